@@ -1,0 +1,1 @@
+"""Edit images through their gradients."""
