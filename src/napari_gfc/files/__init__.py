@@ -2,5 +2,17 @@
 
 from .atomic import whole_or_nothing
 from .errors import FileError
+from .memory import require_memory
+from .picture import Picture
+from .reading import read_image
+from .writing import check_writable, write_image
 
-__all__ = ["FileError", "whole_or_nothing"]
+__all__ = [
+    "FileError",
+    "Picture",
+    "check_writable",
+    "read_image",
+    "require_memory",
+    "whole_or_nothing",
+    "write_image",
+]

@@ -1,0 +1,44 @@
+"""What PNG and JPEG share: one plane of grey or RGB, encoded whole."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import FileError
+from .memory import require_memory
+from .picture import Picture
+
+USE_ANOTHER = "write .tif or .zarr instead"
+
+
+def check_flat(
+    path: Path, picture: Picture, name: str, *, dtypes: tuple[str, ...], longest: int
+) -> None:
+    """Refuse a picture that the format called `name` cannot hold."""
+    data, sizes = picture.data, picture.sizes
+    if data.dtype.name not in dtypes:
+        problem = f"holds {' or '.join(dtypes)}, not {data.dtype.name}"
+    elif any(size > 1 for letter, size in sizes.items() if letter not in "YXS"):
+        problem = f"holds one plane, not a stack of shape {data.shape} ({picture.axes})"
+    elif picture.samples - picture.alpha not in (1, 3):
+        problem = f"holds grey or RGB, not {picture.samples - picture.alpha} colour samples"
+    elif max(sizes["Y"], sizes["X"]) > longest:
+        problem = f"holds at most {longest} pixels a side, not {sizes['Y']}×{sizes['X']}"
+    else:
+        require_memory(3 * data.nbytes, f"{path}: encoding {name}", USE_ANOTHER)
+        return
+    raise FileError(f"{path}: {name} {problem}; {USE_ANOTHER}")
+
+
+def plane_last(axes: str) -> str:
+    """Order axes so that they end in YX or YXS, as the pixels of a plane lie in a file."""
+    return "".join(sorted(axes, key="YXS".find))
+
+
+def only_plane(picture: Picture) -> Any:
+    """Give the picture's one plane as an encoder wants it: computed, contiguous and native."""
+    data = picture.transposed(plane_last(picture.axes)).data
+    shape = (picture.sizes["Y"], picture.sizes["X"], picture.samples)
+    plane = np.ascontiguousarray(data, data.dtype.newbyteorder("=")).reshape(shape)
+    return plane if picture.samples > 1 else plane[..., 0]

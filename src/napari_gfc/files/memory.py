@@ -1,0 +1,57 @@
+"""Refusing work that cannot fit in memory, before any of it is done."""
+
+from pathlib import Path
+
+import psutil
+
+from .errors import FileError
+
+READ_LAZILY = "pass --lazy and write to a .zarr output, which works piece by piece"
+CONVERT_FIRST = "this format is only read whole, so convert it to TIFF or Zarr and pass --lazy"
+
+# A container sees the host's memory, and is killed at its own limit (cgroups 2, then 1).
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(n_bytes: int, what: str, way_out: str) -> None:
+    """Refuse to go on unless `n_bytes` of memory are available.
+
+    Parameters
+    ----------
+    n_bytes : int
+        The memory needed beyond what the process holds.
+    what : str
+        The subject of the message, such as ``"stack.tif: reading it"``.
+    way_out : str
+        What the user can do instead, such as ``"pass --lazy"``.
+
+    Raises
+    ------
+    FileError
+        "`what` needs 12.0 GB of memory but the limit is the 3.1 GB available; `way_out`".
+    """
+    if n_bytes > (limit := available_memory()):
+        raise FileError(
+            f"{what} needs {format_size(n_bytes)} of memory but the limit is the "
+            f"{format_size(limit)} available; {way_out}"
+        )
+
+
+def available_memory() -> int:
+    """Count the bytes that this process can still take without swapping or being killed."""
+    available = psutil.virtual_memory().available
+    for name in CONTAINER_LIMITS:
+        try:
+            limit = int(Path(name).read_text())
+        except (OSError, ValueError):  # No container, or its limit is "max".
+            continue
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    return max(available, 0)
+
+
+def format_size(n_bytes: int) -> str:
+    """Write a number of bytes in decimal units."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if n_bytes >= size:
+            return f"{n_bytes / size:.1f} {unit}"
+    return f"{n_bytes / 1e3:.1f} kB"

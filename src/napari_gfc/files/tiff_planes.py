@@ -1,0 +1,76 @@
+"""A TIFF series as a dask array whose tasks hold only a path and an offset, so they can travel."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.base import tokenize
+from tifffile import TiffFile, TiffPage
+
+from .complaints import complaints
+from .errors import reading
+
+LARGEST_CHUNK_BYTES = 2**28
+
+
+def lazy_planes(series: Any) -> Any:
+    """Give a plane a chunk. A plane too large for that, a whole slide, is cut into bands."""
+    page = series.keyframe
+    dtype = np.dtype(series.dtype).newbyteorder("=")
+    count = series.size // page.size
+    if series.dataoffset is None:
+        raw_dtype = None
+        places = [(each.parent.filehandle.path, each.offset) for each in series]
+    else:  # The planes lie raw, end to end. Above 4 GB ImageJ writes no header but the first.
+        raw_dtype = dtype.newbyteorder(page.parent.byteorder)
+        path = page.parent.filehandle.path
+        places = [(path, series.dataoffset + i * page.nbytes) for i in range(count)]
+
+    y, height = page.axes.index("Y"), page.imagelength
+    rows = height
+    if page.nbytes > LARGEST_CHUNK_BYTES:
+        whole = 1 if raw_dtype else page.tilelength or page.rowsperstrip  # Decoded as one.
+        rows = max(LARGEST_CHUNK_BYTES // 4 * height // page.nbytes // whole, 1) * whole
+    tops = range(0, height, rows)
+    chunks = [(size,) for size in page.shape]
+    chunks[y] = tuple(min(rows, height - top) for top in tops)
+
+    name = "read-tiff-" + tokenize(places, rows, Path(places[0][0]).stat().st_mtime_ns)
+    tasks = {
+        (name, i, *(band * (axis == y) for axis in range(page.ndim))): (
+            _Band(Path(path), offset, page.shape, raw_dtype, y, slice(top, top + rows)),
+        )
+        for i, (path, offset) in enumerate(places)
+        for band, top in enumerate(tops)
+    }
+    return da.Array(tasks, name, ((1,) * count, *chunks), dtype).reshape(series.shape)
+
+
+@dataclass(frozen=True)
+class _Band:
+    """Some rows of one plane, read when called."""
+
+    path: Path
+    offset: int  # Of the pixels if they are raw, otherwise of the page's header.
+    shape: tuple[int, ...]
+    raw_dtype: Any
+    y_axis: int
+    rows: slice
+
+    def __call__(self) -> Any:
+        region = (slice(None),) * self.y_axis + (self.rows,)
+        with reading(self.path):
+            if self.raw_dtype is not None:
+                plane = np.memmap(self.path, self.raw_dtype, "r", self.offset, self.shape)
+                return np.array(plane[region], self.raw_dtype.newbyteorder("="))[None]
+            with complaints("tifffile"), TiffFile(self.path) as tiff:
+                # Going straight to the header saves walking past every page before it.
+                tiff.filehandle.seek(self.offset)
+                page = TiffPage(tiff, index=0)
+                if self.rows.stop - self.rows.start >= page.imagelength:
+                    return page.asarray(maxworkers=1)[None]
+                with page.aszarr() as store:
+                    return np.asarray(zarr.open_array(store, mode="r")[region])[None]

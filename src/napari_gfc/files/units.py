@@ -1,0 +1,76 @@
+"""Units under their several spellings, and pixel size as a printer's resolution."""
+
+from .picture import Picture
+
+# Full names, which OME-Zarr and napari share, and the symbols of OME-TIFF.
+SYMBOLS = {
+    "angstrom": "Å",
+    "picometer": "pm",
+    "nanometer": "nm",
+    "micrometer": "µm",
+    "millimeter": "mm",
+    "centimeter": "cm",
+    "meter": "m",
+    "inch": "in",
+    "nanosecond": "ns",
+    "microsecond": "µs",
+    "millisecond": "ms",
+    "second": "s",
+    "minute": "min",
+    "hour": "h",
+    "day": "d",
+}
+NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
+    "um": "micrometer",
+    "μm": "micrometer",  # The Greek letter, not the micro sign.
+    "micron": "micrometer",
+    "microns": "micrometer",
+    "us": "microsecond",
+    "msec": "millisecond",
+    "sec": "second",
+    "hr": "hour",
+    "inches": "inch",
+}
+MICROMETERS = {
+    "angstrom": 1e-4,
+    "picometer": 1e-6,
+    "nanometer": 1e-3,
+    "micrometer": 1.0,
+    "millimeter": 1e3,
+    "centimeter": 1e4,
+    "meter": 1e6,
+    "inch": 25400.0,
+}
+# What programs write when they know nothing of the pixel size.
+PLACEHOLDER_DPI = (0, 1, 72, 96)
+
+
+def unit_name(unit: str | None) -> str | None:
+    """Spell a unit in full. One that is not known stays as it is, and pixels are no unit."""
+    unit = (unit or "").strip()
+    return None if unit in ("", "pixel", "pixels", "px") else NAMES.get(unit, unit)
+
+
+def steps_from_resolution(
+    x: float, y: float, per: str | None
+) -> dict[str, tuple[float, str | None]]:
+    """Turn pixels `per` unit into steps. Without a real unit only the aspect ratio is kept."""
+    if not (x > 0 and y > 0):
+        return {}
+    if (
+        per is None
+        or x == 1
+        or round(x * MICROMETERS["inch"] / MICROMETERS[per], 1) in PLACEHOLDER_DPI
+    ):
+        return {"Y": (x / y, None)}
+    return {"Y": (MICROMETERS[per] / y, "micrometer"), "X": (MICROMETERS[per] / x, "micrometer")}
+
+
+def resolution(picture: Picture, per: str, *, most: float) -> tuple[float, float] | None:
+    """Give pixels `per` unit along X and Y, if they are known and lie between 1 and `most`."""
+    steps = map(picture.step, "XY")
+    x, y = (abs(step) * MICROMETERS.get(unit_name(unit) or "", 0) for step, unit in steps)
+    length = MICROMETERS[per]
+    if all(length / most <= step <= length for step in (x, y)):
+        return length / x, length / y
+    return None
