@@ -28,10 +28,11 @@ def as_shown(path: Path, data: Any, series: Any) -> Picture:
 
     colours = data[..., :-1] if alpha else data
     shown = _colours(path, colours, page)
+    opacity: Any = _widened(data[..., -1:], page) if alpha else None
     if alpha and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
-        shown = _straightened(shown, data[..., -1:])
+        shown = _straightened(shown, opacity)
     if shown is not colours:
-        data = np.concatenate([shown, data[..., -1:]], axis=-1) if alpha else shown
+        data = np.concatenate([shown, opacity], axis=-1) if alpha else shown
 
     samples = data.shape[-1]
     grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
@@ -66,10 +67,13 @@ def _colours(path: Path, data: Any, page: Any) -> Any:
 
 
 def _widened(data: Any, page: Any) -> Any:
-    """Stretch samples of 1, 2 or 4 bits over a byte, so that white stays white."""
-    if page.bitspersample not in (1, 2, 4):
-        return data
-    return data.astype(np.uint8) * (255 // (2**page.bitspersample - 1))
+    """Stretch short samples over their type, so that white stays white. 12-bit grey is counts."""
+    bits = page.bitspersample
+    if bits in (1, 2, 4):
+        return data.astype(np.uint8) * (255 // (2**bits - 1))
+    if bits in (10, 12, 14) and page.photometric == PHOTOMETRIC.RGB:
+        return data << (16 - bits) | data >> (2 * bits - 16)
+    return data
 
 
 def _through_palette(indices: Any, page: Any) -> Any:

@@ -35,7 +35,8 @@ def fits_imagej(picture: Picture) -> bool:
         typed = dtype == "uint8" and picture.samples == 3 and not picture.alpha
     else:
         typed = dtype in ("uint8", "uint16", "float32")
-    return typed and set(picture.axes) <= set("TZCYXS") and not _is_big(picture)
+    wide = picture.sizes["X"] > 1  # tifffile would take a single column for a single sample.
+    return typed and wide and set(picture.axes) <= set("TZCYXS") and not _is_big(picture)
 
 
 def imagej_options(picture: Picture) -> dict[str, Any]:

@@ -114,4 +114,4 @@ def _check_complete(path: Path, series: Any) -> None:
 def _copies(page: Any) -> int:
     """Count how many times its stored size an image takes while its colours are worked out."""
     plain = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-    return 1 if plain and page.bitspersample >= 8 else 4
+    return 1 if plain and page.bitspersample in (8, 16, 32, 64) else 4

@@ -44,8 +44,10 @@ def read_zarr(path: Path, *, series: int | None) -> Picture:
     if any(labels) and len(labels) == stored.sizes.get("C"):
         stored = replace(stored, channel_names=tuple(labels))
 
-    # The store's own calibration outranks our notes: people correct it in place.
     picture = apply_notes(stored, attributes)
+    if "S" in picture.axes:  # Stored apart as channels, the samples of a pixel belong together.
+        picture = replace(picture, data=picture.data.rechunk({-1: -1}))
+    # The store's own calibration outranks our notes: people correct it in place.
     units = [unit_name(axis.get("unit")) for axis in axes]
     steps = {a: (float(scale[i]), units[i]) for i, a in enumerate(stored.axes) if a != "C"}
     starts = dict(zip(stored.axes, origin.tolist(), strict=True))

@@ -1,0 +1,133 @@
+import errno
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from napari_gfc.files import FileError, Picture, read_image, whole_or_nothing, write_image
+
+OLD = Picture(np.full((4, 5), 7, "uint8"))
+
+STALLING_WRITER = """
+import functools, os, sys, threading
+import dask.array as da, numpy as np
+from napari_gfc.files import Picture, write_image
+
+def stall(block, block_id=None):
+    if block_id[0] == 2:
+        os.write(1, b"writing\\n")
+        threading.Event().wait(60)
+    return block
+
+data = da.ones((4, 8, 8), chunks=(1, 8, 8)).map_blocks(stall, meta=np.empty((0, 0, 0)))
+for path in sys.argv[1:]:
+    write = functools.partial(write_image, path, Picture(data), overwrite=True)
+    threading.Thread(target=write).start()
+threading.Event().wait(60)
+"""
+
+CRAMPED_WRITER = """
+import resource, sys
+import numpy as np
+from napari_gfc.files import FileError, Picture, write_image
+
+picture = Picture(np.random.default_rng(0).integers(0, 256, (150, 150), dtype="uint8"))
+resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
+for path in sys.argv[1:]:
+    try:
+        write_image(path, picture, overwrite=True)
+    except FileError as error:
+        print(error)
+"""
+
+
+def assert_old(path):
+    assert np.asarray(read_image(path).data).tolist() == OLD.data.tolist()
+
+
+def test_a_killed_writer_leaves_nothing_that_looks_complete(tmp_path):
+    old, new = tmp_path / "old.zarr", tmp_path / "new.tif"
+    write_image(old, OLD)
+    command = [sys.executable, "-c", STALLING_WRITER, old, new]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as writer:
+        try:
+            assert [writer.stdout.readline() for _ in range(2)] == [b"writing\n"] * 2
+        finally:
+            writer.kill()
+    assert_old(old)
+    leftovers = set(tmp_path.iterdir()) - {old}
+    assert len(leftovers) == 2
+    for path in leftovers:
+        assert path.name.startswith(".")
+        assert path.suffix == ".partial"
+        with pytest.raises(FileError):
+            read_image(path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs RLIMIT_FSIZE")
+def test_running_out_of_room_keeps_the_old_output_in_every_format(tmp_path):
+    paths = [tmp_path / f"a{suffix}" for suffix in (".png", ".jpg", ".tif", ".ome.tif", ".zarr")]
+    for path in paths:
+        write_image(path, OLD)
+    result = subprocess.run(
+        [sys.executable, "-c", CRAMPED_WRITER, *paths], capture_output=True, text=True
+    )
+    assert result.stdout.splitlines() == [f"{p}: cannot be written: file too large" for p in paths]
+    assert not result.stderr
+    assert set(tmp_path.iterdir()) == set(paths)
+    for path in paths:
+        assert_old(path)
+
+
+def test_a_full_disk_is_named(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(FileError, match=r"a\.png: cannot be written: the disk is full"):
+        write_image(tmp_path / "a.png", OLD)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.zarr"])
+def test_nothing_is_replaced_unasked(tmp_path, name):
+    write_image(tmp_path / name, OLD)
+    with pytest.raises(FileError, match="exists; pass --overwrite"):
+        write_image(tmp_path / name, Picture(OLD.data + 1))
+    assert_old(tmp_path / name)
+
+
+def test_a_name_taken_during_the_write_is_not_replaced(tmp_path):
+    def write_while_overtaken(path):
+        with whole_or_nothing(path) as temporary:
+            temporary.write_text("ours")
+            path.write_text("theirs")
+
+    with pytest.raises(FileError, match="exists"):
+        write_while_overtaken(tmp_path / "a.json")
+    assert (tmp_path / "a.json").read_text() == "theirs"
+
+
+def test_overwrite_spares_a_folder_that_is_no_zarr_store(tmp_path):
+    (tmp_path / "a.zarr").mkdir()
+    (tmp_path / "a.zarr/thesis.tex").touch()
+    with pytest.raises(FileError, match="not a Zarr store"):
+        write_image(tmp_path / "a.zarr", OLD, overwrite=True)
+    assert (tmp_path / "a.zarr/thesis.tex").exists()
+
+
+def test_the_old_store_comes_back_if_the_new_cannot_move_in(tmp_path, monkeypatch):
+    write_image(tmp_path / "a.zarr", OLD)
+    rename = Path.rename
+
+    def refuse_the_new(path, target):
+        if path.name == "new":
+            raise OSError(errno.EBUSY, "Busy")
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "rename", refuse_the_new)
+    with pytest.raises(FileError, match="busy"):
+        write_image(tmp_path / "a.zarr", Picture(OLD.data + 1), overwrite=True)
+    assert_old(tmp_path / "a.zarr")
