@@ -1,1 +1,25 @@
-"""Edit images through their gradients."""
+"""Edit images through their gradients.
+
+The names in ``__all__`` here and in `napari_gfc.layers` are the public interface. Each loads
+when it is first used, so importing the package loads neither torch, napari nor Qt.
+"""
+
+from typing import Any
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> Any:
+    """Load a public name, and say what to do if torch's libraries will not load."""
+    try:
+        return _load(name)
+    except OSError as error:
+        raise ImportError(
+            f"torch could not be loaded ({error}). On Windows some releases fail to load after "
+            'Qt: start napari with `python -c "import torch, napari; napari.Viewer(); '
+            'napari.run()"`, or install another release of torch.'
+        ) from error

@@ -1,0 +1,1 @@
+"""What every function does with its arguments: checks, axes, dtypes and devices."""

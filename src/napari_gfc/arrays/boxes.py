@@ -1,0 +1,81 @@
+"""Boxes on the solved axes, and arrays that lie somewhere on an image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import dask
+import numpy as np
+from torch import Tensor
+
+from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+
+
+def whole_box(shape: Sequence[int]) -> Box:
+    """The box that holds everything."""
+    return tuple(slice(0, length) for length in shape)
+
+
+def bounding_box(mask: Array, ndim: int) -> Box | None:
+    """The least box on the last `ndim` axes that holds every non-zero value, if there is one."""
+    if isinstance(mask, Tensor):
+        mask = to_numpy(mask.bool())
+    axes = range(mask.ndim - ndim, mask.ndim)
+    others = [tuple(other for other in range(mask.ndim) if other != axis) for axis in axes]
+    shadows = dask.compute(*(mask.any(axis=rest) for rest in others)) if is_lazy(mask) else None
+    box = []
+    for number, (axis, rest) in enumerate(zip(axes, others, strict=True)):
+        if shadows:
+            shadow = shadows[number]
+        else:  # Each axis looks only within the ones before; any() is slow on integers.
+            shadow = mask.max(rest) if mask.dtype.kind == "u" else mask.any(rest)
+        (hits,) = np.nonzero(shadow)
+        if not hits.size:
+            return None
+        box.append(slice(int(hits[0]), int(hits[-1]) + 1))
+        mask = mask[(*[slice(None)] * axis, box[-1])]
+    return tuple(box)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """An arranged array that goes with an image: its sample 0 lies on the image's `origin`."""
+
+    values: Array
+    origin: tuple[int, ...]
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[-len(self.origin) :])
+
+    def plane(self, index: tuple[int, ...]) -> "Placed":
+        """The plane that goes with the image's plane `index`."""
+        own = tuple(i % length for i, length in zip(index, self.values.shape, strict=False))
+        return replace(self, values=self.values[own])
+
+    def within(self, box: Box) -> "Placed":
+        """What lies in `box`, placed relative to it."""
+        cut = [
+            slice(max(side.start - start, 0), max(side.stop - start, 0))
+            for side, start in zip(box, self.origin, strict=True)
+        ]
+        origin = (
+            min(max(start, side.start), side.stop) - side.start
+            for side, start in zip(box, self.origin, strict=True)
+        )
+        return Placed(self.values[(..., *cut)], tuple(origin))
+
+    def margins(self, shape: Sequence[int]) -> list[tuple[int, int]]:
+        """How much of an image of this shape is left bare before and after, on each axis."""
+        sides = zip(self.origin, self.extent, shape, strict=True)
+        return [(start, whole - start - length) for start, length, whole in sides]
+
+    def box(self, shape: Sequence[int], margin: int, grid: int = 1) -> Box | None:
+        """The box round the non-zero values in an image, with a margin, starting on a grid."""
+        inner = bounding_box(self.values, len(shape)) if all(self.extent) else None
+        return inner and tuple(
+            slice(
+                max(start + side.start - margin, 0) // grid * grid,
+                min(start + side.stop + margin, n),
+            )
+            for side, start, n in zip(inner, self.origin, shape, strict=True)
+        )

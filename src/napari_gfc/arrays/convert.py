@@ -1,0 +1,81 @@
+"""Moving pixels into working tensors, and back out without wrapping or needless change."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
+from napari_gfc.arrays.kinds import Array, to_numpy
+from napari_gfc.solver.cpu import pixels
+from napari_gfc.solver.cpu.runtime import fusable
+
+
+def to_tensor(array: Array, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """A contiguous tensor. It may share the memory of `array`, so it must not be written."""
+    if not isinstance(array, Tensor):
+        array = torch.from_numpy(pixels.contiguous(np.asarray(array), numpy_dtype(dtype)))
+    return array.to(dtype).to(device).contiguous()
+
+
+def write(out: Array, values: Tensor, original: Array | None = None) -> None:
+    """Store `values` in `out`: integers rounded and saturated, floats as they are.
+
+    Where `values` equal `original`, that is stored instead. Working in floats would
+    otherwise lose the low bits of large integers, and the sign of zero.
+    """
+    if original is not None and original.dtype != out.dtype:
+        original = None
+    narrow_integers = not is_floating(out.dtype) and working_dtype(out.dtype) == torch.float32
+    if isinstance(out, Tensor):
+        converted = _converted(values.to(out.device), out.dtype)
+        if original is not None and not narrow_integers and not values.requires_grad:
+            same = original.to(values.dtype) == values.to(out.device)
+            converted = _where(same, original, converted)
+        out.copy_(converted)
+        return
+    values = values.detach().cpu()
+    if narrow_integers and out.dtype.isnative and out.dtype != bool and fusable(values):
+        pixels.store_rounded(values, out, *limits(out.dtype))
+        return
+    with np.errstate(over="ignore", invalid="ignore"):  # A narrower float may hold infinity.
+        if not is_floating(out.dtype):
+            out[...] = to_numpy(_rounded(values, out.dtype))
+        else:
+            out[...] = values.numpy()
+        if original is not None and not narrow_integers:
+            same = original.astype(numpy_dtype(values.dtype), copy=False) == values.numpy()
+            np.copyto(out, original, where=same)
+
+
+def copy_as(array: Array, dtype: Any) -> Array:
+    """A copy in another dtype, by the rules of `write`."""
+    if isinstance(array, Tensor):
+        if array.dtype == dtype:
+            return array.clone(memory_format=torch.contiguous_format)
+        return _converted(array.to(working_dtype(array.dtype, dtype)), dtype).clone()
+    out = np.empty(array.shape, dtype)
+    if np.can_cast(array.dtype, dtype):
+        out[...] = array
+    else:
+        for index in np.ndindex(array.shape[:-3]):
+            write(out[index], to_tensor(array[index], working_dtype(array.dtype, dtype)))
+    return out
+
+
+def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:
+    return (values if dtype.is_floating_point else _rounded(values, dtype)).to(dtype)
+
+
+def _rounded(values: Tensor, dtype: Any) -> Tensor:
+    low, high = limits(dtype)
+    values = values.to(working_dtype(values.dtype, dtype))
+    ceiling = float(high) if float(high) <= high else np.nextafter(float(high), 0)
+    return values.nan_to_num(0.0).round().clamp(float(low), ceiling)
+
+
+def _where(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Choose by bits, as torch has few operations on wide unsigned integers."""
+    bits = {2: torch.int16, 4: torch.int32, 8: torch.int64}[first.element_size()]
+    return torch.where(condition, first.view(bits), second.view(bits)).view(first.dtype)

@@ -1,0 +1,42 @@
+"""The range of an array's values."""
+
+import math
+from typing import Any
+
+import dask
+import numpy as np
+from torch import Tensor
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+
+
+def finite_range(array: Array) -> tuple[float, float]:
+    """The least and greatest finite value, or (inf, −inf). A dask array is read, once."""
+    if is_lazy(array):
+        ranges = dask.compute(*map(dask.delayed(finite_range), array.to_delayed().ravel()))
+    elif isinstance(array, Tensor) and not array.is_cpu and array.is_floating_point():
+        low = array.detach().nan_to_num(math.inf, math.inf, math.inf).min()
+        return float(low), float(array.detach().nan_to_num(-math.inf, -math.inf, -math.inf).max())
+    else:
+        array = to_numpy(array)
+        low, high = float(array.min()), float(array.max())
+        if math.isfinite(low) and math.isfinite(high):
+            return low, high
+        flags = ["external_loop", "buffered"]
+        pieces = (p[np.isfinite(p)] for p in np.nditer(array, flags, buffersize=2**16))  # type: ignore[arg-type, call-overload]
+        ranges = [(float(piece.min()), float(piece.max())) for piece in pieces if piece.size]
+    lows, highs = zip((math.inf, -math.inf), *ranges, strict=True)
+    return min(lows), max(highs)
+
+
+def span_of(value_range: Any, image: Array) -> float:
+    """Read the argument ``value_range``: its width, by default that of the image's values."""
+    if value_range is None:
+        low, high = finite_range(image)
+        return high - low if high > low else 1.0
+    ends = checks.several("value_range", value_range, 2, "each end")
+    low, high = (checks.number("an end of value_range", end) for end in ends)
+    if not low < high:
+        raise ValueError(f"value_range is {value_range!r}; it must be (low, high), with low < high")
+    return high - low

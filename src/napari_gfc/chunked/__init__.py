@@ -1,0 +1,1 @@
+"""Running a local step, a solve or a whole edit piece by piece, in memory or through dask."""

@@ -1,0 +1,97 @@
+"""Running a step that looks only a few pixels far, on one piece of an image at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.solver.cpu.runtime import in_host_memory
+
+_STRIP_SAMPLES = 2**18  # A step's intermediate values then stay in cache, and stay small.
+
+Step = Callable[..., Tensor]
+
+
+def local(
+    step: Step, *arrays: Array, ndim: int, halo: int = 0, channels: int | None = None
+) -> Array:
+    """Compute ``step(*tensors)``: in strips for tensors, lazily by chunks for dask arrays.
+
+    The result at a pixel may depend on pixels up to `halo` away on the last `ndim` axes. It
+    has the first array's shape and dtype, but `channels` on its first axis if that is given.
+    Other arrays may have length 1 on any axis, and `None` is passed on.
+    """
+    first = arrays[0]
+    shape = (channels or first.shape[0], *first.shape[1:])
+    if is_lazy(first):
+        return local_by_chunks(step, arrays, ndim, halo, channels)
+    longest = max(shape[-ndim:])
+    axis = next(axis for axis in range(-ndim, 0) if 2 * shape[axis] >= longest)
+    length = shape[axis]
+    rows = max(8 * halo, math.ceil(_STRIP_SAMPLES * length / first.numel()))
+    tracked = any(array is not None and array.requires_grad for array in arrays)
+    if length <= rows or tracked or not in_host_memory(first):
+        return step(*arrays)
+    out = first.new_empty(shape)
+    for start in range(0, length, rows):
+        count = min(rows, length - start)
+        low, high = max(start - halo, 0), min(start + count + halo, length)
+        strips = [
+            a if a is None or a.shape[axis] == 1 else a.narrow(axis, low, high - low)
+            for a in arrays
+        ]
+        out.narrow(axis, start, count).copy_(step(*strips).narrow(axis, start - low, count))
+    return out
+
+
+def local_by_chunks(
+    step: Step,
+    arrays: Sequence[Array],
+    ndim: int,
+    halo: int,
+    channels: int | None,
+    *,
+    strips: bool = True,
+) -> Array:
+    """`local` for dask arrays. Each chunk is worked in strips unless told otherwise."""
+    first = arrays[0]
+    lead = first.ndim - ndim
+    chunks = [
+        da.overlap.ensure_minimum_chunksize(min(halo, sum(sizes)), sizes) if axis >= lead else sizes
+        for axis, sizes in enumerate(first.chunks)
+    ]
+    depth = {axis: halo * (axis >= lead and len(sizes) > 1) for axis, sizes in enumerate(chunks)}
+
+    def with_halo(array: Array) -> Array:
+        same = [n == length for n, length in zip(array.shape, first.shape, strict=True)]
+        array = da.asarray(array).rechunk(
+            tuple(c if s else -1 for c, s in zip(chunks, same, strict=True))
+        )
+        widths = {axis: width * same[axis] for axis, width in depth.items()}
+        return da.overlap.overlap(array, widths, "none") if any(widths.values()) else array
+
+    given = [array is not None for array in arrays]
+    dtype = first.dtype
+    working = torch.from_numpy(np.empty(0, dtype)).dtype
+
+    def on_blocks(*blocks: Any, window: Any) -> Any:
+        each = (to_tensor(b, torch.bool if b.dtype == bool else working) for b in blocks)
+        tensors = [next(each) if present else None for present in given]
+        result = (
+            local(step, *tensors, ndim=ndim, halo=halo, channels=channels)
+            if strips
+            else step(*tensors)
+        )
+        return result.numpy().astype(dtype, copy=False)
+
+    grown = [with_halo(array) for array in arrays if array is not None]
+    sizes = ((channels,), *grown[0].chunks[1:]) if channels else grown[0].chunks
+    result = map_tasks("local", on_blocks, *grown, chunks=sizes, dtype=dtype)
+    return da.overlap.trim_internal(result, depth, "none") if any(depth.values()) else result

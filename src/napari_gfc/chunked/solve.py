@@ -1,0 +1,80 @@
+"""The exact, global solve of a dask array.
+
+The Green's function is diagonal after a transform along each axis, and a transform needs
+only whole lines. So a plane of any size is solved by rechunking before each axis.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.devices import Device, choose_device, in_batches
+from napari_gfc.arrays.dtypes import working_dtype
+from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.chunked.tasks import chunk_limit, fits_a_task, map_tasks
+from napari_gfc.solver.cpu.runtime import in_host_memory
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.green import convolve, make_transform
+
+
+def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device = None) -> Array:
+    """Solve a float tensor or dask array over its last axes; see `convolve` for `centred`."""
+    ndim = len(equation.shape)
+    if not is_lazy(laplacian):
+        planes = laplacian.reshape(-1, *equation.shape)
+        work = functools.partial(convolve, equation=equation, centred=centred)
+        return in_batches(work, planes, choose_device(device, planes)).reshape(laplacian.shape)
+    if fits_a_task(laplacian, ndim, laplacian.dtype.itemsize):
+        whole = laplacian.rechunk(dict.fromkeys(range(-ndim, 0), -1))
+        task = functools.partial(_solve_block, equation, centred, device)
+        return map_tasks("solve", task, whole, dtype=whole.dtype)
+
+    def along(axis: int, name: str, task: Any, values: Array) -> Array:
+        chunks = {a: -1 if a == axis else "auto" for a in range(-ndim, 0)}
+        lines = values.rechunk(
+            dict.fromkeys(range(values.ndim - ndim), 1) | chunks,
+            block_size_limit=chunk_limit() // 8,
+        )
+        return map_tasks(name, task, lines, dtype=lines.dtype)
+
+    values = laplacian
+    for axis in range(-1, -ndim, -1):
+        values = along(
+            axis, "transform", functools.partial(_transform_block, equation, axis, False), values
+        )
+    values = along(-ndim, "green", functools.partial(_filter_block, equation, centred), values)
+    for axis in range(1 - ndim, 0):
+        values = along(
+            axis, "restore", functools.partial(_transform_block, equation, axis, True), values
+        )
+    return values
+
+
+def _solve_block(equation: Equation, centred: bool, device: Device, block: Any, window: Any) -> Any:
+    values = to_tensor(block, working_dtype(block.dtype))
+    return solve(
+        values, equation, centred=centred, device=choose_device(device, None, values.dtype)
+    ).numpy()
+
+
+def _transform_block(equation: Equation, axis: int, inverse: bool, block: Any, window: Any) -> Any:
+    values = to_tensor(block, working_dtype(block.dtype))
+    shape = block.shape[-len(equation.shape) :]
+    transform = make_transform(
+        values, shape, axis % len(shape), equation.boundary, compiled=in_host_memory(values)
+    )
+    return transform(values, inverse=inverse).numpy()
+
+
+def _filter_block(equation: Equation, centred: bool, block: Any, window: Any) -> Any:
+    """Transform the last axis to go, apply the Green's function, and transform it back."""
+    ndim = len(equation.shape)
+    green = equation.green(tuple(window[-ndim:]))
+    if centred and not any(side.start for side in window[-ndim:]):
+        green.flat[0] = 0
+    # float64, as the recursion that does this step in memory has.
+    spectrum = _transform_block(equation, -ndim, False, block.astype(np.float64), window)
+    spectrum *= green
+    return _transform_block(equation, -ndim, True, spectrum, window).astype(block.dtype)

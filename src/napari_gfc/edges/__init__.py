@@ -1,0 +1,1 @@
+"""Edge maps: from gradients, from labels or learned, and their thinning."""

@@ -1,0 +1,69 @@
+"""Non-maximum suppression: keeping only the crest of each edge, in any number of axes."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.chunked.local import local
+from napari_gfc.solver.filters import extend, gaussian, gaussian_radius, smooth
+
+_SIGMA = 1.5
+_CENTRAL = (-0.5, 0.0, 0.5)
+
+HALO = gaussian_radius(_SIGMA) + 2
+
+
+def thinned(edges: Array, spacing: Sequence[float]) -> Array:
+    """Zero every pixel of ``(1, *solved)`` that a neighbour across the edge outdoes."""
+
+    def step(edges: Tensor) -> Tensor:
+        return edges * _crests(edges.detach(), spacing)
+
+    return local(step, edges, ndim=len(spacing), halo=HALO)
+
+
+def _crests(edges: Tensor, spacing: Sequence[float]) -> Tensor:
+    blurred = gaussian(edges, _SIGMA, spacing)
+    across = _across(blurred, len(spacing))
+    height = edges + blurred / 4  # On a flat top, the blur tells the middle.
+    around = functools.reduce(lambda v, axis: extend(v, axis, 1), range(1, edges.ndim), height)
+    # Interpolate the rise one step ahead and one behind, from the pixels round each.
+    ahead, behind = torch.zeros_like(height), torch.zeros_like(height)
+    shares = [{-1: (-a).relu(), 0: 1 - a.abs(), 1: a.relu()} for a in across]
+    for offset in filter(any, itertools.product((-1, 0, 1), repeat=len(spacing))):
+        weight = math.prod(share[step] for share, step in zip(shares, offset, strict=True))
+        for rise, sign in ((ahead, 1), (behind, -1)):
+            box = (
+                slice(1 + sign * o, 1 + sign * o + n)
+                for o, n in zip(offset, edges.shape[1:], strict=True)
+            )
+            rise += weight * (around[(..., *box)] - height)
+    # Of two equal pixels the first stays: it holds the forward difference between them.
+    tie = height * 1e-5
+    return (ahead <= tie) & (behind < -tie)
+
+
+def _across(blurred: Tensor, ndim: int) -> list[Tensor]:
+    """The direction in which the map bends down most, as a step to the next ring of pixels."""
+    axes = range(ndim)
+    slopes = [smooth(blurred, axis - ndim, _CENTRAL) for axis in axes]
+    bend = [[-smooth(slopes[i], j - ndim, _CENTRAL) for j in axes] for i in axes]
+    # Shifted to be positive, a matrix's high powers hold only its leading eigenvector.
+    size = functools.reduce(torch.add, (entry.abs() for row in bend for entry in row)) + 1e-20
+    power = [[bend[i][j] / size + (i == j) for j in axes] for i in axes]
+    for _ in range(4):
+        power = [
+            [sum((row[k] * power[k][j] for k in axes[1:]), row[0] * power[0][j]) for j in axes]
+            for row in power
+        ]
+    vector, longest = power[0], power[0][0]
+    for i in axes[1:]:
+        better = power[i][i] > longest
+        vector = [torch.where(better, new, old) for new, old in zip(power[i], vector, strict=True)]
+        longest = torch.maximum(power[i][i], longest)
+    return [entry / longest for entry in vector]

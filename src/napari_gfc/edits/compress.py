@@ -1,0 +1,106 @@
+"""Dynamic range compression (Fattal et al., 2002): large ratios shrink and small ones grow."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.devices import Device
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.chunked.planewise import Progress
+from napari_gfc.edits.grey import luminance
+from napari_gfc.edits.pipeline import Job
+from napari_gfc.edits.plane import Plane
+from napari_gfc.solver import differences
+from napari_gfc.solver.filters import smooth
+
+_COARSEST = 32  # The pyramid ends at about this many pixels a side.
+_PIVOT = 0.5  # Gradients of this share of the mean keep their length,
+_NOISE = 0.1  # and those below this share grow no further.
+_BLACK = 0.05  # Added before the logarithm, as a share of the median.
+_BINOMIAL = (0.25, 0.5, 0.25)
+
+
+def compress_gradient(
+    image: Array,
+    strength: float = 0.4,
+    *,
+    mask: Array | None = None,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    channel_axis: ChannelAxis = "auto",
+    dtype: Any = None,
+    device: Device = None,
+    progress: Progress = None,
+) -> Array:
+    """Even out the lighting: lift shadows and tame highlights, keeping detail and hue.
+
+    Parameters
+    ----------
+    image : array
+        In memory.
+    strength : float
+        From 0 (the input) to 1. A gradient of the logarithm of brightness, of length ``g``,
+        becomes about as long as ``g ** (1 - strength)``.
+    mask : array, optional
+        Edit only where it is not zero.
+    axes, spacing, channel_axis, dtype, device, progress
+        As for every edit.
+
+    Returns
+    -------
+    array
+        The edited image. Without a mask, each plane keeps its geometric mean brightness.
+    """
+    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
+    job.in_memory("compress_gradient")
+    strength = checks.number("strength", strength, 0, 1)
+
+    def procedure(plane: Plane) -> Array:
+        light = luminance(plane.values)
+        known = light[light.isfinite()]
+        floor = known.min().clamp(max=0) if len(known) else 0
+        if not (lit := known[known > floor]).numel():
+            return plane.values
+        black = floor - _BLACK * (lit.median() - floor)
+        logs = replace(
+            plane,
+            values=_where_finite(
+                light, (_where_finite(light, light, black + 1) - black).log(), torch.nan
+            ),
+        )
+        factors = (-strength * _log_steepness(logs.values, plane.spacing)).exp()
+        logs = replace(logs, tolerance=0.0)
+        change = logs.solve(logs.laplacian(torch.mul, factors))
+        return plane.values + _where_finite(plane.values, plane.values - black, 0) * change.expm1()
+
+    return job.run(procedure, job.place("mask", mask), margin=None)
+
+
+def _where_finite(values: Tensor, then: Tensor, otherwise: Tensor | float) -> Tensor:
+    return torch.where(values.isfinite(), then, otherwise)
+
+
+def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """The logarithm of the gradient's length over the pivot, averaged through a pyramid."""
+
+    def summed(logs: Tensor) -> tuple[Tensor, int]:
+        lengths = differences.strength(differences.gradient(logs, spacing).nan_to_num(0, 0, 0))
+        relative = lengths / lengths.mean().clamp_min(1e-20)
+        here = ((relative + _NOISE) / (_PIVOT + _NOISE)).log()
+        axes = [axis for axis in range(1, logs.ndim) if logs.shape[axis] >= 2 * _COARSEST]
+        if not axes:
+            return here, 1
+        for axis in axes:
+            logs = smooth(logs, axis, _BINOMIAL)[(*[slice(None)] * axis, slice(None, None, 2))]
+        coarser, levels = summed(logs)
+        for axis in axes:
+            doubled = coarser.repeat_interleave(2, axis).narrow(axis, 0, here.shape[axis])
+            coarser = smooth(doubled, axis, _BINOMIAL)
+        return here + coarser, levels + 1
+
+    total, levels = summed(logs)
+    return total / levels

@@ -1,0 +1,81 @@
+"""An edit by the user's own rule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.devices import Device
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.chunked.planewise import Progress
+from napari_gfc.edits.pipeline import Job
+from napari_gfc.edits.plane import Plane
+
+
+def edit_gradient(
+    image: Array,
+    function: Callable[[Tensor], Tensor],
+    *,
+    mask: Array | None = None,
+    reach: float | None = None,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    channel_axis: ChannelAxis = "auto",
+    dtype: Any = None,
+    device: Device = None,
+    progress: Progress = None,
+) -> Array:
+    """Change the gradient in any way, and get the image that comes nearest to it.
+
+    Parameters
+    ----------
+    image : array
+        In memory.
+    function : callable
+        Gets the field of one plane or volume as a tensor, laid out as `gradient` would give
+        it, with the components first and without alpha. Returns a field of the same shape.
+    mask : array, optional
+        Edit only where it is not zero.
+    reach : float, optional
+        Pull the result towards the input over this many pixels.
+    axes, spacing, channel_axis, dtype, device, progress
+        As for every edit.
+
+    Returns
+    -------
+    array
+        The edited image. Without a mask, each plane keeps its mean.
+
+    Examples
+    --------
+    >>> edit_gradient(np.uint8([0, 2, 102, 100]), lambda field: field.clamp(-10, 10))
+    array([45, 47, 57, 55], dtype=uint8)
+    """
+    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
+    job.in_memory("edit_gradient")
+    if not callable(function):
+        raise TypeError(f"function is {function!r}; it must take a field and return one")
+    reach, layout = checks.reach_of(reach), job.layout
+    own_order = np.argsort([-1 if layout.channel is None else layout.channel, *layout.solved]) + 1
+
+    def rule(field: Tensor) -> Tensor:
+        shown = field.permute(0, *own_order).clone()  # The function may work in place.
+        edited = function(shown[:, 0] if layout.channel is None else shown)
+        shape = (len(shown), *shown.shape[2:]) if layout.channel is None else tuple(shown.shape)
+        if not isinstance(edited, Tensor) or edited.is_complex():
+            raise TypeError(
+                f"function returned a {type(edited).__name__}; it must be a real tensor"
+            )
+        if edited.shape != shape:
+            raise ValueError(f"function returned shape {tuple(edited.shape)}; it must be {shape}")
+        if not edited.is_meta and not edited.isfinite().all():
+            raise ValueError("function returned NaN or infinity; the field must be finite")
+        return edited.to(field).reshape(shown.shape).permute(0, *np.argsort(own_order) + 1)
+
+    def procedure(plane: Plane) -> Array:
+        return plane.edited(rule, halo=None, reach=reach)
+
+    return job.run(procedure, job.place("mask", mask), margin=None)

@@ -1,0 +1,112 @@
+"""Gradient domain merging (GDM, eq. 26): the gradient's length meets an edge map's strength."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.devices import Device
+from napari_gfc.arrays.kinds import Array, total
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.arrays.ranges import span_of
+from napari_gfc.chunked.local import local
+from napari_gfc.chunked.planewise import Progress
+from napari_gfc.edges import thinning
+from napari_gfc.edits.guidance import run_with_edges
+from napari_gfc.edits.methods import Method
+from napari_gfc.edits.pipeline import Job
+from napari_gfc.edits.plane import Plane
+from napari_gfc.solver.differences import squared_strength, touching
+from napari_gfc.solver.filters import gaussian, gaussian_radius
+
+_PAINT_SIGMA = 1.0  # Section 3.2.4.2: it widens the gradient, so that thin edges meet it.
+
+
+def merge_edges(
+    image: Array,
+    edges: Array | None = None,
+    alpha: float = 0.5,
+    *,
+    paint: bool = False,
+    mask: Array | None = None,
+    value_range: tuple[float, float] | None = None,
+    method: str = "stable",
+    reach: float | None = None,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    channel_axis: ChannelAxis = "auto",
+    dtype: Any = None,
+    device: Device = None,
+    progress: Progress = None,
+) -> Array:
+    """Raise the contrast between objects and lower the texture within them.
+
+    Parameters
+    ----------
+    image : array
+        Grey, colour or many channels; a plane, a stack or a volume.
+    edges : array, optional
+        Strengths in 0..1 that broadcast like a mask; an unsigned integer map is divided by
+        its maximum. By default `detect_edges` finds them.
+    alpha : float
+        The weight of the edges against the gradient, from 0 (the input) to 1.
+    paint : bool
+        Thin the edges and blur the gradient, which gives the look of a painting.
+    mask, value_range, method, reach
+        As for `threshold_gradient`.
+    axes, spacing, channel_axis, dtype, device, progress
+        As for every edit.
+
+    Returns
+    -------
+    array
+        The edited image.
+
+    Examples
+    --------
+    >>> merge_edges(np.uint8([10, 30, 10, 90, 70, 90]), [0, 0, 1, 0, 0, 0], reach=np.inf)
+    array([15, 15, 15, 85, 85, 85], dtype=uint8)
+    """
+    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
+    alpha, paint = checks.number("alpha", alpha, 0, 1), checks.flag("paint", paint)
+    way = Method(job, method, reach)
+    span = span_of(value_range, job.colours)
+    halo = gaussian_radius(_PAINT_SIGMA) if paint else 0
+
+    def merged(field: Tensor, edges: Tensor, spacing: tuple[float, ...]) -> Tensor:
+        """Eq. 26, ``|E|^(1−α) C^α`` in the direction of ``E``, as ``E (C² / |E|²)^(α/2)``."""
+        if paint:
+            field = gaussian(field, _PAINT_SIGMA, spacing)
+        tiny = torch.finfo(field.dtype).tiny
+        squares = squared_strength(field / span, together=way.stable).clamp_min(tiny)
+        factor = ((edges.clamp_min(tiny).log() - squares.log() / 2) * alpha).exp()
+        return field * (factor * (edges > 0))
+
+    def laplacian(plane: Plane, edges: Array) -> Array:
+        def energies(values: Tensor, edges: Tensor, inside: Tensor | None) -> Tensor:
+            field = plane.field(values)
+            counted = 1 / span if inside is None else touching(inside, plane.ndim) / span
+            fields = (each * counted for each in (field, merged(field, edges, plane.spacing)))
+            return torch.stack([squared_strength(each, together=False).sum(0) for each in fields])
+
+        def rule(field: Tensor, edges: Tensor, sums: Tensor | None) -> Tensor:
+            field = merged(field, edges, plane.spacing)
+            return field if sums is None else field * (sums[0] / (sums[1] + (sums[1] == 0))).sqrt()
+
+        sums = None
+        if way.stable:
+            arrays = plane.values, edges, plane.inside
+            sums = total(
+                local(energies, *arrays, ndim=plane.ndim, halo=halo + 1, channels=2), plane.ndim
+            )
+        return plane.laplacian(rule, edges, sums, halo=halo)
+
+    def procedure(plane: Plane, edges: Array) -> Array:
+        if alpha == 0:
+            return plane.values
+        return way.restore(
+            plane, laplacian, thinning.thinned(edges, plane.spacing) if paint else edges
+        )
+
+    return run_with_edges(job, procedure, edges, mask, margin=1 + paint * (thinning.HALO + 1))

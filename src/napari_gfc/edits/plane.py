@@ -1,0 +1,100 @@
+"""One plane or volume on its way: gradient, edited gradient, divergence, Green's function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.boxes import Placed
+from napari_gfc.arrays.kinds import Array, is_lazy, padded
+from napari_gfc.chunked.local import local
+from napari_gfc.chunked.solve import solve
+from napari_gfc.solver.cpu import pixels
+from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.solver.differences import divergence, gradient
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.green import convolve
+from napari_gfc.solver.masked import solve_inside
+
+Rule = Callable[..., Tensor]
+"""``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
+
+
+@dataclass(frozen=True)
+class Plane:
+    """What an edit works on. Its arrays are tensors, or dask arrays if one task cannot hold them.
+
+    Edits solve for the change and add it to `values`. An idle edit is then exact, and
+    rounding grows with the edit instead of the image.
+    """
+
+    values: Array
+    """``(channels, *solved)``, in float32 or float64."""
+    inside: Array | None
+    """The mask, ``(1, *solved)``."""
+    spacing: tuple[float, ...]
+    gaps: bool
+    """Whether any values can be missing."""
+    tolerance: float
+    """An error too small to show in the result's dtype."""
+
+    @property
+    def ndim(self) -> int:
+        return len(self.spacing)
+
+    def field(self, values: Tensor) -> Tensor:
+        """The gradient of a piece of the plane, with 0 on the links of missing values."""
+        field = gradient(values, self.spacing)
+        return field.nan_to_num(0, 0, 0) if self.gaps else field
+
+    def laplacian(self, rule: Rule, *companions: Array, halo: int | None = 0) -> Array:
+        """The divergence of what `rule` adds to the gradient. Missing links stay as they are.
+
+        The rule sees a piece of the plane at a time, with at least `halo` pixels round it, or
+        the whole plane if that is `None`.
+        """
+
+        def step(values: Tensor, *others: Tensor) -> Tensor:
+            field = gradient(values, self.spacing)
+            known = field.nan_to_num(0, 0, 0) if self.gaps else field
+            change = rule(known, *others) - known
+            if self.gaps:
+                change = torch.where(field == known, change, 0)
+            return divergence(change, self.spacing)
+
+        if halo is None:
+            return step(self.values, *companions)
+        return local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
+
+    def solve(self, laplacian: Array, reach: float | None = None, boundary: str = "free") -> Array:
+        """The change that has this Laplacian, and is zero outside the mask. It is used up."""
+        shape = tuple(laplacian.shape[1:])
+        equation = Equation(shape, self.spacing, boundary, reach)
+        if is_lazy(laplacian):
+            return solve(laplacian, equation, centred=True)
+        if self.inside is None:
+            return convolve(laplacian, equation, centred=True, overwrite=True)
+        box = Placed(self.inside, (0,) * self.ndim).box(shape, 1)
+        if box is None:
+            return laplacian * 0
+        part, inside = laplacian[(..., *box)], self.inside[(0, *box)]
+        change = solve_inside(
+            part, inside, Equation(inside.shape, self.spacing, reach=reach), self.tolerance
+        )
+        margins = [(side.start, n - side.stop) for side, n in zip(box, shape, strict=True)]
+        return padded(change, margins)
+
+    def changed(self, change: Array) -> Array:
+        """The values with a change added. It is used up."""
+        return (
+            pixels.add_to(change, self.values)
+            if fusable(change, self.values)
+            else self.values + change
+        )
+
+    def edited(
+        self, rule: Rule, *companions: Array, halo: int | None = 0, reach: float | None = None
+    ) -> Array:
+        """The whole way: the values whose gradient is nearest to what `rule` asks for."""
+        return self.changed(self.solve(self.laplacian(rule, *companions, halo=halo), reach))

@@ -1,0 +1,272 @@
+"""The solver's public functions, for NumPy arrays, tensors and dask arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.devices import Device, choose_device
+from napari_gfc.arrays.dtypes import is_floating, numpy_dtype
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, stacked, to_numpy
+from napari_gfc.arrays.layout import Axes, Layout, Spacing
+from napari_gfc.chunked import contrast
+from napari_gfc.chunked.local import local
+from napari_gfc.chunked.solve import solve
+from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.solver import differences
+from napari_gfc.solver.cpu.runtime import in_host_memory
+from napari_gfc.solver.equation import BOUNDARIES, Equation
+from napari_gfc.solver.stencils import STENCILS, laplacian_of
+
+
+def gradient(image: Array, *, axes: Axes = None, spacing: Spacing = None) -> Array:
+    """Take forward differences. The last sample along each axis is 0.
+
+    Parameters
+    ----------
+    image : array
+        Finite values.
+    axes : int or sequence of int, optional
+        The axes to differentiate along; by default the last two.
+    spacing : float or sequence of float, optional
+        The step along each of `axes`.
+
+    Returns
+    -------
+    array
+        The field, ``(len(axes), *image.shape)``: float64 for float64, otherwise float32.
+
+    Examples
+    --------
+    >>> gradient(np.array([1, 4, 9]))
+    array([[3., 5., 0.]], dtype=float32)
+    """
+    image = as_array("image", image)
+    layout = Layout.of("image", image.shape, axes)
+    steps, values = layout.steps(spacing), _finite("image", layout.arrange(_floats(image)))
+
+    def component(index: int) -> Array:
+        def step(values: Tensor) -> Tensor:
+            return differences.slope(values, index - len(steps), steps[index])
+
+        return layout.restore(local(step, values, ndim=len(steps), halo=1))
+
+    return _like(image, stacked([component(index) for index in range(len(steps))]))
+
+
+def divergence(field: Array, *, axes: Axes = None, spacing: Spacing = None) -> Array:
+    """Take the divergence: minus the adjoint of `gradient`.
+
+    Parameters
+    ----------
+    field : array
+        ``(len(axes), *shape)``. The last sample of each component along its axis is not used.
+    axes : int or sequence of int, optional
+        Counted on the image, not on the field.
+    spacing : float or sequence of float, optional
+        The step along each of `axes`.
+
+    Returns
+    -------
+    array
+        Of shape ``field.shape[1:]``.
+    """
+    field = as_array("field", field)
+    layout = _field_layout(field, axes)
+    return _like(field, layout.restore(_laplacian(field, layout, layout.steps(spacing), "forward")))
+
+
+def solve_laplacian(
+    laplacian: Array,
+    *,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    boundary: str = "free",
+    reach: float | None = None,
+    device: Device = None,
+) -> Array:
+    """Solve ``Δu − u / reach² = laplacian`` with one Green's function convolution.
+
+    Parameters
+    ----------
+    laplacian : array
+        Finite values. Axes that are not solved are a batch.
+    axes : int or sequence of int, optional
+        The axes to solve; by default the last two.
+    spacing : float or sequence of float, optional
+        The step along each of `axes`.
+    boundary : {"free", "zero", "periodic"}
+        Zero flux, zero just outside, or wrapping round.
+    reach : float, optional
+        How far a source is felt, in the units of `spacing`. Without it the equation is
+        ``Δu = laplacian``; unless the boundary is "zero", the mean of `laplacian` is then
+        left out and ``u`` has mean zero.
+    device : str or torch.device, optional
+        By default a tensor's own; for other arrays CUDA, then MPS, then the CPU.
+
+    Returns
+    -------
+    array
+        ``u``: float64 for float64, otherwise float32.
+
+    Examples
+    --------
+    >>> solve_laplacian(np.array([1.0, 0.0, -1.0]))
+    array([-1.,  0.,  1.])
+    """
+    laplacian = as_array("laplacian", laplacian)
+    layout = Layout.of("laplacian", laplacian.shape, axes)
+    boundary = checks.choice("boundary", boundary, BOUNDARIES)
+    equation = Equation(
+        layout.solved_shape, layout.steps(spacing), boundary, checks.reach_of(reach)
+    )
+    values = layout.arrange(_floats(laplacian))
+    solution = _solve("laplacian", values, equation, False, _device(device, laplacian))
+    return _like(laplacian, layout.restore(solution))
+
+
+def solve_gradient(
+    field: Array,
+    *,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    stencil: str = "forward",
+    reach: float | None = None,
+    device: Device = None,
+) -> Array:
+    """Find the image of mean zero whose gradient is nearest to a field.
+
+    Parameters
+    ----------
+    field : array
+        ``(len(axes), *shape)``, in values per unit of `spacing`.
+    axes : int or sequence of int, optional
+        Counted on the image, not on the field.
+    spacing : float or sequence of float, optional
+        The step along each of `axes`.
+    stencil : {"forward", "sampled", "sobel"}
+        How the field was taken: by `gradient`; as slopes at the pixels' centres; or by
+        Sobel's operator with a mirrored border, scaled to a slope (in a plane,
+        ``scipy.ndimage.sobel`` over 8).
+    reach : float, optional
+        Pull the image towards zero over this distance, in the units of `spacing`.
+    device : str or torch.device, optional
+        As for `solve_laplacian`.
+
+    Returns
+    -------
+    array
+        Of shape ``field.shape[1:]``.
+
+    Examples
+    --------
+    >>> solve_gradient(gradient(np.array([1.0, 4.0, 10.0]))) + 5
+    array([ 1.,  4., 10.])
+    """
+    field = as_array("field", field)
+    layout = _field_layout(field, axes)
+    steps, sobel = layout.steps(spacing), checks.choice("stencil", stencil, STENCILS) == "sobel"
+    equation = Equation(layout.solved_shape, steps, "free", checks.reach_of(reach), sobel)
+    laplacian = _laplacian(field, layout, steps, stencil)
+    return _like(
+        field, layout.restore(_solve("field", laplacian, equation, True, _device(device, field)))
+    )
+
+
+def match_contrast(image: Array, reference: Array, *, axes: Axes = None) -> Array:
+    """Give an image the mean and standard deviation of another (eq. 25).
+
+    Parameters
+    ----------
+    image, reference : array
+        Of one shape, with finite values. A constant image becomes the reference's mean.
+    axes : int or sequence of int, optional
+        The axes that the statistics are taken over; by default the last two.
+
+    Returns
+    -------
+    array
+        float64 if `image` is, otherwise float32.
+    """
+    image, reference = as_array("image", image), as_array("reference", reference)
+    if tuple(reference.shape) != tuple(image.shape):
+        raise ValueError(
+            f"reference has shape {tuple(reference.shape)} but image has shape "
+            f"{tuple(image.shape)}; they must match"
+        )
+    layout = Layout.of("image", image.shape, axes)
+    values = _finite("image", layout.arrange(_floats(image)))
+    if is_lazy(image):
+        reference = da.asarray(reference if is_lazy(reference) else to_numpy(reference))
+        reference = reference.astype(values.dtype)
+    else:
+        reference = to_tensor(reference, values.dtype, values.device)
+    wanted = _finite("reference", layout.arrange(reference))
+    return _like(image, layout.restore(contrast.match_contrast(values, wanted, len(layout.solved))))
+
+
+def _precision(array: Array) -> torch.dtype:
+    wide = is_floating(array.dtype) and numpy_dtype(array.dtype).itemsize >= 8
+    return torch.float64 if wide else torch.float32
+
+
+def _floats(array: Array) -> Array:
+    dtype = _precision(array)
+    return array.astype(numpy_dtype(dtype)) if is_lazy(array) else to_tensor(array, dtype)
+
+
+def _like(given: Array, result: Array) -> Array:
+    return np.ascontiguousarray(to_numpy(result)) if isinstance(given, np.ndarray) else result
+
+
+def _device(device: Device, given: Array) -> Device:
+    chosen = choose_device(device, given, _precision(given))
+    return device if is_lazy(given) else chosen  # A worker chooses among its own devices.
+
+
+def _finite(name: str, values: Array) -> Array:
+    """Refuse NaN and infinity: now, or when a dask array is computed."""
+
+    def checked(block: Any, window: Any = None) -> Any:
+        if not (np.isfinite(block) if isinstance(block, np.ndarray) else block.isfinite()).all():
+            raise ValueError(f"{name} holds NaN or infinity, or overflows; it must be finite")
+        return block
+
+    if is_lazy(values):
+        return map_tasks("finite", checked, values, dtype=values.dtype)
+    if in_host_memory(values):
+        checked(to_numpy(values))
+    elif not values.is_meta and type(values) is Tensor:
+        checked(values)
+    return values
+
+
+def _solve(name: str, laplacian: Array, equation: Equation, centred: bool, device: Device) -> Array:
+    if is_lazy(laplacian):
+        return solve(_finite(name, laplacian), equation, centred=centred, device=device)
+    solution = solve(laplacian, equation, centred=centred, device=device)
+    _finite(name, solution[(..., *[slice(1)] * len(equation.shape))])  # A NaN reaches every pixel.
+    return solution
+
+
+def _field_layout(field: Array, axes: Axes) -> Layout:
+    layout = Layout.of("the field's image", field.shape[1:], axes)
+    if len(field) != len(layout.solved):
+        raise ValueError(
+            f"field has shape {tuple(field.shape)}; its first axis must hold one component "
+            f"for each of the {len(layout.solved)} axes {layout.solved}"
+        )
+    return layout
+
+
+def _laplacian(field: Array, layout: Layout, steps: Sequence[float], stencil: str) -> Array:
+    def step(*components: Tensor) -> Tensor:
+        return laplacian_of(torch.stack(components), steps, stencil)
+
+    components = map(layout.arrange, _finite("field", _floats(field)))
+    return local(step, *components, ndim=len(steps), halo=1)

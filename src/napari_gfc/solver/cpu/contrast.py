@@ -1,0 +1,66 @@
+"""The compiled twin of `chunked.contrast`, for ``(channels, *solved)``."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from napari_gfc.solver.cpu.runtime import compiled, spread, summing
+
+Array = NDArray[Any]
+
+
+def _flat(plane: Tensor) -> Array:
+    return np.ascontiguousarray(plane.numpy()).reshape(len(plane), -1)
+
+
+def moments(plane: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of each channel's finite values."""
+    values = _flat(plane)
+    # Counting from a sample keeps the sums from cancelling, and a constant exact.
+    origin = np.array(
+        [row[0] if np.isfinite(row[0]) else row[np.isfinite(row).argmax()] for row in values]
+    )
+    origin = np.nan_to_num(origin, posinf=0, neginf=0)
+    count, first, second = sum(spread(_sums, values.shape[1], values.size, values, origin))
+    mean = first / np.maximum(count, 1)
+    deviation = np.sqrt(np.maximum(second / np.maximum(count, 1) - mean**2, 0))
+    both = np.stack([origin + mean, deviation]).astype(values.dtype)
+    mean, deviation = torch.from_numpy(both.reshape(2, -1, *[1] * (plane.ndim - 1)))
+    return mean, deviation
+
+
+def corrected(plane: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor:
+    """``plane + ((plane − mean) · extra + shift)``, with one of each term a channel."""
+    values = _flat(plane)
+    out = np.empty_like(values)
+    terms = [_flat(term).ravel() for term in (mean, extra, shift)]
+    spread(_correct, values.shape[1], values.size, values, out, *terms)
+    return torch.from_numpy(out.reshape(plane.shape))
+
+
+@summing
+def _sums(values: Array, origin: Array, start: int, stop: int) -> Array:
+    sums = np.empty((3, len(values)))
+    for c in range(len(values)):
+        count, first, second, zero = 0, 0.0, 0.0, origin[c]
+        for i in range(np.uintp(start), np.uintp(stop)):
+            value = values[c, i] - zero
+            finite = abs(value) < np.inf
+            wide = np.float64(value) if finite else 0.0
+            count, first, second = count + finite, first + wide, second + wide * wide
+        sums[0, c], sums[1, c], sums[2, c] = count, first, second
+    return sums
+
+
+@compiled
+def _correct(
+    values: Array, out: Array, means: Array, extras: Array, shifts: Array, start: int, stop: int
+) -> None:
+    for c in range(len(values)):
+        mean, extra, shift = means[c], extras[c], shifts[c]
+        for i in range(np.uintp(start), np.uintp(stop)):
+            value = values[c, i]
+            out[c, i] = value + ((value - mean) * extra + shift) if abs(value) < np.inf else value

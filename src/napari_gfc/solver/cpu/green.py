@@ -1,0 +1,82 @@
+"""The free-boundary Green's function on the CPU: transform all axes but one, recurse along it."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from napari_gfc.solver.cpu.recursion import Recursion
+from napari_gfc.solver.cpu.runtime import spread
+from napari_gfc.solver.cpu.transforms import CompiledTransform
+from napari_gfc.solver.equation import Equation
+
+_CACHED_SAMPLES = 250_000  # About what a core's own cache holds.
+_PIECES_PER_THREAD = 4  # With this many whole pieces each, threads need not share one.
+
+Array = NDArray[Any]
+
+
+class RecursiveKernel:
+    """Solves an `Equation` with a free boundary and the forward stencil."""
+
+    def __init__(self, equation: Equation, dtype: Any) -> None:
+        self._shape = shape = equation.shape
+        others = range(1, len(shape))
+        decay = functools.reduce(np.add.outer, map(equation.eigenvalues, others), np.zeros(()))
+        self._recursion = Recursion(shape[0], equation.spacing[0], decay + equation.pull, dtype)
+        self._transforms = [CompiledTransform(shape, axis, "free", dtype) for axis in others]
+        self.nbytes = self._recursion.nbytes + sum(each.nbytes for each in self._transforms)
+
+    def __call__(self, laplacian: Tensor, *, centred: bool, overwrite: bool) -> Tensor:
+        source = np.ascontiguousarray(laplacian.numpy()).reshape(-1, *self._shape)
+        target = source if overwrite else np.empty_like(source)
+        _in_pieces(functools.partial(self._solve, centred), source, target)
+        return torch.from_numpy(target.reshape(laplacian.shape))
+
+    def _solve(self, centred: bool, source: Array, target: Array) -> None:
+        self._transform(source, target, inverse=False)
+        columns = target.reshape(len(target), self._shape[0], -1)
+        if centred:
+            _centre(columns[:, :, 0])
+        self._recursion(columns)
+        if centred:
+            _centre(columns[:, :, 0])
+        self._transform(target, target, inverse=True)
+
+    def _transform(self, source: Array, target: Array, *, inverse: bool) -> None:
+        def along_each_axis(source: Array, target: Array) -> None:
+            for transform in reversed(self._transforms):
+                transform.write(source, target, inverse=inverse)
+                source = target
+
+        if not self._transforms:
+            target[:] = source
+        elif len(self._transforms) == 1 or self._shape[-1] == 1:
+            along_each_axis(source, target)
+        else:
+            slices = (-1, *self._shape[1:])
+            _in_pieces(along_each_axis, source.reshape(slices), target.reshape(slices))
+
+
+def _centre(column: Array) -> None:
+    with np.errstate(invalid="ignore"):  # A NaN is reported by the caller.
+        column -= column.mean(axis=1, keepdims=True, dtype=np.float64)
+
+
+def _in_pieces(work: Any, source: Array, target: Array) -> None:
+    """Run every pass of `work` on a piece of a batch while it is still in cache."""
+    size = max(1, _CACHED_SAMPLES // math.prod(source.shape[1:]))
+    pieces = math.ceil(len(source) / size)
+
+    def run(start: int, stop: int) -> None:
+        for first in range(start * size, stop * size, size):
+            work(source[first : first + size], target[first : first + size])
+
+    if pieces >= _PIECES_PER_THREAD * torch.get_num_threads():
+        spread(run, pieces, source.size)
+    else:
+        run(0, pieces)

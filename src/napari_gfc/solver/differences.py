@@ -1,0 +1,63 @@
+"""Forward differences and their adjoint, over as many last axes as `spacing` has entries."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def gradient(image: Tensor, spacing: Sequence[float]) -> Tensor:
+    """The slope of each link from a pixel to the next; the last pixel has none, and gets 0."""
+    field = image.new_zeros((len(spacing), *image.shape))
+    for component, step in enumerate(spacing):
+        axis = component - len(spacing)
+        difference = image.diff(dim=axis)
+        links(field[component], axis).copy_(difference if step == 1 else difference / step)
+    return field
+
+
+def slope(image: Tensor, axis: int, step: float) -> Tensor:
+    """One component of the gradient."""
+    return gradient(image.movedim(axis, -1), [step])[0].movedim(-1, axis)
+
+
+def divergence(field: Tensor, spacing: Sequence[float]) -> Tensor:
+    """Minus the adjoint of `gradient`: what leaves each pixel."""
+    result = field.new_zeros(field.shape[1:])
+    for component, step in enumerate(spacing):
+        axis = component - len(spacing)
+        flux = links(field[component], axis)
+        links(result, axis).add_(flux, alpha=1 / step)
+        link_ends(result, axis).sub_(flux, alpha=1 / step)
+    return result
+
+
+def links(values: Tensor, axis: int) -> Tensor:
+    """The pixels where a link along `axis` starts: all but the last."""
+    return values.narrow(axis, 0, values.shape[axis] - 1)
+
+
+def link_ends(values: Tensor, axis: int) -> Tensor:
+    """The pixels where a link along `axis` ends: all but the first."""
+    return values.narrow(axis, 1, values.shape[axis] - 1)
+
+
+def touching(inside: Tensor, ndim: int) -> Tensor:
+    """Mark the links that have either end inside, in the shape of a field."""
+    marked = inside.new_zeros((ndim, *inside.shape))
+    for component, axis in enumerate(range(-ndim, 0)):
+        links(marked[component], axis).copy_(links(inside, axis) | link_ends(inside, axis))
+    return marked
+
+
+def squared_strength(field: Tensor, *, together: bool = True) -> Tensor:
+    """The squared length of ``(axes, channels, ...)``; if `together`, the largest channel's."""
+    squares = functools.reduce(torch.add, (component * component for component in field))
+    return squares.amax(0, keepdim=True) if together and len(squares) > 1 else squares
+
+
+def strength(field: Tensor) -> Tensor:
+    """The length in the strongest channel, with a finite derivative where it is zero."""
+    squares = squared_strength(field)
+    return squares.clamp_min(torch.finfo(field.dtype).tiny).sqrt() * (squares > 0)

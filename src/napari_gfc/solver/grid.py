@@ -1,0 +1,96 @@
+"""One level of the multigrid that solves inside a mask, in torch, on any device."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_gfc.solver.differences import divergence, gradient
+
+OUTSIDE = -1.0
+RED, BLACK = 0, 1
+
+
+@dataclass
+class Grid:
+    """The operator ``A x = −Δx + (sink + pull) x`` on ``(channels, *sink.shape)``.
+
+    `sink` is `OUTSIDE` where ``x`` is held at zero. On coarse levels it stands in for
+    walls that are too fine to show. `weights` are those of the links along each axis.
+    """
+
+    sink: Tensor
+    weights: Sequence[float]
+    pull: float
+
+    @functools.cached_property
+    def factors(self) -> list[int]:
+        """How many cells make a coarser one. Only strongly linked axes are smoothed, so merged."""
+        return [2 if 0 < weight >= max(self.weights) / 2 else 1 for weight in self.weights]
+
+    @functools.cached_property
+    def coarse_shape(self) -> list[int]:
+        return [-(-n // factor) for n, factor in zip(self.sink.shape, self.factors, strict=True)]
+
+    @functools.cached_property
+    def _colours(self) -> Tensor:
+        positions = [torch.arange(n, device=self.sink.device) for n in self.sink.shape]
+        return (sum(torch.meshgrid(positions, indexing="ij"), self.sink.new_zeros(())) % 2).byte()
+
+    def _product(self, x: Tensor) -> Tensor:
+        spacing = [weight**-0.5 if weight else 1.0 for weight in self.weights]
+        product = (self.sink + self.pull) * x - divergence(gradient(x, spacing), spacing)
+        return product * (self.sink != OUTSIDE)
+
+    def dot(self, first: Tensor, second: Tensor) -> float:
+        wide = torch.float32 if first.is_mps else torch.float64
+        return float((first.to(wide) * second).sum())
+
+    def multiply(self, x: Tensor, out: Tensor) -> float:
+        """Write ``A x``, and return ``x · A x``."""
+        return self.dot(x, out.copy_(self._product(x)))
+
+    def start(self, x: Tensor, b: Tensor) -> None:
+        """Relax the red cells, from ``x = 0``."""
+        self.relax(x.zero_(), b, RED)
+
+    def relax(self, x: Tensor, b: Tensor, colour: int) -> None:
+        """Half a Gauss-Seidel sweep of ``A x = b``, on one colour of a checkerboard."""
+        step = (b - self._product(x)) / (self.sink + (self.pull + 2 * sum(self.weights)))
+        x += torch.where((self._colours == colour) & (self.sink != OUTSIDE), step, 0)
+
+    def restrict(self, x: Tensor, b: Tensor, out: Tensor) -> None:
+        """Write ``b − A x``, summed over each coarser cell."""
+        residual = (b - self._product(x)) * (self.sink != OUTSIDE)
+        for axis, factor in enumerate(self.factors, 1):
+            if factor == 2:
+                padding = [0, 0] * (residual.ndim - 1 - axis) + [0, residual.shape[axis] % 2]
+                pairs = torch.nn.functional.pad(residual, padding).unflatten(axis, (-1, 2))
+                residual = pairs.sum(axis + 1)
+        out.copy_(residual)
+
+    def prolong(self, x: Tensor, coarse: Tensor) -> None:
+        """Add each coarser cell's value to its cells."""
+        for axis, factor in enumerate(self.factors, 1):
+            coarse = coarse.repeat_interleave(factor, axis).narrow(axis, 0, x.shape[axis])
+        x += coarse * (self.sink != OUTSIDE)
+
+    def turn(self, direction: Tensor, beta: float, towards: Tensor) -> None:
+        """``direction = beta · direction + towards``."""
+        direction.mul_(beta).add_(towards)
+
+    def advance(
+        self,
+        x: Tensor,
+        residual: Tensor,
+        alpha: float,
+        direction: Tensor,
+        product: Tensor,
+        small: float,
+    ) -> bool:
+        """Take a step towards ``A x = −b``, and say if it was `small` everywhere."""
+        x.sub_(direction, alpha=alpha)
+        residual.sub_(product, alpha=alpha)
+        return alpha * float(direction.abs().max()) <= small

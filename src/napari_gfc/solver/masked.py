@@ -1,0 +1,65 @@
+"""The exact solve inside a mask, by conjugate gradients.
+
+``Δu − u / reach² = L`` holds at every pixel inside, ``u`` is zero outside, and the flux is
+zero where the mask meets the border. No transform diagonalises that. A multigrid cycle
+preconditions it in a number of steps that hardly depends on the mask's size or shape.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.green import convolve
+from napari_gfc.solver.linear import Symmetric
+from napari_gfc.solver.multigrid import Multigrid
+
+MOST_STEPS = 300
+
+
+def solve_inside(
+    laplacian: Tensor, inside: Tensor, equation: Equation, tolerance: float = 0.0
+) -> Tensor:
+    """Solve for ``(channels, *inside.shape)``, reusing the memory of `laplacian`.
+
+    It stops at rounding, or when a step moves no pixel by more than `tolerance`.
+    """
+    if inside.all():
+        return convolve(laplacian, equation, centred=True, overwrite=True)
+    tracked = laplacian.requires_grad
+
+    def operator(values: Tensor) -> Tensor:
+        values = values.clone(memory_format=torch.contiguous_format) if tracked else values
+        return _conjugate_gradients(
+            values.contiguous(), inside, equation, 0 if tracked else tolerance
+        )
+
+    return Symmetric.apply(laplacian, operator)
+
+
+def _conjugate_gradients(
+    residual: Tensor, inside: Tensor, equation: Equation, tolerance: float
+) -> Tensor:
+    multigrid = Multigrid(residual, inside, equation.spacing, equation.pull)
+    grid = multigrid.finest
+    solution, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+    scratch = torch.empty_like(residual)
+    multigrid.cycle(scratch, residual)
+    energy, beta = grid.dot(residual, scratch), 0.0
+    rounding = energy * torch.finfo(residual.dtype).eps ** 2
+    for step in range(MOST_STEPS):
+        if not math.isfinite(energy):
+            raise ValueError(f"the values are too large to solve for in {residual.dtype}")
+        if energy <= rounding:
+            break
+        grid.turn(direction, beta, scratch)
+        alpha = energy / grid.multiply(direction, scratch)
+        if grid.advance(solution, residual, alpha, direction, scratch, tolerance) and step:
+            break
+        multigrid.cycle(scratch, residual)
+        previous, energy = energy, grid.dot(residual, scratch)
+        beta = energy / previous
+    else:
+        raise RuntimeError(f"the solve inside the mask did not converge in {MOST_STEPS} steps")
+    return solution
