@@ -7,6 +7,7 @@ from .edits.curves import diffuse_curves as diffuse_curves
 from .edits.custom import edit_gradient as edit_gradient
 from .edits.deflicker import deflicker as deflicker
 from .edits.heal import heal as heal
+from .edits.integrate import integrate_slopes as integrate_slopes
 from .edits.merge import merge_edges as merge_edges
 from .edits.scale import scale_gradient as scale_gradient
 from .edits.seams import remove_seams as remove_seams

@@ -77,3 +77,11 @@ def in_batches(work: Callable[[Tensor], Tensor], batch: Tensor, device: torch.de
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     return with_fallback(on, device)
+
+
+def describe(device: torch.device) -> str:
+    """A device in the user's words."""
+    if device.type == "cuda":
+        return f"GPU ({torch.cuda.get_device_name(device)})"
+    threads = torch.get_num_threads()
+    return "GPU (MPS)" if device.type == "mps" else f"CPU, {threads} thread{'s' * (threads > 1)}"

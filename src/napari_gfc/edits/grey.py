@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-_LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601.
+LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601.
 
 
 def luminance(values: Tensor) -> Tensor:
@@ -10,4 +10,4 @@ def luminance(values: Tensor) -> Tensor:
     if len(values) != 3:
         return values.mean(0, keepdim=True)
     red, green, blue = values.split(1)
-    return green + (red - green) * _LUMA[0] + (blue - green) * _LUMA[2]  # Grey stays exact.
+    return green + (red - green) * LUMA[0] + (blue - green) * LUMA[2]  # Grey stays exact.

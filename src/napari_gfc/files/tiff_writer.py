@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import tifffile
 
+from .computing import store
 from .errors import FileError
 from .picture import Picture
 from .tiff_dialects import fits_imagej, imagej_options, ome_options, plain_options
@@ -72,7 +73,7 @@ def _write(path: Path, picture: Picture, options: dict[str, Any]) -> None:
     if max(data.numblocks[y + 1 :]) > 1:
         data = data.rechunk({y: "auto"} | dict.fromkeys(range(y + 1, data.ndim), -1))
     # One store, not a compute for each plane, which would repeat all the work that planes share.
-    da.store(data, pixels, lock=False)  # type: ignore[arg-type]
+    store(data, pixels)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .atomic import check_destination, whole_or_nothing
+from .computing import PROGRESS, Progress
 from .errors import FileError, describe
 from .jpeg import check_jpeg, write_jpeg
 from .memory import format_size
@@ -34,7 +35,13 @@ FORMATS = (
 )
 
 
-def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bool = False) -> None:
+def write_image(
+    path: str | os.PathLike[str],
+    picture: Picture,
+    *,
+    overwrite: bool = False,
+    progress: Progress = None,
+) -> None:
     """Write a picture, whole or not at all, in the format that the suffix names.
 
     Parameters
@@ -46,6 +53,8 @@ def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bo
         The workers of a cluster must see `path`.
     overwrite : bool
         Replace an existing file or Zarr store, once the new one is complete.
+    progress : callable, optional
+        Called as ``progress(done, total)`` while dask data is streamed. It may raise, to cancel.
 
     Raises
     ------
@@ -53,8 +62,12 @@ def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bo
         If `check_writable` refuses, or the disk does.
     """
     check_writable(path, picture, overwrite=overwrite)
-    with whole_or_nothing(path, overwrite=overwrite) as temporary:
-        _format(Path(path)).write(temporary, picture)
+    listening = PROGRESS.set(progress)
+    try:
+        with whole_or_nothing(path, overwrite=overwrite) as temporary:
+            _format(Path(path)).write(temporary, picture)
+    finally:
+        PROGRESS.reset(listening)
 
 
 def check_writable(

@@ -9,6 +9,7 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
+from .computing import store
 from .errors import FileError
 from .notes import make_notes
 from .picture import Picture
@@ -47,7 +48,7 @@ def write_zarr(path: Path, picture: Picture) -> None:
     )
     if lazy:
         # Even blocks are whole numbers of chunks, so no two tasks share one and none needs a lock.
-        da.store(data.rechunk(blocks), _WhileWanted(path, array), lock=False)  # type: ignore[arg-type]
+        store(data.rechunk(blocks), _WhileWanted(path, array))
     else:
         array[...] = data
     # Last, so that what a killed writer leaves is no OME-Zarr.

@@ -1,0 +1,60 @@
+"""What a preview has to compute, given what the viewer shows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_gfc.layers.calls import Call
+from napari_gfc.layers.geometry import plane_in_view
+from napari_gfc.layers.reading import pixels_of
+from napari_gfc.layers.results import Inheritance
+from napari_gfc.recipes.request import Request
+
+_MOST_PIXELS = 2**25
+
+
+@dataclass(frozen=True)
+class View:
+    """A request, the plane of it that is on screen, and how to lay that over the input."""
+
+    request: Request
+    at: dict[int, int]
+    inheritance: Inheritance
+    caveat: str
+    """Why the preview can differ from the result, if it can."""
+
+    @classmethod
+    def of(cls, call: Call, dims: Any) -> "View":
+        layer, request = call.main, call.request
+        if request.operation.name == "diffuse_curves":
+            return cls(request, {}, call.inheritance, "")
+        at = plane_in_view(layer, dims)
+        shown = [axis for axis in range(layer.ndim) if axis not in at]
+        inheritance = Inheritance.of(
+            layer, request, [at.get(axis, 0) for axis in range(layer.ndim)]
+        )
+        caveat = ""
+        if any(axis in at for axis in request.solved):
+            caveat = "The preview solves this plane alone, so it only approximates the volume."
+        sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]
+        level = next((level for level, size in enumerate(sizes) if size <= _MOST_PIXELS), None)
+        if level is None:
+            raise ValueError(
+                f"{sizes[0]:,} pixels are too many to preview; the limit is {_MOST_PIXELS:,}"
+            )
+        if level:
+            factors = np.array(layer.downsample_factors[level][: layer.ndim], float)
+            inputs = {
+                r: replace(i, matrix=i.matrix @ np.diag([*factors, 1]))
+                for r, i in request.inputs.items()
+            }
+            inputs[request.operation.required[0]] = replace(
+                request.main, data=pixels_of(layer, level)
+            )
+            request = replace(request, inputs=inputs)
+            inheritance.keywords["scale"][shown] *= factors[shown]
+            at = {axis: int(index // factors[axis]) for axis, index in at.items()}
+            caveat = "The preview uses a coarser level, so it only approximates the result."
+        return cls(request, at, inheritance, caveat)

@@ -1,0 +1,48 @@
+"""Computing a lazy result once, to a store, instead of again for every view."""
+
+import math
+import os
+from typing import Any
+
+from napari_gfc.layers.results import Inheritance
+from napari_gfc.recipes.format import recipe_of
+from napari_gfc.recipes.request import Request
+from napari_gfc.recipes.running import Progress
+
+_LARGEST_LIVE_PLANE = 2**25  # Samples. A larger one takes seconds for each view.
+
+
+def needs_store(request: Request) -> bool:
+    """Whether viewing a lazy result would solve far more than it shows."""
+    main = request.main
+    if not hasattr(main.data, "dask") or request.operation.name == "find_tiles":
+        return False
+    solved = request.solved
+    samples = math.prod(main.shape[axis] for axis in solved)
+    local = "mask" in request.inputs and request.parameters.get("extent") != "image"
+    split = any(main.data.numblocks[axis] > 1 for axis in solved)
+    return not local and split and (len(solved) > 2 or samples > _LARGEST_LIVE_PLANE)
+
+
+def stored(
+    data: Any, path: str | os.PathLike[str], inheritance: Inheritance, progress: Progress
+) -> Any:
+    """Write a result with its calibration and recipe, and open it again lazily."""
+    from napari_gfc import files
+    from napari_gfc.files.picture import name_unknown_axes
+
+    keywords = inheritance.keywords
+    colour = int(keywords.get("rgb", False))
+    ndim = data.ndim - colour
+    units = [None if str(unit) == "pixel" else str(unit) for unit in keywords["units"][-ndim:]]
+    picture = files.Picture(
+        data,
+        name_unknown_axes("?" * (ndim - 2) + "YX" + "S" * colour),
+        scale=(*map(float, keywords["scale"][-ndim:]), *[1.0] * colour),
+        units=(*units, *[None] * colour),
+        origin=(*map(float, keywords["translate"][-ndim:]), *[0.0] * colour),
+        alpha=bool(colour) and data.shape[-1] == 4,
+        recipe=recipe_of(inheritance.request),
+    )
+    files.write_image(path, picture, progress=progress)
+    return files.read_image(path, lazy=True).data

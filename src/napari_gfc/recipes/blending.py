@@ -1,0 +1,87 @@
+"""A blend's source, mask and offset, from where its inputs lie."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_gfc.arrays import checks
+from napari_gfc.recipes.inputs import Box
+from napari_gfc.recipes.request import Request
+from napari_gfc.recipes.resampling import footprint, resampled, whole_pixel_shift
+
+
+class NoOverlapError(ValueError):
+    """The source does not lie over the target."""
+
+
+def blend_arguments(request: Request) -> dict[str, Any]:
+    """The arguments ``source``, ``mask`` and ``offset`` of `napari_gfc.blend`."""
+    target, source, solved = request.main, request.inputs["source"], request.solved
+    moves = [0] * target.ndim
+    if (offset := request.parameters.get("offset")) is not None:
+        for axis, entry in zip(
+            solved, checks.several("offset", offset, len(solved), "each solved axis"), strict=True
+        ):
+            moves[axis] = checks.whole("an entry of offset", entry)
+    lands = tuple(slice(-move, n - move) for move, n in zip(moves, target.shape, strict=True))
+    box = footprint(source, lands)
+    if any(side.start == side.stop for side in box):
+        raise NoOverlapError(
+            f"source {source.name!r} lies wholly outside target {target.name!r}; "
+            "move it, or its offset, so that they overlap"
+        )
+    inside = request.mask_on(box) if "mask" in request.inputs else None
+    if inside is not None and whole_pixel_shift(source) is None:
+        box, inside = _tightened(box, np.asarray(inside), solved)
+    values = resampled(source, box, smooth=True, fill=np.nan)
+
+    first = values[..., -1] if source.rgb else values
+    if inside is None:
+        inside = (
+            first > 0 if source.rgb and values.shape[-1] == 4 else np.ones((1,) * target.ndim, bool)
+        )
+    if whole_pixel_shift(source) is None:
+        inside = (inside != 0) & ~np.isnan(first)
+    if source.rgb and not target.rgb:
+        from napari_gfc.edits.grey import LUMA
+
+        values = values[..., :3] @ np.float32(LUMA)
+    elif target.rgb:
+        values = (
+            values[..., :3]
+            if source.rgb
+            else np.broadcast_to(values[..., None], (*values.shape, 3))
+        )
+
+    # On the axes that are not solved, the function wants whole lengths, or 1 to broadcast.
+    for axis, (side, length) in enumerate(zip(box, target.shape, strict=True)):
+        if axis in solved:
+            values = _stretched(values, axis, side)
+        elif side.stop - side.start < length:
+            inside = _padded(_stretched(inside, axis, side), axis, side, length)
+            values = _padded(values, axis, side, length) if values.shape[axis] > 1 else values
+    if (channel := request.channel) is not None:
+        inside = inside.any(channel)
+    return {"source": values, "mask": inside, "offset": [box[a].start + moves[a] for a in solved]}
+
+
+def _tightened(box: Box, inside: Any, solved: list[int]) -> tuple[Box, Any]:
+    """Interpolate no more than the mask needs."""
+    sides = list(box)
+    for axis in solved:
+        (hits,) = np.nonzero(inside.any(tuple(a for a in range(inside.ndim) if a != axis)))
+        if inside.shape[axis] > 1 and len(hits):
+            start, stop = max(int(hits[0]) - 1, 0), min(int(hits[-1]) + 2, inside.shape[axis])
+            sides[axis] = slice(box[axis].start + start, box[axis].start + stop)
+            inside = inside[(*[slice(None)] * axis, slice(start, stop))]
+    return tuple(sides), inside
+
+
+def _stretched(values: Any, axis: int, side: slice) -> Any:
+    shape = (*values.shape[:axis], side.stop - side.start, *values.shape[axis + 1 :])
+    return values if shape == values.shape else np.broadcast_to(values, shape)
+
+
+def _padded(values: Any, axis: int, side: slice, length: int) -> Any:
+    widths = [(side.start, length - side.stop) if a == axis else (0, 0) for a in range(values.ndim)]
+    return np.pad(values, widths)

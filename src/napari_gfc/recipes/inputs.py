@@ -1,0 +1,64 @@
+"""An input of a request, and where it lies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Box = tuple[slice, ...]
+Matrix = NDArray[np.float64]
+
+
+class Shape(NamedTuple):
+    """A drawn outline. An ellipse is a polygon of many sides."""
+
+    points: Matrix
+    closed: bool
+    width: float
+    edge_colour: Matrix
+    face_colour: Matrix
+
+
+@dataclass(frozen=True)
+class Input:
+    """An "image", "labels" or "shapes", apart from wherever it came from."""
+
+    name: str
+    kind: str
+    data: Any
+    """A NumPy or dask array, or a list of `Shape`."""
+    matrix: Matrix
+    """From the main input's indices to this one's, homogeneous. This one may have fewer axes."""
+    rgb: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.matrix) - 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Without the colours."""
+        return tuple(self.data.shape[: self.ndim])
+
+    def seen_from(self, corner: Sequence[float]) -> "Input":
+        """The same input, for a main input whose indices start at `corner`."""
+        return replace(self, matrix=self.matrix @ translation(corner))
+
+
+def translation(shift: Sequence[float] | Matrix) -> Matrix:
+    """The homogeneous matrix that adds `shift`."""
+    matrix = np.eye(len(shift) + 1)
+    matrix[:-1, -1] = shift
+    return matrix
+
+
+def aligned(ndim: int, main_ndim: int) -> Matrix:
+    """The matrix of an input that lies on the main input's last axes."""
+    return np.eye(main_ndim + 1)[main_ndim - ndim :]
+
+
+def mapped(matrix: Matrix, points: Matrix) -> Matrix:
+    """Apply a homogeneous matrix to ``(n, axes)``."""
+    return points @ matrix[:-1, :-1].T + matrix[:-1, -1]

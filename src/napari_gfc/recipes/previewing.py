@@ -1,0 +1,82 @@
+"""Running a request on the plane that is on screen, and no other."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_gfc.recipes.blending import NoOverlapError
+from napari_gfc.recipes.inputs import Input, aligned
+from napari_gfc.recipes.request import Request
+from napari_gfc.recipes.running import detection, run
+
+
+class Previewer:
+    """Computes planes, and remembers the edges or tiles that it found for the last one."""
+
+    def __init__(self) -> None:
+        self._found: tuple[Any, Any] = None, None
+
+    def plane(
+        self, request: Request, at: Mapping[int, int], data_version: Any, device: Any = None
+    ) -> Any:
+        """The result at the index `at` of each axis that is not on screen; those get length 1.
+
+        `data_version` changes whenever the main input's pixels may have.
+        """
+        if request.operation.name == "diffuse_curves":
+            return run(request, device=device)
+        spans = {axis: (index, index + 1) for axis, index in at.items()}
+        if request.operation.name == "deflicker":
+            from napari_gfc.edits.deflicker import support
+
+            around = support(request.parameters["smoothing"])
+            if (axis := request.along) in at:
+                spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
+        part = _cropped(request, spans)
+        if (
+            role := {"edges", "tiles"}.intersection(request.operation.roles).difference(
+                request.inputs
+            )
+        ):
+            # One grid of tiles serves a whole stack, whereas edges belong to their plane.
+            search = detection(request if role == {"tiles"} else part)
+            key = data_version, search.parameters, role == {"edges"} and spans
+            if self._found[0] != key:
+                self._found = key, np.asarray(run(search, device=device))
+            part = _with_found(part, role.pop(), self._found[1])
+        try:
+            result = run(part, device=device)
+        except NoOverlapError:
+            result = part.main.data
+        for axis, index in at.items():
+            result = (
+                result.take([index - spans[axis][0]], axis) if result.shape[axis] > 1 else result
+            )
+        return result
+
+
+def _cropped(request: Request, spans: Mapping[int, tuple[int, int]]) -> Request:
+    """The request for a part, in memory. A volume's solve shrinks to the axes on screen."""
+    main = request.main
+    box = [slice(*spans.get(axis, (0, None))) for axis in range(main.ndim)]
+    inputs = {role: each.seen_from([s.start for s in box]) for role, each in request.inputs.items()}
+    inputs[request.operation.required[0]] = replace(main, data=np.asarray(main.data[tuple(box)]))
+    part = replace(request, inputs=inputs)
+    shown = [number for number, axis in enumerate(request.solved) if axis not in spans]
+    if len(shown) == len(request.solved):
+        return part
+    spacing = request.parameters["spacing"]
+    return part.with_parameters(
+        axes=[request.solved[n] for n in shown], spacing=[spacing[n] for n in shown]
+    )
+
+
+def _with_found(request: Request, role: str, found: Any) -> Request:
+    if found.ndim < request.main.ndim:  # Tiles come as one plane.
+        others = [axis for axis in range(request.main.ndim) if axis not in request.solved]
+        found = np.expand_dims(found, others)
+    given = Input(role, "image", found, aligned(found.ndim, found.ndim))
+    parameters = {name: value for name, value in request.parameters.items() if name != role}
+    return Request(request.operation, {**request.inputs, role: given}, parameters)

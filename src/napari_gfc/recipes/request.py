@@ -1,0 +1,101 @@
+"""An operation with its inputs and parameters."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_gfc.arrays import checks
+from napari_gfc.recipes.inputs import Box, Input
+from napari_gfc.recipes.masks import grown, selection
+from napari_gfc.recipes.operations import Operation
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that an edit needs. It refers to no layer, so any thread may run it."""
+
+    operation: Operation
+    inputs: Mapping[str, Input]
+    parameters: Mapping[str, Any]
+
+    @property
+    def main(self) -> Input:
+        """The input on whose grid the result lies."""
+        return self.inputs.get("shape") or self.inputs[self.operation.required[0]]
+
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, length) for length in self.main.shape)
+
+    @property
+    def channel(self) -> int | None:
+        """The axis that the parameters name as channels, unless that is the colours'."""
+        axis = self.parameters.get("channel_axis")
+        if axis is None or isinstance(axis, str) or self.main.rgb:
+            return None
+        return self._axis("channel_axis", axis)
+
+    @property
+    def solved(self) -> list[int]:
+        axes = self.parameters.get("axes")
+        if axes is None:
+            apart = [self.channel]
+            if self.operation.name == "deflicker":
+                apart.append(self.along)
+            return [axis for axis in range(self.main.ndim) if axis not in apart][-2:]
+        entries = axes if isinstance(axes, Iterable) else [axes]
+        solved = [self._axis("an entry of axes", axis) for axis in entries]
+        if not solved or len(set(solved)) < len(solved):
+            raise ValueError(f"axes is {axes!r}; there must be an axis to solve, and none twice")
+        return solved
+
+    @property
+    def along(self) -> int:
+        """The axis along which a stack flickers."""
+        return self._axis("axis", self.parameters.get("axis", 0))
+
+    def _axis(self, name: str, axis: Any) -> int:
+        number, count = checks.whole(name, axis), self.main.data.ndim
+        if not -count <= number < count or number % count >= self.main.ndim:
+            raise ValueError(
+                f"{name} is {number}, but {self.main.name!r} has shape {self.main.data.shape}"
+                + (", whose last axis is colour" if self.main.rgb else "")
+            )
+        return number % count
+
+    def with_parameters(self, **parameters: Any) -> "Request":
+        return replace(self, parameters={**self.parameters, **parameters})
+
+    def require_selection(self) -> None:
+        """Refuse an empty mask. Functions accept one, but in a widget it is a slip."""
+        if (mask := self.inputs.get("mask")) is not None:
+            label = self.parameters.get("label")
+            if not (
+                len(mask.data)
+                if mask.kind == "shapes"
+                else (mask.data == label if label else mask.data).any()
+            ):
+                lack = f"has no label {label:g}" if label else "is empty"
+                raise ValueError(f"mask {mask.name!r} {lack}; paint or draw on it first")
+
+    def mask_on(self, box: Box) -> Any:
+        """What the mask selects on a box of the main grid, with ``label`` and ``grow`` applied."""
+        mask, solved = self.inputs["mask"], self.solved
+        margin = checks.number("grow", self.parameters.get("grow", 0), 0)
+        # What lies just beyond the box can grow into it.
+        rims = [min(int(margin), self.main.shape[a]) * (a in solved) for a in range(len(box))]
+        wide = tuple(slice(s.start - rim, s.stop + rim) for s, rim in zip(box, rims, strict=True))
+        inside = selection(mask, wide, self.parameters.get("label"))
+        if not margin:
+            return inside
+        spacing = self.parameters.get("spacing")
+        steps = np.broadcast_to(np.asarray(1.0 if spacing is None else spacing, float), len(solved))
+        inside = grown(inside, margin, solved, steps.tolist())
+        return inside[
+            tuple(
+                slice(r, n - r) if n > 1 else slice(1)
+                for r, n in zip(rims, inside.shape, strict=True)
+            )
+        ]

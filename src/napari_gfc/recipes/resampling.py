@@ -1,0 +1,114 @@
+"""Reading an input on a box of the main input's grid."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from napari_gfc.recipes.inputs import Box, Input, Matrix, mapped, translation
+
+_SAME_GRID = 1e-3  # Pixels of drift, over the whole input, that still count as none.
+
+
+def _corners(low: Any, high: Any) -> Matrix:
+    return np.array(list(itertools.product(*zip(low, high, strict=True))), float)
+
+
+def whole_pixel_shift(source: Input) -> list[int] | None:
+    """If the grids differ only by a shift, the nearest whole one: a move then never blurs."""
+    linear = source.matrix[:-1, :-1]
+    drift = np.abs(linear - np.eye(linear.shape[1])[-source.ndim :]).max() * max(source.shape)
+    return [int(np.floor(x + 0.5)) for x in source.matrix[:-1, -1]] if drift < _SAME_GRID else None
+
+
+def to_main(source: Input) -> Matrix:
+    """The matrix back, to the main input's last axes."""
+    return np.linalg.inv(source.matrix[:, -source.ndim - 1 :])
+
+
+def footprint(source: Input, within: Box) -> Box:
+    """The part of `within` that the input covers. A side is empty if it misses."""
+    lead = len(within) - source.ndim
+    if source.matrix[:, :lead].any():
+        return within
+    if (shift := whole_pixel_shift(source)) is not None:
+        low, high = np.negative(shift), np.subtract(source.shape, shift)
+    else:
+        corners = mapped(to_main(source), _corners([0] * source.ndim, source.shape) - 0.5)
+        low, high = np.ceil(corners.min(0)), np.floor(corners.max(0)) + 1
+    sides = zip(within[lead:], low, high, strict=True)
+    cut = (np.clip([start, stop], side.start, side.stop) for side, start, stop in sides)
+    return (*within[:lead], *(slice(int(start), int(stop)) for start, stop in cut))
+
+
+def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
+    """The input's values on `box`, and `fill` where it has none.
+
+    Axes that the input does not vary along get length 1. On the same grid the values are a
+    view, or lazy; on another they are the nearest ones or, if `smooth`, interpolated floats.
+    """
+    lead = len(box) - source.ndim
+    if (shift := whole_pixel_shift(source)) is not None:
+        spans = [
+            (side.start + by, side.stop + by) for side, by in zip(box[lead:], shift, strict=True)
+        ]
+        part = source.data[tuple(slice(max(start, 0), max(stop, 0)) for start, stop in spans)]
+        widths = [(0, 0)] * part.ndim
+        for axis, (start, stop) in enumerate(spans):
+            before = min(max(-start, 0), stop - start)
+            widths[axis] = before, stop - start - before - part.shape[axis]
+        if np.any(widths):
+            part = part if part.size else np.empty(part.shape, part.dtype)
+            part = np.pad(
+                part.astype(_floats(part)) if np.isnan(fill) else part, widths, constant_values=fill
+            )
+        return part[(None,) * lead]
+    varies = source.matrix[:-1, :-1].any(0)
+    shape = [side.stop - side.start if used else 1 for side, used in zip(box, varies, strict=True)]
+    matrix = source.matrix @ translation([side.start for side in box])
+    # Only the part under the box is read, with room for the blur that shrinking needs.
+    blur = (
+        np.minimum((np.linalg.norm(matrix[:-1, :-1], axis=1) - 1).clip(0) / 2, source.shape)
+        * smooth
+    )
+    corners = mapped(matrix, _corners([0] * len(shape), np.subtract(shape, 1)))
+    low = np.floor(corners.min(0) - 4 * blur).clip(0, np.subtract(source.shape, 1)).astype(int)
+    high = np.ceil(corners.max(0) + 4 * blur + 1).clip(low + 1, source.shape).astype(int)
+    part = np.asarray(source.data[tuple(map(slice, low, high))])
+    return _interpolated(part, translation(-low) @ matrix, shape, blur if smooth else None, fill)
+
+
+def _floats(values: Any) -> Any:
+    return np.result_type(values.dtype, np.float32)
+
+
+def _interpolated(values: Any, matrix: Matrix, shape: list[int], blur: Any, fill: float) -> Any:
+    grid = np.indices(shape, sparse=True)
+    positions = [
+        sum(w * i for w, i in zip(row, grid, strict=False) if w) + row[-1] for row in matrix[:-1]
+    ]
+    nearest = [np.floor(position + 0.5).astype(np.intp) for position in positions]
+    covered = np.ones(shape, bool)
+    for index, length in zip(nearest, values.shape, strict=False):
+        covered &= (index >= 0) & (index < length)
+    if blur is None:
+        result = values[
+            tuple(i.clip(0, n - 1) for i, n in zip(nearest, values.shape, strict=False))
+        ]
+    else:
+        from scipy import ndimage
+
+        def channel(plane: Any) -> Any:
+            plane = ndimage.gaussian_filter(plane.astype(_floats(plane)), blur)
+            return ndimage.map_coordinates(
+                plane, np.broadcast_arrays(*positions), order=1, mode="nearest"
+            )
+
+        colours = values.ndim > len(positions)
+        result = (
+            np.stack([channel(c) for c in np.moveaxis(values, -1, 0)], -1)
+            if colours
+            else channel(values)
+        )
+    result[~covered] = fill
+    return result

@@ -1,0 +1,1 @@
+"""The dock widgets. Each describes its controls; `base` does all that they share."""

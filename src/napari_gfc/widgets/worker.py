@@ -1,0 +1,94 @@
+"""Work off the GUI thread, one job at a time, where the newest job replaces any that waits."""
+
+import contextlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from qtpy.QtCore import QObject, Qt, Signal
+
+Report = Callable[[int, int], None]
+
+
+class _CancelledError(Exception):
+    pass
+
+
+@dataclass
+class _Job:
+    work: Callable[[Report], Any]
+    done: Callable[[Any], None]
+    wanted: bool = True
+
+
+class Worker(QObject):
+    """Runs ``work(report)`` on its thread, then ``done(result)`` on the GUI's.
+
+    napari's own workers lose a ``RuntimeError``, which is how torch runs out of memory.
+    """
+
+    progressed = Signal(int, int)
+    failed = Signal(object)
+    busy_changed = Signal(bool)
+    _ended = Signal(object)
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
+        self._running: _Job | None = None
+        self._waiting: _Job | None = None
+        self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)  # type: ignore[call-arg]
+
+    @property
+    def busy(self) -> bool:
+        """Whether a result is still to come."""
+        return self._waiting is not None or (self._running is not None and self._running.wanted)
+
+    def submit(self, work: Callable[[Report], Any], done: Callable[[Any], None]) -> None:
+        self._waiting = _Job(work, done)
+        self._start_next()
+        self.busy_changed.emit(True)
+
+    def cancel(self) -> None:
+        """Drop all results. Running work stops at its next report."""
+        self.abandon()
+        self.busy_changed.emit(False)
+
+    def abandon(self) -> None:
+        """Cancel without a signal, as is safe once Qt has deleted this object."""
+        self._waiting = None
+        if self._running:
+            self._running.wanted = False
+
+    def _start_next(self) -> None:
+        if self._running is None and self._waiting is not None:
+            self._running, self._waiting = self._waiting, None
+            self._thread.submit(self._run, self._running)
+
+    def _run(self, job: _Job) -> None:
+        def report(done: int, total: int) -> None:
+            if not job.wanted:
+                raise _CancelledError
+            self.progressed.emit(done, total)
+
+        try:
+            outcome = job.work(report)
+        except BaseException as error:
+            outcome = error
+        with contextlib.suppress(RuntimeError):  # The widget may be gone by now.
+            self._ended.emit([outcome])
+
+    def _finish(self, outcomes: list[Any]) -> None:
+        job, self._running, outcome = self._running, None, outcomes.pop()
+        self._start_next()
+        self.busy_changed.emit(self.busy)
+        if job is None or not job.wanted:
+            return
+        try:
+            if isinstance(outcome, BaseException):
+                self.failed.emit(outcome)
+            else:
+                job.done(outcome)
+        except Exception as error:
+            self.failed.emit(error)
