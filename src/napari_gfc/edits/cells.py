@@ -1,0 +1,53 @@
+"""A plane's low frequencies, held as the means of coarse cells."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_gfc.arrays.kinds import Box
+from napari_gfc.mosaics.pieces import Values
+from napari_gfc.mosaics.robust import ratio
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A division of a plane of `shape` into `counts` cells of nearly equal size."""
+
+    shape: tuple[int, ...]
+    counts: tuple[int, ...]
+
+    @classmethod
+    def of(cls, shape: Sequence[int], widths: Sequence[float]) -> "Cells":
+        """Cells of about these widths, in pixels."""
+        counts = (math.ceil(n / max(width, 1)) for n, width in zip(shape, widths, strict=True))
+        return cls(tuple(shape), tuple(max(count, 1) for count in counts))
+
+    def sums(self, box: Box, piece: Values) -> tuple[Box, Values]:
+        """The cells that a piece touches, and its sum and count of finite values in each."""
+        known = np.isfinite(piece)
+        sums, where = np.stack([np.where(known, piece, 0), known]), []
+        for axis in reversed(range(len(box))):
+            cell = np.arange(box[axis].start, box[axis].stop) * self.counts[axis]
+            cell, starts = np.unique(cell // self.shape[axis], return_index=True)
+            sums = np.add.reduceat(sums, starts, axis + 2, dtype=np.float64)
+            where.append(slice(cell[0], cell[-1] + 1))
+        return tuple(where[::-1]), sums
+
+    def means(self, parts: Sequence[tuple[Box, Values]]) -> Values:
+        """Join the `sums` of all pieces. A cell with no finite value is NaN."""
+        sums = np.zeros((*parts[0][1].shape[:2], *self.counts))
+        for where, part in parts:
+            sums[(..., *where)] += part
+        return ratio(sums[0], sums[1], np.nan)
+
+    def enlarged(self, box: Box, coarse: Values) -> Values:
+        """Interpolate linearly between the cells' centres, and beyond them."""
+        for axis, (side, n, count) in enumerate(zip(box, self.shape, self.counts, strict=True), 1):
+            place = (np.arange(side.start, side.stop) + 0.5) * count / n - 0.5
+            low = np.floor(place).astype(int).clip(0, max(count - 2, 0))
+            share = (place - low).astype(coarse.dtype).reshape(-1, *[1] * (len(box) - axis))
+            before, after = coarse.take(low, axis), coarse.take(low + 1, axis, mode="clip")
+            coarse = before + share * (after - before)
+        return coarse

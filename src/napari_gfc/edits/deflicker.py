@@ -1,0 +1,168 @@
+"""Deflickering: each plane keeps its own gradients, and takes its low frequencies from the stack.
+
+After Kazhdan et al., "Gradient-domain processing for large EM image stacks". With ``u`` a
+plane's levels and ``s`` the stack smoothed along its axis, the change ``d`` minimises
+``|∇d|² + (u + d − s)² / reach²``. It has no fine detail, so it is solved on coarse cells.
+"""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.devices import Device
+from napari_gfc.arrays.dtypes import numpy_dtype
+from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
+from napari_gfc.chunked.planewise import Progress
+from napari_gfc.chunked.tasks import fits_a_task, map_tasks
+from napari_gfc.edits.cells import Cells
+from napari_gfc.edits.pipeline import Job
+from napari_gfc.edits.plane import Plane
+from napari_gfc.edits.steadying import Steadying
+from napari_gfc.mosaics.lighting import Lighting
+from napari_gfc.mosaics.pieces import Values, derived, painted, surveyed
+from napari_gfc.solver.equation import Equation
+
+_LEAST_CELL = 4  # Pixels. Smaller cells hold noise, and would fill memory on a long stack.
+
+
+def support(smoothing: float) -> int:
+    """How many planes on each side a plane of `deflicker`'s result depends on."""
+    return math.ceil(3 * checks.positive("smoothing", smoothing))
+
+
+def deflicker(
+    stack: Array,
+    *,
+    axis: int = 0,
+    smoothing: float = 5.0,
+    model: str = "gain",
+    dark: float = 0,
+    reach: float | None = None,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    channel_axis: ChannelAxis = "auto",
+    dtype: Any = None,
+    device: Device = None,
+    progress: Progress = None,
+) -> Array:
+    """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
+
+    Parameters
+    ----------
+    stack : array
+        Each channel is steadied apart. Blank planes are left as they are.
+    axis : int
+        The axis along which it flickers, counted on the array as given.
+    smoothing : float
+        The standard deviation, in planes, of the smoothing along `axis`. Slower changes stay.
+    model : {"gain", "offset"}
+        Whether flicker multiplies ``stack − dark`` or adds to it.
+    dark : float
+        What the camera reads without light.
+    reach : float, optional
+        Detail finer than this many pixels is each plane's own. By default a twentieth of the
+        longest side; infinity gives one correction to a whole plane.
+    axes, spacing, channel_axis, dtype, device, progress
+        As for every edit, except that the default `axes` pass over `axis`.
+
+    Returns
+    -------
+    array
+        The steadied stack. To autograd, the correction is a constant.
+
+    Examples
+    --------
+    >>> stack = np.uint16([100, 100, 120, 100, 100])[:, None, None] * np.uint16([[1, 2]])
+    >>> deflicker(stack, model="offset", reach=np.inf)[2]
+    array([[ 90, 210]], dtype=uint16)
+    """
+    axis, axes = _split_axes(as_array("stack", stack).shape, axis, axes, channel_axis)
+    job = Job(stack, axes, spacing, channel_axis, dtype, device, progress, name="stack")
+    radius, lighting, reach = support(smoothing), Lighting.of(model, dark), job.reach(reach)
+    shape, along = job.layout.solved_shape, job.layout.batch.index(axis)
+
+    width = max(min(reach or math.inf, job.reach(None) or 0) / 2, _LEAST_CELL)
+    cells = Cells.of(shape, [width / step for step in job.spacing])
+    steps = np.multiply(job.spacing, shape) / cells.counts
+    equation = Equation(cells.counts, tuple(steps.tolist()), reach=reach)
+    steadying = Steadying(lighting, float(smoothing), radius, equation)
+    changes = (_lazy_changes if is_lazy(job.image) else _changes)(job, cells, steadying, along)
+
+    def enlarged(box: Box, _: Values, coarse: Values) -> Values:
+        return cells.enlarged(box, coarse)
+
+    def procedure(plane: Plane, corner: Array) -> Array:
+        coarse = derived(corner, to_numpy, corner[(..., *whole_box(cells.counts))])
+        return lighting.raised(plane.values, painted(enlarged, plane.values, given=(coarse,)))
+
+    # The coarse changes travel with their plane, as a companion that lies in its corner.
+    return job.run(procedure, None, Placed(changes, (0,) * len(shape)))
+
+
+def _split_axes(
+    shape: tuple[int, ...], axis: Any, axes: Axes, channel_axis: ChannelAxis
+) -> tuple[int, tuple[int, ...]]:
+    """The axis that flickers, and those of a plane."""
+    layout = Layout.of("stack", shape, axes, channel_axis)
+    number = checks.whole("axis", axis)
+    free = [a for a in range(len(shape)) if a != layout.channel]
+    if not -len(shape) <= number < len(shape) or number % len(shape) not in free:
+        raise ValueError(
+            f"axis is {number}, but stack has shape {tuple(shape)}; it must be one of {free}, "
+            "the axes that do not hold channels"
+        )
+    number %= len(shape)
+    solved = tuple(a for a in free if a != number)[-2:] if axes is None else layout.solved
+    if not solved or number in solved:
+        raise ValueError(
+            f"axis is {axis}, axes is {axes!r} and stack has shape {tuple(shape)}; "
+            "the planes need axes of their own, apart from the one that flickers"
+        )
+    return number, solved
+
+
+def _means(planes: Array, cells: Cells, dtype: Any) -> Values:
+    """The cells' means for ``(*batch, channels, *solved)`` in memory, a plane at a time."""
+    lead = planes.shape[: -len(cells.shape)]
+    means = np.empty((*lead, *cells.counts), dtype)
+    for index in np.ndindex(lead[:-1]):
+        means[index] = cells.means(surveyed(cells.sums, planes[index]))
+    return means
+
+
+def _changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> Array:
+    return steadying.changes(_means(job.colours, cells, numpy_dtype(job.working)), along)
+
+
+def _lazy_changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> Array:
+    colours, dtype, ndim = job.colours, numpy_dtype(job.working), len(cells.shape)
+    *batch, channels = colours.shape[:-ndim]
+    coarse = (channels, *cells.counts)
+    if fits_a_task(colours, ndim + 1, dtype.itemsize):
+        planes = colours.rechunk((*[1] * len(batch), *[-1] * (ndim + 1)))
+        chunks = (*planes.chunks[: len(batch)], *((n,) for n in coarse))
+        means = map_tasks(
+            "cells", lambda b, window: _means(b, cells, dtype), planes, chunks=chunks, dtype=dtype
+        )
+    else:
+        parts = (surveyed(cells.sums, colours[index]) for index in np.ndindex(*batch))
+        each = [da.from_delayed(derived(colours, cells.means, p), coarse, float) for p in parts]
+        means = da.stack(each).reshape(*batch, *coarse).astype(dtype)
+
+    def change(own: int) -> Array:
+        first = max(own - steadying.radius, 0)
+        before, only = (slice(None),) * along, slice(own - first, own - first + 1)
+        near = means[(*before, slice(first, own + steadying.radius + 1))].rechunk({along: -1})
+
+        def task(block: Values, window: Any) -> Values:
+            return steadying.changes(block, along, only)[(*before, only)]
+
+        chunks = (*near.chunks[:along], (1,), *near.chunks[along + 1 :])
+        return map_tasks("steady", task, near, chunks=chunks, dtype=dtype)
+
+    return da.concatenate([change(own) for own in range(batch[along])], along)

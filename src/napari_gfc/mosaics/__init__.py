@@ -1,0 +1,1 @@
+"""Stitched mosaics: where their tiles lie, and how each tile is lit."""

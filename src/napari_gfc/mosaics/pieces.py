@@ -1,0 +1,87 @@
+"""Small estimates from a large plane, and back: now for a tensor, later for a dask array.
+
+A plane is ``(channels, *solved)``. The work sees NumPy pieces of it and their box, so one
+piece of code serves a thumbnail and a whole slide. Nothing here is seen by autograd.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from napari_gfc.arrays.boxes import whole_box
+from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+from napari_gfc.chunked.tasks import map_tasks
+
+Values = NDArray[Any]
+
+_STRIP_SAMPLES = 2**19  # The work holds several index arrays of a piece's size.
+
+
+def surveyed(
+    work: Callable[..., Any], *planes: Array, halo: int = 0, given: tuple[Any, ...] = ()
+) -> list[Any]:
+    """``work(box, *pieces, *given)`` for each piece, which has `halo` pixels round its box.
+
+    Beyond the plane they are 0. For dask arrays the results are delayed.
+    """
+    shape = planes[0].shape[1:]
+    rim = [(0, 0), *[(halo, halo)] * len(shape)]
+    if not is_lazy(planes[0]):
+        arrays = [np.pad(to_numpy(plane), rim) if halo else to_numpy(plane) for plane in planes]
+        return [
+            work(box, *(a[:, box[0].start : box[0].stop + 2 * halo] for a in arrays), *given)
+            for box in _strips(shape)
+        ]
+    # dask cannot lend a halo from a chunk thinner than the halo.
+    chunks = [
+        da.overlap.ensure_minimum_chunksize(min(halo, sum(sizes)), sizes)
+        for sizes in planes[0].chunks[1:]
+    ]
+    depth = {axis: halo * (len(sizes) > 1) for axis, sizes in enumerate(chunks, 1)}
+    grown = (da.overlap.overlap(plane.rechunk((-1, *chunks)), depth, "none") for plane in planes)
+    blocks = [plane.to_delayed(optimize_graph=False).ravel() for plane in grown]
+
+    def task(box: Box, *arguments: Any) -> Any:
+        sides = zip(box, shape, strict=True)
+        bare = [(0, 0), *((halo * (s.start == 0), halo * (s.stop == n)) for s, n in sides)]
+        pieces = (np.pad(piece, bare) for piece in arguments[: len(planes)])
+        return work(box, *pieces, *arguments[len(planes) :])
+
+    ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks)
+    boxes = itertools.product(*([slice(*pair) for pair in pairs] for pairs in ends))
+    return [dask.delayed(task)(*each, *given) for each in zip(boxes, *blocks, strict=True)]
+
+
+def derived(plane: Array, work: Callable[..., Any], *arguments: Any) -> Any:
+    """``work(*arguments)``, delayed if the plane is lazy."""
+    return (dask.delayed(work) if is_lazy(plane) else work)(*arguments)
+
+
+def painted(work: Callable[..., Values], *planes: Array, given: tuple[Any, ...] = ()) -> Array:
+    """A plane like the first, each piece of which is ``work(box, *pieces, *given)``."""
+    first = planes[0]
+    if is_lazy(first):
+
+        def task(*arguments: Any, window: Any) -> Values:
+            return work(tuple(window[1:]), *arguments).astype(arguments[0].dtype, copy=False)
+
+        alike = (plane.rechunk((-1, *first.chunks[1:])) for plane in planes)
+        return map_tasks("paint", task, *alike, *given, dtype=first.dtype)
+    arrays = [to_numpy(plane) for plane in planes]
+    out = np.empty_like(arrays[0])
+    for box in _strips(first.shape[1:]):
+        out[:, box[0]] = work(box, *(array[:, box[0]] for array in arrays), *given)
+    return torch.from_numpy(out).to(first.device)
+
+
+def _strips(shape: tuple[int, ...]) -> Iterator[Box]:
+    rows = math.ceil(_STRIP_SAMPLES / math.prod(shape[1:]))
+    for start in range(0, shape[0], rows):
+        yield slice(start, min(start + rows, shape[0])), *whole_box(shape[1:])

@@ -1,0 +1,36 @@
+"""Averages that leave out missing values, and estimates that give way to their noise."""
+
+import numpy as np
+
+from napari_gfc.mosaics.pieces import Values
+
+
+def ratio(top: Values | float, bottom: Values | float, otherwise: float = 0.0) -> Values:
+    """``top / bottom`` where the bottom is above zero."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.divide(top, bottom, out=out, where=np.greater(bottom, 0))
+
+
+def mean(values: Values, axis: int | None = None) -> Values:
+    """The mean of what is not NaN, or NaN."""
+    return ratio(np.nansum(values, axis), (~np.isnan(values)).sum(axis), np.nan)
+
+
+def median(values: Values, axis: int | None = None) -> Values:
+    """The median of what is not NaN, or NaN; unlike NumPy's, it is quick and does not warn."""
+    ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))
+    if not ordered.shape[-1]:
+        return np.full(ordered.shape[:-1], np.nan)
+    count = (~np.isnan(ordered)).sum(-1, keepdims=True)
+    middle = np.concatenate([(count - 1) // 2, count // 2], -1)
+    return np.take_along_axis(ordered, middle, -1).mean(-1)
+
+
+def spread(deviations: Values, axis: int | None = None) -> Values:
+    """The standard deviation of the bulk of some deviations from zero."""
+    return 1.4826 * median(np.abs(deviations), axis)
+
+
+def trust(power: Values | float, noise: Values | float) -> Values:
+    """The share of an estimate to keep: Wiener's ``1 − noise / power``, and never below 0."""
+    return np.maximum(1 - ratio(noise, power, 1.0), 0)
