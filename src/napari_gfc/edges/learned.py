@@ -4,6 +4,7 @@ import functools
 import itertools
 from importlib import resources
 
+import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor, nn
@@ -55,8 +56,10 @@ def _detect(tile: Tensor) -> Tensor:
     """Three channels are a colour picture. Any others are grey ones, and the strongest wins."""
     channels, rows, columns = tile.shape
     missing = tile.isnan()
-    padding = (0, -columns % STRIDE, 0, -rows % STRIDE)
-    picture = nn.functional.pad(tile.float().nan_to_num(0.5)[None], padding, mode="replicate")
+    picture = tile.float().nan_to_num(0.5)[None]
+    for axis, length in ((2, rows), (3, columns)):  # Mirrored, as repeating a dark rim is an edge.
+        picks = np.pad(np.arange(length), (0, -length % STRIDE), "reflect")
+        picture = picture.index_select(axis, torch.as_tensor(picks, device=tile.device))
     pictures = [picture] if channels == 3 else [p.expand(1, 3, -1, -1) for p in picture.split(1, 1)]
     logits = functools.reduce(torch.maximum, map(_network(tile.device), pictures))
     return logits[0, :rows, :columns].sigmoid() * ~missing.any(0)

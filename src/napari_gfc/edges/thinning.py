@@ -30,7 +30,8 @@ def thinned(edges: Array, spacing: Sequence[float]) -> Array:
 def _crests(edges: Tensor, spacing: Sequence[float]) -> Tensor:
     blurred = gaussian(edges, _SIGMA, spacing)
     across = _across(blurred, len(spacing))
-    height = edges + blurred / 4  # On a flat top, the blur tells the middle.
+    # A little blur joins a ragged crest, and more tells the middle of a flat top.
+    height = gaussian(edges, _SIGMA / 2, spacing) + blurred / 4
     around = functools.reduce(lambda v, axis: extend(v, axis, 1), range(1, edges.ndim), height)
     # Interpolate the rise one step ahead and one behind, from the pixels round each.
     ahead, behind = torch.zeros_like(height), torch.zeros_like(height)

@@ -53,35 +53,30 @@ def compress_gradient(
     Returns
     -------
     array
-        The edited image. Without a mask, each plane keeps its geometric mean brightness.
+        The edited image. Without a mask, each plane keeps its mean brightness.
     """
     job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
     job.in_memory("compress_gradient")
     strength = checks.number("strength", strength, 0, 1)
 
-    def procedure(plane: Plane) -> Array:
-        light = luminance(plane.values)
-        known = light[light.isfinite()]
-        floor = known.min().clamp(max=0) if len(known) else 0
-        if not (lit := known[known > floor]).numel():
-            return plane.values
-        black = floor - _BLACK * (lit.median() - floor)
-        logs = replace(
-            plane,
-            values=_where_finite(
-                light, (_where_finite(light, light, black + 1) - black).log(), torch.nan
-            ),
-        )
-        factors = (-strength * _log_steepness(logs.values, plane.spacing)).exp()
-        logs = replace(logs, tolerance=0.0)
-        change = logs.solve(logs.laplacian(torch.mul, factors))
-        return plane.values + _where_finite(plane.values, plane.values - black, 0) * change.expm1()
-
-    return job.run(procedure, job.place("mask", mask), margin=None)
+    return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
 
 
-def _where_finite(values: Tensor, then: Tensor, otherwise: Tensor | float) -> Tensor:
-    return torch.where(values.isfinite(), then, otherwise)
+def _compressed(plane: Plane, strength: float) -> Tensor:
+    light = luminance(plane.values)
+    known = light.isfinite()
+    floor = torch.where(known, light, 0).min().clamp(max=0)
+    if not len(lit := light[known & (light > floor)]):
+        return plane.values
+    black = floor - _BLACK * (lit.median() - floor)
+    light = torch.where(known, light - black, 1)
+    logs = replace(plane, values=torch.where(known, light.log(), torch.nan), tolerance=0.0)
+    factors = (-strength * _log_steepness(logs.values, plane.spacing)).exp()
+    change = logs.solve(logs.laplacian(torch.mul, factors))
+    if plane.inside is None:
+        weights = light * known
+        change = change - ((weights * change.expm1()).sum() / weights.sum()).log1p()
+    return plane.values + (plane.values - black).nan_to_num(0, 0, 0) * change.expm1()
 
 
 def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:

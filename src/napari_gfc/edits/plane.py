@@ -17,6 +17,8 @@ from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 from napari_gfc.solver.masked import solve_inside
 
+_LEAST_REACH = 1e-6  # Nothing changes at this reach already, and its pull still fits a float32.
+
 Rule = Callable[..., Tensor]
 """``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
 
@@ -70,6 +72,7 @@ class Plane:
     def solve(self, laplacian: Array, reach: float | None = None, boundary: str = "free") -> Array:
         """The change that has this Laplacian, and is zero outside the mask. It is used up."""
         shape = tuple(laplacian.shape[1:])
+        reach = reach and max(reach, _LEAST_REACH)
         equation = Equation(shape, self.spacing, boundary, reach)
         if is_lazy(laplacian):
             return solve(laplacian, equation, centred=True)

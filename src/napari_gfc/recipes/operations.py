@@ -22,6 +22,8 @@ class Operation:
     """Whether it takes ``value_range``."""
     spaced: bool = True
     """Whether it takes ``spacing``. Widgets ask both before torch has loaded."""
+    lazy: bool = True
+    """Whether it takes dask arrays."""
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -46,10 +48,10 @@ OPERATIONS = {
         Operation("blend", "blended", ("target", "source")),
         Operation("threshold_gradient", "thresholded", ranged=True),
         Operation("merge_edges", "merged", optional=("edges", "mask"), ranged=True),
-        Operation("sharpen_edges", "sharpened", optional=("edges", "mask")),
-        Operation("scale_gradient", "scaled"),
-        Operation("compress_gradient", "compressed"),
-        Operation("edit_gradient", "edited"),
+        Operation("sharpen_edges", "sharpened", optional=("edges", "mask"), lazy=False),
+        Operation("scale_gradient", "scaled", lazy=False),
+        Operation("compress_gradient", "compressed", lazy=False),
+        Operation("edit_gradient", "edited", lazy=False),
         Operation("heal", "healed", ("image", "mask"), ()),
         Operation("remove_seams", "seamless", optional=("tiles",)),
         Operation("deflicker", "deflickered", ("stack",), ()),

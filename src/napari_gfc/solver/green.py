@@ -1,5 +1,6 @@
 """Green's function convolution (eq. 23): transform, multiply, transform back."""
 
+import dataclasses
 import functools
 import math
 
@@ -26,6 +27,9 @@ def convolve(
     `centred` says that the Laplacian is a divergence. Its mean is then rounding alone, which
     a long reach would magnify, and is left out. With `overwrite`, its memory may be reused.
     """
+    extent = max(map(math.prod, zip(equation.shape, equation.spacing, strict=True)))
+    if centred and (equation.reach or 0) > extent * torch.finfo(laplacian.dtype).eps ** -0.5:
+        equation = dataclasses.replace(equation, reach=None)  # Such a pull is below rounding.
     compiled = in_host_memory(laplacian) and _suits_blocks(equation.shape)
     recursive = compiled and equation.boundary == "free" and not equation.sobel
 

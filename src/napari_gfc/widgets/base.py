@@ -168,7 +168,7 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
 
     def _build(self, settings: Sequence[Any], rare: Sequence[Any]) -> list[Any]:
         recipes = RecipeActions(self.native, self.viewer, self.call, self.start)
-        folded = _form([*rare, controls.row(
+        folded = controls.form([*rare, controls.row(
             self.button("save", "Save recipe", "Of the selected result, or of these settings.", recipes.save),
             self.button("replay", "Replay", "Run a saved recipe on the layers that it names.", recipes.replay),
             self.button("copy", "Copy as Python", "A script that does the same.", recipes.copy),
@@ -190,8 +190,10 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         self._status = widgets.Label(name="status", visible=False)
         self._status.native.setTextFormat(Qt.TextFormat.PlainText)
         self._status.native.setWordWrap(True)
-        self._device = widgets.Label(name="device", value="Starting…", enabled=False)
-        self.extend([_form(settings), looking, doing, self._progress, self._status, self._device])
+        self._device = widgets.Label(name="device", value="Starting…")
+        self.extend(
+            [controls.form(settings), looking, doing, self._progress, self._status, self._device]
+        )
         self._more, self._folded = QCollapsible("More options and recipes"), folded
         self._more.addWidget(folded.native)
         self._more.layout().setContentsMargins(0, 0, 0, 0)
@@ -271,12 +273,6 @@ def _in_words(message: str | BaseException) -> str:
     if isinstance(message, str | TypeError | ValueError | ImportError):
         return re.sub(r"^[a-z]+ ", lambda word: word[0].capitalize(), str(message))
     return f"{type(message).__name__}: {message}"
-
-
-def _form(members: Sequence[Any]) -> Any:
-    form = widgets.Container(widgets=members)
-    form.margins = (0, 0, 0, 0)
-    return form
 
 
 def _leaves(members: Sequence[Any]) -> Iterator[Any]:

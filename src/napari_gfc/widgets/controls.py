@@ -1,6 +1,6 @@
 """The controls that widgets are described with. Each is named after the argument that it sets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from magicgui import widgets
@@ -76,6 +76,14 @@ def button(name: str, text: str, tooltip: str, action: Any) -> Any:
 def row(*controls: Any) -> Any:
     """Controls side by side."""
     container = widgets.Container(widgets=controls, layout="horizontal", labels=False)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
+def form(members: Sequence[Any]) -> Any:
+    """Controls one above the other, with their labels in a column."""
+    container: Any = widgets.Container()
+    container.extend(members)  # Given to the constructor, their labels would not line up.
     container.margins = (0, 0, 0, 0)
     return container
 
