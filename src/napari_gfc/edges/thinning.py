@@ -13,6 +13,7 @@ from napari_gfc.chunked.local import local
 from napari_gfc.solver.filters import extend, gaussian, gaussian_radius, smooth
 
 _SIGMA = 1.5
+_NEAR_THE_TOP = 4.0  # Slope over curvature: the pixels to the top of a parabola.
 _CENTRAL = (-0.5, 0.0, 0.5)
 
 HALO = gaussian_radius(_SIGMA) + 2
@@ -29,7 +30,10 @@ def thinned(edges: Array, spacing: Sequence[float]) -> Array:
 
 def _crests(edges: Tensor, spacing: Sequence[float]) -> Tensor:
     blurred = gaussian(edges, _SIGMA, spacing)
-    across = _across(blurred, len(spacing))
+    axes = range(-len(spacing), 0)
+    slopes = [smooth(blurred, axis, _CENTRAL) for axis in axes]
+    bend = [[-smooth(slope, axis, _CENTRAL) for axis in axes] for slope in slopes]
+    across = _across(bend)
     # A little blur joins a ragged crest, and more tells the middle of a flat top.
     height = gaussian(edges, _SIGMA / 2, spacing) + blurred / 4
     around = functools.reduce(lambda v, axis: extend(v, axis, 1), range(1, edges.ndim), height)
@@ -46,14 +50,15 @@ def _crests(edges: Tensor, spacing: Sequence[float]) -> Tensor:
             rise += weight * (around[(..., *box)] - height)
     # Of two equal pixels the first stays: it holds the forward difference between them.
     tie = height * 1e-5
-    return (ahead <= tie) & (behind < -tie)
+    # A curved edge's flank bends down too, along its length, but it is steep.
+    downwards = functools.reduce(torch.add, (row[i] for i, row in enumerate(bend)))
+    level = functools.reduce(torch.hypot, slopes).abs() < _NEAR_THE_TOP * downwards
+    return (ahead <= tie) & (behind < -tie) & level
 
 
-def _across(blurred: Tensor, ndim: int) -> list[Tensor]:
+def _across(bend: list[list[Tensor]]) -> list[Tensor]:
     """The direction in which the map bends down most, as a step to the next ring of pixels."""
-    axes = range(ndim)
-    slopes = [smooth(blurred, axis - ndim, _CENTRAL) for axis in axes]
-    bend = [[-smooth(slopes[i], j - ndim, _CENTRAL) for j in axes] for i in axes]
+    axes = range(len(bend))
     # Shifted to be positive, a matrix's high powers hold only its leading eigenvector.
     size = functools.reduce(torch.add, (entry.abs() for row in bend for entry in row)) + 1e-20
     power = [[bend[i][j] / size + (i == j) for j in axes] for i in axes]

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from napari_gfc.solver.cpu.fourier import BLOCK
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.cpu.runtime import spread
 from napari_gfc.solver.cpu.transforms import CompiledTransform
@@ -28,7 +29,12 @@ class RecursiveKernel:
         others = range(1, len(shape))
         decay = functools.reduce(np.add.outer, map(equation.eigenvalues, others), np.zeros(()))
         self._recursion = Recursion(shape[0], equation.spacing[0], decay + equation.pull, dtype)
-        self._transforms = [CompiledTransform(shape, axis, "free", dtype) for axis in others]
+        # A volume's slice takes all its transforms while it is in cache, if it fills their blocks.
+        sliced = math.prod(shape[1:]) >= BLOCK * max(shape[1:], default=1)
+        self._unit = shape[1:] if sliced else shape
+        self._transforms = [
+            CompiledTransform(self._unit, axis - sliced, "free", dtype) for axis in others
+        ]
         self.nbytes = self._recursion.nbytes + sum(each.nbytes for each in self._transforms)
 
     def __call__(self, laplacian: Tensor, *, centred: bool, overwrite: bool) -> Tensor:
@@ -53,13 +59,12 @@ class RecursiveKernel:
                 transform.write(source, target, inverse=inverse)
                 source = target
 
-        if not self._transforms:
-            target[:] = source
-        elif len(self._transforms) == 1 or self._shape[-1] == 1:
-            along_each_axis(source, target)
+        if self._transforms:
+            _in_pieces(
+                along_each_axis, *(each.reshape(-1, *self._unit) for each in (source, target))
+            )
         else:
-            slices = (-1, *self._shape[1:])
-            _in_pieces(along_each_axis, source.reshape(slices), target.reshape(slices))
+            target[:] = source
 
 
 def _centre(column: Array) -> None:

@@ -1,0 +1,61 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, Phase, settings
+
+quick = {"phases": [Phase.generate], "derandomize": True, "deadline": None, "database": None}
+settings.register_profile(
+    "quick", max_examples=25, suppress_health_check=list(HealthCheck), **quick
+)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=2500)
+settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """A real viewer needs an X display. Start one if there is none."""
+    if sys.platform != "linux" or os.environ.get("DISPLAY") or not shutil.which("Xvfb"):
+        return
+    command = [
+        "Xvfb",
+        "-displayfd",
+        "1",
+        "-screen",
+        "0",
+        "1600x1000x24",
+        "-nolisten",
+        "tcp",
+        "-noreset",
+    ]
+    server = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+    os.environ["DISPLAY"] = f":{server.stdout.readline().strip()}"
+
+    def stop():
+        server.terminate()
+        server.communicate()
+
+    config.add_cleanup(stop)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(
+    params=[
+        "cpu",
+        pytest.param(
+            "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")
+        ),
+        pytest.param(
+            "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS")
+        ),
+    ]
+)
+def device(request):
+    return request.param

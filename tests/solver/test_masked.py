@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import reference
+import torch
+from scipy.sparse.linalg import spsolve
+
+from napari_gfc.solver import masked, multigrid
+from napari_gfc.solver.equation import Equation
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("reach", [None, 4.0])
+@pytest.mark.parametrize("share", [0.1, 0.7, 0.995])
+@pytest.mark.parametrize(
+    ("shape", "spacing"),
+    [
+        ((41,), (1,)),
+        ((1, 30), (1, 1)),
+        ((30, 1), (1, 1)),
+        ((33, 47), (1, 1)),
+        ((20, 31), (9, 1)),
+        ((7, 12, 9), (2.5, 1, 1)),
+        ((3, 4, 5, 6), (1,) * 4),
+    ],
+    ids=str,
+)
+def test_it_agrees_with_a_sparse_direct_solve(
+    shape, spacing, share, reach, compiled, random, monkeypatch
+):
+    if not compiled:
+        monkeypatch.setattr(multigrid, "fusable", lambda _: False)
+    monkeypatch.setattr(masked, "MOST_STEPS", 40)
+    laplacian, inside = random.normal(size=(2, *shape)), random.random(shape) < share
+    inside.flat[3], inside.flat[4] = False, True
+    matrix = reference.operator(shape, spacing, reach=reach)[inside.ravel()][
+        :, inside.ravel()
+    ].tocsc()
+    result = masked.solve_inside(
+        torch.tensor(laplacian), torch.tensor(inside), Equation(shape, spacing, reach=reach)
+    ).numpy()
+    for channel, given in zip(result, laplacian, strict=True):
+        np.testing.assert_allclose(channel[inside], spsolve(matrix, given[inside]), atol=1e-8)
+    assert not result[:, ~inside].any()
+
+
+def test_failing_to_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr(masked, "MOST_STEPS", 2)
+    with pytest.raises(RuntimeError, match="did not converge in 2 steps"):
+        masked.solve_inside(torch.ones(1, 50, 50), torch.eye(50) == 0, Equation((50, 50), (1, 1)))
