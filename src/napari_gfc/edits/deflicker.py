@@ -126,17 +126,25 @@ def _split_axes(
     return number, solved
 
 
-def _means(planes: Array, cells: Cells, dtype: Any) -> Values:
+def _means(planes: Array, cells: Cells, dtype: Any, progress: Progress = None) -> Values:
     """The cells' means for ``(*batch, channels, *solved)`` in memory, a plane at a time."""
     lead = planes.shape[: -len(cells.shape)]
     means = np.empty((*lead, *cells.counts), dtype)
     for index in np.ndindex(lead[:-1]):
+        if progress:
+            progress(0, math.prod(lead[:-1]))  # No plane is done yet, but this can cancel.
         means[index] = cells.means(surveyed(cells.sums, planes[index]))
     return means
 
 
 def _changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> Array:
-    return steadying.changes(_means(job.colours, cells, numpy_dtype(job.working)), along)
+    means = _means(job.colours, cells, numpy_dtype(job.working), job.progress)
+    means, radius = np.moveaxis(means, along, 0), steadying.radius
+    changes = np.empty_like(means)
+    for own in range(len(means)):
+        first = max(own - radius, 0)
+        changes[own] = steadying.changes(means[first : own + radius + 1], own - first)
+    return np.moveaxis(changes, 0, along)
 
 
 def _lazy_changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> Array:
@@ -154,15 +162,13 @@ def _lazy_changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> A
         each = [da.from_delayed(derived(colours, cells.means, p), coarse, float) for p in parts]
         means = da.stack(each).reshape(*batch, *coarse).astype(dtype)
 
-    def change(own: int) -> Array:
-        first = max(own - steadying.radius, 0)
-        before, only = (slice(None),) * along, slice(own - first, own - first + 1)
-        near = means[(*before, slice(first, own + steadying.radius + 1))].rechunk({along: -1})
+    # Each task gets its plane's neighbours as shifted views; beyond the ends they are missing.
+    means, radius = np.moveaxis(means, along, 0), min(steadying.radius, batch[along] - 1)
+    beyond = [da.full_like(means[:1], np.nan)] * radius
+    padded = da.concatenate([*beyond, means, *beyond])
+    shifted = (padded[first : first + len(means)] for first in range(2 * radius + 1))
 
-        def task(block: Values, window: Any) -> Values:
-            return steadying.changes(block, along, only)[(*before, only)]
+    def task(*planes: Values, window: Box) -> Values:
+        return steadying.changes(np.concatenate(planes), radius)[None]
 
-        chunks = (*near.chunks[:along], (1,), *near.chunks[along + 1 :])
-        return map_tasks("steady", task, near, chunks=chunks, dtype=dtype)
-
-    return da.concatenate([change(own) for own in range(batch[along])], along)
+    return np.moveaxis(map_tasks("steady", task, *shifted, dtype=dtype), 0, along)

@@ -131,7 +131,7 @@ def _renumbered(labels: Array) -> Array:
     lazy = labels if is_lazy(labels) else da.from_array(to_numpy(labels), name=False)
     if not is_lazy(labels) and lazy.dtype.kind != "f":
         labels = to_numpy(labels)
-        if -(2**24) <= labels.min() and labels.max() <= 2**24:
+        if labels.min() >= -(2**24) and labels.max() <= 2**24:
             return labels
     names = da.unique(lazy).compute()
 

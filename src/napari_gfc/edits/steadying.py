@@ -26,22 +26,20 @@ class Steadying:
     radius: int
     equation: Equation
 
-    def changes(self, means: Values, axis: int, wanted: slice = slice(None)) -> Values:
-        """The change for each cell of ``(*batch, channels, *cells)``, in the planes wanted."""
-        stacks = np.moveaxis(means, axis, -len(self.equation.shape) - 1)
-        out = np.zeros_like(stacks)
-        for index in np.ndindex(stacks.shape[: -len(self.equation.shape) - 1]):
-            stack = stacks[index]
-            for own in range(len(stack))[wanted]:
-                first = max(own - self.radius, 0)
-                window = self.lighting.light(stack[first : own + self.radius + 1])
-                out[index][own] = self._change(window, own - first)
-        return np.moveaxis(out, -len(self.equation.shape) - 1, axis)
+    def changes(self, window: Values, own: int) -> Values:
+        """The change of the plane `own` of ``(planes, ..., *cells)``: those within the radius."""
+        out = np.empty_like(window[own])
+        for index in np.ndindex(out.shape[: -len(self.equation.shape)]):
+            out[index] = self._change(self.lighting.light(window[:, *index]), own)
+        return out
 
     def _change(self, window: Values, own: int) -> Values | float:
         light = window.reshape(len(window), -1)
         contrast = mean(np.abs(light - mean(light, 1)[:, None]), 1)
         levels = self.lighting.level(light)
+        if self.lighting.gain and (light < 0).any():
+            # Cells below dark are noise, so those as little above it say nothing of the gain.
+            levels[light < _OUTLIER * spread(light[light < 0])] = np.nan
         levels[contrast < _BLANK * median(contrast)] = np.nan
         if np.isnan(levels[own]).all():
             return 0.0
@@ -80,7 +78,7 @@ class Steadying:
         if missing.any():
             nearest = ndimage.distance_transform_edt(missing, None, False, True)
             wanted = wanted[tuple(nearest)]
-        usual = ndimage.median_filter(wanted, 5, mode="nearest")
+        usual = ndimage.median_filter(wanted, 7, mode="nearest")
         limit = _OUTLIER * spread((wanted - usual)[~missing])
         wanted = wanted.clip(usual - limit, usual + limit)
         # The solve flattens a slope at the border; a second one gives most of that back.

@@ -43,7 +43,7 @@ class Frames:
     @property
     def counts(self) -> Values:
         """How many cells span the usual tile."""
-        return np.clip(self.size // 2, 1, _CELLS)
+        return np.clip(self.size // 3, 1, _CELLS)
 
     @property
     def margins(self) -> Values:

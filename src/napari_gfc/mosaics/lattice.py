@@ -50,6 +50,9 @@ def best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) ->
     # The pitch on one axis is the length of the other's steps of shear, so they go in turn.
     pitches, rows = [option[0] for option in options], [np.zeros(3)] * 2
     for axis in 0, 1, 0, 1:
+        if pitch and pitch[axis] >= len(evidence[axis].scores):  # A single line of tiles.
+            rows[axis] = np.array([0, *np.roll([pitch[axis], 0], axis)])
+            continue
         combs = [_comb(evidence[axis], each, pitches[1 - axis]) for each in options[axis]]
         _, phase, pitches[axis], shear = max(combs)
         options[axis] = [c[2] for c in sorted(combs, reverse=True)[:2]]
@@ -76,7 +79,10 @@ def _pitches(evidence: Evidence, given: float | None) -> list[float]:
     allowed = np.abs(lags - given) <= 0.02 * given if given else lags >= LEAST_PITCH
     peaks = lags[allowed & (repeats >= ndimage.maximum_filter1d(repeats, 5))]
     best = peaks[np.argsort(-repeats[peaks])][: 2 if given else _CANDIDATES].tolist()
-    return [given, *best] if given else best
+    if given:
+        return [given, *best]
+    # A multiple of the pitch can repeat better than the pitch itself.
+    return best + [lag / n for lag in best[:1] for n in (2, 3) if lag / n >= LEAST_PITCH]
 
 
 def _comb(evidence: Evidence, near: float, run: float) -> tuple[float, float, float, float]:
@@ -118,7 +124,8 @@ def _steps(most: float, count: int) -> Values:
 
 def _polished(lattice: Lattice, evidence: Sequence[Evidence]) -> Lattice:
     """Climb to the best lattice nearby."""
-    for axis, step in itertools.product(range(2), (0.5, 0.25, 0.1, 0.03)):
+    crossed = [axis for axis in range(2) if lattice.pitch[axis] < len(evidence[axis].scores)]
+    for axis, step in itertools.product(crossed, (0.5, 0.25, 0.1, 0.03)):
         shifts = np.array([0, 0.25, -0.25, 0.5, -0.5, 1, -1])
         trials = []
         for move in itertools.product((0, -step, step), repeat=2):
@@ -128,4 +135,6 @@ def _polished(lattice: Lattice, evidence: Sequence[Evidence]) -> Lattice:
             terms[axis, 0] += shifts[scores.argmax()]
             trials.append((scores.max(), terms))
         lattice = Lattice(max(trials, key=lambda trial: trial[0])[1])
-    return lattice
+    # Stitchers mostly work in whole pixels, and faint seams cannot tell a fraction from none.
+    whole = Lattice(np.floor(lattice.terms + 0.5))
+    return whole if _total(whole, evidence) > 0.99 * _total(lattice, evidence) else lattice

@@ -6,89 +6,88 @@ with the specimen, such as stray light or a camera's offset. So the gradient of 
 noise. The fit integrates that gradient, and keeps only as much as the tiles agree on.
 """
 
-import numpy as np
-from numpy.polynomial import legendre
-from scipy import linalg, ndimage
+from dataclasses import dataclass
 
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from napari_gfc.mosaics.broad import broad_shading
+from napari_gfc.mosaics.fine import fine_shading
+from napari_gfc.mosaics.frames import Frames
 from napari_gfc.mosaics.lighting import Lighting
 from napari_gfc.mosaics.pieces import Values
-from napari_gfc.mosaics.robust import mean, median, ratio, trust
+from napari_gfc.mosaics.robust import median
+from napari_gfc.mosaics.slopes import Slopes, cell_gradient
 
-_DEGREE = 8
-_ROUNDS = 4
-_DOUBT = 2.5  # The noise is counted this many times: a false shading is worse than a weak one.
 _LEAST_TILES = 3
+_GLOW_CONTRAST = 2.0  # Only tiles this unequal in brightness tell a glow from vignetting.
 
 
-def shared_shading(light: Values, lighting: Lighting) -> Values:
-    """``s`` and ``e`` on the cells of ``(tiles, rows, columns)``, each up to a constant."""
-    levels = lighting.level(light)
-    levels[:, (~np.isnan(levels)).sum(0) < _LEAST_TILES] = np.nan
+@dataclass(frozen=True)
+class Shading:
+    """``s`` and ``e`` at each pixel of the frame, each of mean zero on the usual tile."""
+
+    maps: Values
+    corner: Values
+    """Where the maps start in the frame."""
+    tilt: Values
+    """The slope of ``s`` on each axis. The seams have the last word on it."""
+    drift: Values
+    """The slope that the tiles show beyond that, and its variance: ``(2, axes)``."""
+
+    @classmethod
+    def of(cls, light: Values, frames: Frames, lighting: Lighting) -> "Shading | None":
+        """Estimate it from ``(tiles, *cells)``, if they show anything."""
+        levels = lighting.level(light)
+        levels[:, (~np.isnan(levels)).sum(0) < _LEAST_TILES] = np.nan
+        if min(frames.counts) < 4 or not np.nan_to_num(cell_gradient(levels)).any():
+            return None
+        seen = np.argwhere(~np.isnan(levels).all(0))
+        first, last = seen.min(0), seen.max(0)
+        maps, slopes = _fitted(levels[:, *map(slice, first, last + 1)], lighting.gain)
+        cell = frames.size / frames.counts
+        drift = slopes.drift(maps) / [cell, cell**2]
+
+        low, high = (
+            np.rint((end - frames.margins) * cell).astype(int) for end in (first - 1, last + 2)
+        )
+        for axis in range(2):
+            knots = (np.arange(first[axis], last[axis] + 1) - frames.margins[axis] + 0.5) * cell[
+                axis
+            ]
+            spline = make_interp_spline(knots, maps, min(2, len(knots) - 1), axis=axis + 1)
+            maps = spline(np.arange(low[axis], high[axis]) + 0.5)
+        usual = maps[:, *map(slice, (-low).clip(0), (frames.size - low).clip(2))]
+        tilt = np.array([np.diff(usual[0], axis=axis).mean() for axis in range(2)])
+        means = usual.mean((1, 2), keepdims=True)
+        maps -= means
+        maps[1] *= np.exp(means[0]) if maps[1].any() else 0  # So exp(s) e stays what it was.
+        return cls(np.ascontiguousarray(maps, np.float32), low, tilt, drift)
+
+    def change(self, light: Values, places: list[Values]) -> Values:
+        """What takes it out of the level of some pixels, at these places in their frames."""
+        rows, columns = (
+            (place - start).clip(0, length - 1)
+            for place, start, length in zip(places, self.corner, self.maps.shape[1:], strict=True)
+        )
+        vignetting, glow = self.maps.reshape(2, -1).take(rows * self.maps.shape[2] + columns, 1)
+        if not glow.any():
+            return -vignetting
+        # The glow is bounded by the light, so that dark pixels stay dark and above zero.
+        share = glow * np.exp(vignetting) / np.where(light > 0, light, np.inf)
+        return np.log1p(-share.clip(-2, 0.85)) - vignetting
+
+
+def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
+    """Each round weighs the tiles anew, by what the last one left unexplained."""
+    brightness = median(levels.reshape(len(levels), -1), 1)
+    glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
     maps = np.zeros((2, *levels.shape[1:]))
-    slopes = _gradient(levels)
-    if not np.nan_to_num(slopes).any():
-        return maps
-    basis, degrees = _polynomials(~np.isnan(levels).all(0))
-    design = np.nan_to_num(_gradient(basis)).reshape(len(basis), -1)
-    for turn in range(_ROUNDS):
-        dimness = _dimness(levels - maps[0]) if lighting.gain else np.zeros_like(slopes)
-        common = _gradient(maps)
-        weights = _weights(slopes - common[0] - dimness * common[1])
-        factors = [np.ones_like(dimness), dimness][: 1 + (lighting.gain and turn > 0)]
-        fitted = _fit(np.nan_to_num(slopes), weights, factors, design, degrees)
-        maps[: len(factors)] = np.tensordot(fitted, basis, 1)
-    return maps
-
-
-def _gradient(values: Values) -> Values:
-    """``(..., 2, rows, columns)``, with NaN for the links that lead out."""
-    return np.stack([np.diff(values, axis=axis, append=np.nan) for axis in (-2, -1)], -3)
-
-
-def _dimness(levels: Values) -> Values:
-    """``exp(−level)`` in the middle of each link."""
-    return np.nan_to_num(np.exp(-levels[:, None] - _gradient(levels) / 2))
-
-
-def _polynomials(seen: Values) -> tuple[Values, Values]:
-    """Legendre's over the cells that were seen, level beyond them; and their degrees."""
-    lines = []
-    for shadow in seen.any(1), seen.any(0):
-        first, last = np.flatnonzero(shadow)[[0, -1]]
-        place = (np.arange(len(shadow)) - (first + last) / 2) / ((last - first + 1) / 2)
-        lines.append(legendre.legvander(place.clip(-1.05, 1.05), _DEGREE).T)
-    pairs = [(i, degree - i) for degree in range(1, _DEGREE + 1) for i in range(degree + 1)]
-    return np.array([np.outer(lines[0][i], lines[1][j]) for i, j in pairs]), np.sum(pairs, 1)
-
-
-def _weights(residuals: Values) -> Values:
-    """One over the local variance: where the specimen is flat, the shading is seen best."""
-    squares = mean(residuals**2, 1)
-    known = ~np.isnan(squares)
-    blurred = (ndimage.uniform_filter(a, (1, 3, 3)) for a in (np.nan_to_num(squares), known * 1.0))
-    variance = ratio(*blurred).clip(0)
-    floor = 0.1 * median(variance[known]) + 1e-4 * variance[known].mean()
-    return ratio(1, variance + floor)[:, None] * ~np.isnan(residuals)
-
-
-def _fit(
-    slopes: Values, weights: Values, factors: list[Values], design: Values, degrees: Values
-) -> Values:
-    """Weighted least squares, with each degree shrunk by how much the tiles disagree on it."""
-    slopes, weights, *factors = (a.reshape(len(a), -1) for a in (slopes, weights, *factors))
-    normal = np.block(
-        [[design * (weights * f * g).sum(0) @ design.T for g in factors] for f in factors]
-    )
-    normal += np.diag(1e-6 * normal.diagonal() + (normal.diagonal() == 0))
-    # In this basis each term holds only what the terms before it cannot explain.
-    whiten = linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
-
-    def votes(values: Values) -> Values:
-        return np.hstack([weights * f * values @ design.T for f in factors]) @ whiten.T
-
-    terms = votes(slopes).sum(0)
-    fields = (terms @ whiten).reshape(len(factors), -1) @ design
-    noise = (votes(slopes - sum(f * g for f, g in zip(factors, fields, strict=True))) ** 2).sum(0)
-    group = np.concatenate([degrees + k * _DEGREE for k in range(len(factors))])
-    kept = trust(np.bincount(group, terms**2), _DOUBT * np.bincount(group, noise))
-    return (terms * kept[group] @ whiten).reshape(len(factors), -1)
+    for turn in range(6 if glow else 3):
+        maps = broad_shading(Slopes.of(levels, maps, glow), glow and turn > 0)
+    for _ in range(3):
+        slopes = Slopes.of(levels, maps, glow)
+        maps += (more := fine_shading(slopes, maps))
+        if not more.any():
+            break
+    return maps, slopes

@@ -1,15 +1,13 @@
-"""The steps of level across seams, and the levels of the tiles that explain them."""
+"""The steps of level across seams, told apart from the specimen's own gradient."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from napari_gfc.mosaics.borders import DEPTH, Borders
-from napari_gfc.mosaics.frames import Frames
 from napari_gfc.mosaics.pieces import Values
 from napari_gfc.mosaics.robust import mean, median, ratio, trust
 
 _RADIUS = 8  # Pixels along a seam over which a step is averaged, so that texture stays.
+_DOUBT = 2.0  # The noise is counted this many times.
 
 
 def excess(levels: Values, link: int = DEPTH - 1) -> Values:
@@ -18,55 +16,61 @@ def excess(levels: Values, link: int = DEPTH - 1) -> Values:
     return slopes[1] - np.nan_to_num(mean(slopes[::2], 0))
 
 
-def tile_levels(seams: Borders, frames: Frames, steps: Values) -> Values:
-    """The level of each tile, by least squares on the typical step of each seam."""
-    cuts = np.flatnonzero(np.diff(seams.seam, prepend=-1))
-    typical, weights = np.array([_typical(part) for part in np.split(steps, cuts[1:])]).T
-    before, after = frames.tile(seams.labels[:, cuts])
-    tiles = sparse.eye_array(len(frames.labels), format="csr")
-    difference = tiles[after] - tiles[before]
-    weighted = difference.T * ratio(weights, weights.mean())
-    # The faint pull gives each group of tiles that touch a mean level of zero.
-    pull = sparse.diags_array(1e-7 * frames.areas / frames.areas.mean())
-    return spsolve((weighted @ difference + pull).tocsc(), weighted @ typical)
+def keen_excess(seams: Borders, levels: Values) -> Values:
+    """`excess`, less what the whole profile predicts of it.
 
-
-def _typical(steps: Values) -> tuple[float, float]:
-    """The mean of the middle half of a seam's steps, and how many steps there are."""
-    steps = np.sort(steps[~np.isnan(steps)])
-    middle = steps[len(steps) // 4 : len(steps) - len(steps) // 4]
-    return (middle.mean(), len(steps)) if len(steps) else (0, 0)
-
-
-def ramp(frames: Frames, levels: Values, guess: Values) -> Values:
-    """The slope of the tiles' levels across the mosaic, if it is more than chance.
-
-    A tilt in the shading makes every seam step the same way, and those steps add up to a ramp.
-    `guess` is the tilt that the levels already allow for; it is doubted along with the rest.
+    In a smooth specimen the nearest links say most; in a noisy one, the means of both sides.
+    A regression on the mosaic's own seams finds the balance.
     """
-    places = frames.origins - frames.origins.mean(1, keepdims=True)
-    places = places * (np.ptp(places, axis=1) > frames.size / 2)[:, None]
-    freedom = len(levels) - 1 - places.any(1).sum()
-    if freedom < 3:
-        return np.zeros(2)
-    inverse = np.linalg.pinv(places.T)
-    slope = inverse @ levels
-    scatter = np.sum((levels - levels.mean() - slope @ places) ** 2) / freedom
-    tilt = slope + guess
-    noise = 4 * scatter * (inverse**2).sum(1)
-    return tilt * trust(tilt**4, noise**2) - guess
+    steps, slopes = excess(levels), np.diff(levels, axis=0)
+    sides = np.nan_to_num(slopes[: DEPTH - 1] + slopes[: DEPTH - 1 : -1])
+    smooth = np.array([seams.averaged(each, 2 * _RADIUS) for each in (steps, *sides)])
+    smooth = smooth[:, ~np.isnan(smooth[0])]
+    if smooth.shape[1] < 40 * _RADIUS:
+        return steps
+    smooth *= np.sqrt(_weights((smooth[1:] ** 2).sum(0)))
+    normal = smooth @ smooth.T
+    # Steps that are large beside the texture would be fitted by chance, and need no help.
+    ridge = 1e-3 * normal[0, 0] * np.eye(len(sides))
+    return steps - np.linalg.lstsq(normal[1:, 1:] + ridge, normal[0, 1:])[0] @ sides
+
+
+def typical(seams: Borders, steps: Values) -> tuple[Values, Values]:
+    """The step of each seam, taken mostly where the specimen is flat, and its variance."""
+    known, steps = ~np.isnan(steps), np.nan_to_num(steps)
+
+    def total(values: Values) -> Values:
+        return np.bincount(seams.seam, values)
+
+    parts = np.split(np.where(known, steps, np.nan), np.flatnonzero(np.diff(seams.seam)) + 1)
+    step = np.nan_to_num([median(part) for part in parts])
+    for _ in range(3):
+        squares = np.where(known, steps - step[seams.seam], np.nan) ** 2
+        weights = _weights(seams.averaged(squares, _RADIUS // 2)) * known
+        step = ratio(total(weights * steps), total(weights))
+    # Neighbouring links err together, so their errors are summed in runs before squaring.
+    errors = weights * (steps - step[seams.seam])
+    scatter = total(seams.averaged(errors, _RADIUS // 2) ** 2) * (_RADIUS + 1)
+    variance = ratio(scatter, total(weights) ** 2, np.inf)
+    usual = np.nan_to_num(median((variance * total(known).clip(1))[total(known) > 0]))
+    return step, variance + ratio(0.3 * usual, total(known))
 
 
 def remaining(seams: Borders, levels: Values) -> Values:
     """The step to take out of each link: what stands out from the same measure beside the seam."""
     on, *beside = (_smoothed(seams, excess(levels, DEPTH - 1 + shift)) for shift in (0, -2, 2))
     power, noise = (seams.averaged(a, 4 * _RADIUS) for a in (on**2, mean(np.square(beside), 0)))
-    return np.nan_to_num(on * trust(power, np.nan_to_num(noise)))
+    # Squaring both makes the choice sharper: a clear step goes whole.
+    return np.nan_to_num(on * trust(power**2, (_DOUBT * np.nan_to_num(noise)) ** 2))
 
 
 def _smoothed(seams: Borders, steps: Values) -> Values:
     """A running mean in which an object that ends on the seam counts for little."""
-    apart = (steps - seams.averaged(steps, _RADIUS)) ** 2
-    usual = np.nan_to_num(median(apart))
-    weights = ratio(9 * usual, 9 * usual + np.nan_to_num(apart), 1.0)
+    weights = _weights((steps - seams.averaged(steps, _RADIUS)) ** 2, 9)
     return seams.averaged(seams.averaged(steps, _RADIUS // 2, weights), _RADIUS // 2)
+
+
+def _weights(squares: Values, tolerance: float = 0.3) -> Values:
+    """One over each square, but no more than for `tolerance` times the usual one; at most 1."""
+    floor = tolerance * np.nan_to_num(median(squares) + 1e-6 * mean(squares))
+    return ratio(floor, floor + np.nan_to_num(squares), 1.0)

@@ -11,8 +11,7 @@ from napari_gfc.mosaics.lattice import Lattice
 from napari_gfc.mosaics.overlap import Pasting, best_pasting, pasted
 from napari_gfc.mosaics.pieces import Values
 from napari_gfc.mosaics.robust import ratio
-
-_WANDER = 6  # Pixels by which a stage, or registration, may put a tile off the lattice.
+from napari_gfc.mosaics.verdict import WANDER
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,8 @@ def _fill(corners: Values, pitch: Values, evidence: Evidence) -> Values:
 def _trimmed(corners: Values, pitch: Values, evidence: Sequence[Evidence], axis: int) -> Values:
     """Drop the outer lines of tiles that no seam sets apart: they are their neighbours' overlap."""
     total, count = evidence[axis].along(corners[axis], corners[1 - axis], pitch[1 - axis])
-    seen = ratio(total.sum(1 - axis), count.sum(1 - axis)) > 0.3 * ratio(total.sum(), count.sum())
+    total, count = total.sum(1 - axis), count.sum(1 - axis)
+    seen = ratio(total, count.clip(count.max() * 0.8)) > 0.3 * ratio(total.sum(), count.sum())
     fill = _fill(corners, pitch, evidence[0]).max(1 - axis)
     first, last = 0, len(fill) - 1
     while first < last and fill[first] < 0.5 and not seen[first + 1]:
@@ -83,9 +83,10 @@ def _trimmed(corners: Values, pitch: Values, evidence: Sequence[Evidence], axis:
 
 def _snapped(corners: Values, pitch: Values, evidence: Evidence, axis: int) -> Values:
     """The tiles' places on one axis, each moved to its own seam where that is plain to see."""
-    shifts = np.arange(-_WANDER, _WANDER + 1)
+    shifts = np.arange(-WANDER, WANDER + 1)
     places = np.floor(corners[axis] + 0.5) + shifts[:, None, None]
     total, count = evidence.along(places, corners[1 - axis], pitch[1 - axis])
     scores = ratio(total, np.sqrt(count))
-    plain = (scores.max(0) > 4.5) & (scores.max(0) > 2 * scores[_WANDER])
-    return places[_WANDER] + shifts[scores.argmax(0)] * plain
+    plain = (scores.max(0) > 4.5) & (scores.max(0) > 2 * scores[WANDER])
+    plain &= count.min(0) > count.max(0) / 2  # The mosaic's own rim is no seam.
+    return places[WANDER] + shifts[scores.argmax(0)] * plain

@@ -1,0 +1,63 @@
+"""The level of each tile, from the steps between tiles."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from napari_gfc.mosaics.frames import Frames
+from napari_gfc.mosaics.pieces import Values
+from napari_gfc.mosaics.robust import median, ratio, trust
+from napari_gfc.mosaics.shading import Shading
+
+_DOUBT = 2.0  # The noise is counted this many times.
+
+
+def tile_levels(
+    frames: Frames, pairs: Values, steps: Values, variances: Values, *, wary: bool
+) -> Values:
+    """Least squares on the steps between `pairs` of tiles.
+
+    If `wary`, the levels are held to the spread that the steps show beyond their noise. A
+    mosaic with nothing wrong is then left alone, and errors do not add up across a wide one.
+    """
+    known = np.isfinite(variances)
+    usual = float(np.nan_to_num(median(variances[known])))
+    weights = ratio(usual, variances, 1.0) * known
+    pull = 1e-8
+    if wary and usual:
+        spread = np.average(steps[known] ** 2 - _DOUBT * variances[known], weights=weights[known])
+        if spread <= 0:
+            return np.zeros(len(frames.labels))
+        pull += usual / spread
+    tiles = sparse.eye_array(len(frames.labels), format="csr")
+    difference = tiles[pairs[1]] - tiles[pairs[0]]
+    weighted = difference.T * weights
+    levels = spsolve((weighted @ difference + pull * tiles).tocsc(), weighted @ steps)
+    return levels - np.average(levels, weights=frames.areas)
+
+
+def missed_tilt(frames: Frames, levels: Values, shading: Shading | None) -> Values:
+    """The slope within each tile that shows as a ramp in the tiles' levels.
+
+    A tilt in the shading makes every seam step the same way. Unequal tiles make a slight ramp
+    by chance too, so the slope seen inside the tiles is heard, within what chance allows.
+    """
+    weights = np.sqrt(frames.areas / frames.areas.max())
+    places = frames.origins - np.average(frames.origins, 1, weights**2)[:, None]
+    places *= (np.ptp(places, axis=1) > frames.size / 2)[:, None] * weights
+    freedom = len(levels) - 1 - places.any(1).sum()
+    if freedom < 3:
+        return np.zeros(2)
+    inverse = np.linalg.pinv(places.T)
+    tilt = -inverse @ (levels * weights)
+    scatter = np.sum((levels * weights + tilt @ places) ** 2) / (weights @ weights)
+    noise = scatter * len(levels) / freedom * (inverse**2) @ weights**2
+    known = np.zeros(2)
+    if shading:
+        known, (drift, doubt) = shading.tilt, shading.drift
+        # Where the two disagree, the specimen has a slope of its own.
+        share = ratio(noise, noise + 4 * doubt + (drift - tilt) ** 2 / 4)
+        tilt += share * (drift - tilt)
+        noise *= 1 - share
+    # Vignetting is often centred, so a tilt within the noise is taken to be none.
+    return (tilt + known) * trust((tilt + known) ** 4, (1.5 * noise) ** 2) - known

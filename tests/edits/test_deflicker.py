@@ -1,0 +1,202 @@
+import runpy
+import tracemalloc
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import torch
+from mosaics.scenes import specimen
+
+from napari_gfc import deflicker
+from napari_gfc.edits.deflicker import support
+
+ROOT = Path(__file__).parents[2]
+REAL = ROOT.parent / "shared/data/microscopy"
+SCENE = specimen((96, 128))
+
+
+def flickering(planes=24, strength=0.1, scene=SCENE):
+    """A still scene under a lamp whose brightness and tilt change from plane to plane."""
+    level, down, across = np.random.default_rng(0).normal(0, strength, (3, planes, 1, 1))
+    y, x = (np.linspace(-0.5, 0.5, n) for n in scene.shape)
+    return (scene * np.exp(level + down * y[:, None] + across * x)).astype(np.float32)
+
+
+def flicker(stack):
+    return np.abs(np.diff(stack, 2, axis=0)).mean() / stack.mean()
+
+
+def test_uneven_flicker_falls_tenfold_where_matching_means_cannot():
+    stack = flickering()
+    assert flicker(deflicker(stack)) < flicker(stack) / 10
+    assert flicker(deflicker(stack, reach=np.inf)) > flicker(stack) / 4
+
+
+def test_each_plane_keeps_its_own_detail():
+    planes = np.stack([specimen((96, 128), seed) for seed in range(8)])
+    before, after = (np.diff(np.log(each), axis=2) for each in (planes, deflicker(planes)))
+    assert (after - before).std() < 0.2 * before.std()
+
+
+def test_a_steady_stack_comes_back_exactly():
+    stack = np.stack([SCENE] * 6)
+    assert np.array_equal(deflicker(stack), stack)
+    assert np.array_equal(deflicker(stack[:1]), stack[:1])
+
+
+def test_slow_fading_stays_even_at_the_ends():
+    stack = SCENE * np.exp(-0.03 * np.arange(20))[:, None, None]
+    assert np.allclose(deflicker(stack), stack, rtol=1e-4)
+
+
+def test_the_offset_model_removes_what_was_added():
+    added = np.random.default_rng(0).normal(0, 200, (24, 1, 1))
+    result = deflicker(SCENE - 3000 + added, model="offset") - (SCENE - 3000)
+    assert np.ptp(result, axis=(1, 2)).max() < 0.01
+    assert np.abs(np.diff(result, 2, axis=0)).mean() < 10
+
+
+def test_dark_is_left_out_of_the_gain():
+    stack = flickering()
+    assert np.allclose(deflicker(stack + 500, dark=500), deflicker(stack) + 500, rtol=1e-4)
+
+
+def test_a_background_at_dark_does_not_disturb_the_objects_on_it():
+    cells = np.kron(np.indices((4, 4)).sum(0) % 3 == 0, np.ones((24, 32))) * SCENE
+    stack = flickering(scene=cells) + np.random.default_rng(1).normal(0, 10, (24, 96, 128))
+    assert flicker(deflicker(stack)[:, cells > 0]) < flicker(stack[:, cells > 0]) / 5
+
+
+@pytest.mark.parametrize("model", ["gain", "offset"])
+@pytest.mark.parametrize(("width", "factor"), [(3, 20), (12, 3), (9, 0.2)])
+def test_a_spot_in_one_plane_keeps_its_contrast_and_does_not_leak(model, width, factor):
+    stack, spot = flickering(strength=0.05), np.s_[41 : 41 + width, 62 : 62 + width]
+    spotted = stack.copy()
+    spotted[12][spot] *= factor
+    added = (deflicker(spotted, model=model) - deflicker(stack, model=model))[:, *spot]
+    kept = added.mean((1, 2)) / (spotted - stack)[12][spot].mean()
+    assert kept[12] > 0.9
+    assert np.abs(np.delete(kept, 12)).max() < 0.02
+
+
+@pytest.mark.parametrize("model", ["gain", "offset"])
+@pytest.mark.parametrize("blank", [0, np.nan, 65535, "noise"])
+def test_a_blank_plane_stays_and_does_not_drag_its_neighbours(model, blank):
+    stack = flickering(strength=0.03)
+    blanked = stack.copy()
+    blanked[12] = (
+        np.random.default_rng(0).normal(100, 3, SCENE.shape) if blank == "noise" else blank
+    )
+    result = deflicker(blanked, model=model)
+    assert np.array_equal(result[12], blanked[12], equal_nan=True)
+    assert np.abs(np.delete(result / deflicker(stack, model=model) - 1, 12, 0)).max() < 0.01
+
+
+def test_missing_values_stay_and_do_not_spread():
+    stack = flickering()
+    holed = stack.copy()
+    holed[5, 20:40, 30:50], holed[:, 0, 0] = np.nan, np.inf
+    result, known = deflicker(holed), np.isfinite(holed)
+    assert np.array_equal(result[~known], holed[~known], equal_nan=True)
+    assert np.allclose(result[known], deflicker(stack)[known], rtol=0.02)
+
+
+def test_a_plane_depends_only_on_those_within_the_support():
+    stack, around = flickering(), support(1.5)
+    part = deflicker(stack[10 - around : 11 + around], smoothing=1.5)
+    assert np.array_equal(part[around], deflicker(stack, smoothing=1.5)[10])
+
+
+def test_axis_counts_on_the_array_as_given_and_alpha_is_kept():
+    stack = flickering(8).astype(np.uint16)
+    expected = deflicker(stack)
+    assert expected.dtype == np.uint16
+    assert np.array_equal(deflicker(stack.transpose(1, 2, 0), axis=-1), expected.transpose(1, 2, 0))
+    colour = np.stack([stack, stack[::-1]])[..., None].repeat(4, -1)
+    result = deflicker(colour, axis=1)
+    assert np.array_equal(result[0, ..., 2], expected)
+    assert np.array_equal(result[..., 3], colour[..., 3])
+
+
+def test_volumes_and_lines_flicker_too():
+    volumes = flickering(12)[:, None].repeat(5, 1)
+    assert flicker(deflicker(volumes, axes=(1, 2, 3), spacing=(3, 1, 1))) < flicker(volumes) / 8
+    assert flicker(deflicker(volumes[:, 0, 0])) < flicker(volumes[:, 0, 0]) / 8
+
+
+def test_a_tensor_gives_a_tensor_with_autograd():
+    stack = torch.tensor(flickering(6), requires_grad=True)
+    result = deflicker(stack)
+    result.sum().backward()
+    assert np.allclose(result.detach(), deflicker(flickering(6)))
+    assert torch.allclose(stack.grad * stack, result)
+
+
+@pytest.mark.parametrize("limit", ["128MiB", "40KiB"])
+def test_a_lazy_result_equals_the_one_in_memory(limit):
+    stack = flickering(4).astype(np.uint16)[None]
+    with dask.config.set({"array.chunk-size": limit}):
+        result = deflicker(
+            da.from_array(stack, (1, 3, 50, 70)), axis=1, channel_axis=None
+        ).compute()
+    assert np.abs(result.astype(int) - deflicker(stack, axis=1)).max() <= 1
+
+
+def test_a_lazy_plane_reads_only_its_support_and_only_when_asked():
+    reads = []
+
+    def read(block, block_id=None):
+        reads.append(block_id[0])
+        return block
+
+    stack = da.from_array(flickering(), (1, -1, -1))
+    lazy = deflicker(stack.map_blocks(read, meta=stack._meta), smoothing=1)
+    assert not reads
+    lazy[10].compute()
+    assert sorted(reads) == list(range(10 - support(1), 11 + support(1)))
+
+
+def test_memory_beyond_the_result_is_small_beside_the_stack():
+    stack = np.tile(SCENE.astype(np.uint16), (80, 4, 3))
+    deflicker(stack[:2])
+    tracemalloc.start()
+    deflicker(stack, smoothing=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.3 * stack.nbytes
+
+
+def test_progress_ends_complete_and_can_cancel():
+    calls = []
+    deflicker(flickering(4), progress=lambda *call: calls.append(call))
+    assert calls == sorted(calls)
+    assert calls[-1] == (4, 4)
+    with pytest.raises(ZeroDivisionError):
+        deflicker(flickering(4), progress=lambda done, total: 1 / 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"axis": 4}, "axis is 4"),
+        ({"axis": -1}, "do not hold channels"),
+        ({"axes": (0, 1)}, "apart from the one that flickers"),
+        ({"smoothing": 0}, "smoothing is 0"),
+        ({"model": "log"}, "model is 'log'"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        deflicker(np.ones((5, 8, 8, 3)), **options)
+
+
+@pytest.mark.skipif(not REAL.exists(), reason="needs the real stacks")
+def test_real_stacks_are_steadied():
+    benchmark = runpy.run_path(str(ROOT / "benchmarks/microscopy.py"))
+    measure = benchmark["flicker_measure"]
+    assert measure(deflicker(benchmark["read_planes"](REAL / "fluo3d_cellfinder"))) < 0.016
+    with np.load(REAL / "timelapse_brightfield.npz") as file:
+        series = file["images"]
+    assert measure(deflicker(series)) < measure(series) / 10
