@@ -23,7 +23,7 @@ from napari_gfc.edges.network import STRIDE, EdgeNetwork
 CROP = 208
 BATCH = 8
 BOUNDARY_WEIGHT = 10.0
-RATES = {"pretrained": 4e-4, "fresh": 4e-3}
+RATES = {"pretrained": 6e-4, "fresh": 4e-3}
 
 
 def load(folder, part):
@@ -36,23 +36,11 @@ def load(folder, part):
     return examples
 
 
-def turned(whole, angle):
-    """The example turned about its centre, mirrored into the corners that would be bare."""
-    aspect, cos, sin = whole.shape[2] / whole.shape[3], math.cos(angle), math.sin(angle)
-    matrix = torch.tensor([[[cos, -sin * aspect, 0], [sin / aspect, cos, 0]]])
-    grid = functional.affine_grid(matrix, whole.shape, align_corners=False)
-    return functional.grid_sample(whole, grid, "bicubic", "reflection", align_corners=False)
-
-
 def augment(example, random):
     """A crop at a random scale, orientation and colour."""
     side = min(round(CROP * math.exp(random.uniform(-0.35, 0.43))), *example.shape[1:])
-    whole = example[None].float()
-    if random.random() < 0.4:
-        whole = turned(whole, random.uniform(-0.8, 0.8))
-    # Crops often touch the frame, so that the network learns that its dark rim is no boundary.
-    top, left = (np.clip(random.integers(-40, n - side + 41), 0, n - side) for n in whole.shape[2:])
-    crop = whole[:, :, top : top + side, left : left + side]
+    top, left = (random.integers(length - side + 1) for length in example.shape[1:])
+    crop = example[None, :, top : top + side, left : left + side].float()
     crop = functional.interpolate(crop, (CROP, CROP), mode="bilinear", antialias=True)[0]
     if random.random() < 0.5:
         crop = crop.flip(2)
@@ -111,7 +99,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--work", type=Path, required=True)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     options = parser.parse_args()
