@@ -1,5 +1,6 @@
 """Moving pixels into working tensors, and back out without wrapping or needless change."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,26 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, to_numpy
+from napari_gfc.arrays.kinds import Array, padded, to_numpy
 from napari_gfc.solver.cpu import pixels
 from napari_gfc.solver.cpu.runtime import fusable
 
 
-def to_tensor(array: Array, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
-    """A contiguous tensor. It may share the memory of `array`, so it must not be written."""
-    if not isinstance(array, Tensor):
-        array = torch.from_numpy(pixels.contiguous(np.asarray(array), numpy_dtype(dtype)))
-    return array.to(dtype).to(device).contiguous()
+def to_tensor(
+    array: Array,
+    dtype: torch.dtype,
+    device: torch.device | None = None,
+    margins: Sequence[tuple[int, int]] = (),
+    fill: float = 0,
+) -> Tensor:
+    """A contiguous tensor, with `margins` of `fill` on its last axes.
+
+    It may share the memory of `array`, so it must not be written.
+    """
+    if isinstance(array, Tensor):
+        return padded(array.to(dtype).to(device), margins, fill).contiguous()
+    values = pixels.contiguous(np.asarray(array), numpy_dtype(dtype), margins, fill)
+    return torch.from_numpy(values).to(device)
 
 
 def write(out: Array, values: Tensor, original: Array | None = None) -> None:

@@ -46,7 +46,9 @@ def moments(values: Array, ndim: int) -> tuple[Array, Array]:
     return low + (high - low) * mean, (high - low) * average(2, mean).clip(1e-30) ** 0.5
 
 
-def match_contrast(image: Array, reference: Array, ndim: int, *, flat: float = 0.0) -> Array:
+def match_contrast(
+    image: Array, reference: Array, ndim: int, *, flat: float = 0.0, overwrite: bool = False
+) -> Array:
     """Apply eq. 25. An image with at most `flat` of the reference's contrast counts as constant."""
     (mean, deviation), (wanted_mean, wanted) = moments(image, ndim), moments(reference, ndim)
 
@@ -59,6 +61,6 @@ def match_contrast(image: Array, reference: Array, ndim: int, *, flat: float = 0
         return image + ((image - mean).nan_to_num(0, 0, 0) * extra + shift)
 
     terms = mean, local(extra_gain, deviation + 0 * wanted, wanted, ndim=ndim), wanted_mean - mean
-    if fusable(image, *terms) and image.ndim == ndim + 1:
-        return compiled.corrected(image, *terms)
+    if overwrite and fusable(image, *terms):
+        return compiled.correct(image, *terms)
     return local(step, image, *terms, ndim=ndim)

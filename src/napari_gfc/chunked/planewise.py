@@ -81,9 +81,7 @@ class Planewise:
         self, values: Array, mask: Placed | None, companions: list[Placed], device: torch.device
     ) -> Tensor:
         def load(placed: Placed, dtype: torch.dtype, fill: float) -> Tensor:
-            return padded(
-                to_tensor(placed.values, dtype, device), placed.margins(values.shape[1:]), fill
-            )
+            return to_tensor(placed.values, dtype, device, placed.margins(values.shape[1:]), fill)
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(values, Tensor)):
             others = [load(each, self.working, math.nan) for each in companions]

@@ -13,11 +13,12 @@ from napari_gfc.arrays.kinds import Array, total
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.fused import blend_laplacian, centred_outside
+from napari_gfc.edits.fused import blend_laplacian, mean_outside
 from napari_gfc.edits.grey import luminance
 from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
 from napari_gfc.edits.sources import place_source
+from napari_gfc.solver.cpu.pixels import add_to
 from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.differences import divergence, gradient, touching
 
@@ -116,8 +117,8 @@ def _laplacian(plane: Plane, source: Array, mode: str) -> Array:
 def _level_with_outside(plane: Plane, change: Array) -> Array:
     """Add the change, less its mean outside the mask: the constant that moves the outside least."""
     assert plane.inside is not None
-    if fusable(change):
-        return plane.changed(centred_outside(change, plane.inside))
+    if fusable(change, plane.values):
+        return add_to(change, plane.values, mean_outside(change, plane.inside))
     outside = ~plane.inside
     sums, count = total(change * outside, plane.ndim), total(outside, plane.ndim).clip(1)
     return local(

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.edits.plane import Plane
-from napari_gfc.solver.cpu.runtime import as_volumes, compiled, spread, summing
+from napari_gfc.solver.cpu.runtime import as_volumes, compiled, summing
+from napari_gfc.solver.cpu.threads import spread
 
 Array = NDArray[Any]
 
@@ -45,16 +46,15 @@ def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:
     out = np.empty_like(_flat(plane.values))
     inside = _flat(plane.inside)[0].view(np.uint8)
     share = out.dtype.type(0.5 if mode == "average" else 1)
-    _over_rows(_blend, plane, _flat(source), inside, out, share, mode == "mixed")
+    _over_rows(_blend, plane, _flat(source), inside, out, share, mode == "mixed", plane.gaps)
     return torch.from_numpy(out.reshape(plane.values.shape))
 
 
-def centred_outside(change: Tensor, inside: Tensor) -> Tensor:
-    """Subtract, in place, each channel's mean outside the mask."""
+def mean_outside(change: Tensor, inside: Tensor) -> Array:
+    """Each channel's mean outside the mask."""
     values, marks = _flat(change), _flat(inside)[0].view(np.uint8)
     sums = sum(spread(_sum_outside, marks.size, values.size, values, marks))
-    values -= (sums / max(marks.size - np.count_nonzero(marks), 1)).astype(values.dtype)[:, None]
-    return torch.from_numpy(values.reshape(change.shape))
+    return sums / max(marks.size - np.count_nonzero(marks), 1)
 
 
 @compiled
@@ -133,6 +133,7 @@ def _blend(
     out: Array,
     share: float,
     mixed: bool,
+    gaps: bool,
     start: int,
     stop: int,
 ) -> None:
@@ -145,6 +146,14 @@ def _blend(
             for side in range(6):
                 p, q, count = _neighbours(shape, row, side // 2, side % 2)
                 weight = weights[side // 2] * share
+                if not (mixed or gaps):  # The usual case, in half the operations.
+                    for j in range(count):
+                        change = (source[own, q + j] - source[own, p + j]) - (
+                            target[c, q + j] - target[c, p + j]
+                        )
+                        taken = (inside[p + j] | inside[q + j] != 0) & (abs(change) < np.inf)
+                        out[c, p + j] += weight * (change if taken else zero)
+                    continue
                 for j in range(count):
                     here, there = inside[p + j] != 0, inside[q + j] != 0
                     a, b, x, y = (

@@ -38,4 +38,4 @@ class Method:
             return edited
         # With every gradient gone only rounding is left, and eq. 25 must not make it a picture.
         rounding = 1000 * torch.finfo(working_dtype(edited.dtype)).eps
-        return match_contrast(edited, plane.values, plane.ndim, flat=rounding)
+        return match_contrast(edited, plane.values, plane.ndim, flat=rounding, overwrite=True)

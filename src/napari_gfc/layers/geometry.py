@@ -19,7 +19,7 @@ def to_world(layer: Layer) -> Matrix:
 
 
 def _shear_matrix(layer: Layer) -> Matrix:
-    """napari gives either the matrix or its upper triangle."""
+    """Napari gives either the matrix or its upper triangle."""
     if np.ndim(layer.shear) == 2:
         return np.asarray(layer.shear)
     matrix = np.eye(layer.ndim)

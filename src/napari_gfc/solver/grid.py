@@ -10,7 +10,6 @@ from torch import Tensor
 from napari_gfc.solver.differences import divergence, gradient
 
 OUTSIDE = -1.0
-RED, BLACK = 0, 1
 
 
 @dataclass
@@ -44,6 +43,9 @@ class Grid:
         product = (self.sink + self.pull) * x - divergence(gradient(x, spacing), spacing)
         return product * (self.sink != OUTSIDE)
 
+    def zeros(self, count: int, like: Tensor) -> list[Tensor]:
+        return [torch.zeros_like(like) for _ in range(count)]
+
     def dot(self, first: Tensor, second: Tensor) -> float:
         wide = torch.float32 if first.is_mps else torch.float64
         return float((first.to(wide) * second).sum())
@@ -52,14 +54,18 @@ class Grid:
         """Write ``A x``, and return ``x · A x``."""
         return self.dot(x, out.copy_(self._product(x)))
 
-    def start(self, x: Tensor, b: Tensor) -> None:
-        """Relax the red cells, from ``x = 0``."""
-        self.relax(x.zero_(), b, RED)
+    def relax(self, x: Tensor, b: Tensor, sweeps: int, *, fresh: bool) -> None:
+        """Gauss-Seidel on ``A x = b``, on each colour of a checkerboard in turn, `sweeps` in all.
 
-    def relax(self, x: Tensor, b: Tensor, colour: int) -> None:
-        """Half a Gauss-Seidel sweep of ``A x = b``, on one colour of a checkerboard."""
-        step = (b - self._product(x)) / (self.sink + (self.pull + 2 * sum(self.weights)))
-        x += torch.where((self._colours == colour) & (self.sink != OUTSIDE), step, 0)
+        If `fresh`, it starts from zero. If not, it takes the colours in the opposite order,
+        which makes a cycle symmetric.
+        """
+        if fresh:
+            x.zero_()
+        for sweep in range(sweeps):
+            step = (b - self._product(x)) / (self.sink + (self.pull + 2 * sum(self.weights)))
+            chosen = self._colours == (sweep + (not fresh)) % 2
+            x += torch.where(chosen & (self.sink != OUTSIDE), step, 0)
 
     def restrict(self, x: Tensor, b: Tensor, out: Tensor) -> None:
         """Write ``b − A x``, summed over each coarser cell."""

@@ -16,6 +16,7 @@ from napari_gfc.solver.linear import Symmetric
 from napari_gfc.solver.multigrid import Multigrid
 
 MOST_STEPS = 300
+_LARGE = 200_000
 
 
 def solve_inside(
@@ -30,21 +31,23 @@ def solve_inside(
     tracked = laplacian.requires_grad
 
     def operator(values: Tensor) -> Tensor:
-        values = values.clone(memory_format=torch.contiguous_format) if tracked else values
-        return _conjugate_gradients(
-            values.contiguous(), inside, equation, 0 if tracked else tolerance
+        values = (
+            values.clone(memory_format=torch.contiguous_format) if tracked else values.contiguous()
         )
+        # Large channels go one by one, so that more of each stays in cache.
+        groups = values.split(1 if inside.numel() > _LARGE else len(values))
+        multigrid = Multigrid(groups[0], inside, equation.spacing, equation.pull)
+        for group in groups:
+            _conjugate_gradients(group, multigrid, 0 if tracked else tolerance)
+        return values
 
     return Symmetric.apply(laplacian, operator)
 
 
-def _conjugate_gradients(
-    residual: Tensor, inside: Tensor, equation: Equation, tolerance: float
-) -> Tensor:
-    multigrid = Multigrid(residual, inside, equation.spacing, equation.pull)
+def _conjugate_gradients(values: Tensor, multigrid: Multigrid, tolerance: float) -> None:
+    """Replace a Laplacian by its solution."""
     grid = multigrid.finest
-    solution, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    scratch = torch.empty_like(residual)
+    residual, solution, direction, scratch = values, *grid.zeros(3, values)
     multigrid.cycle(scratch, residual)
     energy, beta = grid.dot(residual, scratch), 0.0
     rounding = energy * torch.finfo(residual.dtype).eps ** 2
@@ -62,4 +65,4 @@ def _conjugate_gradients(
         beta = energy / previous
     else:
         raise RuntimeError(f"the solve inside the mask did not converge in {MOST_STEPS} steps")
-    return solution
+    grid.turn(values, 0, solution)

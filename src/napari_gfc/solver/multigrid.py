@@ -8,7 +8,7 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.grid import CompiledGrid
 from napari_gfc.solver.cpu.runtime import fusable
-from napari_gfc.solver.grid import BLACK, OUTSIDE, RED, Grid
+from napari_gfc.solver.grid import OUTSIDE, Grid
 
 # A cell's walls leak as if they ran through its centre; on average they are further off.
 _WALL_SHARE = 0.75
@@ -46,14 +46,13 @@ class Multigrid:
     def cycle(self, x: Tensor, b: Tensor, depth: int = 0) -> None:
         """Write an approximate solution of ``A x = b``."""
         grid = self._levels[depth]
-        grid.start(x, b)
-        if depth < len(self._rooms):
-            coarse_x, coarse_b = self._rooms[depth]
-            sweeps = [BLACK, RED, BLACK] if depth else [BLACK]  # Coarse sweeps are cheap.
-            for colour in sweeps:
-                grid.relax(x, b, colour)
-            grid.restrict(x, b, coarse_b)
-            self.cycle(coarse_x, coarse_b, depth + 1)
-            grid.prolong(x, coarse_x)
-            for colour in [*sweeps, RED]:
-                grid.relax(x, b, colour)
+        if depth == len(self._rooms):
+            grid.relax(x, b, 1, fresh=True)
+            return
+        coarse_x, coarse_b = self._rooms[depth]
+        sweeps = 4 if depth else 2  # Coarse sweeps are cheap.
+        grid.relax(x, b, sweeps, fresh=True)
+        grid.restrict(x, b, coarse_b)
+        self.cycle(coarse_x, coarse_b, depth + 1)
+        grid.prolong(x, coarse_x)
+        grid.relax(x, b, sweeps, fresh=False)

@@ -7,7 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.runtime import compiled, spread, summing
+from napari_gfc.solver.cpu.runtime import compiled, summing
+from napari_gfc.solver.cpu.threads import spread
 
 Array = NDArray[Any]
 
@@ -32,13 +33,12 @@ def moments(plane: Tensor) -> tuple[Tensor, Tensor]:
     return mean, deviation
 
 
-def corrected(plane: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor:
-    """``plane + ((plane − mean) · extra + shift)``, with one of each term a channel."""
+def correct(plane: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor:
+    """``plane += (plane − mean) · extra + shift``, with one of each term a channel."""
     values = _flat(plane)
-    out = np.empty_like(values)
     terms = [_flat(term).ravel() for term in (mean, extra, shift)]
-    spread(_correct, values.shape[1], values.size, values, out, *terms)
-    return torch.from_numpy(out.reshape(plane.shape))
+    spread(_correct, values.shape[1], values.size, values, *terms)
+    return torch.from_numpy(values.reshape(plane.shape))
 
 
 @summing
@@ -57,10 +57,12 @@ def _sums(values: Array, origin: Array, start: int, stop: int) -> Array:
 
 @compiled
 def _correct(
-    values: Array, out: Array, means: Array, extras: Array, shifts: Array, start: int, stop: int
+    values: Array, means: Array, extras: Array, shifts: Array, start: int, stop: int
 ) -> None:
     for c in range(len(values)):
         mean, extra, shift = means[c], extras[c], shifts[c]
         for i in range(np.uintp(start), np.uintp(stop)):
             value = values[c, i]
-            out[c, i] = value + ((value - mean) * extra + shift) if abs(value) < np.inf else value
+            values[c, i] = (
+                value + ((value - mean) * extra + shift) if abs(value) < np.inf else value
+            )

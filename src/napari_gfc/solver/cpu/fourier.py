@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from napari_gfc.solver.cpu.lanes import LANES, load, store, transpose
-from napari_gfc.solver.cpu.runtime import compiled
+from napari_gfc.solver.cpu.runtime import compiled, inlined
 
 BLOCK = 2 * LANES
 
@@ -22,31 +22,35 @@ _COS_144, _SIN_144 = math.cos(0.8 * math.pi), math.sin(0.8 * math.pi)
 Array = NDArray[Any]
 
 
-@compiled
+@inlined
 def _get(buffer: Array, at: int) -> Any:
     return load(buffer, at * BLOCK), load(buffer, at * BLOCK + LANES)
 
 
-@compiled
+@inlined
 def _put(buffer: Array, at: int, real: Any, imaginary: Any) -> None:
     store(buffer, at * BLOCK, real)
     store(buffer, at * BLOCK + LANES, imaginary)
 
 
-@compiled
+@inlined
 def _turn(buffer: Array, at: int, real: Any, imaginary: Any, root: complex) -> None:
-    """Write an element, multiplied by a root of unity."""
-    store(buffer, at * BLOCK, real * root.real - imaginary * root.imag)
-    store(buffer, at * BLOCK + LANES, real * root.imag + imaginary * root.real)
+    """Write an element, multiplied by a root of unity that is not −1."""
+    if root.imag != 0:
+        real, imaginary = (
+            real * root.real - imaginary * root.imag,
+            real * root.imag + imaginary * root.real,
+        )
+    _put(buffer, at, real, imaginary)
 
 
 @compiled
-def _fft(buffer: Array, radices: Array, roots: Array) -> None:
+def _fft(buffer: Array, passes: Array, roots: Array) -> None:
     """Transform in place by decimation in frequency. The result is in digit-reversed order."""
-    length = span = len(roots)
-    for radix in radices:
-        gap, stride = span // radix, length // span
-        for first in range(0, length, span):
+    for number in range(len(passes)):
+        radix, span = passes[number, 0], passes[number, 1]
+        gap, stride = span // radix, len(roots) // span
+        for first in range(passes[number, 2], passes[number, 3], span):
             for position in range(gap):
                 a, k = first + position, position * stride
                 b, c, d, e = a + gap, a + 2 * gap, a + 3 * gap, a + 4 * gap
@@ -82,7 +86,6 @@ def _fft(buffer: Array, radices: Array, roots: Array) -> None:
                     qr, qi = tr * _SIN_144 - vr * _SIN_72, ti * _SIN_144 - vi * _SIN_72
                     _turn(buffer, c, pr + qi, pi - qr, roots[2 * k])
                     _turn(buffer, d, pr - qi, pi + qr, roots[3 * k])
-        span = gap
 
 
 @compiled
@@ -130,7 +133,7 @@ def transform_blocks(
     `walk` is (lines in a slab, length of a line, line stride, position stride).
     """
     lines, length, across, along = walk
-    picks, weights, bounds, radices, roots = plan
+    picks, weights, bounds, passes, roots = plan
     blocks = (lines + BLOCK - 1) // BLOCK
     for block in range(start, stop):
         first = block % blocks * BLOCK
@@ -145,7 +148,7 @@ def transform_blocks(
             _copy(source, outer, held, inner, min(LANES, count - lane), length)
         for stage in range(len(bounds) - 1):
             if stage:
-                _fft(held, radices, roots)
+                _fft(held, passes, roots)
             _mix(held, spare, picks, weights, bounds[stage], bounds[stage + 1])
             held, spare = spare, held
         for lane in range(0, count, LANES):

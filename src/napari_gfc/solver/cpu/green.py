@@ -11,7 +11,7 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.fourier import BLOCK
 from napari_gfc.solver.cpu.recursion import Recursion
-from napari_gfc.solver.cpu.runtime import spread
+from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
 

@@ -4,11 +4,14 @@ import functools
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.runtime import as_volumes, compiled, row_index, spread, summing
-from napari_gfc.solver.grid import RED, Grid
+from napari_gfc.solver.cpu.lanes import LANES, load, load_row, store_row, unless_negative
+from napari_gfc.solver.cpu.runtime import as_volumes, compiled, inlined, row_index, summing
+from napari_gfc.solver.cpu.threads import spread
+from napari_gfc.solver.grid import Grid
 
 Array = NDArray[Any]
 
@@ -29,9 +32,18 @@ class CompiledGrid(Grid):
     def _shifts(self) -> tuple[int, ...]:
         return tuple(factor - 1 for factor in [1, 1, *self.factors][-3:])
 
+    @functools.cached_property
+    def _checkers(self) -> Array:
+        return (np.arange(LANES + 1) % 2 == 0).astype(self._operator[0].dtype)
+
+    @staticmethod
+    def _view(plane: Tensor) -> Array:
+        values = plane.numpy()
+        return values.reshape(len(values), *(1, 1, *values.shape[1:])[-3:])
+
     def _over_rows(self, loop: Any, planes: list[Tensor], *more: Any) -> list[Any]:
         """Share out the rows of the first plane."""
-        volumes = [as_volumes(plane) for plane in planes]
+        volumes = [self._view(plane) for plane in planes]
         rows = volumes[0].size // volumes[0].shape[-1]
         return spread(loop, rows, max(v.size for v in volumes), *volumes, *more)
 
@@ -39,20 +51,38 @@ class CompiledGrid(Grid):
         flat = [plane.numpy().ravel() for plane in planes]
         return spread(loop, flat[0].size, flat[0].size, *flat, *map(flat[0].dtype.type, numbers))
 
+    def zeros(self, count: int, like: Tensor) -> list[Tensor]:
+        # By NumPy: torch's threads would spin afterwards, and hold up ours.
+        return [torch.from_numpy(np.zeros_like(like.numpy())) for _ in range(count)]
+
     def dot(self, first: Tensor, second: Tensor) -> float:
         return sum(self._over_samples(_dot, [first, second]))
 
     def multiply(self, x: Tensor, out: Tensor) -> float:
-        return sum(self._over_rows(_multiply, [x, out], *self._operator))
+        return sum(self._over_rows(_multiply, [x, out], *self._operator, self._checkers))
 
-    def start(self, x: Tensor, b: Tensor) -> None:
-        self._over_rows(_relax, [x, b], *self._operator, RED, True)
+    def relax(self, x: Tensor, b: Tensor, sweeps: int, *, fresh: bool) -> None:
+        """All sweeps go down the rows together, each a row behind the last.
 
-    def relax(self, x: Tensor, b: Tensor, colour: int) -> None:
-        self._over_rows(_relax, [x, b], *self._operator, colour, False)
+        Threads keep away from each other's rows, a row further with each sweep. The wedges
+        that this leaves between them are done afterwards.
+        """
+        values = self._view(x)
+        _, depth, height, columns = values.shape
+        rows, lag = values.size // columns, height if depth > 1 else 1
+        arguments = values, self._view(b), *self._operator, self._checkers, sweeps, fresh, lag
+        shares = max(rows // (2 * sweeps * lag), 1)
+
+        def own_rows(first: int, last: int) -> int:
+            start, stop = rows * first // shares, rows * last // shares
+            _relax(*arguments, start, lag * (start > 0), stop, -lag * (stop < rows))
+            return start
+
+        for border in spread(own_rows, shares, values.size)[1:]:
+            _relax(*arguments, border, -lag, border, lag)
 
     def restrict(self, x: Tensor, b: Tensor, out: Tensor) -> None:
-        self._over_rows(_restrict, [out, x, b], *self._operator, self._shifts)
+        self._over_rows(_restrict, [out, x, b], *self._operator, self._checkers, self._shifts)
 
     def prolong(self, x: Tensor, coarse: Tensor) -> None:
         self._over_rows(_prolong, [x, coarse], self._operator[0], self._shifts)
@@ -75,78 +105,124 @@ class CompiledGrid(Grid):
 
 
 @compiled
-def _product(x: Array, sink: Array, numbers: Any, c: Any, k: Any, i: Any, out: Array) -> None:
-    """Write one row of ``A x``. Summing differences keeps smooth rows exact."""
+def _around(shape: Any, row: int) -> Any:
+    """Where a row starts, and its row of the sink, and the rows beside it, or itself at a border."""
+    _, depth, rows, columns = shape
+    k, i, at, slab = row // rows % depth, row % rows, row * columns, rows * columns
+    above, below = at - columns * (i > 0), at + columns * (i < rows - 1)
+    return (
+        at,
+        k * slab + i * columns,
+        above,
+        below,
+        at - slab * (k > 0),
+        at + slab * (k < depth - 1),
+        k + i,
+    )
+
+
+@inlined
+def _product(x: Array, sink: Array, numbers: Any, starts: Any, j: int, zero: Any) -> Any:
+    """Lanes of ``x``, the sink and ``A x``. Summing differences keeps smooth rows exact."""
     deep, down, across, pull, _ = numbers
-    _, depth, rows, columns = x.shape
-    front, back = np.uintp(max(k, _ONE) - _ONE), np.uintp(min(k + _ONE, np.uintp(depth - 1)))
-    above, below = np.uintp(max(i, _ONE) - _ONE), np.uintp(min(i + _ONE, np.uintp(rows - 1)))
-    last = np.uintp(columns - 1)
-    out[0] = out[last] = 0
-    if columns > 1:
-        out[0] = x[c, k, i, 0] - x[c, k, i, 1]
-        out[last] = x[c, k, i, last] - x[c, k, i, last - _ONE]
-    for j in range(_ONE, last):
-        out[j] = (x[c, k, i, j] - x[c, k, i, j - _ONE]) + (x[c, k, i, j] - x[c, k, i, j + _ONE])
-    for j in range(last + _ONE):
-        here = x[c, k, i, j]
-        total = across * out[j] + down * ((here - x[c, k, above, j]) + (here - x[c, k, below, j]))
-        if depth > 1:
-            total += deep * ((here - x[c, front, i, j]) + (here - x[c, back, i, j]))
-        out[j] = total + (sink[k, i, j] + pull) * here
+    (at, own, above, below, front, back, _), n = starts, x.shape[3]
+    here, leak = load_row(x, at, j, n, zero), load_row(sink, own, j, n, zero)
+    total = (leak + pull) * here
+    total += (
+        (here - load_row(x, at, j - 1, n, here)) + (here - load_row(x, at, j + 1, n, here))
+    ) * across
+    total += (
+        (here - load_row(x, above, j, n, zero)) + (here - load_row(x, below, j, n, zero))
+    ) * down
+    if deep:
+        total += (
+            (here - load_row(x, front, j, n, zero)) + (here - load_row(x, back, j, n, zero))
+        ) * deep
+    return here, leak, total
 
 
 @summing
-def _multiply(x: Array, out: Array, sink: Array, numbers: Any, start: int, stop: int) -> float:
-    product, total = np.empty(x.shape[3], x.dtype), 0.0
+def _multiply(
+    x: Array, out: Array, sink: Array, numbers: Any, checkers: Array, start: int, stop: int
+) -> float:
+    n, zero, total = x.shape[3], load(checkers, 0) * 0, 0.0
     for row in range(start, stop):
+        starts = _around(x.shape, row)
+        for j in range(0, n, LANES):
+            _, leak, product = _product(x, sink, numbers, starts, j, zero)
+            store_row(out, starts[0], j, n, unless_negative(leak, product))
         c, k, i = row_index(x, row)
-        _product(x, sink, numbers, c, k, i, product)
-        for j in range(len(product)):
-            out[c, k, i, j] = product[j] * (sink[k, i, j] >= 0)
-            total += np.float64(product[j]) * x[c, k, i, j]
+        for j in range(n):
+            total += np.float64(out[c, k, i, j]) * x[c, k, i, j]
     return total
 
 
 @compiled
 def _relax(
-    x: Array, b: Array, sink: Array, numbers: Any, colour: int, fresh: bool, start: int, stop: int
+    x: Array,
+    b: Array,
+    sink: Array,
+    numbers: Any,
+    checkers: Array,
+    sweeps: int,
+    fresh: bool,
+    lag: int,
+    start: int,
+    start_step: int,
+    stop: int,
+    stop_step: int,
 ) -> None:
-    product = np.empty(x.shape[3], x.dtype)
-    for row in range(start, stop):
-        c, k, i = row_index(x, row)
-        if fresh:
-            for j in range(len(product)):
-                x[c, k, i, j] = product[j] = 0
-        else:
-            _product(x, sink, numbers, c, k, i, product)
-        parity = np.intp(k + i) + colour
-        for j in range(len(product)):
-            old = x[c, k, i, j]
-            new = old + (b[c, k, i, j] - product[j]) / (sink[k, i, j] + numbers[4])
-            x[c, k, i, j] = new if ((j + parity) & 1 == 0) & (sink[k, i, j] >= 0) else old
+    n, zero = x.shape[3], load(checkers, 0) * 0
+    for wave in range(start, stop + (sweeps - 1) * (lag + stop_step)):
+        for sweep in range(sweeps):
+            row = wave - sweep * lag
+            if not start + sweep * start_step <= row < stop + sweep * stop_step:
+                continue
+            starts = _around(x.shape, row)
+            at, chosen = starts[0], load(checkers, (starts[6] + sweep + (not fresh)) & 1)
+            waiting = zero  # Stored a step late: a load that overlaps a fresh store would stall.
+            for j in range(0, n, LANES):
+                if fresh and sweep == 0:
+                    here, leak, product = zero, load_row(sink, starts[1], j, n, zero), zero
+                else:
+                    here, leak, product = _product(x, sink, numbers, starts, j, zero)
+                step = (load_row(b, at, j, n, zero) - product) / (leak + numbers[4])
+                if j:
+                    store_row(x, at, j - LANES, n, waiting)
+                waiting = here + unless_negative(leak, step * chosen)
+            store_row(x, at, (n - 1) // LANES * LANES, n, waiting)
 
 
 @compiled
 def _restrict(
-    out: Array, x: Array, b: Array, sink: Array, numbers: Any, shifts: Any, start: int, stop: int
+    out: Array,
+    x: Array,
+    b: Array,
+    sink: Array,
+    numbers: Any,
+    checkers: Array,
+    shifts: Any,
+    start: int,
+    stop: int,
 ) -> None:
-    _, depth, rows, columns = x.shape
-    product, total = np.empty(columns, x.dtype), np.empty(columns + 1, x.dtype)
+    _, depth, rows, n = x.shape
+    total, zero = np.empty(n + LANES, x.dtype), load(checkers, 0) * 0
     for row in range(start, stop):
         c, layer, line = row_index(out, row)
         for j in range(len(total)):
             total[j] = 0
         for k in range(np.intp(layer) << shifts[0], min(np.intp(layer) + 1 << shifts[0], depth)):
             for i in range(np.intp(line) << shifts[1], min(np.intp(line) + 1 << shifts[1], rows)):
-                _product(x, sink, numbers, c, np.uintp(k), np.uintp(i), product)
-                for j in range(columns):
-                    total[j] += (b[c, k, i, j] - product[j]) * (sink[k, i, j] >= 0)
+                starts = _around(x.shape, (np.intp(c) * depth + k) * rows + i)
+                for j in range(0, n, LANES):
+                    _, leak, product = _product(x, sink, numbers, starts, j, zero)
+                    residual = unless_negative(leak, load_row(b, starts[0], j, n, zero) - product)
+                    store_row(total, 0, j, n, load(total, j) + residual)
         if shifts[2]:
             for j in range(np.uintp(out.shape[3])):
                 out[c, layer, line, j] = total[j + j] + total[j + j + _ONE]
         else:
-            for j in range(columns):
+            for j in range(n):
                 out[c, layer, line, j] = total[j]
 
 

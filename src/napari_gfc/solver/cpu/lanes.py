@@ -10,9 +10,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+
+_INT = ir.IntType(32)
 
 
 class _Lanes(types.Type):
@@ -35,7 +38,12 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), LANES)(order))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, LANES)(order))
+
+
+def _repeat(builder: Any, number: Any) -> Any:
+    one = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _INT(0))
+    return _shuffle(builder, one, one, [0] * LANES)
 
 
 @intrinsic
@@ -56,6 +64,80 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
 
     return types.void(array, types.intp, lanes), emit
+
+
+def _where_inside(builder: Any, start: Any, length: Any, whole: Any, partly: Any) -> None:
+    """Emit ``whole()``, or ``partly(mask)`` if some lanes from `start` fall outside a row."""
+    fits = builder.and_(
+        builder.icmp_signed(">=", start, start.type(0)),
+        builder.icmp_signed("<=", builder.add(start, start.type(LANES)), length),
+    )
+    with builder.if_else(fits, likely=True) as (inside, astride):
+        with inside:
+            whole()
+        with astride:
+            steps = ir.VectorType(start.type, LANES)(list(range(LANES)))
+            columns = builder.add(_repeat(builder, start), steps)
+            partly(builder.icmp_unsigned("<", columns, _repeat(builder, length)))
+
+
+def _masked(builder: Any, verb: str, vector: Any, returns: Any, *arguments: Any) -> Any:
+    bits = 32 if vector.element == ir.FloatType() else 64
+    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
+    name = f"llvm.masked.{verb}.v{LANES}f{bits}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@intrinsic
+def load_row(_: Any, array: Any, row: Any, start: Any, length: Any, beyond: Any) -> Any:
+    """Read lanes from column `start` of the row at index `row`. Off its ends, take `beyond`."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data, origin, first, columns, fill = values
+        address = _address(context, builder, array, data, builder.add(origin, first))
+        result = cgutils.alloca_once(builder, fill.type)
+
+        def partly(mask: Any) -> None:
+            lanes = _masked(builder, "load", fill.type, fill.type, address, _INT(1), mask, fill)
+            builder.store(lanes, result)
+
+        _where_inside(
+            builder,
+            first,
+            columns,
+            lambda: builder.store(builder.load(address, align=1), result),
+            partly,
+        )
+        return builder.load(result)
+
+    return beyond(array, types.intp, types.intp, types.intp, beyond), emit
+
+
+@intrinsic
+def store_row(_: Any, array: Any, row: Any, start: Any, length: Any, lanes: Any) -> Any:
+    """Write lanes from column `start` of the row at index `row`, up to its end."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        data, origin, first, columns, new = values
+        address = _address(context, builder, array, data, builder.add(origin, first))
+
+        def partly(mask: Any) -> None:
+            _masked(builder, "store", new.type, ir.VoidType(), new, address, _INT(1), mask)
+
+        _where_inside(builder, first, columns, lambda: builder.store(new, address, align=1), partly)
+
+    return types.void(array, types.intp, types.intp, types.intp, lanes), emit
+
+
+@intrinsic
+def unless_negative(_: Any, flags: Any, lanes: Any) -> Any:
+    """The lanes, with 0 where `flags` is negative."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        zeros = values[0].type(None)
+        return builder.select(builder.fcmp_ordered("<", values[0], zeros), zeros, values[1])
+
+    return lanes(flags, lanes), emit
 
 
 @intrinsic
@@ -89,9 +171,7 @@ def _define(operation: Any, instruction: str) -> None:
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
             lanes, other = values
-            if right != left:
-                other = builder.insert_element(lanes, other, ir.IntType(32)(0))
-                other = _shuffle(builder, other, other, [0] * LANES)
+            other = other if right == left else _repeat(builder, other)
             return getattr(builder, instruction)(lanes, other, flags=["contract"])
 
         return left(left, left if right == left else left.dtype), emit
@@ -102,5 +182,7 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

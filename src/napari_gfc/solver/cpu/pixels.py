@@ -1,5 +1,6 @@
 """Converting between the caller's pixels, in any memory order, and working planes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,31 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.runtime import as_volumes, compiled, spread
+from napari_gfc.solver.cpu.runtime import as_volumes, compiled
+from napari_gfc.solver.cpu.threads import spread
 
 Array = NDArray[Any]
 
 
-def contiguous(array: Array, dtype: Any) -> Array:
-    """The array itself if torch can take it as it is, or else a copy."""
-    if array.dtype == dtype and array.flags.carray and min(array.strides, default=0) >= 0:
+def contiguous(
+    array: Array, dtype: Any, margins: Sequence[tuple[int, int]] = (), fill: float = 0
+) -> Array:
+    """A copy with `margins` on its last axes; or the array, if torch can take it as it is."""
+    widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
+    shape = tuple(
+        before + n + after for (before, after), n in zip(widths, array.shape, strict=True)
+    )
+    if (
+        (array.dtype, array.shape) == (dtype, shape)
+        and array.flags.carray
+        and min(array.strides) >= 0
+    ):
         return array
-    out = np.empty(array.shape, dtype)
+    whole = out = np.empty(shape, dtype)
+    for axis, ((before, _), n) in enumerate(zip(widths, array.shape, strict=True)):
+        lead = (slice(None),) * axis
+        out[(*lead, slice(before))] = out[(*lead, slice(before + n, None))] = fill
+        out = out[(*lead, slice(before, before + n))]
     axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
 
     def copy(start: int, stop: int) -> None:
@@ -25,20 +41,18 @@ def contiguous(array: Array, dtype: Any) -> Array:
             np.copyto(out[share], array[share], casting="unsafe")
 
     spread(copy, array.shape[axis], array.size)
-    return out
+    return whole
 
 
-def add_to(change: Tensor, values: Tensor) -> Tensor:
-    """Add in place, on our own threads. torch's would spin afterwards, and hold them up."""
-    total, other = np.ascontiguousarray(change.numpy()), values.numpy().ravel()
-    flat = total.ravel()
+def add_to(change: Tensor, values: Tensor, less: Array | None = None) -> Tensor:
+    """``change = values + (change − less)``, with a number a channel in `less`.
 
-    def add(start: int, stop: int) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            flat[start:stop] += other[start:stop]
-
-    spread(add, flat.size, flat.size)
-    return torch.from_numpy(total)
+    It runs on our own threads. torch's would spin afterwards, and hold them up.
+    """
+    total, other = (as_volumes(each).reshape(len(values), -1) for each in (change, values))
+    less = np.zeros(len(total), total.dtype) if less is None else less.astype(total.dtype)
+    spread(_add, total.shape[1], total.size, total, other, less)
+    return torch.from_numpy(total.reshape(values.shape))
 
 
 def store_rounded(values: Tensor, out: Array, low: int, high: int) -> None:
@@ -63,3 +77,10 @@ def _store(values: Array, out: Array, low: float, high: float, start: int, stop:
                 rounded[j] = np.rint(value if value < high else high)
             for j in range(columns):
                 out[c, k, i, j] = rounded[j]
+
+
+@compiled
+def _add(change: Array, values: Array, less: Array, start: int, stop: int) -> None:
+    for c, level in enumerate(less):
+        for i in range(np.uintp(start), np.uintp(stop)):
+            change[c, i] = values[c, i] + (change[c, i] - level)

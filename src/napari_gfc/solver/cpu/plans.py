@@ -4,6 +4,7 @@ Each is a mix, a discrete Fourier transform and another mix. In a mix, every out
 is a weighted sum of at most two inputs.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_CACHED = 192  # The elements that the first cache holds with ease.
+
 
 class Plan(NamedTuple):
     """Mixes, one after the other in `picks` and `weights`, with an FFT between each two."""
@@ -19,7 +22,7 @@ class Plan(NamedTuple):
     picks: Array
     weights: Array
     bounds: Array
-    radices: Array
+    passes: Array
     roots: Array
 
 
@@ -79,6 +82,18 @@ def _radices(size: int) -> list[int]:
     return radices
 
 
+def _passes(radices: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
+    """Each pass as (radix, span, start, stop), in an order that finishes a stretch while in cache."""
+    span = stop - start
+    for done, radix in enumerate(radices, 1):
+        yield radix, span, start, stop
+        span //= radix
+        if stop - start > _CACHED:
+            for first in range(start, stop, span):
+                yield from _passes(radices[done:], first, first + span)
+            return
+
+
 def make_plan(length: int, boundary: str, dtype: Any, *, inverse: bool) -> Plan:
     """Plan the transform that diagonalises a second difference with this boundary."""
     before, after = {"free": _cosine, "zero": _sine, "periodic": _hartley}[boundary](
@@ -95,6 +110,6 @@ def make_plan(length: int, boundary: str, dtype: Any, *, inverse: bool) -> Plan:
         picks=np.concatenate([mixes[0].picks] + [slot[mix.picks] for mix in mixes[1:]]),
         weights=np.concatenate([mix.weights for mix in mixes]).astype(complex_dtype),
         bounds=np.cumsum([0] + [len(mix.picks) for mix in mixes]),
-        radices=np.array(radices, np.intp),
+        passes=np.array(list(_passes(radices, 0, size)), np.intp).reshape(-1, 4),
         roots=np.exp(-2j * np.pi * np.arange(size) / size).astype(complex_dtype),
     )

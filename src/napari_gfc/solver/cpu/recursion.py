@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_gfc.solver.cpu.runtime import compiled, spread
+from napari_gfc.solver.cpu.runtime import compiled
+from napari_gfc.solver.cpu.threads import spread
 
 _GROUP = 16  # Columns that share the depth to which their mirror image is summed.
 _STRIP = 2048  # Columns whose running values stay in the first cache.

@@ -1,14 +1,7 @@
-"""Compiling serial loops, and spreading them over threads.
-
-numba's own ``parallel=True`` aborts the process when two threads enter it.
-"""
+"""Compiling loops, and handing tensors to them."""
 
 import functools
-import itertools
-import os
-import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeGuard
 
 import numba
@@ -17,25 +10,30 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_SAMPLES_PER_THREAD = 100_000  # Less work than this is done before a thread has woken.
 
-_pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="napari-gfc")
-_this_thread = threading.local()
-
-
-def _compile(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
+def _compile(
+    function: Callable[..., Any], liberties: set[str], **options: Any
+) -> Callable[..., Any]:
     jit = functools.partial(
         numba.njit, nogil=True, fastmath=liberties, error_model="numpy", no_cfunc_wrapper=True
     )
     try:
-        return jit(cache=True)(function)
+        return jit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return jit()(function)
+        return jit(**options)(function)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop that releases the GIL."""
     return _compile(function, {"contract"})
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop's body, for other compiled code to take in whole. It cannot allocate.
+
+    numba would otherwise count references to its arrays, atomically, at every call.
+    """
+    return _compile(function, {"contract"}, forceinline=True, _nrt=False)
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,25 +62,3 @@ def as_volumes(plane: Tensor) -> NDArray[Any]:
     """View ``(channels, *solved)`` as ``(channels, depth, rows, columns)``, copying if strided."""
     channels, *solved = plane.shape
     return np.ascontiguousarray(plane.numpy()).reshape(channels, *[1] * (3 - len(solved)), *solved)
-
-
-def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
-    """Call ``work(*arguments, start, stop)`` on shares of ``range(count)``; list the results.
-
-    `samples` is the size of the whole job. It uses as many threads as torch may.
-    """
-    threads = min(torch.get_num_threads(), count, samples // _SAMPLES_PER_THREAD)
-    if threads <= 1 or getattr(_this_thread, "has_share", False):
-        return [work(*arguments, 0, count)]
-
-    def run(share: tuple[int, int]) -> Any:
-        _this_thread.has_share = True
-        try:
-            return work(*arguments, *share)
-        finally:
-            _this_thread.has_share = False
-
-    own, *others = itertools.pairwise(count * thread // threads for thread in range(threads + 1))
-    offered = [(share, _pool.submit(run, share)) for share in others]
-    # A share that no thread has started is taken back, so a busy pool never holds a caller up.
-    return [run(own), *(run(share) if job.cancel() else job.result() for share, job in offered)]

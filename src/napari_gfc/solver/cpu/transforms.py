@@ -10,7 +10,7 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.fourier import BLOCK, transform_blocks
 from napari_gfc.solver.cpu.plans import Plan, make_plan
-from napari_gfc.solver.cpu.runtime import spread
+from napari_gfc.solver.cpu.threads import spread
 
 _CACHE_LINE = 64
 

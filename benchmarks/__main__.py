@@ -1,0 +1,37 @@
+"""Run the benchmarks, each in a process of its own.
+
+    python scripts/dev.py bench [NAME ...] [--data FOLDER]
+
+FOLDER holds `ecssd`, `bsds500` and `microscopy`; without it, benchmarks that need them are left out.
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+NEEDS = {
+    "speed": None,
+    "growth": None,
+    "healing": None,
+    "live": None,
+    "large": None,
+    "paper": "ecssd",
+    "edges": "bsds500",
+    "volumes": "microscopy",
+    "microscopy": "microscopy",
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NEEDS))
+parser.add_argument("--data", type=Path)
+options = parser.parse_args()
+for name in options.names or NEEDS:
+    if name not in NEEDS:
+        parser.error(f"no benchmark is called {name!r}")
+    if NEEDS[name] and options.data is None:
+        print(f"\n# {name}: left out, as it needs --data")
+        continue
+    print(f"\n# {name}", flush=True)
+    folder = [options.data / NEEDS[name]] if NEEDS[name] else []
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *folder], check=True)
