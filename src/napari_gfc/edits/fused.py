@@ -1,8 +1,6 @@
 """Compiled twins of the two edits that must be fastest: gradient, rule and divergence in one.
 
 The rules are defined in `threshold` and `blend`; tests hold these loops equal to them.
-A loop takes a range of rows. Pixels are counted through the plane, so that a neighbour is a
-fixed distance away, and with unsigned numbers, which lets the loops vectorise.
 """
 
 from typing import Any
@@ -13,169 +11,144 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.edits.plane import Plane
-from napari_gfc.solver.cpu.runtime import as_volumes, compiled, summing
+from napari_gfc.solver.cpu.lanes import LANES, absolute, load, store, where_less, zeros
+from napari_gfc.solver.cpu.rows import around, load_row, store_row
+from napari_gfc.solver.cpu.runtime import as_volumes, compiled, inlined
 from napari_gfc.solver.cpu.threads import spread
 
 Array = NDArray[Any]
 
 
-def _flat(plane: Tensor) -> Array:
-    return as_volumes(plane).reshape(len(plane), -1)
-
-
-def _over_rows(loop: Any, plane: Plane, *arguments: Any) -> None:
-    values = _flat(plane.values)
-    shape = (1, 1, *plane.values.shape[1:])[-3:]
-    weights = np.array([step**-2 for step in (1, 1, *plane.spacing)[-3:]], values.dtype)
-    spread(loop, shape[0] * shape[1], values.size, values, shape, weights, *arguments)
-
-
 def threshold_laplacian(plane: Plane, unit: float, limit: float, *, together: bool) -> Tensor:
     """The divergence of minus each gradient with ``|gradient · unit|² < limit``."""
-    values = _flat(plane.values)
-    weak = np.empty((1 if together else len(values), values.shape[1]), np.uint8)
-    out = np.empty_like(values)
-    _over_rows(_find_weak, plane, weak, values.dtype.type(unit), values.dtype.type(limit))
-    _over_rows(_remove_weak, plane, weak, out)
-    return torch.from_numpy(out.reshape(plane.values.shape))
+    return _over_rows(_threshold, plane, len(plane.values) if together else 1, unit, limit)
 
 
 def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:
     """The divergence of what the source's links add to the target's."""
     assert plane.inside is not None
-    out = np.empty_like(_flat(plane.values))
-    inside = _flat(plane.inside)[0].view(np.uint8)
-    share = out.dtype.type(0.5 if mode == "average" else 1)
-    _over_rows(_blend, plane, _flat(source), inside, out, share, mode == "mixed", plane.gaps)
+    inside, share = as_volumes(plane.inside).view(np.uint8), 0.5 if mode == "average" else 1.0
+    return _over_rows(_blend, plane, as_volumes(source), inside, share, mode == "mixed", plane.gaps)
+
+
+def _over_rows(loop: Any, plane: Plane, *arguments: Any) -> Tensor:
+    """Share out the rows of one channel; the loop goes through the channels."""
+    values = as_volumes(plane.values)
+    out, (_, depth, rows, _) = np.empty_like(values), values.shape
+    weights = tuple(step**-2.0 for step in (1, 1, *plane.spacing)[-3:])
+    spread(loop, depth * rows, values.size, values, weights, out, *arguments)
     return torch.from_numpy(out.reshape(plane.values.shape))
 
 
-def mean_outside(change: Tensor, inside: Tensor) -> Array:
-    """Each channel's mean outside the mask."""
-    values, marks = _flat(change), _flat(inside)[0].view(np.uint8)
-    sums = sum(spread(_sum_outside, marks.size, values.size, values, marks))
-    return sums / max(marks.size - np.count_nonzero(marks), 1)
+@inlined
+def _known(step: Any) -> Any:
+    return where_less(absolute(step), np.inf, step, 0)
+
+
+@inlined
+def _step(values: Array, row: int, j: int, here: Any) -> Any:
+    """From a neighbour to here; 0 if it is missing or beyond the border."""
+    return _known(here - load_row(values, row, j, values.shape[3], here))
 
 
 @compiled
-def _neighbours(shape: Any, row: int, axis: int, ahead: int) -> tuple[Any, Any, Any]:
-    """Of a row's pixels that have a neighbour that way: the first, its neighbour, their count."""
-    depth, rows, columns = shape
-    first, sign = row * columns, 2 * ahead - 1
-    if axis == 2:
-        return np.uintp(first + 1 - ahead), np.uintp(first + ahead), np.uintp(columns - 1)
-    position, length, stride = (row // rows, depth, rows) if axis == 0 else (row % rows, rows, 1)
-    count = columns if 0 <= position + sign < length else 0
-    return np.uintp(first), np.uintp(first + sign * stride * count), np.uintp(count)
+def _strengths(values: Array, weights: Any, unit: float, row: int, out: Array) -> None:
+    """Write a row's squared gradient, the largest over the channels."""
+    (deep, down, across), (channels, depth, rows, n) = weights, values.shape
+    for c in range(channels):
+        at, _, _, below, _, back, _ = around(values.shape, c * depth * rows + row)
+        for j in range(0, n, LANES):
+            here = load_row(values, at, j, n, zeros(values))
+            x, y = _step(values, at, j + 1, here) * unit, _step(values, below, j, here) * unit
+            square = y * down * y + x * across * x
+            if depth > 1:
+                z = _step(values, back, j, here) * unit
+                square += z * deep * z
+            before = load(out, j) if c else square
+            store(out, j, where_less(before, square, square, before))
 
 
 @compiled
-def _find_weak(
-    values: Array,
-    shape: Any,
-    weights: Array,
-    weak: Array,
+def _threshold(
+    image: Array,
+    weights: Any,
+    out: Array,
+    group: int,
     unit: float,
     limit: float,
     start: int,
     stop: int,
 ) -> None:
-    columns = np.uintp(shape[2])
-    squares = np.empty(columns, values.dtype)
-    for row in range(start, stop):
-        first = np.uintp(row) * columns
-        for c in range(len(values)):
-            for j in range(columns):
-                squares[j] = 0
-            for axis in range(3):
-                (p, q, count), weight = _neighbours(shape, row, axis, 1), weights[axis]
-                for j in range(count):
-                    step = values[c, q + j] - values[c, p + j]
-                    square = weight * (step * unit) * (step * unit)
-                    squares[j] += square if abs(step) < np.inf else unit - unit
-            if c < len(weak):
-                for j in range(columns):
-                    weak[c, first + j] = squares[j] < limit
-            else:
-                for j in range(columns):
-                    weak[0, first + j] &= squares[j] < limit
-
-
-@compiled
-def _remove_weak(
-    values: Array, shape: Any, weights: Array, weak: Array, out: Array, start: int, stop: int
-) -> None:
-    columns, zero = np.uintp(shape[2]), weights[0] - weights[0]
-    for c in range(len(values)):
-        group = min(c, len(weak) - 1)
+    (deep, down, across), (channels, depth, rows, n) = weights, image.shape
+    room, zero = np.empty((3, n + LANES), image.dtype), zeros(image)
+    own, upper, nearer = room[0], room[1], room[2]  # Strengths of this row and those before it.
+    for first in range(0, channels, group):
+        values, result = image[first : first + group], out[first : first + group]
+        _strengths(values, weights, unit, max(start - 1, 0), own)
         for row in range(start, stop):
-            for j in range(columns):
-                out[c, np.uintp(row) * columns + j] = 0
-            for side in range(6):
-                (p, q, count), weight = (
-                    _neighbours(shape, row, side // 2, side % 2),
-                    weights[side // 2],
-                )
-                link = min(p, q)
-                for j in range(count):
-                    step = values[c, p + j] - values[c, q + j]
-                    gone = (weak[group, link + j] != 0) & (abs(step) < np.inf)
-                    out[c, p + j] += weight * (step if gone else zero)
+            own, upper = upper, own
+            _strengths(values, weights, unit, row, own)
+            if depth > 1:
+                _strengths(values, weights, unit, max(row - rows, 0), nearer)
+            for c in range(group):
+                at, _, above, below, front, back, _ = around(values.shape, c * depth * rows + row)
+                for j in range(0, n, LANES):
+                    here = load_row(values, at, j, n, zero)
+                    ahead = _step(values, at, j + 1, here) * across
+                    ahead += _step(values, below, j, here) * down
+                    left = _step(values, at, j - 1, here) * across
+                    up = _step(values, above, j, here) * down
+                    total = where_less(load_row(own, 0, j - 1, n, zero), limit, left, 0)
+                    total += where_less(load(upper, j), limit, up, 0)
+                    if depth > 1:
+                        ahead += _step(values, back, j, here) * deep
+                        near = _step(values, front, j, here) * deep
+                        total += where_less(load(nearer, j), limit, near, 0)
+                    store_row(result, at, j, n, total + where_less(load(own, j), limit, ahead, 0))
+
+
+@inlined
+def _filled(target: Any, source: Any, inside: Any) -> Any:
+    """A gap in the target, under the mask, must not cut the source's links."""
+    return where_less(absolute(target), np.inf, target, where_less(inside, 0.5, target, source))
 
 
 @compiled
 def _blend(
     target: Array,
-    shape: Any,
-    weights: Array,
+    weights: Any,
+    out: Array,
     source: Array,
     inside: Array,
-    out: Array,
     share: float,
     mixed: bool,
     gaps: bool,
     start: int,
     stop: int,
 ) -> None:
-    columns, zero = np.uintp(shape[2]), share - share
-    for c in range(len(target)):
-        own = min(c, len(source) - 1)
-        for row in range(start, stop):
-            for j in range(columns):
-                out[c, np.uintp(row) * columns + j] = 0
-            for side in range(6):
-                p, q, count = _neighbours(shape, row, side // 2, side % 2)
-                weight = weights[side // 2] * share
-                if not (mixed or gaps):  # The usual case, in half the operations.
-                    for j in range(count):
-                        change = (source[own, q + j] - source[own, p + j]) - (
-                            target[c, q + j] - target[c, p + j]
-                        )
-                        taken = (inside[p + j] | inside[q + j] != 0) & (abs(change) < np.inf)
-                        out[c, p + j] += weight * (change if taken else zero)
-                    continue
-                for j in range(count):
-                    here, there = inside[p + j] != 0, inside[q + j] != 0
-                    a, b, x, y = (
-                        source[own, p + j],
-                        source[own, q + j],
-                        target[c, p + j],
-                        target[c, q + j],
-                    )
-                    x = a if here & (not abs(x) < np.inf) else x
-                    y = b if there & (not abs(y) < np.inf) else y
-                    change = (b - a) - (y - x)
-                    wins = (not mixed) | (abs(b - a) > abs(y - x))
-                    taken = (here | there) & wins & (abs(change) < np.inf)
-                    out[c, p + j] += weight * (change if taken else zero)
-
-
-@summing
-def _sum_outside(values: Array, inside: Array, start: int, stop: int) -> Array:
-    sums = np.empty(len(values))
-    for c in range(len(values)):
-        total = 0.0
-        for i in range(np.uintp(start), np.uintp(stop)):
-            total += np.float64(values[c, i]) * (inside[i] == 0)
-        sums[c] = total
-    return sums
+    (deep, down, across), (channels, depth, rows, n) = weights, target.shape
+    zero, size = zeros(target), depth * rows * n
+    links = across, across, down, down, deep, deep
+    for row in range(start, stop):
+        at, _, above, below, front, back, _ = around(target.shape, row)
+        starts, shifts = (at, at, above, below, front, back), (-1, 1, 0, 0, 0, 0)
+        for c in range(channels):
+            ours, theirs = c * size, min(c, len(source) - 1) * size
+            for j in range(0, n, LANES):
+                here, total = load_row(inside, at, j, n, zero), zero
+                a = load_row(source, theirs + at, j, n, zero)
+                x = load_row(target, ours + at, j, n, zero)
+                x = _filled(x, a, here) if gaps else x
+                for side in range(6):
+                    if side == 4 and depth == 1:
+                        break
+                    other, k = starts[side], j + shifts[side]
+                    there = load_row(inside, other, k, n, zero)
+                    b = load_row(source, theirs + other, k, n, a)
+                    y = load_row(target, ours + other, k, n, x)
+                    y = _filled(y, b, there) if gaps else y
+                    change = _known((b - a) - (y - x))
+                    if mixed:
+                        change = where_less(absolute(y - x), absolute(b - a), change, 0)
+                    total += where_less(here + there, 0.5, 0, change) * links[side]
+                store_row(out, ours + at, j, n, total * share)

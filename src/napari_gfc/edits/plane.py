@@ -10,7 +10,7 @@ from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.kinds import Array, is_lazy, padded
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
-from napari_gfc.solver.cpu import pixels
+from napari_gfc.solver.cpu.contrast import add_to
 from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.differences import divergence, gradient
 from napari_gfc.solver.equation import Equation
@@ -90,11 +90,7 @@ class Plane:
 
     def changed(self, change: Array) -> Array:
         """The values with a change added. It is used up."""
-        return (
-            pixels.add_to(change, self.values)
-            if fusable(change, self.values)
-            else self.values + change
-        )
+        return add_to(change, self.values) if fusable(change, self.values) else self.values + change
 
     def edited(
         self, rule: Rule, *companions: Array, halo: int | None = 0, reach: float | None = None

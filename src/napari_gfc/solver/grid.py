@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,9 @@ from torch import Tensor
 from napari_gfc.solver.differences import divergence, gradient
 
 OUTSIDE = -1.0
+
+Plane = Any
+"""What `Grid.view` gives: here a tensor, and in the compiled twin a NumPy array."""
 
 
 @dataclass
@@ -20,9 +24,20 @@ class Grid:
     walls that are too fine to show. `weights` are those of the links along each axis.
     """
 
-    sink: Tensor
+    sink: Plane
     weights: Sequence[float]
     pull: float
+
+    where: ClassVar[Any] = staticmethod(torch.where)
+
+    @staticmethod
+    def view(plane: Tensor) -> Plane:
+        """A contiguous tensor's memory, in the form that the methods take."""
+        return plane
+
+    @staticmethod
+    def zeros(like: Plane, *shape: int) -> Plane:
+        return like.new_zeros(shape)
 
     @functools.cached_property
     def factors(self) -> list[int]:
@@ -34,27 +49,24 @@ class Grid:
         return [-(-n // factor) for n, factor in zip(self.sink.shape, self.factors, strict=True)]
 
     @functools.cached_property
-    def _colours(self) -> Tensor:
+    def _colours(self) -> Plane:
         positions = [torch.arange(n, device=self.sink.device) for n in self.sink.shape]
         return (sum(torch.meshgrid(positions, indexing="ij"), self.sink.new_zeros(())) % 2).byte()
 
-    def _product(self, x: Tensor) -> Tensor:
+    def _product(self, x: Plane) -> Plane:
         spacing = [weight**-0.5 if weight else 1.0 for weight in self.weights]
         product = (self.sink + self.pull) * x - divergence(gradient(x, spacing), spacing)
         return product * (self.sink != OUTSIDE)
 
-    def zeros(self, count: int, like: Tensor) -> list[Tensor]:
-        return [torch.zeros_like(like) for _ in range(count)]
-
-    def dot(self, first: Tensor, second: Tensor) -> float:
+    def dot(self, first: Plane, second: Plane) -> float:
         wide = torch.float32 if first.is_mps else torch.float64
         return float((first.to(wide) * second).sum())
 
-    def multiply(self, x: Tensor, out: Tensor) -> float:
+    def multiply(self, x: Plane, out: Plane) -> float:
         """Write ``A x``, and return ``x · A x``."""
         return self.dot(x, out.copy_(self._product(x)))
 
-    def relax(self, x: Tensor, b: Tensor, sweeps: int, *, fresh: bool) -> None:
+    def relax(self, x: Plane, b: Plane, sweeps: int, *, fresh: bool) -> None:
         """Gauss-Seidel on ``A x = b``, on each colour of a checkerboard in turn, `sweeps` in all.
 
         If `fresh`, it starts from zero. If not, it takes the colours in the opposite order,
@@ -67,7 +79,7 @@ class Grid:
             chosen = self._colours == (sweep + (not fresh)) % 2
             x += torch.where(chosen & (self.sink != OUTSIDE), step, 0)
 
-    def restrict(self, x: Tensor, b: Tensor, out: Tensor) -> None:
+    def restrict(self, x: Plane, b: Plane, out: Plane) -> None:
         """Write ``b − A x``, summed over each coarser cell."""
         residual = (b - self._product(x)) * (self.sink != OUTSIDE)
         for axis, factor in enumerate(self.factors, 1):
@@ -77,23 +89,23 @@ class Grid:
                 residual = pairs.sum(axis + 1)
         out.copy_(residual)
 
-    def prolong(self, x: Tensor, coarse: Tensor) -> None:
+    def prolong(self, x: Plane, coarse: Plane) -> None:
         """Add each coarser cell's value to its cells."""
         for axis, factor in enumerate(self.factors, 1):
             coarse = coarse.repeat_interleave(factor, axis).narrow(axis, 0, x.shape[axis])
         x += coarse * (self.sink != OUTSIDE)
 
-    def turn(self, direction: Tensor, beta: float, towards: Tensor) -> None:
+    def turn(self, direction: Plane, beta: float, towards: Plane) -> None:
         """``direction = beta · direction + towards``."""
         direction.mul_(beta).add_(towards)
 
     def advance(
         self,
-        x: Tensor,
-        residual: Tensor,
+        x: Plane,
+        residual: Plane,
         alpha: float,
-        direction: Tensor,
-        product: Tensor,
+        direction: Plane,
+        product: Plane,
         small: float,
     ) -> bool:
         """Take a step towards ``A x = −b``, and say if it was `small` everywhere."""

@@ -10,6 +10,8 @@ import math
 import torch
 from torch import Tensor
 
+from napari_gfc.solver.cpu.runtime import fusable, in_host_memory
+from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 from napari_gfc.solver.linear import Symmetric
@@ -26,19 +28,25 @@ def solve_inside(
 
     It stops at rounding, or when a step moves no pixel by more than `tolerance`.
     """
-    if inside.all():
+    if (inside.numpy() if in_host_memory(inside) else inside).all():
         return convolve(laplacian, equation, centred=True, overwrite=True)
     tracked = laplacian.requires_grad
 
     def operator(values: Tensor) -> Tensor:
-        values = (
-            values.clone(memory_format=torch.contiguous_format) if tracked else values.contiguous()
-        )
+        values = values.clone(memory_format=torch.contiguous_format) if tracked else values
+        values = values.contiguous()
+        multigrid = Multigrid(values, inside.contiguous(), equation.spacing, equation.pull)
         # Large channels go one by one, so that more of each stays in cache.
         groups = values.split(1 if inside.numel() > _LARGE else len(values))
-        multigrid = Multigrid(groups[0], inside, equation.spacing, equation.pull)
-        for group in groups:
-            _conjugate_gradients(group, multigrid, 0 if tracked else tolerance)
+
+        def solve(start: int, stop: int) -> None:
+            for group in groups[start:stop]:
+                _conjugate_gradients(group, multigrid, 0 if tracked else tolerance)
+
+        # Threads take a channel each while there are enough, and share the rest by rows.
+        apart = len(groups) - len(groups) % torch.get_num_threads() if fusable(values) else 0
+        spread(solve, apart, values.numel())
+        solve(apart, len(groups))
         return values
 
     return Symmetric.apply(laplacian, operator)
@@ -47,22 +55,24 @@ def solve_inside(
 def _conjugate_gradients(values: Tensor, multigrid: Multigrid, tolerance: float) -> None:
     """Replace a Laplacian by its solution."""
     grid = multigrid.finest
-    residual, solution, direction, scratch = values, *grid.zeros(3, values)
-    multigrid.cycle(scratch, residual)
+    residual = grid.view(values)
+    solution, direction, scratch = (grid.zeros(residual, *residual.shape) for _ in range(3))
+    rooms = multigrid.rooms(residual)
+    multigrid.cycle(scratch, residual, rooms)
     energy, beta = grid.dot(residual, scratch), 0.0
-    rounding = energy * torch.finfo(residual.dtype).eps ** 2
+    rounding = energy * torch.finfo(values.dtype).eps ** 2
     for step in range(MOST_STEPS):
         if not math.isfinite(energy):
-            raise ValueError(f"the values are too large to solve for in {residual.dtype}")
+            raise ValueError(f"the values are too large to solve for in {values.dtype}")
         if energy <= rounding:
             break
         grid.turn(direction, beta, scratch)
         alpha = energy / grid.multiply(direction, scratch)
         if grid.advance(solution, residual, alpha, direction, scratch, tolerance) and step:
             break
-        multigrid.cycle(scratch, residual)
+        multigrid.cycle(scratch, residual, rooms)
         previous, energy = energy, grid.dot(residual, scratch)
         beta = energy / previous
     else:
         raise RuntimeError(f"the solve inside the mask did not converge in {MOST_STEPS} steps")
-    grid.turn(values, 0, solution)
+    grid.turn(residual, 0, solution)

@@ -1,4 +1,4 @@
-"""The compiled twin of `chunked.contrast`, for ``(channels, *solved)``."""
+"""Level and contrast of ``(channels, *solved)``, compiled. `chunked.contrast` defines eq. 25."""
 
 from typing import Any
 
@@ -41,6 +41,24 @@ def correct(plane: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor
     return torch.from_numpy(values.reshape(plane.shape))
 
 
+def add_to(change: Tensor, values: Tensor, less: Array | None = None) -> Tensor:
+    """``change = values + (change − less)``, with a number a channel in `less`.
+
+    It runs on our own threads. torch's would spin afterwards, and hold them up.
+    """
+    total, other = _flat(change), _flat(values)
+    less = np.zeros(len(total), total.dtype) if less is None else less.astype(total.dtype)
+    spread(_add, total.shape[1], total.size, total, other, less)
+    return torch.from_numpy(total.reshape(values.shape))
+
+
+def mean_outside(change: Tensor, inside: Tensor) -> Array:
+    """Each channel's mean outside the mask."""
+    values, marks = _flat(change), _flat(inside)[0].view(np.uint8)
+    sums = sum(spread(_sum_outside, marks.size, values.size, values, marks))
+    return sums / max(marks.size - np.count_nonzero(marks), 1)
+
+
 @summing
 def _sums(values: Array, origin: Array, start: int, stop: int) -> Array:
     sums = np.empty((3, len(values)))
@@ -66,3 +84,21 @@ def _correct(
             values[c, i] = (
                 value + ((value - mean) * extra + shift) if abs(value) < np.inf else value
             )
+
+
+@compiled
+def _add(change: Array, values: Array, less: Array, start: int, stop: int) -> None:
+    for c, level in enumerate(less):
+        for i in range(np.uintp(start), np.uintp(stop)):
+            change[c, i] = values[c, i] + (change[c, i] - level)
+
+
+@summing
+def _sum_outside(values: Array, inside: Array, start: int, stop: int) -> Array:
+    sums = np.empty(len(values))
+    for c in range(len(values)):
+        total = 0.0
+        for i in range(np.uintp(start), np.uintp(stop)):
+            total += np.float64(values[c, i]) * (inside[i] == 0)
+        sums[c] = total
+    return sums

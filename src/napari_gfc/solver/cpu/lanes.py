@@ -31,7 +31,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to the lanes at an index."""
     data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(_Lanes(array_type.dtype))
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
@@ -41,7 +42,22 @@ def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INT, LANES)(order))
 
 
-def _repeat(builder: Any, number: Any) -> Any:
+def suffix(vector: Any) -> str:
+    """What LLVM appends to a built-in's name for this type of vector."""
+    return f"v{LANES}{vector.element.intrinsic_name}"
+
+
+def call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    """Emit a call of one of LLVM's built-ins."""
+    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)
+
+
+def repeat(builder: Any, number: Any) -> Any:
+    """Emit lanes that all hold a number. Lanes stay as they are."""
+    if isinstance(number.type, ir.VectorType):
+        return number
     one = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _INT(0))
     return _shuffle(builder, one, one, [0] * LANES)
 
@@ -51,7 +67,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """Read ``array.flat[index : index + LANES]``."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=1)
+        return builder.load(address(context, builder, array, *values), align=1)
 
     return _Lanes(array.dtype)(array, types.intp), emit
 
@@ -61,83 +77,39 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write ``array.flat[index : index + LANES]``."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
+        builder.store(values[2], address(context, builder, array, *values[:2]), align=1)
 
     return types.void(array, types.intp, lanes), emit
 
 
-def _where_inside(builder: Any, start: Any, length: Any, whole: Any, partly: Any) -> None:
-    """Emit ``whole()``, or ``partly(mask)`` if some lanes from `start` fall outside a row."""
-    fits = builder.and_(
-        builder.icmp_signed(">=", start, start.type(0)),
-        builder.icmp_signed("<=", builder.add(start, start.type(LANES)), length),
-    )
-    with builder.if_else(fits, likely=True) as (inside, astride):
-        with inside:
-            whole()
-        with astride:
-            steps = ir.VectorType(start.type, LANES)(list(range(LANES)))
-            columns = builder.add(_repeat(builder, start), steps)
-            partly(builder.icmp_unsigned("<", columns, _repeat(builder, length)))
-
-
-def _masked(builder: Any, verb: str, vector: Any, returns: Any, *arguments: Any) -> Any:
-    bits = 32 if vector.element == ir.FloatType() else 64
-    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
-    name = f"llvm.masked.{verb}.v{LANES}f{bits}.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """Lanes of zeros, in the dtype of `array`."""
+    lanes = _Lanes(array.dtype)
+    return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
 
 
 @intrinsic
-def load_row(_: Any, array: Any, row: Any, start: Any, length: Any, beyond: Any) -> Any:
-    """Read lanes from column `start` of the row at index `row`. Off its ends, take `beyond`."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data, origin, first, columns, fill = values
-        address = _address(context, builder, array, data, builder.add(origin, first))
-        result = cgutils.alloca_once(builder, fill.type)
-
-        def partly(mask: Any) -> None:
-            lanes = _masked(builder, "load", fill.type, fill.type, address, _INT(1), mask, fill)
-            builder.store(lanes, result)
-
-        _where_inside(
-            builder,
-            first,
-            columns,
-            lambda: builder.store(builder.load(address, align=1), result),
-            partly,
-        )
-        return builder.load(result)
-
-    return beyond(array, types.intp, types.intp, types.intp, beyond), emit
-
-
-@intrinsic
-def store_row(_: Any, array: Any, row: Any, start: Any, length: Any, lanes: Any) -> Any:
-    """Write lanes from column `start` of the row at index `row`, up to its end."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        data, origin, first, columns, new = values
-        address = _address(context, builder, array, data, builder.add(origin, first))
-
-        def partly(mask: Any) -> None:
-            _masked(builder, "store", new.type, ir.VoidType(), new, address, _INT(1), mask)
-
-        _where_inside(builder, first, columns, lambda: builder.store(new, address, align=1), partly)
-
-    return types.void(array, types.intp, types.intp, types.intp, lanes), emit
-
-
-@intrinsic
-def unless_negative(_: Any, flags: Any, lanes: Any) -> Any:
-    """The lanes, with 0 where `flags` is negative."""
+def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """``np.where(left < right, then, otherwise)``. All but `left` may be numbers."""
+    kinds = [left if kind == left else left.dtype for kind in (left, right, then, otherwise)]
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        zeros = values[0].type(None)
-        return builder.select(builder.fcmp_ordered("<", values[0], zeros), zeros, values[1])
+        a, b, *choices = (repeat(builder, value) for value in values)
+        return builder.select(builder.fcmp_ordered("<", a, b), *choices)
 
-    return lanes(flags, lanes), emit
+    return left(*kinds), emit
+
+
+@intrinsic
+def absolute(_: Any, lanes: Any) -> Any:
+    """``np.abs(lanes)``."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        vector = values[0].type
+        return call(builder, f"fabs.{suffix(vector)}", vector, *values)
+
+    return lanes(lanes), emit
 
 
 @intrinsic
@@ -147,7 +119,7 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         def rows_of(array_type: Any, array: Any, start: Any, stride: Any) -> list[Any]:
             starts = [builder.add(start, builder.mul(stride, stride.type(i))) for i in range(LANES)]
-            return [_address(context, builder, array_type, array, index) for index in starts]
+            return [address(context, builder, array_type, array, index) for index in starts]
 
         rows = [builder.load(row, align=1) for row in rows_of(source, *values[:3])]
         half = LANES // 2
@@ -158,8 +130,8 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pit
                 for i in range(half)
                 for order in (zipped[:LANES], zipped[LANES:])
             ]
-        for row, address in zip(rows, rows_of(target, *values[3:]), strict=True):
-            builder.store(row, address, align=1)
+        for row, place in zip(rows, rows_of(target, *values[3:]), strict=True):
+            builder.store(row, place, align=1)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
 
@@ -171,8 +143,7 @@ def _define(operation: Any, instruction: str) -> None:
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
             lanes, other = values
-            other = other if right == left else _repeat(builder, other)
-            return getattr(builder, instruction)(lanes, other, flags=["contract"])
+            return getattr(builder, instruction)(lanes, repeat(builder, other), flags=["contract"])
 
         return left(left, left if right == left else left.dtype), emit
 

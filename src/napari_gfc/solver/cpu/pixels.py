@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.runtime import as_volumes, compiled
+from napari_gfc.solver.cpu.runtime import as_volumes, compiled, inlined
 from napari_gfc.solver.cpu.threads import spread
 
 Array = NDArray[Any]
+
+_ONE, _TWO, _THREE = map(np.uintp, (1, 2, 3))
 
 
 def contiguous(
@@ -33,6 +35,10 @@ def contiguous(
         lead = (slice(None),) * axis
         out[(*lead, slice(before))] = out[(*lead, slice(before + n, None))] = fill
         out = out[(*lead, slice(before, before + n))]
+    if dtype == np.float32 and (packed := _packed(array)):
+        corner = int(widths[1][0]), int(widths[2][0])
+        spread(_split, array.shape[1], array.size, *packed, whole, corner, array.shape[2])
+        return whole
     axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
 
     def copy(start: int, stop: int) -> None:
@@ -44,23 +50,34 @@ def contiguous(
     return whole
 
 
-def add_to(change: Tensor, values: Tensor, less: Array | None = None) -> Tensor:
-    """``change = values + (change − less)``, with a number a channel in `less`.
-
-    It runs on our own threads. torch's would spin afterwards, and hold them up.
-    """
-    total, other = (as_volumes(each).reshape(len(values), -1) for each in (change, values))
-    less = np.zeros(len(total), total.dtype) if less is None else less.astype(total.dtype)
-    spread(_add, total.shape[1], total.size, total, other, less)
-    return torch.from_numpy(total.reshape(values.shape))
-
-
 def store_rounded(values: Tensor, out: Array, low: int, high: int) -> None:
     """Round and saturate ``(channels, *solved)`` into integers of up to 16 bits."""
     volumes = as_volumes(values)
-    out = out[(slice(None), *[None] * (4 - out.ndim))]
     bounds = map(volumes.dtype.type, (low, high))
+    if packed := _packed(out):
+        spread(_join, out.shape[1], out.size, volumes, *packed, *bounds)
+        return
+    out = out[(slice(None), *[None] * (4 - out.ndim))]
     spread(_store, out.shape[1] * out.shape[2], out.size, volumes, out, *bounds)
+
+
+def _packed(array: Array) -> tuple[Array, int] | None:
+    """If this is a plane of RGB counts side by side: its memory, and the distance between rows."""
+    size = array.itemsize
+    if array.shape[:-2] != (3,) or array.dtype not in (np.uint8, np.uint16):
+        return None
+    channel, row, column = array.strides
+    if (channel, column) != (size, 3 * size) or row <= 0 or row % size:
+        return None
+    length = (array.shape[1] - 1) * row // size + 3 * array.shape[2]
+    return as_strided(array, (length,), (size,)), row // size
+
+
+@inlined
+def _count(value: float, low: float, high: float) -> Any:
+    value = value if value == value else low - low
+    value = value if value > low else low
+    return np.int32(np.rint(value if value < high else high))
 
 
 @compiled
@@ -71,16 +88,32 @@ def _store(values: Array, out: Array, low: float, high: float, start: int, stop:
         k, i = divmod(row, rows)
         for c in range(channels):
             for j in range(columns):
-                value = values[c, k, i, j]
-                value = value if value == value else low - low
-                value = value if value > low else low
-                rounded[j] = np.rint(value if value < high else high)
+                rounded[j] = _count(values[c, k, i, j], low, high)
             for j in range(columns):
                 out[c, k, i, j] = rounded[j]
 
 
 @compiled
-def _add(change: Array, values: Array, less: Array, start: int, stop: int) -> None:
-    for c, level in enumerate(less):
-        for i in range(np.uintp(start), np.uintp(stop)):
-            change[c, i] = values[c, i] + (change[c, i] - level)
+def _split(
+    packed: Array, pitch: int, out: Array, corner: Any, width: int, start: int, stop: int
+) -> None:
+    """Unpack RGB. The constant 3 and unsigned indices let the loop vectorise."""
+    (top, left), columns = corner, np.uintp(width)
+    for row in range(start, stop):
+        at, i, first = np.uintp(row * pitch), np.uintp(top + row), np.uintp(left)
+        for j in range(columns):
+            out[0, i, first + j] = packed[at + _THREE * j]
+            out[1, i, first + j] = packed[at + _THREE * j + _ONE]
+            out[2, i, first + j] = packed[at + _THREE * j + _TWO]
+
+
+@compiled
+def _join(
+    values: Array, packed: Array, pitch: int, low: float, high: float, start: int, stop: int
+) -> None:
+    for row in range(np.uintp(start), np.uintp(stop)):
+        at = row * np.uintp(pitch)
+        for j in range(np.uintp(values.shape[3])):
+            packed[at + _THREE * j] = _count(values[0, 0, row, j], low, high)
+            packed[at + _THREE * j + _ONE] = _count(values[1, 0, row, j], low, high)
+            packed[at + _THREE * j + _TWO] = _count(values[2, 0, row, j], low, high)

@@ -41,13 +41,6 @@ def summing(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, {"contract", "reassoc", "nsz"})
 
 
-@compiled
-def row_index(volumes: NDArray[Any], row: int) -> tuple[Any, Any, Any]:
-    """The channel, depth and position of a row, when all rows are counted through."""
-    _, depth, rows, _ = volumes.shape
-    return np.uintp(row // rows // depth), np.uintp(row // rows % depth), np.uintp(row % rows)
-
-
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
     """Whether this is a tensor that NumPy can view, unlike a GPU, meta or fake one."""
     return type(values) in (Tensor, torch.nn.Parameter) and values.is_cpu  # type: ignore[attr-defined]
