@@ -1,0 +1,83 @@
+"""Everything a developer runs. It makes `.venv` and installs into it when needed.
+
+demo      open napari with samples, results and widgets; with no display, save a screenshot
+test      ruff, mypy, import-linter and pytest, which gets any further arguments
+bench     the benchmarks: [NAME ...] [--data FOLDER]
+docs      build the manual into site/
+pictures  make the manual's pictures again: [NAME ...]
+install   try an install in a new environment: wheel, sdist or git
+"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+if sys.version_info < (3, 11):  # noqa: UP036
+    sys.exit("napari-gfc needs Python 3.11 or newer.")
+
+from environment import ROOT, create, install, prepared, run, system_packages, virtual_display
+
+
+def demo(*arguments):
+    """Open the demo, or save it."""
+    display = virtual_display()
+    saving = ["--save", ROOT / "demo-output"] if display and not arguments else arguments
+    run(*display, prepared(), "scripts/demo.py", *saving)
+
+
+def test(*arguments):
+    """Run the checks, the quick ones first."""
+    python = prepared("test", "docs")
+    run(python, "-m", "ruff", "check")
+    run(python, "-m", "ruff", "format", "--check")
+    run(python, "-m", "mypy")
+    run(python.with_name("lint-imports"))
+    run(python, "-m", "pytest", "--quiet", "--numprocesses=auto", "--maxprocesses=4", *arguments)
+
+
+def bench(*arguments):
+    """Run benchmarks, with relative folders read from where the user stands."""
+    arguments = list(arguments)
+    if "--data" in arguments[:-1]:
+        at = arguments.index("--data") + 1
+        arguments[at] = Path(arguments[at]).resolve()
+    run(*virtual_display(), prepared("bench"), "-m", "benchmarks", *arguments)
+
+
+def docs():
+    """Build the site. A warning is an error."""
+    run(prepared("docs"), "-m", "mkdocs", "build", "--strict")
+
+
+def pictures(*names):
+    """Make the pictures."""
+    run(*virtual_display(), prepared(), "-m", "scripts.pictures", *names)
+
+
+def try_install(kind="wheel"):
+    """Install as a user would, with the other Qt binding, and use the plugin there."""
+    if kind not in ("wheel", "sdist", "git"):
+        sys.exit(f"install takes wheel, sdist or git, not {kind!r}")
+    with tempfile.TemporaryDirectory() as name:
+        folder, address = Path(name), f"git+{ROOT.as_uri()}"
+        if kind != "git":
+            run(prepared("test"), "-m", "build", "--quiet", f"--{kind}", "--outdir", folder)
+            address = next(folder.glob("napari_gfc-*")).as_uri()
+        python = create(folder / "environment")
+        install(python, f"napari-gfc[pyside6] @ {address}")
+        run(*virtual_display(), python, "-I", ROOT / "scripts" / "installed.py", cwd=folder)
+
+
+if __name__ == "__main__":
+    commands = {each.__name__: each for each in (demo, test, bench, docs, pictures)}
+    commands["install"] = try_install
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("command", choices=commands)
+    parser.add_argument("arguments", nargs=argparse.REMAINDER)
+    options = parser.parse_args()
+    if options.command != "docs":
+        system_packages()
+    commands[options.command](*options.arguments)
