@@ -13,10 +13,16 @@ _MICROMETRES = {"units": ("um", "um", "um"), "axis_labels": ("z", "y", "x")}
 
 def blend() -> list[LayerData]:
     """Galaxies from the Hubble deep field, for the dusk sky over a launch pad."""
-    deep_field = data.hubble_deep_field()[40:215, 100:395]
+    # With its sky made black, the deep field brings no grain into the smooth dusk.
+    deep_field = data.hubble_deep_field()[20:225, 205:580].astype(float)
+    lit = (ndimage.gaussian_filter(deep_field.max(-1), 0.8)[..., None] / 20 - 1.5).clip(0, 1)
+    deep_field = ((deep_field - 25).clip(0) * 1.1 * lit).round().astype(np.uint8)
     rows, columns = np.indices(deep_field.shape[:2])
-    mask = np.hypot((rows - 87) / 82, (columns - 147) / 142) < 1
-    place = {"translate": (12, 345), "scale": (0.7, 0.7)}
+    oval = np.hypot((rows - 102) / 90, (columns - 180) / 165) < 1
+    # A rim that cut through a galaxy would leave a shadow, so it goes round them.
+    galaxies, _ = ndimage.label(ndimage.binary_dilation(deep_field.any(-1), iterations=2))
+    mask = oval | ((galaxies > 0) & np.isin(galaxies, galaxies[oval]))
+    place = {"translate": (2, 330), "scale": (0.58, 0.58)}
     return [
         (data.rocket(), {"name": "launch pad"}, "image"),
         (deep_field, {"name": "galaxies", **place}, "image"),

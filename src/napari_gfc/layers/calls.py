@@ -25,10 +25,10 @@ class Call:
         operation = OPERATIONS[name]
         self.layers: dict[str, Layer] = {}
         for role in operation.roles:
-            value = arguments.get(role)
+            value: Any = arguments.get(role)
             numbers = (
                 role in ("tiles", "shape") and not isinstance(value, Layer) and np.ndim(value) < 2
-            )  # type: ignore[arg-type]
+            )
             if role in operation.required or not (value is None or numbers):
                 check_type(role, value)
                 self.layers[role] = value
@@ -66,7 +66,7 @@ class Call:
         data = run(self.request, device=device, progress=progress)
         if store is not None:
             data = stored(data, store, self.inheritance, progress)
-        return self.inheritance.on_grid(data)
+        return self.inheritance.on_grid(data, stored=store is not None)
 
     def layer(self, data: Any) -> Layer:
         first = self.layers[self.request.operation.required[0]]
@@ -92,6 +92,7 @@ def replay(
     *,
     device: Any = None,
     progress: Progress = None,
+    store: Store = None,
 ) -> Layer:
     """Run a recipe again.
 
@@ -101,7 +102,7 @@ def replay(
         A result's ``metadata["napari_gfc"]``, or a file that `save_recipe` wrote.
     viewer : napari.Viewer or ViewerModel
         Holds the inputs, under the names that the recipe gives.
-    device, progress
+    device, progress, store
         As for every edit.
 
     Returns
@@ -112,4 +113,4 @@ def replay(
     edit = Call.from_recipe(
         load_recipe(recipe) if isinstance(recipe, str | os.PathLike) else recipe, viewer
     )
-    return edit.layer(edit.compute(device, progress))
+    return edit.layer(edit.compute(device, progress, store))

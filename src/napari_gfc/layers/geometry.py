@@ -69,6 +69,15 @@ def axes_in_view(layer: Layer, dims: Any) -> list[int]:
     return [axis - lead for axis in dims.order if axis >= lead]
 
 
+def axes_to_solve(layer: Layer, dims: Any, volume: bool) -> list[int] | None:
+    """The planes as they are on screen, or the volume behind them, counted from the end."""
+    if volume and layer.ndim < 3:
+        raise ValueError(f"{layer.name!r} is a single plane; choose “Plane by plane”.")
+    count = layer.ndim + layer.rgb
+    axes = [axis - count for axis in sorted(axes_in_view(layer, dims)[-2 - volume :])]
+    return None if axes == [-2 - layer.rgb, -1 - layer.rgb] else axes
+
+
 def plane_in_view(layer: Layer, dims: Any) -> dict[int, int]:
     """The index on screen, for each of the layer's axes that has a slider."""
     point = np.array(dims.point[-layer.ndim :])

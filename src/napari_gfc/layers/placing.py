@@ -8,6 +8,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 from napari_gfc.layers.geometry import between, placement_of, to_world, unit_factors
 from napari_gfc.layers.reading import as_input
 from napari_gfc.recipes.inputs import Matrix, mapped
+from napari_gfc.recipes.masks import tightened
 from napari_gfc.recipes.operations import OPERATIONS
 from napari_gfc.recipes.request import Request
 
@@ -36,23 +37,12 @@ class CutOut:
         layers = {"image": source} if mask is None else {"image": source, "mask": mask}
         inputs = {role: as_input(layer, between(source, layer)) for role, layer in layers.items()}
         request = Request(OPERATIONS["heal"], inputs, selection)
-        inside = (
-            np.ones((1,) * source.ndim)
-            if mask is None
-            else np.asarray(request.mask_on(request.whole))
-        )
-        box = list(request.whole)
-        for axis in range(source.ndim):
-            (hits,) = np.nonzero(inside.any(tuple(a for a in range(source.ndim) if a != axis)))
-            if not len(hits):
-                raise ValueError(
-                    f"the mask selects nothing of {source.name!r}; paint or draw first"
-                )
-            if inside.shape[axis] > 1:
-                box[axis] = slice(int(hits[0]), int(hits[-1]) + 1)
-                inside = inside[(*[slice(None)] * axis, box[axis])]
+        inside = np.ones((1,) * source.ndim) if mask is None else request.mask_on(request.whole)
+        box, inside = tightened(request.whole, inside, range(source.ndim))
+        if not inside.any():
+            raise ValueError(f"the mask selects nothing of {source.name!r}; paint or draw first")
         self.layer = Image(
-            _see_through(request.main.data[tuple(box)], inside != 0, source),
+            _see_through(request.main.data[box], np.asarray(inside) != 0, source),
             name="cut-out",
             rgb=source.rgb,
             colormap=source.colormap,

@@ -37,7 +37,7 @@ class View:
         )
         caveat = ""
         if any(axis in at for axis in request.solved):
-            caveat = "The preview solves this plane alone, so it only approximates the volume."
+            caveat = "The preview solves only the plane on screen, so it approximates the result."
         sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]
         level = next((level for level, size in enumerate(sizes) if size <= _MOST_PIXELS), None)
         if level is None:

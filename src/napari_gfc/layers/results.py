@@ -8,6 +8,8 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_gfc.layers.geometry import placement_of
+from napari_gfc.layers.pyramids import pyramid
+from napari_gfc.layers.reading import pixels_of
 from napari_gfc.recipes.request import Request
 
 _DISPLAY = (
@@ -33,7 +35,8 @@ class Inheritance:
     request: Request
     keywords: dict[str, Any]
     limits_range: Sequence[float] | None
-    level_shapes: Sequence[Sequence[int]]
+    levels: Sequence[Any]
+    """The main layer's coarser levels, if the result is to have the like."""
 
     @classmethod
     def of(
@@ -49,44 +52,25 @@ class Inheritance:
             keywords |= {"contrast_limits": (0, 1), "rgb": curves}
         elif operation.yields == "new":
             keywords |= {"rgb": False, "colormap": "viridis"}
-        levels = layer.level_shapes[1:].tolist() if getattr(layer, "multiscale", False) else []
-        return cls(request, keywords, limits_range, [] if curves or corner is not None else levels)
+        whole = not curves and corner is None
+        count = len(layer.level_shapes) if whole else 0
+        levels = [pixels_of(layer, level) for level in range(1, count)]
+        return cls(request, keywords, limits_range, levels)
 
-    def on_grid(self, data: Any) -> Any:
+    def on_grid(self, data: Any, *, stored: bool = False) -> Any:
         """A result with all the main layer's axes, and its pyramid if that has one."""
         if self.request.operation.yields in ("edges", "labels"):
-            main = self.request.main
-            if data.ndim < main.ndim:
-                kept = self.request.solved if data.ndim == len(self.request.solved) else None
-                lost = (
-                    [a for a in range(main.ndim) if a not in kept]
-                    if kept
-                    else [self.request.channel]
-                )
-                data = np.broadcast_to(np.expand_dims(data, lost), main.shape)
-                data = data.copy() if isinstance(data, np.ndarray) else data
-        return (
-            [data, *(_level(data, shape) for shape in self.level_shapes)]
-            if self.level_shapes
-            else data
-        )
+            data = self.request.on_all_axes(data)
+            if isinstance(data, np.ndarray):
+                data = np.require(data, requirements="W")  # The user may paint on it.
+        return pyramid(data, self.request, self.levels, stored=stored) if self.levels else data
 
     def layer(self, data: Any, name: str, metadata: dict[str, Any]) -> Layer:
         """The new layer, for data that `on_grid` gave."""
         kind = Labels if self.request.operation.yields == "labels" else Image
         layer = kind(
-            data, name=name, metadata=metadata, multiscale=bool(self.level_shapes), **self.keywords
+            data, name=name, metadata=metadata, multiscale=bool(self.levels), **self.keywords
         )
         if self.limits_range is not None:
             layer.contrast_limits_range = self.limits_range
         return layer
-
-
-def _level(data: Any, shape: Sequence[int]) -> Any:
-    """A coarser level, by picking samples: a lazy one then needs no more planes than it shows."""
-    for axis, (length, wanted) in enumerate(zip(data.shape, shape, strict=False)):
-        step = max(round(length / wanted), 1)
-        even = (wanted - 1) * step < length <= (wanted + 1) * step
-        picks = slice(0, wanted * step, step) if even else np.arange(wanted) * length // wanted
-        data = data[(*[slice(None)] * axis, picks)]
-    return data

@@ -15,13 +15,12 @@ _LARGEST_LIVE_PLANE = 2**25  # Samples. A larger one takes seconds for each view
 def needs_store(request: Request) -> bool:
     """Whether viewing a lazy result would solve far more than it shows."""
     main = request.main
-    if not hasattr(main.data, "dask") or request.operation.name == "find_tiles":
+    if not main.lazy or request.operation.name == "find_tiles":
         return False
     solved = request.solved
     samples = math.prod(main.shape[axis] for axis in solved)
-    local = "mask" in request.inputs and request.parameters.get("extent") != "image"
     split = any(main.data.numblocks[axis] > 1 for axis in solved)
-    return not local and split and (len(solved) > 2 or samples > _LARGEST_LIVE_PLANE)
+    return not request.local and split and (len(solved) > 2 or samples > _LARGEST_LIVE_PLANE)
 
 
 def stored(

@@ -1,14 +1,14 @@
 """The edits, taking layers where they took arrays. Each hands its arguments to `call`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 from napari.layers import Image, Labels, Shapes
 
 from napari_gfc.layers.calls import Store, call
 from napari_gfc.recipes.running import Progress
 
-Mask = Labels | Shapes | Image
+Mask: TypeAlias = Labels | Shapes | Image
 Detector = str | Callable[[Any], Any]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.recipes.inputs import Box
+from napari_gfc.recipes.masks import tightened
 from napari_gfc.recipes.request import Request
 from napari_gfc.recipes.resampling import footprint, resampled, whole_pixel_shift
 
@@ -32,7 +32,7 @@ def blend_arguments(request: Request) -> dict[str, Any]:
         )
     inside = request.mask_on(box) if "mask" in request.inputs else None
     if inside is not None and whole_pixel_shift(source) is None:
-        box, inside = _tightened(box, np.asarray(inside), solved)
+        box, inside = tightened(box, inside, solved, 1)  # Interpolate no more than it needs.
     values = resampled(source, box, smooth=True, fill=np.nan)
 
     first = values[..., -1] if source.rgb else values
@@ -45,7 +45,7 @@ def blend_arguments(request: Request) -> dict[str, Any]:
     if source.rgb and not target.rgb:
         from napari_gfc.edits.grey import LUMA
 
-        values = values[..., :3] @ np.float32(LUMA)
+        values = values[..., :3] @ np.array(LUMA, np.float32)
     elif target.rgb:
         values = (
             values[..., :3]
@@ -63,18 +63,6 @@ def blend_arguments(request: Request) -> dict[str, Any]:
     if (channel := request.channel) is not None:
         inside = inside.any(channel)
     return {"source": values, "mask": inside, "offset": [box[a].start + moves[a] for a in solved]}
-
-
-def _tightened(box: Box, inside: Any, solved: list[int]) -> tuple[Box, Any]:
-    """Interpolate no more than the mask needs."""
-    sides = list(box)
-    for axis in solved:
-        (hits,) = np.nonzero(inside.any(tuple(a for a in range(inside.ndim) if a != axis)))
-        if inside.shape[axis] > 1 and len(hits):
-            start, stop = max(int(hits[0]) - 1, 0), min(int(hits[-1]) + 2, inside.shape[axis])
-            sides[axis] = slice(box[axis].start + start, box[axis].start + stop)
-            inside = inside[(*[slice(None)] * axis, slice(start, stop))]
-    return tuple(sides), inside
 
 
 def _stretched(values: Any, axis: int, side: slice) -> Any:

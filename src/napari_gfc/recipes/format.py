@@ -85,7 +85,7 @@ def checked(recipe: Any) -> Operation:
     for name, value in recipe["parameters"].items():
         if name not in operation.parameters() or name in recipe["inputs"]:
             raise ValueError(
-                f"the recipe has a parameter {reprlib.repr(name)} that {operation.name} does not take"
+                f"the recipe sets {reprlib.repr(name)}, which {operation.name} does not take"
             )
         if name == "function" or (isinstance(value, Mapping) and "function" in value):
             raise ValueError(
@@ -140,9 +140,7 @@ def load_recipe(path: str | os.PathLike[str]) -> Recipe:
         if len(content) > _MOST_BYTES:
             raise ValueError(f"is over {_MOST_BYTES:,} bytes, the limit for a recipe")
         try:
-            recipe = json.loads(
-                content
-            )  # It tells UTF-8, -16 and -32 apart, with a mark or without.
+            recipe = json.loads(content)  # It tells UTF-8, -16 and -32 apart.
         except UnicodeDecodeError:
             raise ValueError("is not Unicode text; save it as UTF-8") from None
         except (ValueError, RecursionError) as error:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Box = tuple[slice, ...]
-Matrix = NDArray[np.float64]
+Matrix = NDArray[np.floating[Any]]
 
 
 class Shape(NamedTuple):
@@ -41,6 +41,10 @@ class Input:
     def shape(self) -> tuple[int, ...]:
         """Without the colours."""
         return tuple(self.data.shape[: self.ndim])
+
+    @property
+    def lazy(self) -> bool:
+        return hasattr(self.data, "dask")
 
     def seen_from(self, corner: Sequence[float]) -> "Input":
         """The same input, for a main input whose indices start at `corner`."""

@@ -1,15 +1,18 @@
 """What a Labels or Shapes input selects."""
 
-import itertools
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.recipes.inputs import Box, Input, Matrix, Shape, mapped
-from napari_gfc.recipes.resampling import resampled, to_main
+from napari_gfc.recipes.drawing import drawn
+from napari_gfc.recipes.inputs import Box, Input
+from napari_gfc.recipes.resampling import resampled
+
+_BLOCK = 2048
 
 
 def selection(mask: Input, box: Box, label: Any = None) -> Any:
@@ -20,17 +23,15 @@ def selection(mask: Input, box: Box, label: Any = None) -> Any:
             raise ValueError(
                 f"label is {label}, but mask {mask.name!r} has {len(mask.data)} shapes"
             )
-        return _drawn(mask if label is None else replace(mask, data=[mask.data[label - 1]]), box)
+        return drawn(mask if label is None else replace(mask, data=[mask.data[label - 1]]), box)
     values = resampled(mask, box, smooth=False)
     if mask.rgb:
         values = values[..., :3].max(-1) * values[..., 3:].all(-1)
     return values if label is None else values == label
 
 
-def grown(inside: Any, margin: Any, axes: Sequence[int], spacing: Sequence[float]) -> Any:
+def grown(inside: Any, margin: float, axes: Sequence[int], spacing: Sequence[float]) -> Any:
     """Add every pixel within `margin` along `axes`, counted in pixels of the finest of them."""
-    if not checks.number("grow", margin, 0):
-        return inside
     from scipy import ndimage
 
     inside = np.asarray(inside) != 0
@@ -45,53 +46,33 @@ def grown(inside: Any, margin: Any, axes: Sequence[int], spacing: Sequence[float
     return inside
 
 
-def _drawn(shapes: Input, box: Box) -> Any:
-    lead = len(box) - shapes.ndim
-    inside = np.zeros([side.stop - side.start for side in box[lead:]], bool)
-    matrix = to_main(shapes)
-    for shape in shapes.data:
-        for outline in _outlines(shape):
-            points = mapped(matrix, outline) - [side.start for side in box[lead:]]
-            across = _plane_axes(points)
-            plane = [
-                slice(None) if a in across else int(np.floor(x + 0.5))
-                for a, x in enumerate(points[0])
-            ]
-            if all(
-                isinstance(i, slice) or 0 <= i < n for i, n in zip(plane, inside.shape, strict=True)
-            ):
-                _fill(inside[tuple(plane)], points[:, across])
-    return inside[(None,) * lead]
+def tightened(box: Box, inside: Any, axes: Iterable[int], margin: int = 0) -> tuple[Box, Any]:
+    """Shrink a box, and the mask on it, to what that selects and a margin. Empty, it stays."""
+    sides = list(box)
+    for axis in axes:
+        shadow = inside.any(tuple(a for a in range(inside.ndim) if a != axis))
+        (hits,) = np.nonzero(np.asarray(shadow))
+        if inside.shape[axis] > 1 and len(hits):
+            start = max(int(hits[0]) - margin, 0)
+            stop = min(int(hits[-1]) + 1 + margin, inside.shape[axis])
+            sides[axis] = slice(box[axis].start + start, box[axis].start + stop)
+            inside = inside[(*[slice(None)] * axis, slice(start, stop))]
+    return tuple(sides), inside
 
 
-def _plane_axes(points: Matrix) -> list[int]:
-    """The two axes that an outline was drawn on."""
-    return sorted(np.argsort(np.ptp(points, axis=0), kind="stable")[-2:].tolist())
+def in_blocks(mask_on: Callable[[Box], Any], box: Box, varies: Sequence[bool]) -> Any:
+    """A mask too large for memory, as a dask array. It has length 1 where it does not vary."""
+    import dask.array as da
 
+    shape = [side.stop - side.start if v else 1 for side, v in zip(box, varies, strict=True)]
 
-def _outlines(shape: Shape) -> list[Matrix]:
-    """A closed shape's own, or a rectangle for each stretch of a line."""
-    if shape.closed:
-        return [shape.points]
-    (first, second), outlines = _plane_axes(shape.points), []
-    for start, stop in itertools.pairwise(shape.points):
-        if length := np.linalg.norm(stop - start):
-            along, side = (stop - start) * max(shape.width, 1) / 2 / length, np.zeros_like(start)
-            side[first], side[second] = -along[second], along[first]
-            start, stop = start - along, stop + along
-            outlines.append(np.array([start + side, stop + side, stop - side, start - side]))
-    return outlines
+    def block(template: Any, block_info: Any = None) -> Any:
+        places = zip(box, block_info[0]["array-location"], strict=True)
+        part = tuple(slice(side.start + low, side.start + high) for side, (low, high) in places)
+        return np.broadcast_to(np.asarray(mask_on(part)) != 0, template.shape)
 
-
-def _fill(plane: Any, points: Matrix) -> None:
-    """Mark the pixel centres inside a polygon. (scikit-image's is too slow to follow a drag.)"""
-    (top, left), (bottom, right) = (
-        np.ceil([points.min(0), points.max(0)]).clip(0, plane.shape).astype(int)
+    chunks = (*["auto"] * (len(box) - 2), _BLOCK, _BLOCK)
+    template = da.empty(shape, dtype=bool, chunks=chunks)
+    return template.map_blocks(
+        block, meta=np.empty((0,) * len(box), bool), name=f"mask-{uuid.uuid4().hex}"
     )
-    crossings = np.zeros((bottom - top, right - left + 1), bool)
-    for (y0, x0), (y1, x1) in zip(points, np.roll(points, -1, axis=0), strict=True):
-        rows = np.arange(*np.ceil(sorted([y0, y1])).clip(top, bottom).astype(int))
-        if len(rows):
-            columns = np.ceil(x0 + (rows - y0) * (x1 - x0) / (y1 - y0)).clip(left, right)
-            crossings[rows - top, columns.astype(int) - left] ^= True
-    plane[top:bottom, left:right] |= np.logical_xor.accumulate(crossings, axis=1)[:, :-1]

@@ -18,15 +18,14 @@ class Previewer:
     def __init__(self) -> None:
         self._found: tuple[Any, Any] = None, None
 
-    def plane(
-        self, request: Request, at: Mapping[int, int], data_version: Any, device: Any = None
-    ) -> Any:
-        """The result at the index `at` of each axis that is not on screen; those get length 1.
+    def plane(self, request: Request, at: Mapping[int, int], data_version: Any) -> tuple[Any, Any]:
+        """The main input, if the result is an edit of it, and the result.
 
+        Both are cut at the index `at` of each axis that is not on screen, which gets length 1.
         `data_version` changes whenever the main input's pixels may have.
         """
         if request.operation.name == "diffuse_curves":
-            return run(request, device=device)
+            return None, run(request)
         spans = {axis: (index, index + 1) for axis, index in at.items()}
         if request.operation.name == "deflicker":
             from napari_gfc.edits.deflicker import support
@@ -35,26 +34,23 @@ class Previewer:
             if (axis := request.along) in at:
                 spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
         part = _cropped(request, spans)
-        if (
-            role := {"edges", "tiles"}.intersection(request.operation.roles).difference(
-                request.inputs
-            )
-        ):
+        for role in {"edges", "tiles"} & set(request.operation.roles) - set(request.inputs):
             # One grid of tiles serves a whole stack, whereas edges belong to their plane.
-            search = detection(request if role == {"tiles"} else part)
-            key = data_version, search.parameters, role == {"edges"} and spans
+            search = detection(request if role == "tiles" else part)
+            key = data_version, search.parameters, role == "edges" and spans
             if self._found[0] != key:
-                self._found = key, np.asarray(run(search, device=device))
-            part = _with_found(part, role.pop(), self._found[1])
+                self._found = key, np.asarray(run(search))
+            part = _with_found(part, role, self._found[1])
+        before = part.main.data
         try:
-            result = run(part, device=device)
+            after = run(part)
         except NoOverlapError:
-            result = part.main.data
+            after = before
+        cut = [slice(None)] * part.main.ndim
         for axis, index in at.items():
-            result = (
-                result.take([index - spans[axis][0]], axis) if result.shape[axis] > 1 else result
-            )
-        return result
+            cut[axis] = slice(index - spans[axis][0], index - spans[axis][0] + 1)
+        edited = request.operation.yields == "intensities"
+        return before[tuple(cut)] if edited else None, after[tuple(cut)]
 
 
 def _cropped(request: Request, spans: Mapping[int, tuple[int, int]]) -> Request:
@@ -74,9 +70,7 @@ def _cropped(request: Request, spans: Mapping[int, tuple[int, int]]) -> Request:
 
 
 def _with_found(request: Request, role: str, found: Any) -> Request:
-    if found.ndim < request.main.ndim:  # Tiles come as one plane.
-        others = [axis for axis in range(request.main.ndim) if axis not in request.solved]
-        found = np.expand_dims(found, others)
+    found = request.on_all_axes(found)
     given = Input(role, "image", found, aligned(found.ndim, found.ndim))
     parameters = {name: value for name, value in request.parameters.items() if name != role}
     return Request(request.operation, {**request.inputs, role: given}, parameters)

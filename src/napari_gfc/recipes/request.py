@@ -1,5 +1,6 @@
 """An operation with its inputs and parameters."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,8 +9,11 @@ import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.recipes.inputs import Box, Input
-from napari_gfc.recipes.masks import grown, selection
+from napari_gfc.recipes.masks import grown, in_blocks, selection
 from napari_gfc.recipes.operations import Operation
+from napari_gfc.recipes.resampling import whole_pixel_shift
+
+_LARGEST_MASK = 2**24  # Samples that a lazy image's mask may take in memory.
 
 
 @dataclass(frozen=True)
@@ -65,23 +69,46 @@ class Request:
             )
         return number % count
 
+    @property
+    def local(self) -> bool:
+        """Whether the pixels outside a mask stay as they are."""
+        masked = "mask" in self.inputs or "source" in self.inputs
+        return masked and self.parameters.get("extent") != "image"
+
     def with_parameters(self, **parameters: Any) -> "Request":
         return replace(self, parameters={**self.parameters, **parameters})
 
+    def on_all_axes(self, found: Any) -> Any:
+        """Repeat an edge map over the channels, or one plane of tiles over the whole stack."""
+        axes = range(self.main.ndim)
+        if found.ndim == len(axes):
+            return found
+        plane = found.ndim == len(self.solved)
+        lost = [a for a in axes if (a not in self.solved if plane else a == self.channel)]
+        return np.broadcast_to(np.expand_dims(found, lost), self.main.shape)
+
     def require_selection(self) -> None:
         """Refuse an empty mask. Functions accept one, but in a widget it is a slip."""
-        if (mask := self.inputs.get("mask")) is not None:
-            label = self.parameters.get("label")
-            if not (
-                len(mask.data)
-                if mask.kind == "shapes"
-                else (mask.data == label if label else mask.data).any()
-            ):
-                lack = f"has no label {label:g}" if label else "is empty"
-                raise ValueError(f"mask {mask.name!r} {lack}; paint or draw on it first")
+        if (mask := self.inputs.get("mask")) is None:
+            return
+        label = self.parameters.get("label")
+        if mask.kind == "shapes":
+            selects = len(mask.data) > 0
+        else:
+            selects = (mask.data == label if label else mask.data).any()
+        if not selects:
+            lack = f"has no label {label:g}" if label else "is empty"
+            raise ValueError(f"mask {mask.name!r} {lack}; paint or draw on it first")
 
     def mask_on(self, box: Box) -> Any:
         """What the mask selects on a box of the main grid, with ``label`` and ``grow`` applied."""
+        mask, samples = self.inputs["mask"], math.prod(side.stop - side.start for side in box)
+        made = mask.kind == "shapes" or self.parameters.get("grow") or not whole_pixel_shift(mask)
+        if made and self.main.lazy and samples > _LARGEST_MASK:
+            return in_blocks(self._mask_at_once, box, mask.matrix[:-1, :-1].any(0).tolist())
+        return self._mask_at_once(box)
+
+    def _mask_at_once(self, box: Box) -> Any:
         mask, solved = self.inputs["mask"], self.solved
         margin = checks.number("grow", self.parameters.get("grow", 0), 0)
         # What lies just beyond the box can grow into it.
@@ -91,8 +118,11 @@ class Request:
         if not margin:
             return inside
         spacing = self.parameters.get("spacing")
-        steps = np.broadcast_to(np.asarray(1.0 if spacing is None else spacing, float), len(solved))
-        inside = grown(inside, margin, solved, steps.tolist())
+        if not isinstance(spacing, Iterable):
+            spacing = [1 if spacing is None else spacing] * len(solved)
+        steps = checks.several("spacing", spacing, len(solved), "each solved axis")
+        steps = [checks.positive("an entry of spacing", step) for step in steps]
+        inside = grown(inside, margin, solved, steps)
         return inside[
             tuple(
                 slice(r, n - r) if n > 1 else slice(1)

@@ -37,8 +37,8 @@ def footprint(source: Input, within: Box) -> Box:
         corners = mapped(to_main(source), _corners([0] * source.ndim, source.shape) - 0.5)
         low, high = np.ceil(corners.min(0)), np.floor(corners.max(0)) + 1
     sides = zip(within[lead:], low, high, strict=True)
-    cut = (np.clip([start, stop], side.start, side.stop) for side, start, stop in sides)
-    return (*within[:lead], *(slice(int(start), int(stop)) for start, stop in cut))
+    cut = ([min(max(int(end), side.start), side.stop) for end in ends] for side, *ends in sides)
+    return (*within[:lead], *itertools.starmap(slice, cut))
 
 
 def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
@@ -63,7 +63,7 @@ def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
                 part.astype(_floats(part)) if np.isnan(fill) else part, widths, constant_values=fill
             )
         return part[(None,) * lead]
-    varies = source.matrix[:-1, :-1].any(0)
+    varies = source.matrix[:-1, :-1].any(0).tolist()
     shape = [side.stop - side.start if used else 1 for side, used in zip(box, varies, strict=True)]
     matrix = source.matrix @ translation([side.start for side in box])
     # Only the part under the box is read, with room for the blur that shrinking needs.

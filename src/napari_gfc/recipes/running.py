@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 import napari_gfc as gfc
+from napari_gfc.arrays import checks
 from napari_gfc.recipes.blending import blend_arguments
-from napari_gfc.recipes.inputs import Input, mapped
+from napari_gfc.recipes.inputs import Box, Input, mapped
+from napari_gfc.recipes.masks import tightened
 from napari_gfc.recipes.operations import OPERATIONS
 from napari_gfc.recipes.request import Request
 from napari_gfc.recipes.resampling import resampled, to_main
 
 Progress = Callable[[int, int], object] | None
+
+_BYTES_A_PIXEL = 100  # Three channels of float32, in the solver's eight or so arrays.
 
 
 def run(request: Request, *, device: Any = None, progress: Progress = None) -> Any:
@@ -22,6 +26,8 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         return _diffuse(request, device)
     offered = {"device": device, "progress": progress, "channel_axis": "auto" if main.rgb else None}
     takes = operation.signature()
+    if "channel_axis" not in takes:
+        _require_grey(operation.required[0], main)
     arguments = {name: value for name, value in offered.items() if name in takes}
     arguments |= {name: value for name, value in request.parameters.items() if name in takes}
     arguments[operation.required[0]] = main.data
@@ -52,11 +58,30 @@ def detection(request: Request) -> Request:
     return Request(OPERATIONS["detect_edges"], {"image": request.main}, kept)
 
 
+def changed_box(request: Request) -> Box:
+    """A box outside which the result is the main input."""
+    if not request.local:
+        return request.whole
+    box, solved = list(request.whole), request.solved
+    if request.operation.name == "blend":
+        arguments = blend_arguments(request)
+        inside, source = arguments["mask"], arguments["source"]
+        for axis, start in zip(solved, arguments["offset"], strict=True):
+            box[axis] = slice(start, start + source.shape[axis])
+    else:
+        inside = request.mask_on(request.whole)
+    return tightened(tuple(box), inside, solved if request.channel is None else [])[0]
+
+
+def _require_grey(role: str, given: Input) -> None:
+    if given.rgb:
+        raise ValueError(f"{role} {given.name!r} is a colour image; it must have one channel")
+
+
 def _read(request: Request, role: str, given: Input) -> Any:
     if role == "mask":
         return request.mask_on(request.whole)
-    if given.rgb:
-        raise ValueError(f"{role} {given.name!r} is a colour image; it must have one channel")
+    _require_grey(role, given)
     values = resampled(given, request.whole, smooth=role == "slope_x")
     if role == "edges" and given.kind == "labels":
         return gfc.label_edges(values, axes=request.solved)
@@ -77,4 +102,10 @@ def _diffuse(request: Request, device: Any) -> Any:
             points = points[::-1] if (y * dx - x * dy).sum() > 0 else points
         curves.append((points, shape.edge_colour[:3], shape.face_colour[:3]))
     size = request.main.shape[-2:] if "shape" in request.inputs else request.parameters.get("shape")
-    return gfc.diffuse_curves(size, curves, device=device)  # type: ignore[arg-type]
+    sides = checks.several("shape", size, 2, "rows and for columns")
+    rows, columns = (checks.whole("a side of shape", side) for side in sides)
+    from napari_gfc.files import require_memory
+
+    needed = min(rows * columns, 2**60) * _BYTES_A_PIXEL
+    require_memory(needed, f"a picture of {rows:g} × {columns:g}", "choose a smaller one")
+    return gfc.diffuse_curves((rows, columns), curves, device=device)

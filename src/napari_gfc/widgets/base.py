@@ -1,30 +1,24 @@
-"""What every widget shares: layer lists, preview, Apply, progress, messages and recipes."""
+"""What every widget shares: its controls become a call, to preview or to apply."""
 
-import html
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 from magicgui import widgets
 from napari.layers import Image, Layer
-from napari.utils.notifications import show_warning
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog
-from superqt import QCollapsible
 
 from napari_gfc.layers.calls import Call
-from napari_gfc.layers.geometry import axes_in_view
+from napari_gfc.layers.geometry import axes_to_solve
 from napari_gfc.layers.placing import new_mask
-from napari_gfc.layers.stores import needs_store
-from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.operations import OPERATIONS
 from napari_gfc.widgets import controls
-from napari_gfc.widgets.controls import Automatic, LayerChoice
+from napari_gfc.widgets.applying import Applier
+from napari_gfc.widgets.choices import LayerChoice, offer, suggest
 from napari_gfc.widgets.lifetime import Departure
+from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
 from napari_gfc.widgets.recipe_actions import RecipeActions
-from napari_gfc.widgets.warmup import device_name, warm_up
-from napari_gfc.widgets.worker import Worker
+from napari_gfc.widgets.status import PLAIN_ERRORS, Status
+from napari_gfc.widgets.warmup import start_up
 
 
 class EditWidget(widgets.Container):  # type: ignore[type-arg]
@@ -34,6 +28,8 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
     """
 
     operation: ClassVar[str]
+    suggested: ClassVar[tuple[str, ...]] = ()
+    """The inputs that each get a layer of their own, unasked. Otherwise the selected one serves."""
 
     def common(self) -> Sequence[Any]:
         """The controls that always show. The first chooses the main layer."""
@@ -47,16 +43,25 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         super().__init__(labels=False)
         # napari's proxy is slow, and not safe on other threads. Only public names are used.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self._worker, self._starter = Worker(self.native), Worker(self.native)
-        self.live = Preview(self.native, self.viewer, self.call, self.say)
-        settings, rare = self.common(), self.rare()
-        self._settings = list(_leaves([*settings, *rare]))
-        self.controls = {
-            each.name: each for each in [*self._settings, *self._build(settings, rare)]
-        }
+        self.status, self.applier = Status(), Applier(self.native, self.viewer)
+        self.live = Preview(self.native, self.viewer, self.call, self.status.note)
+        common, rare = self.common(), self.rare()
+        self._settings = list(controls.leaves([*common, *rare]))
+        folded = controls.form([*rare, *self._recipe_buttons()])
+        shown = [controls.form(common), *self._actions(), *self.status.members]
+        self._parts = [
+            *shown,
+            folded,
+        ]  # Qt holds their widgets, but not what magicgui wraps them in.
+        self.controls = {each.name: each for each in controls.leaves(self._parts)}
+        self.panel, self.margins = Panel(shown, folded), (0, 0, 0, 0)
+        self.native.layout().addWidget(self.panel)
+        layers, main = self.viewer.layers, self._settings[0]
+        suggest([self.controls[role] for role in self.suggested] or [main], layers)
+        if not self.suggested:
+            main.prefer(layers.selection.active)
         self._connect()
-        self._settings[0].prefer(self.viewer.layers.selection.active)
-        self._starter.submit(lambda _: device_name(), self._show_device)
+        start_up(self.native, self.status)
 
     def layer(self, role: str, label: str, tooltip: str, nothing: str = "") -> LayerChoice:
         """A control that chooses the layer for an input."""
@@ -66,13 +71,11 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         self, tooltip: str = "Edit only what lies under it.", nothing: str = "Whole image"
     ) -> Any:
         """The choice of a mask, and a button that makes one."""
-        new = self.button(
-            "new_mask",
-            "New mask",
-            "Add an empty Labels layer, and take up the brush.",
-            self.new_mask,
+        make = "Add an empty Labels layer, and take up the brush."
+        both = controls.row(
+            self.layer("mask", "Mask", tooltip, nothing),
+            self.button("new_mask", "New mask", make, self.new_mask),
         )
-        both = controls.row(self.layer("mask", "Mask", tooltip, nothing), new)
         both.label = "Mask"
         both.native.layout().setStretch(0, 1)
         return both
@@ -82,25 +85,11 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
 
         def guarded() -> None:
             try:
-                self.say(action() or "")
-            except (TypeError, ValueError, ImportError) as error:
-                self._warn(error)
+                self.status.say(action() or "")
+            except PLAIN_ERRORS as error:
+                self.status.warn(error)
 
         return controls.button(name, text, tooltip, guarded)
-
-    def suggest(self, *roles: str) -> None:
-        """Start with the topmost layers that suit, a different one for each role, bottom first."""
-        free = [each for each in self.viewer.layers if KEY not in each.metadata]
-        for role in reversed(roles):
-            # Any image can be a mask, but is not taken for one unasked.
-            suit = [
-                e
-                for e in free
-                if e in self.controls[role].choices and isinstance(e, Image) != (role == "mask")
-            ]
-            if suit:
-                self.controls[role].value = suit[-1]
-                free.remove(suit[-1])
 
     def arguments(self) -> dict[str, Any]:
         """The operation's arguments, as the controls stand."""
@@ -108,46 +97,25 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         for control in self._settings:
             if isinstance(control, LayerChoice) and control.required and control.value is None:
                 raise ValueError(f"Open or choose a layer for “{control.label}”.")
-            if not isinstance(control, widgets.PushButton):
-                values[control.name] = (
-                    control.value or None if isinstance(control, Automatic) else control.value
-                )
+            if isinstance(control, controls.Automatic):
+                values[control.name] = control.argument
+            elif not isinstance(control, widgets.PushButton):
+                values[control.name] = control.value
         if OPERATIONS[self.operation].spaced:
-            values["axes"] = _axes(
-                self._settings[0].value, self.viewer.dims, values.pop("volume", False)
-            )
+            volume = bool(values.pop("volume", False))
+            values["axes"] = axes_to_solve(self._settings[0].value, self.viewer.dims, volume)
         return values
 
     def call(self) -> Call:
         """What Apply would run."""
         return Call(self.operation, self.arguments())
 
-    def start(self, call: Call, then: Callable[[Any], None] | None = None) -> None:
-        """Run a call in the background, and add its layer."""
-        if self._worker.busy:
-            return
-        store = None
-        if needs_store(call.request):
-            title = "This solves the whole layer at once. Where shall the result go?"
-            store, _ = QFileDialog.getSaveFileName(
-                self.native, title, "result.zarr", "OME-Zarr (*.zarr)"
-            )
-            if not store:
-                return
-
-        def work(report: Any) -> Any:
-            call.request.require_selection()
-            return call.compute(progress=report, store=store)
-
-        def add(data: Any) -> None:
-            layer = self.viewer.add_layer(call.layer(data))
-            (then or self.applied)(layer)
-
-        self._worker.submit(work, add)
+    def apply(self, call: Call | None = None) -> None:
+        self.applier.start(call or self.call(), self.applied)
 
     def applied(self, result: Layer) -> None:
         """The result has taken the preview's place."""
-        self.controls["preview"].value = False
+        self._stop_preview()
 
     def new_mask(self, image: Image | None = None) -> None:
         if (image := image or self._settings[0].value) is None:
@@ -156,135 +124,67 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         mask.mode = "paint"
         self.controls["mask"].value = mask
 
-    def say(self, message: str | BaseException) -> None:
-        """Show a message under the buttons."""
-        self._status.value = _in_words(message)
-        self._status.visible = bool(self._status.value)
-
     def stand_down(self) -> None:
         """Stop all work, and take the widget's temporary layers away."""
-        self._worker.cancel()
-        self.controls["preview"].value = False
-
-    def _build(self, settings: Sequence[Any], rare: Sequence[Any]) -> list[Any]:
-        recipes = RecipeActions(self.native, self.viewer, self.call, self.start)
-        folded = controls.form([*rare, controls.row(
-            self.button("save", "Save recipe", "Of the selected result, or of these settings.", recipes.save),
-            self.button("replay", "Replay", "Run a saved recipe on the layers that it names.", recipes.replay),
-            self.button("copy", "Copy as Python", "A script that does the same.", recipes.copy),
-        )])  # fmt: skip
-        looking = controls.row(
-            controls.switch("preview", "Preview", "Follow every change on the plane on screen."),
-            controls.switch("before", "Show before", "Flip between the input and the preview."),
-        )
-        doing = controls.row(
-            self.button(
-                "apply",
-                "Apply",
-                "Edit all the data, into a new layer.",
-                lambda: self.start(self.call()),
-            ),
-            self.button("cancel", "Cancel", "Stop, and add nothing.", self._worker.cancel),
-        )
-        self._progress = widgets.ProgressBar(name="progress", visible=False)
-        self._status = widgets.Label(name="status", visible=False)
-        self._status.native.setTextFormat(Qt.TextFormat.PlainText)
-        self._status.native.setWordWrap(True)
-        self._device = widgets.Label(name="device", value="Starting…")
-        self.extend(
-            [controls.form(settings), looking, doing, self._progress, self._status, self._device]
-        )
-        self._more, self._folded = QCollapsible("More options and recipes"), folded
-        self._more.addWidget(folded.native)
-        self._more.layout().setContentsMargins(0, 0, 0, 0)
-        self.native.layout().addWidget(self._more)
-        self.native.layout().addStretch()
-        return list(_leaves([folded, looking, doing, self._progress, self._status, self._device]))
-
-    def _connect(self) -> None:
-        preview, worker = self.live, self._worker
-        for control in self._settings:
-            control.changed.connect(lambda: preview.refresh())
-        self.controls["preview"].changed.connect(self._turn_preview)
-        self.controls["before"].changed.connect(lambda before: preview.show_before(before))
-        worker.failed.connect(self._warn)
-        worker.busy_changed.connect(self._show_busy)
-        worker.progressed.connect(self._show_progress)
-        self._starter.failed.connect(self._warn)
-        self._show_busy(False)
-        self._turn_preview(False)
-        events = self.viewer.layers.events
-        emitters = [events.inserted, events.removed, events.reordered, events.renamed]
-        for emitter in emitters:
-            emitter.connect(self.layers_changed)
-
-        def release() -> None:
-            for each in (worker, preview.worker):
-                each.abandon()
-            preview.on = False
-            for emitter in emitters:
-                emitter.disconnect(self)
-
-        self.native.destroyed.connect(release)
-        self._departure = Departure(self.native, lambda: self._turn_preview(False), self.stand_down)
+        self.applier.worker.cancel()
+        self._stop_preview()
 
     def reset_choices(self, *_: Any) -> None:
-        """Bring the layer lists up to date, keeping each choice that is still on offer."""
         for control in getattr(self, "_settings", ()):
             if isinstance(control, LayerChoice):
-                chosen = control.value
-                with control.changed.blocked():
-                    control.reset_choices()
-                    control.prefer(chosen)
-                if control.value is not chosen:
-                    control.changed.emit(control.value)
+                control.update()
 
     def layers_changed(self, event: Any) -> None:
         self.reset_choices()
-        if self.live.layer is not None and self.live.layer not in self.viewer.layers:
-            self.controls["preview"].value = False  # The user has deleted it.
+        if event.type == "inserted":
+            offer([self.controls[role] for role in self.suggested], event.value)
+        elif event.type == "removed" and event.value is self.live.layer:
+            self._stop_preview()
+
+    def _actions(self) -> list[Any]:
+        cancel = self.applier.worker.cancel
+        return [
+            controls.row(
+                controls.switch(
+                    "preview", "Preview", "Follow every change on the plane on screen."
+                ),
+                controls.switch("before", "Show before", "Flip between the input and the preview."),
+            ),
+            controls.row(
+                self.button("apply", "Apply", "Edit all the data, into a new layer.", self.apply),
+                self.button("cancel", "Cancel", "Stop, and add nothing.", cancel),
+            ),
+        ]
+
+    def _recipe_buttons(self) -> list[Any]:
+        recipes = RecipeActions(self.native, self.viewer, self.call, self.apply)
+        return [controls.row(*(self.button(*each) for each in recipes.buttons()))]
+
+    def _connect(self) -> None:
+        for control in self._settings:
+            if not isinstance(control, widgets.PushButton):
+                control.changed.connect(self.live.refresh)
+        self.controls["preview"].changed.connect(self._turn_preview)
+        self.controls["before"].changed.connect(self.live.show_before)
+        worker = self.applier.worker
+        worker.failed.connect(self.status.warn)
+        worker.progressed.connect(self.status.show_progress)
+        worker.busy_changed.connect(self._show_busy)
+        self._show_busy(False)
+        self._turn_preview(False)
+        events = self.viewer.layers.events
+        for emitter in (events.inserted, events.removed, events.reordered, events.renamed):
+            emitter.connect(self.layers_changed)
+        self._departure = Departure(self.native, self._stop_preview, self.stand_down)
+
+    def _stop_preview(self) -> None:
+        self.controls["preview"].value = False
 
     def _turn_preview(self, on: bool) -> None:
-        self.controls["preview"].value = self.controls["before"].enabled = on
-        self.controls["before"].value = False
+        self.controls["before"].enabled, self.controls["before"].value = on, False
         self.live.turn(on)
-        self.say("")
-
-    def _show_device(self, name: str) -> None:
-        self._device.value = f"Runs on the {name}"
-        self._starter.submit(lambda _: warm_up(), lambda _: None)
+        self.status.say("")
 
     def _show_busy(self, busy: bool) -> None:
         self.controls["apply"].enabled, self.controls["cancel"].enabled = not busy, busy
-        self._progress.visible = busy
-        self._show_progress(0, 0)
-
-    def _show_progress(self, done: int, total: int) -> None:
-        self._progress.native.setRange(0, total if total > 1 else 0)  # 0 is Qt's "under way".
-        self._progress.native.setValue(done)
-
-    def _warn(self, error: BaseException) -> None:
-        self.say(error)
-        text = _in_words(error)
-        show_warning(html.escape(text, quote=False) if "<" in text else text)  # Qt guesses markup.
-
-
-def _in_words(message: str | BaseException) -> str:
-    if isinstance(message, str | TypeError | ValueError | ImportError):
-        return re.sub(r"^[a-z]+ ", lambda word: word[0].capitalize(), str(message))
-    return f"{type(message).__name__}: {message}"
-
-
-def _leaves(members: Sequence[Any]) -> Iterator[Any]:
-    for member in members:
-        yield from _leaves(member) if isinstance(member, widgets.Container) else [member]
-
-
-def _axes(layer: Image, dims: Any, volume: bool) -> list[int] | None:
-    """The planes as they are on screen, or the volume behind them, counted from the end."""
-    if volume and layer.ndim < 3:
-        raise ValueError(f"{layer.name!r} is a single plane; choose “Plane by plane”.")
-    axes = [
-        axis - layer.ndim - layer.rgb for axis in sorted(axes_in_view(layer, dims)[-2 - volume :])
-    ]
-    return None if axes == [-2 - layer.rgb, -1 - layer.rgb] else axes
+        self.status.show_busy(busy)

@@ -21,12 +21,12 @@ class BlendWidget(EditWidget):
     """Pastes part of one layer into another, where it lies or where it is dragged."""
 
     operation = "blend"
+    suggested = ("target", "source", "mask")
 
     def __init__(self, napari_viewer: Any) -> None:
         self._cut_out: CutOut | None = None
         self._covered: list[Layer] = []
         super().__init__(napari_viewer)
-        self.suggest("target", "source", "mask")
         self.controls["preview"].changed.connect(self._show_cut_out)
         for name in ("target", "source", "mask"):
             self.controls[name].changed.connect(self.put_back)

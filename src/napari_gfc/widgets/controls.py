@@ -1,39 +1,9 @@
 """The controls that widgets are described with. Each is named after the argument that it sets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from magicgui import widgets
-from napari.layers import Layer
-from qtpy.QtWidgets import QComboBox
-
-from napari_gfc.layers.placing import TEMPORARY
-from napari_gfc.layers.reading import LAYER_TYPES
-
-
-class LayerChoice(widgets.ComboBox):
-    """A list of the viewer's layers that can play a role. `nothing` names the choice of none."""
-
-    def __init__(self, viewer: Any, role: str, label: str, tooltip: str, nothing: str = "") -> None:
-        kinds = LAYER_TYPES[role]
-
-        def choices(_: Any) -> list[tuple[str, Layer | None]]:
-            layers = [
-                e for e in viewer.layers if isinstance(e, kinds) and TEMPORARY not in e.metadata
-            ]
-            return [(nothing, None)] * bool(nothing) + [(layer.name, layer) for layer in layers]
-
-        self.required = not nothing
-        super().__init__(name=role, label=label, tooltip=tooltip, choices=choices)
-        self.native.setSizeAdjustPolicy(
-            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-        )
-        self.native.setMinimumContentsLength(12)
-
-    def prefer(self, layer: Layer | None) -> None:
-        """Choose this layer, if it is on offer."""
-        if layer is not None and layer in self.choices:
-            self.value = layer
 
 
 class Automatic(widgets.FloatSpinBox):
@@ -45,6 +15,10 @@ class Automatic(widgets.FloatSpinBox):
         super().__init__(name=name, label=label, tooltip=tooltip, max=1e6, step=1)
         self.native.setSpecialValueText(zero)
         self.native.setDecimals(decimals)
+
+    @property
+    def argument(self) -> float | None:
+        return (self.value if self.native.decimals() else round(self.value)) or None
 
 
 def slider(
@@ -88,6 +62,12 @@ def form(members: Sequence[Any]) -> Any:
     return container
 
 
+def leaves(members: Sequence[Any]) -> Iterator[Any]:
+    """The controls themselves, out of their rows and forms."""
+    for member in members:
+        yield from leaves(member) if isinstance(member, widgets.Container) else [member]
+
+
 def selection() -> list[Any]:
     """Which part of a mask counts."""
     return [
@@ -102,9 +82,9 @@ def solve() -> Any:
     return options("volume", "Solve", tooltip, {"Plane by plane": False, "As a volume": True})
 
 
-def reach(zero: str = "automatic") -> Any:
+def reach() -> Any:
     """The distance over which an edit fades."""
-    return Automatic("reach", "Reach", "Beyond this many pixels, brightness stays as it was.", zero)
+    return Automatic("reach", "Reach", "Beyond this many pixels, brightness stays as it was.")
 
 
 def method() -> Any:

@@ -11,6 +11,7 @@ class HealWidget(EditWidget):
     """Fills a mask from its surroundings."""
 
     operation = "heal"
+    suggested = ("image", "mask")
 
     def common(self) -> Sequence[Any]:
         return [

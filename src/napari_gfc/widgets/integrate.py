@@ -11,10 +11,7 @@ class IntegrateWidget(EditWidget):
     """Turns two slope images into a height or a phase."""
 
     operation = "integrate_slopes"
-
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
-        self.suggest("slope_y", "slope_x")
+    suggested = ("slope_y", "slope_x")
 
     def common(self) -> Sequence[Any]:
         return [
@@ -35,3 +32,9 @@ class IntegrateWidget(EditWidget):
     def rare(self) -> Sequence[Any]:
         tooltip = "Forget tilt and drift broader than this, in the units of the layer's scale."
         return [controls.Automatic("reach", "Reach", tooltip, "unlimited", decimals=3)]
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        if arguments["slope_y"] is arguments["slope_x"]:
+            raise ValueError("The two slopes are one layer; choose another for “Slope across”.")
+        return arguments

@@ -42,4 +42,4 @@ class MergeWidget(EditWidget):
         call = Call(
             "detect_edges", {name: arguments[name] for name in ("image", "detector", "axes")}
         )
-        self.start(call, self.controls["edges"].prefer)
+        self.applier.start(call, self.controls["edges"].prefer)

@@ -1,16 +1,15 @@
-"""The one preview layer of a widget, which follows its controls, its inputs and the viewer."""
+"""A widget's preview, which follows its controls, its inputs and the viewer."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Image
 from qtpy.QtCore import QObject, QTimer
 
 from napari_gfc.layers.calls import Call
-from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.previews import View
 from napari_gfc.recipes.previewing import Previewer
+from napari_gfc.widgets.overlay import Overlay
 from napari_gfc.widgets.worker import Worker
 
 # A Labels layer tells of a stroke by "paint" or "labels_update", and of an undo by "set_data".
@@ -34,13 +33,23 @@ class Preview(QObject):
         self._viewer, self._make_call, self._say = viewer, make_call, say
         self.worker = Worker(self)
         self.worker.failed.connect(self._fail)
-        self.layer: Image | None = None
+        self._overlay = Overlay(viewer)
+        self._shown: tuple[View, Any, Any] | None = None
         self.on, self._before = False, False
         self._previewer, self._data_version = Previewer(), 0
         self._watched: list[Any] = []
         self._timer = QTimer(self)  # Changes that come in one burst make one request.
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._request)
+
+    @property
+    def layer(self) -> Image | None:
+        return self._overlay.layer
+
+    @property
+    def settled(self) -> bool:
+        """Whether what shows is up to date."""
+        return not (self._timer.isActive() or self.worker.busy)
 
     def turn(self, on: bool) -> None:
         self.on = on
@@ -50,12 +59,11 @@ class Preview(QObject):
         self.worker.cancel()
         self._watch([])
         self._previewer = Previewer()
-        self._remove()
+        self._fail("")
 
     def show_before(self, before: bool) -> None:
         self._before = before
-        if self.layer is not None:
-            self.layer.visible = not before
+        self._draw()
 
     def refresh(self, _: Any = None) -> None:
         if self.on:
@@ -91,61 +99,25 @@ class Preview(QObject):
             return
         previewer, version = self._previewer, (call.main.unique_id, self._data_version)
         self.worker.submit(
-            lambda _: view.inheritance.on_grid(previewer.plane(view.request, view.at, version)),
-            lambda data: self._show(view, data),
+            lambda _: previewer.plane(view.request, view.at, version),
+            lambda planes: self._show(view, *planes),
         )
 
-    def _show(self, view: View, data: Any) -> None:
-        # Opaque, or the input would add to it from underneath.
-        keywords = view.inheritance.keywords | {"blending": "translucent", "opacity": 1.0}
-        layer, layers = self.layer, self._viewer.layers
-        kind = data.ndim, keywords.pop("rgb")
-        if layer is not None and layer in layers and (layer.data.ndim, layer.rgb) == kind:
-            for name, value in keywords.items():
-                now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
-                if now is not value and not np.array_equal(now, value):
-                    setattr(layer, name, value)
-            layer.data = data
-            if "contrast_limits" not in keywords:
-                layer.reset_contrast_limits()
-        else:
-            self._remove()
-            self.layer = Image(
-                data, name="preview", rgb=kind[1], metadata={TEMPORARY: True}, **keywords
-            )
-            self.layer.visible = not self._before
-            self._insert(self.layer)
-        self._keep_above()
+    def _show(self, view: View, before: Any, after: Any) -> None:
+        self._shown = view, before, after
+        self._draw()
         self._say(view.caveat)
 
-    def _insert(self, layer: Layer) -> None:
-        """Add the layer, and leave the selection, and so the brush, as it is."""
-        selection = self._viewer.layers.selection
-        active, selected = selection.active, set(selection)
-        self._viewer.layers.append(layer)
-        if active is not None:
-            selection.active = active
-        else:
-            selection.clear()
-            selection.update(selected)
+    def _draw(self) -> None:
+        if self._shown is None:
+            return
+        view, before, after = self._shown
+        # The input itself may be hidden, or lie under earlier results, so it is shown from here.
+        data = before if self._before and before is not None else after
+        visible = not self._before or before is not None
+        self._overlay.show(data, view.inheritance.keywords | {"visible": visible})
 
-    def _keep_above(self) -> None:
-        """Lie over every picture, and under what is drawn on top of them."""
-        layers = self._viewer.layers
-        pictures = [
-            i for i, e in enumerate(layers) if isinstance(e, Image) and TEMPORARY not in e.metadata
-        ]
-        wanted = max(pictures, default=-1) + 1
-        if layers.index(self.layer) != wanted:
-            active = layers.selection.active
-            layers.move(layers.index(self.layer), wanted)
-            layers.selection.active = active or layers.selection.active
-
-    def _fail(self, error: BaseException) -> None:
-        self._remove()
+    def _fail(self, error: BaseException | str) -> None:
+        self._shown = None
+        self._overlay.remove()
         self._say(error)
-
-    def _remove(self) -> None:
-        layer, self.layer = self.layer, None
-        if layer is not None and layer in self._viewer.layers:
-            self._viewer.layers.remove(layer)

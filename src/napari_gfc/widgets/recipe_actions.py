@@ -23,6 +23,14 @@ class RecipeActions:
     ) -> None:
         self._parent, self._viewer, self._make_call, self._start = parent, viewer, make_call, start
 
+    def buttons(self) -> list[tuple[str, str, str, Callable[[], str | None]]]:
+        """The name, text, tooltip and action of each."""
+        return [
+            ("save", "Save recipe", "Of the selected result, or of these settings.", self.save),
+            ("replay", "Replay", "Run a saved recipe on the layers that it names.", self.replay),
+            ("copy", "Copy as Python", "A script that does the same.", self.copy),
+        ]
+
     def _recipe(self) -> tuple[Recipe, str]:
         active = self._viewer.layers.selection.active
         if active is not None and KEY in active.metadata:

@@ -31,10 +31,11 @@ class SeamsWidget(EditWidget):
 
     def rare(self) -> Sequence[Any]:
         tooltip = "The pixels from one tile to the next, if you know them."
+        spread = "Spread each step over this many pixels, instead of levelling whole tiles."
         return [
-            controls.Automatic("pitch", "Tile pitch", tooltip),
+            controls.Automatic("pitch", "Tile pitch", tooltip, decimals=1),
             controls.dark(),
-            controls.reach(),
+            controls.Automatic("reach", "Reach", spread, "whole tiles"),
         ]
 
     def arguments(self) -> dict[str, Any]:
@@ -44,8 +45,8 @@ class SeamsWidget(EditWidget):
 
     def find_tiles(self) -> None:
         arguments = self.arguments()
-        pitch = self.controls["pitch"].value or None
+        pitch = self.controls["pitch"].argument
         call = Call(
             "find_tiles", {"image": arguments["image"], "axes": arguments["axes"], "pitch": pitch}
         )
-        self.start(call, self.controls["tiles"].prefer)
+        self.applier.start(call, self.controls["tiles"].prefer)

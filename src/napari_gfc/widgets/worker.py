@@ -38,7 +38,7 @@ class Worker(QObject):
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
         self._running: _Job | None = None
         self._waiting: _Job | None = None
-        self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)  # type: ignore[call-arg]
+        self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)
 
     @property
     def busy(self) -> bool:

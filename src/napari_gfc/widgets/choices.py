@@ -1,0 +1,75 @@
+"""The lists in which the user chooses layers, kept current."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from magicgui import widgets
+from napari.layers import Image, Layer
+from qtpy.QtWidgets import QComboBox
+
+from napari_gfc.layers.placing import TEMPORARY
+from napari_gfc.layers.reading import LAYER_TYPES
+from napari_gfc.recipes.format import KEY
+
+
+class LayerChoice(widgets.ComboBox):
+    """A list of the viewer's layers that can play a role. `nothing` names the choice of none."""
+
+    def __init__(self, viewer: Any, role: str, label: str, tooltip: str, nothing: str = "") -> None:
+        kinds = LAYER_TYPES[role]
+
+        def choices(_: Any) -> list[tuple[str, Layer | None]]:
+            layers = [
+                e for e in viewer.layers if isinstance(e, kinds) and TEMPORARY not in e.metadata
+            ]
+            # magicgui merges entries of one text, so a no-break space sets this one apart.
+            none = [(f"{nothing}\xa0", None)] if nothing else []
+            return none + [(layer.name, layer) for layer in layers]
+
+        self.required = not nothing
+        super().__init__(name=role, label=label, tooltip=tooltip, choices=choices)
+        self.native.setSizeAdjustPolicy(
+            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+        self.native.setMinimumContentsLength(10)
+
+    def prefer(self, layer: Layer | None) -> None:
+        """Choose this layer, if it is on offer."""
+        if layer is not None and layer in self.choices:
+            self.value = layer
+
+    def update(self) -> None:
+        """Bring the list up to date, keeping the choice if it is still on offer."""
+        chosen = self.value
+        with self.changed.blocked():
+            self.native.clear()  # Or magicgui would keep the old order.
+            self.reset_choices()
+            self.prefer(chosen)
+        if self.value is not chosen:
+            self.changed.emit(self.value)
+
+    def suits(self, layer: Layer) -> bool:
+        """Whether to take this layer unasked: no result, and no picture for a mask."""
+        picture_for_mask = self.name == "mask" and isinstance(layer, Image)
+        return layer in self.choices and KEY not in layer.metadata and not picture_for_mask
+
+
+def suggest(choices: Sequence[LayerChoice], layers: Sequence[Layer]) -> None:
+    """Start with the topmost layers that suit, a different one for each choice, bottom first."""
+    free = list(layers)
+    for choice in reversed(choices):
+        if suitable := [layer for layer in free if choice.suits(layer)]:
+            choice.value = suitable[-1]
+            free.remove(suitable[-1])
+
+
+def offer(choices: Sequence[LayerChoice], layer: Layer) -> None:
+    """Give a new layer to the first choice that has none of its own yet."""
+    taken: list[Layer | None] = [None]
+    if any(choice.value is layer for choice in choices):
+        return
+    for choice in choices:
+        if choice.value in taken and choice.suits(layer):
+            choice.value = layer
+            return
+        taken.append(choice.value)

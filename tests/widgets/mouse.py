@@ -1,0 +1,33 @@
+"""Dragging on a viewer's canvas, with the events that a mouse would send."""
+
+import numpy as np
+from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtGui import QMouseEvent
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication
+
+LEFT, NONE = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
+
+
+def send(viewer, kind, point):
+    """Send a "Press", "Move" or "Release" at a point of the world."""
+    canvas, camera = viewer.window._qt_viewer.canvas.native, viewer.scene.camera
+    y, x = np.subtract(point[-2:], camera.center[-2:]) * camera.zoom
+    at = QPointF(round(x + canvas.width() / 2), round(y + canvas.height() / 2))
+    event = QMouseEvent(
+        QEvent.Type.MouseMove if kind == "Move" else getattr(QEvent.Type, f"MouseButton{kind}"),
+        at,
+        canvas.mapToGlobal(at),
+        NONE if kind == "Move" else LEFT,
+        NONE if kind == "Release" else LEFT,
+        Qt.KeyboardModifier.NoModifier,
+    )
+    QApplication.sendEvent(canvas, event)
+
+
+def drag(viewer, points):
+    send(viewer, "Press", points[0])
+    for point in points[1:]:
+        send(viewer, "Move", point)
+        QTest.qWait(30)  # napari drops moves that come too fast.
+    send(viewer, "Release", points[-1])
