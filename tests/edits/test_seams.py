@@ -60,9 +60,15 @@ def test_a_tilt_in_every_tile_does_not_become_a_ramp(shading):
     assert abs(change[:, 60:120].mean() - change[:, -120:-60].mean()) < 0.03
 
 
+def test_a_change_of_exposure_in_mid_scan_does_not_become_a_ramp():
+    _, truth, labels = stitched((8, 8))
+    mosaic = truth * np.where(labels > 32, 2, 1)
+    assert error(remove_seams(mosaic, labels), truth, labels) < error(mosaic, truth, labels) / 10
+
+
 def test_an_unknown_camera_offset_leaves_no_grid_in_the_background():
     mosaic, truth, labels = stitched((8, 8), gains=0)
-    dim = np.where(np.arange(480)[:, None] < 240, 0.1, 1)
+    dim = np.where(np.arange(480)[:, None] < 210, 0.1, 1)
     scene = np.random.default_rng(0).normal(3000 * dim, 5, truth.shape)
     result = remove_seams(scene * mosaic / truth + 400, labels)
     for part in result[:180], result[300:]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -12,6 +12,9 @@ from scipy import ndimage
 from napari_gfc.arrays.kinds import Array, Box
 from napari_gfc.mosaics.pieces import Values, surveyed
 from napari_gfc.mosaics.robust import ratio
+
+WANDER = 6
+"""Pixels by which a stage, or registration, may put a tile off the lattice."""
 
 _MOST_BANDS = 256
 _LEAST_BAND = 8  # Pixels along a seam over which texture averages out.
@@ -78,9 +81,13 @@ class Evidence:
             hull[1, along] = np.maximum(hull[1, along], stop)
         filled = sums[1] > 0
         scores = standing_out(ratio(sums[0], sums[1], np.nan), 0)
-        if filled.any():
-            scores = ratio(scores - scores[filled].mean(), scores[filled].std())
-        return cls(np.where(filled, scores, 0).astype(np.float32), filled, band, hull)
+        return cls(_standardised(scores, filled), filled, band, hull)
+
+    def widened(self) -> "Evidence":
+        """The same for seams that lie a few pixels off their line."""
+        scores = ndimage.uniform_filter1d(self.scores, 3, 1)  # What goes on counts for more.
+        scores = ndimage.gaussian_filter1d(self.scores * (scores > 1), WANDER / 2, 0)
+        return replace(self, scores=_standardised(scores, self.filled))
 
     def along(self, places: Values, starts: Values, length: float) -> tuple[Values, Values]:
         """The sum of the scores on some stretches of seam, and how many scores there are."""
@@ -98,6 +105,12 @@ class Evidence:
     def _running(self) -> Values:
         sums = np.cumsum([self.scores, self.filled], 2, dtype=np.float32)
         return np.pad(sums, [(0, 0), (0, 0), (1, 0)])
+
+
+def _standardised(scores: Values, filled: Values) -> Values:
+    if filled.any():
+        scores = ratio(scores - scores[filled].mean(), scores[filled].std())
+    return np.where(filled, scores, 0).astype(np.float32)
 
 
 def _banded(box: Box, piece: Values, band: int) -> tuple[Box, Values, Values]:

@@ -22,23 +22,26 @@ class Frames:
     origins: Values
     size: Values
     areas: Values
+    framed: Values
+    """Whether a tile fits a frame. A larger region shares no shading with the others."""
 
     @classmethod
     def of(cls, borders: Borders) -> "Frames":
         """A cut tile is placed by the side on which it meets another."""
         labels = np.setdiff1d(borders.labels, [0])
-        origins, size, areas = np.zeros((2, len(labels)), int), np.ones(2, int), 1
+        origins, size = np.zeros((2, len(labels)), int), np.ones(2, int)
+        extents = np.ones(origins.shape)
         for axis in range(2 if len(labels) else 0):
             links = borders[borders.axis == axis]
             place, inner = links.start[axis] + 1, links.labels.all(0)
             high, low = (_middle(place, side, labels) for side in links.labels)
             end, start = (_middle(place[inner], side[inner], labels) for side in links.labels)
-            extents, whole = np.fmax(high - low, 1), median(end - start)
-            size[axis] = max(extents.max() if np.isnan(whole) else whole, 1)
+            extents[axis], whole = np.fmax(high - low, 1), median(end - start)
+            size[axis] = max(extents[axis].max() if np.isnan(whole) else whole, 1)
             start = np.where(np.isnan(start), end - size[axis], start)
             origins[axis] = np.where(np.isnan(start), low, start)
-            areas = areas * extents
-        return cls(labels, origins, size, np.broadcast_to(areas, labels.shape))
+        framed = (extents <= size[:, None] * (1 + 2 * _MARGIN)).all(0)
+        return cls(labels, origins, size, extents.prod(0), framed)
 
     @property
     def counts(self) -> Values:
@@ -58,7 +61,7 @@ class Frames:
         """The cells of the tiles that a piece touches, and each channel's sum and count there."""
         shape, tile = self.counts + 2 * self.margins, self.tile(labels[0])
         stride = self._stride
-        used = (self.labels[tile] == labels[0]) & (tile % stride == 0)
+        used = (self.labels[tile] == labels[0]) & (tile % stride == 0) & self.framed[tile]
         cell = tile // stride
         for axis, place in enumerate(np.ogrid[box]):
             own = (place - self.origins[axis][tile]) * self.counts[axis] // self.size[axis]

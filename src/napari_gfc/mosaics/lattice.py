@@ -41,6 +41,10 @@ class Lattice:
         total, count = evidence[axis].along(places, corners[1 - axis], self.pitch[1 - axis])
         return ratio(total.sum(1), np.sqrt(count.sum(1)))
 
+    def total(self, evidence: Sequence[Evidence]) -> float:
+        """The evidence for its seams across both axes."""
+        return sum(self.score(evidence, axis, np.zeros(1))[0] for axis in range(2))
+
 
 def best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) -> Lattice | None:
     """The lattice with the most evidence, however little that is."""
@@ -61,11 +65,7 @@ def best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) ->
     terms, shears = np.array(rows), np.array([rows[0][2], rows[1][1]])
     moves = itertools.product(range(-2, 3), repeat=2)
     lattices = (Lattice(terms + np.outer(shears * move, [1, 0, 0])) for move in moves)
-    return _polished(max(lattices, key=lambda each: _total(each, evidence)), evidence)
-
-
-def _total(lattice: Lattice, evidence: Sequence[Evidence]) -> float:
-    return sum(lattice.score(evidence, axis, np.zeros(1))[0] for axis in range(2))
+    return _polished(max(lattices, key=lambda each: each.total(evidence)), evidence)
 
 
 def _pitches(evidence: Evidence, given: float | None) -> list[float]:
@@ -137,4 +137,4 @@ def _polished(lattice: Lattice, evidence: Sequence[Evidence]) -> Lattice:
         lattice = Lattice(max(trials, key=lambda trial: trial[0])[1])
     # Stitchers mostly work in whole pixels, and faint seams cannot tell a fraction from none.
     whole = Lattice(np.floor(lattice.terms + 0.5))
-    return whole if _total(whole, evidence) > 0.99 * _total(lattice, evidence) else lattice
+    return whole if whole.total(evidence) > 0.99 * lattice.total(evidence) else lattice

@@ -24,12 +24,17 @@ class Pasting:
     backwards: tuple[bool, ...] = (False, False)
     overlap: int = 0
 
-    def boxes(self, corners: Values, pitch: Values, numbers: Values) -> Values:
-        """Rows of ``(number, top, left, bottom, right)``, from the lowest tile to the topmost."""
+    def boxes(self, corners: Values, pitch: Values, numbers: Values, rim: float = 0) -> Values:
+        """Rows of ``(number, top, left, bottom, right)``, from the lowest tile to the topmost.
+
+        The outer tiles go on outwards for `rim` pixels.
+        """
         low, high = corners.astype(int), corners.astype(int)
         for axis, backwards in enumerate(self.backwards):
+            first, inner = np.split(corners[axis], [1], axis)
             last = corners[axis].take([-1], axis) + np.ceil(pitch[axis])
-            high[axis] = np.concatenate([np.delete(corners[axis], 0, axis), last], axis)
+            low[axis] = np.concatenate([first - rim, inner], axis)
+            high[axis] = np.concatenate([inner, last + rim], axis)
             low[axis] -= self.overlap * backwards
             high[axis] += self.overlap * (not backwards)
         boxes = np.stack([numbers, *low, *high], -1)

@@ -44,7 +44,7 @@ class Repair:
         steps += rough[pairs[1]] - rough[pairs[0]]
 
         levels = tile_levels(frames, pairs, steps, variances, wary=False)
-        tilt = missed_tilt(frames, levels, shading)
+        tilt = missed_tilt(frames, pairs, levels, shading)
         steps += tilt @ (frames.origins[:, pairs[1]] - frames.origins[:, pairs[0]])
         levels = tile_levels(frames, pairs, steps, variances, wary=True)
         repair = replace(repair, levels=levels * whole, tilt=tilt * (cells is not None))
@@ -53,9 +53,11 @@ class Repair:
     def change(self, light: Values, tile: Values, places: tuple[Values, ...]) -> Values:
         """What to add to the level of some pixels, the remaining steps aside."""
         own = [place - self.frames.origins[axis][tile] for axis, place in enumerate(places)]
-        change = self.tilt @ (self.frames.size - 1) / 2 - self.levels[tile]
-        change -= self.tilt[0] * own[0] + self.tilt[1] * own[1]
-        return change + self.shading.change(light, own) if self.shading else change
+        shared = self.tilt @ (self.frames.size - 1) / 2
+        shared -= self.tilt[0] * own[0] + self.tilt[1] * own[1]
+        if self.shading:
+            shared += self.shading.change(light, own)
+        return shared * self.frames.framed[tile] - self.levels[tile]
 
     def laplacian(self, box: Box, spacing: tuple[float, ...]) -> Values:
         """The divergence, in a box, of the field that takes the remaining steps out."""

@@ -52,8 +52,10 @@ def typical(seams: Borders, steps: Values) -> tuple[Values, Values]:
     errors = weights * (steps - step[seams.seam])
     scatter = total(seams.averaged(errors, _RADIUS // 2) ** 2) * (_RADIUS + 1)
     variance = ratio(scatter, total(weights) ** 2, np.inf)
-    usual = np.nan_to_num(median((variance * total(known).clip(1))[total(known) > 0]))
-    return step, variance + ratio(0.3 * usual, total(known))
+    # A seam of a few links shows no scatter of its own, so it gets that of the usual link.
+    length = total(known).clip(1)
+    usual = np.nan_to_num(median((variance * length)[seams.seam[known]]))
+    return step, variance + usual * (0.3 + _RADIUS / length) / length
 
 
 def remaining(seams: Borders, levels: Values) -> Values:

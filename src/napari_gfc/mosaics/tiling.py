@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_gfc.arrays.kinds import Array, Box
-from napari_gfc.mosaics.evidence import Evidence
+from napari_gfc.mosaics.evidence import WANDER, Evidence
 from napari_gfc.mosaics.lattice import Lattice
 from napari_gfc.mosaics.overlap import Pasting, best_pasting, pasted
 from napari_gfc.mosaics.pieces import Values
 from napari_gfc.mosaics.robust import ratio
-from napari_gfc.mosaics.verdict import WANDER
 
 
 @dataclass(frozen=True)
@@ -25,9 +24,9 @@ class Tiling:
     def of(cls, lattice: Lattice, evidence: Sequence[Evidence], plane: Array) -> "Tiling":
         """Fit the tiles of a lattice to a plane."""
         corners = lattice.corners(plane.shape[1:])
+        corners = np.array([_snapped(corners, lattice.pitch, evidence[a], a) for a in range(2)])
         for axis in range(2):
             corners = _trimmed(corners, lattice.pitch, evidence, axis)
-        corners = np.array([_snapped(corners, lattice.pitch, evidence[a], a) for a in range(2)])
         pasting = best_pasting(corners, lattice.pitch, plane)
         return cls._pasted(corners, lattice.pitch, pasting, evidence)
 
@@ -43,12 +42,12 @@ class Tiling:
     ) -> "Tiling":
         shown = _fill(corners, pitch, evidence[0]) > 0
         numbers = np.cumsum(shown).reshape(shown.shape) * shown
-        boxes = pasting.boxes(corners, pitch, numbers)
-        boxes = boxes[boxes[:, 0] > 0]
+        boxes, outer = (pasting.boxes(corners, pitch, numbers, rim) for rim in (0, pitch.max()))
         # Underneath lie larger copies, which fill the rim and the gaps that shear leaves.
         growths = np.ceil(pitch).astype(int), np.ceil(pitch / 8).astype(int)
         under = [boxes + np.r_[0, -growth, growth] for growth in growths]
-        return cls(np.concatenate([*under, boxes]), (evidence[0].hull, evidence[1].hull))
+        boxes = np.concatenate([*under, outer, boxes])
+        return cls(boxes[boxes[:, 0] > 0], (evidence[0].hull, evidence[1].hull))
 
     def labels(self, box: Box) -> Values:
         """A box of the label image."""

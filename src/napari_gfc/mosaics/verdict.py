@@ -4,17 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_gfc.mosaics.evidence import Evidence
-from napari_gfc.mosaics.lattice import Lattice
+from napari_gfc.mosaics.evidence import WANDER, Evidence
+from napari_gfc.mosaics.lattice import Lattice, best_lattice
 from napari_gfc.mosaics.robust import ratio
-
-WANDER = 6
-"""Pixels by which a stage, or registration, may put a tile off the lattice."""
 
 _FRAME = 8  # Pixels at the border of a picture, where frames and scanners leave sharp lines.
 
 
-def convincing(lattice: Lattice, evidence: Sequence[Evidence], given: bool) -> bool:
+def seen_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) -> Lattice | None:
+    """The lattice of a mosaic whose tiles lie exactly on it or, failing that, near it."""
+    wide, seen = [each.widened() for each in evidence], []
+    for view in evidence, wide:
+        lattice = best_lattice(view, pitch)
+        if lattice and _convincing(lattice, view, pitch is not None):
+            seen.append(lattice)
+    # Among tiles that wander, a few lines can be exact by chance; they explain far less.
+    if len(seen) == 2 and seen[1].total(wide) > 1.1 * seen[0].total(wide):
+        return seen[1]
+    return seen[0] if seen else None
+
+
+def _convincing(lattice: Lattice, evidence: Sequence[Evidence], given: bool) -> bool:
     """Whether the seams across both axes are strong, and alone in their period.
 
     Being alone rules out JPEG blocks and enlarged pixels. Unless the pitch is `given`, the
