@@ -142,6 +142,15 @@ def test_tiles_of_any_shape_are_levelled():
     assert error(remove_seams(mosaic, labels), truth, labels) < error(mosaic, truth, labels) / 8
 
 
+@pytest.mark.parametrize(
+    "relabel", [lambda a: a % 3 + 1, lambda a: np.where(a == 9, 8, a)], ids=["reused", "merged"]
+)
+def test_careless_labels_do_no_harm(relabel):
+    mosaic, truth, labels = stitched((7, 7))
+    result = remove_seams(mosaic, relabel(labels))
+    assert error(result, truth, labels) < error(mosaic, truth, labels)
+
+
 def test_a_batch_equals_its_planes_and_alpha_is_kept(small):
     mosaic, labels, expected = small
     stack = np.stack([mosaic, mosaic[::-1]])[..., None].repeat(4, -1)

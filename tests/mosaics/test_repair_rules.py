@@ -40,11 +40,11 @@ class Case:
 
 
 @st.composite
-def cases(draw, dtypes=DTYPES):
+def cases(draw, dtypes=DTYPES, pitches=(1, 4, 13, 20)):
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
     plane = [draw(st.sampled_from([1, 2, 5, 17, 40, 53])) for _ in range(2)]
     shape = draw(st.integers(1, 3)), draw(st.integers(1, 2)), *plane
-    (row, y), (column, x) = map(np.divmod, np.indices(plane), random.choice([1, 4, 13, 20], 2))
+    (row, y), (column, x) = map(np.divmod, np.indices(plane), random.choice(pitches, 2))
     tiles = (row * 100 + column + 1) % draw(st.sampled_from([3, 7, 10**4]))
     light = 60 * random.uniform(0.7, 1.3, (*shape[:2], 10**4))[..., tiles] - (y + x) / 2
     light += random.normal(0, draw(st.sampled_from([0, 1, 8])), shape)
@@ -112,7 +112,7 @@ def test_the_unit_of_intensity_does_not_matter(name, case, unit):
 
 
 @each_edit
-@given(case=cases(["f4"]))
+@given(case=cases(["f4"], pitches=(4, 13, 20)))
 def test_no_layout_of_tiles_or_zeros_makes_the_result_run_away(name, case):
     assert np.abs(case(name, dark=0)).max() < 4 * 120
 

@@ -1,5 +1,6 @@
 """Where the camera's frame lay for each tile, read from the borders of a label image."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,17 +31,20 @@ class Frames:
         """A cut tile is placed by the side on which it meets another."""
         labels = np.setdiff1d(borders.labels, [0])
         origins, size = np.zeros((2, len(labels)), int), np.ones(2, int)
-        extents = np.ones(origins.shape)
+        extents, spans = np.ones((2, *origins.shape))
         for axis in range(2 if len(labels) else 0):
             links = borders[borders.axis == axis]
             place, inner = links.start[axis] + 1, links.labels.all(0)
             high, low = (_middle(place, side, labels) for side in links.labels)
             end, start = (_middle(place[inner], side[inner], labels) for side in links.labels)
+            # A label that is used in several places spans more than its extent.
+            spans[axis] = _middle(place, links.labels[0], labels, 0.9)
+            spans[axis] -= _middle(place, links.labels[1], labels, 0.1)
             extents[axis], whole = np.fmax(high - low, 1), median(end - start)
             size[axis] = max(extents[axis].max() if np.isnan(whole) else whole, 1)
             start = np.where(np.isnan(start), end - size[axis], start)
             origins[axis] = np.where(np.isnan(start), low, start)
-        framed = (extents <= size[:, None] * (1 + 2 * _MARGIN)).all(0)
+        framed = (spans <= size[:, None] * (1 + 2 * _MARGIN)).all(0)
         return cls(labels, origins, size, extents.prod(0), framed)
 
     @property
@@ -57,15 +61,21 @@ class Frames:
         """The index of each label; any index for the background."""
         return np.searchsorted(self.labels, labels).clip(max=len(self.labels) - 1)
 
+    def within(self, tile: Values, places: Sequence[Values]) -> list[Values]:
+        """Where pixels lie in their tiles' frames; stray ones count as near them."""
+        return [
+            (place - origins[tile]).clip(-2 * size, 3 * size)
+            for place, origins, size in zip(places, self.origins, self.size, strict=True)
+        ]
+
     def sums(self, box: Box, values: Values, labels: Values) -> tuple[Values, Values]:
         """The cells of the tiles that a piece touches, and each channel's sum and count there."""
         shape, tile = self.counts + 2 * self.margins, self.tile(labels[0])
         stride = self._stride
         used = (self.labels[tile] == labels[0]) & (tile % stride == 0) & self.framed[tile]
         cell = tile // stride
-        for axis, place in enumerate(np.ogrid[box]):
-            own = (place - self.origins[axis][tile]) * self.counts[axis] // self.size[axis]
-            own += self.margins[axis]
+        for axis, place in enumerate(self.within(tile, np.ogrid[box])):
+            own = place * self.counts[axis] // self.size[axis] + self.margins[axis]
             used &= (own >= 0) & (own < shape[axis])
             cell = cell * shape[axis] + own
         cell, values = cell[used], values[:, used]
@@ -88,8 +98,9 @@ class Frames:
         return -(-len(self.labels) // _MOST_TILES)
 
 
-def _middle(places: Values, owners: Values, labels: Values) -> Values:
-    """The median place of each label, or NaN."""
+def _middle(places: Values, owners: Values, labels: Values, share: float = 0.5) -> Values:
+    """The median place of each label, or another quantile; or NaN."""
     order = np.lexsort((places, owners))
     first, last = (np.searchsorted(owners[order], labels, side) for side in ("left", "right"))
-    return np.append(places[order], np.nan)[np.where(last > first, (first + last) // 2, -1)]
+    chosen = first + ((last - first) * share).astype(int)
+    return np.append(places[order], np.nan)[np.where(last > first, chosen, -1)]

@@ -11,7 +11,7 @@ from napari_gfc.mosaics.shading import Shading
 
 _DOUBT = 2.0  # The noise is counted this many times.
 _SLIVER = 0.15  # Of a tile. The level of a smaller cut is known less well.
-_LEAST_SEAMS = 8
+_LEAST_TILES, _LEAST_SEAMS = 5, 8
 
 
 def tile_levels(
@@ -44,16 +44,16 @@ def missed_tilt(frames: Frames, pairs: Values, levels: Values, shading: Shading 
     A tilt in the shading makes every seam step the same way. Unequal tiles make a slight ramp
     by chance too, so the slope seen inside the tiles is heard, within what chance allows.
     """
-    weights = np.sqrt(frames.areas / frames.areas.max() / _SLIVER).clip(max=1)
-    places = frames.origins - np.average(frames.origins, 1, weights**2)[:, None]
-    places *= (np.ptp(places, axis=1) > frames.size / 2)[:, None] * weights
-    freedom = len(levels) - 1 - places.any(1).sum()
-    if freedom < 3:
+    weights = np.sqrt(frames.areas / frames.areas.max() / _SLIVER).clip(max=1) * frames.framed
+    if frames.framed.sum() < _LEAST_TILES:
         return np.zeros(2)
+    places = frames.origins - np.average(frames.origins, 1, weights**2)[:, None]
+    places *= (np.ptp(places[:, frames.framed], axis=1) > frames.size / 2)[:, None] * weights
+    levels = levels - np.average(levels, weights=weights**2)
     inverse = np.linalg.pinv(places.T)
     tilt = -inverse @ (levels * weights)
     scatter = np.sum((levels * weights + tilt @ places) ** 2) / (weights @ weights)
-    noise = scatter * len(levels) / freedom * (inverse**2) @ weights**2
+    noise = scatter / (1 - 3 / frames.framed.sum()) * (inverse**2) @ weights**2
     tilt += _held_back(frames, pairs, levels + tilt @ frames.origins)
     known = np.zeros(2)
     if shading:

@@ -52,7 +52,7 @@ class Repair:
 
     def change(self, light: Values, tile: Values, places: tuple[Values, ...]) -> Values:
         """What to add to the level of some pixels, the remaining steps aside."""
-        own = [place - self.frames.origins[axis][tile] for axis, place in enumerate(places)]
+        own = self.frames.within(tile, places)
         shared = self.tilt @ (self.frames.size - 1) / 2
         shared -= self.tilt[0] * own[0] + self.tilt[1] * own[1]
         if self.shading:

@@ -51,10 +51,8 @@ class Shading:
         low, high = (
             np.rint((end - frames.margins) * cell).astype(int) for end in (first - 1, last + 2)
         )
-        for axis in range(2):
-            knots = (np.arange(first[axis], last[axis] + 1) - frames.margins[axis] + 0.5) * cell[
-                axis
-            ]
+        for axis, margin in enumerate(frames.margins):
+            knots = (np.arange(first[axis], last[axis] + 1) - margin + 0.5) * cell[axis]
             spline = make_interp_spline(knots, maps, min(2, len(knots) - 1), axis=axis + 1)
             maps = spline(np.arange(low[axis], high[axis]) + 0.5)
         usual = maps[:, *map(slice, (-low).clip(0), (frames.size - low).clip(2))]

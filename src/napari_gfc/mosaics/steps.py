@@ -51,10 +51,11 @@ def typical(seams: Borders, steps: Values) -> tuple[Values, Values]:
     # Neighbouring links err together, so their errors are summed in runs before squaring.
     errors = weights * (steps - step[seams.seam])
     scatter = total(seams.averaged(errors, _RADIUS // 2) ** 2) * (_RADIUS + 1)
-    variance = ratio(scatter, total(weights) ** 2, np.inf)
+    variance = ratio(np.maximum(scatter, total(errors**2)), total(weights) ** 2, np.inf)
     # A seam of a few links shows no scatter of its own, so it gets that of the usual link.
     length = total(known).clip(1)
     usual = np.nan_to_num(median((variance * length)[seams.seam[known]]))
+    usual += 1e-12 * np.mean(step**2)  # Rounding must not decide which seams count.
     return step, variance + usual * (0.3 + _RADIUS / length) / length
 
 
