@@ -20,11 +20,15 @@ Detector = Annotated[
     Literal["auto", "learned", "gradient"], Option(help="Auto is learned for colour planes.")
 ]
 Method = Annotated[
-    Literal["stable", "published"], Option(help="Stable keeps colours from drifting.")
+    Literal["stable", "published"],
+    Option(help="Published is the paper's; stable keeps colours from drifting."),
 ]
 Model = Annotated[Literal["gain", "offset"], Option(help="Whether the fault multiplies or adds.")]
 Dark = Annotated[float, Option(help="What the camera reads without light.")]
-Reach = Annotated[float | None, Option(help="Beyond this many pixels, brightness stays as it was.")]
+Pitch = Annotated[str | None, Option(metavar="P|Y,X", help="The pixels from one tile to the next.")]
+Reach = Annotated[
+    float | None, Option(help="Over this many pixels, brightness returns to the input's.")
+]
 Range = Annotated[
     tuple[float, float] | None,
     Option(
@@ -35,9 +39,17 @@ Volume = Annotated[bool, Option("--volume", help="Solve Z, Y and X together, not
 Dtype = Annotated[str | None, Option(help="The result's, such as float32. By default the input's.")]
 
 Overwrite = Annotated[bool, _running("--overwrite", help="Replace an output that exists.")]
-Lazy = Annotated[bool, _running("--lazy", help="Stream the data, as Zarr always is.")]
+Lazy = Annotated[
+    bool,
+    _running(
+        "--lazy", help="Stream a TIFF or a folder instead of loading it. Zarr is always streamed."
+    ),
+]
 Series = Annotated[int | None, _running(help="Which image of a file that holds several, from 0.")]
 Device = Annotated[str | None, _running(help="cpu, cuda or mps. By default the best there is.")]
 Scheduler = Annotated[
-    str | None, _running(metavar="ADDRESS", help="Run on this dask cluster. Implies --lazy.")
+    str | None,
+    _running(
+        metavar="ADDRESS", help="Run on this dask cluster, as in tcp://HOST:8786. Implies --lazy."
+    ),
 ]

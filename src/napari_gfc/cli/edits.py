@@ -1,63 +1,17 @@
 """A command for each edit. Each names its files and its parameters; `command` does the rest."""
 
-import inspect
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Option, Typer
 
 from napari_gfc.cli import arguments as a
-from napari_gfc.cli.reporting import reported
+from napari_gfc.cli.commands import command
 
 edits = Typer()
 
 
-def _running(
-    overwrite: a.Overwrite = False,
-    lazy: a.Lazy = False,
-    series: a.Series = None,
-    device: a.Device = None,
-    scheduler: a.Scheduler = None,
-) -> None:
-    """The options that every command gets."""
-
-
-def command(name: str, operation: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Make a command of a signature and a docstring, whose names are the operation's own."""
-    common = inspect.signature(_running).parameters
-
-    def register(described: Callable[..., None]) -> Callable[..., None]:
-        def run(
-            output: Path,
-            scheduler: str | None,
-            overwrite: bool,
-            lazy: bool,
-            series: int | None,
-            device: str | None,
-            **given: Any,
-        ) -> None:
-            with reported():
-                from napari_gfc.cli.jobs import Setup, cluster, edit_files
-                from napari_gfc.cli.parameters import from_options
-
-                values = {key: given[key] for key in own if given.get(key) is not None}
-                paths = {key: value for key, value in values.items() if isinstance(value, Path)}
-                options = {key: value for key, value in values.items() if key not in paths}
-                setup = Setup(overwrite, lazy or scheduler is not None, series, device)
-                with cluster(scheduler):
-                    edit_files(operation, paths, output, from_options(options), setup)
-
-        own = inspect.signature(described).parameters
-        run.__signature__ = inspect.Signature([*own.values(), *common.values()])  # type: ignore[attr-defined]
-        run.__annotations__ = described.__annotations__ | _running.__annotations__
-        edits.command(name, help=described.__doc__, no_args_is_help=True)(run)
-        return described
-
-    return register
-
-
-@command("blend", "blend")
+@command(edits, "blend")
 def blend(
     target: Annotated[Path, Argument(metavar="TARGET", help="The image to paste into.")],
     source: Annotated[Path, Argument(metavar="SOURCE", help="The image to take from.")],
@@ -69,7 +23,8 @@ def blend(
         str | None, Option(metavar="[Z,]Y,X", help="Where the source's first pixel lands.")
     ] = None,
     mode: Annotated[
-        Literal["replace", "mixed", "average", "monochrome"], Option(help="Whose detail shows.")
+        Literal["replace", "mixed", "average", "monochrome"],
+        Option(help="The source's detail, the stronger of the two, their mean, or it in grey."),
     ] = "replace",
     extent: Annotated[
         Literal["mask", "image"], Option(help="With image, pixels outside the mask change too.")
@@ -80,7 +35,7 @@ def blend(
     """Paste part of one image into another, without a seam."""
 
 
-@command("threshold", "threshold_gradient")
+@command(edits, "threshold_gradient")
 def threshold(
     image: a.In,
     output: a.Out,
@@ -97,7 +52,7 @@ def threshold(
     """Flatten texture and keep outlines."""
 
 
-@command("merge", "merge_edges")
+@command(edits, "merge_edges")
 def merge(
     image: a.In,
     output: a.Out,
@@ -115,7 +70,7 @@ def merge(
     """Raise the contrast between objects and lower the texture within them (GDM)."""
 
 
-@command("sharpen", "sharpen_edges")
+@command(edits, "sharpen_edges")
 def sharpen(
     image: a.In,
     output: a.Out,
@@ -130,7 +85,7 @@ def sharpen(
     """Strengthen outlines without strengthening noise."""
 
 
-@command("scale", "scale_gradient")
+@command(edits, "scale_gradient")
 def scale(
     image: a.In,
     output: a.Out,
@@ -142,11 +97,11 @@ def scale(
     """Multiply the gradient: contrast, or colour, without a seam."""
 
 
-@command("compress", "compress_gradient")
+@command(edits, "compress_gradient")
 def compress(
     image: a.In,
     output: a.Out,
-    strength: Annotated[float, Option(help="From 0 to 1.")] = 0.4,
+    strength: Annotated[float, Option(help="How far large gradients shrink, from 0 to 1.")] = 0.4,
     mask: a.Mask = None,
     volume: a.Volume = False,
     dtype: a.Dtype = None,
@@ -154,7 +109,7 @@ def compress(
     """Even out the lighting."""
 
 
-@command("heal", "heal")
+@command(edits, "heal")
 def heal(
     image: a.In,
     mask: Annotated[Path, Argument(metavar="MASK", help="Fill where this image is not zero.")],
@@ -166,26 +121,27 @@ def heal(
     """Fill a mask from its surroundings."""
 
 
-@command("seams", "remove_seams")
+@command(edits, "remove_seams")
 def seams(
     image: a.In,
     output: a.Out,
     tiles: Annotated[
         Path | None, Option(help="A label image. By default the grid is found.")
     ] = None,
-    pitch: Annotated[
-        str | None, Option(metavar="P|Y,X", help="The pixels from one tile to the next.")
-    ] = None,
+    pitch: a.Pitch = None,
     shading: Annotated[bool, Option(help="Also remove the vignetting that tiles share.")] = True,
     model: a.Model = "gain",
     dark: a.Dark = 0.0,
-    reach: a.Reach = None,
+    reach: Annotated[
+        float | None,
+        Option(help="Spread each step over this many pixels. By default whole tiles are levelled."),
+    ] = None,
     dtype: a.Dtype = None,
 ) -> None:
-    """Repair a stitched mosaic."""
+    """Remove the grid from a stitched mosaic."""
 
 
-@command("deflicker", "deflicker")
+@command(edits, "deflicker")
 def deflicker(
     stack: a.In,
     output: a.Out,
@@ -194,14 +150,14 @@ def deflicker(
     model: a.Model = "gain",
     dark: a.Dark = 0.0,
     reach: Annotated[
-        float | None, Option(help="Finer detail than this is each plane's own.")
+        float | None, Option(help="Detail finer than this many pixels is each plane's own.")
     ] = None,
     dtype: a.Dtype = None,
 ) -> None:
     """Steady the brightness of a stack."""
 
 
-@command("integrate", "integrate_slopes")
+@command(edits, "integrate_slopes")
 def integrate(
     slope_y: Annotated[
         Path, Argument(metavar="SLOPE_Y", help="The rise per unit length, downwards.")
@@ -219,7 +175,7 @@ def integrate(
     """Turn two slope images into a height or a phase."""
 
 
-@command("edges", "detect_edges")
+@command(edits, "detect_edges")
 def edges(
     image: a.In,
     output: a.Out,
@@ -227,4 +183,9 @@ def edges(
     thin: Annotated[bool, Option("--thin", help="Keep only the crest of each edge.")] = False,
     volume: a.Volume = False,
 ) -> None:
-    """Write an edge map, in float32."""
+    """Write an edge map, in float32, for merge and sharpen to take with --edges."""
+
+
+@command(edits, "find_tiles")
+def tiles(image: a.In, output: a.Out, pitch: a.Pitch = None) -> None:
+    """Write a label for each tile of a mosaic, for seams to take with --tiles."""

@@ -1,109 +1,91 @@
 """One edit from files to a file."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from rich import progress as bars
-from rich.console import Console
+import dask.array as da
 
 from napari_gfc import files
-from napari_gfc.cli import pictures
+from napari_gfc.cli.memory import check_in_memory, check_streamed
+from napari_gfc.cli.parameters import Prepare
+from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
+from napari_gfc.cli.reporting import progress_bar
+from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.recipes.format import recipe_of
 from napari_gfc.recipes.operations import OPERATIONS
 from napari_gfc.recipes.request import Request
 from napari_gfc.recipes.running import run
-
-Prepare = Callable[[files.Picture, Request], Request]
 
 
 @dataclass(frozen=True)
 class Setup:
     """How to run, whatever the edit."""
 
-    overwrite: bool = False
-    lazy: bool = False
-    series: int | None = None
-    device: str | None = None
+    overwrite: bool
+    lazy: bool
+    series: int | None
+    device: str | None
+    on_cluster: bool
 
 
 def edit_files(
     name: str, paths: Mapping[str, Path], output: Path, prepare: Prepare, setup: Setup
 ) -> None:
-    """Read, check all that can be checked, compute, and write. `prepare` adds the parameters."""
-    operation = OPERATIONS[name]
-    lazy = setup.lazy and operation.lazy
-    if setup.lazy and not lazy:
-        raise ValueError(f"{name} does not work lazily; leave out --lazy")
-    if any(output.resolve() == path.resolve() for path in paths.values()):
-        raise ValueError(
-            f"{output}: is an input, and inputs are never changed; choose another name"
-        )
-    main, inputs = pictures.read_inputs(paths, lazy=lazy, series=setup.series)
-    if not operation.lazy:  # Zarr always opens lazily.
-        for role, each in inputs.items():
-            files.require_memory(each.data.nbytes, each.name, f"{name} works only in memory")
-            inputs[role] = replace(each, data=np.asarray(each.data))
-    request = prepare(main, Request(operation, inputs, {}))
-    recipe = recipe_of(request)
-    pictures.check_memory(request)
-    files.check_writable(
-        output,
-        pictures.result_picture(main, request, _outline(request), recipe),
-        overwrite=setup.overwrite,
-    )
-    with _bar(output.name) as progress:
+    """Check all that the headers can tell, then read, compute and write.
+
+    `paths` has a file for each role, that of the image to edit first. `prepare` adds parameters.
+    """
+    operation, main = OPERATIONS[name], next(iter(paths))
+    if (setup.lazy or setup.on_cluster) and not operation.lazy:
+        raise ValueError("this edit works only in memory; leave out --lazy and --scheduler")
+    streamed = operation.lazy and (setup.lazy or setup.on_cluster or is_zarr_store(paths[main]))
+    for path in paths.values():
+        _check_apart(path, output)
+
+    def request_for(pictures: Mapping[str, files.Picture]) -> Request:
+        return prepare(pictures[main], Request(operation, as_inputs(pictures, paths), {}))
+
+    series = {role: setup.series if role == main else None for role in paths}
+    pictures = {r: files.read_image(paths[r], lazy=True, series=series[r]) for r in paths}
+    request = request_for(pictures)
+    recipe, outline = recipe_of(request), _outline(request)
+    planned = result_picture(pictures[main], request, outline, recipe)
+    files.check_writable(output, planned, overwrite=setup.overwrite)
+
+    with progress_bar(output.name) as progress:
+        if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
+            check_in_memory(request, outline.nbytes)
+            pictures = {r: loaded(pictures[r], paths[r], series[r]) for r in paths}
+            request = request_for(pictures)
+        elif not setup.on_cluster:
+            check_streamed(request)
         data = run(request, device=setup.device, progress=progress)
-        if operation.yields == "labels":
-            data = np.broadcast_to(data, request.main.shape)
-        result = pictures.result_picture(main, request, data, recipe)
+        if operation.yields != "intensities":
+            data = request.on_all_axes(data)
+        result = result_picture(pictures[main], request, data, recipe)
         files.write_image(output, result, overwrite=setup.overwrite, progress=progress)
+
+
+def _check_apart(path: Path, output: Path) -> None:
+    """An input may be a folder, and so may the store that an output replaces."""
+    ours, theirs = output.resolve(), path.resolve()
+    if ours == theirs:
+        relation = "is"
+    elif ours.parent == theirs or (is_zarr_store(theirs) and ours.is_relative_to(theirs)):
+        relation = "lies in"
+    elif theirs.is_relative_to(ours):
+        relation = "holds"
+    else:
+        return
+    raise ValueError(f"{output}: {relation} an input, which is never changed; write elsewhere")
 
 
 def _outline(request: Request) -> Any:
     """An array with the result's shape and dtype, that takes no memory."""
-    import dask.array as da
-
     main, yields = request.main, request.operation.yields
     if yields == "intensities":
-        return da.empty(main.data.shape, dtype=request.parameters.get("dtype") or main.data.dtype)
-    return da.empty(main.shape, dtype="int32" if yields == "labels" else "float32")
-
-
-@contextlib.contextmanager
-def _bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    console = Console(stderr=True)
-    columns = (
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeRemainingColumn(),
-    )
-    with bars.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
-@contextlib.contextmanager
-def cluster(address: str | None) -> Iterator[None]:
-    """Run dask's work on the scheduler at `address`, if one is given."""
-    if address is None:
-        yield
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            "--scheduler needs dask.distributed; install the extra 'distributed'"
-        ) from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError):
-        raise ValueError(f"no dask scheduler answers at {address}") from None
-    with client:
-        yield
+        dtype = request.parameters.get("dtype") or main.data.dtype
+        return da.empty(main.data.shape, dtype=dtype, chunks=-1)
+    return da.empty(main.shape, dtype="int32" if yields == "labels" else "float32", chunks=-1)

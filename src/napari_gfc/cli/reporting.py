@@ -1,34 +1,57 @@
-"""Errors and warnings as one line each."""
+"""What the terminal shows: a progress bar, and errors and warnings as one line each."""
 
 import contextlib
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import typer
+from rich import progress as bars
+from rich.console import Console
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Print one line."""
+    typer.echo(_printable(text), err=err)
 
 
 def complain(error: Exception, about: object = "") -> None:
     """Print an error. One that bad input does not explain keeps its type."""
     plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
-    text = " ".join((str(error) if plain else f"{type(error).__name__}: {error}").split())
-    subject = f"{about}: " if str(about) not in text else ""
-    typer.echo(f"error: {subject}{text}", err=True)
+    text = str(error) if plain else f"{type(error).__name__}: {error}"
+    subject = "" if text.startswith(str(about)) else f"{about}: "
+    say(f"error: {subject}{text}", err=True)
 
 
 @contextlib.contextmanager
 def reported() -> Iterator[None]:
     """Turn a failure into a line and exit code 1."""
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        typer.echo(f"warning: {message}", err=True)
-
     with warnings.catch_warnings():
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", err=True)
         try:
             yield
-        except typer.Exit:
-            raise
         except Exception as error:
             complain(error)
             raise typer.Exit(1) from None
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of ``(done, total)`` that moves a bar, if there is a terminal."""
+    console = Console(stderr=True)
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(_printable(title), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _printable(text: str) -> str:
+    """One line, in which the control characters of a file's name are spelled out."""
+    line = " ".join(part.strip() for part in text.splitlines())
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)

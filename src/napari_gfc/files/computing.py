@@ -1,5 +1,6 @@
 """Computing dask data into a file, on the active scheduler, with progress that can cancel."""
 
+import asyncio
 import sys
 import time
 from collections.abc import Callable
@@ -11,6 +12,8 @@ import dask
 import dask.array as da
 
 Progress = Callable[[int, int], object] | None
+
+_FAILED = ("error", "cancelled")
 
 PROGRESS: ContextVar[Progress] = ContextVar("progress", default=None)
 """Who hears of the write that is under way, whichever format's writer does it."""
@@ -43,13 +46,26 @@ def _client() -> Any:
 
 
 def _on_cluster(client: Any, writes: Any, progress: Callable[[int, int], object]) -> None:
+    """Count all tasks, and not only the writes: those of a global solve come at its very end."""
+    from distributed.diagnostics.progressbar import ProgressBar
+
+    class Counter(ProgressBar):
+        counts = (0, 1)
+
+        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+            self.counts = (all - remaining, all)
+
     futures = client.futures_of(client.persist(writes))
+    counter = Counter(futures, client.scheduler.address)
+    listening = asyncio.run_coroutine_threadsafe(counter.listen(), client.loop.asyncio_loop)
     try:
-        done = 0
-        while done < len(futures):
+        waiting = futures
+        while waiting:
+            progress(*counter.counts)
             time.sleep(0.1)
-            ended = [future for future in futures if future.done()]
-            client.gather([future for future in ended if future.status != "finished"])  # Raises.
-            progress(done := len(ended), len(futures))
+            client.gather([each for each in waiting if each.status in _FAILED])  # This raises.
+            waiting = [each for each in waiting if each.status != "finished"]
+        progress(counter.counts[1], counter.counts[1])
     finally:
+        listening.cancel()
         client.cancel(futures)

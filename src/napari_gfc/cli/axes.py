@@ -1,0 +1,75 @@
+"""From the letters of a file's axes to the numbers that an edit takes."""
+
+import warnings
+from typing import Any
+
+import pint
+
+from napari_gfc.files import Picture
+from napari_gfc.recipes.request import Request
+
+
+def numbered(picture: Picture, request: Request, letters: str) -> dict[str, Any]:
+    """The parameter ``axes``. The usual plane needs none, so its recipe suits grey and colour."""
+    own = picture.axes.rstrip("S")
+    if missing := set(letters) - set(own):
+        raise ValueError(f"{request.main.name} has the axes {own}, and no {min(missing)} to solve")
+    if letters == "YX" and own.endswith(letters):
+        return {}
+    return {"axes": [own.index(letter) - request.main.data.ndim for letter in letters]}
+
+
+def stack_axis(picture: Picture, given: str | None) -> int:
+    """Read the option ``--axis``."""
+    own = picture.axes.rstrip("S")
+    if not (others := [letter for letter in own if letter not in "YX"]):
+        raise ValueError("the image is a single plane; deflicker needs a stack")
+    names = {letter: letter for letter in others} | {str(own.index(a)): a for a in others}
+    for name in [given.upper()] if given else "TZ":
+        if name in names:
+            return own.index(names[name])
+    raise ValueError(f"the stack has the axes {own}; --axis must be one of {', '.join(names)}")
+
+
+def spacing(picture: Picture, letters: str) -> list[float]:
+    """In the unit of X. A step of unknown size is taken for the size of X."""
+    width, unit = picture.step("X")
+    steps = []
+    for step, own in map(picture.step, letters):
+        if own != unit:
+            try:
+                step = pint.Quantity(step, own).to(unit).magnitude if own and unit else width
+            except pint.PintError:
+                step = width
+        steps.append(abs(float(step)))
+    return steps
+
+
+def adapted(picture: Picture, request: Request) -> Request:
+    """A recipe numbers its axes. Where the numbers miss in this file, go by the letters."""
+    letters, parameters = picture.axes[: request.main.data.ndim], request.parameters
+    if parameters.get("channel_axis") not in (None, "auto"):
+        return request
+
+    def met(*numbers: Any) -> set[str]:
+        known = range(-len(letters), len(letters))
+        return {letters[n] if isinstance(n, int) and n in known else "?" for n in numbers}
+
+    def instead(changes: dict[str, Any], used: str) -> Request:
+        problem = f"the recipe's axes do not suit {request.main.name}, which has {picture.axes}"
+        warnings.warn(f"{problem}; using {used}", stacklevel=1)
+        return request.with_parameters(**changes)
+
+    axes = parameters.get("axes")
+    if request.operation.name == "deflicker":
+        can_tell = request.main.ndim == 2 or set(letters) & set("TZ")
+        if can_tell and not met(parameters.get("axis", 0)) <= set("TZ"):
+            axis = stack_axis(picture, None)
+            return instead({"axis": axis}, letters[axis])
+    elif axes is None:
+        return request.with_parameters(**numbered(picture, request, "YX"))
+    elif isinstance(axes, list) and len(axes) == 3:
+        can_tell = "Z" in letters or met(*axes) & set("S?")
+        if can_tell and met(*axes) - set("TZ") != set("YX"):
+            return instead(numbered(picture, request, "ZYX"), "ZYX")
+    return request
