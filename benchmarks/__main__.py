@@ -2,7 +2,7 @@
 
     python scripts/dev.py bench [NAME ...] [--data FOLDER]
 
-FOLDER holds `ecssd`, `bsds500` and `microscopy`; without it, benchmarks that need them are left out.
+FOLDER holds `ecssd`, `bsds500` and `microscopy`. Benchmarks that need it are left out without it.
 """
 
 import argparse

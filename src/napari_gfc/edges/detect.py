@@ -99,10 +99,10 @@ def detect_edges(
 def edge_map(values: Array, spacing: Sequence[float], detector: str = "auto") -> Array:
     """The edges, ``(1, *solved)``, of one working plane, ``(channels, *solved)``."""
     ndim = len(spacing)
-    stretched = local(normalized, values, *finite_bounds(values, ndim + 1), ndim=ndim)
+    bounds = finite_bounds(values, ndim + 1)
     if detector == "learned" or (detector == "auto" and len(values) == 3 and ndim == 2):
-        return learned_edges(stretched)
-    return gradient_edges(stretched, spacing)
+        return learned_edges(values, *bounds)
+    return gradient_edges(local(normalized, values, *bounds, ndim=ndim), spacing)
 
 
 def _checked(answer: Any, values: Tensor) -> Tensor:

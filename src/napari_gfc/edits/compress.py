@@ -10,6 +10,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edits.grey import luminance
 from napari_gfc.edits.pipeline import Job
@@ -69,6 +70,7 @@ def _compressed(plane: Plane, strength: float) -> Tensor:
     if not len(lit := light[known & (light > floor)]):
         return plane.values
     black = floor - _BLACK * (lit.median() - floor)
+    del lit
     light = torch.where(known, light - black, 1)
     logs = replace(plane, values=torch.where(known, light.log(), torch.nan), tolerance=0.0)
     factors = (-strength * _log_steepness(logs.values, plane.spacing)).exp()
@@ -76,16 +78,25 @@ def _compressed(plane: Plane, strength: float) -> Tensor:
     if plane.inside is None:
         weights = light * known
         change = change - ((weights * change.expm1()).sum() / weights.sum()).log1p()
-    return plane.values + (plane.values - black).nan_to_num(0, 0, 0) * change.expm1()
+
+    def lit_anew(values: Tensor, change: Tensor) -> Tensor:
+        return values + (values - black).nan_to_num(0, 0, 0) * change.expm1()
+
+    return local(lit_anew, plane.values, change, ndim=plane.ndim)
 
 
 def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """The logarithm of the gradient's length over the pivot, averaged through a pyramid."""
 
+    def lengths(logs: Tensor) -> Tensor:
+        return differences.strength(differences.gradient(logs, spacing).nan_to_num(0, 0, 0))
+
+    def steepness(lengths: Tensor, mean: Tensor) -> Tensor:
+        return ((lengths / mean.clamp_min(1e-20) + _NOISE) / (_PIVOT + _NOISE)).log()
+
     def summed(logs: Tensor) -> tuple[Tensor, int]:
-        lengths = differences.strength(differences.gradient(logs, spacing).nan_to_num(0, 0, 0))
-        relative = lengths / lengths.mean().clamp_min(1e-20)
-        here = ((relative + _NOISE) / (_PIVOT + _NOISE)).log()
+        here = local(lengths, logs, ndim=len(spacing), halo=1)
+        here = local(steepness, here, here.mean().view([1] * here.ndim), ndim=len(spacing))
         axes = [axis for axis in range(1, logs.ndim) if logs.shape[axis] >= 2 * _COARSEST]
         if not axes:
             return here, 1

@@ -82,7 +82,7 @@ def _read(name: str, curve: Any) -> tuple[Array, Array, Array]:
 def _samples(
     points: Array, left: Array, right: Array, size: list[int], channels: int
 ) -> Iterable[Array]:
-    """Rows of (position, direction, left colour, right colour) where the curve meets the picture."""
+    """Rows of (position, direction, left colour, right colour) where it meets the picture."""
     colours = np.hstack([np.broadcast_to(side, (len(points), channels)) for side in (left, right)])
     for i, stride in enumerate(np.diff(points, axis=0)):
         if (length := np.hypot(*stride)) == 0:

@@ -1,4 +1,4 @@
-"""The two ways from a heavily edited gradient back to a picture: the paper's, and a steadier one."""
+"""The two ways from a heavily edited gradient back to a picture: the paper's, and ours."""
 
 from collections.abc import Callable
 from dataclasses import replace

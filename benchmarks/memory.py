@@ -1,0 +1,24 @@
+"""Peak memory, read from Linux in a process that has done nothing else."""
+
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+
+def in_new_process(function, *arguments):
+    """Call a function in a new Python, whose heap has no free room left over from earlier work."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def extra_bytes(work):
+    """How far resident memory rises during a call, beyond the array that it returns."""
+    Path("/proc/self/clear_refs").write_text("5")  # The peak starts again from here.
+    before = _status("VmRSS")
+    result = work()
+    return _status("VmHWM") - before - result.nbytes
+
+
+def _status(key):
+    return int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024

@@ -1,0 +1,51 @@
+site_name: napari-gfc
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [pymdownx.superfences, tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_unknown_params: true}
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+nav:
+  - Start: index.md
+  - tutorial.md
+  - gallery.md
+  - Pictures:
+      - how-to/blend.md
+      - how-to/threshold.md
+      - how-to/merge.md
+      - how-to/heal.md
+      - how-to/tone.md
+      - how-to/curves.md
+      - how-to/custom.md
+  - Microscopy:
+      - how-to/seams.md
+      - how-to/deflicker.md
+      - how-to/integrate.md
+      - how-to/volumes.md
+      - integrity.md
+  - Automation:
+      - how-to/scripting.md
+      - how-to/recipes.md
+      - how-to/command-line.md
+      - how-to/large.md
+  - Reference:
+      - api.md
+      - files.md
+      - method.md
+      - edge-model.md
+      - performance.md
+      - limits.md
+      - architecture.md

@@ -1,0 +1,132 @@
+"""The counterparts of the paper's Figs. 5 to 11, and the photographic how-to pages' pictures."""
+
+from pathlib import Path
+
+import numpy as np
+from skimage import data, draw
+
+import napari_gfc as gfc
+from scripts.pictures.sheets import sheet
+
+
+def strength(image):
+    """The gradient's length in the steepest channel, as a share of the range."""
+    return np.hypot(*gfc.gradient(image, axes=(0, 1))).max(-1) / 255
+
+
+def paper_figures():
+    """Each figure's panels, and how many go in a row."""
+    astronaut, cat, coffee = data.astronaut()[:340], data.chelsea(), data.coffee()
+    three = {"astronaut": astronaut, "cat": cat, "coffee": coffee}
+    lengths, edges = strength(astronaut), gfc.detect_edges(astronaut)
+    yield (
+        "fig5",
+        4,
+        {
+            "input": astronaut,
+            "gradient": 3 * lengths,
+            "thresholded at 10 %": 3 * lengths * (lengths >= 0.1),
+            "solved": gfc.threshold_gradient(astronaut),
+        },
+    )
+    yield (
+        "fig6",
+        3,
+        {
+            f"{name}{label}": gfc.threshold_gradient(image, 0.1, method=method) if method else image
+            for name, image in (("coffee", coffee), ("rocket", data.rocket()))
+            for label, method in (("", None), (", stable", "stable"), (", published", "published"))
+        },
+    )
+    yield (
+        "fig7",
+        4,
+        {
+            "input": astronaut,
+            "learned edges": edges,
+            "merged gradient": 2 * np.sqrt(lengths * edges),
+            "solved": gfc.merge_edges(astronaut, edges),
+        },
+    )
+    yield "fig8", 4, {f"alpha {a}": gfc.merge_edges(coffee, alpha=a) for a in (0, 0.25, 0.5, 0.75)}
+    yield (
+        "fig9",
+        3,
+        {
+            f"{name}, {kind} edges": gfc.merge_edges(image, gfc.detect_edges(image, detector=kind))
+            for kind in ("gradient", "learned")
+            for name, image in three.items()
+        },
+    )
+    yield (
+        "fig10",
+        3,
+        {
+            "input": astronaut,
+            "sharpen_edges": gfc.sharpen_edges(astronaut, edges),
+            "merge_edges": gfc.merge_edges(astronaut, edges),
+        },
+    )
+    yield "fig11", 3, {name: gfc.merge_edges(image, paint=True) for name, image in three.items()}
+
+
+def how_to_figures():
+    """The same for the how-to pages and the model card."""
+    cat, coffee = data.chelsea(), data.coffee()
+    eye = cat[70:160, 120:225]
+    oval = np.zeros(eye.shape[:2], bool)
+    oval[draw.ellipse(45, 52, 42, 50)] = True
+    pasted = coffee.copy()
+    pasted[100:190, 235:340][oval] = eye[oval]
+    blends = {
+        m: gfc.blend(coffee, eye, oval, offset=(100, 235), mode=m) for m in ("replace", "mixed")
+    }
+    yield "blend", 3, {k: v[20:270, 110:470] for k, v in ({"pasted": pasted} | blends).items()}
+
+    damage, random = np.zeros(cat.shape[:2], bool), np.random.default_rng(0)
+    for centre in random.uniform(0, damage.shape, (80, 2)):
+        damage[draw.disk(tuple(centre), random.uniform(2, 6), shape=damage.shape)] = True
+    damage[200:202] = True
+    damaged = cat * ~damage[..., None]
+    yield "heal", 2, {"dust and a dark line": damaged, "healed": gfc.heal(damaged, damage)}
+
+    cup = np.zeros(coffee.shape[:2], bool)
+    cup[draw.ellipse(143, 288, 55, 92)] = True
+    yield (
+        "tone",
+        3,
+        {
+            "scale_gradient, in a mask": gfc.scale_gradient(coffee, (1.6, 1, 0.4), mask=cup),
+            "compress_gradient": gfc.compress_gradient(coffee),
+            "sharpen_edges": gfc.sharpen_edges(coffee),
+        },
+    )
+
+    x, turn = np.linspace(0, 479, 40), np.linspace(0, 2 * np.pi, 60)
+    curves = [
+        (np.stack([10 + 0 * x, x], 1), (0.15, 0.2, 0.5), (0.15, 0.2, 0.5)),
+        (np.stack([220 + 18 * np.sin(x / 70), x], 1), (1, 0.5, 0.25), (0.2, 0.15, 0.35)),
+        (
+            np.stack([140 + 30 * np.sin(turn), 320 + 30 * np.cos(turn)], 1),
+            (1, 0.7, 0.35),
+            (1, 1, 0.8),
+        ),
+    ]
+    yield "curves", 1, {"three curves": gfc.diffuse_curves((300, 480), curves)}
+
+    pictures = {
+        "cat": cat,
+        "stained section": data.immunohistochemistry()[:340],
+        "gravel": data.gravel()[:340],
+    }
+    maps = {
+        f"{name}: edges": gfc.detect_edges(image, detector="learned")
+        for name, image in pictures.items()
+    }
+    yield "edges", 3, pictures | maps
+
+
+def make(folder: Path) -> None:
+    """Write them all."""
+    for name, columns, panels in (*paper_figures(), *how_to_figures()):
+        sheet(folder / f"{name}.jpg", panels, columns, min(960 // columns, 400))
