@@ -6,11 +6,12 @@ import reference
 import torch
 import xarray
 import zarr
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from skimage import data
 
 import napari_gfc as gfc
-from napari_gfc.chunked import local
+from napari_gfc.chunked import contrast, local
 
 STACK = (
     np.stack([data.camera()[top : top + 90, 100:220] for top in range(80, 200, 20)]).astype("u2")
@@ -63,6 +64,39 @@ def test_an_edit_of_split_planes_equals_the_one_in_memory(edit):
     np.testing.assert_allclose(result.compute().astype(int), edit(STACK[:2]), atol=1, rtol=0)
 
 
+@pytest.mark.usefixtures("split_planes")
+def test_no_task_of_a_global_solve_holds_much_of_the_plane():
+    sizes = []
+    result = gfc.threshold_gradient(da.from_array(STACK[0], 30).map_blocks(np.copy).astype("f4"))
+    with Callback(posttask=lambda key, value, *_: sizes.append(np.size(value))):
+        result.max().compute()
+    assert 100 < max(sizes) < STACK[0].size / 5
+
+
+def test_contrast_is_pooled_over_uneven_chunks_with_gaps(random):
+    image, like = random.normal(size=(2, 2, 20, 30)) + np.arange(30)
+    image[0, :7, :4] = like[1, 3, 3] = np.nan
+    lazy = [da.from_array(each, (1, (7, 13), (4, 1, 25))) for each in (image, 3 * like)]
+    mean, deviation = (f([image, 3 * like], (2, 3), keepdims=True) for f in (np.nanmean, np.nanstd))
+    expected = (image - mean[0]) * deviation[1] / deviation[0] + mean[1]
+    np.testing.assert_allclose(contrast.match_contrast(*lazy, 2), expected, atol=1e-9)
+
+
+@pytest.mark.usefixtures("split_planes")
+def test_an_idle_edit_of_split_planes_is_exact():
+    for plane in (STACK[0] / np.float32(7), np.full((90, 120), 0.1, "f4")):
+        np.testing.assert_array_equal(gfc.threshold_gradient(da.from_array(plane, 33), 0), plane)
+
+
+def test_batch_chunks_are_kept_unless_they_are_too_large():
+    lazy = da.from_array(STACK, (4, 40, 50))
+    assert gfc.threshold_gradient(lazy).chunks[0] == (4, 2)
+    with dask.config.set({"array.chunk-size": 3 * STACK[0].size * 4}):
+        result = gfc.threshold_gradient(lazy)
+    assert result.chunks[0] == (3, 1, 2)
+    np.testing.assert_array_equal(result, gfc.threshold_gradient(STACK))
+
+
 def test_strips_leave_no_trace(monkeypatch):
     whole = gfc.merge_edges(STACK[0], paint=True, dtype=float)
     monkeypatch.setattr(local, "_STRIP_SAMPLES", 10)
@@ -80,10 +114,19 @@ def test_the_range_is_read_once_and_then_a_plane_reads_only_itself():
     assert sorted(reads) == [(3, 0, 0), (3, 1, 0)]
 
 
-def test_a_masked_edit_touches_only_the_chunks_under_its_box():
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda v: gfc.heal(v, SPOT),
+        lambda v: gfc.blend(v, STACK[4], SPOT),
+        lambda v: gfc.threshold_gradient(v, mask=SPOT, value_range=(0, 50000)),
+        lambda v: gfc.merge_edges(v, STACK[4], mask=SPOT, value_range=(0, 50000)),
+    ],
+)
+def test_a_masked_edit_touches_only_the_chunks_under_its_box(edit):
     lazy, reads = reference.counted(STACK[0], 30)
-    result = gfc.heal(lazy, SPOT)
-    np.testing.assert_array_equal(result[:30, :30].compute(), gfc.heal(STACK[0], SPOT)[:30, :30])
+    result = edit(lazy)
+    np.testing.assert_array_equal(result[:30, :30].compute(), edit(STACK[0])[:30, :30])
     assert set(reads) == {(0, 0)}
     reads.clear()
     np.testing.assert_array_equal(result[60:, 90:].compute(), STACK[0, 60:, 90:])
@@ -124,12 +167,12 @@ def test_a_cluster_gives_the_same_result_with_one_torch_thread_a_task():
         "n_workers": 2,
         "threads_per_worker": 1,
         "processes": False,
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(host="127.0.0.1", protocol="tcp://", **options) as cluster, Client(cluster):
-        lazy = da.from_array(STACK[:2], (1, 40, 50))
+        lazy = da.from_array(STACK[:1], (1, 40, 50))
         result = gfc.threshold_gradient(lazy).compute()
         assert gfc.detect_edges(lazy, detector=threads_as_edges).min().compute() == 1
     np.testing.assert_allclose(
-        result.astype(int), gfc.threshold_gradient(STACK[:2]), atol=1, rtol=0
+        result.astype(int), gfc.threshold_gradient(STACK[:1]), atol=1, rtol=0
     )

@@ -98,3 +98,37 @@ def test_another_process_can_do_the_reading_and_writing(tmp_path):
         for source, target in [("planes", "a.tif"), ("a.tif", "b.zarr"), ("b.zarr", "c.ome.tif")]:
             write_image(tmp_path / target, read_image(tmp_path / source, lazy=True))
     assert_array_equal(tifffile.imread(tmp_path / "c.ome.tif"), STACK)
+
+
+def test_a_cluster_reports_the_tasks_before_the_writes_and_can_be_cancelled(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "tcp://"}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as c,
+        distributed.Client(c),
+    ):
+        gate = distributed.Event()
+
+        def held_up(block):
+            gate.wait(60)
+            return block
+
+        def cancel_once_under_way(done, total):
+            if 0 < done < total:
+                raise LookupError
+
+        summed = da.from_array(STACK, (1, 80, 48)).sum(0)
+        picture = Picture(summed.map_blocks(held_up, meta=summed._meta))
+        with pytest.raises(LookupError):
+            write_image(tmp_path / "a.zarr", picture, progress=cancel_once_under_way)
+        gate.set()
+    assert not list(tmp_path.iterdir())
+
+
+def test_threads_report_progress_to_the_end(tmp_path):
+    heard = []
+    picture = Picture(da.from_array(STACK, (1, 80, 48)))
+    write_image(tmp_path / "a.tif", picture, progress=lambda *counts: heard.append(counts))
+    done, totals = zip(*heard, strict=True)
+    assert list(done) == sorted(set(done))
+    assert done[-1] == totals[0] >= len(STACK)

@@ -1,12 +1,17 @@
 """Eq. 25: giving an image another's mean and standard deviation. Missing values are left out."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, largest, total
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.dtypes import working_dtype
+from napari_gfc.arrays.kinds import Array, is_lazy, largest, total
 from napari_gfc.chunked.local import local
+from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.cpu import contrast as compiled
 from napari_gfc.solver.cpu.runtime import fusable
 
@@ -33,6 +38,8 @@ def moments(values: Array, ndim: int) -> tuple[Array, Array]:
     """The mean and standard deviation over the last `ndim` axes."""
     if fusable(values) and values.ndim == ndim + 1:
         return compiled.moments(values)
+    if is_lazy(values):
+        return _moments_by_chunks(values, ndim)
     low, high = finite_bounds(values, ndim)  # Squares of values in 0..1 cannot overflow.
     count = total(local(lambda v: v.isfinite().to(v.dtype), values, ndim=ndim), ndim).clip(1)
 
@@ -44,6 +51,33 @@ def moments(values: Array, ndim: int) -> tuple[Array, Array]:
 
     mean = average(1, low * 0)
     return low + (high - low) * mean, (high - low) * average(2, mean).clip(1e-30) ** 0.5
+
+
+def _moments_by_chunks(values: Array, ndim: int) -> tuple[Array, Array]:
+    """One pass, so that no chunk waits in memory for a statistic of the others."""
+    solved = tuple(range(-ndim, 0))
+
+    def of_chunk(block: Any, window: Any) -> Any:
+        mean, deviation = moments(to_tensor(block, working_dtype(block.dtype)), ndim)
+        count = np.isfinite(block).sum(solved, keepdims=True)
+        return np.concatenate([count, mean.numpy(), deviation.numpy()], -1, dtype=float)
+
+    def pooled(parts: Any, window: Any) -> Any:
+        count, mean, deviation = (parts[..., first::3] for first in range(3))
+        share = count / total(count, ndim).clip(1)
+        # Counting from one chunk's mean keeps a constant exact.
+        origin = np.nan_to_num(largest(np.where(count > 0, mean, -np.inf), ndim), neginf=0)
+        centre = origin + total(share * (mean - origin), ndim)
+        spread = np.sqrt(total(share * (deviation**2 + (mean - centre) ** 2), ndim))
+        return np.concatenate([centre, spread], -1).astype(dtype)
+
+    lead, dtype = values.chunks[:-ndim], values.dtype
+    parts = map_tasks(
+        "moments", of_chunk, values, chunks=(*lead, *[1] * (ndim - 1), 3), dtype=float
+    )
+    parts = parts.rechunk(dict.fromkeys(solved, -1))
+    both = map_tasks("pool", pooled, parts, chunks=(*lead, *[1] * (ndim - 1), 2), dtype=dtype)
+    return both[..., :1], both[..., 1:]
 
 
 def match_contrast(

@@ -13,7 +13,7 @@ from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.devices import Device, choose_device, in_batches
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
-from napari_gfc.chunked.tasks import chunk_limit, fits_a_task, map_tasks
+from napari_gfc.chunked.tasks import fits_a_task, map_tasks, piece_limit
 from napari_gfc.solver.cpu.runtime import in_host_memory
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve, make_transform
@@ -35,7 +35,7 @@ def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device
         chunks = {a: -1 if a == axis else "auto" for a in range(-ndim, 0)}
         lines = values.rechunk(
             dict.fromkeys(range(values.ndim - ndim), 1) | chunks,
-            block_size_limit=chunk_limit() // 8,
+            block_size_limit=piece_limit(),
         )
         return map_tasks(name, task, lines, dtype=lines.dtype)
 
@@ -49,7 +49,7 @@ def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device
         values = along(
             axis, "restore", functools.partial(_transform_block, equation, axis, True), values
         )
-    return values
+    return values.rechunk(laplacian.chunks)  # Bands, added to tiles, would shatter both.
 
 
 def _solve_block(equation: Equation, centred: bool, device: Device, block: Any, window: Any) -> Any:

@@ -22,6 +22,11 @@ def chunk_limit() -> int:
     return parse_bytes(dask.config.get("array.chunk-size"))
 
 
+def piece_limit() -> int:
+    """The most bytes in a piece of a larger plane. A worker holds many, and cannot spill all."""
+    return chunk_limit() // 8
+
+
 def fits_a_task(array: Array, ndim: int, itemsize: int) -> bool:
     """Whether the last `ndim` axes are one chunk already, or small enough to become one."""
     small = math.prod(array.shape[-ndim:]) * itemsize <= chunk_limit()
