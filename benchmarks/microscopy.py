@@ -1,15 +1,19 @@
-"""Measure seam removal and deflickering on real and simulated data.
+"""Seam removal, deflickering and integration, on real and simulated data.
 
-    python benchmarks/microscopy.py DATA_FOLDER
+    python scripts/dev.py bench microscopy --data FOLDER
 
-The folder, or its ``microscopy`` subfolder, holds ``mosaic_wsi_brain/`` and
-``timelapse_brightfield.npz`` (from peng-lab/BaSiCPy) and ``fluo3d_cellfinder/`` (from
-brainglobe/cellfinder). BaSiCPy is compared if it can be imported. It pins an old NumPy, so
-``--basic FILE`` also takes the tiles that it corrected elsewhere, as a ``.npy`` file.
+``FOLDER/microscopy`` holds ``mosaic_wsi_brain/`` and ``timelapse_brightfield.npz`` (from
+peng-lab/BaSiCPy) and ``fluo3d_cellfinder/`` (from brainglobe/cellfinder).
+
+BaSiCPy is compared if it can be imported. It needs an older SciPy than this package does, so the
+variable ``BASICPY_PYTHON`` can name the Python of another environment that has it.
 """
 
-import argparse
 import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +22,13 @@ from scipy import ndimage
 from skimage import color, data, exposure, measure
 
 import napari_gfc as gfc
+from benchmarks.memory import extra_bytes, in_new_process
+
+_BASIC = """
+import sys, numpy, basicpy
+model = basicpy.BaSiC(get_darkfield=True, sort_intensity=True)
+numpy.save(sys.argv[1], model.fit_transform(numpy.load(sys.argv[1])))
+"""
 
 
 def read_planes(folder):
@@ -56,30 +67,39 @@ def ramp(mosaic, raw, labels):
     return [100 * np.polyfit(np.linspace(0, 1, len(line)), line, 1)[0] for line in lines]
 
 
-def real_mosaic(folder, basic):
+def basic(tiles):
+    """The tiles as BaSiCPy corrects them, with the best of its settings that we tried; or None."""
+    python = os.environ.get("BASICPY_PYTHON")
+    if not (python or importlib.util.find_spec("basicpy")):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := Path(folder) / "tiles.npy", tiles.astype(np.float32))
+        subprocess.run([python or sys.executable, "-W", "ignore", "-c", _BASIC, file], check=True)
+        return np.load(file)
+
+
+def real_mosaic(folder):
     """The seam measure and the ramp, from the stitched image alone."""
     tiles = read_planes(folder / "mosaic_wsi_brain")
     raw, labels = stitched(tiles)
     counts = raw.astype(np.uint16)
     found = gfc.find_tiles(counts)
     print(f"Brain mosaic: {found.max()} tiles found, {np.mean(found != labels):.3%} mislabelled")
-    results = {
-        "raw": raw,
-        "remove_seams, tiles found": gfc.remove_seams(counts, found),
-        "remove_seams, tiles given": gfc.remove_seams(counts, labels),
-        "remove_seams, shading=False": gfc.remove_seams(counts, labels, shading=False),
-    }
-    if basic:
-        results["BaSiCPy, from the raw tiles"] = stitched(np.load(basic))[0]
-    elif importlib.util.find_spec("basicpy"):
-        from basicpy import BaSiC
-
-        corrected = BaSiC(get_darkfield=True).fit_transform(tiles.astype(np.float32))
-        results["BaSiCPy, from the raw tiles"] = stitched(corrected)[0]
-    for name, result in results.items():
+    print(f"  {'raw':30} seams {seam_measure(raw, labels):5.2f}")
+    for name, shading in {"remove_seams": True, "remove_seams, shading=False": False}.items():
+        result = gfc.remove_seams(counts, found, shading=shading)
         down, across = ramp(result, raw, labels)
-        seams = seam_measure(result, labels)
-        print(f"  {name:30} seams {seams:5.2f}   ramp {down:+.1f} % down, {across:+.1f} % across")
+        print(
+            f"  {name:30} seams {seam_measure(result, labels):5.2f}   "
+            f"ramp {down:+.1f} % down, {across:+.1f} % across   "
+            f"{np.count_nonzero(result[labels == 0])} empty pixels filled"
+        )
+    if (corrected := basic(tiles)) is None:
+        print("  BaSiCPy is not installed")
+    else:
+        print(
+            f"  {'BaSiCPy, from the raw tiles':30} seams {seam_measure(*stitched(corrected)):5.2f}"
+        )
 
 
 def specimens():
@@ -95,7 +115,7 @@ def specimens():
 
 
 def simulated(truth, random, count=5):
-    """A sheared mosaic with cut tiles, off-centre vignetting, gains of ±10 % and shot noise."""
+    """A sheared mosaic with cut tiles, off-centre vignetting and gains of ±10 %."""
     pitch = len(truth) // count
     y, x = np.indices(truth.shape) + random.integers(pitch, size=(2, 1, 1))
     row, y = np.divmod(y, pitch)
@@ -120,6 +140,7 @@ def simulated_mosaics():
             try:
                 results.append(gfc.remove_seams(mosaic))
             except ValueError:
+                print(f"  {name}, seed {seed}: no grid was found, which counts as 1.0")
                 results.append(mosaic)
             before, *after = (np.log(result / truth).std() for result in results)
             change = np.abs(gfc.remove_seams(truth, labels) / truth - 1).mean()
@@ -127,7 +148,8 @@ def simulated_mosaics():
         (given, found, change), least = np.median(figures, 0), np.min(figures, 0)
         print(
             f"  {name:22} {given:4.1f} ({least[0]:4.1f})  {found:4.1f} ({least[1]:4.1f})   "
-            f"a sound one changes by {change:.2f} % ({np.max(figures, 0)[2]:.2f} %)"
+            f"a sound one changes by {change:.2f} % ({np.max(figures, 0)[2]:.2f} %)",
+            flush=True,
         )
 
 
@@ -156,7 +178,7 @@ def real_stacks(folder):
         }
         print(title)
         for name, result in results.items():
-            print(f"  {name:32} flicker {flicker_measure(result):.4f}")
+            print(f"  {name:32} flicker {flicker_measure(result):.5f}")
 
         others, spot = np.arange(len(stack)) != middle, np.s_[60:69, 60:69]
         spotted, blanked = stack.copy(), stack.copy()
@@ -170,18 +192,43 @@ def real_stacks(folder):
         print(f"  a blank plane moves its neighbours by at most {drag:.2%}")
 
 
-def main():
-    """Print every figure."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--basic", type=Path, help="the brain's tiles as BaSiCPy corrected them")
-    options = parser.parse_args()
-    inner = options.folder / "microscopy"
-    folder = inner if inner.is_dir() else options.folder
-    real_mosaic(folder, options.basic)
-    simulated_mosaics()
-    real_stacks(folder)
+def tilted_bump():
+    """A surface from its exact slopes, on pixels of 0.25 × 0.6."""
+    y, x = np.indices((160, 100)) * np.reshape([0.25, 0.6], (2, 1, 1))
+    bump = 3 * np.exp(-((y - 18) ** 2 + (x - 28) ** 2) / 18)
+    slopes = 0.2 - bump * (y - 18) / 9, -0.1 - bump * (x - 28) / 9
+    error = gfc.integrate_slopes(*slopes, spacing=(0.25, 0.6)) - (0.2 * y - 0.1 * x + bump)
+    worst = np.abs(error - error.mean()).max() / 3
+    print(f"A tilted plane with a bump comes back within {worst:.2%} of the bump's height")
+
+
+def _seams_held(folder):
+    mosaic = stitched(read_planes(folder / "mosaic_wsi_brain"))[0].astype(np.uint16)
+    gfc.remove_seams(mosaic[:1500, :1500])  # Load the code.
+    return extra_bytes(lambda: gfc.remove_seams(mosaic)) / (4 * mosaic.size)
+
+
+def _deflicker_held(planes):
+    scene = np.tile(specimens()["cell"], (2, 2))
+    stack = np.stack([(scene * (1 + np.sin(2 * t) / 10)).astype(np.uint16) for t in range(planes)])
+    gfc.deflicker(stack[:3, :64, :64])
+    return extra_bytes(lambda: gfc.deflicker(stack)) / (4 * scene.size)
+
+
+def memory(folder):
+    """In float32 planes."""
+    print("Peak memory beyond input and output, in planes")
+    print(f"  {'remove_seams, the brain':32}{in_new_process(_seams_held, folder):5.1f}")
+    for planes in 40, 400:
+        print(
+            f"  {f'deflicker, {planes} × 1024²':32}{in_new_process(_deflicker_held, planes):5.1f}"
+        )
 
 
 if __name__ == "__main__":
-    main()
+    real_mosaic(microscopy := Path(sys.argv[1]))
+    simulated_mosaics()
+    real_stacks(microscopy)
+    tilted_bump()
+    if sys.platform == "linux":
+        memory(microscopy)

@@ -1,4 +1,4 @@
-import runpy
+import importlib
 import tracemalloc
 from pathlib import Path
 
@@ -158,21 +158,23 @@ def test_a_lazy_plane_reads_only_its_support_and_only_when_asked():
     assert sorted(reads) == list(range(10 - support(1), 11 + support(1)))
 
 
-def test_memory_beyond_the_result_is_small_beside_the_stack():
-    stack = np.tile(SCENE.astype(np.uint16), (80, 4, 3))
-    deflicker(stack[:2])
-    tracemalloc.start()
-    deflicker(stack, smoothing=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1.3 * stack.nbytes
+def test_memory_beyond_the_result_does_not_grow_with_the_stack():
+    def extra(planes):
+        stack = flickering(planes).astype(np.uint16)
+        tracemalloc.start()
+        deflicker(stack, smoothing=1)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak - stack.nbytes
+
+    extra(2)
+    assert extra(100) < 1.3 * extra(10)
 
 
-def test_progress_ends_complete_and_can_cancel():
+def test_progress_counts_planes_and_can_cancel():
     calls = []
     deflicker(flickering(4), progress=lambda *call: calls.append(call))
-    assert calls == sorted(calls)
-    assert calls[-1] == (4, 4)
+    assert calls == [(done, 4) for done in range(5)]
     with pytest.raises(ZeroDivisionError):
         deflicker(flickering(4), progress=lambda done, total: 1 / 0)
 
@@ -193,10 +195,11 @@ def test_bad_arguments_are_named(options, message):
 
 
 @pytest.mark.skipif(not REAL.exists(), reason="needs the real stacks")
-def test_real_stacks_are_steadied():
-    benchmark = runpy.run_path(str(ROOT / "benchmarks/microscopy.py"))
-    measure = benchmark["flicker_measure"]
-    assert measure(deflicker(benchmark["read_planes"](REAL / "fluo3d_cellfinder"))) < 0.016
+def test_real_stacks_are_steadied(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    benchmark = importlib.import_module("benchmarks.microscopy")
+    measure = benchmark.flicker_measure
+    assert measure(deflicker(benchmark.read_planes(REAL / "fluo3d_cellfinder"))) < 0.016
     with np.load(REAL / "timelapse_brightfield.npz") as file:
         series = file["images"]
     assert measure(deflicker(series)) < measure(series) / 10

@@ -1,4 +1,4 @@
-import runpy
+import importlib
 from pathlib import Path
 
 import dask
@@ -180,6 +180,14 @@ def test_a_lazy_result_equals_the_one_in_memory(small, limit, given):
     assert np.abs(result.astype(int) - (expected if given else remove_seams(mosaic))).max() <= 1
 
 
+def test_progress_counts_planes_and_can_cancel(small):
+    stack, calls = np.stack([small[0]] * 2), []
+    remove_seams(stack, small[1], shading=False, progress=lambda *call: calls.append(call))
+    assert calls == [(0, 2), (1, 2), (2, 2)]
+    with pytest.raises(ZeroDivisionError):
+        remove_seams(stack, small[1], progress=lambda done, total: 1 / done)
+
+
 def test_the_grid_is_found_once_and_a_plane_then_reads_only_itself(small):
     reads = []
 
@@ -212,8 +220,9 @@ def test_bad_arguments_are_named(options, message):
 
 
 @pytest.mark.skipif(not BRAIN.exists(), reason="needs the real mosaic")
-def test_the_seams_of_a_real_mosaic_look_like_their_surroundings():
-    benchmark = runpy.run_path(str(ROOT / "benchmarks/microscopy.py"))
+def test_the_seams_of_a_real_mosaic_look_like_their_surroundings(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    benchmark = importlib.import_module("benchmarks.microscopy")
     corner = np.s_[:1800, :2250]
-    mosaic, labels = (a[corner] for a in benchmark["stitched"](benchmark["read_planes"](BRAIN)))
-    assert 0.7 < benchmark["seam_measure"](remove_seams(mosaic), labels) < 1.5
+    mosaic, labels = (a[corner] for a in benchmark.stitched(benchmark.read_planes(BRAIN)))
+    assert 0.7 < benchmark.seam_measure(remove_seams(mosaic), labels) < 1.5

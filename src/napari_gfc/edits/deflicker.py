@@ -5,7 +5,9 @@ plane's levels and ``s`` the stack smoothed along its axis, the change ``d`` min
 ``|∇d|² + (u + d − s)² / reach²``. It has no fine detail, so it is solved on coarse cells.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
@@ -24,10 +26,12 @@ from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
 from napari_gfc.edits.steadying import Steadying
 from napari_gfc.mosaics.lighting import Lighting
-from napari_gfc.mosaics.pieces import Values, derived, painted, surveyed
+from napari_gfc.mosaics.pieces import Values, derived, surveyed
 from napari_gfc.solver.equation import Equation
 
-_LEAST_CELL = 4  # Pixels. Smaller cells hold noise, and would fill memory on a long stack.
+_LEAST_CELL = 4  # Pixels. Smaller cells hold only noise.
+
+_Reader = Callable[[Array], Values]
 
 
 def support(smoothing: float) -> int:
@@ -91,17 +95,20 @@ def deflicker(
     steps = np.multiply(job.spacing, shape) / cells.counts
     equation = Equation(cells.counts, tuple(steps.tolist()), reach=reach)
     steadying = Steadying(lighting, float(smoothing), radius, equation)
-    changes = (_lazy_changes if is_lazy(job.image) else _changes)(job, cells, steadying, along)
+
+    # What a plane needs travels with it, as a companion that lies in its corner.
+    companion, read = (_lazy_changes if is_lazy(job.image) else _changes)(
+        job, cells, steadying, along
+    )
 
     def enlarged(box: Box, _: Values, coarse: Values) -> Values:
         return cells.enlarged(box, coarse)
 
-    def procedure(plane: Plane, corner: Array) -> Array:
-        coarse = derived(corner, to_numpy, corner[(..., *whole_box(cells.counts))])
-        return lighting.raised(plane.values, painted(enlarged, plane.values, given=(coarse,)))
+    def procedure(plane: Plane, padded: Array) -> Array:
+        coarse = derived(padded, read, padded[(..., *whole_box(cells.counts))])
+        return lighting.raised(enlarged, plane.values, given=(coarse,))
 
-    # The coarse changes travel with their plane, as a companion that lies in its corner.
-    return job.run(procedure, None, Placed(changes, (0,) * len(shape)))
+    return job.run(procedure, None, Placed(companion, (0,) * len(shape)))
 
 
 def _split_axes(
@@ -126,37 +133,45 @@ def _split_axes(
     return number, solved
 
 
-def _means(planes: Array, cells: Cells, dtype: Any, progress: Progress = None) -> Values:
-    """The cells' means for ``(*batch, channels, *solved)`` in memory, a plane at a time."""
-    lead = planes.shape[: -len(cells.shape)]
-    means = np.empty((*lead, *cells.counts), dtype)
-    for index in np.ndindex(lead[:-1]):
-        if progress:
-            progress(0, math.prod(lead[:-1]))  # No plane is done yet, but this can cancel.
-        means[index] = cells.means(surveyed(cells.sums, planes[index]))
-    return means
+def _means(plane: Array, cells: Cells, dtype: Any) -> Values:
+    """The cells' means for ``(channels, *solved)`` in memory."""
+    return cells.means(surveyed(cells.sums, plane)).astype(dtype)
 
 
-def _changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> Array:
-    means = _means(job.colours, cells, numpy_dtype(job.working), job.progress)
-    means, radius = np.moveaxis(means, along, 0), steadying.radius
-    changes = np.empty_like(means)
-    for own in range(len(means)):
-        first = max(own - radius, 0)
-        changes[own] = steadying.changes(means[first : own + radius + 1], own - first)
-    return np.moveaxis(changes, 0, along)
+def _changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> tuple[Array, _Reader]:
+    """Each plane's number, and the way to its change. Only the means nearby are ever held."""
+    colours, radius, ndim = job.colours, steadying.radius, len(cells.shape)
+    batch = colours.shape[: -ndim - 1]
+
+    @functools.lru_cache((2 * radius + 2) * math.prod(batch[along + 1 :]))
+    def means(*index: int) -> Values:
+        return _means(colours[index], cells, numpy_dtype(job.working))
+
+    def change(corner: Array) -> Values:
+        index = [int(i) for i in np.unravel_index(int(corner.flatten()[0]), batch)]
+        own = index[along]
+        near = range(max(own - radius, 0), min(own + radius + 1, batch[along]))
+        window = [means(*index[:along], each, *index[along + 1 :]) for each in near]
+        return steadying.changes(np.array(window), own - near.start)
+
+    return np.arange(math.prod(batch)).reshape(*batch, *[1] * (ndim + 1)), change
 
 
-def _lazy_changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> Array:
+def _lazy_changes(
+    job: Job, cells: Cells, steadying: Steadying, along: int
+) -> tuple[Array, _Reader]:
+    """The changes themselves, which dask works out for the planes that are asked for."""
     colours, dtype, ndim = job.colours, numpy_dtype(job.working), len(cells.shape)
     *batch, channels = colours.shape[:-ndim]
     coarse = (channels, *cells.counts)
     if fits_a_task(colours, ndim + 1, dtype.itemsize):
         planes = colours.rechunk((*[1] * len(batch), *[-1] * (ndim + 1)))
         chunks = (*planes.chunks[: len(batch)], *((n,) for n in coarse))
-        means = map_tasks(
-            "cells", lambda b, window: _means(b, cells, dtype), planes, chunks=chunks, dtype=dtype
-        )
+
+        def survey(block: Values, window: Box) -> Values:
+            return _means(block[(0,) * len(batch)], cells, dtype)[(None,) * len(batch)]
+
+        means = map_tasks("cells", survey, planes, chunks=chunks, dtype=dtype)
     else:
         parts = (surveyed(cells.sums, colours[index]) for index in np.ndindex(*batch))
         each = [da.from_delayed(derived(colours, cells.means, p), coarse, float) for p in parts]
@@ -171,4 +186,4 @@ def _lazy_changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> A
     def task(*planes: Values, window: Box) -> Values:
         return steadying.changes(np.concatenate(planes), radius)[None]
 
-    return np.moveaxis(map_tasks("steady", task, *shifted, dtype=dtype), 0, along)
+    return np.moveaxis(map_tasks("steady", task, *shifted, dtype=dtype), 0, along), to_numpy

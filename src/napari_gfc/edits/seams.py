@@ -110,7 +110,7 @@ def remove_seams(
         sums = surveyed(cell_sums, values, labels, given=(frames,)) if shading else []
         repairs = (derived(values, estimate, borders, frames, sums),)
         rest = plane.solve(painted(laplacian, values, given=repairs), reach)
-        return lighting.raised(values, painted(change, values, labels, rest, given=repairs))
+        return lighting.raised(change, values, labels, rest, given=repairs)
 
     return job.run(procedure, None, _labels(job, tiles))
 

@@ -1,15 +1,16 @@
 """The two ways in which uneven light can act: as a gain, or as an offset."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array
-from napari_gfc.chunked.local import local
-from napari_gfc.mosaics.pieces import Values
+from napari_gfc.arrays.kinds import Array, Box
+from napari_gfc.mosaics.pieces import Values, painted
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,20 @@ class Lighting:
         """The level of some light. Where there is none, a gain cannot be seen: NaN."""
         return np.log(np.where(light > 0, light, np.nan)) if self.gain else light
 
-    def raised(self, values: Array, change: Array) -> Array:
-        """A plane with `change` added to its levels. Values at or below dark have no gain."""
+    def raised(
+        self, change: Callable[..., Values], values: Array, *others: Array, given: tuple[Any, ...]
+    ) -> Array:
+        """A plane with what `change` paints added to its levels; see `painted`."""
+        if isinstance(values, Tensor) and values.requires_grad:
+            return self._raised(values, painted(change, values, *others, given=given))
 
-        def step(values: Tensor, change: Tensor) -> Tensor:
-            light = (values - self.dark).nan_to_num(0, 0, 0).relu()
-            return values + (light * change.expm1() if self.gain else change)
+        def work(box: Box, piece: Values, *arguments: Any) -> Values:
+            added = change(box, piece, *arguments).astype(piece.dtype)
+            return self._raised(torch.from_numpy(piece.copy()), torch.from_numpy(added)).numpy()
 
-        return local(step, values, change, ndim=values.ndim - 1)
+        return painted(work, values, *others, given=given)
+
+    def _raised(self, values: Tensor, change: Tensor) -> Tensor:
+        """Values at or below dark have no gain."""
+        light = (values - self.dark).nan_to_num(0, 0, 0).relu()
+        return values + (light * change.expm1() if self.gain else change)

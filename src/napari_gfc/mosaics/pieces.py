@@ -21,7 +21,8 @@ from napari_gfc.chunked.tasks import map_tasks
 
 Values = NDArray[Any]
 
-_STRIP_SAMPLES = 2**19  # The work holds several index arrays of a piece's size.
+_STRIPS = 16  # The work holds several float64 or index arrays of a piece's size.
+_STRIP_SAMPLES = 2**15, 2**19
 
 
 def surveyed(
@@ -82,6 +83,6 @@ def painted(work: Callable[..., Values], *planes: Array, given: tuple[Any, ...] 
 
 
 def _strips(shape: tuple[int, ...]) -> Iterator[Box]:
-    rows = math.ceil(_STRIP_SAMPLES / math.prod(shape[1:]))
+    rows = math.ceil(np.clip(math.prod(shape) / _STRIPS, *_STRIP_SAMPLES) / math.prod(shape[1:]))
     for start in range(0, shape[0], rows):
         yield slice(start, min(start + rows, shape[0])), *whole_box(shape[1:])
