@@ -1,8 +1,14 @@
+import contextlib
+import gc
 import threading
+import weakref
 
+import napari
 import pytest
+from napari.settings import get_settings
 from napari.utils.notifications import notification_manager
-from npe2 import PluginManager
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication
 
 from napari_gfc.layers import calls
 
@@ -45,23 +51,59 @@ class Driver:
         return self.widget.live.layer
 
 
+@pytest.fixture(scope="module")
+def shared_viewer(qapp):
+    """A real viewer takes seconds to make, so tests that leave it hidden share one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(get_settings()), "save", lambda *_, **__: None)  # They are the user's.
+        viewer = napari.Viewer(show=False)
+        gc.freeze()  # The search for leaks need not go through napari and torch.
+        yield viewer
+        gc.unfreeze()
+        viewer.close()
+
+
 @pytest.fixture
-def viewer(make_napari_viewer):
-    PluginManager.instance().discover()
-    return make_napari_viewer(strict_qt="raise")
+def viewer(shared_viewer, request):
+    if "own_viewer" in request.fixturenames:
+        yield request.getfixturevalue("own_viewer")
+        return
+    yield shared_viewer
+    shared_viewer.layers.clear()
+
+
+@pytest.fixture
+def own_viewer(shared_viewer):
+    """A viewer on the screen, which the test may close."""
+    viewer = napari.Viewer()
+    viewer.window.resize(1280, 800)
+    yield viewer
+    with contextlib.suppress(RuntimeError):
+        viewer.close()
 
 
 @pytest.fixture
 def drive(viewer, qtbot):
-    drivers = []
+    """Opens widgets. Afterwards it closes them, and sees that nothing of them is left."""
+    drivers, widgets, windows = [], weakref.WeakSet(), len(QApplication.topLevelWidgets())
 
     def drive(name):
         drivers.append(Driver(viewer, qtbot, name))
+        widgets.update([drivers[-1].widget.live, drivers[-1].widget.panel])
         return drivers[-1]
 
+    def all_gone():
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+        gc.collect()
+        assert not widgets
+        assert len(QApplication.topLevelWidgets()) <= windows
+
     yield drive
-    for driver in drivers:  # pytest keeps a test's arguments until after the check for leaks.
+    for driver in drivers:
+        with contextlib.suppress(RuntimeError, AttributeError):  # It is closed already.
+            driver.dock.destroyOnClose()
         vars(driver).clear()
+    qtbot.waitUntil(all_gone, timeout=15_000)
 
 
 @pytest.fixture

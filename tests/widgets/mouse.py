@@ -9,11 +9,16 @@ from qtpy.QtWidgets import QApplication
 LEFT, NONE = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 
 
-def send(viewer, kind, point):
-    """Send a "Press", "Move" or "Release" at a point of the world."""
+def on_canvas(viewer, point):
+    """The pixel, as (x, y), at which a point of the world shows."""
     canvas, camera = viewer.window._qt_viewer.canvas.native, viewer.scene.camera
     y, x = np.subtract(point[-2:], camera.center[-2:]) * camera.zoom
-    at = QPointF(round(x + canvas.width() / 2), round(y + canvas.height() / 2))
+    return round(x + canvas.width() / 2), round(y + canvas.height() / 2)
+
+
+def send(viewer, kind, point):
+    """Send a "Press", "Move" or "Release" at a point of the world."""
+    canvas, at = viewer.window._qt_viewer.canvas.native, QPointF(*on_canvas(viewer, point))
     event = QMouseEvent(
         QEvent.Type.MouseMove if kind == "Move" else getattr(QEvent.Type, f"MouseButton{kind}"),
         at,

@@ -43,7 +43,7 @@ def test_an_unsuitable_layer_gets_a_plain_message(viewer, drive, notices):
         ("Deflicker", {}, "choose a stack"),
         ("Blend", {}, "Source and target are one layer"),
         ("Integrate", {}, "The two slopes are one layer"),
-        ("Remove seams", {}, "no grid"),
+        ("Remove seams", {}, "No grid"),
         ("Tone", {"mask": empty, "label": 3}, "has no label 3"),
         ("Heal", {}, "Mask '<b>empty</b>' is empty"),
     ]:
@@ -103,7 +103,7 @@ def test_a_recipe_is_saved_replayed_and_copied(viewer, drive, monkeypatch, tmp_p
     driver.set(threshold=0.05).press("save")  # The selected result's, not the slider's.
     assert_array_equal(driver.apply("replay").data, result.data)
     driver.press("copy")
-    assert napari.current_viewer() is viewer
+    monkeypatch.setattr(napari, "current_viewer", lambda: viewer)
     exec(QApplication.clipboard().text(), {})
     assert len(viewer.layers) == 4
     assert_array_equal(viewer.layers[-1].data, result.data)

@@ -122,16 +122,14 @@ def test_without_layers_every_widget_says_what_is_missing(viewer, drive, notices
     assert not viewer.layers
 
 
-def test_all_widgets_fit_a_small_window_and_explain_every_control(viewer, drive, qtbot):
+def test_all_widgets_fit_a_small_window_and_explain_every_control(own_viewer, viewer, drive, qtbot):
     viewer.add_image(PHOTO, name="a very long name " * 20)
-    viewer.window.resize(1280, 800)
-    viewer.window.show()
     for name in CASES:
         driver = drive(name)
         panel = driver.widget.panel
         panel.more.click()
         qtbot.waitUntil(lambda d=driver: d["device"].startswith("Runs on the"), timeout=120_000)
-        QApplication.processEvents()
+        qtbot.wait(30)
         assert panel.widget().sizeHint().height() < 700
         assert panel.widget().width() <= panel.viewport().width() < 420
         for control in driver.widget.controls.values():

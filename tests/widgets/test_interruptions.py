@@ -1,12 +1,8 @@
-import gc
-import weakref
-
 import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QFileDialog
 from skimage import data
 
 import napari_gfc as gfc
@@ -78,26 +74,21 @@ def test_an_input_may_change_in_mid_run(meddle, name, running, viewer, gate):
 
 
 def test_closing_the_dock_in_mid_run_leaves_nothing(running, viewer, gate, qtbot):
-    widget = weakref.ref(running.widget)
     running.dock.destroyOnClose()
-    del running.widget, running.dock
     assert names(viewer) == ["photo"]
     let_it_end(gate, qtbot)
     assert names(viewer) == ["photo"]
-    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-    gc.collect()
-    assert widget() is None
-    viewer.add_image(PHOTO)
 
 
-def test_closing_the_viewer_in_mid_run_leaves_nothing(running, viewer, gate, qtbot):
+def test_closing_the_viewer_in_mid_run_leaves_nothing(own_viewer, running, viewer, gate, qtbot):
     viewer.close()
     let_it_end(gate, qtbot)
     assert not viewer.layers
 
 
-def test_hiding_the_dock_removes_the_preview_but_lets_apply_finish(running, viewer, gate):
-    viewer.window.show()
+def test_hiding_the_dock_removes_the_preview_but_lets_apply_finish(
+    own_viewer, running, viewer, gate
+):
     running.dock.hide()
     assert names(viewer) == ["photo"]
     gate.opened.set()

@@ -13,13 +13,6 @@ MASK = np.pad(np.ones((30, 40), np.uint8), ((20, 70), (25, 95)))
 PLACE = {"scale": (2, 2), "translate": (5, -7), "rotate": 30, "units": ("um", "um")}
 
 
-@pytest.fixture
-def shown(viewer):
-    viewer.window.resize(1100, 700)
-    viewer.window.show()
-    return viewer
-
-
 def picked_up(viewer, drive, image, mask, **place):
     layer = viewer.add_image(image, name="photo", **place)
     viewer.add_labels(mask, name="mask", **place)
@@ -32,42 +25,42 @@ def picked_up(viewer, drive, image, mask, **place):
 
 
 @pytest.mark.parametrize("place", [{}, PLACE], ids=["plain", "turned"])
-def test_a_drag_lands_where_it_is_shown(place, shown, drive):
-    driver, photo = picked_up(shown, drive, PHOTO, MASK, **place)
+def test_a_drag_lands_where_it_is_shown(place, own_viewer, drive):
+    driver, photo = picked_up(own_viewer, drive, PHOTO, MASK, **place)
     assert driver["status"].startswith("Drag the cut-out")
-    drag(shown, [photo.data_to_world(point) for point in ((35, 45), (50, 70), (82, 108))])
-    corner = photo.world_to_data(shown.layers["cut-out"].data_to_world((0, 0)))
+    drag(own_viewer, [photo.data_to_world(point) for point in ((35, 45), (50, 70), (82, 108))])
+    corner = photo.world_to_data(own_viewer.layers["cut-out"].data_to_world((0, 0)))
     assert_allclose(corner, (20 + 47, 25 + 63), atol=0.4)
     expected = gfc.blend(PHOTO, PHOTO, MASK, offset=(47, 63))
     assert_array_equal(driver.preview().data, expected)
     result = driver.apply()
     assert_array_equal(result.data, expected)
-    assert [layer.name for layer in shown.layers] == ["photo", "mask", "photo blended"]
-    assert_array_equal(layers.replay(result.metadata["napari_gfc"], shown).data, expected)
+    assert [layer.name for layer in own_viewer.layers] == ["photo", "mask", "photo blended"]
+    assert_array_equal(layers.replay(result.metadata["napari_gfc"], own_viewer).data, expected)
 
 
-def test_a_handle_scales_the_cut_out(shown, drive):
+def test_a_handle_scales_the_cut_out(own_viewer, drive):
     spot = np.zeros((120, 160))
     spot[30:40, 35:55] = 100
-    driver, _ = picked_up(shown, drive, spot, MASK)
-    drag(shown, [(49.5, 64.5), (60, 80), (79.5, 104.5)])  # The far corner, to twice the size.
-    drag(shown, [(50, 60), (70, 80), (80, 100)])
+    driver, _ = picked_up(own_viewer, drive, spot, MASK)
+    drag(own_viewer, [(49.5, 64.5), (60, 80), (79.5, 104.5)])  # The far corner, to twice the size.
+    drag(own_viewer, [(50, 60), (70, 80), (80, 100)])
     rows, columns = np.nonzero(driver.apply().data[55:] > 50)
     assert_allclose([rows.min() + 55, rows.max() + 55], [70, 89], atol=1)
     assert_allclose([columns.min(), columns.max()], [85, 124], atol=1)
 
 
-def test_a_segmented_cell_moves_with_its_margin_in_a_volume(shown, drive):
+def test_a_segmented_cell_moves_with_its_margin_in_a_volume(own_viewer, drive):
     volume = np.stack([PHOTO[..., 0], PHOTO[..., 1], PHOTO[..., 2]] * 2)[:5]
     labels = np.zeros(volume.shape, np.uint8)
     labels[1:4], labels[:, 100:, :20] = MASK * 4, 2
-    shown.add_image(volume, scale=(5, 1, 1))
-    shown.add_labels(labels, scale=(5, 1, 1))
+    own_viewer.add_image(volume, scale=(5, 1, 1))
+    own_viewer.add_labels(labels, scale=(5, 1, 1))
     driver = drive("Blend").set(label=4, grow=1, volume=True)
     QApplication.processEvents()
     driver.press("pick_up")
     driver.preview()
-    drag(shown, [(35, 45), (50, 50), (65, 85)])
+    drag(own_viewer, [(35, 45), (50, 50), (65, 85)])
     inside = labels == 4
     inside[1:4, 19:51, 25:65] = inside[1:4, 20:50, 24:66] = True
     expected = gfc.blend(

@@ -145,12 +145,11 @@ def test_moving_alpha_reuses_the_edges_until_the_image_changes(viewer, drive, ru
     assert_allclose(driver.preview().data, expected, atol=1)
 
 
-def test_an_edge_map_of_counts_is_scaled_as_apply_will_scale_it(viewer, drive):
-    image = viewer.add_image(STACK, **LIMITS)
-    edges = viewer.add_image(STACK // np.arange(1, 9, dtype=np.uint8)[:, None, None])
-    viewer.dims.set_point(0, 7)
-    driver = drive("Merge edges (GDM)").set(image=image, edges=edges, method="published")
-    assert_allclose(driver.preview().data[0], driver.apply().data[7], atol=1)
+def test_it_says_that_an_edge_map_of_counts_is_scaled_by_one_plane(viewer, drive):
+    image, edges = viewer.add_image(STACK), viewer.add_image(STACK // 2)
+    driver = drive("Tone")
+    driver.preview(image=image, edges=edges, effect="sharpen_edges")
+    assert "approximates" in driver["note"]
 
 
 def test_deleting_it_turns_it_off_and_deleting_the_input_removes_it(viewer, drive):

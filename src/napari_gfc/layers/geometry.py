@@ -6,24 +6,23 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_gfc.recipes.inputs import Matrix, aligned, mapped
+from napari_gfc.recipes.inputs import Matrix, aligned, mapped, translation
 
 
 def to_world(layer: Layer) -> Matrix:
     """The homogeneous matrix from a layer's indices to the world, in the layer's units."""
-    linear = layer.rotate @ _shear_matrix(layer) @ np.diag(layer.scale)
-    physical = np.block(
-        [[linear, np.reshape(layer.translate, (-1, 1))], [np.eye(layer.ndim + 1)[-1:]]]
-    )
+    physical = translation(layer.translate)
+    physical[:-1, :-1] = layer.rotate @ _shear_matrix(layer.shear, layer.ndim) * layer.scale
     return layer.affine.affine_matrix @ physical
 
 
-def _shear_matrix(layer: Layer) -> Matrix:
+def _shear_matrix(shear: Matrix, ndim: int) -> Matrix:
     """Napari gives either the matrix or its upper triangle."""
-    if np.ndim(layer.shear) == 2:
-        return np.asarray(layer.shear)
-    matrix = np.eye(layer.ndim)
-    matrix[np.triu_indices(layer.ndim, 1)] = layer.shear
+    if shear.ndim == 2:
+        return shear
+    matrix = np.eye(ndim)
+    if shear.any():
+        matrix[np.triu_indices(ndim, 1)] = shear
     return matrix
 
 
@@ -80,12 +79,13 @@ def axes_to_solve(layer: Layer, dims: Any, volume: bool) -> list[int] | None:
 
 def plane_in_view(layer: Layer, dims: Any) -> dict[int, int]:
     """The index on screen, for each of the layer's axes that has a slider."""
+    if not (sliders := axes_in_view(layer, dims)[: -dims.ndisplay]):
+        return {}
     point = np.array(dims.point[-layer.ndim :])
     if dims.units:
         point *= unit_factors(dims.units[-layer.ndim :], layer.units)
     index = mapped(np.linalg.inv(to_world(layer)), point[None])[0]
     shape = layer.level_shapes[0]
-    sliders = axes_in_view(layer, dims)[: -dims.ndisplay]
     return {axis: int(np.clip(np.round(index[axis]), 0, shape[axis] - 1)) for axis in sliders}
 
 
@@ -93,18 +93,15 @@ def placement_of(
     layer: Layer, corner: Sequence[float] | None = None, ndim: int | None = None
 ) -> dict[str, Any]:
     """Keywords that lay a new layer over this one: from its index `corner`, on its last axes."""
-    translate = np.array(layer.translate)
+    translate, shear = np.array(layer.translate), _shear_matrix(layer.shear, layer.ndim)
     if corner is not None:
-        translate = translate + layer.rotate @ _shear_matrix(layer) @ (
-            layer.scale * np.asarray(corner)
-        )
+        translate = translate + layer.rotate @ shear @ (layer.scale * np.asarray(corner))
     last = slice(-(ndim or layer.ndim), None)
-    whole = ndim in (None, layer.ndim)
     return {
         "scale": np.array(layer.scale[last]),
         "translate": translate[last],
         "rotate": np.array(layer.rotate[last, last]),
-        "shear": np.array(layer.shear) if whole else _shear_matrix(layer)[last, last],
+        "shear": np.array(shear[last, last]),
         "affine": np.array(layer.affine.affine_matrix[last.start - 1 :, last.start - 1 :]),
         "units": layer.units[last],
         "axis_labels": layer.axis_labels[last],

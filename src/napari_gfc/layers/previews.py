@@ -36,6 +36,14 @@ class View:
             layer, request, [at.get(axis, 0) for axis in range(layer.ndim)]
         )
         caveat = ""
+        edges = request.inputs.get("edges")
+        if (
+            edges
+            and edges.kind == "image"
+            and edges.data.dtype.kind == "u"
+            and edges.ndim > len(shown)
+        ):
+            caveat = "The preview scales the edges by this plane, so it approximates the result."
         if any(axis in at for axis in request.solved):
             caveat = "The preview solves only the plane on screen, so it approximates the result."
         sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]

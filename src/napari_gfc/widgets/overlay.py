@@ -14,24 +14,31 @@ class Overlay:
     def __init__(self, viewer: Any) -> None:
         self._layers = viewer.layers
         self.layer: Image | None = None
+        self._keywords: dict[str, Any] = {}
 
     def show(self, data: Any, keywords: dict[str, Any]) -> None:
         """Show `data`, placed and coloured by these keywords of an Image layer."""
         # Opaque, or the input would add to it from underneath.
         keywords = keywords | {"blending": "translucent", "opacity": 1.0}
+        # The layer has pixels of its own, as refilling them is far quicker than replacing them.
         layer, rgb = self.layer, keywords.pop("rgb")
         if layer is None or (layer.data.ndim, layer.rgb) != (data.ndim, rgb):
             self.remove()
             self.layer = Image(
-                data, name="preview", rgb=rgb, metadata={TEMPORARY: True}, **keywords
+                data.copy(), name="preview", rgb=rgb, metadata={TEMPORARY: True}, **keywords
             )
         else:
             for name, value in keywords.items():
-                if not _same(layer, name, value):
+                if not _same(self._keywords.get(name), value):
                     setattr(layer, name, value)
-            layer.data = data
+            if (layer.data.shape, layer.data.dtype) == (data.shape, data.dtype):
+                layer.data[...] = data
+                layer.refresh(extent=False)
+            else:
+                layer.data = data.copy()
             if "contrast_limits" not in keywords:
                 layer.reset_contrast_limits()
+        self._keywords = keywords
         self._take_place()
 
     def remove(self) -> None:
@@ -56,8 +63,5 @@ class Overlay:
             layers.move(layers.index(self.layer), wanted)
 
 
-def _same(layer: Image, name: str, value: Any) -> bool:
-    now: Any = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
-    if name == "colormap":
-        return now is value or now.name == value
-    return np.array_equal(now, value)
+def _same(old: Any, new: Any) -> bool:
+    return old is new or (np.array_equal(old, new) if isinstance(new, np.ndarray) else old == new)

@@ -41,7 +41,7 @@ class Panel(QScrollArea):
         own = super().minimumSizeHint()
         bar = self.verticalScrollBar()
         width = self._content.minimumSizeHint().width() + (bar.sizeHint().width() if bar else 0)
-        return QSize(width, own.height())
+        return QSize(width + 2 * self.frameWidth(), own.height())
 
     def eventFilter(self, watched: QObject | None, event: Any) -> bool:  # noqa: N802
         if event.type() == QEvent.Type.LayoutRequest:  # The content wants another size.

@@ -1,6 +1,19 @@
-"""Loading torch and compiling the CPU path while the user is still choosing layers."""
+"""Loading torch and compiling the CPU path while the user is still choosing layers.
 
+A thread is not enough to keep the window alive: Python holds every thread while it loads a
+library, and while it searches for garbage among the many objects that an import makes.
+"""
+
+import contextlib
+import ctypes
 import functools
+import gc
+import importlib.util
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from qtpy.QtCore import QObject
@@ -8,6 +21,8 @@ from qtpy.QtCore import QObject
 import napari_gfc as gfc
 from napari_gfc.widgets.status import Status
 from napari_gfc.widgets.worker import Worker
+
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def start_up(parent: QObject, status: Status) -> None:
@@ -25,8 +40,10 @@ def start_up(parent: QObject, status: Status) -> None:
 @functools.cache
 def _device_name() -> str:
     """Load torch, and say in the user's words where the work will run."""
-    gfc.gradient([0])  # Loading through the package explains a torch that will not load.
-    from napari_gfc.arrays.devices import choose_device, describe
+    with _no_collection():
+        _preload_libraries()
+        gfc.gradient([0])  # Loading through the package explains a torch that will not load.
+        from napari_gfc.arrays.devices import choose_device, describe
 
     return describe(choose_device())
 
@@ -34,7 +51,33 @@ def _device_name() -> str:
 @functools.cache
 def _warm_up() -> None:
     """Run the main edits on a scrap of an image."""
+    with _no_collection():
+        threshold, blend, detect = gfc.threshold_gradient, gfc.blend, gfc.detect_edges
     scrap = np.arange(32 * 32 * 3, dtype=np.uint8).reshape(32, 32, 3)
-    gfc.threshold_gradient(scrap)
-    gfc.blend(scrap, scrap[::2, ::2], offset=(4, 4))
-    gfc.detect_edges(scrap)
+    threshold(scrap)
+    blend(scrap, scrap[::2, ::2], offset=(4, 4))
+    detect(scrap)
+
+
+def _preload_libraries() -> None:
+    """Load them as torch will, through a C call that lets other threads run. It may fail."""
+    spec = importlib.util.find_spec("torch")
+    if sys.platform == "linux" and "torch" not in sys.modules and spec and spec.origin:
+        folder, dlopen = Path(spec.origin).with_name("lib"), ctypes.CDLL(None).dlopen
+        if dlopen(bytes(folder / "libtorch_global_deps.so"), os.RTLD_NOW | os.RTLD_GLOBAL):
+            dlopen(bytes(folder / "libtorch.so"), os.RTLD_NOW)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    with _ONE_AT_A_TIME:
+        enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if not gc.get_freeze_count():
+                gc.freeze()  # These two make the new objects old ones, without a search.
+                gc.unfreeze()
+            if enabled:
+                gc.enable()

@@ -1,9 +1,10 @@
 """Work off the GUI thread, one job at a time, where the newest job replaces any that waits."""
 
 import contextlib
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
@@ -19,7 +20,7 @@ class _CancelledError(Exception):
 class _Job:
     work: Callable[[Report], Any]
     done: Callable[[Any], None]
-    wanted: bool = True
+    dropped: threading.Event = field(default_factory=threading.Event)
 
 
 class Worker(QObject):
@@ -43,7 +44,7 @@ class Worker(QObject):
     @property
     def busy(self) -> bool:
         """Whether a result is still to come."""
-        return self._waiting is not None or (self._running is not None and self._running.wanted)
+        return bool(self._waiting or (self._running and not self._running.dropped.is_set()))
 
     def submit(self, work: Callable[[Report], Any], done: Callable[[Any], None]) -> None:
         self._waiting = _Job(work, done)
@@ -52,14 +53,10 @@ class Worker(QObject):
 
     def cancel(self) -> None:
         """Drop all results. Running work stops at its next report."""
-        self.abandon()
-        self.busy_changed.emit(False)
-
-    def abandon(self) -> None:
-        """Cancel without a signal, as is safe once Qt has deleted this object."""
         self._waiting = None
         if self._running:
-            self._running.wanted = False
+            self._running.dropped.set()
+        self.busy_changed.emit(False)
 
     def _start_next(self) -> None:
         if self._running is None and self._waiting is not None:
@@ -67,8 +64,10 @@ class Worker(QObject):
             self._thread.submit(self._run, self._running)
 
     def _run(self, job: _Job) -> None:
+        dropped = job.dropped  # Libraries may keep `report`, so it must not hold the job.
+
         def report(done: int, total: int) -> None:
-            if not job.wanted:
+            if dropped.is_set():
                 raise _CancelledError
             self.progressed.emit(done, total)
 
@@ -83,7 +82,7 @@ class Worker(QObject):
         job, self._running, outcome = self._running, None, outcomes.pop()
         self._start_next()
         self.busy_changed.emit(self.busy)
-        if job is None or not job.wanted:
+        if job is None or job.dropped.is_set():
             return
         try:
             if isinstance(outcome, BaseException):
