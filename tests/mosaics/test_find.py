@@ -39,9 +39,18 @@ def test_tiles_are_found_where_they_were_pasted(options):
     assert np.array_equal(found == 0, labels == 0)
 
 
-def test_tiles_that_wander_off_the_lattice_are_followed():
-    mosaic, _, labels = stitched(pitch=(120, 120), overlap=14, wander=2, gains=0.2)
+@pytest.mark.parametrize("wander", [1, 4])
+def test_tiles_that_wander_off_the_lattice_are_followed(wander):
+    mosaic, _, labels = stitched(pitch=(120, 120), overlap=14, wander=wander, gains=0.2)
     assert mislabelled(find_tiles(mosaic), labels) < 0.01
+
+
+def test_a_straight_edge_beside_a_faint_seam_is_not_taken_for_it():
+    _, truth, labels = stitched()
+    gains = np.random.default_rng(0).uniform(0.7, 1.3, 26)
+    gains[13] = gains[12]
+    truth[120:180, 124:150] *= 3
+    assert mislabelled(find_tiles(truth * gains[labels]), labels) == 0
 
 
 def test_cut_tiles_at_the_rim_get_their_own_labels():

@@ -57,7 +57,8 @@ def integrate_slopes(
     y, x = as_array("slope_y", slope_y), as_array("slope_x", slope_x)
     if tuple(y.shape) != tuple(x.shape):
         raise ValueError(
-            f"slope_x has shape {tuple(x.shape)} but slope_y has shape {tuple(y.shape)}; they must match"
+            f"slope_x has shape {tuple(x.shape)} but slope_y has shape {tuple(y.shape)}; "
+            "they must match"
         )
     working = working_dtype(y.dtype, x.dtype)
 

@@ -85,7 +85,7 @@ def labels_of(colours: Array, pitch: Any, name: str) -> Array:
         tiling = Tiling.regular(pair, evidence)
     else:
         hint = f" with a pitch of {pitch}" if pair else ""
-        way = "check the pitch" if pair else f"pass the pitch as {name}"
+        way = "check the pitch" if pair else f"pass the pixels from one tile to the next as {name}"
         raise ValueError(
             f"no grid of tiles{hint} was found in image, whose planes have shape {shape}; "
             f"{way}, or give remove_seams a label image of the tiles"

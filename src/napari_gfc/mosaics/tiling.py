@@ -86,6 +86,8 @@ def _snapped(corners: Values, pitch: Values, evidence: Evidence, axis: int) -> V
     places = np.floor(corners[axis] + 0.5) + shifts[:, None, None]
     total, count = evidence.along(places, corners[1 - axis], pitch[1 - axis])
     scores = ratio(total, np.sqrt(count))
-    plain = (scores.max(0) > 4.5) & (scores.max(0) > 2 * scores[WANDER])
-    plain &= count.min(0) > count.max(0) / 2  # The mosaic's own rim is no seam.
-    return places[WANDER] + shifts[scores.argmax(0)] * plain
+    plain = (scores.max(0) > 4.5) & (count.min(0) > count.max(0) / 2)  # The rim is no seam.
+    moves = shifts[scores.argmax(0)] * plain * (scores.max(0) > 2 * scores[WANDER])
+    # Where nearly all tiles keep to the lattice, a line beside a seam belongs to the specimen.
+    wandering = np.count_nonzero(moves) > 0.25 * plain.sum()
+    return places[WANDER] + moves * (wandering | (np.abs(moves) == 1))
