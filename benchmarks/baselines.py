@@ -88,6 +88,17 @@ def perez(shape):
     return _with_border(lambda right: spsolve(matrix, right, permc_spec="MMD_AT_PLUS_A"))
 
 
+def perez_by_sines(shape):
+    """The solution of `perez` by sine transforms, for experiments that measure only its error."""
+    along = (4 * np.sin(np.pi * np.arange(1, n - 1) / (2 * n - 2)) ** 2 for n in shape)
+    eigenvalues = np.add.outer(*along)
+
+    def solve_inside(right):
+        return scipy.fft.idstn(scipy.fft.dstn(right.reshape(eigenvalues.shape), 1) / eigenvalues, 1)
+
+    return _with_border(solve_inside)
+
+
 def multigrid(shape):
     """Multigrid, as in McCann and Pollard, with pyamg's hierarchy built beforehand."""
     hierarchy = pyamg.ruge_stuben_solver(sparse.csr_matrix(_inside_border(shape)))

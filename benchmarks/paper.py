@@ -79,7 +79,7 @@ def _gradient_errors(image, threshold):
         "free boundary (ours)": gfc.solve_gradient(field),
         "Algorithm B": baselines.algorithm_b(image.shape)(gfc.divergence(wide)),
         "Tanaka": baselines.tanaka(image.shape)(laplacian),
-        "Pérez": baselines.multigrid(image.shape)(laplacian, image),  # The same system, sooner.
+        "Pérez": baselines.perez_by_sines(image.shape)(laplacian, image),
     }
     return {name: np.sqrt(np.mean((gfc.gradient(u) - field) ** 2)) for name, u in solutions.items()}
 
@@ -87,13 +87,20 @@ def _gradient_errors(image, threshold):
 def gradient_errors(folder):
     """Fig. 3: how far the solution's gradient is from the thresholded one."""
     print("\nFig. 3: mean RMSE of the gradient, in levels a pixel")
+    image, laplacian = np.random.default_rng(0).normal(size=(2, 40, 50))
+    direct, by_sines = (f(image.shape) for f in (baselines.perez, baselines.perez_by_sines))
+    require(
+        "Pérez by sines", abs(direct(laplacian, image) - by_sines(laplacian, image)).max(), 1e-9
+    )
     figure = Figure((9, 3))
     for threshold, axes in zip(THRESHOLDS, figure.subplots(1, 3, sharey=True), strict=True):
         rows = [_gradient_errors(image.mean(-1), threshold) for image in photographs(folder)]
         errors, names = np.array([list(row.values()) for row in rows]), list(rows[0])
         means = ", ".join(f"{n} {e:.3f}" for n, e in zip(names, errors.mean(0), strict=True))
-        lowest = np.sum(errors[:, 0] < errors[:, 1:].min(1))
-        print(f"  {threshold:.0%}: {means}; ours lowest on {lowest} of {len(rows)}", flush=True)
+        lowest = np.sum(errors[:, 0] <= errors[:, 1:].min(1))
+        print(
+            f"  {threshold:.0%}: {means}; none is below ours on {lowest} of {len(rows)}", flush=True
+        )
         axes.barh(names, errors.mean(0))
         axes.set(title=f"threshold {threshold:.0%}", xlabel="gradient RMSE")
     save(figure, "fig3_gradient_error")
@@ -102,43 +109,31 @@ def gradient_errors(folder):
 def cut_edge(folder):
     """Fig. 4: the mask cuts through a coin's rim."""
     stamp, inside = data.coins()[155:235, 305:384], np.pad(ellipse((74, 56)), ((3, 3), (3, 20)))
-    rows = []
-    for target in photographs(folder):
-        placed = np.zeros(target.shape[:2], bool)
-        placed[40:120, 40:119] = inside
-        wanted = gfc.gradient(target.mean(-1))
-        pasted = np.zeros(placed.shape)
-        pasted[40:120, 40:119] = stamp
+
+    def blended(target, extent):
+        return gfc.blend(target, stamp, inside, offset=(40, 40), extent=extent, dtype=float)
+
+    def measured(target, extent):
+        margins = [(40, n - 40 - m) for n, m in zip(target.shape, stamp.shape, strict=False)]
+        placed, result = np.pad(inside, margins), blended(target, extent)
         links = [placed | np.roll(placed, -1, axis) for axis in (0, 1)]
-        wanted = np.where(links, gfc.gradient(pasted), wanted)
-        blends = [
-            gfc.blend(target, stamp, inside, offset=(40, 40), extent=extent, dtype=float)
-            for extent in ("mask", "image")
-        ]
-        rows.append(
-            [
-                [
-                    np.sqrt(np.mean((gfc.gradient(each.mean(-1)) - wanted) ** 2)),
-                    abs(each - target)[~placed].mean(),
-                ]
-                for each in blends
-            ]
+        wanted = np.where(
+            links, gfc.gradient(np.pad(stamp, margins)), gfc.gradient(target.mean(-1))
         )
-        if len(rows) == 1:
-            figure = Figure((9, 3))
-            panels = {
-                "stamp in its mask": color.gray2rgb(stamp * inside),
-                "extent 'mask'": blends[0],
-                "extent 'image'": blends[1],
-            }
-            for axes, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-                axes.imshow(panel[:160, :160].clip(0, 255) / 255)
-                axes.set(title=title, xticks=[], yticks=[])
+        error = np.sqrt(np.mean((gfc.gradient(result.mean(-1)) - wanted) ** 2))
+        return error, abs(result - target)[~placed].mean()
+
     print("\nFig. 4: a mask that cuts an edge")
-    for extent, (error, moved) in zip(("mask", "image"), np.mean(rows, 0), strict=True):
-        print(
-            f"  extent {extent!r}: gradient RMSE {error:.2f}, outside moved by {moved:.2f} levels"
-        )
+    plainest = min(photographs(folder), key=lambda image: abs(image[:160, :160] - 110.0).mean())
+    panels = {"the stamp in its mask": color.gray2rgb(stamp * inside)}
+    for extent in ("mask", "image"):
+        error, moved = np.mean([measured(each, extent) for each in photographs(folder)], 0)
+        print(f"  extent {extent!r}: gradient RMSE {error:.2f}, outside moved {moved:.2f} levels")
+        panels[f"extent {extent!r}"] = blended(plainest, extent)[:160, :160]
+    figure = Figure((9, 3))
+    for axes, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        axes.imshow(panel.clip(0, 255) / 255)
+        axes.set(title=title, xticks=[], yticks=[])
     save(figure, "fig4_cut_edge")
 
 
@@ -162,9 +157,8 @@ def colour_drift(folder):
         ]
     )
     stable, published = drifts.mean(0)
-    print(
-        f"\ncolour drift, stable/published: {stable:.2f} / {published:.2f} = {stable / published:.2f}"
-    )
+    print(f"\ncolour drift: stable {stable:.2f}, published {published:.2f}", end="; ")
+    print(f"their ratio {stable / published:.2f}")
     figure = Figure((4, 4))
     axes = figure.subplots(subplot_kw={"xlabel": "published", "ylabel": "stable"})
     axes.scatter(drifts[:, 1], drifts[:, 0], 8)

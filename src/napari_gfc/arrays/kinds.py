@@ -90,5 +90,5 @@ def total(array: Array, ndim: int) -> Array:
 
 def largest(array: Array, ndim: int) -> Array:
     """The maximum over the last `ndim` axes, keeping them."""
-    reduce = array.amax if isinstance(array, Tensor) else array.max
+    reduce: Any = array.amax if isinstance(array, Tensor) else array.max
     return reduce(axis=tuple(range(-ndim, 0)), keepdims=True)

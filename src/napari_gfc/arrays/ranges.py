@@ -16,15 +16,15 @@ def finite_range(array: Array) -> tuple[float, float]:
     if is_lazy(array):
         ranges = dask.compute(*map(dask.delayed(finite_range), array.to_delayed().ravel()))
     elif isinstance(array, Tensor) and not array.is_cpu and array.is_floating_point():
-        low = array.detach().nan_to_num(math.inf, math.inf, math.inf).min()
-        return float(low), float(array.detach().nan_to_num(-math.inf, -math.inf, -math.inf).max())
+        raised, lowered = (array.detach().nan_to_num(v, v, v) for v in (math.inf, -math.inf))
+        return float(raised.min()), float(lowered.max())
     else:
         array = to_numpy(array)
         low, high = float(array.min()), float(array.max())
         if math.isfinite(low) and math.isfinite(high):
             return low, high
         flags = ["external_loop", "buffered"]
-        pieces = (p[np.isfinite(p)] for p in np.nditer(array, flags, buffersize=2**16))  # type: ignore[arg-type, call-overload]
+        pieces = (p[np.isfinite(p)] for p in np.nditer(array, flags, buffersize=2**16))  # type: ignore[arg-type]
         ranges = [(float(piece.min()), float(piece.max())) for piece in pieces if piece.size]
     lows, highs = zip((math.inf, -math.inf), *ranges, strict=True)
     return min(lows), max(highs)

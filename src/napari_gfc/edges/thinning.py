@@ -47,7 +47,7 @@ def _crests(edges: Tensor, spacing: Sequence[float]) -> Tensor:
                 slice(1 + sign * o, 1 + sign * o + n)
                 for o, n in zip(offset, edges.shape[1:], strict=True)
             )
-            rise += weight * (around[(..., *box)] - height)
+            rise += weight * (around[(slice(None), *box)] - height)
     # Of two equal pixels the first stays: it holds the forward difference between them.
     tie = height * 1e-5
     # A curved edge's flank bends down too, along its length, but it is steep.

@@ -1,5 +1,6 @@
 """Diffusion curves (Orzan et al., 2008): colours along paths spread into a picture."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -90,7 +91,7 @@ def _samples(
         # However far the segment runs, only the stretch beside the picture is sampled.
         nearest, radius = (
             (np.divide(size, 2) - points[i]) @ stride / length,
-            np.hypot(*size) / 2 + _BAND,
+            math.hypot(*size) / 2 + _BAND,
         )
         along = np.arange(
             max(nearest - radius, 0) + _SAMPLING / 2, min(nearest + radius, length), _SAMPLING

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -80,7 +81,8 @@ class SpectralKernel:
             values = transform(values)
         values *= self._green
         if centred:
-            values[(..., *[0] * self._green.ndim)] *= 0  # Unlike assigning, this keeps a NaN.
+            constant: tuple[Any, ...] = (..., *[0] * self._green.ndim)
+            values[constant] *= 0  # Unlike assigning, this keeps a NaN.
         for transform in self._transforms:
             values = transform(values, inverse=True)
         return values

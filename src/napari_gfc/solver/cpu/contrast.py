@@ -25,7 +25,7 @@ def moments(plane: Tensor) -> tuple[Tensor, Tensor]:
         [row[0] if np.isfinite(row[0]) else row[np.isfinite(row).argmax()] for row in values]
     )
     origin = np.nan_to_num(origin, posinf=0, neginf=0)
-    count, first, second = sum(spread(_sums, values.shape[1], values.size, values, origin))
+    count, first, second = np.sum(spread(_sums, values.shape[1], values.size, values, origin), 0)
     mean = first / np.maximum(count, 1)
     deviation = np.sqrt(np.maximum(second / np.maximum(count, 1) - mean**2, 0))
     both = np.stack([origin + mean, deviation]).astype(values.dtype)
@@ -55,7 +55,7 @@ def add_to(change: Tensor, values: Tensor, less: Array | None = None) -> Tensor:
 def mean_outside(change: Tensor, inside: Tensor) -> Array:
     """Each channel's mean outside the mask."""
     values, marks = _flat(change), _flat(inside)[0].view(np.uint8)
-    sums = sum(spread(_sum_outside, marks.size, values.size, values, marks))
+    sums = np.sum(spread(_sum_outside, marks.size, values.size, values, marks), 0)
     return sums / max(marks.size - np.count_nonzero(marks), 1)
 
 

@@ -83,7 +83,7 @@ def _radices(size: int) -> list[int]:
 
 
 def _passes(radices: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
-    """Each pass as (radix, span, start, stop), in an order that finishes a stretch while in cache."""
+    """Each pass as (radix, span, start, stop), in an order that finishes a stretch in cache."""
     span = stop - start
     for done, radix in enumerate(radices, 1):
         yield radix, span, start, stop

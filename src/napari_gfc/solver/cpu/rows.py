@@ -6,9 +6,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from napari_gfc.solver.cpu.lanes import LANES, address, call, repeat, suffix
+from napari_gfc.solver.cpu.lanes import LANES, address, call, intrinsic, repeat, suffix
 from napari_gfc.solver.cpu.runtime import compiled
 
 _UNALIGNED = ir.IntType(32)(1)
