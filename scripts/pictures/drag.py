@@ -14,11 +14,12 @@ _POINTER = np.array([(0, 0), (0, 17), (4, 13), (7, 20), (10, 19), (7, 12), (12, 
 def make(folder: Path) -> None:
     """Write drag.webp."""
     with session("blend", "Blend") as (viewer, widget):
+        widget.controls["mode"].value = "mixed"
         widget.pick_up()
         settle(widget)
         sky = viewer.layers[0]
         corners = [on_canvas(viewer, corner) for corner in ((0, 0), sky.data.shape[:2])]
-        turn = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+        turn = np.linspace(0, 2 * np.pi, 36, endpoint=False)
         path = np.stack([110 - 50 * np.cos(turn) + 45 * np.sin(turn), 325 + 115 * np.cos(turn)], 1)
         frames = []
         send(viewer, "Press", path[0])

@@ -43,8 +43,12 @@ def make(folder: Path) -> None:
     """Write napari.jpg and tutorial-*.webp."""
     with session("blend", "Blend") as (viewer, widget):
         _shoot(viewer, widget, folder / "tutorial-blend.webp")
-        widget.apply()
+        viewer.window.resize(1400, 640)
+        widget.controls["mode"].value = "mixed"
+        widget.controls["pick_up"].native.click()
+        viewer.layers["cut-out"].affine = [[1.6, -0.2, 113], [0.2, 1.6, -385], [0, 0, 1]]
         settle(widget)
+        viewer.reset_view()
         _shoot(viewer, widget, folder / "napari.jpg")
     with session("photograph", "Merge edges (GDM)") as (viewer, widget):
         widget.controls["preview"].value = widget.controls["paint"].value = True

@@ -47,12 +47,8 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         self.live = Preview(self.native, self.viewer, self.call, self.status.note)
         common, rare = self.common(), self.rare()
         self._settings = list(controls.leaves([*common, *rare]))
-        folded = controls.form([*rare, *self._recipe_buttons()])
-        shown = [controls.form(common), *self._actions(), *self.status.members]
-        self._parts = [
-            *shown,
-            folded,
-        ]  # Qt holds their widgets, but not what magicgui wraps them in.
+        shown, folded = [*common, *self._actions(), *self.status.members], [*rare, self._recipes()]
+        self._parts = shown + folded  # Qt keeps their widgets alive, but not magicgui's wrappers.
         self.controls = {each.name: each for each in controls.leaves(self._parts)}
         self.panel, self.margins = Panel(shown, folded), (0, 0, 0, 0)
         self.native.layout().addWidget(self.panel)
@@ -156,9 +152,9 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
             ),
         ]
 
-    def _recipe_buttons(self) -> list[Any]:
+    def _recipes(self) -> Any:
         recipes = RecipeActions(self.native, self.viewer, self.call, self.apply)
-        return [controls.row(*(self.button(*each) for each in recipes.buttons()))]
+        return controls.row(*(self.button(*each) for each in recipes.buttons()))
 
     def _connect(self) -> None:
         for control in self._settings:

@@ -54,16 +54,8 @@ def row(*controls: Any) -> Any:
     return container
 
 
-def form(members: Sequence[Any]) -> Any:
-    """Controls one above the other, with their labels in a column."""
-    container: Any = widgets.Container()
-    container.extend(members)  # Given to the constructor, their labels would not line up.
-    container.margins = (0, 0, 0, 0)
-    return container
-
-
 def leaves(members: Sequence[Any]) -> Iterator[Any]:
-    """The controls themselves, out of their rows and forms."""
+    """The controls themselves, out of their rows."""
     for member in members:
         yield from leaves(member) if isinstance(member, widgets.Container) else [member]
 

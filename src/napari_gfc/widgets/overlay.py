@@ -54,12 +54,12 @@ class Overlay:
         wanted, selected = max(pictures, default=-1) + 1, list(selection)
         if self.layer not in layers:
             modes = [layer.mode for layer in selected]
-            layers.insert(wanted, self.layer)
+            layers.append(self.layer)  # Inserting lower down makes napari's list warn.
             selection.clear()
             selection.update(selected)
             for layer, mode in zip(selected, modes, strict=True):
                 layer.mode = mode
-        elif layers.index(self.layer) != wanted:
+        if layers.index(self.layer) != wanted:
             layers.move(layers.index(self.layer), wanted)
 
 

@@ -3,26 +3,26 @@
 from collections.abc import Sequence
 from typing import Any
 
+from magicgui import widgets
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QFrame, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFormLayout, QFrame, QPushButton, QScrollArea, QVBoxLayout, QWidget
+
+_UNLABELLED = (widgets.CheckBox, widgets.PushButton, widgets.Label, widgets.ProgressBar)
 
 
 class Panel(QScrollArea):
     """It scrolls when short of height, so that open widgets never push the window off screen."""
 
-    def __init__(self, shown: Sequence[Any], folded: Any) -> None:
+    def __init__(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
         super().__init__()
-        self._content = QWidget()
-        self._folded, self.more = folded, QPushButton()
+        self._content, self._folded, self.more = QWidget(), _form(folded), QPushButton()
         self.more.setCheckable(True)
         self.more.setStyleSheet("text-align: left; background: none")
         self.more.toggled.connect(self._unfold)
         column = QVBoxLayout(self._content)
         column.setContentsMargins(4, 4, 4, 4)
-        for member in shown:
-            column.addWidget(member.native)
-        column.addWidget(self.more)
-        column.addWidget(folded.native)
+        for part in (_form(shown), self.more, self._folded):
+            column.addWidget(part)
         column.addStretch()
         self._unfold(False)
         self.setFrameShape(QFrame.Shape.NoFrame)
@@ -30,9 +30,15 @@ class Panel(QScrollArea):
         self.setWidgetResizable(True)
         self.setWidget(self._content)
 
+    def show_row(self, control: Any, shown: bool) -> None:
+        """Show or hide a control together with its label."""
+        label = control.native.parent().layout().labelForField(control.native)
+        for part in (label, control.native):
+            part.setVisible(shown)
+
     def _unfold(self, shown: bool) -> None:
         self.more.setText(f"{'▾' if shown else '▸'} More options and recipes")
-        self._folded.visible = shown
+        self._folded.setVisible(shown)
 
     def sizeHint(self) -> QSize:  # noqa: N802
         return QSize(self.minimumSizeHint().width(), self._content.sizeHint().height())
@@ -47,3 +53,16 @@ class Panel(QScrollArea):
         if event.type() == QEvent.Type.LayoutRequest:  # The content wants another size.
             self.updateGeometry()
         return super().eventFilter(watched, event)
+
+
+def _form(controls: Sequence[Any]) -> QWidget:
+    """Controls one above the other, with their labels in a column."""
+    form = QFormLayout(whole := QWidget())
+    form.setContentsMargins(0, 0, 0, 0)
+    form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for control in controls:
+        if isinstance(control, _UNLABELLED) or not control.label:
+            form.addRow(control.native)
+        else:
+            form.addRow(control.label, control.native)
+    return whole

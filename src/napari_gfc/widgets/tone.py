@@ -70,4 +70,5 @@ class ToneWidget(EditWidget):
         for effect, names in _OWN_CONTROLS.items():
             for name in names:
                 suits = name not in _COLOURS or (image is not None and image.rgb)
-                self.controls[name].visible = suits and effect == self.controls["effect"].value
+                chosen = effect == self.controls["effect"].value
+                self.panel.show_row(self.controls[name], suits and chosen)
