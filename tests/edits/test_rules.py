@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_gfc as gfc
@@ -109,6 +109,7 @@ IDLE = {
     "custom": lambda c, o: gfc.edit_gradient(c.image, lambda f: f, mask=c.mask, **o),
 }
 each_edit = pytest.mark.parametrize("name", EDITS)
+per_edit = settings(max_examples=settings.default.max_examples * 2 // 5)  # There are ten edits.
 
 
 def assert_alike(result, expected):
@@ -124,6 +125,7 @@ def assert_alike(result, expected):
 
 
 @each_edit
+@per_edit
 @given(case=cases(), layout=st.sampled_from(list(LAYOUTS)))
 def test_memory_layout_does_not_matter_and_inputs_are_not_changed(name, case, layout):
     arrays = {key: value for key, value in vars(case).items() if isinstance(value, np.ndarray)}
@@ -137,6 +139,7 @@ def test_memory_layout_does_not_matter_and_inputs_are_not_changed(name, case, la
 
 
 @pytest.mark.parametrize("name", IDLE)
+@per_edit
 @given(case=cases(), extreme=st.booleans())
 def test_an_idle_edit_returns_every_bit(name, case, extreme):
     if extreme and case.image.dtype.kind in "iu":
@@ -147,6 +150,7 @@ def test_an_idle_edit_returns_every_bit(name, case, extreme):
 
 
 @pytest.mark.parametrize("name", [name for name in EDITS if name != "wide blend"])
+@per_edit
 @given(case=cases(masked=True))
 def test_pixels_outside_the_mask_come_back_bit_for_bit(name, case):
     case = replace(case, offset=(0,) * len(case.axes))
@@ -155,6 +159,7 @@ def test_pixels_outside_the_mask_come_back_bit_for_bit(name, case):
 
 
 @each_edit
+@per_edit
 @given(
     case=cases(["f2", "f4", "f8"]),
     bad=st.sampled_from([np.nan, np.inf, -np.inf]),
@@ -170,6 +175,7 @@ def test_missing_values_stay_and_do_not_spread(name, case, bad, where):
 
 
 @each_edit
+@per_edit
 @given(case=cases(["u1", "i1", "u2", "i4"]))
 def test_integers_are_rounded_and_saturated(name, case):
     top = np.iinfo(case.image.dtype)
@@ -181,6 +187,7 @@ def test_integers_are_rounded_and_saturated(name, case):
 
 
 @each_edit
+@per_edit
 @given(case=cases())
 def test_a_batch_equals_its_planes(name, case):
     batch = [a for a in range(case.image.ndim) if a not in (*case.axes, case.channel_axis)]
@@ -199,6 +206,7 @@ def test_a_batch_equals_its_planes(name, case):
 
 
 @each_edit
+@per_edit
 @given(case=cases(), tracked=st.booleans())
 def test_tensors_agree_with_arrays(name, case, tracked):
     tensor = torch.tensor(case.image, requires_grad=tracked and case.image.dtype.kind == "f")
@@ -211,6 +219,7 @@ def test_tensors_agree_with_arrays(name, case, tracked):
 
 
 @pytest.mark.parametrize("name", LAZY)
+@per_edit
 @given(case=cases(), chunk=st.integers(3, 7), limit=st.sampled_from(["128MiB", "1KiB"]))
 def test_dask_agrees_with_arrays(name, case, chunk, limit):
     with dask.config.set({"array.chunk-size": limit, "scheduler": "synchronous"}):
