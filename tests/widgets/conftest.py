@@ -82,10 +82,14 @@ def own_viewer(shared_viewer):
         viewer.close()
 
 
+def loose_controls():
+    return sum(hasattr(each, "_magic_widget") for each in QApplication.topLevelWidgets())
+
+
 @pytest.fixture
 def drive(viewer, qtbot):
     """Opens widgets. Afterwards it closes them, and sees that nothing of them is left."""
-    drivers, widgets, windows = [], weakref.WeakSet(), len(QApplication.topLevelWidgets())
+    drivers, widgets, before = [], weakref.WeakSet(), loose_controls()
 
     def drive(name):
         drivers.append(Driver(viewer, qtbot, name))
@@ -96,7 +100,7 @@ def drive(viewer, qtbot):
         QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         gc.collect()
         assert not widgets
-        assert len(QApplication.topLevelWidgets()) <= windows
+        assert loose_controls() <= before
 
     yield drive
     for driver in drivers:

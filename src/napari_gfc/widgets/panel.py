@@ -44,10 +44,9 @@ class Panel(QScrollArea):
         return QSize(self.minimumSizeHint().width(), self._content.sizeHint().height())
 
     def minimumSizeHint(self) -> QSize:  # noqa: N802
-        own = super().minimumSizeHint()
         bar = self.verticalScrollBar()
         width = self._content.minimumSizeHint().width() + (bar.sizeHint().width() if bar else 0)
-        return QSize(width + 2 * self.frameWidth(), own.height())
+        return QSize(width + 2 * self.frameWidth(), 2 * self.fontMetrics().height())
 
     def eventFilter(self, watched: QObject | None, event: Any) -> bool:  # noqa: N802
         if event.type() == QEvent.Type.LayoutRequest:  # The content wants another size.
