@@ -80,19 +80,43 @@ def test_a_kill_leaves_nothing_that_looks_complete(tmp_path, name, left):
     assert [path.suffix for path in set(tmp_path.iterdir()) - before] == left
 
 
-def test_scheduler_runs_the_work_on_the_cluster(cli, images):
+@pytest.fixture(scope="module")
+def cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": False, "protocol": "tcp://"}
-    with (
-        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster,
-        dask.config.set({"array.chunk-size": "100KiB"}),
-    ):
+    with LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster:
+        yield cluster
+
+
+def test_scheduler_runs_a_global_solve_on_the_cluster(cli, images, cluster):
+    with dask.config.set({"array.chunk-size": "100KiB"}):
         cli(f"threshold stack.tif out.tif --volume --scheduler {cluster.scheduler_address}")
-        assert any("green" in name for name in cluster.scheduler.task_prefixes)
-        assert all(worker.state.executed_count for worker in cluster.workers.values())
-        cli("threshold stack.tif a.zarr")
-        Path("a.zarr/0/c/3/0/0").write_bytes(b"cut short")
-        line = f"heal a.zarr mask.png bad.tif --scheduler {cluster.scheduler_address}"
-        assert "a.zarr: is truncated or damaged" in cli(line, code=1).stderr
-    assert not Path("bad.tif").exists()
+    assert any("green" in name for name in cluster.scheduler.task_prefixes)
+    assert all(worker.state.executed_count for worker in cluster.workers.values())
     expected = gfc.threshold_gradient(images["stack"], axes=(0, 1, 2), spacing=(4, 1, 1))
     np.testing.assert_allclose(tifffile.imread("out.tif").astype(int), expected, atol=1)
+
+
+@pytest.mark.usefixtures("images")
+@pytest.mark.parametrize(
+    "line",
+    [
+        "blend stack.tif grey.png mask.png",
+        "merge stack.tif",
+        "heal stack.tif mask.png --grow 1",
+        "seams stack.tif --tiles halves.tif",
+        "deflicker stack.tif",
+    ],
+)
+def test_every_streaming_edit_travels_to_a_cluster(cli, cluster, line):
+    tifffile.imwrite("halves.tif", np.uint8(1 + np.indices((64, 80))[1] // 40))
+    cli(f"{line} here.tif")
+    cli(f"{line} there.tif --scheduler {cluster.scheduler_address}")
+    np.testing.assert_array_equal(tifffile.imread("there.tif"), tifffile.imread("here.tif"))
+
+
+@pytest.mark.usefixtures("images")
+def test_a_chunk_that_fails_on_a_worker_gets_one_line(cli, refused, cluster):
+    cli("threshold stack.tif a.zarr")
+    Path("a.zarr/0/c/3/0/0").write_bytes(b"cut short")
+    message = refused(f"heal a.zarr mask.png out.tif --scheduler {cluster.scheduler_address}")
+    assert "a.zarr: is truncated or damaged" in message

@@ -61,7 +61,8 @@ def edit_files(
             request = request_for(pictures)
         elif not setup.on_cluster:
             check_streamed(request)
-        data = run(request, device=setup.device, progress=progress)
+        # A lazy result reports while it is written, and its tasks could not take the bar along.
+        data = run(request, device=setup.device, progress=None if request.main.lazy else progress)
         if operation.yields != "intensities":
             data = request.on_all_axes(data)
         result = result_picture(pictures[main], request, data, recipe)
