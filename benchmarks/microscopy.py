@@ -219,7 +219,7 @@ def memory(folder):
     """In float32 planes."""
     print("Peak memory beyond input and output, in planes")
     print(f"  {'remove_seams, the brain':32}{in_new_process(_seams_held, folder):5.1f}")
-    for planes in 40, 400:
+    for planes in 40, 200:
         print(
             f"  {f'deflicker, {planes} × 1024²':32}{in_new_process(_deflicker_held, planes):5.1f}"
         )

@@ -39,7 +39,7 @@ class Cells:
         """Join the `sums` of all pieces. A cell with no finite value is NaN."""
         sums = np.zeros((*parts[0][1].shape[:2], *self.counts))
         for where, part in parts:
-            sums[(..., *where)] += part
+            sums[:, :, *where] += part
         return ratio(sums[0], sums[1], np.nan)
 
     def enlarged(self, box: Box, coarse: Values) -> Values:

@@ -75,12 +75,12 @@ def remove_seams(
     job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
     require_planes(job.layout)
     shading, lighting = checks.flag("shading", shading), Lighting.of(model, dark)
-    whole = reach is None
+    whole, steps = reach is None, job.spacing  # Tasks must not carry the job, and its image.
     # What remains once tiles are level varies along the seams, and so fades by itself.
     reach = job.reach(None) if whole else checks.reach_of(reach)
 
     def estimate(borders: Borders, frames: Frames, sums: list[Any]) -> list[Repair]:
-        seams = borders[borders.labels.all(0)]
+        seams = borders[np.logical_and(*borders.labels)]
         if not len(seams.axis):
             return []
         cells = frames.means(sums) if shading else [None] * len(seams.profile)
@@ -90,7 +90,7 @@ def remove_seams(
         ]
 
     def laplacian(box: Box, values: Values, repairs: list[Repair]) -> Values:
-        return np.array([r.laplacian(box, job.spacing) for r in repairs] or np.zeros_like(values))
+        return np.array([r.laplacian(box, steps) for r in repairs] or np.zeros_like(values))
 
     def change(box: Box, values: Values, labels: Values, rest: Values, repairs: Any) -> Values:
         if not repairs:

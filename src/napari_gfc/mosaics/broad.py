@@ -15,7 +15,7 @@ _DOUBT = 2.5  # The noise is counted this many times: a false shading is worse t
 
 def broad_shading(slopes: Slopes, glow: bool) -> Values:
     """The vignetting, and the glow if that is asked for, as ``(2, rows, columns)``."""
-    basis, degrees = _polynomials(slopes.weights.any((0, 1)))
+    basis, degrees = _polynomials(slopes.weights.sum((0, 1)) > 0)
     design = np.nan_to_num(cell_gradient(basis)).reshape(len(basis), -1)
     factors = [np.ones_like(slopes.dimness), slopes.dimness][: 1 + glow]
     maps = np.zeros((2, *basis.shape[1:]))
@@ -27,7 +27,7 @@ def broad_shading(slopes: Slopes, glow: bool) -> Values:
 def _polynomials(seen: Values) -> tuple[Values, Values]:
     """Legendre's over the cells that were seen, level beyond them; and their degrees."""
     lines = []
-    for shadow in seen.any(1), seen.any(0):
+    for shadow in seen.sum(1), seen.sum(0):
         first, last = np.flatnonzero(shadow)[[0, -1]]
         place = (np.arange(len(shadow)) - (first + last) / 2) / ((last - first + 1) / 2)
         lines.append(legendre.legvander(place.clip(-1.05, 1.05), _DEGREE).T)

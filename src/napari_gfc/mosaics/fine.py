@@ -21,7 +21,7 @@ def fine_shading(slopes: Slopes, maps: Values) -> Values:
         usual = ratio((weights * slopes.dimness).sum(0), weights.sum(0))
         field[1] = _agreed(residuals - field[0], weights, slopes.dimness - usual)
         field[0] -= field[1] * usual
-    return _integrated(field, weights.any(0)) if field.any() else np.zeros_like(maps)
+    return _integrated(field, weights.sum(0) > 0) if field.any() else np.zeros_like(maps)
 
 
 def _agreed(residuals: Values, weights: Values, factor: Values) -> Values:

@@ -44,7 +44,7 @@ class Frames:
             size[axis] = max(extents[axis].max() if np.isnan(whole) else whole, 1)
             start = np.where(np.isnan(start), end - size[axis], start)
             origins[axis] = np.where(np.isnan(start), low, start)
-        framed = (spans <= size[:, None] * (1 + 2 * _MARGIN)).all(0)
+        framed = (spans / size[:, None]).max(0) <= 1 + 2 * _MARGIN
         return cls(labels, origins, size, extents.prod(0), framed)
 
     @property

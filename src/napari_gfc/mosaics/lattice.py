@@ -1,5 +1,6 @@
 """The regular, slightly sheared grid on which a mosaic's seams lie."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -48,7 +49,7 @@ class Lattice:
 
 def best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) -> Lattice | None:
     """The lattice with the most evidence, however little that is."""
-    options = [_pitches(each, pitch and pitch[axis]) for axis, each in enumerate(evidence)]
+    options = [_pitches(evidence[axis], pitch[axis] if pitch else None) for axis in range(2)]
     if not all(options):
         return None
     # The pitch on one axis is the length of the other's steps of shear, so they go in turn.
@@ -109,7 +110,9 @@ def _comb(evidence: Evidence, near: float, run: float) -> tuple[float, float, fl
         reach = np.abs(shifts).max()
         wide = folded(pitch, np.arange(phases[0] - reach, phases[-1] + reach + 1))
         windows = np.lib.stride_tricks.sliding_window_view(wide, len(phases), 1)
-        total, count = sum(windows[:, shifts[:, k] + reach, k] for k in range(len(lines)))
+        total, count = functools.reduce(
+            np.add, (windows[:, shift + reach, k] for k, shift in enumerate(shifts.T))
+        )
         scores = ratio(total, np.sqrt(count))
         shear, phase = np.unravel_index(scores.argmax(), scores.shape)
         best = max(best, (scores.max(), phases[phase], pitch, shears[shear]), key=lambda b: b[0])

@@ -74,6 +74,6 @@ class Repair:
         light, tiles = self.lighting.light(self.seams.profile), self.frames.tile(self.seams.labels)
         changes = [
             self.change(row, tiles[int(offset > 0)], tuple(self.seams.places(offset)))
-            for row, offset in zip(light, OFFSETS, strict=True)
+            for row, offset in zip(light, OFFSETS.tolist(), strict=True)
         ]
         return self.lighting.level(light) + changes

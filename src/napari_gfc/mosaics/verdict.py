@@ -44,9 +44,10 @@ def _convincing(lattice: Lattice, evidence: Sequence[Evidence], given: bool) -> 
         shifts = np.arange(min(WANDER, pitch // 4) + 1, pitch // 2 + 1)
         rival = lattice.score(evidence, axis, np.concatenate([shifts, -shifts])).max()
         if given:
-            seen = strength > max(7, 1.5 * rival)
+            seen = bool(strength > max(7, 1.5 * rival))
         else:
-            seen = strength > max(10, 2.2 * rival) and rest > 7 and pitch < 0.51 * shape[axis]
+            repeated = rest > 7 and pitch < 0.51 * shape[axis]
+            seen = bool(repeated and strength > max(10, 2.2 * rival))
         if not seen:
             break
-    return bool(seen)
+    return seen
