@@ -109,6 +109,11 @@ def test_an_odd_layer_name_stays_text(name, tmp_path, monkeypatch):
     assert_array_equal(run_script(layers.as_python(recipe), viewer, monkeypatch).data, result.data)
 
 
+def test_another_spelling_of_a_number_or_an_accent_is_the_same_recipe(viewer):
+    respelt = RECIPE | {"format": 1.0, "inputs": RECIPE["inputs"] | {"mask": "re\u0301gion"}}
+    assert_array_equal(layers.replay(respelt, viewer).data, layers.replay(RECIPE, viewer).data)
+
+
 def test_a_python_function_is_recorded_but_not_replayed(viewer):
     recipe = layers.edit_gradient(viewer.layers["photo"], abs).metadata["napari_gfc"]
     assert recipe["parameters"]["function"] == {"function": "abs"}
@@ -126,7 +131,8 @@ def test_a_python_function_is_recorded_but_not_replayed(viewer):
         ({"parameters": []}, "'parameters' is damaged"),
         ({"parameters": {"store": "x.zarr"}}, "sets 'store', which blend does not take"),
         ({"parameters": {"offset": [float("nan"), 0]}}, "'offset' is damaged"),
-        ({"parameters": {"offset": [1e200, 0]}}, "wholly outside"),
+        ({"parameters": {"offset": [1e14, 0]}}, "wholly outside"),
+        ({"parameters": {"spacing": [1e-300, 1]}}, "'spacing' is damaged"),
         ({"parameters": {"mode": "best"}}, "mode is 'best'"),
         ({"parameters": {"placement": {"source": [[0] * 3] * 3}}}, "must be an invertible matrix"),
         ({"parameters": {"placement": {"other": []}}}, "must map inputs to matrices"),

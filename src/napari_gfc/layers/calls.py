@@ -1,10 +1,10 @@
 """An edit of layers, in three steps: read them, compute on any thread, and make the new layer."""
 
 import os
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from napari.layers import Layer
 
 from napari_gfc.layers.geometry import between, spacing_of
@@ -26,9 +26,7 @@ class Call:
         self.layers: dict[str, Layer] = {}
         for role in operation.roles:
             value: Any = arguments.get(role)
-            numbers = (
-                role in ("tiles", "shape") and not isinstance(value, Layer) and np.ndim(value) < 2
-            )
+            numbers = role in ("tiles", "shape") and getattr(value, "ndim", 0) < 2
             if role in operation.required or not (value is None or numbers):
                 check_type(role, value)
                 self.layers[role] = value
@@ -51,11 +49,13 @@ class Call:
     def from_recipe(cls, recipe: Recipe, viewer: Any) -> "Call":
         """The call that a recipe describes, on the viewer's layers of the same names."""
         operation = checked(recipe)
-        layers = {layer.name: layer for layer in viewer.layers}
+        layers = {_composed(layer.name): layer for layer in viewer.layers}
+        layers |= {layer.name: layer for layer in viewer.layers}
+        inputs = {}
         for role, name in recipe["inputs"].items():
-            if name not in layers:
+            inputs[role] = layers.get(name, layers.get(_composed(name)))
+            if inputs[role] is None:
                 raise ValueError(f"the recipe's {role} is {name!r}, and no layer has that name")
-        inputs = {role: layers[name] for role, name in recipe["inputs"].items()}
         return cls(operation.name, {**recipe["parameters"], **inputs})
 
     def recipe(self) -> Recipe:
@@ -73,6 +73,11 @@ class Call:
         return self.inheritance.layer(
             data, f"{first.name} {self.request.operation.suffix}", {KEY: self.recipe()}
         )
+
+
+def _composed(name: str) -> str:
+    """Layers are named after files, whose accents macOS keeps as separate characters."""
+    return unicodedata.normalize("NFC", name)
 
 
 def call(name: str, arguments: dict[str, Any]) -> Any:

@@ -22,6 +22,9 @@ KEY = "napari_gfc"
 
 _MOST_BYTES = 1_000_000
 _DEEPEST = 4
+# The least and greatest size of a number that is not zero. Beyond them arithmetic overflows.
+_ORDINARY = 1e-15, 1e15
+_SIZES = {"placement": (0, 1e15), **dict.fromkeys(("reach", "value_range", "dark"), (0, 1e100))}
 
 Recipe = dict[str, Any]
 
@@ -59,7 +62,12 @@ def checked(recipe: Any) -> Operation:
     """The operation of a sound recipe. Anything else is a ValueError that says what is wrong."""
     if not isinstance(recipe, Mapping):
         raise ValueError(f"a recipe is a JSON object, but this is {reprlib.repr(recipe)}")
-    kinds = {"format": int, "operation": str, "parameters": Mapping, "inputs": Mapping}
+    kinds: dict[str, Any] = {
+        "format": int | float,
+        "operation": str,
+        "parameters": Mapping,
+        "inputs": Mapping,
+    }
     for key, kind in kinds.items():
         if key not in recipe:
             raise ValueError(f"the recipe has no {key!r}")
@@ -91,18 +99,18 @@ def checked(recipe: Any) -> Operation:
             raise ValueError(
                 f"the recipe's {name!r} was a Python function, which no recipe holds; call it again"
             )
-        if not _is_plain(value, _DEEPEST):
+        if not _is_plain(value, _DEEPEST, _SIZES.get(name, _ORDINARY)):
             raise ValueError(f"the recipe's parameter {name!r} is damaged: {reprlib.repr(value)}")
     return operation
 
 
-def _is_plain(value: Any, depth: int) -> bool:
+def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
     if isinstance(value, Mapping):
         value = [*value.keys(), *value.values()]
     if isinstance(value, list | tuple):
-        return depth > 0 and all(_is_plain(entry, depth - 1) for entry in value)
+        return depth > 0 and all(_is_plain(entry, depth - 1, sizes) for entry in value)
     if isinstance(value, int | float):
-        return -1e300 < value < 1e300
+        return value == 0 or sizes[0] <= abs(value) <= sizes[1]
     return value is None or isinstance(value, str)
 
 

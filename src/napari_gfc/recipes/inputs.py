@@ -46,6 +46,11 @@ class Input:
     def lazy(self) -> bool:
         return hasattr(self.data, "dask")
 
+    @property
+    def varies(self) -> list[bool]:
+        """For each of the main input's axes, whether this one changes along it."""
+        return [bool(column.any()) for column in self.matrix[:-1, :-1].T]
+
     def seen_from(self, corner: Sequence[float]) -> "Input":
         """The same input, for a main input whose indices start at `corner`."""
         return replace(self, matrix=self.matrix @ translation(corner))

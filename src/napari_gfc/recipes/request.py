@@ -105,7 +105,7 @@ class Request:
         mask, samples = self.inputs["mask"], math.prod(side.stop - side.start for side in box)
         made = mask.kind == "shapes" or self.parameters.get("grow") or not whole_pixel_shift(mask)
         if made and self.main.lazy and samples > _LARGEST_MASK:
-            return in_blocks(self._mask_at_once, box, mask.matrix[:-1, :-1].any(0).tolist())
+            return in_blocks(self._mask_at_once, box, mask.varies)
         return self._mask_at_once(box)
 
     def _mask_at_once(self, box: Box) -> Any:

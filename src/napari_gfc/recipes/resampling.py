@@ -63,8 +63,9 @@ def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
                 part.astype(_floats(part)) if np.isnan(fill) else part, widths, constant_values=fill
             )
         return part[(None,) * lead]
-    varies = source.matrix[:-1, :-1].any(0).tolist()
-    shape = [side.stop - side.start if used else 1 for side, used in zip(box, varies, strict=True)]
+    shape = [
+        side.stop - side.start if used else 1 for side, used in zip(box, source.varies, strict=True)
+    ]
     matrix = source.matrix @ translation([side.start for side in box])
     # Only the part under the box is read, with room for the blur that shrinking needs.
     blur = (

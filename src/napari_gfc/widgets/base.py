@@ -89,7 +89,7 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
 
     def arguments(self) -> dict[str, Any]:
         """The operation's arguments, as the controls stand."""
-        values = {}
+        values: dict[str, Any] = {}
         for control in self._settings:
             if isinstance(control, LayerChoice) and control.required and control.value is None:
                 raise ValueError(f"Open or choose a layer for “{control.label}”.")

@@ -4,15 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject
-from qtpy.QtWidgets import QWidget
 
 
 class Departure(QObject):
     """Calls `hidden` when the widget is hidden, and `closed` when it or its window closes."""
 
-    def __init__(
-        self, widget: QWidget, hidden: Callable[[], None], closed: Callable[[], None]
-    ) -> None:
+    def __init__(self, widget: Any, hidden: Callable[[], None], closed: Callable[[], None]) -> None:
         super().__init__(widget)
         self._hidden, self._closed = hidden, closed
         widget.installEventFilter(self)

@@ -24,7 +24,7 @@ class Preview(QObject):
 
     def __init__(
         self,
-        parent: QObject,
+        parent: Any,
         viewer: Any,
         make_call: Callable[[], Call],
         say: Callable[[Any], None],

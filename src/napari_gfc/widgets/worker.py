@@ -34,7 +34,7 @@ class Worker(QObject):
     busy_changed = Signal(bool)
     _ended = Signal(object)
 
-    def __init__(self, parent: QObject) -> None:
+    def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
         self._running: _Job | None = None
