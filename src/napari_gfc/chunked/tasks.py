@@ -51,7 +51,9 @@ def _own_threads() -> contextlib.AbstractContextManager[Any]:
 
     OpenMP's limit holds for the calling thread alone, and only while the task runs.
     """
-    if distributed := sys.modules.get("distributed"):
+    if "distributed" in sys.modules:
+        import distributed  # This waits, if another thread is still loading it.
+
         with contextlib.suppress(ValueError):
             distributed.get_worker()
             torch.get_num_threads()  # torch sets a thread's limit at its first call there.

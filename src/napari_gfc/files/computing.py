@@ -39,7 +39,9 @@ def store(data: da.Array, target: Any) -> None:
 
 
 def _client() -> Any:
-    if distributed := sys.modules.get("distributed"):
+    if "distributed" in sys.modules:
+        import distributed  # This waits, if another thread is still loading it.
+
         with suppress(ValueError):
             return distributed.default_client()
     return None
