@@ -133,6 +133,7 @@ def test_a_python_function_is_recorded_but_not_replayed(viewer):
         ({"parameters": {"offset": [float("nan"), 0]}}, "'offset' is damaged"),
         ({"parameters": {"offset": [1e14, 0]}}, "wholly outside"),
         ({"parameters": {"spacing": [1e-300, 1]}}, "'spacing' is damaged"),
+        ({"parameters": {"offset": [[1], 2]}}, "'offset' is damaged"),
         ({"parameters": {"mode": "best"}}, "mode is 'best'"),
         ({"parameters": {"placement": {"source": [[0] * 3] * 3}}}, "must be an invertible matrix"),
         ({"parameters": {"placement": {"other": []}}}, "must map inputs to matrices"),
@@ -218,4 +219,6 @@ def test_any_parameter_gives_a_finite_result_or_an_error_that_names_a_cause(view
     else:
         assert np.isfinite(result.data).all()
         return
-    assert any(word in message for word in (name, "must", "overlap", "memory", "grid")), message
+    assert any(word in message for word in (name, "must", "overlap", "memory", "grid", "mask")), (
+        message
+    )

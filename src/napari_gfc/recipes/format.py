@@ -106,9 +106,11 @@ def checked(recipe: Any) -> Operation:
 
 def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
     if isinstance(value, Mapping):
-        value = [*value.keys(), *value.values()]
+        return depth > 0 and all(_is_plain(e, depth - 1, sizes) for e in (*value, *value.values()))
     if isinstance(value, list | tuple):
-        return depth > 0 and all(_is_plain(entry, depth - 1, sizes) for entry in value)
+        lengths = {len(entry) if isinstance(entry, list | tuple) else None for entry in value}
+        even = depth > 0 and len(lengths) <= 1
+        return even and all(_is_plain(entry, depth - 1, sizes) for entry in value)
     if isinstance(value, int | float):
         return value == 0 or sizes[0] <= abs(value) <= sizes[1]
     return value is None or isinstance(value, str)

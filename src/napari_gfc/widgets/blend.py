@@ -84,13 +84,10 @@ class BlendWidget(EditWidget):
             layer.visible = False
         handle = self.viewer.add_layer(self._cut_out.layer)
         handle.mode = "transform"
-        for emitter in (
-            handle.events.affine,
-            handle.events.translate,
-            handle.events.scale,
-            handle.events.rotate,
-        ):
-            emitter.connect(self.live.refresh)
+        # The viewer would work out its sliders' ranges anew for every move of the mouse.
+        handle.events.affine.disconnect(self.viewer)
+        for name in ("affine", "translate", "scale", "rotate"):
+            handle.events[name].connect(self.live.refresh)
         self.controls["put_back"].enabled = self.controls["preview"].value = True
         self._show_cut_out()
         self.live.refresh()
