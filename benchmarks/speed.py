@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import time
 import warnings
 
 import cv2
@@ -83,21 +84,25 @@ def blend_table():
             blended = pietorch.blend_wide(*tensors, torch.tensor(corner), False, channels_dim=2)
             return blended.clamp(0, 255).byte().numpy()
 
-        def jacobi(source, target=target, counts=counts, corner=corner):
+        def jacobi(source, steps, target=target, counts=counts, corner=corner):
             processor = GridProcessor("src", "numba")
             processor.reset(source, counts, target.copy(), (0, 0), tuple(corner))
-            return processor.step(5000)[0]
+            return processor.step(steps)[0]
 
         contenders = {"ours": ours, "cv2.seamlessClone": opencv}
         contenders |= {"pietorch.blend_wide": wide} if extent == "image" else {}
         for name, contender in contenders.items():
             require(name, abs(contender(brighter)[box] - target[box].astype(float)).mean(), 2)
         source = photograph(size, data.chelsea)
-        if size == (200, 300):  # Jacobi iteration does not finish, so its error is told instead.
-            error = abs(jacobi(source)[box] - ours(source)[box].astype(float))[mask].mean()
-            contenders[f"fpie, 5000 steps, {error:.1f} levels off"] = jacobi
         timed = {name: functools.partial(each, source) for name, each in contenders.items()}
-        report(f"blend, mask of {size}, extent {extent!r}", race(timed, 5))
+        seconds = race(timed, 9)
+        if size == (200, 300):  # Jacobi iteration does not finish, so its error is told instead.
+            jacobi(source, 1)
+            start, rough = time.perf_counter(), jacobi(source, 5000)
+            taken = time.perf_counter() - start
+            error = abs(rough[box] - ours(source)[box].astype(float))[mask].mean()
+            seconds[f"fpie, 5000 steps, {error:.1f} levels off"] = taken
+        report(f"blend, mask of {size}, extent {extent!r}", seconds)
 
 
 def threshold_table():

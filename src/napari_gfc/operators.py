@@ -48,7 +48,7 @@ def gradient(image: Array, *, axes: Axes = None, spacing: Spacing = None) -> Arr
     """
     image = as_array("image", image)
     layout = Layout.of("image", image.shape, axes)
-    steps, values = layout.steps(spacing), _finite("image", layout.arrange(_floats(image)))
+    steps, values = layout.steps(spacing), require_finite("image", layout.arrange(_floats(image)))
 
     def component(index: int) -> Array:
         def step(values: Tensor) -> Tensor:
@@ -200,13 +200,13 @@ def match_contrast(image: Array, reference: Array, *, axes: Axes = None) -> Arra
             f"{tuple(image.shape)}; they must match"
         )
     layout = Layout.of("image", image.shape, axes)
-    values = _finite("image", layout.arrange(_floats(image)))
+    values = require_finite("image", layout.arrange(_floats(image)))
     if is_lazy(image):
         reference = da.asarray(reference if is_lazy(reference) else to_numpy(reference))
         reference = reference.astype(values.dtype)
     else:
         reference = to_tensor(reference, values.dtype, values.device)
-    wanted = _finite("reference", layout.arrange(reference))
+    wanted = require_finite("reference", layout.arrange(reference))
     return _like(image, layout.restore(contrast.match_contrast(values, wanted, len(layout.solved))))
 
 
@@ -229,7 +229,7 @@ def _device(device: Device, given: Array) -> Device:
     return device if is_lazy(given) else chosen  # A worker chooses among its own devices.
 
 
-def _finite(name: str, values: Array) -> Array:
+def require_finite(name: str, values: Array) -> Array:
     """Refuse NaN and infinity: now, or when a dask array is computed."""
 
     def checked(block: Any, window: Any = None) -> Any:
@@ -241,16 +241,18 @@ def _finite(name: str, values: Array) -> Array:
         return map_tasks("finite", checked, values, dtype=values.dtype)
     if in_host_memory(values):
         checked(to_numpy(values))
-    elif not values.is_meta and type(values) is Tensor:
+    elif isinstance(values, np.ndarray) or (type(values) is Tensor and not values.is_meta):
         checked(values)
     return values
 
 
 def _solve(name: str, laplacian: Array, equation: Equation, centred: bool, device: Device) -> Array:
     if is_lazy(laplacian):
-        return solve(_finite(name, laplacian), equation, centred=centred, device=device)
+        return solve(require_finite(name, laplacian), equation, centred=centred, device=device)
     solution = solve(laplacian, equation, centred=centred, device=device)
-    _finite(name, solution[(..., *[slice(1)] * len(equation.shape))])  # A NaN reaches every pixel.
+    require_finite(
+        name, solution[(..., *[slice(1)] * len(equation.shape))]
+    )  # A NaN reaches every pixel.
     return solution
 
 
@@ -268,5 +270,5 @@ def _laplacian(field: Array, layout: Layout, steps: Sequence[float], stencil: st
     def step(*components: Tensor) -> Tensor:
         return laplacian_of(torch.stack(components), steps, stencil)
 
-    components = map(layout.arrange, _finite("field", _floats(field)))
+    components = map(layout.arrange, require_finite("field", _floats(field)))
     return local(step, *components, ndim=len(steps), halo=1)

@@ -43,3 +43,8 @@ def test_unsigned_slopes_can_be_flipped():
 def test_slopes_of_different_shapes_are_refused():
     with pytest.raises(ValueError, match=r"slope_x has shape \(50, 80\) but slope_y"):
         gfc.integrate_slopes(DOWN, ACROSS.T)
+
+
+def test_a_missing_slope_is_named():
+    with pytest.raises(ValueError, match="slope_x holds NaN"):
+        gfc.integrate_slopes(np.zeros((3, 4)), np.full((3, 4), np.nan))

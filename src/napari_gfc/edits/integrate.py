@@ -11,7 +11,7 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy, stacked, to_numpy
 from napari_gfc.arrays.layout import Axes, Spacing
-from napari_gfc.operators import solve_gradient
+from napari_gfc.operators import require_finite, solve_gradient
 
 
 def integrate_slopes(
@@ -62,14 +62,15 @@ def integrate_slopes(
         )
     working = working_dtype(y.dtype, x.dtype)
 
-    def signed(slope: Array, flip: bool) -> Any:
+    def signed(name: str, slope: Array, flip: bool) -> Any:
         if isinstance(y, Tensor):
             slope = to_tensor(slope, working, y.device)
         else:
             slope = (slope if is_lazy(slope) else to_numpy(slope)).astype(numpy_dtype(working))
-        return -slope if flip else slope
+        return require_finite(name, -slope if flip else slope)
 
-    y, x = signed(y, checks.flag("flip_y", flip_y)), signed(x, checks.flag("flip_x", flip_x))
+    y = signed("slope_y", y, checks.flag("flip_y", flip_y))
+    x = signed("slope_x", x, checks.flag("flip_x", flip_x))
     if checks.flag("swap", swap):
         y, x = x, y
     angle = math.radians(checks.number("rotation", rotation))

@@ -9,6 +9,7 @@ import itertools
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,6 +17,8 @@ from typing import Any
 import torch
 
 _SAMPLES_PER_THREAD = 100_000  # Less work than this is done before a thread has woken.
+_NOISE = 1.1  # Sharing has lost time if it took this many times as long as one thread would.
+_REST, _LONGEST_REST = 200, 1.0  # Helpers then rest that many times the loss, up to these seconds.
 
 
 class _Helpers:
@@ -26,12 +29,18 @@ class _Helpers:
     """
 
     def __init__(self) -> None:
+        self.resting_until = 0.0
         self._kept_off: dict[int, int | None] = {}
         self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._enlist)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
 
     def _enlist(self) -> None:
         self._kept_off[threading.get_native_id()] = None
+
+    def rest_after(self, lost: float) -> None:
+        """On a busy machine, waiting for a helper costs more than it saves."""
+        if lost > 0:
+            self.resting_until = time.perf_counter() + min(_REST * lost, _LONGEST_REST)
 
     def step_aside(self) -> None:
         if sys.platform == "linux" and self._core is not None:
@@ -64,8 +73,16 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
         finally:
             _this_thread.has_share = False
 
-    _helpers.step_aside()
     own, *others = itertools.pairwise(count * thread // threads for thread in range(threads + 1))
+    start = time.perf_counter()
+    if start < _helpers.resting_until:
+        return [run(share) for share in (own, *others)]  # The same shares, so the same rounding.
+    _helpers.step_aside()
     offered = [(share, _helpers.pool.submit(run, share)) for share in others]
+    began = time.perf_counter()
+    results = [run(own)]
+    alone = (time.perf_counter() - began) * threads
     # A share that no thread has started is taken back, so a busy pool never holds a caller up.
-    return [run(own), *(run(share) if job.cancel() else job.result() for share, job in offered)]
+    results += [run(share) if job.cancel() else job.result() for share, job in offered]
+    _helpers.rest_after(lost=time.perf_counter() - start - alone * _NOISE)
+    return results
