@@ -9,6 +9,7 @@ install   try an install in a new environment: wheel, sdist or git
 """
 
 import argparse
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -33,7 +34,10 @@ def test(*arguments):
     run(python, "-m", "ruff", "format", "--check")
     run(python, "-m", "mypy")
     run(python.with_name("lint-imports"))
-    run(python, "-m", "pytest", "--quiet", "--numprocesses=auto", "--maxprocesses=4", *arguments)
+    # Every core has a worker, so idle threads of torch and BLAS must not spin.
+    variables = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"} | os.environ
+    workers = "--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal"
+    run(python, "-m", "pytest", "--quiet", *workers, *arguments, env=variables)
 
 
 def bench(*arguments):

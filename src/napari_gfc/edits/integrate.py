@@ -51,8 +51,8 @@ def integrate_slopes(
 
     Examples
     --------
-    >>> integrate_slopes(np.zeros((1, 3)), np.full((1, 3), 2.0), spacing=(1, 0.5))
-    array([[-1.,  0.,  1.]])
+    >>> integrate_slopes(np.zeros((1, 3)), np.full((1, 3), 2.0), spacing=(1, 0.5)) + 2
+    array([[1., 2., 3.]])
     """
     y, x = as_array("slope_y", slope_y), as_array("slope_x", slope_x)
     if tuple(y.shape) != tuple(x.shape):
