@@ -314,8 +314,19 @@ def test_derivatives_are_right(name, masked, random):
         ({"axes": (0, 5)}, "axes is 5"),
         ({"channel_axis": 1}, "holds channels"),
         ({"spacing": (1, -1)}, "spacing is -1"),
+        ({"spacing": (1, 1e-9)}, r"within 10000 times each other"),
+        ({"spacing": (1, 10**400)}, r"within ±1e\+100"),
     ],
 )
 def test_bad_input_is_named(name, bad, words):
     with pytest.raises((TypeError, ValueError), match=words):
         replace(plain_case(np.ones((3, 4)), axes=(0, 1)), **bad)(EDITS[name])
+
+
+@each_edit
+@pytest.mark.parametrize("spacing", [(1, 16), (1, 1e4), (1e-12, 1e-15)], ids=str)
+@pytest.mark.parametrize("masked", [False, True])
+def test_unequal_spacing_does_not_magnify_rounding(name, spacing, masked, random):
+    image, mask = random.integers(0, 99, (30, 40)).astype("f4"), random.random((30, 40)) < 0.7
+    case = plain_case(image, axes=(0, 1), mask=mask if masked else None, spacing=spacing)
+    assert_alike(case(EDITS[name]), case(EDITS[name], dtype="f8").astype("f4"))

@@ -2,8 +2,11 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Collection, Iterable
 from typing import Any
+
+_LARGEST = 1e100  # The square of any number given must exist.
 
 
 def _scalar(value: Any) -> Any:
@@ -16,6 +19,8 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} is {value!r}; it must be a number")
+    if _LARGEST < abs(value) < math.inf:
+        raise ValueError(f"{name} is {reprlib.repr(value)}; it must be within ±{_LARGEST:g}")
     if not (low <= float(value) <= high and math.isfinite(value)):
         wanted = f"between {low:g} and {high:g}" if high < math.inf else "finite"
         floor = f" and at least {low:g}" if low > -math.inf and high == math.inf else ""
@@ -64,6 +69,6 @@ def flag(name: str, value: Any) -> bool:
 
 def reach_of(value: Any) -> float | None:
     """A length above zero. `None` and infinity both mean no pull."""
-    if value is None or (isinstance(value, float) and value == math.inf):
+    if value is None or (isinstance(value, float) and value > _LARGEST):
         return None
-    return min(max(positive("reach", value), 1e-100), 1e100)  # Its square must exist.
+    return max(positive("reach", value), 1 / _LARGEST)

@@ -13,6 +13,8 @@ Axes = int | Sequence[int] | None
 Spacing = float | Sequence[float] | None
 ChannelAxis = int | str | None
 
+_FINEST, _MOST_UNEQUAL = 1e-15, 1e4  # Beyond these, rounding loses the Laplacian or an axis.
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -115,7 +117,13 @@ class Layout:
         if spacing is None or not isinstance(spacing, Iterable):
             spacing = [1.0 if spacing is None else spacing] * count
         entries = checks.several("spacing", spacing, count, "each solved axis")
-        return tuple(checks.positive("an entry of spacing", step) for step in entries)
+        steps = tuple(checks.positive("an entry of spacing", step) for step in entries)
+        if min(steps) < _FINEST or max(steps) > min(_MOST_UNEQUAL * min(steps), 1 / _FINEST):
+            raise ValueError(
+                f"spacing is {steps}; its entries must lie between {_FINEST:g} and "
+                f"{1 / _FINEST:g}, and within {_MOST_UNEQUAL:g} times each other"
+            )
+        return steps
 
     def relative_steps(self, spacing: Spacing) -> tuple[float, ...]:
         """The steps in pixels of the finest axis."""

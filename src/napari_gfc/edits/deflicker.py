@@ -36,7 +36,9 @@ _Reader = Callable[[Array], Values]
 
 def support(smoothing: float) -> int:
     """How many planes on each side a plane of `deflicker`'s result depends on."""
-    return math.ceil(3 * checks.positive("smoothing", smoothing))
+    return math.ceil(
+        3 * checks.number("smoothing", checks.positive("smoothing", smoothing), 0.01, 1e4)
+    )
 
 
 def deflicker(

@@ -19,6 +19,7 @@ from napari_gfc.chunked.planewise import Planewise, Progress
 from napari_gfc.edits.plane import Plane
 
 _COUNT_TOLERANCE = 0.1  # The last step of a masked solve; what it leaves is several times less.
+_UNEQUAL = 16  # Rounding grows with the square of the spacing's ratio; past this it would show.
 
 
 class Job:
@@ -40,7 +41,8 @@ class Job:
         self.layout = Layout.of(name, self.image.shape, axes, channel_axis)
         self.spacing = self.layout.relative_steps(spacing)
         self.dtype = result_dtype(dtype, self.image)
-        self.working = working_dtype(self.image.dtype, self.dtype)
+        widest = np.float64 if max(self.spacing) > _UNEQUAL else np.float32
+        self.working = working_dtype(self.image.dtype, self.dtype, widest)
         choose_device(device, self.image, self.working)
         if not (progress is None or callable(progress)):
             raise TypeError(f"progress is {progress!r}; it must be a function of (done, total)")

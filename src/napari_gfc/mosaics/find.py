@@ -85,10 +85,12 @@ def labels_of(colours: Array, pitch: Any, name: str) -> Array:
         tiling = Tiling.regular(pair, evidence)
     else:
         hint = f" with a pitch of {pitch}" if pair else ""
-        way = "check the pitch" if pair else f"pass the pixels from one tile to the next as {name}"
+        way = (
+            "give another pitch" if pair else "give the pitch: the pixels from one tile to the next"
+        )
         raise ValueError(
             f"no grid of tiles{hint} was found in image, whose planes have shape {shape}; "
-            f"{way}, or give remove_seams a label image of the tiles"
+            f"{way}, or a label image of the tiles"
         )
     if not is_lazy(colours):
         return tiling.labels(whole_box(shape))
@@ -99,7 +101,8 @@ def labels_of(colours: Array, pitch: Any, name: str) -> Array:
 def _pitch(name: str, pitch: Any) -> list[float] | None:
     if pitch is None:
         return None
-    entries = checks.several(name, pitch, 2, "each axis") if np.ndim(pitch) else [pitch] * 2
+    many = isinstance(pitch, list | tuple) or np.ndim(pitch)
+    entries = checks.several(name, pitch, 2, "each axis") if many else [pitch] * 2
     return [checks.number(name, entry, _LEAST_GIVEN_PITCH) for entry in entries]
 
 
