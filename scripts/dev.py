@@ -9,7 +9,6 @@ install   try an install in a new environment: wheel, sdist or git
 """
 
 import argparse
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -35,9 +34,9 @@ def test(*arguments):
     run(python, "-m", "mypy")
     run(python.with_name("lint-imports"))
     # Every core has a worker, so idle threads of torch and BLAS must not spin.
-    variables = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"} | os.environ
+    variables = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"}
     workers = "--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal"
-    run(python, "-m", "pytest", "--quiet", *workers, *arguments, env=variables)
+    run(python, "-m", "pytest", "--quiet", *workers, *arguments, variables=variables)
 
 
 def bench(*arguments):
@@ -66,7 +65,8 @@ def try_install(kind="wheel"):
     with tempfile.TemporaryDirectory() as name:
         folder, address = Path(name), f"git+{ROOT.as_uri()}"
         if kind != "git":
-            run(prepared("test"), "-m", "build", "--quiet", f"--{kind}", "--outdir", folder)
+            run(builder := create(folder / "builder"), "-m", "pip", "install", "--quiet", "build")
+            run(builder, "-m", "build", "--quiet", f"--{kind}", "--outdir", folder)
             address = next(folder.glob("napari_gfc-*")).as_uri()
         python = create(folder / "environment")
         install(python, f"napari-gfc[pyside6] @ {address}")

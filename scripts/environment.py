@@ -20,9 +20,11 @@ DEBIAN = [
 ]
 
 
-def run(*command, **options):
-    """Run a command, and stop with its exit code if it fails."""
-    code = subprocess.run(list(map(str, command)), **{"cwd": ROOT} | options).returncode
+def run(*command, cwd=ROOT, variables=None, **options):
+    """Run a command, with defaults for some variables. Stop with its exit code if it fails."""
+    # pip is told not to compile, which is slow; Python then keeps what it compiles on import.
+    variables = (variables or {}) | os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    code = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, **options).returncode
     if code:
         raise SystemExit(code)
 
@@ -61,6 +63,14 @@ def system_packages():
     """On Debian, install what Qt, GL and Xvfb lack; without the right to, print the line."""
     if not (shutil.which("dpkg-query") and shutil.which("apt-get")):
         return
+    import fcntl
+
+    with PINS.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # Two commands may start at once; apt takes only one.
+        _install_missing()
+
+
+def _install_missing():
     query = ["dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package},${Provides}\n"]
     lines = subprocess.run(query, capture_output=True, text=True).stdout.splitlines()
     present = {

@@ -109,7 +109,7 @@ IDLE = {
     "custom": lambda c, o: gfc.edit_gradient(c.image, lambda f: f, mask=c.mask, **o),
 }
 each_edit = pytest.mark.parametrize("name", EDITS)
-per_edit = settings(max_examples=settings.default.max_examples * 2 // 5)  # There are ten edits.
+per_edit = settings(max_examples=settings.default.max_examples * 2 // 5)
 
 
 def assert_alike(result, expected):

@@ -205,7 +205,7 @@ def test_the_grid_is_found_once_and_a_plane_then_reads_only_itself(small):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "no grid of tiles was found .* to the next as tiles"),
+        ({}, "no grid of tiles was found .* give the pitch"),
         ({"tiles": np.ones((3, 3))}, r"tiles has shape \(3, 3\)"),
         ({"tiles": -5}, "tiles is -5"),
         ({"model": "log"}, "model is 'log'"),

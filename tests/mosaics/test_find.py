@@ -73,7 +73,9 @@ def test_a_rough_pitch_serves_where_too_few_tiles_repeat(counts, pitch):
 
 def test_without_seams_a_pitch_counts_only_if_whole_tiles_fill_the_image():
     assert find_tiles(specimen((120, 180)), pitch=60).max() == 6
-    with pytest.raises(ValueError, match=r"no grid of tiles with a pitch of 50 .* check the pitch"):
+    with pytest.raises(
+        ValueError, match=r"no grid of tiles with a pitch of 50 .* give another pitch"
+    ):
         find_tiles(specimen((120, 180)), pitch=50)
 
 

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
-from edits.test_rules import DTYPES, LAYOUTS, assert_alike
+from edits.test_rules import DTYPES, LAYOUTS, assert_alike, per_edit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -60,6 +60,7 @@ def cases(draw, dtypes=DTYPES, pitches=(1, 4, 13, 20)):
 
 
 @each_edit
+@per_edit
 @given(case=cases(), layout=st.sampled_from(list(LAYOUTS)))
 def test_memory_layout_does_not_matter_and_inputs_are_not_changed(name, case, layout):
     handed = []
@@ -74,6 +75,7 @@ def test_memory_layout_does_not_matter_and_inputs_are_not_changed(name, case, la
 
 
 @each_edit
+@per_edit
 @given(case=cases(), extreme=st.booleans())
 def test_an_idle_edit_returns_every_bit(name, case, extreme):
     plane = case.image[:1]
@@ -85,6 +87,7 @@ def test_an_idle_edit_returns_every_bit(name, case, extreme):
     assert case(name).tobytes() == case.image.tobytes()
 
 
+@per_edit
 @given(case=cases())
 def test_the_background_comes_back_bit_for_bit(case):
     empty = case.tiles == 0
@@ -92,6 +95,7 @@ def test_the_background_comes_back_bit_for_bit(case):
 
 
 @each_edit
+@per_edit
 @given(
     case=cases(["f2", "f4", "f8"]),
     bad=st.sampled_from([np.nan, np.inf, -np.inf]),
@@ -105,6 +109,7 @@ def test_missing_values_stay_and_do_not_spread(name, case, bad, every):
 
 
 @each_edit
+@per_edit
 @given(case=cases(["f8"]), unit=st.sampled_from([2.0**-30, 2.0**30]))
 def test_the_unit_of_intensity_does_not_matter(name, case, unit):
     scaled = replace(case, image=case.image * unit)
@@ -112,12 +117,14 @@ def test_the_unit_of_intensity_does_not_matter(name, case, unit):
 
 
 @each_edit
+@per_edit
 @given(case=cases(["f4"], pitches=(4, 13, 20)))
 def test_no_layout_of_tiles_or_zeros_makes_the_result_run_away(name, case):
     assert np.abs(case(name, dark=0)).max() < 4 * 120
 
 
 @each_edit
+@per_edit
 @given(case=cases(["u1", "i1"]))
 def test_integers_are_rounded_and_saturated(name, case):
     top = np.iinfo(case.image.dtype)
@@ -127,6 +134,7 @@ def test_integers_are_rounded_and_saturated(name, case):
 
 
 @each_edit
+@per_edit
 @given(case=cases())
 def test_a_batch_equals_its_parts(name, case):
     last = np.s_[-1:, -1:] if name == "seams" else np.s_[:, -1:]
@@ -134,6 +142,7 @@ def test_a_batch_equals_its_parts(name, case):
 
 
 @each_edit
+@per_edit
 @given(case=cases(), tracked=st.booleans())
 def test_tensors_agree_with_arrays(name, case, tracked):
     def tensor(array):
@@ -143,6 +152,7 @@ def test_tensors_agree_with_arrays(name, case, tracked):
 
 
 @each_edit
+@per_edit
 @given(case=cases(), chunk=st.sampled_from([19, 30]), limit=st.sampled_from(["128MiB", "12KiB"]))
 def test_dask_agrees_with_arrays(name, case, chunk, limit):
     with dask.config.set({"array.chunk-size": limit, "scheduler": "synchronous"}):

@@ -4,7 +4,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, cast
 
 _LARGEST = 1e100  # The square of any number given must exist.
 
@@ -19,7 +19,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} is {value!r}; it must be a number")
-    if _LARGEST < abs(value) < math.inf:
+    if _LARGEST < abs(cast(float, value)) < math.inf:  # float() would overflow.
         raise ValueError(f"{name} is {reprlib.repr(value)}; it must be within ±{_LARGEST:g}")
     if not (low <= float(value) <= high and math.isfinite(value)):
         wanted = f"between {low:g} and {high:g}" if high < math.inf else "finite"
