@@ -41,8 +41,8 @@ FIRST_CALLS = [
 
 def time_table():
     """Ten times the pixels, and a small mask on a large target."""
-    print("\ntime at 2530×3800 over time at 800×1200, ten times the pixels")
-    pairs = [(photograph(shape), ellipse(shape)) for shape in ((800, 1200), (2530, 3800))]
+    print("\ntime at 2500×3840 over time at 800×1200, ten times the pixels")
+    pairs = [(photograph(shape), ellipse(shape)) for shape in ((800, 1200), (2500, 3840))]
     planes = [image[..., 0].astype(np.float32) for image, _ in pairs]
     jobs = {"solve_laplacian": [functools.partial(gfc.solve_laplacian, each) for each in planes]}
     for name in (
@@ -53,7 +53,7 @@ def time_table():
     ):
         jobs[name] = [functools.partial(EDITS[name], *pair) for pair in pairs]
     for name, both in jobs.items():
-        small, large = race(dict(enumerate(both)), 3).values()
+        small, large = race(dict(enumerate(both)), 7).values()
         print(f"  {name:34}{large / small:6.1f}×", flush=True)
 
     target, patch = np.tile(photograph((1024, 1024)), (8, 8, 1)), photograph((32, 32))
