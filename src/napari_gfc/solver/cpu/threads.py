@@ -17,8 +17,8 @@ from typing import Any
 import torch
 
 _SAMPLES_PER_THREAD = 100_000  # Less work than this is done before a thread has woken.
-_NOISE = 1.1  # Sharing has lost time if it took this many times as long as one thread would.
-_REST, _LONGEST_REST = 200, 1.0  # Helpers then rest that many times the loss, up to these seconds.
+_CREDIT = 0.005  # Seconds that sharing may lose, on balance, before the helpers are sent to rest
+_REST = 0.5  # for this many.
 
 
 class _Helpers:
@@ -29,7 +29,7 @@ class _Helpers:
     """
 
     def __init__(self) -> None:
-        self.resting_until = 0.0
+        self._credit, self.resting_until = _CREDIT, 0.0
         self._kept_off: dict[int, int | None] = {}
         self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._enlist)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
@@ -37,10 +37,11 @@ class _Helpers:
     def _enlist(self) -> None:
         self._kept_off[threading.get_native_id()] = None
 
-    def rest_after(self, lost: float) -> None:
+    def account(self, saved: float) -> None:
         """On a busy machine, waiting for a helper costs more than it saves."""
-        if lost > 0:
-            self.resting_until = time.perf_counter() + min(_REST * lost, _LONGEST_REST)
+        self._credit = min(self._credit + saved, _CREDIT)
+        if self._credit < 0:
+            self._credit, self.resting_until = _CREDIT / 2, time.perf_counter() + _REST
 
     def step_aside(self) -> None:
         if sys.platform == "linux" and self._core is not None:
@@ -84,5 +85,5 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
     alone = (time.perf_counter() - began) * threads
     # A share that no thread has started is taken back, so a busy pool never holds a caller up.
     results += [run(share) if job.cancel() else job.result() for share, job in offered]
-    _helpers.rest_after(lost=time.perf_counter() - start - alone * _NOISE)
+    _helpers.account(saved=alone - (time.perf_counter() - start))
     return results
