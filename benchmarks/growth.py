@@ -15,9 +15,9 @@ from benchmarks.memory import extra_bytes, in_new_process
 from benchmarks.timing import ellipse, photograph, race, report
 
 EDITS = {
-    "blend": lambda image, mask: gfc.blend(image, image[..., ::-1, :, :], mask),
+    "blend": lambda image, mask: gfc.blend(image, np.flip(image, 0), mask),
     "blend, extent 'image'": lambda image, mask: gfc.blend(
-        image, image[..., ::-1, :, :], mask, extent="image"
+        image, np.flip(image, 0), mask, extent="image"
     ),
     "threshold_gradient": lambda image, _: gfc.threshold_gradient(image),
     "threshold_gradient, published": lambda image, _: gfc.threshold_gradient(
@@ -25,7 +25,7 @@ EDITS = {
     ),
     "merge_edges, edges given": lambda image, mask: gfc.merge_edges(image, mask),
     "merge_edges, painting": lambda image, mask: gfc.merge_edges(image, mask, paint=True),
-    "merge_edges, learned edges": lambda image, _: gfc.merge_edges(image),
+    "merge_edges, edges detected": lambda image, _: gfc.merge_edges(image),
     "sharpen_edges, edges given": gfc.sharpen_edges,
     "scale_gradient": lambda image, mask: gfc.scale_gradient(image, 1.5, mask=mask),
     "compress_gradient": lambda image, _: gfc.compress_gradient(image),
@@ -67,18 +67,19 @@ def time_table():
     report("a 32² mask on an 8192² target", race(contenders, 5))
 
 
-def _planes_held(name, shape, batch):
+def _planes_held(name, shape, batch, grey=False):
     picture, mask = photograph(shape), ellipse(shape)
+    picture = picture[..., 0] if grey else picture
     EDITS[name](picture[300:400, :128].copy(), mask[300:400, :128])  # Load the code.
-    image = np.stack([picture] * batch)
+    image = np.stack([picture] * batch) if batch > 1 else picture.copy()
     return extra_bytes(lambda: EDITS[name](image, mask)) / (picture.size * 4)
 
 
 def memory_table():
-    """In float32 RGB planes."""
-    print("\npeak memory beyond input and output, in planes: 801×1200, 12 of them, 2048²")
+    """In float32 planes with the image's channels."""
+    print("\npeak memory beyond input and output, in planes: RGB 801×1200, 6 of them, grey 2048²")
     for name in EDITS:
-        sizes = ((801, 1200), 1), ((801, 1200), 12), ((2048, 2048), 1)
+        sizes = ((801, 1200), 1), ((801, 1200), 6), ((2048, 2048), 1, True)
         held = [in_new_process(_planes_held, name, *size) for size in sizes]
         print(f"  {name:34}" + "".join(f"{planes:7.1f}" for planes in held), flush=True)
 

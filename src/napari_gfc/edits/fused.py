@@ -21,7 +21,8 @@ Array = NDArray[Any]
 
 def threshold_laplacian(plane: Plane, unit: float, limit: float, *, together: bool) -> Tensor:
     """The divergence of minus each gradient with ``|gradient · unit|² < limit``."""
-    return _over_rows(_threshold, plane, len(plane.values) if together else 1, unit, limit)
+    group = len(plane.values) if together else 1
+    return _over_rows(_threshold, plane, group, unit, limit, plane.gaps)
 
 
 def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:
@@ -46,23 +47,27 @@ def _known(step: Any) -> Any:
 
 
 @inlined
-def _step(values: Array, row: int, j: int, here: Any) -> Any:
+def _step(values: Array, row: int, j: int, here: Any, gaps: bool) -> Any:
     """From a neighbour to here; 0 if it is missing or beyond the border."""
-    return _known(here - load_row(values, row, j, values.shape[3], here))
+    step = here - load_row(values, row, j, values.shape[3], here)
+    return _known(step) if gaps else step
 
 
 @compiled
-def _strengths(values: Array, weights: Any, unit: float, row: int, out: Array) -> None:
+def _strengths(values: Array, weights: Any, unit: float, gaps: bool, row: int, out: Array) -> None:
     """Write a row's squared gradient, the largest over the channels."""
     (deep, down, across), (channels, depth, rows, n) = weights, values.shape
     for c in range(channels):
         at, _, _, below, _, back, _ = around(values.shape, c * depth * rows + row)
         for j in range(0, n, LANES):
             here = load_row(values, at, j, n, zeros(values))
-            x, y = _step(values, at, j + 1, here) * unit, _step(values, below, j, here) * unit
+            x, y = (
+                _step(values, at, j + 1, here, gaps) * unit,
+                _step(values, below, j, here, gaps) * unit,
+            )
             square = y * down * y + x * across * x
             if depth > 1:
-                z = _step(values, back, j, here) * unit
+                z = _step(values, back, j, here, gaps) * unit
                 square += z * deep * z
             before = load(out, j) if c else square
             store(out, j, where_less(before, square, square, before))
@@ -76,6 +81,7 @@ def _threshold(
     group: int,
     unit: float,
     limit: float,
+    gaps: bool,
     start: int,
     stop: int,
 ) -> None:
@@ -84,25 +90,25 @@ def _threshold(
     own, upper, nearer = room[0], room[1], room[2]  # Strengths of this row and those before it.
     for first in range(0, channels, group):
         values, result = image[first : first + group], out[first : first + group]
-        _strengths(values, weights, unit, max(start - 1, 0), own)
+        _strengths(values, weights, unit, gaps, max(start - 1, 0), own)
         for row in range(start, stop):
             own, upper = upper, own
-            _strengths(values, weights, unit, row, own)
+            _strengths(values, weights, unit, gaps, row, own)
             if depth > 1:
-                _strengths(values, weights, unit, max(row - rows, 0), nearer)
+                _strengths(values, weights, unit, gaps, max(row - rows, 0), nearer)
             for c in range(group):
                 at, _, above, below, front, back, _ = around(values.shape, c * depth * rows + row)
                 for j in range(0, n, LANES):
                     here = load_row(values, at, j, n, zero)
-                    ahead = _step(values, at, j + 1, here) * across
-                    ahead += _step(values, below, j, here) * down
-                    left = _step(values, at, j - 1, here) * across
-                    up = _step(values, above, j, here) * down
+                    ahead = _step(values, at, j + 1, here, gaps) * across
+                    ahead += _step(values, below, j, here, gaps) * down
+                    left = _step(values, at, j - 1, here, gaps) * across
+                    up = _step(values, above, j, here, gaps) * down
                     total = where_less(load_row(own, 0, j - 1, n, zero), limit, left, 0)
                     total += where_less(load(upper, j), limit, up, 0)
                     if depth > 1:
-                        ahead += _step(values, back, j, here) * deep
-                        near = _step(values, front, j, here) * deep
+                        ahead += _step(values, back, j, here, gaps) * deep
+                        near = _step(values, front, j, here, gaps) * deep
                         total += where_less(load(nearer, j), limit, near, 0)
                     store_row(result, at, j, n, total + where_less(load(own, j), limit, ahead, 0))
 

@@ -63,12 +63,17 @@ def mean_outside(change: Tensor, inside: Tensor) -> Array:
 def _sums(values: Array, origin: Array, start: int, stop: int) -> Array:
     sums = np.empty((3, len(values)))
     for c in range(len(values)):
-        count, first, second, zero = 0, 0.0, 0.0, origin[c]
+        count, first, second, zero = stop - start, 0.0, 0.0, origin[c]
         for i in range(np.uintp(start), np.uintp(stop)):
-            value = values[c, i] - zero
-            finite = abs(value) < np.inf
-            wide = np.float64(value) if finite else 0.0
-            count, first, second = count + finite, first + wide, second + wide * wide
+            wide = np.float64(values[c, i] - zero)
+            first, second = first + wide, second + wide * wide
+        if not second < np.inf:  # Looking for missing values takes as long again, so it waits.
+            count, first, second = 0, 0.0, 0.0
+            for i in range(np.uintp(start), np.uintp(stop)):
+                value = values[c, i] - zero
+                finite = abs(value) < np.inf
+                wide = np.float64(value if finite else 0)
+                count, first, second = count + finite, first + wide, second + wide * wide
         sums[0, c], sums[1, c], sums[2, c] = count, first, second
     return sums
 
