@@ -11,6 +11,7 @@ from napari_gfc.mosaics.shading import Shading
 
 _DOUBT = 2.0  # The noise is counted this many times.
 _SLIVER = 0.15  # Of a tile. The level of a smaller cut is known less well.
+_MOST_WEIGHT = 1e4  # Of one seam. The pull, which fixes the mean level, must not round away.
 _LEAST_TILES, _LEAST_SEAMS = 5, 8
 
 
@@ -24,7 +25,7 @@ def tile_levels(
     """
     known = np.isfinite(variances)
     usual = float(np.nan_to_num(median(variances[known])))
-    weights = ratio(usual, variances, 1.0) * known
+    weights = np.minimum(ratio(usual, variances, 1.0), _MOST_WEIGHT) * known
     pull = 1e-8
     if wary and usual:
         power = np.average(steps[known] ** 2 - _DOUBT * variances[known], weights=weights[known])
