@@ -63,13 +63,13 @@ def try_install(kind="wheel"):
     if kind not in ("wheel", "sdist", "git"):
         sys.exit(f"install takes wheel, sdist or git, not {kind!r}")
     with tempfile.TemporaryDirectory() as name:
-        folder, address = Path(name), f"git+{ROOT.as_uri()}"
+        folder, wanted = Path(name), [f"git+{ROOT.as_uri()}", "napari[pyside6]"]
         if kind != "git":
             run(builder := create(folder / "builder"), "-m", "pip", "install", "--quiet", "build")
             run(builder, "-m", "build", "--quiet", f"--{kind}", "--outdir", folder)
-            address = next(folder.glob("napari_gfc-*")).as_uri()
+            wanted = [f"{next(folder.glob('napari_gfc-*'))}[pyside6]"]
         python = create(folder / "environment")
-        install(python, f"napari-gfc[pyside6] @ {address}")
+        install(python, *wanted)
         run(*virtual_display(), python, "-I", ROOT / "scripts" / "installed.py", cwd=folder)
 
 
