@@ -14,8 +14,6 @@ def on_threads(monkeypatch):
     """Share out even the smallest job."""
     monkeypatch.setattr(threads, "_SAMPLES_PER_THREAD", 1)
     monkeypatch.setattr(masked, "_LARGE", 1)
-    monkeypatch.setattr(threads, "_REST", 0)
-    monkeypatch.setattr(threads._helpers, "resting_until", 0)
 
     def run(count, work):
         monkeypatch.setattr(torch, "get_num_threads", lambda: count)
@@ -45,10 +43,3 @@ def test_packed_colours_equal_planar_ones(dtype, on_threads, random):
     planar = [np.moveaxis(each, -1, 0).copy() for each in (image, other[:20, 3:40])]
     expected = gfc.blend(*planar, offset=(9, 5), channel_axis=0)
     np.testing.assert_array_equal(packed, np.moveaxis(expected, 0, -1))
-
-
-def test_resting_helpers_change_no_bit(on_threads, monkeypatch, random):
-    image, mask = random.random((60, 70), np.float32), random.random((60, 70)) < 0.9
-    shared = on_threads(3, lambda: gfc.heal(image, mask))
-    monkeypatch.setattr(threads._helpers, "resting_until", np.inf)
-    np.testing.assert_array_equal(on_threads(3, lambda: gfc.heal(image, mask)), shared)

@@ -9,7 +9,6 @@ import itertools
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,8 +16,6 @@ from typing import Any
 import torch
 
 _SAMPLES_PER_THREAD = 100_000  # Less work than this is done before a thread has woken.
-_CREDIT = 0.005  # Seconds that sharing may lose, on balance, before the helpers are sent to rest
-_REST = 0.5  # for this many.
 
 
 class _Helpers:
@@ -29,19 +26,12 @@ class _Helpers:
     """
 
     def __init__(self) -> None:
-        self._credit, self.resting_until = _CREDIT, 0.0
         self._kept_off: dict[int, int | None] = {}
         self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._enlist)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
 
     def _enlist(self) -> None:
         self._kept_off[threading.get_native_id()] = None
-
-    def account(self, saved: float) -> None:
-        """On a busy machine, waiting for a helper costs more than it saves."""
-        self._credit = min(self._credit + saved, _CREDIT)
-        if self._credit < 0:
-            self._credit, self.resting_until = _CREDIT / 2, time.perf_counter() + _REST
 
     def step_aside(self) -> None:
         if sys.platform == "linux" and self._core is not None:
@@ -74,16 +64,8 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
         finally:
             _this_thread.has_share = False
 
-    own, *others = itertools.pairwise(count * thread // threads for thread in range(threads + 1))
-    start = time.perf_counter()
-    if start < _helpers.resting_until:
-        return [run(share) for share in (own, *others)]  # The same shares, so the same rounding.
     _helpers.step_aside()
+    own, *others = itertools.pairwise(count * thread // threads for thread in range(threads + 1))
     offered = [(share, _helpers.pool.submit(run, share)) for share in others]
-    began = time.perf_counter()
-    results = [run(own)]
-    alone = (time.perf_counter() - began) * threads
     # A share that no thread has started is taken back, so a busy pool never holds a caller up.
-    results += [run(share) if job.cancel() else job.result() for share, job in offered]
-    _helpers.account(saved=alone - (time.perf_counter() - start))
-    return results
+    return [run(own), *(run(share) if job.cancel() else job.result() for share, job in offered)]
