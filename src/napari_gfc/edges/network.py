@@ -16,7 +16,7 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 STRIDE = 16
 """Sides must be multiples of this, and so must the origins of tiles."""
 
-_STRIP = 4
+_STRIP = 4  # Bands of `STRIDE` rows at a time. More is faster, and holds more memory.
 _IMAGENET_MEAN = (0.485, 0.456, 0.406)
 _IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
 
