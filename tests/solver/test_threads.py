@@ -12,7 +12,7 @@ from napari_gfc.solver.cpu import threads
 @pytest.fixture
 def on_threads(monkeypatch):
     """Share out even the smallest job."""
-    monkeypatch.setattr(threads, "_SAMPLES_PER_THREAD", 1)
+    monkeypatch.setattr(threads, "_SAMPLES_PER_SHARE", 1)
     monkeypatch.setattr(masked, "_LARGE", 1)
 
     def run(count, work):

@@ -80,9 +80,7 @@ def _moments_by_chunks(values: Array, ndim: int) -> tuple[Array, Array]:
     return both[..., :1], both[..., 1:]
 
 
-def match_contrast(
-    image: Array, reference: Array, ndim: int, *, flat: float = 0.0, overwrite: bool = False
-) -> Array:
+def match_contrast(image: Array, reference: Array, ndim: int, *, flat: float = 0.0) -> Array:
     """Apply eq. 25. An image with at most `flat` of the reference's contrast counts as constant."""
     (mean, deviation), (wanted_mean, wanted) = moments(image, ndim), moments(reference, ndim)
 
@@ -95,6 +93,4 @@ def match_contrast(
         return image + ((image - mean).nan_to_num(0, 0, 0) * extra + shift)
 
     terms = mean, local(extra_gain, deviation + 0 * wanted, wanted, ndim=ndim), wanted_mean - mean
-    if overwrite and fusable(image, *terms):
-        return compiled.correct(image, *terms)
     return local(step, image, *terms, ndim=ndim)

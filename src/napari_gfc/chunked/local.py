@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
-from napari_gfc.solver.cpu.runtime import in_host_memory
+from napari_gfc.solver.cpu.runtime import aligned, in_host_memory
 
 _STRIP_SAMPLES = 2**18  # A step's intermediate values then stay in cache, and stay small.
 
@@ -39,7 +40,7 @@ def local(
     tracked = any(array is not None and array.requires_grad for array in arrays)
     if length <= rows or tracked or not in_host_memory(first):
         return step(*arrays)
-    out = first.new_empty(shape)
+    out = torch.from_numpy(aligned(shape, numpy_dtype(first.dtype)))
     for start in range(0, length, rows):
         count = min(rows, length - start)
         low, high = max(start - halo, 0), min(start + count + halo, length)

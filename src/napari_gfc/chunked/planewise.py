@@ -13,12 +13,14 @@ from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import to_tensor, write
-from napari_gfc.arrays.devices import Device, choose_device, with_fallback
+from napari_gfc.arrays.devices import CPU, Device, choose_device, with_fallback
 from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
 from napari_gfc.chunked.graphs import by_planes, by_tiles
 from napari_gfc.chunked.tasks import fits_a_task
 
 Progress = Callable[[int, int], object] | None
+
+_COUNTS = {np.dtype(np.uint8): torch.uint8, np.dtype(np.uint16): torch.uint16}
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Planewise:
     margin: int | None = None
     grid: int = 1
     keeps_values: bool = True
+    takes_counts: bool = False
+    """Whether on the CPU `values` may stay uint8 or uint16, instead of becoming float32."""
 
     def into(
         self,
@@ -87,7 +91,9 @@ class Planewise:
             if not torch.is_grad_enabled():
                 others = [each.detach() for each in others]
             inside = mask and load(mask, torch.bool, False)
-            return self.procedure(to_tensor(values, self.working, device), inside, *others)
+            stays = self.takes_counts and device == CPU and self.working == torch.float32
+            dtype = _COUNTS.get(values.dtype, self.working) if stays else self.working
+            return self.procedure(to_tensor(values, dtype, device), inside, *others)
 
     def lazily(
         self,

@@ -13,12 +13,11 @@ from napari_gfc.arrays.kinds import Array, total
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.fused import blend_laplacian
 from napari_gfc.edits.grey import luminance
 from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
 from napari_gfc.edits.sources import place_source
-from napari_gfc.solver.cpu.contrast import add_to, mean_outside
+from napari_gfc.solver.cpu.contrast import add_to
 from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.differences import divergence, gradient, touching
 
@@ -93,7 +92,7 @@ def blend(
         laplacian = _laplacian(plane, source, mode)
         del source
         if not everywhere:
-            return plane.changed(plane.solve(laplacian))
+            return plane.restored(laplacian)
         return _level_with_outside(plane, replace(plane, inside=None).solve(laplacian))
 
     return job.run(procedure, inside, placed, margin=None if everywhere else 1)
@@ -101,8 +100,9 @@ def blend(
 
 def _laplacian(plane: Plane, source: Array, mode: str) -> Array:
     """The source is NaN where it does not cover the target, so such links drop out."""
-    if fusable(plane.values, source):
-        return blend_laplacian(plane, source, mode)
+    assert plane.inside is not None
+    if fused := plane.fused(source):
+        return fused.blended(source, plane.inside, mode)
 
     def step(target: Tensor, source: Tensor, inside: Tensor) -> Tensor:
         # A gap in the target, under the mask, must not cut the source's links.
@@ -117,8 +117,8 @@ def _laplacian(plane: Plane, source: Array, mode: str) -> Array:
 def _level_with_outside(plane: Plane, change: Array) -> Array:
     """Add the change, less its mean outside the mask: the constant that moves the outside least."""
     assert plane.inside is not None
-    if fusable(change, plane.values):
-        return add_to(change, plane.values, mean_outside(change, plane.inside))
+    if fusable(change, plane.pixels):
+        return add_to(change, plane.pixels, outside_of=plane.inside)
     outside = ~plane.inside
     sums, count = total(change * outside, plane.ndim), total(outside, plane.ndim).clip(1)
     return local(

@@ -64,25 +64,43 @@ def compress_gradient(
 
 
 def _compressed(plane: Plane, strength: float) -> Tensor:
-    light = luminance(plane.values)
-    known = light.isfinite()
-    floor = torch.where(known, light, 0).min().clamp(max=0)
-    if not len(lit := light[known & (light > floor)]):
-        return plane.values
-    black = floor - _BLACK * (lit.median() - floor)
-    del lit
-    light = torch.where(known, light - black, 1)
-    logs = replace(plane, values=torch.where(known, light.log(), torch.nan), tolerance=0.0)
-    factors = (-strength * _log_steepness(logs.values, plane.spacing)).exp()
-    change = logs.solve(logs.laplacian(torch.mul, factors))
+    ndim, values = plane.ndim, plane.values
+    black = _black(local(luminance, values, ndim=ndim, channels=1))
+    if black.isnan():
+        return values
+
+    def light(values: Tensor) -> Tensor:
+        return (luminance(values) - black).nan_to_num(0, 0, 0)
+
+    def logarithm(values: Tensor) -> Tensor:
+        lit = light(values)
+        return torch.where(lit > 0, torch.where(lit > 0, lit, 1).log(), torch.nan)
+
+    def laplacian(logs: Tensor) -> Tensor:
+        gains = local(
+            lambda s: (-strength * s).exp(), _log_steepness(logs, plane.spacing), ndim=ndim
+        )
+        return replace(plane, pixels=logs).amplified(gains)
+
+    change = replace(plane, tolerance=0.0).solve(
+        laplacian(local(logarithm, values, ndim=ndim, channels=1))
+    )
+    level = change.new_zeros(())
     if plane.inside is None:
-        weights = light * known
-        change = change - ((weights * change.expm1()).sum() / weights.sum()).log1p()
+        added = local(lambda c, v: light(v) * c.expm1(), change, values, ndim=ndim).sum()
+        level = (added / local(light, values, ndim=ndim, channels=1).sum()).log1p()
 
     def lit_anew(values: Tensor, change: Tensor) -> Tensor:
-        return values + (values - black).nan_to_num(0, 0, 0) * change.expm1()
+        return values + (values - black).nan_to_num(0, 0, 0) * (change - level).expm1()
 
-    return local(lit_anew, plane.values, change, ndim=plane.ndim)
+    return local(lit_anew, values, change, ndim=ndim)
+
+
+def _black(light: Tensor) -> Tensor:
+    """Just below zero, or the least value if that is lower. NaN if nothing is brighter."""
+    floor = light.nan_to_num(0, 0, 0).min().clamp(max=0)
+    median = torch.where((light > floor) & (light < torch.inf), light, torch.nan).nanmedian()
+    return floor - _BLACK * (median - floor)
 
 
 def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:

@@ -62,9 +62,9 @@ def _fill(plane: Plane) -> Array:
             "from; shrink the mask, or pass axes to heal as a volume"
         )
     solved = tuple(range(1, plane.ndim + 1))
-    level = (torch.where(unknown, 0, plane.values) / known).sum(solved, keepdim=True)
+    level = (torch.where(unknown, 0.0, plane.pixels) / known).sum(solved, keepdim=True)
     blank = replace(
-        plane, values=torch.where(unknown, level, plane.values), inside=unknown, gaps=False
+        plane, pixels=torch.where(unknown, level, plane.pixels), inside=unknown, gaps=False
     )
-    filled = blank.edited(torch.zeros_like)
+    filled = blank.restored(blank.amplified(None))
     return torch.where(plane.inside, filled, plane.values) if plane.gaps else filled

@@ -1,5 +1,6 @@
 """Gradient domain merging (GDM, eq. 26): the gradient's length meets an edge map's strength."""
 
+import math
 from typing import Any
 
 import torch
@@ -74,16 +75,26 @@ def merge_edges(
     span = span_of(value_range, job.colours)
     halo = gaussian_radius(_PAINT_SIGMA) if paint else 0
 
+    def gains(squares: Tensor, edges: Tensor) -> Tensor:
+        """Eq. 26, ``|E|^(1−α) C^α`` in the direction of ``E``, is ``E (C² / |E|²)^(α/2)``."""
+        tiny = torch.finfo(squares.dtype).tiny
+        logs = edges.clamp_min(tiny).log() - squares.clamp_min(tiny).log() / 2
+        return (logs * alpha).exp() * (edges > 0)
+
     def merged(field: Tensor, edges: Tensor, spacing: tuple[float, ...]) -> Tensor:
-        """Eq. 26, ``|E|^(1−α) C^α`` in the direction of ``E``, as ``E (C² / |E|²)^(α/2)``."""
         if paint:
             field = gaussian(field, _PAINT_SIGMA, spacing)
-        tiny = torch.finfo(field.dtype).tiny
-        squares = squared_strength(field / span, together=way.stable).clamp_min(tiny)
-        factor = ((edges.clamp_min(tiny).log() - squares.log() / 2) * alpha).exp()
-        return field * (factor * (edges > 0))
+        return field * gains(squared_strength(field / span, together=way.stable), edges)
 
     def laplacian(plane: Plane, edges: Array) -> Array:
+        if not paint and (fused := plane.fused(edges)):
+            squares = fused.strengths(1 / span, together=way.stable)
+            factors, scale = local(gains, squares, edges, ndim=plane.ndim), 1.0
+            if way.stable:
+                before, after = (fused.energy(1 / span, g, plane.inside) for g in (None, factors))
+                scale = math.sqrt(before / (after or 1))
+            return plane.amplified(factors, scale)
+
         def energies(values: Tensor, edges: Tensor, inside: Tensor | None) -> Tensor:
             field = plane.field(values)
             counted = 1 / span if inside is None else touching(inside, plane.ndim) / span

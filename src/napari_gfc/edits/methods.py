@@ -11,6 +11,8 @@ from napari_gfc.arrays.kinds import Array, padded
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
+from napari_gfc.solver.cpu.contrast import add_matched
+from napari_gfc.solver.cpu.runtime import fusable
 
 METHODS = ("stable", "published")
 
@@ -27,15 +29,20 @@ class Method:
     def restore(self, plane: Plane, laplacian: Callable[..., Array], *companions: Array) -> Array:
         """Solve for ``laplacian(plane, *companions)``, and give back level and contrast."""
         if self.stable or plane.inside is not None:
-            edited = plane.changed(plane.solve(laplacian(plane, *companions), self._reach))
+            change = plane.solve(laplacian(plane, *companions), self._reach)
         else:
-            widths = [(_PADDING, _PADDING)] * plane.ndim
-            values, *others = (padded(each, widths) for each in (plane.values, *companions))
-            wide = replace(plane, values=values)
-            edited = wide.changed(wide.solve(laplacian(wide, *others), self._reach, "periodic"))
-            edited = edited[(..., *[slice(_PADDING, -_PADDING)] * plane.ndim)]
+            change = self._padded(plane, laplacian, *companions)
         if plane.inside is not None:
-            return edited
+            return plane.changed(change)
         # With every gradient gone only rounding is left, and eq. 25 must not make it a picture.
-        rounding = 1000 * torch.finfo(working_dtype(edited.dtype)).eps
-        return match_contrast(edited, plane.values, plane.ndim, flat=rounding, overwrite=True)
+        rounding = 1000 * torch.finfo(working_dtype(change.dtype)).eps
+        if fusable(change, plane.pixels):
+            return add_matched(change, plane.pixels, flat=rounding, gaps=plane.gaps)
+        return match_contrast(plane.changed(change), plane.values, plane.ndim, flat=rounding)
+
+    def _padded(self, plane: Plane, laplacian: Callable[..., Array], *companions: Array) -> Array:
+        widths = [(_PADDING, _PADDING)] * plane.ndim
+        pixels, *others = (padded(each, widths) for each in (plane.pixels, *companions))
+        wide = replace(plane, pixels=pixels)
+        change = wide.solve(laplacian(wide, *others), self._reach, "periodic")
+        return change[(..., *[slice(_PADDING, -_PADDING)] * plane.ndim)]

@@ -91,10 +91,12 @@ class Job:
         spacing, gaps = self.spacing, is_floating(self.image.dtype)
         tolerance = 0.0 if is_floating(self.dtype) else _COUNT_TOLERANCE
 
-        def on_plane(values: Array, inside: Array | None, *others: Array) -> Array:
-            return procedure(Plane(values, inside, spacing, gaps, tolerance), *others)
+        def on_plane(pixels: Array, inside: Array | None, *others: Array) -> Array:
+            return procedure(Plane(pixels, inside, spacing, gaps, tolerance), *others)
 
-        planewise = Planewise(on_plane, len(spacing), self.working, self.device, margin, grid)
+        planewise = Planewise(
+            on_plane, len(spacing), self.working, self.device, margin, grid, takes_counts=True
+        )
         mask = mask and mask.within(whole_box(self.layout.solved_shape))
         if not is_lazy(self.image):
             return self._now(planewise, mask, companions)

@@ -1,15 +1,20 @@
 """One plane or volume on its way: gradient, edited gradient, divergence, Green's function."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import Placed
+from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.dtypes import is_floating
 from napari_gfc.arrays.kinds import Array, is_lazy, padded
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
+from napari_gfc.edits.fused import Fused
 from napari_gfc.solver.cpu.contrast import add_to
 from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.differences import divergence, gradient
@@ -31,8 +36,8 @@ class Plane:
     rounding grows with the edit instead of the image.
     """
 
-    values: Array
-    """``(channels, *solved)``, in float32 or float64."""
+    pixels: Array
+    """``(channels, *solved)``: the `values`, or unsigned counts that are still to become those."""
     inside: Array | None
     """The mask, ``(1, *solved)``."""
     spacing: tuple[float, ...]
@@ -41,9 +46,20 @@ class Plane:
     tolerance: float
     """An error too small to show in the result's dtype."""
 
+    @functools.cached_property
+    def values(self) -> Array:
+        """The pixels in float32 or float64. Compiled loops do without, and read less memory."""
+        counts = not is_floating(self.pixels.dtype)
+        return to_tensor(self.pixels.numpy(), torch.float32) if counts else self.pixels
+
     @property
     def ndim(self) -> int:
         return len(self.spacing)
+
+    def fused(self, *companions: Array) -> Fused | None:
+        """The gradient for compiled loops, if they can take these arrays."""
+        arrays = (each for each in (self.pixels, *companions) if each is not None)
+        return Fused(self.pixels, self.spacing, self.gaps) if fusable(*arrays) else None
 
     def field(self, values: Tensor) -> Tensor:
         """The gradient of a piece of the plane, with 0 on the links of missing values."""
@@ -69,6 +85,22 @@ class Plane:
             return step(self.values, *companions)
         return local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
 
+    def amplified(
+        self, gains: Array | None, scale: float = 1, base: float | Sequence[float] = 0
+    ) -> Array:
+        """The `laplacian` of multiplying each gradient by ``base + scale * gains``.
+
+        `gains` is a plane, and `base` may have a number for each channel.
+        """
+        if fused := self.fused(gains):
+            return fused.amplified(gains, scale, base)
+
+        def rule(field: Tensor, gains: Tensor | None) -> Tensor:
+            bases = field.new_tensor(base).view(-1, *[1] * self.ndim)
+            return field * (bases if gains is None else bases + scale * gains)
+
+        return self.laplacian(rule, gains)
+
     def solve(self, laplacian: Array, reach: float | None = None, boundary: str = "free") -> Array:
         """The change that has this Laplacian, and is zero outside the mask. It is used up."""
         shape = tuple(laplacian.shape[1:])
@@ -81,6 +113,8 @@ class Plane:
         box = Placed(self.inside, (0,) * self.ndim).box(shape, 1)
         if box is None:
             return laplacian * 0
+        if 2 * math.prod(side.stop - side.start for side in box) > math.prod(shape):
+            box = whole_box(shape)  # A copy of the box would take more memory than it saves.
         part, inside = laplacian[(..., *box)], self.inside[(0, *box)]
         change = solve_inside(
             part, inside, Equation(inside.shape, self.spacing, reach=reach), self.tolerance
@@ -90,10 +124,14 @@ class Plane:
 
     def changed(self, change: Array) -> Array:
         """The values with a change added. It is used up."""
-        return add_to(change, self.values) if fusable(change, self.values) else self.values + change
+        return add_to(change, self.pixels) if fusable(change, self.pixels) else self.values + change
+
+    def restored(self, laplacian: Array, reach: float | None = None) -> Array:
+        """The values, changed so that their Laplacian gains this one. It is used up."""
+        return self.changed(self.solve(laplacian, reach))
 
     def edited(
         self, rule: Rule, *companions: Array, halo: int | None = 0, reach: float | None = None
     ) -> Array:
         """The whole way: the values whose gradient is nearest to what `rule` asks for."""
-        return self.changed(self.solve(self.laplacian(rule, *companions, halo=halo), reach))
+        return self.restored(self.laplacian(rule, *companions, halo=halo), reach)

@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edits.pipeline import Job
+from napari_gfc.edits.plane import Plane
 
 
 def scale_gradient(
@@ -54,7 +53,7 @@ def scale_gradient(
     entries = checks.several("gain", gain, job.layout.channels, "each channel") if many else [gain]
     gains = [checks.number("gain", entry) for entry in entries]
 
-    def rule(field: Tensor) -> Tensor:
-        return field * field.new_tensor(gains).view(-1, *[1] * len(field))
+    def procedure(plane: Plane) -> Array:
+        return plane.restored(plane.amplified(None, base=gains))
 
-    return job.run(lambda plane: plane.edited(rule), job.place("mask", mask))
+    return job.run(procedure, job.place("mask", mask))

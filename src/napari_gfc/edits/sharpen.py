@@ -59,6 +59,6 @@ def sharpen_edges(
     gain, reach = checks.number("gain", gain, -1), job.reach(reach)
 
     def procedure(plane: Plane, edges: Array) -> Array:
-        return plane.edited(lambda field, edges: field * (1 + gain * edges), edges, reach=reach)
+        return plane.restored(plane.amplified(edges, gain, base=1), reach)
 
     return run_with_edges(job, procedure, edges, mask)

@@ -11,11 +11,9 @@ from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.arrays.ranges import span_of
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.fused import threshold_laplacian
 from napari_gfc.edits.methods import Method
 from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
-from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.differences import squared_strength
 
 
@@ -76,8 +74,8 @@ def threshold_gradient(
         return field * (squared_strength(field * unit, together=way.stable) >= limit)
 
     def laplacian(plane: Plane) -> Array:
-        if fusable(plane.values):
-            return threshold_laplacian(plane, unit, limit, together=way.stable)
+        if fused := plane.fused():
+            return plane.amplified(fused.strengths(unit, together=way.stable, limit=limit))
         return plane.laplacian(rule)
 
     return job.run(lambda plane: way.restore(plane, laplacian), inside)

@@ -3,14 +3,12 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from napari_gfc.solver.differences import divergence, gradient
-
-OUTSIDE = -1.0
 
 Plane = Any
 """What `Grid.view` gives: here a tensor, and in the compiled twin a NumPy array."""
@@ -18,17 +16,16 @@ Plane = Any
 
 @dataclass
 class Grid:
-    """The operator ``A x = −Δx + (sink + pull) x`` on ``(channels, *sink.shape)``.
+    """The operator ``A x = −Δx + (sink + pull) x`` on ``(channels, *inside.shape)``.
 
-    `sink` is `OUTSIDE` where ``x`` is held at zero. On coarse levels it stands in for
+    ``x`` is held at zero outside the mask. Only coarse levels have a `sink`, which stands in for
     walls that are too fine to show. `weights` are those of the links along each axis.
     """
 
-    sink: Plane
+    inside: Plane
+    sink: Plane | None
     weights: Sequence[float]
     pull: float
-
-    where: ClassVar[Any] = staticmethod(torch.where)
 
     @staticmethod
     def view(plane: Tensor) -> Plane:
@@ -40,23 +37,27 @@ class Grid:
         return like.new_zeros(shape)
 
     @functools.cached_property
-    def factors(self) -> list[int]:
+    def factors(self) -> tuple[int, ...]:
         """How many cells make a coarser one. Only strongly linked axes are smoothed, so merged."""
-        return [2 if 0 < weight >= max(self.weights) / 2 else 1 for weight in self.weights]
+        return tuple(2 if 0 < weight >= max(self.weights) / 2 else 1 for weight in self.weights)
 
     @functools.cached_property
     def coarse_shape(self) -> list[int]:
-        return [-(-n // factor) for n, factor in zip(self.sink.shape, self.factors, strict=True)]
+        return [-(-n // factor) for n, factor in zip(self.inside.shape, self.factors, strict=True)]
 
     @functools.cached_property
     def _colours(self) -> Plane:
-        positions = [torch.arange(n, device=self.sink.device) for n in self.sink.shape]
-        return (sum(torch.meshgrid(positions, indexing="ij"), self.sink.new_zeros(())) % 2).byte()
+        positions = [torch.arange(n, device=self.inside.device) for n in self.inside.shape]
+        return (sum(torch.meshgrid(positions, indexing="ij"), self.inside.new_zeros(())) % 2).byte()
+
+    @property
+    def _leak(self) -> Plane:
+        return self.pull if self.sink is None else self.sink + self.pull
 
     def _product(self, x: Plane) -> Plane:
         spacing = [weight**-0.5 if weight else 1.0 for weight in self.weights]
-        product = (self.sink + self.pull) * x - divergence(gradient(x, spacing), spacing)
-        return product * (self.sink != OUTSIDE)
+        product = self._leak * x - divergence(gradient(x, spacing), spacing)
+        return product * self.inside
 
     def dot(self, first: Plane, second: Plane) -> float:
         wide = torch.float32 if first.is_mps else torch.float64
@@ -75,13 +76,13 @@ class Grid:
         if fresh:
             x.zero_()
         for sweep in range(sweeps):
-            step = (b - self._product(x)) / (self.sink + (self.pull + 2 * sum(self.weights)))
+            step = (b - self._product(x)) / (self._leak + 2 * sum(self.weights))
             chosen = self._colours == (sweep + (not fresh)) % 2
-            x += torch.where(chosen & (self.sink != OUTSIDE), step, 0)
+            x += torch.where(chosen & self.inside, step, 0)
 
     def restrict(self, x: Plane, b: Plane, out: Plane) -> None:
         """Write ``b − A x``, summed over each coarser cell."""
-        residual = (b - self._product(x)) * (self.sink != OUTSIDE)
+        residual = (b - self._product(x)) * self.inside
         for axis, factor in enumerate(self.factors, 1):
             if factor == 2:
                 padding = [0, 0] * (residual.ndim - 1 - axis) + [0, residual.shape[axis] % 2]
@@ -93,7 +94,7 @@ class Grid:
         """Add each coarser cell's value to its cells."""
         for axis, factor in enumerate(self.factors, 1):
             coarse = coarse.repeat_interleave(factor, axis).narrow(axis, 0, x.shape[axis])
-        x += coarse * (self.sink != OUTSIDE)
+        x += coarse * self.inside
 
     def turn(self, direction: Plane, beta: float, towards: Plane) -> None:
         """``direction = beta · direction + towards``."""

@@ -75,4 +75,4 @@ def _conjugate_gradients(values: Tensor, multigrid: Multigrid, tolerance: float)
         beta = energy / previous
     else:
         raise RuntimeError(f"the solve inside the mask did not converge in {MOST_STEPS} steps")
-    grid.turn(residual, 0, solution)
+    residual[...] = solution

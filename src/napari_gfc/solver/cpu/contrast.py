@@ -1,5 +1,7 @@
 """Level and contrast of ``(channels, *solved)``, compiled. `chunked.contrast` defines eq. 25."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,103 +9,144 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.runtime import compiled, summing
+from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, smaller, where
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.rows import Window, across
+from napari_gfc.solver.cpu.runtime import viewed
 from napari_gfc.solver.cpu.threads import spread
+from napari_gfc.solver.cpu.tracing import count, traced
+
+_RUN = 32  # Windows whose sum float32 holds well enough.
 
 Array = NDArray[Any]
 
 
-def _flat(plane: Tensor) -> Array:
-    return np.ascontiguousarray(plane.numpy()).reshape(len(plane), -1)
-
-
 def moments(plane: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and standard deviation of each channel's finite values."""
-    values = _flat(plane)
-    # Counting from a sample keeps the sums from cancelling, and a constant exact.
-    origin = np.array(
-        [row[0] if np.isfinite(row[0]) else row[np.isfinite(row).argmax()] for row in values]
-    )
-    origin = np.nan_to_num(origin, posinf=0, neginf=0)
-    count, first, second = np.sum(spread(_sums, values.shape[1], values.size, values, origin), 0)
-    mean = first / np.maximum(count, 1)
-    deviation = np.sqrt(np.maximum(second / np.maximum(count, 1) - mean**2, 0))
-    both = np.stack([origin + mean, deviation]).astype(values.dtype)
-    mean, deviation = torch.from_numpy(both.reshape(2, -1, *[1] * (plane.ndim - 1)))
+    both = _moments(_flat(plane), None, gaps=True)[:, 0].reshape(2, -1, *[1] * (plane.ndim - 1))
+    mean, deviation = torch.from_numpy(both).to(plane.dtype)
     return mean, deviation
 
 
-def correct(plane: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor:
-    """``plane += (plane − mean) · extra + shift``, with one of each term a channel."""
-    values = _flat(plane)
-    terms = [_flat(term).ravel() for term in (mean, extra, shift)]
-    spread(_correct, values.shape[1], values.size, values, *terms)
-    return torch.from_numpy(values.reshape(plane.shape))
-
-
-def add_to(change: Tensor, values: Tensor, less: Array | None = None) -> Tensor:
-    """``change = values + (change − less)``, with a number a channel in `less`.
-
-    It runs on our own threads. torch's would spin afterwards, and hold them up.
-    """
+def add_to(change: Tensor, values: Tensor, outside_of: Tensor | None = None) -> Tensor:
+    """``change += values``, less the mean that the change has outside a mask, if one is given."""
     total, other = _flat(change), _flat(values)
-    less = np.zeros(len(total), total.dtype) if less is None else less.astype(total.dtype)
-    spread(_add, total.shape[1], total.size, total, other, less)
+    level = np.zeros(len(total))
+    if outside_of is not None:
+        inside = viewed(outside_of).view(np.uint8).ravel()
+        level = _summed(_outside(), level.shape, total, inside)
+        level /= max(inside.size - int(np.count_nonzero(inside)), 1)
+    spread(_add(), _windows(total), total.size, total, other, level)
     return torch.from_numpy(total.reshape(values.shape))
 
 
-def mean_outside(change: Tensor, inside: Tensor) -> Array:
-    """Each channel's mean outside the mask."""
-    values, marks = _flat(change), _flat(inside)[0].view(np.uint8)
-    sums = np.sum(spread(_sum_outside, marks.size, values.size, values, marks), 0)
-    return sums / max(marks.size - np.count_nonzero(marks), 1)
+def add_matched(change: Tensor, values: Tensor, *, flat: float, gaps: bool) -> Tensor:
+    """``match_contrast(values + change, values, flat=flat)``, in the memory of `change`."""
+    total, other = _flat(change), _flat(values)
+    (wanted_mean, mean), (wanted, deviation) = _moments(other, total, gaps=gaps)
+    varies = deviation > flat * wanted
+    extra = np.where(varies, wanted / np.where(varies, deviation, 1), wanted == 0) - 1
+    terms = mean, extra, wanted_mean - mean
+    spread(_add_corrected(), _windows(total), total.size, total, other, terms)
+    return torch.from_numpy(total.reshape(values.shape))
 
 
-@summing
-def _sums(values: Array, origin: Array, start: int, stop: int) -> Array:
-    sums = np.empty((3, len(values)))
-    for c in range(len(values)):
-        count, first, second, zero = stop - start, 0.0, 0.0, origin[c]
-        for i in range(np.uintp(start), np.uintp(stop)):
-            wide = np.float64(values[c, i] - zero)
-            first, second = first + wide, second + wide * wide
-        if not second < np.inf:  # Looking for missing values takes as long again, so it waits.
-            count, first, second = 0, 0.0, 0.0
-            for i in range(np.uintp(start), np.uintp(stop)):
-                value = values[c, i] - zero
-                finite = abs(value) < np.inf
-                wide = np.float64(value if finite else 0)
-                count, first, second = count + finite, first + wide, second + wide * wide
-        sums[0, c], sums[1, c], sums[2, c] = count, first, second
-    return sums
+def _flat(plane: Tensor) -> Array:
+    return viewed(plane).reshape(plane.shape[0], -1)
 
 
-@compiled
-def _correct(
-    values: Array, means: Array, extras: Array, shifts: Array, start: int, stop: int
+def _windows(values: Array) -> int:
+    return math.ceil(values.shape[1] / LANES)
+
+
+def _summed(loop: Any, shape: tuple[int, ...], values: Array, *arguments: Any) -> Array:
+    def share(start: int, stop: int) -> Array:
+        sums = np.empty(shape)
+        loop(values, *arguments, sums, start, stop)
+        return sums
+
+    return np.add.reduce(spread(share, _windows(values), values.size))
+
+
+def _moments(values: Array, change: Array | None, *, gaps: bool) -> Array:
+    """``(mean and deviation, values and values + change, channels)``."""
+    # Counting from a sample keeps the sums from cancelling, and a constant exact.
+    first = [0 if math.isfinite(row[0]) else np.isfinite(row).argmax() for row in values]
+    origins = values[range(len(values)), first][None]
+    if change is not None:
+        origins = np.concatenate([origins, origins + change[range(len(values)), first]])
+    origins[~np.isfinite(origins)] = 0
+    number, *sums = _summed(_powers(gaps=gaps), (3, *origins.shape), values, change, origins)
+    mean, square = sums / np.maximum(number, 1)
+    return np.array([origins + mean, np.sqrt(np.maximum(square - mean**2, 0))])
+
+
+def _each(values: Memory, start: Value, stop: Value) -> Iterator[Window]:
+    return across(values.shape[1], start * LANES, stop * LANES)
+
+
+@traced
+def _powers(
+    values: Memory,
+    change: Memory | None,
+    origins: Memory,
+    out: Memory,
+    start: Value,
+    stop: Value,
+    *,
+    gaps: bool,
 ) -> None:
-    for c in range(len(values)):
-        mean, extra, shift = means[c], extras[c], shifts[c]
-        for i in range(np.uintp(start), np.uintp(stop)):
-            value = values[c, i]
-            values[c, i] = (
-                value + ((value - mean) * extra + shift) if abs(value) < np.inf else value
-            )
+    """Sum the zeroth, first and second powers."""
+    (channels, length), kinds = values.shape, 2 if change else 1
+    # Squares of counts cannot overflow, so short runs of them are summed as they are.
+    element = DOUBLE if gaps else values.floats
+    for channel in count(0, channels):
+        totals = [Variable(constant(0)) for _ in range(3 * kinds)]
+        for first in count(start, stop, _RUN):
+            sums = [Variable(constant(0, element)) for _ in totals]
+            for window in _each(values, first, smaller(first + _RUN, stop)):
+                lanes = [window.read(values + channel * length)]
+                lanes += [lanes[0] + window.read(change + channel * length)] if change else []
+                for kind, value in enumerate(lanes):
+                    value, one = (
+                        (value - origins[kind * channels + channel]).to(element),
+                        constant(1, element),
+                    )
+                    if gaps:
+                        value, one = (where(value.finite(), each, 0) for each in (value, one))
+                    value, one = window.only(value), window.only(one)
+                    for total, power in zip(
+                        sums[kind::kinds], (one, value, value * value), strict=True
+                    ):
+                        total.value += power
+            for total, part in zip(totals, sums, strict=True):
+                total.value += part.value
+        for index, total in enumerate(totals):
+            out[index * channels + channel] = total.value.sum()
 
 
-@compiled
-def _add(change: Array, values: Array, less: Array, start: int, stop: int) -> None:
-    for c, level in enumerate(less):
-        for i in range(np.uintp(start), np.uintp(stop)):
-            change[c, i] = values[c, i] + (change[c, i] - level)
+@traced
+def _outside(values: Memory, inside: Memory, out: Memory, start: Value, stop: Value) -> None:
+    for channel in count(0, values.shape[0]):
+        row, total = values + channel * values.shape[1], Variable(constant(0))
+        for window in _each(values, start, stop):
+            total.value += where(window.read(inside) == 0, window.read(row), 0)
+        out[channel] = total.value.sum()
 
 
-@summing
-def _sum_outside(values: Array, inside: Array, start: int, stop: int) -> Array:
-    sums = np.empty(len(values))
-    for c in range(len(values)):
-        total = 0.0
-        for i in range(np.uintp(start), np.uintp(stop)):
-            total += np.float64(values[c, i]) * (inside[i] == 0)
-        sums[c] = total
-    return sums
+@traced
+def _add(change: Memory, values: Memory, levels: Memory, start: Value, stop: Value) -> None:
+    for channel in count(0, values.shape[0]):
+        at, level = channel * values.shape[1], levels[channel]
+        for window in _each(values, start, stop):
+            window.write(change + at, window.read(values + at) + (window.read(change + at) - level))
+
+
+@traced
+def _add_corrected(change: Memory, values: Memory, terms: Any, start: Value, stop: Value) -> None:
+    for channel in count(0, values.shape[0]):
+        at, (mean, extra, shift) = channel * values.shape[1], (term[channel] for term in terms)
+        for window in _each(values, start, stop):
+            total = window.read(values + at) + window.read(change + at)
+            corrected = total + ((total - mean) * extra + shift)
+            window.write(change + at, where(total.finite(), corrected, total))

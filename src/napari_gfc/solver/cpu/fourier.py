@@ -1,156 +1,129 @@
 """Fourier transforms of 32 real lines at once, in a buffer that stays in cache.
 
-An element of the buffer is one position on every line: sixteen lines are its real
-parts and sixteen its imaginary parts. All steps are linear over the complex numbers
-and add up to a real transform, so the two halves come out apart again.
+A slot of the buffer is one position on every line: sixteen lines are its real parts and
+sixteen its imaginary parts. All steps are linear over the complex numbers and add up to a
+real transform, so the two halves come out apart again. `plans` says what the steps are.
 """
 
-import math
 from typing import Any
 
-from numpy.typing import NDArray
-
-from napari_gfc.solver.cpu.lanes import LANES, load, store, transpose
-from napari_gfc.solver.cpu.runtime import compiled, inlined
-
-BLOCK = 2 * LANES
-
-_SIN_60 = math.sin(math.pi / 3)
-_COS_72, _SIN_72 = math.cos(0.4 * math.pi), math.sin(0.4 * math.pi)
-_COS_144, _SIN_144 = math.cos(0.8 * math.pi), math.sin(0.8 * math.pi)
-
-Array = NDArray[Any]
+from napari_gfc.solver.cpu.butterflies import Complex, dft
+from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, shuffle, smaller
+from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.solver.cpu.plans import BLOCK, MIX, RADICES
+from napari_gfc.solver.cpu.rows import across
+from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
 
-@inlined
-def _get(buffer: Array, at: int) -> Any:
-    return load(buffer, at * BLOCK), load(buffer, at * BLOCK + LANES)
-
-
-@inlined
-def _put(buffer: Array, at: int, real: Any, imaginary: Any) -> None:
-    store(buffer, at * BLOCK, real)
-    store(buffer, at * BLOCK + LANES, imaginary)
-
-
-@inlined
-def _turn(buffer: Array, at: int, real: Any, imaginary: Any, root: complex) -> None:
-    """Write an element, multiplied by a root of unity that is not −1."""
-    if root.imag != 0:
-        real, imaginary = (
-            real * root.real - imaginary * root.imag,
-            real * root.imag + imaginary * root.real,
-        )
-    _put(buffer, at, real, imaginary)
-
-
-@compiled
-def _fft(buffer: Array, passes: Array, roots: Array) -> None:
-    """Transform in place by decimation in frequency. The result is in digit-reversed order."""
-    for number in range(len(passes)):
-        radix, span = passes[number, 0], passes[number, 1]
-        gap, stride = span // radix, len(roots) // span
-        for first in range(passes[number, 2], passes[number, 3], span):
-            for position in range(gap):
-                a, k = first + position, position * stride
-                b, c, d, e = a + gap, a + 2 * gap, a + 3 * gap, a + 4 * gap
-                (ar, ai), (br, bi) = _get(buffer, a), _get(buffer, b)
-                if radix == 4:
-                    (cr, ci), (dr, di) = _get(buffer, c), _get(buffer, d)
-                    pr, pi, qr, qi = ar + cr, ai + ci, ar - cr, ai - ci
-                    sr, si, tr, ti = br + dr, bi + di, br - dr, bi - di
-                    _put(buffer, a, pr + sr, pi + si)
-                    _turn(buffer, b, qr + ti, qi - tr, roots[k])
-                    _turn(buffer, c, pr - sr, pi - si, roots[2 * k])
-                    _turn(buffer, d, qr - ti, qi + tr, roots[3 * k])
-                elif radix == 2:
-                    _put(buffer, a, ar + br, ai + bi)
-                    _turn(buffer, b, ar - br, ai - bi, roots[k])
-                elif radix == 3:
-                    cr, ci = _get(buffer, c)
-                    sr, si, tr, ti = br + cr, bi + ci, (br - cr) * _SIN_60, (bi - ci) * _SIN_60
-                    pr, pi = ar - sr * 0.5, ai - si * 0.5
-                    _put(buffer, a, ar + sr, ai + si)
-                    _turn(buffer, b, pr + ti, pi - tr, roots[k])
-                    _turn(buffer, c, pr - ti, pi + tr, roots[2 * k])
-                else:
-                    (cr, ci), (dr, di), (er, ei) = _get(buffer, c), _get(buffer, d), _get(buffer, e)
-                    sr, si, tr, ti = br + er, bi + ei, br - er, bi - ei
-                    ur, ui, vr, vi = cr + dr, ci + di, cr - dr, ci - di
-                    _put(buffer, a, ar + sr + ur, ai + si + ui)
-                    pr, pi = ar + sr * _COS_72 + ur * _COS_144, ai + si * _COS_72 + ui * _COS_144
-                    qr, qi = tr * _SIN_72 + vr * _SIN_144, ti * _SIN_72 + vi * _SIN_144
-                    _turn(buffer, b, pr + qi, pi - qr, roots[k])
-                    _turn(buffer, e, pr - qi, pi + qr, roots[4 * k])
-                    pr, pi = ar + sr * _COS_144 + ur * _COS_72, ai + si * _COS_144 + ui * _COS_72
-                    qr, qi = tr * _SIN_144 - vr * _SIN_72, ti * _SIN_144 - vi * _SIN_72
-                    _turn(buffer, c, pr + qi, pi - qr, roots[2 * k])
-                    _turn(buffer, d, pr - qi, pi + qr, roots[3 * k])
-
-
-@compiled
-def _mix(source: Array, target: Array, picks: Array, weights: Array, start: int, stop: int) -> None:
-    """Make each element of `target` a weighted sum of two elements of `source`."""
-    for row in range(start, stop):
-        v, w = weights[row, 0], weights[row, 1]
-        ar, ai = _get(source, picks[row, 0])
-        real, imaginary = ar * v.real - ai * v.imag, ar * v.imag + ai * v.real
-        if w.real != 0 or w.imag != 0:
-            br, bi = _get(source, picks[row, 1])
-            real, imaginary = (
-                real + br * w.real - bi * w.imag,
-                imaginary + br * w.imag + bi * w.real,
-            )
-        _put(target, row - start, real, imaginary)
-
-
-@compiled
-def _copy(source: Array, walk: Any, target: Array, path: Any, lines: int, length: int) -> None:
-    """Copy up to sixteen lines. `walk` and `path` are (origin, line stride, position stride)."""
-    (at, across, along), (to, to_across, to_along) = walk, path
-    if lines < LANES or length < LANES:
-        for line in range(lines):
-            for i in range(length):
-                target[to + line * to_across + i * to_along] = source[
-                    at + line * across + i * along
-                ]
-    elif across == to_across:
-        for i in range(length):
-            store(target, to + i * to_along, load(source, at + i * along))
-    else:
-        for tile in range(0, length, LANES):
-            i = min(tile, length - LANES)
-            step, pitch = across * along, to_across * to_along  # One of each pair is 1.
-            transpose(source, at + i * along, step, target, to + i * to_along, pitch)
-
-
-@compiled
+@traced
 def transform_blocks(
-    source: Array, target: Array, walk: Any, plan: Any, buffers: Any, start: int, stop: int
+    source: Memory,
+    target: Memory,
+    plan: Any,
+    buffer: Memory,
+    start: Value,
+    stop: Value,
+    *,
+    rows: bool,
 ) -> None:
-    """Run a `Plan` on blocks of lines, from one flat array to another or to the same.
+    """Run a `Plan` on blocks of lines, from one array to another or to the same.
 
-    `walk` is (lines in a slab, length of a line, line stride, position stride).
+    The lines are the rows of ``(slabs, lines, length)``, or the columns of
+    ``(slabs, length, lines)``.
     """
-    lines, length, across, along = walk
-    picks, weights, bounds, passes, roots = plan
-    blocks = (lines + BLOCK - 1) // BLOCK
-    for block in range(start, stop):
+    inlets, outlets, blanks, *program = plan
+    lines, length = source.shape[1:] if rows else source.shape[:0:-1]
+    blocks, copy = (lines + (BLOCK - 1)) // BLOCK, _copy_rows if rows else _copy_columns
+    for block in count(start, stop):
         first = block % blocks * BLOCK
-        origin = block // blocks * lines * length + first * across
-        count = min(BLOCK, lines - first)
-        held, spare = buffers
-        if count < BLOCK:
-            for i in range(length * BLOCK):
-                held[i] = 0
-        for lane in range(0, count, LANES):
-            outer, inner = (origin + lane * across, across, along), (lane, 1, BLOCK)
-            _copy(source, outer, held, inner, min(LANES, count - lane), length)
-        for stage in range(len(bounds) - 1):
-            if stage:
-                _fft(held, passes, roots)
-            _mix(held, spare, picks, weights, bounds[stage], bounds[stage + 1])
-            held, spare = spare, held
-        for lane in range(0, count, LANES):
-            outer, inner = (origin + lane * across, across, along), (lane, 1, BLOCK)
-            _copy(held, inner, target, outer, min(LANES, count - lane), length)
+        origin = block // blocks * lines * length + first * (length if rows else 1)
+        for blank in count(0, blanks.shape[0]):
+            _put(buffer + blanks[blank], Complex(0, 0))
+        copy(source + origin, lines - first, buffer, inlets, inwards=True)
+        _run(buffer, *program)
+        copy(target + origin, lines - first, buffer, outlets, inwards=False)
+
+
+def _get(slot: Memory) -> Complex:
+    return Complex(slot.read(), slot.read(LANES))
+
+
+def _put(slot: Memory, value: Complex) -> None:
+    slot.write(0, value.real)
+    slot.write(LANES, value.imag)
+
+
+def _run(buffer: Memory, steps: Memory, groups: Memory, weights: Memory) -> None:
+    for step in count(0, steps.shape[0]):
+        kind, start, stop = (steps[3 * step + i] for i in range(3))
+        for radix in (MIX, *RADICES):
+            with when(kind == radix):
+                for group in count(start, stop):
+                    first, gap, own = (groups[3 * group + i] for i in range(3))
+                    slots = [buffer + (first + i * gap) for i in range(radix or 2)]
+                    if radix == MIX:
+                        _mix(slots, weights + 2 * own)
+                    else:
+                        _butterfly(slots, weights + 2 * own, own >= 0)
+
+
+def _weight(weights: Memory, index: int) -> Complex:
+    return Complex(weights[2 * index], weights[2 * index + 1])
+
+
+def _mix(pair: list[Memory], matrix: Memory) -> None:
+    first, second = map(_get, pair)
+    for row, slot in enumerate(pair):
+        _put(slot, first * _weight(matrix, 2 * row) + second * _weight(matrix, 2 * row + 1))
+
+
+def _butterfly(slots: list[Memory], turns: Memory, is_turned: Value) -> None:
+    values = dft([_get(slot) for slot in slots])
+    for turned in either(is_turned):
+        for i, (slot, value) in enumerate(zip(slots, values, strict=True)):
+            _put(slot, value * _weight(turns, i) if turned and i else value)
+
+
+def _copy_rows(
+    array: Memory, lines: Value, buffer: Memory, slots: Memory, *, inwards: bool
+) -> None:
+    """If there are too few rows to fill a block, the last one stands in for the rest."""
+    length = array.shape[2]
+    for half in count(0, BLOCK, LANES):
+        rows = [array + smaller(half + i, lines - 1) * length for i in range(LANES)]
+        for window in across(length):
+            places = [slots[window.start + i] + half for i in range(LANES)]
+            if inwards:
+                tile = _transposed([window.read(row) for row in rows])
+                for place, lanes in zip(places, tile, strict=True):
+                    buffer.write(place, lanes)
+            else:
+                tile = _transposed([buffer.read(place) for place in places])
+                for row, lanes in zip(rows, tile, strict=True):
+                    window.write(row, lanes)
+
+
+def _copy_columns(
+    array: Memory, lines: Value, buffer: Memory, slots: Memory, *, inwards: bool
+) -> None:
+    _, length, pitch = array.shape
+    for full in either(lines >= BLOCK):
+        for i in count(0, length):
+            for half in (0, LANES):
+                only = None if full else lane_numbers() + half < lines
+                if inwards:
+                    buffer.write(slots[i] + half, array.read(i * pitch + half, only))
+                else:
+                    array.write(i * pitch + half, buffer.read(slots[i] + half), only)
+
+
+def _transposed(tile: list[Value]) -> list[Value]:
+    """Four perfect shuffles are a transpose."""
+    half, zipped = LANES // 2, [lane + side for lane in range(LANES) for side in (0, LANES)]
+    for _ in range(half.bit_length()):
+        tile = [
+            shuffle(tile[i], order, tile[i + half])
+            for i in range(half)
+            for order in (zipped[:LANES], zipped[LANES:])
+        ]
+    return tile

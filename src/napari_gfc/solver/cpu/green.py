@@ -9,8 +9,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.fourier import BLOCK
+from napari_gfc.solver.cpu.plans import BLOCK
 from napari_gfc.solver.cpu.recursion import Recursion
+from napari_gfc.solver.cpu.runtime import aligned
+from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
 from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
@@ -26,31 +28,30 @@ class RecursiveKernel:
 
     def __init__(self, equation: Equation, dtype: Any) -> None:
         self._shape = shape = equation.shape
-        others = range(1, len(shape))
-        decay = functools.reduce(np.add.outer, map(equation.eigenvalues, others), np.zeros(()))
-        self._recursion = Recursion(shape[0], equation.spacing[0], decay + equation.pull, dtype)
+        parts = halves(shape)
+        self._recursion = (
+            SplitRecursion(equation, parts, dtype) if parts else Recursion.of(equation, dtype)
+        )
         # A volume's slice takes all its transforms while it is in cache, if it fills their blocks.
         sliced = math.prod(shape[1:]) >= BLOCK * max(shape[1:], default=1)
         self._unit = shape[1:] if sliced else shape
         self._transforms = [
-            CompiledTransform(self._unit, axis - sliced, "free", dtype) for axis in others
+            CompiledTransform(self._unit, axis - sliced, "free", dtype, parts)
+            for axis in range(1, len(shape))
         ]
         self.nbytes = self._recursion.nbytes + sum(each.nbytes for each in self._transforms)
 
     def __call__(self, laplacian: Tensor, *, centred: bool, overwrite: bool) -> Tensor:
-        source = np.ascontiguousarray(laplacian.numpy()).reshape(-1, *self._shape)
-        target = source if overwrite else np.empty_like(source)
-        _in_pieces(functools.partial(self._solve, centred), source, target)
-        return torch.from_numpy(target.reshape(laplacian.shape))
+        source = np.ascontiguousarray(laplacian.numpy())
+        target = source if overwrite else aligned(source.shape, source.dtype)
+        planes = (each.reshape(-1, *self._shape) for each in (source, target))
+        _in_pieces(functools.partial(self._solve, centred), *planes)
+        return torch.from_numpy(target)
 
     def _solve(self, centred: bool, source: Array, target: Array) -> None:
         self._transform(source, target, inverse=False)
-        columns = target.reshape(len(target), self._shape[0], -1)
-        if centred:
-            _centre(columns[:, :, 0])
-        self._recursion(columns)
-        if centred:
-            _centre(columns[:, :, 0])
+        with np.errstate(invalid="ignore", over="ignore"):  # A NaN is reported by the caller.
+            self._recursion(target.reshape(len(target), self._shape[0], -1), centred=centred)
         self._transform(target, target, inverse=True)
 
     def _transform(self, source: Array, target: Array, *, inverse: bool) -> None:
@@ -67,13 +68,8 @@ class RecursiveKernel:
             target[:] = source
 
 
-def _centre(column: Array) -> None:
-    with np.errstate(invalid="ignore"):  # A NaN is reported by the caller.
-        column -= column.mean(axis=1, keepdims=True, dtype=np.float64)
-
-
 def _in_pieces(work: Any, source: Array, target: Array) -> None:
-    """Run every pass of `work` on a piece of a batch while it is still in cache."""
+    """Run every pass of `work` on a piece of a long batch while it is still in cache."""
     size = max(1, _CACHED_SAMPLES // math.prod(source.shape[1:]))
     pieces = math.ceil(len(source) / size)
 
@@ -84,4 +80,4 @@ def _in_pieces(work: Any, source: Array, target: Array) -> None:
     if pieces >= _PIECES_PER_THREAD * torch.get_num_threads():
         spread(run, pieces, source.size)
     else:
-        run(0, pieces)
+        work(source, target)

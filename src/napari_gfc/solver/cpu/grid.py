@@ -1,10 +1,11 @@
-"""The compiled twin of `solver.grid`, for up to three axes.
+"""The compiled twin of `solver.grid`.
 
-It works on NumPy arrays of ``(channels, depth, rows, columns)`` throughout: after an operation
-of torch's, its threads spin for a while and hold up ours.
+It works on NumPy arrays throughout: after an operation of torch's, its threads spin for a while
+and hold up ours.
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu import sweeps as loops
-from napari_gfc.solver.cpu.lanes import LANES
-from napari_gfc.solver.cpu.runtime import as_volumes
+from napari_gfc.solver.cpu.runtime import aligned, viewed
 from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.grid import Grid
 
@@ -23,42 +23,30 @@ Array = NDArray[Any]
 class CompiledGrid(Grid):
     """A `Grid` whose every method is one pass over memory."""
 
-    where = staticmethod(np.where)
-
     @staticmethod
     def view(plane: Tensor) -> Array:
-        return as_volumes(plane)
+        return viewed(plane)
 
     @staticmethod
     def zeros(like: Array, *shape: int) -> Array:
-        return np.zeros(shape, like.dtype)
+        plane = aligned(shape, like.dtype)
+        plane.fill(0)
+        return plane
 
     @functools.cached_property
-    def _operator(self) -> tuple[Array, tuple[Any, ...]]:
-        numbers = [*self.weights, self.pull, self.pull + 2 * sum(self.weights)]
-        return self.sink, tuple(map(self.sink.dtype.type, numbers))
-
-    @functools.cached_property
-    def _shifts(self) -> tuple[int, ...]:
-        return tuple(factor - 1 for factor in self.factors)
-
-    @functools.cached_property
-    def _checkers(self) -> Array:
-        return (np.arange(LANES + 1) % 2 == 0).astype(self.sink.dtype)
+    def _grid(self) -> tuple[Any, ...]:
+        return self.inside.view(np.uint8), self.sink, tuple(self.weights), float(self.pull)
 
     def _over_rows(self, loop: Any, first: Array, *more: Any) -> list[Any]:
-        rows = first.size // first.shape[-1]
-        return spread(loop, rows, len(first) * self.sink.size, first, *more)
-
-    def _over_samples(self, loop: Any, planes: list[Array], *numbers: float) -> list[Any]:
-        flat = [plane.ravel() for plane in planes]
-        return spread(loop, flat[0].size, flat[0].size, *flat, *map(flat[0].dtype.type, numbers))
+        return spread(
+            loop(), first.size // first.shape[-1], len(first) * self.inside.size, first, *more
+        )
 
     def dot(self, first: Array, second: Array) -> float:
-        return sum(self._over_samples(loops.dot, [first, second]))
+        return sum(self._over_rows(loops.dot, first, second, self._grid))
 
     def multiply(self, x: Array, out: Array) -> float:
-        return sum(self._over_rows(loops.multiply, x, out, *self._operator))
+        return sum(self._over_rows(loops.multiply, x, out, self._grid))
 
     def relax(self, x: Array, b: Array, sweeps: int, *, fresh: bool) -> None:
         """All sweeps go down the rows together, each a row behind the last.
@@ -66,27 +54,26 @@ class CompiledGrid(Grid):
         Threads keep away from each other's rows, a row further with each sweep. The wedges
         that this leaves between them are done afterwards.
         """
-        _, depth, height, columns = x.shape
-        rows, lag = x.size // columns, height if depth > 1 else 1
-        arguments = x, b, *self._operator, self._checkers, sweeps, fresh, lag
+        rows, lag = x.size // x.shape[-1], math.prod(x.shape[2:-1])
+        loop = functools.partial(loops.relax(fresh=fresh), x, b, self._grid, (sweeps, lag))
         shares = max(rows // (2 * sweeps * lag), 1)
 
         def own_rows(first: int, last: int) -> int:
             start, stop = rows * first // shares, rows * last // shares
-            loops.relax(*arguments, start, lag * (start > 0), stop, -lag * (stop < rows))
+            loop((start, lag * (start > 0)), (stop, -lag * (stop < rows)))
             return start
 
         for border in spread(own_rows, shares, x.size)[1:]:
-            loops.relax(*arguments, border, -lag, border, lag)
+            loop((border, -lag), (border, lag))
 
     def restrict(self, x: Array, b: Array, out: Array) -> None:
-        self._over_rows(loops.restrict, out, x, b, *self._operator, self._shifts)
+        self._over_rows(loops.restrict, out, x, b, self._grid, self.factors)
 
     def prolong(self, x: Array, coarse: Array) -> None:
-        self._over_rows(loops.prolong, x, coarse, self.sink, self._shifts)
+        self._over_rows(loops.prolong, x, coarse, self._grid, self.factors)
 
     def turn(self, direction: Array, beta: float, towards: Array) -> None:
-        self._over_samples(loops.turn, [direction, towards], beta)
+        self._over_rows(loops.turn, direction, towards, beta, self._grid)
 
     def advance(
         self,
@@ -97,5 +84,5 @@ class CompiledGrid(Grid):
         product: Array,
         small: float,
     ) -> bool:
-        planes = [x, residual, direction, product]
-        return not any(self._over_samples(loops.advance, planes, alpha, small))
+        others = residual, direction, product
+        return not any(self._over_rows(loops.advance, x, others, alpha, float(small), self._grid))

@@ -1,161 +1,191 @@
-"""A numba type for sixteen floats that move as one.
+"""The numbers of a traced loop: one at a time, or sixteen that move as one.
 
-LLVM maps it to the vector registers of whatever processor it runs on. It cannot
-vectorise a butterfly by itself, as it cannot prove that the eight streams are apart.
-Indices count elements of a C-contiguous array, and are not checked.
+Arithmetic on them computes nothing. It writes LLVM code, which maps the sixteen lanes to the
+vector registers of whatever processor it runs on. See `tracing`.
 """
 
-import operator
+import math
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
 
 LANES = 16
 
-intrinsic: Any = extending.intrinsic  # Its own types take the typing context for an argument.
+BUILDER: ContextVar[Any] = ContextVar("builder")
+"""Where the code of the loop that is being traced goes."""
 
-_INT = ir.IntType(32)
-
-
-class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+INDEX, INT32, DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+def _arithmetic(floats: str, integers: str, *, swapped: bool = False) -> Callable[..., "Value"]:
+    def apply(*operands: Any) -> "Value":
+        left, right = _alike(*(operands[::-1] if swapped else operands))
+        if _is_integer(left.type):
+            return Value(getattr(BUILDER.get(), integers)(left, right))
+        return Value(getattr(BUILDER.get(), floats)(left, right, flags=["contract"]))
+
+    return apply
 
 
-def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    """Emit a pointer to the lanes at an index."""
-    data = context.make_array(array_type)(context, builder, array).data
-    vector = context.get_value_type(_Lanes(array_type.dtype))
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+def _comparison(symbol: str) -> Callable[..., "Value"]:
+    def apply(*operands: Any) -> "Value":
+        builder, (left, right) = BUILDER.get(), _alike(*operands)
+        compare = builder.icmp_signed if _is_integer(left.type) else builder.fcmp_ordered
+        return Value(compare(symbol, left, right))
+
+    return apply
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT, LANES)(order))
+class Value:
+    """A number, or lanes of numbers. A number that meets lanes takes on their precision."""
+
+    def __init__(self, code: Any) -> None:
+        self.code = code
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swapped=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swapped=True)
+    __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
+    __and__, __or__ = _arithmetic("", "and_"), _arithmetic("", "or_")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    __eq__, __ne__ = map(_comparison, ("==", "!="))  # type: ignore[assignment]
+    __hash__ = None  # type: ignore[assignment]
+
+    def __neg__(self) -> "Value":
+        return self * -1
+
+    def __abs__(self) -> "Value":
+        return built_in("fabs", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced value is not known yet; branch on it with when() or where()")
+
+    def to(self, element: Any) -> "Value":
+        """In another dtype."""
+        return Value(convert(self, element))
+
+    def wide(self) -> "Value":
+        """In float64."""
+        return self.to(DOUBLE)
+
+    def finite(self) -> "Value":
+        """``np.isfinite``."""
+        return abs(self) < math.inf
+
+    def any(self) -> "Value":
+        """Whether any lane is true."""
+        return Value(BUILDER.get().bitcast(self.code, ir.IntType(self.code.type.count))) != 0
+
+    def sum(self) -> "Value":
+        """The sum of the lanes."""
+        total, width = self, _count(self.code.type)
+        while width := width // 2:
+            total = shuffle(total, range(width)) + shuffle(total, range(width, 2 * width))
+        return Value(BUILDER.get().extract_element(total.code, INT32(0)))
 
 
-def suffix(vector: Any) -> str:
-    """What LLVM appends to a built-in's name for this type of vector."""
-    return f"v{LANES}{vector.element.intrinsic_name}"
+def where(condition: Value, then: Any, otherwise: Any) -> Value:
+    """``np.where``."""
+    choices = _alike(then, otherwise, count=_count(condition.code.type))
+    return Value(BUILDER.get().select(condition.code, *choices))
 
 
-def call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
-    """Emit a call of one of LLVM's built-ins."""
-    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
-    return builder.call(function, arguments)
+def smaller(first: Any, second: Any) -> Value:
+    """``np.minimum``, but `second` if either is NaN."""
+    return where(first < second, first, second)
 
 
-def repeat(builder: Any, number: Any) -> Any:
-    """Emit lanes that all hold a number. Lanes stay as they are."""
-    if isinstance(number.type, ir.VectorType):
-        return number
-    one = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _INT(0))
-    return _shuffle(builder, one, one, [0] * LANES)
+def larger(first: Any, second: Any) -> Value:
+    """``np.maximum``, but `second` if either is NaN."""
+    return where(first > second, first, second)
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """Read ``array.flat[index : index + LANES]``."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(address(context, builder, array, *values), align=1)
-
-    return _Lanes(array.dtype)(array, types.intp), emit
+def constant(number: float, element: Any = DOUBLE, count: int = LANES) -> Value:
+    """Lanes that all hold a number."""
+    return Value(convert(number, element, count))
 
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Write ``array.flat[index : index + LANES]``."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], address(context, builder, array, *values[:2]), align=1)
-
-    return types.void(array, types.intp, lanes), emit
+def lane_numbers(count: int = LANES) -> Value:
+    """0, 1, 2 and so on."""
+    return Value(ir.VectorType(INDEX, count)(list(range(count))))
 
 
-@intrinsic
-def zeros(_: Any, array: Any) -> Any:
-    """Lanes of zeros, in the dtype of `array`."""
-    lanes = _Lanes(array.dtype)
-    return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
+def shuffle(first: Value, order: Iterable[int], second: Value | None = None) -> Value:
+    """Pick lanes. Those of `second` count on from those of `first`."""
+    picks, other = list(order), first if second is None else second
+    table = ir.VectorType(INT32, len(picks))(picks)
+    return Value(BUILDER.get().shuffle_vector(first.code, other.code, table))
 
 
-@intrinsic
-def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """``np.where(left < right, then, otherwise)``. All but `left` may be numbers."""
-    kinds = [left if kind == left else left.dtype for kind in (left, right, then, otherwise)]
-
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        a, b, *choices = (repeat(builder, value) for value in values)
-        return builder.select(builder.fcmp_ordered("<", a, b), *choices)
-
-    return left(*kinds), emit
+def built_in(name: str, operand: Value) -> Value:
+    """One of LLVM's functions of a float."""
+    kind = operand.code.type
+    return Value(call(f"{name}.{suffix(kind)}", kind, operand.code))
 
 
-@intrinsic
-def absolute(_: Any, lanes: Any) -> Any:
-    """``np.abs(lanes)``."""
-
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        vector = values[0].type
-        return call(builder, f"fabs.{suffix(vector)}", vector, *values)
-
-    return lanes(lanes), emit
+def call(name: str, returns: Any, *arguments: Any) -> Any:
+    """Write a call of an LLVM intrinsic."""
+    builder, kind = BUILDER.get(), ir.FunctionType(returns, [each.type for each in arguments])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments
+    )
 
 
-@intrinsic
-def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, pitch: Any) -> Any:
-    """Copy a square tile transposed, from rows `step` apart to rows `pitch` apart."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        def rows_of(array_type: Any, array: Any, start: Any, stride: Any) -> list[Any]:
-            starts = [builder.add(start, builder.mul(stride, stride.type(i))) for i in range(LANES)]
-            return [address(context, builder, array_type, array, index) for index in starts]
-
-        rows = [builder.load(row, align=1) for row in rows_of(source, *values[:3])]
-        half = LANES // 2
-        zipped = [lane + side for lane in range(LANES) for side in (0, LANES)]
-        for _round in range(half.bit_length()):  # log2(LANES) perfect shuffles are a transpose.
-            rows = [
-                _shuffle(builder, rows[i], rows[i + half], order)
-                for i in range(half)
-                for order in (zipped[:LANES], zipped[LANES:])
-            ]
-        for row, place in zip(rows, rows_of(target, *values[3:]), strict=True):
-            builder.store(row, place, align=1)
-
-    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
+def suffix(kind: Any) -> str:
+    """What LLVM appends to an intrinsic's name for this type."""
+    return (f"v{kind.count}" if _count(kind) else "") + str(_element(kind).intrinsic_name)
 
 
-def _define(operation: Any, instruction: str) -> None:
-    """Give lanes an arithmetic operator, whose right side may also be a number."""
+def convert(number: Any, element: Any, count: int = 0) -> Any:
+    """The code of a `Value` or a Python number, as `count` lanes of `element`, or as just one."""
+    builder = BUILDER.get()
+    code = number.code if isinstance(number, Value) else element(number)
+    old, lanes = _element(code.type), _count(code.type)
+    new = ir.VectorType(element, lanes) if lanes else element
+    if old == element:
+        pass
+    elif _is_integer(old):  # Those narrower than 32 bits are truths and counts: unsigned.
+        signed = old.width >= 32
+        if not _is_integer(element):
+            code = (builder.sitofp if signed else builder.uitofp)(code, new)
+        elif old.width > element.width:
+            code = builder.trunc(code, new)
+        else:
+            code = (builder.sext if signed else builder.zext)(code, new)
+    elif _is_integer(element):
+        whole = builder.fptosi(code, ir.VectorType(INT32, lanes) if lanes else INT32)
+        code = convert(Value(whole), element, lanes)
+    else:
+        code = (builder.fpext if element == DOUBLE else builder.fptrunc)(code, new)
+    if lanes or not count:
+        return code
+    first = builder.insert_element(ir.VectorType(element, 1)(None), code, INT32(0))
+    return shuffle(Value(first), [0] * count).code
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-            lanes, other = values
-            return getattr(builder, instruction)(lanes, repeat(builder, other), flags=["contract"])
 
-        return left(left, left if right == left else left.dtype), emit
+def _alike(*numbers: Any, count: int = 0) -> list[Any]:
+    """Convert to one type: floats outrank integers, then lanes numbers, then wide narrow."""
+    kinds = [each.code.type for each in numbers if isinstance(each, Value)] or [INDEX]
 
-    @overload(operation)
-    def _(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures.
-        return (lambda left, right: apply(left, right)) if isinstance(left, _Lanes) else None
+    def rank(kind: Any) -> tuple[bool, int, int]:
+        element = _element(kind)
+        return not _is_integer(kind), _count(kind), getattr(element, "width", element == DOUBLE)
+
+    element, count = _element(max(kinds, key=rank)), max(count, *map(_count, kinds))
+    return [convert(each, element, count) for each in numbers]
 
 
-_define(operator.add, "fadd")
-_define(operator.iadd, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+def _count(kind: Any) -> int:
+    return getattr(kind, "count", 0)
+
+
+def _element(kind: Any) -> Any:
+    return getattr(kind, "element", kind)
+
+
+def _is_integer(kind: Any) -> bool:
+    return isinstance(_element(kind), ir.IntType)

@@ -1,19 +1,63 @@
 """Converting between the caller's pixels, in any memory order, and working planes."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.runtime import as_volumes, compiled, inlined
+from napari_gfc.solver.cpu.lanes import (
+    LANES,
+    Value,
+    built_in,
+    lane_numbers,
+    larger,
+    shuffle,
+    smaller,
+    where,
+)
+from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.solver.cpu.rows import Window, across, position
+from napari_gfc.solver.cpu.runtime import aligned, viewed
 from napari_gfc.solver.cpu.threads import spread
+from napari_gfc.solver.cpu.tracing import count, traced
 
 Array = NDArray[Any]
 
-_ONE, _TWO, _THREE = map(np.uintp, (1, 2, 3))
+_UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
+
+
+class _Rows(NamedTuple):
+    """A plane whose rows hold `channels` side by side, in pixels that are `step` apart."""
+
+    memory: Array
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    """Of all axes but the last."""
+    channels: int
+    step: int
+
+    @classmethod
+    def of(cls, plane: Array) -> "_Rows | None":
+        """Read ``(channels, *solved)``, if it is planar, RGB or RGBA."""
+        if any(stride < 0 or stride % plane.itemsize for stride in plane.strides):
+            return None
+        strides = [stride // plane.itemsize for stride in plane.strides]
+        length = 1 + sum((n - 1) * step for n, step in zip(plane.shape, strides, strict=True))
+        memory = as_strided(plane, (length,), (plane.itemsize,))
+        if strides[-1] == 1:
+            return cls(memory, plane.shape, tuple(strides[:-1]), 1, 1)
+        if len(plane) == 3 and strides[0] == 1 and strides[-1] in (3, 4):
+            return cls(memory, (1, *plane.shape[1:]), tuple(strides[:-1]), 3, strides[-1])
+        return None
+
+    def share(self, loop: Any, *arguments: Any) -> None:
+        """Run one of the loops below on every row."""
+        loop, rows = loop(channels=self.channels, step=self.step), math.prod(self.shape[:-1])
+        spread(loop, rows, rows * self.shape[-1] * self.channels, self[:3], *arguments)
 
 
 def contiguous(
@@ -30,14 +74,19 @@ def contiguous(
         and min(array.strides) >= 0
     ):
         return array
-    whole = out = np.empty(shape, dtype)
-    for axis, ((before, _), n) in enumerate(zip(widths, array.shape, strict=True)):
-        lead = (slice(None),) * axis
-        out[(*lead, slice(before))] = out[(*lead, slice(before + n, None))] = fill
-        out = out[(*lead, slice(before, before + n))]
-    if dtype == np.float32 and (packed := _packed(array)):
-        corner = int(widths[1][0]), int(widths[2][0])
-        spread(_split, array.shape[1], array.size, *packed, whole, corner, array.shape[2])
+    whole = out = aligned(shape, dtype)
+    for axis, ((before, after), n) in enumerate(zip(widths, array.shape, strict=True)):
+        if before or after:
+            lead = (slice(None),) * axis
+            out[(*lead, slice(before))] = out[(*lead, slice(before + n, None))] = fill
+            out = out[(*lead, slice(before, before + n))]
+    if out.size == 0:
+        return whole
+    rows = (
+        _Rows.of(array) if dtype in (array.dtype, np.float32) and array.dtype in _UNPACKED else None
+    )
+    if rows and rows.step > 1 and (planar := _Rows.of(out)):  # NumPy is quick on the others.
+        rows.share(_unpack, planar.memory, planar.strides)
         return whole
     axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
 
@@ -52,68 +101,62 @@ def contiguous(
 
 def store_rounded(values: Tensor, out: Array, low: int, high: int) -> None:
     """Round and saturate ``(channels, *solved)`` into integers of up to 16 bits."""
-    volumes = as_volumes(values)
-    bounds = map(volumes.dtype.type, (low, high))
-    if packed := _packed(out):
-        spread(_join, out.shape[1], out.size, volumes, *packed, *bounds)
-        return
-    out = out[(slice(None), *[None] * (4 - out.ndim))]
-    spread(_store, out.shape[1] * out.shape[2], out.size, volumes, out, *bounds)
+    if rows := _Rows.of(out):
+        rows.share(_pack, viewed(values), float(low), float(high))
+    else:
+        planar = np.empty(out.shape, out.dtype)
+        store_rounded(values, planar, low, high)
+        out[...] = planar
 
 
-def _packed(array: Array) -> tuple[Array, int] | None:
-    """If this is a plane of RGB counts side by side: its memory, and the distance between rows."""
-    size = array.itemsize
-    if array.shape[:-2] != (3,) or array.dtype not in (np.uint8, np.uint16):
-        return None
-    channel, row, column = array.strides
-    if (channel, column) != (size, 3 * size) or row <= 0 or row % size:
-        return None
-    length = (array.shape[1] - 1) * row // size + 3 * array.shape[2]
-    return as_strided(array, (length,), (size,)), row // size
+def _offset(shape: Any, strides: Any, row: Value) -> Any:
+    return sum(i * stride for i, stride in zip(position(shape, row), strides, strict=True))
 
 
-@inlined
-def _count(value: float, low: float, high: float) -> Any:
-    value = value if value == value else low - low
-    value = value if value > low else low
-    return np.int32(np.rint(value if value < high else high))
+def _pixels(length: Value, channels: int, step: int) -> Iterator[tuple[Window, Value | None]]:
+    """Sixteen pixels at a time, and which of their samples exist, unless all do."""
+    for window in across(length, reach=step - channels):
+        samples, end = lane_numbers(step * LANES), (length - window.start - 1) * step + channels
+        yield window, None if window.length is None else samples < end
 
 
-@compiled
-def _store(values: Array, out: Array, low: float, high: float, start: int, stop: int) -> None:
-    channels, _, rows, columns = values.shape
-    rounded = np.empty(columns, np.int32)
-    for row in range(start, stop):
-        k, i = divmod(row, rows)
-        for c in range(channels):
-            for j in range(columns):
-                rounded[j] = _count(values[c, k, i, j], low, high)
-            for j in range(columns):
-                out[c, k, i, j] = rounded[j]
-
-
-@compiled
-def _split(
-    packed: Array, pitch: int, out: Array, corner: Any, width: int, start: int, stop: int
+@traced
+def _unpack(
+    rows: Any, out: Memory, pitches: Any, start: Value, stop: Value, *, channels: int, step: int
 ) -> None:
-    """Unpack RGB. The constant 3 and unsigned indices let the loop vectorise."""
-    (top, left), columns = corner, np.uintp(width)
-    for row in range(start, stop):
-        at, i, first = np.uintp(row * pitch), np.uintp(top + row), np.uintp(left)
-        for j in range(columns):
-            out[0, i, first + j] = packed[at + _THREE * j]
-            out[1, i, first + j] = packed[at + _THREE * j + _ONE]
-            out[2, i, first + j] = packed[at + _THREE * j + _TWO]
+    memory, shape, strides = rows
+    for row in count(start, stop):
+        source, target = memory + _offset(shape, strides, row), out + _offset(shape, pitches, row)
+        for window, only in _pixels(shape[-1], channels, step):
+            samples = source.read(window.start * step, only, count=step * LANES)
+            for channel in range(channels):
+                own = shuffle(samples, range(channel, step * LANES, step))
+                window.write(target + channel * pitches[0], own)
 
 
-@compiled
-def _join(
-    values: Array, packed: Array, pitch: int, low: float, high: float, start: int, stop: int
+@traced
+def _pack(
+    rows: Any,
+    values: Memory,
+    low: Value,
+    high: Value,
+    start: Value,
+    stop: Value,
+    *,
+    channels: int,
+    step: int,
 ) -> None:
-    for row in range(np.uintp(start), np.uintp(stop)):
-        at = row * np.uintp(pitch)
-        for j in range(np.uintp(values.shape[3])):
-            packed[at + _THREE * j] = _count(values[0, 0, row, j], low, high)
-            packed[at + _THREE * j + _ONE] = _count(values[1, 0, row, j], low, high)
-            packed[at + _THREE * j + _TWO] = _count(values[2, 0, row, j], low, high)
+    (memory, shape, strides), width = rows, step * LANES
+    for row in count(start, stop):
+        source, target = values + row * shape[-1], memory + _offset(shape, strides, row)
+        for window, only in _pixels(shape[-1], channels, step):
+            place = window.start * step
+            samples = target.read(place, only, count=width)  # Alpha stays.
+            for channel in range(channels):
+                own = window.read(source + channel * math.prod(values.shape[1:]))
+                own = built_in("rint", smaller(larger(where(own == own, own, 0), low), high))
+                own = shuffle(own.to(memory.element), [i // step for i in range(width)])
+                samples = shuffle(
+                    samples, [i + width * (i % step == channel) for i in range(width)], own
+                )
+            target.write(place, samples, only, count=width)

@@ -1,115 +1,189 @@
-"""Cosine, sine and Hartley transforms, written as tables round a complex FFT.
+"""Cosine, sine and Hartley transforms, written as tables of steps that work in place.
 
-Each is a mix, a discrete Fourier transform and another mix. In a mix, every output
-is a weighted sum of at most two inputs.
+Each is a discrete Fourier transform with a mix before or after it. A mix makes ``x[k]`` a
+weighted sum of ``x[k]`` and ``x[−k]``. Nothing is ever put in order: the planner keeps track
+of where each value lies.
 """
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from napari_gfc.solver.cpu.lanes import LANES
+
 Array = NDArray[Any]
 
-_CACHED = 192  # The elements that the first cache holds with ease.
+BLOCK = 2 * LANES
+"""The numbers in a slot of the buffer."""
+
+MIX = 0
+RADICES = (10, 8, 6, 5, 4, 3, 2)  # Larger butterflies do not fit in the registers.
+
+_CACHED = 192  # The slots that the first cache holds with ease.
+_ALIASED = 8  # Slots a multiple of this apart share few of its sets.
 
 
 class Plan(NamedTuple):
-    """Mixes, one after the other in `picks` and `weights`, with an FFT between each two."""
+    """What `fourier` runs. Slots are given by where they start in the buffer."""
 
-    picks: Array
+    inlets: Array
+    """The slot of each sample, and a spare one for the lanes beyond the last."""
+    outlets: Array
+    blanks: Array
+    """The slots that start at zero."""
+    steps: Array
+    """Each is a radix or `MIX`, and the range of `groups` that it works on."""
+    groups: Array
+    """Each is a first slot, the gap to its next, and where its `weights` are, or −1."""
     weights: Array
-    bounds: Array
-    passes: Array
-    roots: Array
+    """Complex numbers, as pairs of floats."""
+
+    @property
+    def room(self) -> int:
+        """The length of the buffer."""
+        return int(self.inlets[-1]) + BLOCK
 
 
-class _Mix(NamedTuple):
-    picks: Array
-    weights: Array
+class _Transform(NamedTuple):
+    """Samples go to `inlets` among `size` zeros. Mixes are the weights of x[k] and of x[−k]."""
+
+    size: int
+    inlets: Array
+    before: tuple[Any, Any] | None
+    after: tuple[Any, Any] | None
+    outlets: Array
 
 
-def _mix(pick: Array, weight: Any = 1, other_pick: Any = 0, other_weight: Any = 0) -> _Mix:
-    columns = np.broadcast_arrays(pick, other_pick, weight, other_weight)
-    return _Mix(np.stack(columns[:2], 1), np.stack(columns[2:], 1).astype(complex))
-
-
-def _cosine(n: int, inverse: bool) -> tuple[_Mix, _Mix]:
+def _cosine(n: int, inverse: bool) -> _Transform:
     """Makhoul (1980): even samples upwards, odd ones downwards, then a quarter-sample shift."""
     k = np.arange(n)
-    order = np.concatenate([k[::2], k[1::2][::-1]])
-    shift = np.exp(-0.5j * np.pi * k / n)
+    folded, shift = np.where(k % 2, n - 1 - k // 2, k // 2), np.exp(-0.5j * np.pi * k / n)
     if inverse:
-        spectrum = _mix(k, shift.conj() / n, -k % n, -1j * shift.conj() / n * (k > 0))
-        return spectrum, _mix(-np.argsort(order) % n)
-    return _mix(order), _mix(k, shift / 2, -k % n, shift.conj() / 2)
+        spectrum = shift.conj() / n, -1j * shift.conj() / n * (k > 0)
+        return _Transform(n, k, spectrum, None, -folded % n)
+    return _Transform(n, folded, None, (shift / 2, shift.conj() / 2), k)
 
 
-def _sine(n: int, inverse: bool) -> tuple[_Mix, _Mix]:
+def _sine(n: int, inverse: bool) -> _Transform:
     """The transform of the odd extension 0, x, 0, −reversed x."""
-    k = np.arange(n)
-    signs = np.r_[0, np.ones(n), 0, -np.ones(n)]
-    return _mix(np.r_[0, k, 0, k[::-1]], signs), _mix(k + 1, 1j / (n + 1) if inverse else 0.5j)
+    k, scale = np.arange(1, n + 1), 1j / (n + 1) if inverse else 0.5j
+    return _Transform(2 * n + 2, k, (scale, -scale), None, k)
 
 
-def _hartley(n: int, inverse: bool) -> tuple[_Mix, _Mix]:
-    k = np.arange(n)
-    scale = 0.5 / n if inverse else 0.5
-    return _mix(k), _mix(k, (1 + 1j) * scale, -k % n, (1 - 1j) * scale)
+def _hartley(n: int, inverse: bool) -> _Transform:
+    k, scale = np.arange(n), 0.5 / n if inverse else 0.5
+    return _Transform(n, k, None, ((1 + 1j) * scale, (1 - 1j) * scale), k)
 
 
-def _bluestein(before: _Mix, after: _Mix, size: int) -> list[_Mix]:
-    """Write a transform of awkward length as a convolution with a chirp, of length `size`."""
-    n, k = len(before.picks), np.arange(size)
-    chirp = np.exp(-1j * np.pi * (k[:n] ** 2 % (2 * n)) / n)
-    kernel = np.concatenate([chirp, np.zeros(size - 2 * n + 1), chirp[:0:-1]]).conj()
-    padding = ((0, size - n), (0, 0))
-    return [
-        _Mix(np.pad(before.picks, padding), np.pad(before.weights * chirp[:, None], padding)),
-        _mix(k, scipy.fft.fft(kernel) / size),
-        _Mix(-after.picks % size, after.weights * chirp[after.picks]),
-    ]
+def is_quick(length: int) -> bool:
+    """Whether a Fourier transform of this length has only small factors."""
+    return bool(scipy.fft.next_fast_len(length, real=True) == length)
 
 
-def _radices(size: int) -> list[int]:
-    radices = []
-    for radix in (4, 5, 3, 2):
-        while size % radix == 0:
-            radices.append(radix)
-            size //= radix
-    return radices
+@functools.cache
+def _radices(size: int) -> tuple[int, ...]:
+    """The fewest passes, and of those the most even."""
+    ways = [(radix, *_radices(size // radix)) for radix in RADICES if size % radix == 0]
+    return min(ways, key=lambda way: (len(way), sum(way)), default=())
 
 
-def _passes(radices: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
-    """Each pass as (radix, span, start, stop), in an order that finishes a stretch in cache."""
-    span = stop - start
-    for done, radix in enumerate(radices, 1):
-        yield radix, span, start, stop
-        span //= radix
-        if stop - start > _CACHED:
-            for first in range(start, stop, span):
-                yield from _passes(radices[done:], first, first + span)
-            return
+def _staggered(radices: Sequence[int]) -> Array:
+    """Slots in order, with a gap wherever a butterfly's would all fall in one set of the cache."""
+    slots = np.zeros(1, int)
+    for radix in reversed(radices):
+        stride = slots[-1] + 1
+        slots = np.add.outer(np.arange(radix) * (stride + (stride % _ALIASED == 0)), slots).ravel()
+    return slots
 
 
-def make_plan(length: int, boundary: str, dtype: Any, *, inverse: bool) -> Plan:
-    """Plan the transform that diagonalises a second difference with this boundary."""
-    before, after = {"free": _cosine, "zero": _sine, "periodic": _hartley}[boundary](
-        length, inverse
+class _Planner:
+    """Collects steps. Its methods take the slot of each value, and give that of each result."""
+
+    def __init__(self) -> None:
+        self.end, self.used = 0, [np.zeros(0, int)]
+        self.steps: list[tuple[int, int, int]] = []
+        self.groups, self.weights = [np.zeros((0, 3), int)], [np.zeros(1, complex)]
+
+    def transform(self, wanted: _Transform) -> tuple[Array, Array]:
+        """Take new slots for a transform. Returns its inlets and outlets."""
+        n, before, after = wanted.size, wanted.before, wanted.after
+        size = n if is_quick(n) else scipy.fft.next_fast_len(2 * n - 1, real=True)
+        first = self.end + _staggered(_radices(size))
+        self.end = first[-1] + 1
+        self.used.append(first)
+        if size == n:
+            last = self._mix(self._fft(self._mix(first, before), _radices(n)), after)
+            return first[wanted.inlets], last[wanted.outlets]
+        # Bluestein: a transform of awkward length is a convolution with a chirp.
+        k, before, after = np.arange(n), before or (1, 0), after or (1, 0)
+        chirp = np.exp(-1j * np.pi * (k**2 % (2 * n)) / n)
+        kernel = np.concatenate([chirp, np.zeros(size - 2 * n + 1), chirp[:0:-1]]).conj()
+        self._mix(first[:n], (before[0] * chirp, before[1] * chirp))
+        spectrum = self._mix(self._fft(first, _radices(size)), (scipy.fft.fft(kernel) / size, 0))
+        last = self._fft(spectrum, _radices(size)[::-1])[-k]
+        self._mix(last, (after[0] * chirp, after[1] * chirp[-k]))
+        return first[wanted.inlets], last[wanted.outlets]
+
+    def _mix(self, slots: Array, weights: tuple[Any, Any] | None) -> Array:
+        if weights is not None:
+            own, other = (np.broadcast_to(each, slots.shape) for each in weights)
+            k = np.arange(len(slots) // 2 + 1)
+            k = k[np.argsort(slots[k])]
+            matrices = np.stack([own[k], other[k], other[-k], own[-k]], 1)
+            start = self._add_groups(slots[k], slots[-k] - slots[k], matrices, True)
+            self.steps.append((MIX, start, start + len(k)))
+        return slots
+
+    def _fft(self, slots: Array, radices: Sequence[int]) -> Array:
+        """Decimation in frequency. It leaves the frequencies with their digits reversed."""
+        span, passes = len(slots), []
+        for radix in radices:
+            gap = span // radix
+            members = np.arange(len(slots)).reshape(-1, radix, gap)[:, 0].ravel()
+            members = members[np.argsort(slots[members])]
+            turns = np.exp(-2j * np.pi / span * np.outer(members % gap, range(radix)))
+            start = self._add_groups(
+                slots[members], slots[gap] - slots[0], turns, members % gap > 0
+            )
+            passes.append((radix, start, radix * int((slots < slots[gap]).sum())))
+            span = gap
+        # Passes over short stretches finish each stretch while it is in the first cache.
+        for short, run in itertools.groupby(passes, lambda each: each[2] <= _CACHED):
+            together = list(run)
+            stretch = max(each[2] for each in together) if short else len(slots)
+            for first, (radix, start, _) in itertools.product(
+                range(0, len(slots), stretch), together
+            ):
+                self.steps.append(
+                    (radix, start + first // radix, start + (first + stretch) // radix)
+                )
+        return slots[np.arange(len(slots)).reshape(radices).T.ravel()]
+
+    def _add_groups(self, first: Array, gap: Any, weights: Array, weighted: Any) -> int:
+        own = sum(map(len, self.weights)) + np.arange(len(weights)) * weights.shape[1]
+        columns = np.broadcast_arrays(first * BLOCK, gap * BLOCK, np.where(weighted, own, -1))
+        self.groups.append(np.stack(columns, 1))
+        self.weights.append(weights.ravel())
+        return sum(map(len, self.groups[:-1]))
+
+
+def make_plan(lengths: Sequence[int], boundary: str, dtype: Any, *, inverse: bool) -> Plan:
+    """Plan the transform that diagonalises a second difference, on each part of a line."""
+    kind, planner = {"free": _cosine, "zero": _sine, "periodic": _hartley}[boundary], _Planner()
+    parts = [planner.transform(kind(length, inverse)) for length in lengths]
+    inlets, outlets = (
+        np.concatenate([*ends, [planner.end] * LANES]) for ends in zip(*parts, strict=True)
     )
-    mixes, size = [before, after], len(before.picks)
-    if scipy.fft.next_fast_len(size, real=True) != size:
-        size = scipy.fft.next_fast_len(2 * size - 1, real=True)
-        mixes = _bluestein(before, after, size)
-    radices = _radices(size)
-    slot = np.arange(size).reshape(radices).T.ravel()  # Where the FFT leaves each frequency.
-    complex_dtype = np.result_type(dtype, np.complex64)
     return Plan(
-        picks=np.concatenate([mixes[0].picks] + [slot[mix.picks] for mix in mixes[1:]]),
-        weights=np.concatenate([mix.weights for mix in mixes]).astype(complex_dtype),
-        bounds=np.cumsum([0] + [len(mix.picks) for mix in mixes]),
-        passes=np.array(list(_passes(radices, 0, size)), np.intp).reshape(-1, 4),
-        roots=np.exp(-2j * np.pi * np.arange(size) / size).astype(complex_dtype),
+        inlets=inlets * BLOCK,
+        outlets=outlets * BLOCK,
+        blanks=np.setdiff1d(np.concatenate(planner.used), inlets) * BLOCK,
+        steps=np.array(planner.steps, np.int64).reshape(-1, 3),
+        groups=np.concatenate(planner.groups),
+        weights=np.concatenate(planner.weights).view(float).astype(dtype),
     )

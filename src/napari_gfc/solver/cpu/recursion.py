@@ -7,16 +7,22 @@ mirror, which gives both recursions their first value. The running value is floa
 since in float32 the lowest modes' ``r`` rounds to 1.
 """
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_gfc.solver.cpu.runtime import compiled
+from napari_gfc.solver.cpu.lanes import LANES, Value, constant, larger, smaller, where
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.threads import spread
+from napari_gfc.solver.cpu.tracing import count, traced, when
+from napari_gfc.solver.equation import Equation
 
-_GROUP = 16  # Columns that share the depth to which their mirror image is summed.
 _STRIP = 2048  # Columns whose running values stay in the first cache.
+_BAND = 8  # Rows through which they stay in registers.
 
 Array = NDArray[Any]
 
@@ -28,65 +34,158 @@ class Recursion:
         rate = 2 * np.arcsinh(step * np.sqrt(decay.ravel()) / 2)  # r = exp(−rate)
         with np.errstate(divide="ignore", under="ignore"):
             depth = np.minimum(rows, np.ceil(3 - np.log(np.finfo(dtype).eps) / rate))
-            entry, turn = -1 / np.expm1(-2 * rows * rate), -1 / np.expm1(-rate)
-            entry[rate == 0] = turn[rate == 0] = 0  # The caller centres this column.
-            self._tables = np.exp(-rate), entry, np.exp(-rows * rate) * entry, turn
-        self._depth = np.maximum.reduceat(depth, range(0, len(rate), _GROUP)).astype(np.intp)
-        self._gain = step**2
-        self._tiny = float(np.finfo(dtype).tiny) * 1024
-        self.nbytes = sum(table.nbytes for table in self._tables) + self._depth.nbytes
+            ratio, entry, turn = np.exp(-rate), -1 / np.expm1(-2 * rows * rate), 1 / np.expm1(rate)
+            entry[rate == 0] = turn[rate == 0] = 0  # This column must be centred.
+            tables = ratio, entry, np.exp(-rows * rate) * entry, turn
+        depth = np.maximum.reduceat(depth, range(0, len(rate), LANES)).astype(np.int64)
+        self._tables = *tables, depth, step**2, float(np.finfo(dtype).tiny) * 1024
+        self._groups, self.nbytes = len(depth), sum(each.nbytes for each in (*tables, depth))
 
-    def __call__(self, planes: Array) -> None:
-        """Solve ``(planes, rows, columns)`` in place."""
-        spread(self._run, len(self._depth), planes.size, planes)
+    @classmethod
+    def of(cls, equation: Equation, dtype: Any) -> "Recursion":
+        """Along an equation's first axis."""
+        others = map(equation.eigenvalues, range(1, len(equation.shape)))
+        decay = functools.reduce(np.add.outer, others, np.zeros(())) + equation.pull
+        return cls(equation.shape[0], equation.spacing[0], decay, dtype)
 
-    def _run(self, planes: Array, first_group: int, last_group: int) -> None:
-        stop = min(last_group * _GROUP, planes.shape[2])
-        state = np.empty((2, _STRIP))
-        for start in range(first_group * _GROUP, stop, _STRIP):
-            strip = start, min(start + _STRIP, stop)
-            _sweep(planes, *self._tables, self._depth, self._gain, self._tiny, *state, *strip)
+    def __call__(self, planes: Array, *, centred: bool) -> None:
+        """Solve ``(planes, rows, columns)`` in place. If `centred`, without column 0's mean."""
+        first = planes[:, :, 0]
+        if centred:
+            first -= first.sum(1, np.float64, keepdims=True) / first.shape[1]
+        self.solve(planes)
+        if centred:
+            first -= first.sum(1, np.float64, keepdims=True) / first.shape[1]
+
+    def solve(self, planes: Array, source: tuple[Array, Array] | None = None) -> None:
+        """The same, with ``source[0][plane, row] * source[1][column]`` added to ``f``."""
+        spread(_solve(), len(planes) * self._groups, planes.size, planes, self._tables, source)
+
+    def weigh(self, planes: Array, weights: Array) -> Array:
+        """``u @ weights``, leaving the planes as they are."""
+
+        def share(start: int, stop: int) -> Array:
+            sums = np.zeros(planes.shape[:2])
+            _weigh()(planes, self._tables, weights, sums, start, stop)
+            return sums
+
+        return np.sum(spread(share, len(planes) * self._groups, planes.size), 0)
 
 
-@compiled
-def _sweep(
-    planes: Array,
-    ratio: Array,
-    entry: Array,
-    echo: Array,
-    turn: Array,
-    depth: Array,
-    gain: float,
-    tiny: float,
-    state: Array,
-    far: Array,
-    start: int,
-    stop: int,
+class _Strip:
+    """Some columns of a plane, with a running value for each."""
+
+    def __init__(self, planes: Memory, tables: Any, source: Any, index: Value, bounds: Any) -> None:
+        self._ratio, self._entry, self._echo, self._turn, self._depth, self._gain, self._tiny = (
+            tables
+        )
+        _, self._rows, self._columns = planes.shape
+        self._first_row, self._source, self._bounds = index * self._rows, source, bounds
+        self._planes, self._state = planes, self._per_column()
+
+    def solve(self) -> None:
+        """Replace ``f`` by ``y``, and that by ``u``."""
+        self._enter()
+        for top in count(0, self._rows, _BAND):
+            for window, i, ratio, y in self._band(top, down=True):
+                y.value = self._f(window, i) + ratio * y.value
+                window.write(self._row(i), y.value)
+        for window in self._windows():
+            last = self._state.read(window.start) * window.read(self._turn)
+            self._state.write(window.start, last * -self._gain)
+        for top in count(0, self._rows, _BAND):
+            for window, i, ratio, u in self._band(top, down=False):
+                u.value = ratio * u.value - (ratio * self._gain) * window.read(self._row(i))
+                window.write(self._row(i), u.value)
+
+    def weigh(self, weights: Memory, sums: Memory) -> None:
+        """Add ``u @ weights`` to `sums`, with nowhere to keep ``y``.
+
+        ``u[i] = −r / (1 − r²) · (y[i] + r z[i+1])``, where ``z`` is ``y`` taken upwards.
+        """
+        factors, lanes = self._per_column(), Memory.scratch(_BAND * LANES)
+        for window in self._windows():
+            factor = window.read(self._turn) / (window.read(self._ratio) + 1) * -self._gain
+            factors.write(window.start, window.read(weights) * factor)
+        self._enter()
+        for down in (True, False):
+            for top in count(0, self._rows, _BAND):
+                for place in range(_BAND):
+                    lanes.write(place * LANES, 0)
+                for window, i, ratio, running in self._band(top, down=down):
+                    before = ratio * running.value
+                    running.value = self._f(window, i) + before
+                    own, term = i % _BAND * LANES, running.value if down else before
+                    lanes.write(own, lanes.read(own) + term * factors.read(window.start))
+                for i in self._rows_from(top, down=down):
+                    sums[self._first_row + i] += lanes.read(i % _BAND * LANES).sum()
+
+    def _per_column(self) -> Memory:
+        return Memory.scratch(_STRIP) + -self._bounds[0]
+
+    def _windows(self) -> Iterator[Window]:
+        return across(self._columns, *self._bounds)
+
+    def _row(self, i: Value) -> Memory:
+        return self._planes + (self._first_row + i) * self._columns
+
+    def _f(self, window: Window, i: Value) -> Value:
+        given = window.read(self._row(i)).wide()
+        if self._source is None:
+            return given
+        by_row, by_column = self._source
+        return given + by_row[self._first_row + i] * window.read(by_column)
+
+    def _enter(self) -> None:
+        """Start from ``y[-1]``: the sum over the mirror image, as deep as it matters."""
+        for window in self._windows():
+            ratio, depth = window.read(self._ratio), self._depth[window.start // LANES]
+            near, far = Variable(constant(0)), Variable(constant(0))
+            for i in count(0, depth):
+                near.value = self._f(window, depth - 1 - i) + ratio * near.value
+                with when(depth == self._rows):
+                    far.value = self._f(window, i) + ratio * far.value
+            first = near.value * window.read(self._entry) + far.value * window.read(self._echo)
+            self._state.write(window.start, first)
+
+    def _rows_from(self, top: Value, *, down: bool) -> Iterator[Value]:
+        for done in count(top, smaller(top + _BAND, self._rows)):
+            yield done if down else self._rows - 1 - done
+
+    def _band(self, top: Value, *, down: bool) -> Iterator[tuple[Window, Value, Value, Variable]]:
+        """Go through a band of rows, giving the columns, the row, r and the running value."""
+        for window in self._windows():
+            ratio, running = window.read(self._ratio), Variable(self._state.read(window.start))
+            for i in self._rows_from(top, down=down):
+                yield window, i, ratio, running
+            # Where f is zero, it would decay into subnormal numbers, which are slow.
+            self._state.write(
+                window.start, where(abs(running.value) < self._tiny, 0, running.value)
+            )
+
+
+def _strips(
+    planes: Memory, tables: Any, source: Any, start: Value, stop: Value
+) -> Iterator[_Strip]:
+    """Of a range of the groups of sixteen columns, when those of all planes are counted through."""
+    groups = (planes.shape[2] + (LANES - 1)) // LANES
+    for index in count(start // groups, (stop - 1) // groups + 1):
+        first, last = larger(start - index * groups, 0), smaller(stop - index * groups, groups)
+        for left in count(first * LANES, last * LANES, _STRIP):
+            yield _Strip(
+                planes, tables, source, index, (left, smaller(left + _STRIP, last * LANES))
+            )
+
+
+@traced
+def _solve(planes: Memory, tables: Any, source: Any, start: Value, stop: Value) -> None:
+    for strip in _strips(planes, tables, source, start, stop):
+        strip.solve()
+
+
+@traced
+def _weigh(
+    planes: Memory, tables: Any, weights: Memory, sums: Memory, start: Value, stop: Value
 ) -> None:
-    rows = planes.shape[1]
-    left, width = np.uintp(start), np.uintp(stop - start)  # Unsigned indices vectorise.
-    for p in range(len(planes)):
-        for j in range(width):
-            state[j] = far[j] = 0
-        for group in range(start, stop, _GROUP):
-            deep = depth[group // _GROUP]
-            for i in range(deep):
-                for j in range(
-                    np.uintp(group - start), np.uintp(min(group + _GROUP, stop) - start)
-                ):
-                    state[j] = planes[p, deep - 1 - i, left + j] + ratio[left + j] * state[j]
-                    if deep == rows:
-                        far[j] = planes[p, i, left + j] + ratio[left + j] * far[j]
-        for j in range(width):
-            state[j] = state[j] * entry[left + j] + far[j] * echo[left + j]
-        for i in range(rows):
-            for j in range(width):
-                y = planes[p, i, left + j] + ratio[left + j] * state[j]
-                # Where f is zero, y would decay into subnormal numbers, which are slow.
-                planes[p, i, left + j] = state[j] = 0.0 if abs(y) < tiny else y
-        for j in range(width):
-            state[j] *= -gain * ratio[left + j] * turn[left + j]
-        for i in range(rows - 1, -1, -1):
-            for j in range(width):
-                u = ratio[left + j] * (state[j] - gain * planes[p, i, left + j])
-                planes[p, i, left + j] = state[j] = 0.0 if abs(u) < tiny else u
+    for strip in _strips(planes, tables, None, start, stop):
+        strip.weigh(weights, sums)

@@ -1,93 +1,74 @@
-"""Walking the rows of ``(channels, depth, rows, columns)`` in lanes, up to their very ends."""
+"""Walking the rows of an array in lanes, up to their very ends."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-
-from napari_gfc.solver.cpu.lanes import LANES, address, call, intrinsic, repeat, suffix
-from napari_gfc.solver.cpu.runtime import compiled
-
-_UNALIGNED = ir.IntType(32)(1)
+from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, where
+from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.solver.cpu.tracing import count, either
 
 
-@compiled
-def row_index(shape: Any, row: int) -> tuple[Any, Any, Any]:
-    """The channel, depth and position of a row, when all rows are counted through."""
-    _, depth, rows, _ = shape
-    return np.uintp(row // rows // depth), np.uintp(row // rows % depth), np.uintp(row % rows)
+class Side(NamedTuple):
+    """The way to a neighbour: so far to its row, then so many columns along."""
+
+    row: Any = 0
+    column: int = 0
 
 
-@compiled
-def around(shape: Any, row: int) -> Any:
-    """Where a row starts: overall, within its channel, then above, below, in front and behind.
+HERE = Side()
 
-    At a border a row is its own neighbour, so that nothing flows there. The last entry is the
-    parity of the row on a checkerboard.
+
+@dataclass(frozen=True)
+class Window:
+    """Lanes of a row from `start` on. They know the row's `length` only if they meet an end."""
+
+    start: Value
+    length: Value | None
+
+    def read(self, row: Memory, side: Side = HERE, beyond: Any = 0) -> Value:
+        """These lanes of a row, or their neighbours. Off the row's ends they are `beyond`."""
+        return row.read(self.start + side.row + side.column, self.within(side.column), beyond)
+
+    def write(self, row: Memory, lanes: Any) -> None:
+        row.write(self.start, lanes, self.within())
+
+    def within(self, shift: int = 0) -> Value | None:
+        """Which lanes lie on the row, unless all do."""
+        if self.length is None:
+            return None
+        columns = lane_numbers() + (self.start + shift)
+        return (columns >= 0) & (columns < self.length)
+
+    def only(self, lanes: Value) -> Value:
+        """With zeros off the row's end."""
+        return lanes if (within := self.within()) is None else where(within, lanes, 0)
+
+
+def across(length: Value, start: Any = 0, stop: Any = None, reach: int = 0) -> Iterator[Window]:
+    """Loop over a row, or a part of it, to read up to `reach` columns to either side.
+
+    The body is traced twice: without any checks, and with them for the row's ends.
     """
-    _, depth, rows, columns = shape
-    k, i, at, slab = row // rows % depth, row % rows, row * columns, rows * columns
-    above, below = at - columns * (i > 0), at + columns * (i < rows - 1)
-    front, back = at - slab * (k > 0), at + slab * (k < depth - 1)
-    return at, k * slab + i * columns, above, below, front, back, k + i
+    for first in count(start, length if stop is None else stop, LANES):
+        for clear in either((first >= reach) & (first + (LANES + reach) <= length)):
+            yield Window(first, None if clear else length)
 
 
-def _where_inside(builder: Any, start: Any, length: Any, whole: Any, partly: Any) -> None:
-    """Emit ``whole()``, or ``partly(mask)`` if some lanes from `start` fall outside a row."""
-    fits = builder.and_(
-        builder.icmp_signed(">=", start, start.type(0)),
-        builder.icmp_signed("<=", builder.add(start, start.type(LANES)), length),
-    )
-    with builder.if_else(fits, likely=True) as (inside, astride):
-        with inside:
-            whole()
-        with astride:
-            steps = ir.VectorType(start.type, LANES)(list(range(LANES)))
-            columns = builder.add(repeat(builder, start), steps)
-            partly(builder.icmp_unsigned("<", columns, repeat(builder, length)))
+def position(shape: Sequence[Value], row: Value) -> list[Value]:
+    """The indices of a row on all axes but the last, when rows are counted through."""
+    indices: list[Value] = []
+    for length in reversed(shape[:-1]):
+        indices.insert(0, row % length)
+        row //= length
+    return indices
 
 
-@intrinsic
-def load_row(_: Any, array: Any, row: Any, start: Any, length: Any, beyond: Any) -> Any:
-    """Read lanes from column `start` of the row at index `row`. Off its ends, take `beyond`.
-
-    Bytes become floats like `beyond`, with zeros off the ends.
-    """
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data, origin, first, columns, floats = values
-        place = address(context, builder, array, data, builder.add(origin, first))
-        fill = ir.VectorType(ir.IntType(8), LANES)(None) if array.dtype == types.uint8 else floats
-        result = cgutils.alloca_once(builder, fill.type)
-
-        def whole() -> None:
-            builder.store(builder.load(place, align=1), result)
-
-        def partly(mask: Any) -> None:
-            name = f"masked.load.{suffix(fill.type)}.p0"
-            builder.store(call(builder, name, fill.type, place, _UNALIGNED, mask, fill), result)
-
-        _where_inside(builder, first, columns, whole, partly)
-        lanes = builder.load(result)
-        return lanes if fill is floats else builder.uitofp(lanes, floats.type)
-
-    return beyond(array, types.intp, types.intp, types.intp, beyond), emit
-
-
-@intrinsic
-def store_row(_: Any, array: Any, row: Any, start: Any, length: Any, lanes: Any) -> Any:
-    """Write lanes from column `start` of the row at index `row`, up to its end."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        data, origin, first, columns, new = values
-        place = address(context, builder, array, data, builder.add(origin, first))
-
-        def partly(mask: Any) -> None:
-            name = f"masked.store.{suffix(new.type)}.p0"
-            call(builder, name, ir.VoidType(), new, place, _UNALIGNED, mask)
-
-        _where_inside(builder, first, columns, lambda: builder.store(new, place, align=1), partly)
-
-    return types.void(array, types.intp, types.intp, types.intp, lanes), emit
+def sides(shape: Sequence[Value], row: Value) -> list[tuple[Side, Side]]:
+    """The ways back and ahead along each axis. At a border, a row is its own neighbour."""
+    ways, stride = [(Side(0, -1), Side(0, 1))], shape[-1]
+    for index, length in zip(position(shape, row)[::-1], shape[-2::-1], strict=True):
+        back, ahead = where(index > 0, -stride, 0), where(index < length - 1, stride, 0)
+        ways.insert(0, (Side(back), Side(ahead)))
+        stride *= length
+    return ways

@@ -1,44 +1,16 @@
-"""Compiling loops, and handing tensors to them."""
+"""Handing tensors to compiled loops, and making room for their results."""
 
-import functools
-from collections.abc import Callable
+import ctypes
+import math
+from collections.abc import Sequence
 from typing import Any, TypeGuard
 
-import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-
-def _compile(
-    function: Callable[..., Any], liberties: set[str], **options: Any
-) -> Callable[..., Any]:
-    jit = functools.partial(
-        numba.njit, nogil=True, fastmath=liberties, error_model="numpy", no_cfunc_wrapper=True
-    )
-    try:
-        return jit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return jit(**options)(function)
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop that releases the GIL."""
-    return _compile(function, {"contract"})
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop's body, for other compiled code to take in whole. It cannot allocate.
-
-    numba would otherwise count references to its arrays, atomically, at every call.
-    """
-    return _compile(function, {"contract"}, forceinline=True, _nrt=False)
-
-
-def summing(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop that may also reorder its sums, as it must to vectorise them."""
-    return _compile(function, {"contract", "reassoc", "nsz"})
+_CACHE_LINE = 64
 
 
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
@@ -51,7 +23,16 @@ def fusable(*planes: object) -> bool:
     return all(in_host_memory(p) and not p.requires_grad and p.ndim <= 4 for p in planes)
 
 
-def as_volumes(plane: Tensor) -> NDArray[Any]:
-    """View ``(channels, *solved)`` as ``(channels, depth, rows, columns)``, copying if strided."""
-    channels, *solved = plane.shape
-    return np.ascontiguousarray(plane.numpy()).reshape(channels, *[1] * (3 - len(solved)), *solved)
+def viewed(plane: Tensor) -> NDArray[Any]:
+    """A tensor as a loop takes it: its own memory, or a copy if it is strided."""
+    return np.ascontiguousarray(plane.numpy())
+
+
+def aligned(shape: Sequence[int], dtype: Any) -> NDArray[Any]:
+    """``np.empty``, starting on a line of the cache.
+
+    Unlike torch's, NumPy's large arrays get huge pages, and reuse each other's room.
+    """
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
+    return np.ndarray(shape, dtype, memory.data, start)

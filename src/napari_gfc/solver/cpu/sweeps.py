@@ -1,177 +1,209 @@
-"""The loops of the compiled multigrid. Each takes a range of rows, or of samples."""
+"""The loops of the compiled multigrid. Each takes a range of the rows of all channels.
 
+A `grid` is the mask, the sink or `None`, the weights of the links, and the pull. Solutions are
+zero outside the mask from the start, so lanes that lie wholly outside are passed over.
+"""
+
+import math
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from napari_gfc.solver.cpu.lanes import LANES, Value, constant, lane_numbers, shuffle, where
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.rows import Window, across, position, sides
+from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
-from napari_gfc.solver.cpu.lanes import LANES, load, where_less, zeros
-from napari_gfc.solver.cpu.rows import around, load_row, row_index, store_row
-from napari_gfc.solver.cpu.runtime import compiled, inlined, summing
-
-Array = NDArray[Any]
-
-_ONE = np.uintp(1)  # Unsigned indices cannot count from the end, which lets loops vectorise.
+_HALF = LANES // 2
 
 
-@inlined
-def _inside(sink: Any, lanes: Any) -> Any:
-    return where_less(sink, 0, 0, lanes)
+class _Row:
+    """One row of the operator."""
+
+    def __init__(self, grid: Any, row: Value) -> None:
+        inside, sink, self._weights, self._pull = grid
+        self.shape, self.at = inside.shape, row * inside.shape[-1]
+        self._own = row % math.prod(self.shape[:-1])
+        self._inside = inside + self._own * self.shape[-1]
+        self._sink = sink and sink + self._own * self.shape[-1]
+
+    @property
+    def indices(self) -> list[Value]:
+        return position(self.shape, self._own)
+
+    def windows(self, reach: int = 0) -> Iterator[tuple[Window, Value]]:
+        """The lanes that touch the mask, and which of them lie inside."""
+        for window in across(self.shape[-1], reach=reach):
+            inside = window.read(self._inside) != 0
+            with when(inside.any()):
+                yield window, inside
+
+    def leak(self, window: Window) -> Value:
+        return window.read(self._sink) + self._pull if self._sink else self._pull
+
+    def products(self, x: Memory) -> Iterator[tuple[Window, Value, Value, Value]]:
+        """`windows`, with ``x`` and ``A x``. Summing differences keeps smooth rows exact."""
+        *others, (_, right) = sides(self.shape, self._own)
+        x += self.at
+        # The left neighbours stay in a register: a load that overlaps a fresh store would stall.
+        before = Variable(constant(0, x.element) + x[0])
+        for window in across(self.shape[-1], reach=1):
+            inside, here, previous = window.read(self._inside) != 0, window.read(x), before.value
+            before.value = here
+            with when(inside.any()):
+                left = shuffle(previous, range(LANES - 1, 2 * LANES - 1), here)
+                pairs = [[window.read(x, side) for side in pair] for pair in others]
+                pairs.append([left, window.read(x, right, here)])
+                product = self.leak(window) * here
+                for (back, ahead), weight in zip(pairs, self._weights, strict=True):
+                    product += ((here - back) + (here - ahead)) * weight
+                yield window, inside, here, product
+
+    def step(self, window: Window, residual: Value) -> Value:
+        """The residual over the diagonal."""
+        diagonal = self.leak(window) + 2 * sum(self._weights)
+        return residual / diagonal if self._sink else residual * (1 / diagonal)
 
 
-@inlined
-def _product(x: Array, sink: Array, numbers: Any, starts: Any, j: int, zero: Any) -> Any:
-    """Lanes of ``x``, the sink and ``A x``. Summing differences keeps smooth rows exact."""
-    deep, down, across, pull, _ = numbers
-    (at, own, above, below, front, back, _), n = starts, x.shape[3]
-    here, leak = load_row(x, at, j, n, zero), load_row(sink, own, j, n, zero)
-    total = (leak + pull) * here
-    total += (
-        (here - load_row(x, at, j - 1, n, here)) + (here - load_row(x, at, j + 1, n, here))
-    ) * across
-    total += (
-        (here - load_row(x, above, j, n, zero)) + (here - load_row(x, below, j, n, zero))
-    ) * down
-    if deep:
-        total += (
-            (here - load_row(x, front, j, n, zero)) + (here - load_row(x, back, j, n, zero))
-        ) * deep
-    return here, leak, total
-
-
-@summing
-def multiply(x: Array, out: Array, sink: Array, numbers: Any, start: int, stop: int) -> float:
+@traced
+def multiply(x: Memory, out: Memory, grid: Any, start: Value, stop: Value) -> Value:
     """Write ``A x``, and return ``x · A x``."""
-    n, zero, total = x.shape[3], zeros(x), 0.0
-    for row in range(start, stop):
-        starts = around(x.shape, row)
-        for j in range(0, n, LANES):
-            _, leak, product = _product(x, sink, numbers, starts, j, zero)
-            store_row(out, starts[0], j, n, _inside(leak, product))
-        c, k, i = row_index(x.shape, row)
-        for j in range(n):
-            total += np.float64(out[c, k, i, j]) * x[c, k, i, j]
-    return total
+    total = Variable(constant(0))
+    for number in count(start, stop):
+        row = _Row(grid, number)
+        for window, inside, here, product in row.products(x):
+            window.write(out + row.at, where(inside, product, 0))
+            total.value += where(inside, product, 0).wide() * here
+    return total.value.sum()
 
 
-@compiled
+@traced
 def relax(
-    x: Array,
-    b: Array,
-    sink: Array,
-    numbers: Any,
-    checkers: Array,
-    sweeps: int,
-    fresh: bool,
-    lag: int,
-    start: int,
-    start_step: int,
-    stop: int,
-    stop_step: int,
+    x: Memory, b: Memory, grid: Any, wave: Any, start: Any, stop: Any, *, fresh: bool
 ) -> None:
-    """Sweep rows in a wave. Each sweep starts and stops a step further on than the last."""
-    n, zero = x.shape[3], zeros(x)
-    for wave in range(start, stop + (sweeps - 1) * (lag + stop_step)):
-        for sweep in range(sweeps):
-            row = wave - sweep * lag
-            if not start + sweep * start_step <= row < stop + sweep * stop_step:
-                continue
-            starts = around(x.shape, row)
-            at, chosen = starts[0], load(checkers, (starts[6] + sweep + (not fresh)) & 1)
-            waiting = zero  # Stored a step late: a load that overlaps a fresh store would stall.
-            for j in range(0, n, LANES):
-                if fresh and sweep == 0:
-                    here, leak, product = zero, load_row(sink, starts[1], j, n, zero), zero
-                else:
-                    here, leak, product = _product(x, sink, numbers, starts, j, zero)
-                step = (load_row(b, at, j, n, zero) - product) / (leak + numbers[4])
-                if j:
-                    store_row(x, at, j - LANES, n, waiting)
-                waiting = here + _inside(leak, step * chosen)
-            store_row(x, at, (n - 1) // LANES * LANES, n, waiting)
+    """Sweep rows in a wave, each sweep `lag` rows behind the last.
+
+    `start` and `stop` are each a row, and how much further on it is with every sweep.
+    """
+    sweeps, lag = wave
+    for front in count(start[0], stop[0] + (sweeps - 1) * (lag + stop[1])):
+        for sweep in count(0, sweeps):
+            number = front - sweep * lag
+            with when(
+                (number >= start[0] + sweep * start[1]) & (number < stop[0] + sweep * stop[1])
+            ):
+                row = _Row(grid, number)
+                colour = sum(row.indices, sweep + int(not fresh))
+                _relax_row(
+                    x, b, row, (lane_numbers() + colour) & 1 == 0, sweep == 0 if fresh else None
+                )
 
 
-@compiled
+def _relax_row(x: Memory, b: Memory, row: _Row, chosen: Value, is_blank: Value | None) -> None:
+    for blank in [False] if is_blank is None else either(is_blank):
+        lanes = ((*each, 0, 0) for each in row.windows()) if blank else row.products(x)
+        for window, inside, here, product in lanes:
+            step = row.step(window, window.read(b + row.at) - product)
+            window.write(x + row.at, where(inside & chosen, here + step, here))
+
+
+@traced
 def restrict(
-    out: Array,
-    x: Array,
-    b: Array,
-    sink: Array,
-    numbers: Any,
-    shifts: Any,
-    start: int,
-    stop: int,
+    out: Memory, x: Memory, b: Memory, grid: Any, factors: Any, start: Value, stop: Value
 ) -> None:
     """Write ``b − A x``, summed over each coarser cell."""
-    _, depth, rows, n = x.shape
-    total, zero = np.empty(n + LANES, x.dtype), zeros(x)
-    for row in range(start, stop):
-        c, layer, line = row_index(out.shape, row)
-        for j in range(len(total)):
-            total[j] = 0
-        for k in range(np.intp(layer) << shifts[0], min(np.intp(layer) + 1 << shifts[0], depth)):
-            for i in range(np.intp(line) << shifts[1], min(np.intp(line) + 1 << shifts[1], rows)):
-                starts = around(x.shape, (np.intp(c) * depth + k) * rows + i)
-                for j in range(0, n, LANES):
-                    _, leak, product = _product(x, sink, numbers, starts, j, zero)
-                    residual = _inside(leak, load_row(b, starts[0], j, n, zero) - product)
-                    store_row(total, 0, j, n, load(total, j) + residual)
-        if shifts[2]:
-            for j in range(np.uintp(out.shape[3])):
-                out[c, layer, line, j] = total[j + j] + total[j + j + _ONE]
-        else:
-            for j in range(n):
-                out[c, layer, line, j] = total[j]
+    length = out.shape[-1]
+    for coarse in count(start, stop):
+        sums = out + coarse * length
+        for window in across(length):
+            window.write(sums, 0)
+        for number in _finer_rows(x.shape, position(out.shape, coarse), factors):
+            row = _Row(grid, number)
+            for window, inside, _, product in row.products(x):
+                residual = where(inside, window.read(b + row.at) - product, 0)
+                for halved in either(factors[-1] == 2):
+                    if halved:
+                        even, odd = (shuffle(residual, range(i, LANES, 2)) for i in (0, 1))
+                        first, only = _halves(window, length)
+                        total = sums.read(first, only, count=_HALF) + even + odd
+                        sums.write(first, total, only, count=_HALF)
+                    else:
+                        window.write(sums, window.read(sums) + residual)
 
 
-@compiled
-def prolong(x: Array, coarse: Array, sink: Array, shifts: Any, start: int, stop: int) -> None:
+def _finer_rows(shape: Any, indices: list[Value], factors: Any) -> Iterator[Value]:
+    """The rows that make up the coarser one at `indices`, whose first is the channel."""
+    *outer, last = indices
+    if not outer:
+        yield last
+        return
+    length, factor = shape[len(outer)], factors[len(outer) - 1]
+    for row in _finer_rows(shape, outer, factors):
+        for index in count(last * factor, (last + 1) * factor):
+            with when(index < length):
+                yield row * length + index
+
+
+def _halves(window: Window, length: Value) -> tuple[Value, Value | None]:
+    """Where a window's cells start on a coarser row, and which exist, unless all do."""
+    first = window.start // 2
+    return first, None if window.length is None else lane_numbers(_HALF) + first < length
+
+
+@traced
+def prolong(x: Memory, coarse: Memory, grid: Any, factors: Any, start: Value, stop: Value) -> None:
     """Add each coarser cell's value to its cells."""
-    wide = np.empty(x.shape[3] + 1, x.dtype)
-    for row in range(start, stop):
-        c, k, i = row_index(x.shape, row)
-        layer, line = np.intp(k) >> shifts[0], np.intp(i) >> shifts[1]
-        if shifts[2]:
-            for j in range(np.uintp(coarse.shape[3])):
-                wide[j + j] = wide[j + j + _ONE] = coarse[c, layer, line, j]
-        else:
-            for j in range(x.shape[3]):
-                wide[j] = coarse[c, layer, line, j]
-        for j in range(x.shape[3]):
-            x[c, k, i, j] += wide[j] * (sink[k, i, j] >= 0)
+    for number in count(start, stop):
+        row, (above, *indices) = _Row(grid, number), position(x.shape, number)
+        for index, factor, length in zip(indices, factors, coarse.shape[1:], strict=False):
+            above = above * length + index // factor
+        cells = coarse + above * coarse.shape[-1]
+        for window, inside in row.windows():
+            for halved in either(factors[-1] == 2):
+                if halved:
+                    first, only = _halves(window, coarse.shape[-1])
+                    added = shuffle(
+                        cells.read(first, only, count=_HALF), [i // 2 for i in range(LANES)]
+                    )
+                else:
+                    added = window.read(cells)
+                window.write(x + row.at, window.read(x + row.at) + where(inside, added, 0))
 
 
-@summing
-def dot(first: Array, second: Array, start: int, stop: int) -> float:
+def _samples(grid: Any, start: Value, stop: Value, *planes: Memory) -> Iterator[Any]:
+    """The lanes that touch the mask, and the row of each plane that they are on."""
+    for number in count(start, stop):
+        row = _Row(grid, number)
+        for window, _ in row.windows():
+            yield window, *(plane + row.at for plane in planes)
+
+
+@traced
+def dot(first: Memory, second: Memory, grid: Any, start: Value, stop: Value) -> Value:
     """The scalar product, summed in float64."""
-    total = 0.0
-    for i in range(np.uintp(start), np.uintp(stop)):
-        total += np.float64(first[i]) * second[i]
-    return total
+    total = Variable(constant(0))
+    for window, left, right in _samples(grid, start, stop, first, second):
+        total.value += window.read(left).wide() * window.read(right)
+    return total.value.sum()
 
 
-@compiled
-def turn(direction: Array, towards: Array, beta: float, start: int, stop: int) -> None:
+@traced
+def turn(
+    direction: Memory, towards: Memory, beta: Value, grid: Any, start: Value, stop: Value
+) -> None:
     """``direction = beta · direction + towards``."""
-    for i in range(np.uintp(start), np.uintp(stop)):
-        direction[i] = beta * direction[i] + towards[i]
+    for window, old, new in _samples(grid, start, stop, direction, towards):
+        window.write(old, window.read(old) * beta + window.read(new))
 
 
-@compiled
+@traced
 def advance(
-    x: Array,
-    residual: Array,
-    direction: Array,
-    product: Array,
-    alpha: float,
-    small: float,
-    start: int,
-    stop: int,
-) -> bool:
+    x: Memory, others: Any, alpha: Value, small: Value, grid: Any, start: Value, stop: Value
+) -> Value:
     """Take a step, and say if it was more than `small` anywhere."""
-    large = False
-    for i in range(np.uintp(start), np.uintp(stop)):
-        x[i] -= alpha * direction[i]
-        residual[i] -= alpha * product[i]
-        large |= abs(alpha * direction[i]) > small
-    return large
+    large = Variable(constant(0) != 0)
+    for window, solution, residual, direction, product in _samples(grid, start, stop, x, *others):
+        step = window.read(direction) * alpha
+        window.write(solution, window.read(solution) - step)
+        window.write(residual, window.read(residual) - window.read(product) * alpha)
+        large.value |= abs(step) > small
+    return large.value.any()

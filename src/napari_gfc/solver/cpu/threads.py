@@ -5,17 +5,18 @@ numba's own ``parallel=True`` aborts the process when two threads enter it.
 
 import contextlib
 import ctypes
-import itertools
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
 
-_SAMPLES_PER_THREAD = 100_000  # Less work than this is done before a thread has woken.
+_SAMPLES_PER_SHARE = 100_000  # Less work than this is done before a thread has woken.
+_SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
 
 
 class _Helpers:
@@ -51,21 +52,34 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
 def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
     """Call ``work(*arguments, start, stop)`` on shares of ``range(count)``; list the results.
 
-    `samples` is the size of the whole job. It uses as many threads as torch may.
+    `samples` is the size of the whole job. It uses as many threads as torch may. The shares
+    do not depend on which thread is quickest, so neither does any rounding.
     """
-    threads = min(torch.get_num_threads(), count, samples // _SAMPLES_PER_THREAD)
-    if threads <= 1 or getattr(_this_thread, "has_share", False):
+    alone = samples < 2 * _SAMPLES_PER_SHARE or getattr(_this_thread, "has_share", False)
+    if alone or (threads := min(torch.get_num_threads(), count)) <= 1:
         return [work(*arguments, 0, count)]
+    shares = min(threads * _SHARES_PER_THREAD, count, samples // _SAMPLES_PER_SHARE)
+    waiting, results = deque(range(shares)), [None] * shares
 
-    def run(share: tuple[int, int]) -> Any:
+    def run(take: Callable[[], int]) -> None:
         _this_thread.has_share = True
         try:
-            return work(*arguments, *share)
+            while True:
+                try:
+                    share = take()
+                except IndexError:
+                    return
+                bounds = count * share // shares, count * (share + 1) // shares
+                results[share] = work(*arguments, *bounds)
         finally:
+            waiting.clear()
             _this_thread.has_share = False
 
     _helpers.step_aside()
-    own, *others = itertools.pairwise(count * thread // threads for thread in range(threads + 1))
-    offered = [(share, _helpers.pool.submit(run, share)) for share in others]
-    # A share that no thread has started is taken back, so a busy pool never holds a caller up.
-    return [run(own), *(run(share) if job.cancel() else job.result() for share, job in offered)]
+    # Starting from opposite ends, threads tend to get the rows that they had in the last pass.
+    jobs = [_helpers.pool.submit(run, waiting.pop) for _ in range(min(threads, shares) - 1)]
+    run(waiting.popleft)
+    for job in jobs:
+        if not job.cancel():  # So a busy pool never holds a caller up.
+            job.result()
+    return results

@@ -1,6 +1,7 @@
 """The compiled twin of `solver.transforms`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,41 +9,51 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.fourier import BLOCK, transform_blocks
-from napari_gfc.solver.cpu.plans import Plan, make_plan
+from napari_gfc.solver.cpu.fourier import transform_blocks
+from napari_gfc.solver.cpu.plans import BLOCK, make_plan
+from napari_gfc.solver.cpu.runtime import aligned
 from napari_gfc.solver.cpu.threads import spread
 
-_CACHE_LINE = 64
+Array = NDArray[Any]
 
 
 class CompiledTransform:
-    """A transform along one axis of arrays whose last axes have a given shape."""
+    """A transform along one axis of arrays whose last axes have a given shape.
 
-    def __init__(self, shape: tuple[int, ...], axis: int, boundary: str, dtype: Any) -> None:
+    If the lengths of `parts` are given, each such part of a line is transformed by itself.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        axis: int,
+        boundary: str,
+        dtype: Any,
+        parts: Sequence[int] = (),
+    ) -> None:
         length, inner = shape[axis], math.prod(shape[axis:][1:])
         # A block never spans two planes, so that one's rounding cannot reach another.
-        rows = math.prod(shape) // length
-        self._walk = (inner, length, 1, inner) if inner > 1 else (rows, length, length, 1)
-        self._plans = [make_plan(length, boundary, dtype, inverse=way) for way in (False, True)]
+        lines = inner if inner > 1 else math.prod(shape) // length
+        self._slabs = (-1, length, lines) if inner > 1 else (-1, lines, length)
+        self._loop, self._blocks = transform_blocks(rows=inner == 1), math.ceil(lines / BLOCK)
+        self._plans = [
+            make_plan(parts or [length], boundary, dtype, inverse=way) for way in (False, True)
+        ]
         self.nbytes = sum(table.nbytes for plan in self._plans for table in plan)
 
     def __call__(self, values: Tensor, *, inverse: bool = False) -> Tensor:
         source = np.ascontiguousarray(values.numpy())
-        target = np.empty_like(source)
+        target = aligned(source.shape, source.dtype)
         self.write(source, target, inverse=inverse)
         return torch.from_numpy(target)
 
-    def write(self, source: NDArray[Any], target: NDArray[Any], *, inverse: bool) -> None:
+    def write(self, source: Array, target: Array, *, inverse: bool) -> None:
         """Transform one contiguous array into another, or into itself."""
-        lines, length, _, _ = self._walk
-        blocks = source.size // (lines * length) * math.ceil(lines / BLOCK)
-        spread(self._run, blocks, source.size, source.ravel(), target.ravel(), self._plans[inverse])
+        source, target = source.reshape(self._slabs), target.reshape(self._slabs)
+        plan = self._plans[inverse]
 
-    def _run(
-        self, source: NDArray[Any], target: NDArray[Any], plan: Plan, start: int, stop: int
-    ) -> None:
-        size = len(plan.roots) * BLOCK
-        memory = np.empty(2 * size + _CACHE_LINE, source.dtype)
-        aligned = memory[-memory.ctypes.data % _CACHE_LINE // source.itemsize :]
-        buffers = aligned[:size], aligned[size : 2 * size]
-        transform_blocks(source, target, self._walk, tuple(plan), buffers, start, stop)
+        def run(start: int, stop: int) -> None:
+            buffer = aligned((plan.room,), source.dtype)
+            self._loop(source, target, tuple(plan), buffer, start, stop)
+
+        spread(run, len(source) * self._blocks, source.size)

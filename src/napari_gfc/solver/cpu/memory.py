@@ -1,0 +1,94 @@
+"""Arrays and variables, as a traced loop sees them. Indices are not checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from napari_gfc.solver.cpu.lanes import (
+    BUILDER,
+    DOUBLE,
+    INDEX,
+    INT32,
+    LANES,
+    Value,
+    call,
+    convert,
+    suffix,
+)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A C-contiguous array, indexed as if flat. ``memory + n`` is what starts `n` further on."""
+
+    pointer: Any
+    element: Any
+    shape: tuple[Value, ...] = ()
+
+    @classmethod
+    def scratch(cls, length: int, element: Any = DOUBLE) -> "Memory":
+        """Room on the stack."""
+        pointer = cgutils.alloca_once(BUILDER.get(), element, length)
+        pointer.align = 64
+        return cls(pointer, element)
+
+    @property
+    def floats(self) -> Any:
+        """The dtype to work in: its own, or float32 for counts."""
+        return ir.FloatType() if isinstance(self.element, ir.IntType) else self.element
+
+    def __add__(self, offset: Any) -> "Memory":
+        return replace(self, pointer=BUILDER.get().gep(self.pointer, [convert(offset, INDEX)]))
+
+    def __getitem__(self, index: Any) -> Value:
+        return Value(BUILDER.get().load((self + index).pointer))
+
+    def __setitem__(self, index: Any, number: Any) -> None:
+        BUILDER.get().store(convert(number, self.element), (self + index).pointer)
+
+    def read(
+        self, index: Any = 0, only: Value | None = None, beyond: Any = 0, count: int = LANES
+    ) -> Value:
+        """Lanes from `index` on. Where `only` is false, they are `beyond` and touch nothing."""
+        kind, place = self._lanes_at(index, count)
+        if only is None:
+            return Value(BUILDER.get().load(place, align=1))
+        name, fill = f"masked.load.{suffix(kind)}.p0", convert(beyond, self.element, count)
+        return Value(call(name, kind, place, INT32(1), only.code, fill))
+
+    def write(self, index: Any, lanes: Any, only: Value | None = None, count: int = LANES) -> None:
+        """Store lanes from `index` on, in this array's dtype."""
+        (kind, place), code = self._lanes_at(index, count), convert(lanes, self.element, count)
+        if only is None:
+            BUILDER.get().store(code, place, align=1)
+        else:
+            call(f"masked.store.{suffix(kind)}.p0", ir.VoidType(), code, place, INT32(1), only.code)
+
+    def prefetch(self, index: Any) -> None:
+        """Ask for this place to be brought into the second cache. It need not exist."""
+        place = BUILDER.get().bitcast((self + index).pointer, cgutils.voidptr_t)
+        call("prefetch.p0", ir.VoidType(), place, INT32(0), INT32(2), INT32(1))
+
+    def _lanes_at(self, index: Any, count: int) -> tuple[Any, Any]:
+        kind = ir.VectorType(self.element, count)
+        return kind, BUILDER.get().bitcast((self + index).pointer, kind.as_pointer())
+
+
+class Variable:
+    """A value that outlasts a turn of a loop, or a branch. It keeps its first type."""
+
+    def __init__(self, first: Value) -> None:
+        self._kind = kind = first.code.type
+        self._pointer = cgutils.alloca_once(BUILDER.get(), kind)
+        self.value = first
+
+    @property
+    def value(self) -> Value:
+        return Value(BUILDER.get().load(self._pointer))
+
+    @value.setter
+    def value(self, new: Any) -> None:
+        element, count = getattr(self._kind, "element", self._kind), getattr(self._kind, "count", 0)
+        BUILDER.get().store(convert(new, element, count), self._pointer)

@@ -1,0 +1,175 @@
+"""Gradient, edit and divergence of ``(channels, *solved)`` in one pass over memory.
+
+Each loop takes a range of one channel's rows, and goes through the channels. `weights` are
+those of the links along each axis. With `gaps`, links of missing values count as flat.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from napari_gfc.solver.cpu.lanes import Value, constant, larger, where
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.rows import HERE, Side, Window, across, sides
+from napari_gfc.solver.cpu.tracing import count, traced, when
+
+
+class _Pixels:
+    """Sixteen pixels of a row, and the ways to their neighbours."""
+
+    def __init__(self, window: Window, at: Value, ways: list[tuple[Side, Side]]) -> None:
+        self.window, self.at, self.ways = window, at, ways
+
+    def row(self, plane: Memory, channel: Any = 0) -> Memory:
+        """Their row in a channel. A plane of one channel serves for all."""
+        return plane + (
+            self.at + channel * where(plane.shape[0] > 1, math.prod(plane.shape[1:]), 0)
+        )
+
+    def read(self, row: Memory, side: Side = HERE) -> Value:
+        """Their values or their neighbours', as floats. At a border each is its own neighbour."""
+        return self.window.read(row, side, self.window.read(row)).to(row.floats)
+
+    def step(self, row: Memory, side: Side, gaps: bool) -> Value:
+        """From here to a neighbour."""
+        step = self.read(row, side) - self.read(row)
+        return where(step.finite(), step, 0) if gaps else step
+
+
+def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[_Pixels]:
+    shape = plane.shape[1:]
+    for row in count(start, stop):
+        ways = sides(shape, row)
+        for window in across(shape[-1], reach=1):
+            yield _Pixels(window, row * shape[-1], ways)
+
+
+def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, _Pixels]]:
+    for row in count(start, stop):
+        for channel in count(0, plane.shape[0]):
+            for pixels in _pixels(plane, row, row + 1):
+                yield channel, pixels
+
+
+@traced
+def strengths(
+    values: Memory,
+    weights: Any,
+    out: Memory,
+    unit: Value,
+    limit: Value | None,
+    start: Value,
+    stop: Value,
+    *,
+    gaps: bool,
+) -> None:
+    """Write ``|gradient · unit|²``, or whether it reaches `limit`.
+
+    If `out` has one channel, it gets the largest.
+    """
+    group = values.shape[0] // out.shape[0]
+    for channel, pixels in _channels(out, start, stop):
+        largest = Variable(constant(0, values.floats))
+        for member in count(channel, channel + group):
+            row = pixels.row(values, member)
+            steps = [pixels.step(row, ahead, gaps) * unit for _, ahead in pixels.ways]
+            first, *others = (s * w * s for s, w in zip(steps, weights, strict=True))
+            largest.value = larger(sum(others, first), largest.value)
+        result = largest.value if limit is None else largest.value >= limit
+        pixels.window.write(pixels.row(out, channel), result)
+
+
+@traced
+def energies(
+    values: Memory,
+    weights: Any,
+    gains: Memory | None,
+    inside: Memory | None,
+    unit: Value,
+    start: Value,
+    stop: Value,
+    *,
+    gaps: bool,
+) -> Value:
+    """The sum of ``|gradient · gains · unit|²`` over the links with either end `inside`."""
+    total = Variable(constant(0))
+    for channel, pixels in _channels(values, start, stop):
+        row, read, squares = pixels.row(values, channel), pixels.window.read, []
+        for (_, ahead), weight in zip(pixels.ways, weights, strict=True):
+            step = pixels.step(row, ahead, gaps)
+            step = (step * read(pixels.row(gains, channel)) if gains else step) * unit
+            if inside:
+                mask = pixels.row(inside)
+                step = where(read(mask) | read(mask, ahead) != 0, step, 0)
+            squares.append(step * weight * step)
+        total.value += sum(squares[1:], squares[0])
+    return total.value.sum()
+
+
+@traced
+def amplify(
+    values: Memory,
+    weights: Any,
+    out: Memory,
+    gains: Memory | None,
+    scale: Value,
+    bases: Memory,
+    start: Value,
+    stop: Value,
+    *,
+    gaps: bool,
+) -> None:
+    """Write the divergence of ``gradient · (bases[channel] + scale · gains)``."""
+    for channel, pixels in _channels(values, start, stop):
+        row, terms = pixels.row(values, channel), []
+        for (back, ahead), weight in zip(pixels.ways, weights, strict=True):
+            fluxes = []
+            for side, owner in ((back, back), (ahead, HERE)):  # A link has its start's gain.
+                gain = bases[channel]
+                if gains:
+                    own = pixels.window.read(pixels.row(gains, channel), owner)
+                    gain += own.to(values.floats) * scale
+                fluxes.append(pixels.step(row, side, gaps) * gain)
+            terms.append((fluxes[0] + fluxes[1]) * weight)
+        pixels.window.write(pixels.row(out, channel), sum(terms[1:], terms[0]))
+
+
+@traced
+def blend(
+    target: Memory,
+    weights: Any,
+    out: Memory,
+    source: Memory,
+    inside: Memory,
+    share: Value,
+    start: Value,
+    stop: Value,
+    *,
+    gaps: bool,
+    mixed: bool,
+) -> None:
+    """Write the divergence of a `share` of what the source's links add to the target's."""
+    for channel, pixels in _channels(target, start, stop):
+        ours, theirs = pixels.row(target, channel), pixels.row(source, channel)
+        links = [(side, w) for pair, w in zip(pixels.ways, weights, strict=True) for side in pair]
+        here, *around = (
+            pixels.window.read(pixels.row(inside), side) for side, _ in [(HERE, 0), *links]
+        )
+        total = Variable(constant(0, out.element))
+        with when((sum(around, here) != 0).any()):
+            a, x = pixels.read(theirs), pixels.read(ours)
+            x = _filled(x, a, here) if gaps else x
+            for (side, weight), there in zip(links, around, strict=True):
+                b, y = pixels.read(theirs, side), pixels.read(ours, side)
+                y = _filled(y, b, there) if gaps else y
+                change = (b - a) - (y - x)
+                taken = (here | there != 0) & change.finite()
+                if mixed:
+                    taken &= abs(b - a) > abs(y - x)
+                total.value += where(taken, change, 0) * weight
+        pixels.window.write(pixels.row(out, channel), total.value * share)
+
+
+def _filled(target: Value, source: Value, inside: Value) -> Value:
+    """A gap in the target, under the mask, must not cut the source's links."""
+    return where(target.finite() | (inside == 0), target, source)

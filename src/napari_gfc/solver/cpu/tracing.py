@@ -1,0 +1,111 @@
+"""Compiling a loop by running it once on stand-ins for its arguments, which write its code.
+
+Python's own ``for``, ``if`` and calls happen while tracing, so they unroll, choose and inline
+at no cost. `count` and `when` are those that happen when the loop runs. numba cannot vectorise
+a butterfly or a stencil's border by itself, and takes seconds over their helper functions;
+here it only passes the arguments, releases the GIL and keeps the code on disk.
+"""
+
+import contextlib
+import functools
+import inspect
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import extending, types
+from numba.core import cgutils
+
+from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, Value, convert
+from napari_gfc.solver.cpu.memory import Memory
+
+Loop = Callable[..., float]
+
+_BODIES: dict[str, Callable[..., Any]] = {}
+
+_intrinsic: Any = extending.intrinsic  # Its own types take the typing context for an argument.
+
+
+def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
+    """Make ``body(*arguments, **choices)`` callable as ``body(**choices)(*arguments)``.
+
+    Arguments are C-contiguous arrays, numbers, `None` and tuples of those. Each set of choices
+    and of argument types is compiled once. The loop returns a number, or else 0.
+    """
+
+    @functools.cache
+    def specialised(**choices: Any) -> Loop:
+        name = "-".join([body.__name__, *map(str, choices.values())])
+        key = f"{body.__module__}.{name} {_checksum(inspect.getfile(body))}"
+        _BODIES[key] = functools.partial(body, **choices)
+
+        def loop(*arguments: Any) -> float:
+            return _trace(key, arguments)
+
+        loop.__qualname__ = f"{body.__module__}.{name}"  # It names the files of the cache.
+        jit: Any = functools.partial(numba.njit, loop, nogil=True, no_cfunc_wrapper=True)
+        try:
+            return jit(cache=True)
+        except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+            return jit()
+
+    return specialised
+
+
+def count(start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
+    """A ``range`` with a positive step, of a loop that runs."""
+    bounds = (convert(each, INDEX) for each in (start, stop, step))
+    with cgutils.for_range_slice(BUILDER.get(), *bounds) as (index, _):
+        yield Value(index)
+
+
+@contextlib.contextmanager
+def when(condition: Value) -> Iterator[None]:
+    """An ``if`` of a loop that runs."""
+    with BUILDER.get().if_then(condition.code):
+        yield
+
+
+def either(condition: Value) -> Iterator[bool]:
+    """Trace both branches of an ``if``: this gives `True` in one and `False` in the other."""
+    with BUILDER.get().if_else(condition.code, likely=True) as branches:
+        for branch, holds in zip(branches, (True, False), strict=True):
+            with branch:
+                yield holds
+
+
+@functools.cache
+def _checksum(file: str) -> int:
+    """Of all that a body can draw on. numba by itself would notice changes to this file alone."""
+    files = [Path(file), *sorted(Path(__file__).parent.glob("*.py"))]
+    return zlib.crc32(b"".join(each.read_bytes() for each in files if each.exists()))
+
+
+@_intrinsic(prefer_literal=True)
+def _trace(_: Any, key: Any, arguments: Any) -> Any:
+    def write(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        builder.function.attributes.add("noinline")  # Or it is compiled again in its wrapper.
+        token = BUILDER.set(builder)
+        try:
+            result = _BODIES[key.literal_value](*_stand_in(context, arguments, values[1]))
+            return convert(0 if result is None else result, DOUBLE)
+        finally:
+            BUILDER.reset(token)
+
+    return types.float64(key, arguments), write
+
+
+def _stand_in(context: Any, kind: Any, code: Any) -> Any:
+    builder = BUILDER.get()
+    if isinstance(kind, types.Tuple | types.UniTuple):
+        parts = zip(kind.types, cgutils.unpack_tuple(builder, code), strict=True)
+        return tuple(_stand_in(context, *part) for part in parts)
+    if isinstance(kind, types.Array):
+        if kind.layout != "C":
+            raise TypeError(f"a traced loop got {kind}; its arrays must be C-contiguous")
+        array = context.make_array(kind)(context, builder, code)
+        shape = tuple(map(Value, cgutils.unpack_tuple(builder, array.shape)))
+        return Memory(array.data, context.get_data_type(kind.dtype), shape)
+    return None if kind == types.none else Value(code)
