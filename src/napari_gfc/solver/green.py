@@ -59,7 +59,7 @@ def make_transform(
 
 
 def _suits_blocks(shape: tuple[int, ...]) -> bool:
-    """Whether buffers of 32 lines stay small beside the data, as they do unless it is a thread."""
+    """Whether buffers of up to 32 lines stay small beside the data: unless it is a thread."""
     longest = max(shape[1:], default=1)
     return longest <= 4096 or math.prod(shape) >= 32 * longest
 

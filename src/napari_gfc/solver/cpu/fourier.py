@@ -1,11 +1,13 @@
-"""Fourier transforms of 32 real lines at once, in a buffer that stays in cache.
+"""Fourier transforms of a block of real lines at once, in a buffer that stays in cache.
 
-A slot of the buffer is one position on every line: sixteen lines are its real parts and
-sixteen its imaginary parts. All steps are linear over the complex numbers and add up to a
+A slot of the buffer is one position on every line: half the lines are its real parts and
+the rest its imaginary parts. All steps are linear over the complex numbers and add up to a
 real transform, so the two halves come out apart again. `plans` says what the steps are.
 """
 
 from typing import Any
+
+import numpy as np
 
 from napari_gfc.solver.cpu.butterflies import Complex, dft
 from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, shuffle, smaller
@@ -118,12 +120,16 @@ def _copy_columns(
 
 
 def _transposed(tile: list[Value]) -> list[Value]:
-    """Four perfect shuffles are a transpose."""
-    half, zipped = LANES // 2, [lane + side for lane in range(LANES) for side in (0, LANES)]
+    """Transpose each square of 4 × 4, and then the squares: few shuffles cross 128 bits."""
+    tile = [row for i in range(0, LANES, 4) for row in _shuffled(tile[i : i + 4], 1)]
+    columns = [_shuffled(tile[i::4], 4) for i in range(4)]
+    return [column[i] for i in range(LANES // 4) for column in columns]
+
+
+def _shuffled(rows: list[Value], width: int) -> list[Value]:
+    """Transpose squares of cells that are `width` lanes wide, by perfect shuffles."""
+    half, cells = len(rows) // 2, np.arange(2 * LANES).reshape(2, -1, 2, len(rows) // 2, width)
+    orders = cells.transpose(2, 1, 3, 0, 4).reshape(2, LANES).tolist()
     for _ in range(half.bit_length()):
-        tile = [
-            shuffle(tile[i], order, tile[i + half])
-            for i in range(half)
-            for order in (zipped[:LANES], zipped[LANES:])
-        ]
-    return tile
+        rows = [shuffle(rows[i], order, rows[i + half]) for i in range(half) for order in orders]
+    return rows

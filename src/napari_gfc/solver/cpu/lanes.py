@@ -1,7 +1,7 @@
-"""The numbers of a traced loop: one at a time, or sixteen that move as one.
+"""The numbers of a traced loop: one at a time, or a register's worth that move as one.
 
-Arithmetic on them computes nothing. It writes LLVM code, which maps the sixteen lanes to the
-vector registers of whatever processor it runs on. See `tracing`.
+Arithmetic on them computes nothing. It writes LLVM code, which maps the lanes to the vector
+registers of whatever processor it runs on. See `tracing`.
 """
 
 import math
@@ -10,9 +10,10 @@ from contextvars import ContextVar
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
-LANES = 16
+LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
+"""With more than the registers hold, a transform takes twice as long."""
 
 BUILDER: ContextVar[Any] = ContextVar("builder")
 """Where the code of the loop that is being traced goes."""

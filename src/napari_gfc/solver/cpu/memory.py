@@ -66,11 +66,6 @@ class Memory:
         else:
             call(f"masked.store.{suffix(kind)}.p0", ir.VoidType(), code, place, INT32(1), only.code)
 
-    def prefetch(self, index: Any) -> None:
-        """Ask for this place to be brought into the second cache. It need not exist."""
-        place = BUILDER.get().bitcast((self + index).pointer, cgutils.voidptr_t)
-        call("prefetch.p0", ir.VoidType(), place, INT32(0), INT32(2), INT32(1))
-
     def _lanes_at(self, index: Any, count: int) -> tuple[Any, Any]:
         kind = ir.VectorType(self.element, count)
         return kind, BUILDER.get().bitcast((self + index).pointer, kind.as_pointer())

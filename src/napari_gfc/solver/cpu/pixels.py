@@ -114,7 +114,7 @@ def _offset(shape: Any, strides: Any, row: Value) -> Any:
 
 
 def _pixels(length: Value, channels: int, step: int) -> Iterator[tuple[Window, Value | None]]:
-    """Sixteen pixels at a time, and which of their samples exist, unless all do."""
+    """Lanes of pixels, and which of their samples exist, unless all do."""
     for window in across(length, reach=step - channels):
         samples, end = lane_numbers(step * LANES), (length - window.start - 1) * step + channels
         yield window, None if window.length is None else samples < end

@@ -24,8 +24,8 @@ BLOCK = 2 * LANES
 MIX = 0
 RADICES = (10, 8, 6, 5, 4, 3, 2)  # Larger butterflies do not fit in the registers.
 
-_CACHED = 192  # The slots that the first cache holds with ease.
-_ALIASED = 8  # Slots a multiple of this apart share few of its sets.
+_CACHED = 6144 // BLOCK  # The slots that the first cache holds with ease.
+_ALIASED = 256 // BLOCK  # Slots a multiple of this apart share few of its sets.
 
 
 class Plan(NamedTuple):

@@ -167,7 +167,7 @@ class _Strip:
 def _strips(
     planes: Memory, tables: Any, source: Any, start: Value, stop: Value
 ) -> Iterator[_Strip]:
-    """Of a range of the groups of sixteen columns, when those of all planes are counted through."""
+    """Of a range of the groups of `LANES` columns, when those of all planes are counted through."""
     groups = (planes.shape[2] + (LANES - 1)) // LANES
     for index in count(start // groups, (stop - 1) // groups + 1):
         first, last = larger(start - index * groups, 0), smaller(stop - index * groups, groups)

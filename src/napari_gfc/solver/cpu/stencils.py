@@ -15,7 +15,7 @@ from napari_gfc.solver.cpu.tracing import count, traced, when
 
 
 class _Pixels:
-    """Sixteen pixels of a row, and the ways to their neighbours."""
+    """Lanes of a row's pixels, and the ways to their neighbours."""
 
     def __init__(self, window: Window, at: Value, ways: list[tuple[Side, Side]]) -> None:
         self.window, self.at, self.ways = window, at, ways

@@ -18,7 +18,7 @@ import numba
 from numba import extending, types
 from numba.core import cgutils
 
-from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, Value, convert
+from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, LANES, Value, convert
 from napari_gfc.solver.cpu.memory import Memory
 
 Loop = Callable[..., float]
@@ -38,7 +38,7 @@ def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
     @functools.cache
     def specialised(**choices: Any) -> Loop:
         name = "-".join([body.__name__, *map(str, choices.values())])
-        key = f"{body.__module__}.{name} {_checksum(inspect.getfile(body))}"
+        key = f"{body.__module__}.{name} {LANES} {_checksum(inspect.getfile(body))}"
         _BODIES[key] = functools.partial(body, **choices)
 
         def loop(*arguments: Any) -> float:
