@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +16,27 @@ from benchmarks.memory import extra_bytes, in_new_process
 from benchmarks.timing import ellipse, photograph, race, report
 
 EDITS = {
-    "blend": lambda image, mask: gfc.blend(image, np.flip(image, 0), mask),
-    "blend, extent 'image'": lambda image, mask: gfc.blend(
-        image, np.flip(image, 0), mask, extent="image"
+    "blend": lambda image, mask, **more: gfc.blend(image, np.flip(image, 0), mask, **more),
+    "blend, extent 'image'": lambda *given, **more: EDITS["blend"](*given, extent="image", **more),
+    "threshold_gradient": lambda image, _, **more: gfc.threshold_gradient(image, **more),
+    "threshold_gradient, published": lambda image, _, **more: gfc.threshold_gradient(
+        image, method="published", **more
     ),
-    "threshold_gradient": lambda image, _: gfc.threshold_gradient(image),
-    "threshold_gradient, published": lambda image, _: gfc.threshold_gradient(
-        image, method="published"
-    ),
-    "merge_edges, edges given": lambda image, mask: gfc.merge_edges(image, mask),
-    "merge_edges, painting": lambda image, mask: gfc.merge_edges(image, mask, paint=True),
-    "merge_edges, edges detected": lambda image, _: gfc.merge_edges(image),
+    "merge_edges, edges given": gfc.merge_edges,
+    "merge_edges, painting": functools.partial(gfc.merge_edges, paint=True),
+    "merge_edges, edges detected": lambda image, _, **more: gfc.merge_edges(image, **more),
     "sharpen_edges, edges given": gfc.sharpen_edges,
-    "scale_gradient": lambda image, mask: gfc.scale_gradient(image, 1.5, mask=mask),
-    "compress_gradient": lambda image, _: gfc.compress_gradient(image),
+    "scale_gradient": lambda image, mask, **more: gfc.scale_gradient(image, 1.5, mask=mask, **more),
+    "compress_gradient": lambda image, _, **more: gfc.compress_gradient(image, **more),
     "heal": gfc.heal,
+    "edit_gradient": lambda image, _, **more: gfc.edit_gradient(
+        image, lambda field: field.clamp_(-9, 9), **more
+    ),
+}
+STACKS = {
+    "24 × RGB 801×1200": ((24, 801, 1200), slice(3), np.uint8, 2),
+    "6 × float 2048²": ((6, 2048, 2048), 0, np.float32, 2),
+    "a volume 32×512²": ((32, 512, 512), 0, np.uint16, 3),
 }
 FIRST_CALLS = [
     "gfc.solve_laplacian(image[..., 0])",
@@ -67,21 +74,23 @@ def time_table():
     report("a 32² mask on an 8192² target", race(contenders, 5))
 
 
-def _planes_held(name, shape, batch, grey=False):
-    picture, mask = photograph(shape), ellipse(shape)
-    picture = picture[..., 0] if grey else picture
-    EDITS[name](picture[300:400, :128].copy(), mask[300:400, :128])  # Load the code.
-    image = np.stack([picture] * batch) if batch > 1 else picture.copy()
-    return extra_bytes(lambda: EDITS[name](image, mask)) / (picture.size * 4)
+def _planes_held(name, shape, channels, dtype, ndim):
+    def call(planes, *size):
+        image = np.stack([photograph(size)[..., channels]] * planes).astype(dtype)
+        return functools.partial(EDITS[name], image, ellipse(size), axes=(0, 1, 2)[-ndim:])
+
+    call(4, 100, 128)()  # Load the code.
+    work = call(*shape)
+    return extra_bytes(work) / (4 * (work.args[0] if ndim == 3 else work.args[0][0]).size)
 
 
-def memory_table():
-    """In float32 planes with the image's channels."""
-    print("\npeak memory beyond input and output, in planes: RGB 801×1200, 6 of them, grey 2048²")
-    for name in EDITS:
-        sizes = ((801, 1200), 1), ((801, 1200), 6), ((2048, 2048), 1, True)
-        held = [in_new_process(_planes_held, name, *size) for size in sizes]
-        print(f"  {name:34}" + "".join(f"{planes:7.1f}" for planes in held), flush=True)
+def memory_table(names=EDITS):
+    """In float32 planes or volumes with the image's channels."""
+    print(f"\n{'peak memory beyond input and output':36}" + "".join(f"{s:>19}" for s in STACKS))
+    with ThreadPoolExecutor(len(STACKS)) as pool:
+        for name in names:
+            held = [pool.submit(in_new_process, _planes_held, name, *s) for s in STACKS.values()]
+            print(f"  {name:34}" + "".join(f"{each.result():19.1f}" for each in held), flush=True)
 
 
 def _first_call(call, folder, **variables):

@@ -15,7 +15,7 @@ from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.cpu.runtime import aligned, in_host_memory
 
-_STRIP_SAMPLES = 2**18  # A step's intermediate values then stay in cache, and stay small.
+_STRIP_SAMPLES = 2**17  # A step's intermediate values then stay in cache, and stay small.
 
 Step = Callable[..., Tensor]
 
@@ -26,8 +26,9 @@ def local(
     """Compute ``step(*tensors)``: in strips for tensors, lazily by chunks for dask arrays.
 
     The result at a pixel may depend on pixels up to `halo` away on the last `ndim` axes. It
-    has the first array's shape and dtype, but `channels` on its first axis if that is given.
-    Other arrays may have length 1 on any axis, and `None` is passed on.
+    has the first array's shape, but `channels` on its first axis if that is given, and its
+    dtype, but float32 for counts. Other arrays may have length 1 on any axis, and `None` is
+    passed on.
     """
     first = arrays[0]
     shape = (channels or first.shape[0], *first.shape[1:])
@@ -38,9 +39,9 @@ def local(
     length = shape[axis]
     rows = max(8 * halo, math.ceil(_STRIP_SAMPLES * length / first.numel()))
     tracked = any(array is not None and array.requires_grad for array in arrays)
-    if length <= rows or tracked or not in_host_memory(first):
+    if length <= 1.5 * rows or tracked or not in_host_memory(first):
         return step(*arrays)
-    out = torch.from_numpy(aligned(shape, numpy_dtype(first.dtype)))
+    out = torch.from_numpy(aligned(shape, np.result_type(numpy_dtype(first.dtype), np.float32)))
     for start in range(0, length, rows):
         count = min(rows, length - start)
         low, high = max(start - halo, 0), min(start + count + halo, length)
@@ -48,7 +49,8 @@ def local(
             a if a is None or a.shape[axis] == 1 else a.narrow(axis, low, high - low)
             for a in arrays
         ]
-        out.narrow(axis, start, count).copy_(step(*strips).narrow(axis, start - low, count))
+        done = local(step, *strips, ndim=ndim, halo=halo, channels=channels)  # Thick ones split.
+        out.narrow(axis, start, count).copy_(done.narrow(axis, start - low, count))
     return out
 
 

@@ -13,10 +13,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
+from napari_gfc.solver.cpu.runtime import release_memory
+
 STRIDE = 16
 """Sides must be multiples of this, and so must the origins of tiles."""
 
-_STRIP = 4  # Bands of `STRIDE` rows at a time. More is faster, and holds more memory.
+_STRIP = 3  # Bands of `STRIDE` rows at a time. More is faster, and holds more memory.
 _IMAGENET_MEAN = (0.485, 0.456, 0.406)
 _IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
 
@@ -130,6 +132,7 @@ def _in_strips(
         part = stage(*(x.unflatten(2, (bands, -1))[:, :, low:high].flatten(2, 3) for x in inputs))
         return part.unflatten(2, (high - low, -1))[:, :, start - low :][:, :, :_STRIP]
 
+    release_memory()
     held = strip(0)
     if out is None:
         batch, channels, _, rows, columns = held.shape
@@ -137,4 +140,5 @@ def _in_strips(
     for start in range(0, bands, _STRIP):
         done, held = held, strip(start + _STRIP) if start + _STRIP < bands else held
         out.unflatten(2, (bands, -1))[:, :, start : start + _STRIP] = done
+    release_memory()
     return out

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
@@ -61,8 +63,8 @@ def edit_gradient(
     reach, layout = checks.reach_of(reach), job.layout
     own_order = np.argsort([-1 if layout.channel is None else layout.channel, *layout.solved]) + 1
 
-    def rule(field: Tensor) -> Tensor:
-        shown = field.permute(0, *own_order).clone()  # The function may work in place.
+    def edit(field: Tensor) -> Tensor:
+        shown = field.permute(0, *own_order)
         edited = function(shown[:, 0] if layout.channel is None else shown)
         shape = (len(shown), *shown.shape[2:]) if layout.channel is None else tuple(shown.shape)
         if not isinstance(edited, Tensor) or edited.is_complex():
@@ -71,11 +73,20 @@ def edit_gradient(
             )
         if edited.shape != shape:
             raise ValueError(f"function returned shape {tuple(edited.shape)}; it must be {shape}")
-        if not edited.is_meta and not edited.isfinite().all():
+        if not edited.is_meta and not (edited.amin().isfinite() & edited.amax().isfinite()):
             raise ValueError("function returned NaN or infinity; the field must be finite")
         return edited.to(field).reshape(shown.shape).permute(0, *np.argsort(own_order) + 1)
 
     def procedure(plane: Plane) -> Array:
-        return plane.edited(rule, halo=None, reach=reach)
+        def components(values: Tensor) -> Tensor:
+            return plane.field(values).flatten(0, 1)
+
+        # The function may work in place, so the pipeline takes the gradient again.
+        count = plane.ndim * len(plane.pixels)
+        field = local(components, plane.values, ndim=plane.ndim, halo=1, channels=count)
+        field = edit(field.unflatten(0, (plane.ndim, -1)))
+        laplacian = plane.laplacian(lambda _, *wanted: torch.stack(wanted), *field)
+        del field
+        return plane.restored(laplacian, reach)
 
     return job.run(procedure, job.place("mask", mask), margin=None)

@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from napari_gfc.arrays.devices import Device
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Array, total
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edits.pipeline import Job
 from napari_gfc.edits.plane import Plane
@@ -53,18 +55,22 @@ def heal(
 
 def _fill(plane: Plane) -> Array:
     assert plane.inside is not None
-    # Missing pixels beside the mask are solved for as well, so that they pull on nothing.
-    unknown = plane.inside | ~plane.values.isfinite().all(0) if plane.gaps else plane.inside
-    known = int((~unknown).sum())
+    pixels, ndim, unknown = plane.pixels, plane.ndim, plane.inside
+    if plane.gaps:  # Missing pixels beside the mask are solved for too, so they pull on nothing.
+        unknown = unknown | ~pixels.isfinite().all(0)
+    known = int((~unknown).count_nonzero())
     if not known:
         raise ValueError(
             "mask leaves no known pixel beside it in a plane, so there is nothing to fill it "
             "from; shrink the mask, or pass axes to heal as a volume"
         )
-    solved = tuple(range(1, plane.ndim + 1))
-    level = (torch.where(unknown, 0.0, plane.pixels) / known).sum(solved, keepdim=True)
-    blank = replace(
-        plane, pixels=torch.where(unknown, level, plane.pixels), inside=unknown, gaps=False
+
+    def filled(where: Tensor, filling: Tensor) -> Tensor:
+        return local(lambda p, w, f: torch.where(w, f, p), pixels, where, filling, ndim=ndim)
+
+    level = total(
+        local(lambda p, u: torch.where(u, 0.0, p) / known, pixels, unknown, ndim=ndim), ndim
     )
-    filled = blank.restored(blank.amplified(None))
-    return torch.where(plane.inside, filled, plane.values) if plane.gaps else filled
+    laplacian = replace(plane, pixels=filled(unknown, level), gaps=False).amplified(None)
+    change = replace(plane, inside=unknown).solve(laplacian)
+    return filled(plane.inside, change.add_(level))

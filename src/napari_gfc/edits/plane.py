@@ -66,11 +66,10 @@ class Plane:
         field = gradient(values, self.spacing)
         return field.nan_to_num(0, 0, 0) if self.gaps else field
 
-    def laplacian(self, rule: Rule, *companions: Array, halo: int | None = 0) -> Array:
+    def laplacian(self, rule: Rule, *companions: Array, halo: int = 0) -> Array:
         """The divergence of what `rule` adds to the gradient. Missing links stay as they are.
 
-        The rule sees a piece of the plane at a time, with at least `halo` pixels round it, or
-        the whole plane if that is `None`.
+        The rule sees a piece of the plane at a time, with at least `halo` pixels round it.
         """
 
         def step(values: Tensor, *others: Tensor) -> Tensor:
@@ -81,8 +80,6 @@ class Plane:
                 change = torch.where(field == known, change, 0)
             return divergence(change, self.spacing)
 
-        if halo is None:
-            return step(self.values, *companions)
         return local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
 
     def amplified(
@@ -131,7 +128,7 @@ class Plane:
         return self.changed(self.solve(laplacian, reach))
 
     def edited(
-        self, rule: Rule, *companions: Array, halo: int | None = 0, reach: float | None = None
+        self, rule: Rule, *companions: Array, halo: int = 0, reach: float | None = None
     ) -> Array:
         """The whole way: the values whose gradient is nearest to what `rule` asks for."""
         return self.restored(self.laplacian(rule, *companions, halo=halo), reach)

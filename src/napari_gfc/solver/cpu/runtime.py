@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any, TypeGuard
 
@@ -36,3 +37,9 @@ def aligned(shape: Sequence[int], dtype: Any) -> NDArray[Any]:
     memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
     return np.ndarray(shape, dtype, memory.data, start)
+
+
+def release_memory() -> None:
+    """Hand freed memory back. In glibc, torch's aligned blocks seldom fit the gaps they leave."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
