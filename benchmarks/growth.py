@@ -46,22 +46,24 @@ FIRST_CALLS = [
 ]
 
 
+def _growth(name, shapes):
+    def job(shape):
+        if name in EDITS:
+            return functools.partial(EDITS[name], photograph(shape), ellipse(shape))
+        return functools.partial(gfc.solve_laplacian, photograph(shape)[..., 0].astype(np.float32))
+
+    small, large = race({shape: job(shape) for shape in shapes}, 7).values()
+    return large / small
+
+
 def time_table():
     """Ten times the pixels, and a small mask on a large target."""
-    print("\ntime at 2500×3840 over time at 800×1200, ten times the pixels")
-    pairs = [(photograph(shape), ellipse(shape)) for shape in ((800, 1200), (2500, 3840))]
-    planes = [image[..., 0].astype(np.float32) for image, _ in pairs]
-    jobs = {"solve_laplacian": [functools.partial(gfc.solve_laplacian, each) for each in planes]}
-    for name in (
-        "blend",
-        "blend, extent 'image'",
-        "threshold_gradient",
-        "merge_edges, edges given",
-    ):
-        jobs[name] = [functools.partial(EDITS[name], *pair) for pair in pairs]
-    for name, both in jobs.items():
-        small, large = race(dict(enumerate(both)), 7).values()
-        print(f"  {name:34}{large / small:6.1f}×", flush=True)
+    print("\ntime at ten times the pixels: 800×1200 to 2500×3840, and 801×1200 to 2533×3795")
+    sizes = ((800, 1200), (2500, 3840)), ((801, 1200), (2533, 3795))
+    for name in ("solve_laplacian", *list(EDITS)[:3], "merge_edges, edges given"):
+        print(
+            f"  {name:34}" + "".join(f"{_growth(name, pair):6.1f}×" for pair in sizes), flush=True
+        )
 
     target, patch = np.tile(photograph((1024, 1024)), (8, 8, 1)), photograph((32, 32))
     contenders = {

@@ -97,10 +97,19 @@ def test_batch_chunks_are_kept_unless_they_are_too_large():
     np.testing.assert_array_equal(result, gfc.threshold_gradient(STACK))
 
 
-def test_strips_leave_no_trace(monkeypatch):
-    whole = gfc.merge_edges(STACK[0], paint=True, dtype=float)
-    monkeypatch.setattr(local, "_STRIP_SAMPLES", 10)
-    np.testing.assert_allclose(gfc.merge_edges(STACK[0], paint=True, dtype=float), whole, atol=1e-6)
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda image: gfc.merge_edges(image, paint=True, dtype=float),
+        lambda image: gfc.heal(image, image % 3 == 0, dtype="f4"),
+        lambda image: gfc.edit_gradient(image, lambda field: field.flip(1), dtype=float),
+    ],
+)
+def test_strips_leave_no_trace(edit, monkeypatch):
+    image = np.tile(data.camera()[100:240, 200:300], 2)
+    whole = edit(image)
+    monkeypatch.setattr(local, "_STRIP_SAMPLES", 500)
+    np.testing.assert_allclose(edit(image), whole, atol=1e-6 if whole.dtype == float else 1e-3)
 
 
 def test_the_range_is_read_once_and_then_a_plane_reads_only_itself():

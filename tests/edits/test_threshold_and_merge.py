@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import reference
-import torch
 from scipy import ndimage
 from skimage import color, data
 
@@ -59,25 +58,6 @@ def test_stable_merging_agrees_with_a_direct_solve():
     merged *= np.linalg.norm(field) / np.linalg.norm(merged)
     np.testing.assert_allclose(
         gfc.merge_edges(PHOTO, EDGES, dtype=float), stable(merged), atol=1e-6
-    )
-
-
-@pytest.mark.parametrize("method", ["stable", "published"])
-@pytest.mark.parametrize("shape", [(50, 3), (20, 1, 3), (400, 330, 3), (6, 20, 21, 3)], ids=str)
-def test_the_fused_threshold_equals_its_definition(shape, method, random):
-    image = random.integers(0, 60, shape).astype(float)
-    image.flat[[7, 31]] = np.nan, np.inf
-    ndim = len(shape) - 1
-    options = {
-        "method": method,
-        "axes": range(ndim),
-        "channel_axis": -1,
-        "spacing": (2, 1, 4)[:ndim],
-        "value_range": (0, 100),
-    }
-    defined = gfc.threshold_gradient(torch.tensor(image, requires_grad=True), 0.25, **options)
-    np.testing.assert_allclose(
-        gfc.threshold_gradient(image, 0.25, **options), defined.detach(), atol=1e-8
     )
 
 

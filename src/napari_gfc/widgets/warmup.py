@@ -52,11 +52,12 @@ def _device_name() -> str:
 def _warm_up() -> None:
     """Run the main edits on a scrap of an image."""
     with _no_collection():
-        threshold, blend, detect = gfc.threshold_gradient, gfc.blend, gfc.detect_edges
+        threshold, blend, merge = gfc.threshold_gradient, gfc.blend, gfc.merge_edges
     scrap = np.arange(32 * 32 * 3, dtype=np.uint8).reshape(32, 32, 3)
     threshold(scrap)
     blend(scrap, scrap[::2, ::2], offset=(4, 4))
-    detect(scrap)
+    merge(scrap)
+    gfc.solve_laplacian(np.zeros((400, 501), np.float32))  # Awkward widths have their own loops.
 
 
 def _preload_libraries() -> None:

@@ -1,0 +1,62 @@
+"""Compiled loops equal the torch code that they double, which a tensor with derivatives takes."""
+
+import numpy as np
+import pytest
+import torch
+
+import napari_gfc as gfc
+from napari_gfc.solver.cpu import pixels
+
+RANGE = {"value_range": (0, 100)}
+EDITS = {
+    "threshold": lambda image, _, **o: gfc.threshold_gradient(image, 0.251, **RANGE, **o),
+    "published": lambda image, _, **o: gfc.threshold_gradient(
+        image, 0.251, method="published", **RANGE, **o
+    ),
+    "merge": lambda image, other, **o: gfc.merge_edges(image, other / 60, **RANGE, **o),
+    "sharpen": lambda image, other, **o: gfc.sharpen_edges(image, other / 60, **o),
+    "scale": lambda image, _, **o: gfc.scale_gradient(image, (0.5, 2, -1), **o),
+    "mixed blend": lambda image, other, **o: gfc.blend(image, other, mode="mixed", **o),
+    "wide blend": lambda image, other, **o: gfc.blend(image, other, extent="image", **o),
+}
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f8"])
+@pytest.mark.parametrize(
+    ("shape", "masked"),
+    [((50,), False), ((20, 1), False), ((37, 53), True), ((310, 230), False), ((6, 20, 21), True)],
+    ids=str,
+)
+@pytest.mark.parametrize("name", EDITS)
+def test_a_fused_edit_equals_its_definition(name, shape, masked, dtype, random):
+    image, other = random.integers(0, 60, (*shape, 3)).astype(dtype), random.uniform(0, 60, shape)
+    if dtype == "f8":
+        image.flat[[7, 31]] = np.nan, np.inf
+    options = {
+        "mask": random.random(shape) < 0.8 if masked else None,
+        "axes": range(len(shape)),
+        "channel_axis": -1,
+        "spacing": (2, 1, 4)[: len(shape)],
+    }
+    defined = EDITS[name](torch.tensor(image.astype(float), requires_grad=True), other, **options)
+    fused = EDITS[name](image, other, dtype=np.result_type(dtype, "f4"), **options)
+    np.testing.assert_allclose(fused, defined.detach(), atol=1e-7 if dtype == "f8" else 0.02)
+
+
+@pytest.mark.parametrize("samples", [3, 4])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i2"])
+def test_packed_pixels_are_read_and_written_as_numpy_would(dtype, samples, random):
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    for width in (1, 7, 8, 9, 16, 17, 50):
+        picture = random.integers(low, high, (6, width + 2, samples), dtype, endpoint=True)
+        expected, box = picture.copy(), np.s_[1:5, 1:-1, :3]
+        plane = np.moveaxis(picture[box], -1, 0)
+        unpacked = pixels.contiguous(plane, np.dtype("f4"), [(1, 0), (2, 3)], 0.5)
+        widths = (0, 0), (1, 0), (2, 3)
+        np.testing.assert_array_equal(unpacked, np.pad(plane * 1.0, widths, constant_values=0.5))
+
+        values = (random.integers(4 * low - 99, 4 * high, plane.shape) / 2).astype("f4")
+        values[:, 0, 0] = np.nan, np.inf, -np.inf
+        pixels.store_rounded(torch.from_numpy(values), plane, low, high)
+        expected[box] = np.moveaxis(np.nan_to_num(values.clip(low, high)).round(), 0, -1)
+        np.testing.assert_array_equal(picture, expected)

@@ -1,0 +1,110 @@
+"""The CPU's own transforms and its split of an awkward plane, against SciPy."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import reference
+import scipy.fft
+import torch
+from scipy import ndimage
+
+import napari_gfc as gfc
+from napari_gfc.solver.cpu import lanes, splitting
+from napari_gfc.solver.cpu.butterflies import Complex, dft
+from napari_gfc.solver.cpu.plans import RADICES
+from napari_gfc.solver.cpu.tracing import traced
+from napari_gfc.solver.cpu.transforms import CompiledTransform
+
+KNOWN = {
+    "free": lambda x, axis: scipy.fft.dct(x, axis=axis) / 2,
+    "zero": lambda x, axis: scipy.fft.dst(x, 1, axis=axis) / 2,
+    "periodic": lambda x, axis: (scipy.fft.fft(x, axis=axis) * (1 + 1j)).real,
+}
+
+
+@pytest.mark.parametrize("radix", RADICES)
+def test_a_butterfly_is_a_fourier_transform(radix, random):
+    parts = random.normal(size=(radix, 2))
+    result = [each.real + 1j * each.imag for each in dft([Complex(*pair) for pair in parts])]
+    np.testing.assert_allclose(result, np.fft.fft(parts @ [1, 1j]), atol=1e-12)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("boundary", KNOWN)
+def test_transforms_of_every_length_are_scipys(boundary, axis, random):
+    for length in [*range(1, 66), 243, 625, 1021, 1200, 4096]:
+        values = random.normal(size=(length, 35) if axis == 0 else (35, length))
+        transform = CompiledTransform(values.shape, axis, boundary, np.float64)
+        spectrum = transform(torch.from_numpy(values))
+        np.testing.assert_allclose(spectrum, KNOWN[boundary](values, axis), atol=1e-10)
+        np.testing.assert_allclose(transform(spectrum, inverse=True), values, atol=1e-12)
+
+
+@pytest.mark.parametrize("reach", [None, 0.2, 30, 1e4])
+@pytest.mark.parametrize("shape", [(400, 501), (401, 523), (131, 1619)], ids=str)
+def test_a_plane_solved_as_two_is_exact(shape, reach, random):
+    assert sum(splitting.halves(shape)) == shape[1]
+    images = random.normal(size=(2, *shape)).cumsum(2)
+    images -= images.mean((1, 2), keepdims=True)
+    options = {"spacing": (1.5, 0.7), "reach": reach}
+    operator = reference.operator(shape, **options)
+    laplacians = np.reshape([operator @ image.ravel() for image in images], images.shape)
+    np.testing.assert_allclose(gfc.solve_laplacian(laplacians, **options), images, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(401, 523), (131, 1619)], ids=str)
+def test_a_plane_solved_as_two_rounds_about_as_little_as_scipy(shape, random):
+    images = random.integers(0, 256, (12, *shape)).astype("f4")
+    laplacians, axes = ndimage.laplace(images, axes=(1, 2)), (1, 2)
+    eigenvalues = np.add.outer(*(-4 * np.sin(np.arange(n) * np.pi / (2 * n)) ** 2 for n in shape))
+    eigenvalues[0, 0] = np.inf
+    spectra = scipy.fft.dctn(laplacians, axes=axes) / eigenvalues.astype("f4")
+    ours, theirs = gfc.solve_laplacian(laplacians), scipy.fft.idctn(spectra, axes=axes)
+    assert (ours - images).std(axes).mean() < 3 * (theirs - images).std(axes).mean()
+
+
+def test_a_plane_solved_as_two_keeps_its_mean_and_shows_a_nan():
+    values = np.ones((400, 501), "f4")
+    np.testing.assert_allclose(gfc.solve_laplacian(values, reach=3), -9, rtol=1e-5)
+    np.testing.assert_allclose(gfc.solve_laplacian(values), 0, atol=1e-3)
+    values[-1, -1] = np.nan
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        gfc.solve_laplacian(values)
+
+
+def test_a_traced_loop_refuses_what_it_would_get_wrong():
+    @traced
+    def positive(values):
+        return 1 if values[0] > 0 else 0
+
+    with pytest.raises(TypeError, match="must be C-contiguous"):
+        positive()(np.ones(4)[::2])
+    with pytest.raises(TypeError, match="not known yet"):
+        positive()(np.ones(4))
+
+
+OTHER_PROCESSOR = """
+import sys, unittest.mock, numpy as np
+with unittest.mock.patch("numba.core.codegen.get_host_cpu_features", lambda: sys.argv[2]):
+    from napari_gfc.solver.cpu.lanes import LANES
+import napari_gfc as gfc
+image = np.load(sys.argv[1])
+np.save(sys.argv[1], gfc.threshold_gradient(gfc.blend(image, image[9:99, 5:150]), 0.5))
+print(LANES)
+"""
+
+
+def test_a_plain_processor_with_the_other_number_of_lanes_gives_the_same(tmp_path, random):
+    image, file = random.integers(0, 256, (400, 501, 3), np.uint8), tmp_path / "image.npy"
+    np.save(file, image)
+    features, other = ("+avx512f", 16) if lanes.LANES == 8 else ("", 8)
+    printed = subprocess.check_output(
+        [sys.executable, "-c", OTHER_PROCESSOR, file, features],
+        env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)},
+    )
+    assert int(printed) == other
+    expected = gfc.threshold_gradient(gfc.blend(image, image[9:99, 5:150]), 0.5)
+    np.testing.assert_allclose(np.load(file), expected.astype(int), atol=1)
