@@ -1,6 +1,5 @@
 """Timing contenders in turns, so that a busy moment hits them all alike."""
 
-import functools
 import statistics
 import time
 
@@ -45,7 +44,6 @@ def require(name, error, limit):
         raise SystemExit(f"{name} is off by {error:.3g}, more than {limit:g}; it is not timed")
 
 
-@functools.cache
 def photograph(shape, picture=data.coffee):
     """An RGB photograph of any size."""
     return np.ascontiguousarray(
