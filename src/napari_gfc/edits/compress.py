@@ -105,6 +105,7 @@ def _black(light: Tensor) -> Tensor:
 
 def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """The logarithm of the gradient's length over the pivot, averaged through a pyramid."""
+    ndim = len(spacing)
 
     def lengths(logs: Tensor) -> Tensor:
         return differences.strength(differences.gradient(logs, spacing).nan_to_num(0, 0, 0))
@@ -112,19 +113,25 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     def steepness(lengths: Tensor, mean: Tensor) -> Tensor:
         return ((lengths / mean.clamp_min(1e-20) + _NOISE) / (_PIVOT + _NOISE)).log()
 
+    def smoothed(values: Tensor, axis: int) -> Tensor:
+        return local(lambda piece: smooth(piece, axis, _BINOMIAL), values, ndim=ndim, halo=1)
+
     def summed(logs: Tensor) -> tuple[Tensor, int]:
-        here = local(lengths, logs, ndim=len(spacing), halo=1)
-        here = local(steepness, here, here.mean().view([1] * here.ndim), ndim=len(spacing))
         axes = [axis for axis in range(1, logs.ndim) if logs.shape[axis] >= 2 * _COARSEST]
-        if not axes:
-            return here, 1
+        coarser, levels = logs.new_zeros([1] * logs.ndim), 0
+        if axes:
+            coarser = logs
+            for axis in axes:
+                coarser = smoothed(coarser, axis)[(*[slice(None)] * axis, slice(None, None, 2))]
+            coarser, levels = summed(coarser)
         for axis in axes:
-            logs = smooth(logs, axis, _BINOMIAL)[(*[slice(None)] * axis, slice(None, None, 2))]
-        coarser, levels = summed(logs)
-        for axis in axes:
-            doubled = coarser.repeat_interleave(2, axis).narrow(axis, 0, here.shape[axis])
-            coarser = smooth(doubled, axis, _BINOMIAL)
-        return here + coarser, levels + 1
+            coarser = coarser.repeat_interleave(2, axis).narrow(axis, 0, logs.shape[axis])
+            coarser = smoothed(coarser, axis)
+        here = local(lengths, logs, ndim=ndim, halo=1)
+        mean = here.mean().view([1] * here.ndim)
+        return local(
+            lambda h, m, c: steepness(h, m) + c, here, mean, coarser, ndim=ndim
+        ), levels + 1
 
     total, levels = summed(logs)
-    return total / levels
+    return total.div_(levels)
