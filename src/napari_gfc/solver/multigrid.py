@@ -11,7 +11,7 @@ from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.grid import Grid, Plane
 
 # A cell's walls leak as if they ran through its centre; on average they are further off.
-_WALL_SHARE = 0.75
+_WALL_SHARE = 0.8
 
 
 class Multigrid:
@@ -52,7 +52,7 @@ class Multigrid:
             grid.relax(x, b, 1, fresh=True)
             return
         coarse_x, coarse_b = rooms[depth]
-        sweeps = 4 if depth else 2  # Coarse sweeps are cheap.
+        sweeps = 2 + 2 * min(depth, 2)  # Coarse sweeps are cheap, and save whole cycles.
         grid.relax(x, b, sweeps, fresh=True)
         grid.restrict(x, b, coarse_b)
         self.cycle(coarse_x, coarse_b, rooms, depth + 1)

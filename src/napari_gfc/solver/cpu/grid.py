@@ -29,9 +29,7 @@ class CompiledGrid(Grid):
 
     @staticmethod
     def zeros(like: Array, *shape: int) -> Array:
-        plane = aligned(shape, like.dtype)
-        plane.fill(0)
-        return plane
+        return aligned(shape, like.dtype, np.zeros)
 
     @functools.cached_property
     def _grid(self) -> tuple[Any, ...]:

@@ -29,12 +29,12 @@ def viewed(plane: Tensor) -> NDArray[Any]:
     return np.ascontiguousarray(plane.numpy())
 
 
-def aligned(shape: Sequence[int], dtype: Any) -> NDArray[Any]:
-    """``np.empty``, starting on a line of the cache.
+def aligned(shape: Sequence[int], dtype: Any, make: Any = np.empty) -> NDArray[Any]:
+    """``np.empty`` or ``np.zeros``, starting on a line of the cache.
 
     Unlike torch's, NumPy's large arrays get huge pages, and reuse each other's room.
     """
-    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    memory = make(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
     return np.ndarray(shape, dtype, memory.data, start)
 
