@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 
 import napari_gfc as gfc
 
@@ -302,7 +303,24 @@ def test_derivatives_are_right(name, masked, random):
         lambda v: replace(case, image=v)(EDITS[name]),
         torch.tensor(image, requires_grad=True),
         fast_mode=True,
+        check_forward_ad=True,
     )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        gfc.deflicker,
+        gfc.merge_edges,
+        lambda v: gfc.remove_seams(v, np.arange(48)[None].repeat(40, 0) // 24),
+    ],
+)
+def test_forward_derivatives_agree_with_backward_ones(function, random):
+    image, step, weights = torch.tensor(random.uniform(0.5, 1, (3, 5, 40, 48)), dtype=torch.float32)
+    with forward_ad.dual_level():
+        change = forward_ad.unpack_dual(function(forward_ad.make_dual(image, step))).tangent
+    (slope,) = torch.autograd.grad(function(image.requires_grad_()), image, weights)
+    assert float((change * weights).sum()) == pytest.approx(float((slope * step).sum()), rel=1e-3)
 
 
 @each_edit

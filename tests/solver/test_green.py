@@ -167,7 +167,7 @@ def test_derivatives_of_the_solve_are_right(boundary):
     def solve(values):
         return gfc.solve_laplacian(values, boundary=boundary, spacing=(1, 2))
 
-    assert torch.autograd.gradcheck(solve, values)
+    assert torch.autograd.gradcheck(solve, values, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(solve, values)
 
 
@@ -181,7 +181,9 @@ def test_derivatives_of_the_solve_are_right(boundary):
 )
 def test_derivatives_of_the_other_operators_are_right(function):
     assert torch.autograd.gradcheck(
-        function, torch.randn(2, 4, 5, dtype=torch.float64, requires_grad=True)
+        function,
+        torch.randn(2, 4, 5, dtype=torch.float64, requires_grad=True),
+        check_forward_ad=True,
     )
 
 

@@ -11,6 +11,7 @@ from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_d
 from napari_gfc.arrays.kinds import Array, padded, to_numpy
 from napari_gfc.solver.cpu import pixels
 from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.solver.linear import is_tracked
 
 
 def to_tensor(
@@ -41,7 +42,7 @@ def write(out: Array, values: Tensor, original: Array | None = None) -> None:
     narrow_integers = not is_floating(out.dtype) and working_dtype(out.dtype) == torch.float32
     if isinstance(out, Tensor):
         converted = _converted(values.to(out.device), out.dtype)
-        if original is not None and not narrow_integers and not values.requires_grad:
+        if original is not None and not narrow_integers and not is_tracked(values):
             same = original.to(values.dtype) == values.to(out.device)
             converted = _where(same, original, converted)
         out.copy_(converted)

@@ -14,6 +14,7 @@ from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.cpu.runtime import aligned, in_host_memory
+from napari_gfc.solver.linear import is_tracked
 
 _STRIP_SAMPLES = 2**17  # A step's intermediate values then stay in cache, and stay small.
 
@@ -38,7 +39,7 @@ def local(
     axis = next(axis for axis in range(-ndim, 0) if 2 * shape[axis] >= longest)
     length = shape[axis]
     rows = max(8 * halo, math.ceil(_STRIP_SAMPLES * length / first.numel()))
-    tracked = any(array is not None and array.requires_grad for array in arrays)
+    tracked = any(array is not None and is_tracked(array) for array in arrays)
     if length <= 1.5 * rows or tracked or not in_host_memory(first):
         return step(*arrays)
     out = torch.from_numpy(aligned(shape, np.result_type(numpy_dtype(first.dtype), np.float32)))

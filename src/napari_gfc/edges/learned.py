@@ -13,6 +13,7 @@ from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.contrast import normalized
 from napari_gfc.chunked.local import local, local_by_chunks
 from napari_gfc.edges.network import STRIDE, EdgeNetwork
+from napari_gfc.solver.linear import is_tracked
 
 HALO = 160
 """No output depends on a pixel further off than this, so tiles join without seams."""
@@ -67,6 +68,6 @@ def _detect(tile: Tensor, low: Tensor, high: Tensor) -> Tensor:
     picture = picture.nan_to_num_(0.5)[None]
     pictures = [picture] if channels == 3 else [p.expand(1, 3, -1, -1) for p in picture.split(1, 1)]
     network = _network(tile.device)
-    run = network if picture.requires_grad or not picture.is_cpu else network.sparingly
+    run = network if is_tracked(picture) or not picture.is_cpu else network.sparingly
     logits = functools.reduce(torch.maximum, map(run, pictures))
     return logits[0, :rows, :columns].sigmoid() * ~missing

@@ -11,6 +11,7 @@ from torch import Tensor
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, Box
 from napari_gfc.mosaics.pieces import Values, painted
+from napari_gfc.solver.linear import is_tracked
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Lighting:
         self, change: Callable[..., Values], values: Array, *others: Array, given: tuple[Any, ...]
     ) -> Array:
         """A plane with what `change` paints added to its levels; see `painted`."""
-        if isinstance(values, Tensor) and values.requires_grad:
+        if isinstance(values, Tensor) and is_tracked(values):
             return self._raised(values, painted(change, values, *others, given=given))
 
         def work(box: Box, piece: Values, *arguments: Any) -> Values:

@@ -14,7 +14,7 @@ from napari_gfc.solver.cpu.green import RecursiveKernel
 from napari_gfc.solver.cpu.runtime import in_host_memory
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.linear import Symmetric
+from napari_gfc.solver.linear import is_tracked, symmetric
 from napari_gfc.solver.transforms import TorchTransform
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
@@ -44,9 +44,9 @@ def convolve(
     operator = functools.partial(
         kernel,
         centred=centred or equation.singular,
-        overwrite=overwrite and not laplacian.requires_grad,
+        overwrite=overwrite and not is_tracked(laplacian),
     )
-    return Symmetric.apply(laplacian, operator)
+    return symmetric(laplacian, operator)
 
 
 def make_transform(

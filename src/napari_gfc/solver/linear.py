@@ -5,11 +5,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
-class Symmetric(torch.autograd.Function):
-    """``Symmetric.apply(values, operator)`` is ``operator(values)``, and stores nothing."""
+def is_tracked(values: Tensor) -> bool:
+    """Whether a derivative is being taken through a tensor, backwards or forwards."""
+    return values.requires_grad or forward_ad.unpack_dual(values).tangent is not None
 
+
+def symmetric(values: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
+    """``operator(values)``, for which autograd stores nothing."""
+    if is_tracked(values):
+        return _Symmetric.apply(values, operator)
+    return operator(values.resolve_neg())  # Spares autograd's overhead.
+
+
+class _Symmetric(torch.autograd.Function):
     @staticmethod
     def forward(values: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
         return operator(values.detach().resolve_neg())
@@ -20,8 +31,8 @@ class Symmetric(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None]:
-        return Symmetric.apply(slopes[0], ctx.operator), None
+        return symmetric(slopes[0], ctx.operator), None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return Symmetric.apply(tangents[0], ctx.operator)
+        return symmetric(tangents[0], ctx.operator)

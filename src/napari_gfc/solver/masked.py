@@ -14,7 +14,7 @@ from napari_gfc.solver.cpu.runtime import fusable, in_host_memory
 from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
-from napari_gfc.solver.linear import Symmetric
+from napari_gfc.solver.linear import is_tracked, symmetric
 from napari_gfc.solver.multigrid import Multigrid
 
 MOST_STEPS = 300
@@ -30,7 +30,7 @@ def solve_inside(
     """
     if (inside.numpy() if in_host_memory(inside) else inside).all():
         return convolve(laplacian, equation, centred=True, overwrite=True)
-    tracked = laplacian.requires_grad
+    tracked = is_tracked(laplacian)
 
     def operator(values: Tensor) -> Tensor:
         values = values.clone(memory_format=torch.contiguous_format) if tracked else values
@@ -49,7 +49,7 @@ def solve_inside(
         solve(apart, len(groups))
         return values
 
-    return Symmetric.apply(laplacian, operator)
+    return symmetric(laplacian, operator)
 
 
 def _conjugate_gradients(values: Tensor, multigrid: Multigrid, tolerance: float) -> None:

@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from napari_gfc.solver.linear import is_tracked
+
 _CACHE_LINE = 64
 
 
@@ -21,7 +23,7 @@ def in_host_memory(values: object) -> TypeGuard[Tensor]:
 
 def fusable(*planes: object) -> bool:
     """Whether compiled loops may stand in for torch on these ``(channels, *solved)`` planes."""
-    return all(in_host_memory(p) and not p.requires_grad and p.ndim <= 4 for p in planes)
+    return all(in_host_memory(p) and not is_tracked(p) and p.ndim <= 4 for p in planes)
 
 
 def viewed(plane: Tensor) -> NDArray[Any]:
