@@ -62,6 +62,8 @@ def with_fallback(work: Callable[[torch.device], _Result], device: torch.device)
 
 def in_batches(work: Callable[[Tensor], Tensor], batch: Tensor, device: torch.device) -> Tensor:
     """Run `work` on `device` over as much of the first axis at a time as fits."""
+    if device == batch.device == CPU:
+        return work(batch)
 
     def on(device: torch.device) -> Tensor:
         size = len(batch)

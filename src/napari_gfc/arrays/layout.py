@@ -4,8 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, broadcast, permuted
 
@@ -93,7 +91,7 @@ class Layout:
 
     def restore(self, arranged: Array) -> Array:
         """Undo `arrange`."""
-        array = permuted(arranged, np.argsort(self._order).tolist())
+        array = permuted(arranged, list(map(self._order.index, range(arranged.ndim))))
         return array[..., 0] if self.channel is None else array
 
     def align(self, name: str, array: Array) -> Array:
