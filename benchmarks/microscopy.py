@@ -208,21 +208,20 @@ def _seams_held(folder):
     return extra_bytes(lambda: gfc.remove_seams(mosaic)) / (4 * mosaic.size)
 
 
-def _deflicker_held(planes):
+def _deflicker_held(planes, reach):
     scene = np.tile(specimens()["cell"], (2, 2))
     stack = np.stack([(scene * (1 + np.sin(2 * t) / 10)).astype(np.uint16) for t in range(planes)])
     gfc.deflicker(stack[:3, :64, :64])
-    return extra_bytes(lambda: gfc.deflicker(stack)) / (4 * scene.size)
+    return extra_bytes(lambda: gfc.deflicker(stack, reach=reach)) / (4 * scene.size)
 
 
 def memory(folder):
     """In float32 planes."""
     print("Peak memory beyond input and output, in planes")
-    print(f"  {'remove_seams, the brain':32}{in_new_process(_seams_held, folder):5.1f}")
-    for planes in 40, 200:
-        print(
-            f"  {f'deflicker, {planes} × 1024²':32}{in_new_process(_deflicker_held, planes):5.1f}"
-        )
+    print(f"  {'remove_seams, the brain':36}{in_new_process(_seams_held, folder):5.1f}")
+    for planes, reach in (40, None), (200, None), (40, 8):  # That reach has the finest cells.
+        held = in_new_process(_deflicker_held, planes, reach)
+        print(f"  {f'deflicker, {planes} × 1024², reach {reach}':36}{held:5.1f}")
 
 
 if __name__ == "__main__":

@@ -144,6 +144,15 @@ def test_a_lazy_result_equals_the_one_in_memory(limit):
     assert np.abs(result.astype(int) - deflicker(stack, axis=1)).max() <= 1
 
 
+@pytest.mark.parametrize("options", [{"model": "offset"}, {"dark": float(np.median(SCENE))}])
+def test_the_size_of_the_blocks_does_not_show(monkeypatch, options):
+    stack = flickering(9)
+    stack[2], stack[5, :20] = 0, np.nan
+    whole = deflicker(stack, **options)
+    monkeypatch.setattr("napari_gfc.edits.steadying._BLOCK_SAMPLES", 100)
+    np.testing.assert_allclose(deflicker(stack, **options), whole, rtol=1e-6)
+
+
 def test_a_lazy_plane_reads_only_its_support_and_only_when_asked():
     reads = []
 

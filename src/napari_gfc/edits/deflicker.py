@@ -154,7 +154,7 @@ def _changes(job: Job, cells: Cells, steadying: Steadying, along: int) -> tuple[
         own = index[along]
         near = range(max(own - radius, 0), min(own + radius + 1, batch[along]))
         window = [means(*index[:along], each, *index[along + 1 :]) for each in near]
-        return steadying.changes(np.array(window), own - near.start)
+        return steadying.changes(window, own - near.start)
 
     return np.arange(math.prod(batch)).reshape(*batch, *[1] * (ndim + 1)), change
 
@@ -186,6 +186,6 @@ def _lazy_changes(
     shifted = (padded[first : first + len(means)] for first in range(2 * radius + 1))
 
     def task(*planes: Values, window: Box) -> Values:
-        return steadying.changes(np.concatenate(planes), radius)[None]
+        return steadying.changes(planes, radius)
 
     return np.moveaxis(map_tasks("steady", task, *shifted, dtype=dtype), 0, along), to_numpy

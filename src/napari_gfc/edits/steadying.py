@@ -1,6 +1,7 @@
 """The change of level that brings each coarse plane of a stack into line with its neighbours."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from napari_gfc.solver.green import convolve
 
 _BLANK = 0.1  # A plane with less than this share of its neighbours' contrast shows nothing.
 _OUTLIER = 4.0  # In standard deviations: beyond this it is an event, not flicker.
+_BLOCK_SAMPLES = 2**15  # The work holds about ten float64 arrays of this size.
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -26,44 +29,73 @@ class Steadying:
     radius: int
     equation: Equation
 
-    def changes(self, window: Values, own: int) -> Values:
-        """The change of the plane `own` of ``(planes, ..., *cells)``: those within the radius."""
+    def changes(self, window: Sequence[Values], own: int) -> Values:
+        """The change of the plane `own` among those within the radius, each ``(..., *cells)``."""
         out = np.empty_like(window[own])
         for index in np.ndindex(out.shape[: -len(self.equation.shape)]):
-            out[index] = self._change(self.lighting.light(window[:, *index]), own)
+            out[index] = self._change([each[index].ravel() for each in window], own)
         return out
 
-    def _change(self, window: Values, own: int) -> Values | float:
-        light = window.reshape(len(window), -1)
-        contrast = mean(np.abs(light - mean(light, 1)[:, None]), 1)
-        levels = self.lighting.level(light)
-        if self.lighting.gain and (light < 0).any():
-            # Cells below dark are noise, so those as little above it say nothing of the gain.
-            levels[light < _OUTLIER * spread(light[light < 0])] = np.nan
-        levels[contrast < _BLANK * median(contrast)] = np.nan
-        if np.isnan(levels[own]).all():
+    def _change(self, window: list[Values], own: int) -> Values | float:
+        """The same for one channel, a block at a time: a short reach has many cells."""
+        planes, cells = len(window), len(window[0])
+        least = self._least_light(window)
+        contrast = _in_blocks(lambda part: self._contrast(window[part]), planes, cells)
+        blank = contrast < _BLANK * median(contrast)
+
+        def levels(rows: slice = _ALL, columns: slice = _ALL) -> Values:
+            light = self.lighting.light(np.array([each[columns] for each in window[rows]]))
+            light[blank[rows, None] | (light < least)] = np.nan
+            return self.lighting.level(light)
+
+        own_levels = levels(slice(own, own + 1))
+        if np.isnan(own_levels).all():
             return 0.0
-        wanted = self._smoothed(levels - levels[own], np.arange(len(window)) - own)
+        overall = _in_blocks(lambda part: median(levels(part) - own_levels, 1), planes, cells)
+        distance = np.arange(planes) - own
+        weights = self._weights(overall, distance)
+
+        def smoothed(part: slice) -> Values:
+            tamed = self._tamed(levels(_ALL, part) - own_levels[:, part], overall)
+            return self._fitted(tamed, weights, distance)
+
+        wanted = _in_blocks(smoothed, cells, planes)
         return self._low_frequencies(wanted.reshape(self.equation.shape))
 
-    def _smoothed(self, levels: Values, distance: Values) -> Values:
-        """Each cell's value at distance 0, from a line fitted under a bell."""
-        overall = median(levels, 1)
-        pattern = levels - overall[:, None]
-        usual = median(pattern, 0)
-        limit = _OUTLIER * spread(pattern - usual, 0)
-        levels = overall[:, None] + pattern.clip(usual - limit, usual + limit)
+    def _least_light(self, window: list[Values]) -> Values | float:
+        """Cells below dark are noise, so those as little above it say nothing of the gain."""
+        if not self.lighting.gain:
+            return -math.inf
+        below = np.concatenate([each[each < np.float64(self.lighting.dark)] for each in window])
+        return _OUTLIER * spread(self.lighting.light(median(below))) if below.size else 0.0
 
+    def _contrast(self, planes: list[Values]) -> Values:
+        light = self.lighting.light(np.array(planes))
+        return mean(np.abs(light - mean(light, 1)[:, None]), 1)
+
+    def _weights(self, overall: Values, distance: Values) -> Values:
+        """Each plane's say, by its overall level and a bell over its distance."""
         # A flash or a dropout has no say. The floor keeps regular flicker from counting as one.
         apart = np.abs(overall - median(overall))
         floor = 0.2 if self.lighting.gain else 0.0
         limit = np.fmax(2 * _OUTLIER * spread(apart), floor)
         say = np.nan_to_num(1 - ratio(apart, limit).clip(max=1) ** 4) * (apart <= limit)
         bell = np.exp(-0.5 * (distance / self.smoothing) ** 2)
-        bell -= math.exp(-0.5 * ((self.radius + 1) / self.smoothing) ** 2)
-        weights = (bell * say)[:, None] * ~np.isnan(levels)
-        weights = ratio(weights, weights.sum(0))
+        return say * (bell - math.exp(-0.5 * ((self.radius + 1) / self.smoothing) ** 2))
 
+    @staticmethod
+    def _tamed(levels: Values, overall: Values) -> Values:
+        """The levels, without the events in which a cell strays from its plane."""
+        pattern = levels - overall[:, None]
+        usual = median(pattern, 0)
+        limit = _OUTLIER * spread(pattern - usual, 0)
+        return overall[:, None] + pattern.clip(usual - limit, usual + limit)
+
+    @staticmethod
+    def _fitted(levels: Values, weights: Values, distance: Values) -> Values:
+        """Each cell's value at distance 0, from a line fitted through the planes."""
+        weights = weights[:, None] * ~np.isnan(levels)
+        weights = ratio(weights, weights.sum(0))
         centre = distance @ weights
         away = distance[:, None] - centre
         levels = np.nan_to_num(levels)
@@ -91,3 +123,9 @@ class Steadying:
             return np.full_like(values, level)
         source = torch.from_numpy((level - values) * self.equation.pull)
         return level + convolve(source[None], self.equation, centred=True)[0].numpy()
+
+
+def _in_blocks(work: Callable[[slice], Values], count: int, size: int) -> Values:
+    """Join the work on runs of `count` lines, each line of `size` samples."""
+    step = max(_BLOCK_SAMPLES // size, 1)
+    return np.concatenate([work(slice(start, start + step)) for start in range(0, count, step)])

@@ -33,12 +33,18 @@ def surveyed(
     Beyond the plane they are 0. For dask arrays the results are delayed.
     """
     shape = planes[0].shape[1:]
-    rim = [(0, 0), *[(halo, halo)] * len(shape)]
+
+    def task(box: Box, *arguments: Any) -> Any:
+        sides = zip(box, shape, strict=True)
+        bare = [(0, 0), *((max(halo - s.start, 0), max(s.stop + halo - n, 0)) for s, n in sides)]
+        pieces = (np.pad(piece, bare) if halo else piece for piece in arguments[: len(planes)])
+        return work(box, *pieces, *arguments[len(planes) :])
+
     if not is_lazy(planes[0]):
-        arrays = [np.pad(to_numpy(plane), rim) if halo else to_numpy(plane) for plane in planes]
+        arrays = [to_numpy(plane) for plane in planes]
         return [
-            work(box, *(a[:, box[0].start : box[0].stop + 2 * halo] for a in arrays), *given)
-            for box in _strips(shape)
+            task(b, *(a[:, max(b[0].start - halo, 0) : b[0].stop + halo] for a in arrays), *given)
+            for b in _strips(shape)
         ]
     # dask cannot lend a halo from a chunk thinner than the halo.
     chunks = [
@@ -48,13 +54,6 @@ def surveyed(
     depth = {axis: halo * (len(sizes) > 1) for axis, sizes in enumerate(chunks, 1)}
     grown = (da.overlap.overlap(plane.rechunk((-1, *chunks)), depth, "none") for plane in planes)
     blocks = [plane.to_delayed(optimize_graph=False).ravel() for plane in grown]
-
-    def task(box: Box, *arguments: Any) -> Any:
-        sides = zip(box, shape, strict=True)
-        bare = [(0, 0), *((halo * (s.start == 0), halo * (s.stop == n)) for s, n in sides)]
-        pieces = (np.pad(piece, bare) for piece in arguments[: len(planes)])
-        return work(box, *pieces, *arguments[len(planes) :])
-
     ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks)
     boxes = itertools.product(*([slice(*pair) for pair in pairs] for pairs in ends))
     return [dask.delayed(task)(*each, *given) for each in zip(boxes, *blocks, strict=True)]
