@@ -116,8 +116,8 @@ def merge_edges(
     def procedure(plane: Plane, edges: Array) -> Array:
         if alpha == 0:
             return plane.values
-        return way.restore(
-            plane, laplacian, thinning.thinned(edges, plane.spacing) if paint else edges
-        )
+        if paint:
+            edges = thinning.thinned(edges, plane.spacing)  # This lets go of the thick ones.
+        return way.restore(plane, laplacian, edges)
 
     return run_with_edges(job, procedure, edges, mask, margin=1 + paint * (thinning.HALO + 1))
