@@ -24,6 +24,9 @@ EDITS = {
     ),
     "merge_edges, edges given": gfc.merge_edges,
     "merge_edges, painting": functools.partial(gfc.merge_edges, paint=True),
+    "merge_edges, painting in a mask": lambda image, mask, **more: gfc.merge_edges(
+        image, mask, paint=True, mask=mask, **more
+    ),
     "merge_edges, edges detected": lambda image, _, **more: gfc.merge_edges(image, **more),
     "sharpen_edges, edges given": gfc.sharpen_edges,
     "scale_gradient": lambda image, mask, **more: gfc.scale_gradient(image, 1.5, mask=mask, **more),

@@ -11,22 +11,22 @@ from napari_gfc.edges.learned import HALO
 from napari_gfc.edges.network import STRIDE
 from napari_gfc.edges.strengths import full_strength
 from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.edits.plane import Maker, Plane
 
 
 def run_with_edges(
     job: Job,
-    procedure: Callable[[Plane, Array], Array],
+    procedure: Callable[[Plane, Maker], Array],
     edges: Array | None,
     mask: Array | None,
     margin: int = 1,
 ) -> Array:
-    """Run ``procedure(plane, edges)`` with strengths in 0..1, detected if none are given."""
+    """Run ``procedure(plane, edges)``. ``edges()`` gives strengths in 0..1, given or detected."""
     inside = job.place("mask", mask)
     if edges is None:
 
         def detecting(plane: Plane) -> Array:
-            return procedure(plane, edge_map(plane.values, plane.spacing))
+            return procedure(plane, lambda: edge_map(plane.values, plane.spacing))
 
         return job.run(detecting, inside, margin=margin + HALO, grid=STRIDE)
     edges = as_array("edges", edges)
@@ -37,6 +37,6 @@ def run_with_edges(
         return (edges / full).nan_to_num(0, 0, 0).clamp(0, 1)
 
     def given(plane: Plane, edges: Array) -> Array:
-        return procedure(plane, local(strengths, edges, ndim=plane.ndim))
+        return procedure(plane, lambda: local(strengths, edges, ndim=plane.ndim))
 
     return job.run(given, inside, placed, margin=margin)

@@ -17,7 +17,7 @@ from napari_gfc.edges import thinning
 from napari_gfc.edits.guidance import run_with_edges
 from napari_gfc.edits.methods import Method
 from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.edits.plane import Maker, Plane
 from napari_gfc.solver.differences import squared_strength, touching
 from napari_gfc.solver.filters import gaussian, gaussian_radius
 
@@ -113,11 +113,11 @@ def merge_edges(
             )
         return plane.laplacian(rule, edges, sums, halo=halo)
 
-    def procedure(plane: Plane, edges: Array) -> Array:
+    def procedure(plane: Plane, edges: Maker) -> Array:
         if alpha == 0:
             return plane.values
         if paint:
-            edges = thinning.thinned(edges, plane.spacing)  # This lets go of the thick ones.
+            return way.restore(plane, laplacian, lambda: thinning.thinned(edges(), plane.spacing))
         return way.restore(plane, laplacian, edges)
 
     return run_with_edges(job, procedure, edges, mask, margin=1 + paint * (thinning.HALO + 1))

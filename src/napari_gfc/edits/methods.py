@@ -10,7 +10,7 @@ from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, padded
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.edits.plane import Maker, Plane
 from napari_gfc.solver.cpu.contrast import add_matched
 from napari_gfc.solver.cpu.runtime import fusable
 
@@ -26,12 +26,12 @@ class Method:
         self.stable = checks.choice("method", method, METHODS) == "stable"
         self._reach = job.reach(reach) if self.stable else checks.reach_of(reach)
 
-    def restore(self, plane: Plane, laplacian: Callable[..., Array], *companions: Array) -> Array:
-        """Solve for ``laplacian(plane, *companions)``, and give back level and contrast."""
+    def restore(self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker) -> Array:
+        """Solve for the `laplacian` of the plane and what is made; give back level and contrast."""
         if self.stable or plane.inside is not None:
-            change = plane.solve(laplacian(plane, *companions), self._reach)
+            change = plane.solve(laplacian(plane, *(make() for make in makers)), self._reach)
         else:
-            change = self._padded(plane, laplacian, *companions)
+            change = self._padded(plane, laplacian, *makers)
         if plane.inside is not None:
             return plane.changed(change)
         # With every gradient gone only rounding is left, and eq. 25 must not make it a picture.
@@ -40,9 +40,9 @@ class Method:
             return add_matched(change, plane.pixels, flat=rounding, gaps=plane.gaps)
         return match_contrast(plane.changed(change), plane.values, plane.ndim, flat=rounding)
 
-    def _padded(self, plane: Plane, laplacian: Callable[..., Array], *companions: Array) -> Array:
+    def _padded(self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker) -> Array:
         widths = [(_PADDING, _PADDING)] * plane.ndim
-        pixels, *others = (padded(each, widths) for each in (plane.pixels, *companions))
-        wide = replace(plane, pixels=pixels)
+        wide = replace(plane, pixels=padded(plane.pixels, widths))
+        others = (padded(make(), widths) for make in makers)
         change = wide.solve(laplacian(wide, *others), self._reach, "periodic")
         return change[(..., *[slice(_PADDING, -_PADDING)] * plane.ndim)]

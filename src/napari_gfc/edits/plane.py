@@ -16,7 +16,7 @@ from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
 from napari_gfc.edits.fused import Fused
 from napari_gfc.solver.cpu.contrast import add_to
-from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.solver.cpu.runtime import fusable, release_memory
 from napari_gfc.solver.differences import divergence, gradient
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
@@ -26,6 +26,9 @@ _LEAST_REACH = 1e-6  # Nothing changes at this reach already, and its pull still
 
 Rule = Callable[..., Tensor]
 """``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
+
+Maker = Callable[[], Array]
+"""It makes a plane that only the Laplacian needs, so that the solve does not hold it."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,10 @@ class Plane:
                 change = torch.where(field == known, change, 0)
             return divergence(change, self.spacing)
 
-        return local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
+        laplacian = local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
+        if self.inside is not None:
+            release_memory()  # A masked solve would otherwise come on top of the strips' gaps.
+        return laplacian
 
     def amplified(
         self, gains: Array | None, scale: float = 1, base: float | Sequence[float] = 0

@@ -9,7 +9,7 @@ from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edits.guidance import run_with_edges
 from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.edits.plane import Maker, Plane
 
 
 def sharpen_edges(
@@ -58,7 +58,7 @@ def sharpen_edges(
     job.in_memory("sharpen_edges")
     gain, reach = checks.number("gain", gain, -1), job.reach(reach)
 
-    def procedure(plane: Plane, edges: Array) -> Array:
-        return plane.restored(plane.amplified(edges, gain, base=1), reach)
+    def procedure(plane: Plane, edges: Maker) -> Array:
+        return plane.restored(plane.amplified(edges(), gain, base=1), reach)
 
     return run_with_edges(job, procedure, edges, mask)
