@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -92,10 +91,9 @@ def _planes_held(name, shape, channels, dtype, ndim):
 def memory_table(names=EDITS):
     """In float32 planes or volumes with the image's channels."""
     print(f"\n{'peak memory beyond input and output':36}" + "".join(f"{s:>19}" for s in STACKS))
-    with ThreadPoolExecutor(len(STACKS)) as pool:
-        for name in names:
-            held = [pool.submit(in_new_process, _planes_held, name, *s) for s in STACKS.values()]
-            print(f"  {name:34}" + "".join(f"{each.result():19.1f}" for each in held), flush=True)
+    for name in names:
+        held = (in_new_process(_planes_held, name, *stack) for stack in STACKS.values())
+        print(f"  {name:34}" + "".join(f"{each:19.1f}" for each in held), flush=True)
 
 
 def _first_call(call, folder, **variables):
