@@ -88,7 +88,7 @@ class Planewise:
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(values, Tensor)):
             others = [load(each, self.working, math.nan) for each in companions]
-            if not torch.is_grad_enabled():
+            if not torch.is_grad_enabled():  # Detaching all would drop forward derivatives too.
                 others = [each.detach() if each.requires_grad else each for each in others]
             inside = mask and load(mask, torch.bool, False)
             stays = self.takes_counts and device == CPU and self.working == torch.float32

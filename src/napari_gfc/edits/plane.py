@@ -16,13 +16,14 @@ from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
 from napari_gfc.edits.fused import Fused
 from napari_gfc.solver.cpu.contrast import add_to
-from napari_gfc.solver.cpu.runtime import fusable, release_memory
+from napari_gfc.solver.cpu.runtime import fusable, in_host_memory, release_memory
 from napari_gfc.solver.differences import divergence, gradient
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 from napari_gfc.solver.masked import solve_inside
 
 _LEAST_REACH = 1e-6  # Nothing changes at this reach already, and its pull still fits a float32.
+_LARGE = 2**20  # Samples. Below this, handing memory back costs more time than it is worth.
 
 Rule = Callable[..., Tensor]
 """``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
@@ -84,7 +85,7 @@ class Plane:
             return divergence(change, self.spacing)
 
         laplacian = local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
-        if self.inside is not None:
+        if self.inside is not None and in_host_memory(laplacian) and laplacian.numel() > _LARGE:
             release_memory()  # A masked solve would otherwise come on top of the strips' gaps.
         return laplacian
 

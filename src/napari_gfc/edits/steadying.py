@@ -43,7 +43,7 @@ class Steadying:
         contrast = _in_blocks(lambda part: self._contrast(window[part]), planes, cells)
         blank = contrast < _BLANK * median(contrast)
 
-        def levels(rows: slice = _ALL, columns: slice = _ALL) -> Values:
+        def levels(rows: slice, columns: slice = _ALL) -> Values:
             light = self.lighting.light(np.array([each[columns] for each in window[rows]]))
             light[blank[rows, None] | (light < least)] = np.nan
             return self.lighting.level(light)
