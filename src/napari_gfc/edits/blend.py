@@ -13,10 +13,10 @@ from napari_gfc.arrays.kinds import Array, total
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.grey import luminance
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
-from napari_gfc.edits.sources import place_source
+from napari_gfc.pipeline.grey import luminance
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Plane
+from napari_gfc.pipeline.sources import place_source
 from napari_gfc.solver.cpu.contrast import add_to
 from napari_gfc.solver.cpu.runtime import fusable
 from napari_gfc.solver.differences import divergence, gradient, touching

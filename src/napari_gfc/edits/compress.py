@@ -12,9 +12,9 @@ from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.grey import luminance
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.pipeline.grey import luminance
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver import differences
 from napari_gfc.solver.filters import smooth
 

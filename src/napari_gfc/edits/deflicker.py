@@ -22,11 +22,11 @@ from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.chunked.tasks import fits_a_task, map_tasks
 from napari_gfc.edits.cells import Cells
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
 from napari_gfc.edits.steadying import Steadying
 from napari_gfc.mosaics.lighting import Lighting
 from napari_gfc.mosaics.pieces import Values, derived, surveyed
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver.equation import Equation
 
 _LEAST_CELL = 4  # Pixels. Smaller cells hold only noise.

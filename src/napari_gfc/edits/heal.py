@@ -11,8 +11,8 @@ from napari_gfc.arrays.kinds import Array, total
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Plane
 
 
 def heal(

@@ -14,10 +14,10 @@ from napari_gfc.arrays.ranges import span_of
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edges import thinning
-from napari_gfc.edits.guidance import run_with_edges
-from napari_gfc.edits.methods import Method
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Maker, Plane
+from napari_gfc.pipeline.guidance import run_with_edges
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.methods import Method
+from napari_gfc.pipeline.plane import Maker, Plane
 from napari_gfc.solver.differences import squared_strength, touching
 from napari_gfc.solver.filters import gaussian, gaussian_radius
 

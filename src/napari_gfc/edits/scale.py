@@ -8,8 +8,8 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Plane
 
 
 def scale_gradient(

@@ -11,9 +11,9 @@ from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.arrays.ranges import span_of
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.edits.methods import Method
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Plane
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.methods import Method
+from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver.differences import squared_strength
 
 

@@ -43,7 +43,7 @@ def blend_arguments(request: Request) -> dict[str, Any]:
     if whole_pixel_shift(source) is None:
         inside = (inside != 0) & ~np.isnan(first)
     if source.rgb and not target.rgb:
-        from napari_gfc.edits.grey import LUMA
+        from napari_gfc.pipeline.grey import LUMA
 
         values = values[..., :3] @ np.array(LUMA, np.float32)
     elif target.rgb:

@@ -11,7 +11,7 @@ from napari_gfc.arrays.dtypes import is_floating, limits
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy
 from napari_gfc.arrays.layout import ChannelAxis, Layout
 from napari_gfc.arrays.ranges import finite_range
-from napari_gfc.edits.pipeline import Job
+from napari_gfc.pipeline.job import Job
 
 
 def place_source(

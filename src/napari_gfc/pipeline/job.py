@@ -16,7 +16,7 @@ from napari_gfc.arrays.kinds import Array, as_array, is_labelled, is_lazy
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
 from napari_gfc.chunked.pasting import converted, pasted
 from napari_gfc.chunked.planewise import Planewise, Progress
-from napari_gfc.edits.plane import Plane
+from napari_gfc.pipeline.plane import Plane
 
 _COUNT_TOLERANCE = 0.1  # The last step of a masked solve; what it leaves is several times less.
 _UNEQUAL = 16  # Rounding grows with the square of the spacing's ratio; past this it would show.

@@ -9,8 +9,8 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, padded
 from napari_gfc.chunked.contrast import match_contrast
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Maker, Plane
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Maker, Plane
 from napari_gfc.solver.cpu.contrast import add_matched
 from napari_gfc.solver.cpu.runtime import fusable
 

@@ -14,7 +14,7 @@ from napari_gfc.arrays.dtypes import is_floating
 from napari_gfc.arrays.kinds import Array, is_lazy, padded
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
-from napari_gfc.edits.fused import Fused
+from napari_gfc.pipeline.fused import Fused
 from napari_gfc.solver.cpu.contrast import add_to
 from napari_gfc.solver.cpu.runtime import fusable, in_host_memory, release_memory
 from napari_gfc.solver.differences import divergence, gradient

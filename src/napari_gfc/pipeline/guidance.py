@@ -10,8 +10,8 @@ from napari_gfc.edges.detect import edge_map
 from napari_gfc.edges.learned import HALO
 from napari_gfc.edges.network import STRIDE
 from napari_gfc.edges.strengths import full_strength
-from napari_gfc.edits.pipeline import Job
-from napari_gfc.edits.plane import Maker, Plane
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.plane import Maker, Plane
 
 
 def run_with_edges(
