@@ -19,12 +19,12 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
+from napari_gfc.chunked.pieces import Values, derived, surveyed
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.chunked.tasks import fits_a_task, map_tasks
-from napari_gfc.edits.cells import Cells
-from napari_gfc.edits.steadying import Steadying
-from napari_gfc.mosaics.lighting import Lighting
-from napari_gfc.mosaics.pieces import Values, derived, surveyed
+from napari_gfc.lighting.cells import Cells
+from napari_gfc.lighting.flicker import Steadying
+from napari_gfc.lighting.model import Lighting
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver.equation import Equation

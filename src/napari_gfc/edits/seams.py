@@ -11,13 +11,13 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
 from napari_gfc.chunked.planewise import Progress
-from napari_gfc.mosaics.borders import DEPTH, Borders
+from napari_gfc.lighting.model import Lighting
 from napari_gfc.mosaics.find import labels_of, require_planes
 from napari_gfc.mosaics.frames import Frames
-from napari_gfc.mosaics.lighting import Lighting
-from napari_gfc.mosaics.pieces import Values, derived, painted, surveyed
 from napari_gfc.mosaics.repair import Repair
+from napari_gfc.mosaics.seams import DEPTH, Borders
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 

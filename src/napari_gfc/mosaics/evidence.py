@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_gfc.arrays.kinds import Array, Box
-from napari_gfc.mosaics.pieces import Values, surveyed
-from napari_gfc.mosaics.robust import ratio
+from napari_gfc.chunked.pieces import Values, surveyed
+from napari_gfc.lighting.robust import ratio
 
 WANDER = 6
 """Pixels by which a stage, or registration, may put a tile off the lattice."""

@@ -13,8 +13,8 @@ from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
 from napari_gfc.chunked.tasks import chunk_limit, map_tasks
 from napari_gfc.mosaics.evidence import Evidence
+from napari_gfc.mosaics.lattice import find_lattice
 from napari_gfc.mosaics.tiling import Tiling
-from napari_gfc.mosaics.verdict import seen_lattice
 
 _LEAST_GIVEN_PITCH = 8
 
@@ -79,7 +79,7 @@ def labels_of(colours: Array, pitch: Any, name: str) -> Array:
     shape, pair = tuple(colours.shape[-2:]), _pitch(name, pitch)
     plane = _summed(colours)
     evidence = Evidence.of(plane)
-    if lattice := seen_lattice(evidence, pair):
+    if lattice := find_lattice(evidence, pair):
         tiling = Tiling.of(lattice, evidence, plane)
     elif pair and not np.mod(shape, pair).any():
         tiling = Tiling.regular(pair, evidence)

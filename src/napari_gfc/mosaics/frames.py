@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_gfc.arrays.kinds import Box
-from napari_gfc.mosaics.borders import Borders
-from napari_gfc.mosaics.pieces import Values
-from napari_gfc.mosaics.robust import median, ratio
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.lighting.robust import median, ratio
+from napari_gfc.mosaics.seams import Borders
 
 _CELLS = 64  # Along a side of the frame: the finest shading that is estimated.
 _MARGIN = 0.25  # Of a side. A tile at the rim shows what its neighbours cover in the others.

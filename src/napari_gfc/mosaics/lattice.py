@@ -1,4 +1,10 @@
-"""The regular, slightly sheared grid on which a mosaic's seams lie."""
+"""The regular, slightly sheared grid on which a mosaic's seams lie.
+
+Tile (r, c) has its corner at ``origin + r·a + c·b``. `Evidence` scores each stretch of line with
+mean 0 and variance 1, so the sum along a lattice's seams, over the root of their number, is a
+z-score. The autocorrelation of the scores proposes pitches, a comb search finds phase and shear
+for each, and a hill climb refines the best. It is accepted if it stands far above its rivals.
+"""
 
 import functools
 import itertools
@@ -9,13 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_gfc.mosaics.evidence import Evidence
-from napari_gfc.mosaics.pieces import Values
-from napari_gfc.mosaics.robust import ratio
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.lighting.robust import ratio
+from napari_gfc.mosaics.evidence import WANDER, Evidence
 
 LEAST_PITCH = 24
 _MOST_SHEAR = 0.06  # Of the pitch: about 3.5 degrees between camera and stage.
 _CANDIDATES = 6
+_FRAME = 8  # Pixels at the border of a picture, where frames and scanners leave sharp lines.
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Lattice:
         return sum(self.score(evidence, axis, np.zeros(1))[0] for axis in range(2))
 
 
-def best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) -> Lattice | None:
+def _best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) -> Lattice | None:
     """The lattice with the most evidence, however little that is."""
     options = [_pitches(evidence[axis], pitch[axis] if pitch else None) for axis in range(2)]
     if not all(options):
@@ -66,7 +73,7 @@ def best_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) ->
     terms, shears = np.array(rows), np.array([rows[0][2], rows[1][1]])
     moves = itertools.product(range(-2, 3), repeat=2)
     lattices = (Lattice(terms + np.outer(shears * move, [1, 0, 0])) for move in moves)
-    return _polished(max(lattices, key=lambda each: each.total(evidence)), evidence)
+    return _refined(max(lattices, key=lambda each: each.total(evidence)), evidence)
 
 
 def _pitches(evidence: Evidence, given: float | None) -> list[float]:
@@ -125,7 +132,7 @@ def _steps(most: float, count: int) -> Values:
     return np.outer(np.arange(0, most + step / 2, step), [1, -1]).ravel()[1:]
 
 
-def _polished(lattice: Lattice, evidence: Sequence[Evidence]) -> Lattice:
+def _refined(lattice: Lattice, evidence: Sequence[Evidence]) -> Lattice:
     """Climb to the best lattice nearby."""
     crossed = [axis for axis in range(2) if lattice.pitch[axis] < len(evidence[axis].scores)]
     for axis, step in itertools.product(crossed, (0.5, 0.25, 0.1, 0.03)):
@@ -141,3 +148,45 @@ def _polished(lattice: Lattice, evidence: Sequence[Evidence]) -> Lattice:
     # Stitchers mostly work in whole pixels, and faint seams cannot tell a fraction from none.
     whole = Lattice(np.floor(lattice.terms + 0.5))
     return whole if whole.total(evidence) > 0.99 * lattice.total(evidence) else lattice
+
+
+def find_lattice(evidence: Sequence[Evidence], pitch: Sequence[float] | None) -> Lattice | None:
+    """The lattice of a mosaic whose tiles lie exactly on it or, failing that, near it."""
+    wide, seen = [each.widened() for each in evidence], []
+    for view in evidence, wide:
+        lattice = _best_lattice(view, pitch)
+        if lattice and _is_significant(lattice, view, pitch is not None):
+            seen.append(lattice)
+    # Among tiles that wander, a few lines can be exact by chance; they explain far less.
+    if len(seen) == 2 and seen[1].total(wide) > 1.1 * seen[0].total(wide):
+        return seen[1]
+    return seen[0] if seen else None
+
+
+def _is_significant(lattice: Lattice, evidence: Sequence[Evidence], given: bool) -> bool:
+    """Whether the seams across both axes are strong, and alone in their period.
+
+    Being alone rules out JPEG blocks and enlarged pixels. Unless the pitch is `given`, the
+    seams must also repeat: the strongest line, which could be a horizon, does not count.
+    """
+    shape, seen = [len(each.scores) for each in evidence], False
+    corners = lattice.corners(shape)
+    for axis, pitch in enumerate(lattice.pitch):
+        if given and pitch >= shape[axis]:
+            continue
+        places = corners[axis]
+        inner = (places >= _FRAME) & (places <= shape[axis] - _FRAME)
+        total, count = evidence[axis].along(places, corners[1 - axis], lattice.pitch[1 - axis])
+        total, count = ((each * inner).sum(1 - axis) for each in (total, count))
+        strength = ratio(total.sum(), np.sqrt(count.sum()))
+        rest = ratio(total.sum() - total.max(), np.sqrt(count.sum() - count[total.argmax()]))
+        shifts = np.arange(min(WANDER, pitch // 4) + 1, pitch // 2 + 1)
+        rival = lattice.score(evidence, axis, np.concatenate([shifts, -shifts])).max()
+        if given:
+            seen = bool(strength > max(7, 1.5 * rival))
+        else:
+            repeated = rest > 7 and pitch < 0.51 * shape[axis]
+            seen = bool(repeated and strength > max(10, 2.2 * rival))
+        if not seen:
+            break
+    return seen

@@ -6,7 +6,7 @@ piece of code serves a thumbnail and a whole slide. Nothing here is seen by auto
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -23,6 +23,32 @@ Values = NDArray[Any]
 
 _STRIPS = 16  # The work holds several float64 or index arrays of a piece's size.
 _STRIP_SAMPLES = 2**15, 2**19
+
+
+def with_halos(
+    arrays: Sequence[Array], ndim: int, halo: int
+) -> tuple[list[da.Array], list[tuple[int, ...]], dict[int, int]]:
+    """Chunk arrays like the first, and grow each chunk by `halo` on the last `ndim` axes.
+
+    An axis whose length differs from the first array's stays whole. Also returns the chunks
+    before growing, and the halo on each axis.
+    """
+    first = arrays[0]
+    lead = first.ndim - ndim
+    # dask cannot take a halo from a chunk thinner than the halo.
+    chunks = [
+        da.overlap.ensure_minimum_chunksize(min(halo, sum(sizes)), sizes) if axis >= lead else sizes
+        for axis, sizes in enumerate(first.chunks)
+    ]
+    depth = {axis: halo * (axis >= lead and len(sizes) > 1) for axis, sizes in enumerate(chunks)}
+
+    def grown(array: Array) -> da.Array:
+        same = np.equal(array.shape, first.shape).tolist()
+        array = da.asarray(array).rechunk(tuple(c if same[a] else -1 for a, c in enumerate(chunks)))
+        widths = {axis: width * same[axis] for axis, width in depth.items()}
+        return da.overlap.overlap(array, widths, "none") if any(widths.values()) else array
+
+    return [grown(array) for array in arrays], chunks, depth
 
 
 def surveyed(
@@ -46,15 +72,9 @@ def surveyed(
             task(b, *(a[:, max(b[0].start - halo, 0) : b[0].stop + halo] for a in arrays), *given)
             for b in _strips(shape)
         ]
-    # dask cannot lend a halo from a chunk thinner than the halo.
-    chunks = [
-        da.overlap.ensure_minimum_chunksize(min(halo, sum(sizes)), sizes)
-        for sizes in planes[0].chunks[1:]
-    ]
-    depth = {axis: halo * (len(sizes) > 1) for axis, sizes in enumerate(chunks, 1)}
-    grown = (da.overlap.overlap(plane.rechunk((-1, *chunks)), depth, "none") for plane in planes)
+    grown, chunks, _ = with_halos([p.rechunk({0: -1}) for p in planes], len(shape), halo)
     blocks = [plane.to_delayed(optimize_graph=False).ravel() for plane in grown]
-    ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks)
+    ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks[1:])
     boxes = itertools.product(*([slice(*pair) for pair in pairs] for pairs in ends))
     return [dask.delayed(task)(*each, *given) for each in zip(boxes, *blocks, strict=True)]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, Box
-from napari_gfc.mosaics.pieces import Values, painted
+from napari_gfc.chunked.pieces import Values, painted
 from napari_gfc.solver.linear import is_tracked
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from napari_gfc.mosaics.pieces import surveyed
+from napari_gfc.chunked.pieces import surveyed
 
 
 @pytest.mark.parametrize("halo", [0, 1, 5])
 @pytest.mark.parametrize("kind", [torch.from_numpy, lambda plane: da.from_array(plane, (1, 2, 9))])
 def test_pieces_cover_the_plane_and_carry_their_halo(monkeypatch, kind, halo):
-    monkeypatch.setattr("napari_gfc.mosaics.pieces._STRIP_SAMPLES", (40, 40))  # Two rows.
+    monkeypatch.setattr("napari_gfc.chunked.pieces._STRIP_SAMPLES", (40, 40))  # Two rows.
     plane = np.arange(1.0, 1 + 2 * 13 * 20).reshape(2, 13, 20)
     padded, visits = np.pad(plane, [(0, 0), (halo, halo), (halo, halo)]), np.zeros((13, 20))
     (pieces,) = dask.compute(surveyed(lambda *given: given, kind(plane), halo=halo))

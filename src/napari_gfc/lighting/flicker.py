@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from napari_gfc.mosaics.lighting import Lighting
-from napari_gfc.mosaics.pieces import Values
-from napari_gfc.mosaics.robust import mean, median, ratio, spread
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.lighting.model import Lighting
+from napari_gfc.lighting.robust import mean, median, ratio, spread
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_gfc.arrays.kinds import Box
-from napari_gfc.mosaics.pieces import Values
-from napari_gfc.mosaics.robust import ratio
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.lighting.robust import ratio
 
 
 @dataclass(frozen=True)

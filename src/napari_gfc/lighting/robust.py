@@ -1,8 +1,8 @@
-"""Averages that leave out missing values, and estimates that give way to their noise."""
+"""Averages that leave out missing values, and shrinkage of noisy estimates."""
 
 import numpy as np
 
-from napari_gfc.mosaics.pieces import Values
+from napari_gfc.chunked.pieces import Values
 
 
 def ratio(top: Values | float, bottom: Values | float, otherwise: float = 0.0) -> Values:
@@ -31,6 +31,6 @@ def spread(deviations: Values, axis: int | None = None) -> Values:
     return 1.4826 * median(np.abs(deviations), axis)
 
 
-def trust(power: Values | float, noise: Values | float) -> Values:
+def wiener(power: Values | float, noise: Values | float) -> Values:
     """The share of an estimate to keep: Wiener's ``1 − noise / power``, and never below 0."""
     return np.maximum(1 - ratio(noise, power, 1.0), 0)

@@ -1,0 +1,1 @@
+"""Uneven light: its model, robust estimates of it, and flicker along a stack."""
