@@ -8,6 +8,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
 
+from napari_gfc.solver import backend, cache
+
 quick = {"phases": [Phase.generate], "derandomize": True, "deadline": None, "database": None}
 settings.register_profile(
     "quick", max_examples=25, suppress_health_check=list(HealthCheck), **quick
@@ -39,6 +41,15 @@ def pytest_configure(config):
         server.communicate()
 
     config.add_cleanup(stop)
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Run every operation's definition, as on a machine without numba."""
+    monkeypatch.setattr(backend, "_load", lambda: "a test switched it off")
+    cache.clear_cache()
+    yield
+    cache.clear_cache()
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import napari_gfc as gfc
-from napari_gfc.solver.cpu import pixels
+from napari_gfc.arrays import convert
 
 RANGE = {"value_range": (0, 100)}
 EDITS = {
@@ -51,12 +51,12 @@ def test_packed_pixels_are_read_and_written_as_numpy_would(dtype, samples, rando
         picture = random.integers(low, high, (6, width + 2, samples), dtype, endpoint=True)
         expected, box = picture.copy(), np.s_[1:5, 1:-1, :3]
         plane = np.moveaxis(picture[box], -1, 0)
-        unpacked = pixels.contiguous(plane, np.dtype("f4"), [(1, 0), (2, 3)], 0.5)
+        unpacked = convert.to_tensor(plane, torch.float32, None, [(1, 0), (2, 3)], 0.5)
         widths = (0, 0), (1, 0), (2, 3)
         np.testing.assert_array_equal(unpacked, np.pad(plane * 1.0, widths, constant_values=0.5))
 
         values = (random.integers(4 * low - 99, 4 * high, plane.shape) / 2).astype("f4")
         values[:, 0, 0] = np.nan, np.inf, -np.inf
-        pixels.store_rounded(torch.from_numpy(values), plane, low, high)
+        convert.store_rounded(torch.from_numpy(values), plane, low, high)
         expected[box] = np.moveaxis(np.nan_to_num(values.clip(low, high)).round(), 0, -1)
         np.testing.assert_array_equal(picture, expected)

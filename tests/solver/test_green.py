@@ -32,7 +32,8 @@ BOUNDARIES = ["free", "zero", "periodic"]
 
 def plain_torch(laplacian, spacing, boundary, reach):
     equation, values = Equation(laplacian.shape, spacing, boundary, reach), torch.tensor(laplacian)
-    return SpectralKernel(equation, values)(values, centred=equation.singular).numpy()
+    kernel = SpectralKernel(equation, values.clone().requires_grad_())  # No twin takes that.
+    return kernel(values, centred=equation.singular).numpy()
 
 
 @pytest.mark.parametrize("reach", [None, 2.5])

@@ -4,7 +4,7 @@ import reference
 import torch
 from scipy.sparse.linalg import spsolve
 
-from napari_gfc.solver import masked, multigrid
+from napari_gfc.solver import masked
 from napari_gfc.solver.equation import Equation
 
 
@@ -25,10 +25,10 @@ from napari_gfc.solver.equation import Equation
     ids=str,
 )
 def test_it_agrees_with_a_sparse_direct_solve(
-    shape, spacing, share, reach, compiled, random, monkeypatch
+    shape, spacing, share, reach, compiled, random, monkeypatch, request
 ):
     if not compiled:
-        monkeypatch.setattr(multigrid, "fusable", lambda _: False)
+        request.getfixturevalue("uncompiled")
     monkeypatch.setattr(masked, "MOST_STEPS", 40)
     laplacian, inside = random.normal(size=(2, *shape)), random.random(shape) < share
     inside.flat[3], inside.flat[4] = False, True

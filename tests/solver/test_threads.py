@@ -5,8 +5,7 @@ import pytest
 import torch
 
 import napari_gfc as gfc
-from napari_gfc.solver import masked
-from napari_gfc.solver.cpu import threads
+from napari_gfc.solver import masked, threads
 
 
 @pytest.fixture

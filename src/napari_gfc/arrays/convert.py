@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, padded, to_numpy
-from napari_gfc.solver.cpu import pixels
-from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.arrays.kinds import Array, padded
+from napari_gfc.solver.backend import compiled_twin
+from napari_gfc.solver.host import aligned
 from napari_gfc.solver.linear import is_tracked
+from napari_gfc.solver.threads import spread
 
 
 def to_tensor(
@@ -27,8 +29,40 @@ def to_tensor(
     """
     if isinstance(array, Tensor):
         return padded(array.to(dtype).to(device), margins, fill).contiguous()
-    values = pixels.contiguous(np.asarray(array), numpy_dtype(dtype), margins, fill)
-    return torch.from_numpy(values).to(device)
+    array, wanted = np.asarray(array), numpy_dtype(dtype)
+    widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
+    shape = tuple(n + sum(width) for width, n in zip(widths, array.shape, strict=True))
+    shareable = array.flags.carray and min(array.strides) >= 0
+    if shareable and (array.dtype, array.shape) == (wanted, shape):
+        return torch.from_numpy(array).to(device)
+    whole = inner = aligned(shape, wanted)
+    for axis, ((before, after), n) in enumerate(zip(widths, array.shape, strict=True)):
+        if before or after:
+            lead = (slice(None),) * axis
+            inner[(*lead, slice(before))] = inner[(*lead, slice(before + n, None))] = fill
+            inner = inner[(*lead, slice(before, before + n))]
+    if inner.size:
+        copy_pixels(array, inner)
+    return torch.from_numpy(whole).to(device)
+
+
+@compiled_twin
+def copy_pixels(array: NDArray[Any], out: NDArray[Any]) -> None:
+    """``out[...] = array``, on several threads."""
+    axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
+
+    def copy(start: int, stop: int) -> None:
+        share = (*[slice(None)] * axis, slice(start, stop))
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.copyto(out[share], array[share], casting="unsafe")
+
+    spread(copy, array.shape[axis], array.size)
+
+
+@compiled_twin
+def store_rounded(values: Tensor, out: NDArray[Any], low: int, high: int) -> None:
+    """Round ``(channels, *solved)`` into integers, saturating at `low` and `high`."""
+    out[...] = _rounded(values, out.dtype).numpy()
 
 
 def write(out: Array, values: Tensor, original: Array | None = None) -> None:
@@ -48,12 +82,9 @@ def write(out: Array, values: Tensor, original: Array | None = None) -> None:
         out.copy_(converted)
         return
     values = values.detach().cpu()
-    if narrow_integers and out.dtype.isnative and out.dtype != bool and fusable(values):
-        pixels.store_rounded(values, out, *limits(out.dtype))
-        return
     with np.errstate(over="ignore", invalid="ignore"):  # A narrower float may hold infinity.
         if not is_floating(out.dtype):
-            out[...] = to_numpy(_rounded(values, out.dtype))
+            store_rounded(values, out, *limits(out.dtype))
         else:
             out[...] = values.numpy()
         if original is not None and not narrow_integers:

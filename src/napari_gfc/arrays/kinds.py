@@ -1,15 +1,19 @@
 """The three kinds of array, and the few things that they spell differently."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 Array = Any
 """A NumPy array, a tensor or a dask array."""
+
+ArrayT = TypeVar("ArrayT", NDArray[Any], Tensor, da.Array)
+"""One of those kinds, for a function that returns the kind of array that it is given."""
 
 Box = tuple[slice, ...]
 

@@ -12,8 +12,7 @@ from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy, largest, total
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.tasks import map_tasks
-from napari_gfc.solver.cpu import contrast as compiled
-from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.solver.backend import compiled_twin
 
 
 def finite_bounds(values: Array, ndim: int) -> tuple[Array, Array]:
@@ -34,10 +33,9 @@ def normalized(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return torch.where(finite, inner, math.nan)
 
 
+@compiled_twin
 def moments(values: Array, ndim: int) -> tuple[Array, Array]:
     """The mean and standard deviation over the last `ndim` axes."""
-    if fusable(values) and values.ndim == ndim + 1:
-        return compiled.moments(values)
     if is_lazy(values):
         return _moments_by_chunks(values, ndim)
     low, high = finite_bounds(values, ndim)  # Squares of values in 0..1 cannot overflow.

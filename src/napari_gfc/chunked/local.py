@@ -13,7 +13,7 @@ from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
-from napari_gfc.solver.cpu.runtime import aligned, in_host_memory
+from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _STRIP_SAMPLES = 2**17  # A step's intermediate values then stay in cache, and stay small.

@@ -14,9 +14,9 @@ from napari_gfc.arrays.devices import Device, choose_device, in_batches
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.tasks import fits_a_task, map_tasks, piece_limit
-from napari_gfc.solver.cpu.runtime import in_host_memory
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.green import convolve, make_transform
+from napari_gfc.solver.green import convolve
+from napari_gfc.solver.transforms import make_transform
 
 
 def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device = None) -> Array:
@@ -62,9 +62,7 @@ def _solve_block(equation: Equation, centred: bool, device: Device, block: Any, 
 def _transform_block(equation: Equation, axis: int, inverse: bool, block: Any, window: Any) -> Any:
     values = to_tensor(block, working_dtype(block.dtype))
     shape = block.shape[-len(equation.shape) :]
-    transform = make_transform(
-        values, shape, axis % len(shape), equation.boundary, compiled=in_host_memory(values)
-    )
+    transform = make_transform(values, shape, axis % len(shape), equation.boundary)
     return transform(values, inverse=inverse).numpy()
 
 

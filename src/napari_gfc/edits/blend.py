@@ -9,7 +9,7 @@ from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
-from napari_gfc.arrays.kinds import Array, total
+from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Progress
@@ -17,8 +17,7 @@ from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.sources import place_source
-from napari_gfc.solver.cpu.contrast import add_to
-from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence, gradient, touching
 
 _MODES = {
@@ -89,20 +88,19 @@ def blend(
     def procedure(plane: Plane, source: Array) -> Array:
         if mode == "monochrome":
             source = local(luminance, source, ndim=plane.ndim, channels=1)
-        laplacian = _laplacian(plane, source, mode)
+        laplacian = blend_laplacian(plane, source, mode)
         del source
         if not everywhere:
             return plane.restored(laplacian)
-        return _level_with_outside(plane, replace(plane, inside=None).solve(laplacian))
+        return plane.levelled(replace(plane, inside=None).solve(laplacian))
 
     return job.run(procedure, inside, placed, margin=None if everywhere else 1)
 
 
-def _laplacian(plane: Plane, source: Array, mode: str) -> Array:
+@compiled_twin
+def blend_laplacian(plane: Plane, source: Array, mode: str) -> Array:
     """The source is NaN where it does not cover the target, so such links drop out."""
     assert plane.inside is not None
-    if fused := plane.fused(source):
-        return fused.blended(source, plane.inside, mode)
 
     def step(target: Tensor, source: Tensor, inside: Tensor) -> Tensor:
         # A gap in the target, under the mask, must not cut the source's links.
@@ -112,15 +110,3 @@ def _laplacian(plane: Plane, source: Array, mode: str) -> Array:
         return divergence(torch.where(taken, _MODES[mode](theirs, ours) - ours, 0), plane.spacing)
 
     return local(step, plane.values, source, plane.inside, ndim=plane.ndim, halo=1)
-
-
-def _level_with_outside(plane: Plane, change: Array) -> Array:
-    """Add the change, less its mean outside the mask: the constant that moves the outside least."""
-    assert plane.inside is not None
-    if fusable(change, plane.pixels):
-        return add_to(change, plane.pixels, outside_of=plane.inside)
-    outside = ~plane.inside
-    sums, count = total(change * outside, plane.ndim), total(outside, plane.ndim).clip(1)
-    return local(
-        lambda v, c, mean: v + (c - mean), plane.values, change, sums / count, ndim=plane.ndim
-    )

@@ -1,6 +1,5 @@
 """Gradient domain merging (GDM, eq. 26): the gradient's length meets an edge map's strength."""
 
-import math
 from typing import Any
 
 import torch
@@ -82,17 +81,16 @@ def merge_edges(
         return (logs * alpha).exp() * (edges > 0)
 
     def merged(field: Tensor, edges: Tensor, spacing: tuple[float, ...]) -> Tensor:
-        if paint:
-            field = gaussian(field, _PAINT_SIGMA, spacing)
+        field = gaussian(field, _PAINT_SIGMA, spacing)
         return field * gains(squared_strength(field / span, together=way.stable), edges)
 
     def laplacian(plane: Plane, edges: Array) -> Array:
-        if not paint and (fused := plane.fused(edges)):
-            squares = fused.strengths(1 / span, together=way.stable)
+        if not paint:
+            squares = plane.squared_strength(1 / span, together=way.stable)
             factors, scale = local(gains, squares, edges, ndim=plane.ndim), 1.0
             if way.stable:
-                before, after = (fused.energy(1 / span, g, plane.inside) for g in (None, factors))
-                scale = math.sqrt(before / (after or 1))
+                before, after = (plane.energy(1 / span, g) for g in (None, factors))
+                scale = (before / (after + (after == 0))) ** 0.5
             return plane.amplified(factors, scale)
 
         def energies(values: Tensor, edges: Tensor, inside: Tensor | None) -> Tensor:

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from torch import Tensor
-
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
@@ -14,7 +12,6 @@ from napari_gfc.chunked.planewise import Progress
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.solver.differences import squared_strength
 
 
 def threshold_gradient(
@@ -70,12 +67,7 @@ def threshold_gradient(
     unit = 2.0 ** -min(max(math.frexp(least)[1], -120), 120)
     limit = (least * unit) ** 2
 
-    def rule(field: Tensor) -> Tensor:
-        return field * (squared_strength(field * unit, together=way.stable) >= limit)
-
     def laplacian(plane: Plane) -> Array:
-        if fused := plane.fused():
-            return plane.amplified(fused.strengths(unit, together=way.stable, limit=limit))
-        return plane.laplacian(rule)
+        return plane.thresholded(unit, limit, together=way.stable)
 
     return job.run(lambda plane: way.restore(plane, laplacian), inside)

@@ -8,11 +8,8 @@ import torch
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, padded
-from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
-from napari_gfc.solver.cpu.contrast import add_matched
-from napari_gfc.solver.cpu.runtime import fusable
 
 METHODS = ("stable", "published")
 
@@ -36,9 +33,7 @@ class Method:
             return plane.changed(change)
         # With every gradient gone only rounding is left, and eq. 25 must not make it a picture.
         rounding = 1000 * torch.finfo(working_dtype(change.dtype)).eps
-        if fusable(change, plane.pixels):
-            return add_matched(change, plane.pixels, flat=rounding, gaps=plane.gaps)
-        return match_contrast(plane.changed(change), plane.values, plane.ndim, flat=rounding)
+        return plane.matched(change, rounding)
 
     def _padded(self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker) -> Array:
         widths = [(_PADDING, _PADDING)] * plane.ndim

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,15 +12,15 @@ from torch import Tensor
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating
-from napari_gfc.arrays.kinds import Array, is_lazy, padded
+from napari_gfc.arrays.kinds import Array, is_lazy, padded, total
+from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
-from napari_gfc.pipeline.fused import Fused
-from napari_gfc.solver.cpu.contrast import add_to
-from napari_gfc.solver.cpu.runtime import fusable, in_host_memory, release_memory
-from napari_gfc.solver.differences import divergence, gradient
+from napari_gfc.solver.backend import compiled_twin
+from napari_gfc.solver.differences import divergence, gradient, squared_strength, touching
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
+from napari_gfc.solver.host import in_host_memory, release_memory
 from napari_gfc.solver.masked import solve_inside
 
 _LEAST_REACH = 1e-6  # Nothing changes at this reach already, and its pull still fits a float32.
@@ -60,11 +61,6 @@ class Plane:
     def ndim(self) -> int:
         return len(self.spacing)
 
-    def fused(self, *companions: Array) -> Fused | None:
-        """The gradient for compiled loops, if they can take these arrays."""
-        arrays = (each for each in (self.pixels, *companions) if each is not None)
-        return Fused(self.pixels, self.spacing, self.gaps) if fusable(*arrays) else None
-
     def field(self, values: Tensor) -> Tensor:
         """The gradient of a piece of the plane, with 0 on the links of missing values."""
         field = gradient(values, self.spacing)
@@ -89,21 +85,52 @@ class Plane:
             release_memory()  # A masked solve would otherwise come on top of the strips' gaps.
         return laplacian
 
+    @compiled_twin
+    def squared_strength(self, unit: float = 1, *, together: bool = True) -> Array:
+        """``|gradient * unit|²`` at each pixel; if `together`, that of the strongest channel."""
+
+        def step(values: Tensor) -> Tensor:
+            return squared_strength(self.field(values) * unit, together=together)
+
+        return local(step, self.values, ndim=self.ndim, halo=1, channels=1 if together else None)
+
+    @compiled_twin
+    def energy(self, unit: float = 1, gains: Array | None = None) -> Array:
+        """The sum of ``(gradient * gains * unit)²`` over the links that touch the mask.
+
+        It is an array with the plane's number of axes, each of length 1.
+        """
+
+        def step(values: Tensor, gains: Tensor | None, inside: Tensor | None) -> Tensor:
+            field = self.field(values) * (unit if gains is None else gains * unit)
+            field = field if inside is None else field * touching(inside, self.ndim)
+            return field.square().sum((0, 1))[None]
+
+        squares = local(step, self.values, gains, self.inside, ndim=self.ndim, halo=1, channels=1)
+        return total(squares, self.ndim)
+
+    @compiled_twin
+    def thresholded(self, unit: float, limit: float, *, together: bool = True) -> Array:
+        """The `laplacian` of removing each gradient whose `squared_strength` is below `limit`."""
+        return self.laplacian(
+            lambda field: field * (squared_strength(field * unit, together=together) >= limit)
+        )
+
+    @compiled_twin
     def amplified(
-        self, gains: Array | None, scale: float = 1, base: float | Sequence[float] = 0
+        self, gains: Array | None, scale: float | Array = 1, base: float | Sequence[float] = 0
     ) -> Array:
         """The `laplacian` of multiplying each gradient by ``base + scale * gains``.
 
-        `gains` is a plane, and `base` may have a number for each channel.
+        `gains` is a plane, `scale` a number or an array of one, as from `energy`, and `base` may
+        have a number for each channel.
         """
-        if fused := self.fused(gains):
-            return fused.amplified(gains, scale, base)
 
-        def rule(field: Tensor, gains: Tensor | None) -> Tensor:
+        def rule(field: Tensor, gains: Tensor | None, scale: Any = scale) -> Tensor:
             bases = field.new_tensor(base).view(-1, *[1] * self.ndim)
             return field * (bases if gains is None else bases + scale * gains)
 
-        return self.laplacian(rule, gains)
+        return self.laplacian(rule, gains, *[scale] * (getattr(scale, "ndim", 0) > 0))
 
     def solve(self, laplacian: Array, reach: float | None = None, boundary: str = "free") -> Array:
         """The change that has this Laplacian, and is zero outside the mask. It is used up."""
@@ -126,9 +153,23 @@ class Plane:
         margins = [(side.start, n - side.stop) for side, n in zip(box, shape, strict=True)]
         return padded(change, margins)
 
+    @compiled_twin
     def changed(self, change: Array) -> Array:
-        """The values with a change added. It is used up."""
-        return add_to(change, self.pixels) if fusable(change, self.pixels) else self.values + change
+        """The values with a change added. `change` may be overwritten."""
+        return self.values + change
+
+    @compiled_twin
+    def levelled(self, change: Array) -> Array:
+        """`changed`, less the change's mean outside the mask, so that the outside moves least."""
+        assert self.inside is not None
+        outside = ~self.inside
+        mean = total(change * outside, self.ndim) / total(outside, self.ndim).clip(1)
+        return local(lambda v, c, mean: v + (c - mean), self.values, change, mean, ndim=self.ndim)
+
+    @compiled_twin
+    def matched(self, change: Array, flat: float) -> Array:
+        """`changed`, with the mean and contrast that the values had; see `match_contrast`."""
+        return match_contrast(self.changed(change), self.values, self.ndim, flat=flat)
 
     def restored(self, laplacian: Array, reach: float | None = None) -> Array:
         """The values, changed so that their Laplacian gains this one. It is used up."""

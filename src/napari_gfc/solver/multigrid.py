@@ -6,19 +6,24 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from napari_gfc.solver.cpu.grid import CompiledGrid
-from napari_gfc.solver.cpu.runtime import fusable
+from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.grid import Grid, Plane
 
 # A cell's walls leak as if they ran through its centre; on average they are further off.
 _WALL_SHARE = 0.8
 
 
+@compiled_twin
+def grid_class(like: Tensor) -> type[Grid]:
+    """The kind of grid that works on tensors such as `like`."""
+    return Grid
+
+
 class Multigrid:
     """Ever coarser grids, down to one cell."""
 
     def __init__(self, like: Tensor, inside: Tensor, spacing: Sequence[float], pull: float) -> None:
-        self._kind = kind = CompiledGrid if fusable(like) else Grid
+        self._kind = kind = grid_class(like)
         weights = [step**-2.0 for step in spacing]
         self.finest = self._level(kind.view(inside), None, weights, pull)
         self._levels = [self.finest]

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from napari_gfc.solver.backend import compiled_twin
+
 
 class TorchTransform:
     """A cosine (free boundary), sine (zero) or Hartley (periodic) transform along one axis."""
@@ -17,6 +19,14 @@ class TorchTransform:
 
     def __call__(self, values: Tensor, *, inverse: bool = False) -> Tensor:
         return self._along_last(values.movedim(self._axis, -1), inverse).movedim(-1, self._axis)
+
+
+@compiled_twin
+def make_transform(
+    like: Tensor, shape: tuple[int, ...], axis: int, boundary: str
+) -> TorchTransform:
+    """The transform along `axis` of `shape`, for tensors with the dtype and device of `like`."""
+    return TorchTransform(axis - len(shape), boundary)
 
 
 def _unfold(low: Tensor, high: Tensor, n: int) -> Tensor:

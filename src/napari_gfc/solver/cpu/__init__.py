@@ -1,1 +1,19 @@
-"""The tuned CPU path: compiled twins of torch code, held equal to it by tests."""
+"""The compiled CPU back end. Only `solver.backend` imports it.
+
+Each name below is the compiled twin of the function that has the same name and is marked
+``@compiled_twin``. That function defines and documents it.
+"""
+
+# ruff: noqa: F401
+from napari_gfc.solver.cpu.contrast import changed, levelled, matched, moments
+from napari_gfc.solver.cpu.green import make_kernel
+from napari_gfc.solver.cpu.grid import grid_class
+from napari_gfc.solver.cpu.pixels import copy_pixels, store_rounded
+from napari_gfc.solver.cpu.plane import (
+    amplified,
+    blend_laplacian,
+    energy,
+    squared_strength,
+    thresholded,
+)
+from napari_gfc.solver.cpu.transforms import make_transform

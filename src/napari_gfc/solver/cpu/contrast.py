@@ -11,25 +11,37 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.plane import Plane
 from napari_gfc.solver.cpu.rows import Window, across
-from napari_gfc.solver.cpu.runtime import viewed
-from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.cpu.tracing import count, traced
+from napari_gfc.solver.host import viewed
+from napari_gfc.solver.threads import spread
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
 
 Array = NDArray[Any]
 
 
-def moments(plane: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and standard deviation of each channel's finite values."""
+def moments(plane: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """See `chunked.contrast.moments`."""
+    if plane.ndim != ndim + 1:
+        return NotImplemented
     both = _moments(_flat(plane), None, gaps=True)[:, 0].reshape(2, -1, *[1] * (plane.ndim - 1))
     mean, deviation = torch.from_numpy(both).to(plane.dtype)
     return mean, deviation
 
 
-def add_to(change: Tensor, values: Tensor, outside_of: Tensor | None = None) -> Tensor:
-    """``change += values``, less the mean that the change has outside a mask, if one is given."""
+def changed(plane: Plane, change: Tensor) -> Tensor:
+    """See `Plane.changed`."""
+    return _add_to(change, plane.pixels, None)
+
+
+def levelled(plane: Plane, change: Tensor) -> Tensor:
+    """See `Plane.levelled`."""
+    return _add_to(change, plane.pixels, plane.inside)
+
+
+def _add_to(change: Tensor, values: Tensor, outside_of: Tensor | None) -> Tensor:
     total, other = _flat(change), _flat(values)
     level = np.zeros(len(total))
     if outside_of is not None:
@@ -40,15 +52,15 @@ def add_to(change: Tensor, values: Tensor, outside_of: Tensor | None = None) -> 
     return torch.from_numpy(total.reshape(values.shape))
 
 
-def add_matched(change: Tensor, values: Tensor, *, flat: float, gaps: bool) -> Tensor:
-    """``match_contrast(values + change, values, flat=flat)``, in the memory of `change`."""
-    total, other = _flat(change), _flat(values)
-    (wanted_mean, mean), (wanted, deviation) = _moments(other, total, gaps=gaps)
+def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
+    """See `Plane.matched`."""
+    total, other = _flat(change), _flat(plane.pixels)
+    (wanted_mean, mean), (wanted, deviation) = _moments(other, total, gaps=plane.gaps)
     varies = deviation > flat * wanted
     extra = np.where(varies, wanted / np.where(varies, deviation, 1), wanted == 0) - 1
     terms = mean, extra, wanted_mean - mean
     spread(_add_corrected(), _windows(total), total.size, total, other, terms)
-    return torch.from_numpy(total.reshape(values.shape))
+    return torch.from_numpy(total.reshape(plane.pixels.shape))
 
 
 def _flat(plane: Tensor) -> Array:

@@ -11,16 +11,26 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.plans import BLOCK
 from napari_gfc.solver.cpu.recursion import Recursion
-from napari_gfc.solver.cpu.runtime import aligned
 from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
-from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.host import aligned
+from napari_gfc.solver.threads import spread
 
 _CACHED_SAMPLES = 250_000  # About what a core's own cache holds.
 _PIECES_PER_THREAD = 4  # With this many whole pieces each, threads need not share one.
 
 Array = NDArray[Any]
+
+
+def make_kernel(equation: Equation, like: Tensor) -> "RecursiveKernel":
+    """See `solver.green.make_kernel`."""
+    # Buffers of up to 32 lines would dwarf an array that is long and only a few samples wide.
+    longest = max(equation.shape[1:], default=1)
+    thin = longest > 4096 and math.prod(equation.shape) < 32 * longest
+    if thin or equation.boundary != "free" or equation.sobel:
+        return NotImplemented
+    return RecursiveKernel(equation, np.float64 if like.dtype == torch.float64 else np.float32)
 
 
 class RecursiveKernel:

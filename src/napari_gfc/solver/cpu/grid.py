@@ -13,11 +13,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu import sweeps as loops
-from napari_gfc.solver.cpu.runtime import aligned, viewed
-from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.grid import Grid
+from napari_gfc.solver.host import aligned, viewed
+from napari_gfc.solver.threads import spread
 
 Array = NDArray[Any]
+
+
+def grid_class(like: Tensor) -> type[Grid]:
+    """See `solver.multigrid.grid_class`."""
+    return CompiledGrid
 
 
 class CompiledGrid(Grid):

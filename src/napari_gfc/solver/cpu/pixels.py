@@ -1,7 +1,7 @@
 """Converting between the caller's pixels, in any memory order, and working planes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +21,9 @@ from napari_gfc.solver.cpu.lanes import (
 )
 from napari_gfc.solver.cpu.memory import Memory
 from napari_gfc.solver.cpu.rows import Window, across, position
-from napari_gfc.solver.cpu.runtime import aligned, viewed
-from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.cpu.tracing import count, traced
+from napari_gfc.solver.host import viewed
+from napari_gfc.solver.threads import spread
 
 Array = NDArray[Any]
 
@@ -60,53 +60,23 @@ class _Rows(NamedTuple):
         spread(loop, rows, rows * self.shape[-1] * self.channels, self[:3], *arguments)
 
 
-def contiguous(
-    array: Array, dtype: Any, margins: Sequence[tuple[int, int]] = (), fill: float = 0
-) -> Array:
-    """A copy with `margins` on its last axes; or the array, if torch can take it as it is."""
-    widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
-    shape = tuple(
-        before + n + after for (before, after), n in zip(widths, array.shape, strict=True)
-    )
-    if (
-        (array.dtype, array.shape) == (dtype, shape)
-        and array.flags.carray
-        and min(array.strides) >= 0
-    ):
-        return array
-    whole = out = aligned(shape, dtype)
-    for axis, ((before, after), n) in enumerate(zip(widths, array.shape, strict=True)):
-        if before or after:
-            lead = (slice(None),) * axis
-            out[(*lead, slice(before))] = out[(*lead, slice(before + n, None))] = fill
-            out = out[(*lead, slice(before, before + n))]
-    if out.size == 0:
-        return whole
-    rows = (
-        _Rows.of(array) if dtype in (array.dtype, np.float32) and array.dtype in _UNPACKED else None
-    )
-    if rows and rows.step > 1 and (planar := _Rows.of(out)):  # NumPy is quick on the others.
-        rows.share(_unpack, planar.memory, planar.strides)
-        return whole
-    axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
-
-    def copy(start: int, stop: int) -> None:
-        share = (*[slice(None)] * axis, slice(start, stop))
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.copyto(out[share], array[share], casting="unsafe")
-
-    spread(copy, array.shape[axis], array.size)
-    return whole
+def copy_pixels(array: Array, out: Array) -> None:
+    """See `arrays.convert.copy_pixels`. NumPy is quick on all but interleaved channels."""
+    unpacks = array.dtype in _UNPACKED and out.dtype in (array.dtype, np.float32)
+    if unpacks and (rows := _Rows.of(array)) and rows.step > 1 and (planar := _Rows.of(out)):
+        return rows.share(_unpack, planar.memory, planar.strides)
+    return NotImplemented
 
 
 def store_rounded(values: Tensor, out: Array, low: int, high: int) -> None:
-    """Round and saturate ``(channels, *solved)`` into integers of up to 16 bits."""
+    """See `arrays.convert.store_rounded`. This takes integers of up to 16 bits."""
+    if out.itemsize > 2 or out.dtype == bool or not out.dtype.isnative:
+        return NotImplemented
     if rows := _Rows.of(out):
-        rows.share(_pack, viewed(values), float(low), float(high))
-    else:
-        planar = np.empty(out.shape, out.dtype)
-        store_rounded(values, planar, low, high)
-        out[...] = planar
+        return rows.share(_pack, viewed(values), float(low), float(high))
+    planar = np.empty(out.shape, out.dtype)
+    store_rounded(values, planar, low, high)
+    return np.copyto(out, planar)
 
 
 def _offset(shape: Any, strides: Any, row: Value) -> Any:

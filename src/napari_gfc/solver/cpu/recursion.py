@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from napari_gfc.solver.cpu.lanes import LANES, Value, constant, larger, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import Window, across
-from napari_gfc.solver.cpu.threads import spread
 from napari_gfc.solver.cpu.tracing import count, traced, when
 from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.threads import spread
 
 _STRIP = 2048  # Columns whose running values stay in the first cache.
 _BAND = 8  # Rows through which they stay in registers.

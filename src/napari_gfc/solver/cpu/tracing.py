@@ -9,6 +9,7 @@ here it only passes the arguments, releases the GIL and keeps the code on disk.
 import contextlib
 import functools
 import inspect
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -38,7 +39,7 @@ def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
     @functools.cache
     def specialised(**choices: Any) -> Loop:
         name = "-".join([body.__name__, *map(str, choices.values())])
-        key = f"{body.__module__}.{name} {LANES} {_checksum(inspect.getfile(body))}"
+        key = f"{body.__module__}.{name} {LANES} {_checksum(Path(inspect.getfile(body)))}"
         _BODIES[key] = functools.partial(body, **choices)
 
         def loop(*arguments: Any) -> float:
@@ -77,10 +78,12 @@ def either(condition: Value) -> Iterator[bool]:
 
 
 @functools.cache
-def _checksum(file: str) -> int:
-    """Of all that a body can draw on. numba by itself would notice changes to this file alone."""
-    files = [Path(file), *sorted(Path(__file__).parent.glob("*.py"))]
-    return zlib.crc32(b"".join(each.read_bytes() for each in files if each.exists()))
+def _checksum(file: Path) -> int:
+    """Of a file and all that it imports from here. numba would notice changes to this one alone."""
+    source = file.read_text("utf-8") if file.exists() else ""
+    imported = re.findall(r"^from napari_gfc\.solver\.cpu\.(\w+)", source, re.MULTILINE)
+    others = [_checksum(Path(__file__).with_name(f"{name}.py")) for name in imported]
+    return zlib.crc32(f"{source}{others}".encode())
 
 
 @_intrinsic(prefer_literal=True)

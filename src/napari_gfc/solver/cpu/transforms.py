@@ -11,10 +11,21 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.fourier import transform_blocks
 from napari_gfc.solver.cpu.plans import BLOCK, make_plan
-from napari_gfc.solver.cpu.runtime import aligned
-from napari_gfc.solver.cpu.threads import spread
+from napari_gfc.solver.host import aligned
+from napari_gfc.solver.threads import spread
 
 Array = NDArray[Any]
+
+
+def make_transform(
+    like: Tensor, shape: tuple[int, ...], axis: int, boundary: str
+) -> "CompiledTransform":
+    """See `solver.transforms.make_transform`."""
+    if math.prod(shape) < min(16, shape[axis] // 256) * shape[axis]:
+        return NotImplemented  # Too few lines to fill a block.
+    return CompiledTransform(
+        shape, axis, boundary, np.float64 if like.dtype == torch.float64 else np.float32
+    )
 
 
 class CompiledTransform:

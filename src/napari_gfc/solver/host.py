@@ -1,4 +1,4 @@
-"""Handing tensors to compiled loops, and making room for their results."""
+"""Host memory: viewing a tensor as a NumPy array, allocating, and giving memory back."""
 
 import ctypes
 import math
@@ -11,19 +11,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.linear import is_tracked
-
 _CACHE_LINE = 64
 
 
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
     """Whether this is a tensor that NumPy can view, unlike a GPU, meta or fake one."""
     return type(values) in (Tensor, torch.nn.Parameter) and values.is_cpu  # type: ignore[attr-defined]
-
-
-def fusable(*planes: object) -> bool:
-    """Whether compiled loops may stand in for torch on these ``(channels, *solved)`` planes."""
-    return all(in_host_memory(p) and not is_tracked(p) and p.ndim <= 4 for p in planes)
 
 
 def viewed(plane: Tensor) -> NDArray[Any]:

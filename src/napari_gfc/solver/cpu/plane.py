@@ -1,0 +1,76 @@
+"""The compiled twins of the operations on a plane's gradient, which is never stored."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from napari_gfc.solver.cpu import stencils
+from napari_gfc.solver.host import aligned, viewed
+from napari_gfc.solver.threads import spread
+
+
+class Plane(Protocol):
+    """What the twins read of a `pipeline.plane.Plane`."""
+
+    pixels: Tensor
+    inside: Tensor | None
+    spacing: tuple[float, ...]
+    gaps: bool
+
+
+def squared_strength(plane: Plane, unit: float = 1, *, together: bool = True) -> Tensor:
+    """See `Plane.squared_strength`."""
+    return _write(stencils.strengths, plane, _empty(plane, together), float(unit), None)
+
+
+def thresholded(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
+    """See `Plane.thresholded`."""
+    kept = _empty(plane, together, np.uint8)
+    return amplified(plane, _write(stencils.strengths, plane, kept, float(unit), float(limit)))
+
+
+def energy(plane: Plane, unit: float = 1, gains: Tensor | None = None) -> Tensor:
+    """See `Plane.energy`."""
+    sums = _run(stencils.energies, plane, _optional(gains), _optional(plane.inside), float(unit))
+    return torch.from_numpy(np.full([1] * plane.pixels.ndim, sum(sums)))
+
+
+def amplified(
+    plane: Plane, gains: Tensor | None, scale: float | Tensor = 1, base: float | Sequence[float] = 0
+) -> Tensor:
+    """See `Plane.amplified`."""
+    bases = np.full(len(plane.pixels), base, float) - 1
+    return _write(stencils.amplify, plane, _empty(plane), _optional(gains), float(scale), bases)
+
+
+def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:
+    """See `edits.blend.blend_laplacian`."""
+    arguments = viewed(source), _optional(plane.inside), 0.5 if mode == "average" else 1.0
+    return _write(stencils.blend, plane, _empty(plane), *arguments, mixed=mode == "mixed")
+
+
+def _empty(plane: Plane, one_channel: bool = False, dtype: Any = None) -> NDArray[Any]:
+    channels, *solved = plane.pixels.shape
+    floats = np.float64 if plane.pixels.dtype == torch.float64 else np.float32
+    return aligned((1 if one_channel else channels, *solved), dtype or floats)
+
+
+def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any, **choices: Any) -> Tensor:
+    _run(loop, plane, out, *arguments, **choices)
+    return torch.from_numpy(out)
+
+
+def _run(loop: Any, plane: Plane, *arguments: Any, **choices: Any) -> list[float]:
+    values, weights = viewed(plane.pixels), tuple(step**-2.0 for step in plane.spacing)
+    rows = values[0].size // values.shape[-1]
+    return spread(loop(gaps=plane.gaps, **choices), rows, values.size, values, weights, *arguments)
+
+
+def _optional(values: Tensor | None) -> NDArray[Any] | None:
+    if values is None:
+        return None
+    return viewed(values).view(np.uint8) if values.dtype == torch.bool else viewed(values)
