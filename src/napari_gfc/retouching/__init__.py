@@ -1,0 +1,1 @@
+"""The algorithms behind healing, cutting out and integrating inside a mask."""
