@@ -6,6 +6,7 @@ Each name below is the compiled twin of the function that has the same name and 
 
 # ruff: noqa: F401
 from napari_gfc.solver.cpu.contrast import changed, levelled, matched, moments
+from napari_gfc.solver.cpu.graph import level_class
 from napari_gfc.solver.cpu.green import make_kernel
 from napari_gfc.solver.cpu.grid import grid_class
 from napari_gfc.solver.cpu.pixels import copy_pixels, store_rounded
