@@ -15,7 +15,6 @@ import napari_gfc as gfc
 from napari_gfc.solver.cpu import lanes, splitting
 from napari_gfc.solver.cpu.butterflies import Complex, dft
 from napari_gfc.solver.cpu.plans import RADICES
-from napari_gfc.solver.cpu.tracing import traced
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 
 KNOWN = {
@@ -73,17 +72,6 @@ def test_a_plane_solved_as_two_keeps_its_mean_and_shows_a_nan():
     values[-1, -1] = np.nan
     with pytest.raises(ValueError, match="NaN or infinity"):
         gfc.solve_laplacian(values)
-
-
-def test_a_traced_loop_refuses_what_it_would_get_wrong():
-    @traced
-    def positive(values):
-        return 1 if values[0] > 0 else 0
-
-    with pytest.raises(TypeError, match="must be C-contiguous"):
-        positive()(np.ones(4)[::2])
-    with pytest.raises(TypeError, match="not known yet"):
-        positive()(np.ones(4))
 
 
 OTHER_PROCESSOR = """

@@ -18,6 +18,9 @@ LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
 BUILDER: ContextVar[Any] = ContextVar("builder")
 """Where the code of the loop that is being traced goes."""
 
+SCOPES: ContextVar[tuple[object, ...]] = ContextVar("scopes", default=(None,))
+"""A token for each loop and branch that is open, outermost first."""
+
 INDEX, INT32, DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 
 
@@ -44,7 +47,16 @@ class Value:
     """A number, or lanes of numbers. A number that meets lanes takes on their precision."""
 
     def __init__(self, code: Any) -> None:
-        self.code = code
+        self._code, self._scope = code, SCOPES.get()[-1]
+
+    @property
+    def code(self) -> Any:
+        if self._scope not in SCOPES.get():
+            raise TypeError(
+                "a traced value is used outside the loop or branch that made it; "
+                "keep it in a Variable"
+            )
+        return self._code
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")

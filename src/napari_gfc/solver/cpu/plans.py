@@ -88,8 +88,8 @@ def is_quick(length: int) -> bool:
 @functools.cache
 def _radices(size: int) -> tuple[int, ...]:
     """The fewest passes, and of those the most even."""
-    ways = [(radix, *_radices(size // radix)) for radix in RADICES if size % radix == 0]
-    return min(ways, key=lambda way: (len(way), sum(way)), default=())
+    options = [(radix, *_radices(size // radix)) for radix in RADICES if size % radix == 0]
+    return min(options, key=lambda passes: (len(passes), sum(passes)), default=())
 
 
 def _staggered(radices: Sequence[int]) -> Array:

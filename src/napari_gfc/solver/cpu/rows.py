@@ -10,7 +10,7 @@ from napari_gfc.solver.cpu.tracing import count, either
 
 
 class Side(NamedTuple):
-    """The way to a neighbour: so far to its row, then so many columns along."""
+    """The offset of a neighbour: samples to the same column of its row, then columns."""
 
     row: Any = 0
     column: int = 0
@@ -65,10 +65,10 @@ def position(shape: Sequence[Value], row: Value) -> list[Value]:
 
 
 def sides(shape: Sequence[Value], row: Value) -> list[tuple[Side, Side]]:
-    """The ways back and ahead along each axis. At a border, a row is its own neighbour."""
-    ways, stride = [(Side(0, -1), Side(0, 1))], shape[-1]
+    """The two neighbours along each axis. At a border, a row is its own neighbour."""
+    pairs, stride = [(Side(0, -1), Side(0, 1))], shape[-1]
     for index, length in zip(position(shape, row)[::-1], shape[-2::-1], strict=True):
         back, ahead = where(index > 0, -stride, 0), where(index < length - 1, stride, 0)
-        ways.insert(0, (Side(back), Side(ahead)))
+        pairs.insert(0, (Side(back), Side(ahead)))
         stride *= length
-    return ways
+    return pairs

@@ -15,10 +15,10 @@ from napari_gfc.solver.cpu.tracing import count, traced, when
 
 
 class _Pixels:
-    """Lanes of a row's pixels, and the ways to their neighbours."""
+    """Lanes of a row's pixels, and the offsets of their neighbours."""
 
-    def __init__(self, window: Window, at: Value, ways: list[tuple[Side, Side]]) -> None:
-        self.window, self.at, self.ways = window, at, ways
+    def __init__(self, window: Window, at: Value, neighbours: list[tuple[Side, Side]]) -> None:
+        self.window, self.at, self.neighbours = window, at, neighbours
 
     def row(self, plane: Memory, channel: Any = 0) -> Memory:
         """Their row in a channel. A plane of one channel serves for all."""
@@ -39,9 +39,9 @@ class _Pixels:
 def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[_Pixels]:
     shape = plane.shape[1:]
     for row in count(start, stop):
-        ways = sides(shape, row)
+        neighbours = sides(shape, row)
         for window in across(shape[-1], reach=1):
-            yield _Pixels(window, row * shape[-1], ways)
+            yield _Pixels(window, row * shape[-1], neighbours)
 
 
 def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, _Pixels]]:
@@ -72,7 +72,7 @@ def strengths(
         largest = Variable(constant(0, values.floats))
         for member in count(channel, channel + group):
             row = pixels.row(values, member)
-            steps = [pixels.step(row, ahead, gaps) * unit for _, ahead in pixels.ways]
+            steps = [pixels.step(row, ahead, gaps) * unit for _, ahead in pixels.neighbours]
             first, *others = (s * w * s for s, w in zip(steps, weights, strict=True))
             largest.value = larger(sum(others, first), largest.value)
         result = largest.value if limit is None else largest.value >= limit
@@ -95,7 +95,7 @@ def energies(
     total = Variable(constant(0))
     for channel, pixels in _channels(values, start, stop):
         row, read, squares = pixels.row(values, channel), pixels.window.read, []
-        for (_, ahead), weight in zip(pixels.ways, weights, strict=True):
+        for (_, ahead), weight in zip(pixels.neighbours, weights, strict=True):
             step = pixels.step(row, ahead, gaps)
             step = (step * read(pixels.row(gains, channel)) if gains else step) * unit
             if inside:
@@ -122,7 +122,7 @@ def amplify(
     """Write the divergence of ``gradient · (bases[channel] + scale · gains)``."""
     for channel, pixels in _channels(values, start, stop):
         row, terms = pixels.row(values, channel), []
-        for (back, ahead), weight in zip(pixels.ways, weights, strict=True):
+        for (back, ahead), weight in zip(pixels.neighbours, weights, strict=True):
             fluxes = []
             for side, owner in ((back, back), (ahead, HERE)):  # A link has its start's gain.
                 gain = bases[channel]
@@ -151,7 +151,9 @@ def blend(
     """Write the divergence of a `share` of what the source's links add to the target's."""
     for channel, pixels in _channels(target, start, stop):
         ours, theirs = pixels.row(target, channel), pixels.row(source, channel)
-        links = [(side, w) for pair, w in zip(pixels.ways, weights, strict=True) for side in pair]
+        links = [
+            (side, w) for pair, w in zip(pixels.neighbours, weights, strict=True) for side in pair
+        ]
         here, *around = (
             pixels.window.read(pixels.row(inside), side) for side, _ in [(HERE, 0), *links]
         )

@@ -7,19 +7,22 @@ here it only passes the arguments, releases the GIL and keeps the code on disk.
 """
 
 import contextlib
+import dis
 import functools
 import inspect
 import re
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numba
 from numba import extending, types
 from numba.core import cgutils
 
-from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, LANES, Value, convert
+from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, LANES, SCOPES, Value, convert
 from napari_gfc.solver.cpu.memory import Memory
 
 Loop = Callable[..., float]
@@ -56,16 +59,27 @@ def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
 
 
 def count(start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
-    """A ``range`` with a positive step, of a loop that runs."""
+    """A ``range`` with a positive step, of a loop that runs.
+
+    Its body is traced once, so a value that one turn hands to the next needs a `Variable`.
+    """
+    frame: Any = sys._getframe()
+    while frame.f_code.co_flags & inspect.CO_GENERATOR:  # Each caller's ``for`` is this loop too.
+        frame = frame.f_back
+        if carried := _carried_names(frame.f_code, frame.f_lasti):
+            raise TypeError(
+                f"{frame.f_code.co_name} carries {', '.join(carried)} from one turn of a traced "
+                "loop to the next; keep it in a Variable"
+            )
     bounds = (convert(each, INDEX) for each in (start, stop, step))
-    with cgutils.for_range_slice(BUILDER.get(), *bounds) as (index, _):
+    with cgutils.for_range_slice(BUILDER.get(), *bounds) as (index, _), _scope():
         yield Value(index)
 
 
 @contextlib.contextmanager
 def when(condition: Value) -> Iterator[None]:
     """An ``if`` of a loop that runs."""
-    with BUILDER.get().if_then(condition.code):
+    with BUILDER.get().if_then(condition.code), _scope():
         yield
 
 
@@ -73,8 +87,32 @@ def either(condition: Value) -> Iterator[bool]:
     """Trace both branches of an ``if``: this gives `True` in one and `False` in the other."""
     with BUILDER.get().if_else(condition.code, likely=True) as branches:
         for branch, holds in zip(branches, (True, False), strict=True):
-            with branch:
+            with branch, _scope():
                 yield holds
+
+
+@contextlib.contextmanager
+def _scope() -> Iterator[None]:
+    outer = SCOPES.get()
+    SCOPES.set((*outer, object()))
+    yield
+    SCOPES.set(outer)
+
+
+@functools.cache
+def _carried_names(code: CodeType, offset: int) -> list[str]:
+    """The variables that the ``for`` loop at this offset first reads, and later assigns."""
+    instructions = list(dis.get_instructions(code))
+    loop = next(each for each in reversed(instructions) if each.offset <= offset)
+    accesses: dict[str, list[str]] = {}
+    for each in instructions if loop.opname == "FOR_ITER" else ():
+        if loop.offset < each.offset < loop.argval:
+            # One instruction may join two accesses, as STORE_FAST_LOAD_FAST does.
+            kinds = re.findall(r"(LOAD|STORE|AND)_(?:FAST(?!_AND)|DEREF|CLEAR)", each.opname)
+            names = each.argval if len(kinds) == 2 else [each.argval]
+            for kind, name in zip(kinds, names, strict=False):
+                accesses.setdefault(name, []).append(kind)
+    return [name for name, kinds in accesses.items() if kinds[0] == "LOAD" and "STORE" in kinds]
 
 
 @functools.cache

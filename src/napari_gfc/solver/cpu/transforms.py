@@ -48,7 +48,7 @@ class CompiledTransform:
         self._slabs = (-1, length, lines) if inner > 1 else (-1, lines, length)
         self._loop, self._blocks = transform_blocks(rows=inner == 1), math.ceil(lines / BLOCK)
         self._plans = [
-            make_plan(parts or [length], boundary, dtype, inverse=way) for way in (False, True)
+            make_plan(parts or [length], boundary, dtype, inverse=back) for back in (False, True)
         ]
         self.nbytes = sum(table.nbytes for plan in self._plans for table in plan)
 

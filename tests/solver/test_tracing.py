@@ -1,0 +1,121 @@
+"""The loop tracer against NumPy, and what it must refuse instead of getting it wrong."""
+
+import numpy as np
+import pytest
+
+from napari_gfc.solver.cpu.lanes import LANES, constant, where
+from napari_gfc.solver.cpu.memory import Variable
+from napari_gfc.solver.cpu.rows import Side, across
+from napari_gfc.solver.cpu.tracing import count, either, traced, when
+
+
+@traced
+def running_sum(values, out):
+    total = Variable(values[0] * 0)
+    for i in count(0, values.shape[0]):
+        total.value += values[i]
+        out[i] = total.value
+    return total.value
+
+
+@traced
+def branches(values, out):
+    for i in count(0, values.shape[0]):
+        for positive in either(values[i] > 0):
+            out[i] = values[i] / 2 if positive else 1 - values[i]
+        with when(i % 3 == 0):
+            out[i] = -out[i]
+
+
+@traced
+def rises(values, out, length, *, factor):
+    total = Variable(constant(0))
+    for window in across(length, reach=1):
+        step = window.read(values, Side(0, 1)).wide() - window.read(values)
+        window.write(out, where(step > 0, step * factor, 0))
+        total.value += window.only(abs(step))
+    return total.value.sum()
+
+
+def test_a_variable_is_carried_round_a_loop(random):
+    values, out = random.normal(size=(2, 37))
+    assert running_sum()(values, out) == pytest.approx(values.sum())
+    np.testing.assert_allclose(out, values.cumsum())
+
+
+def test_branches_are_taken_when_the_loop_runs(random):
+    values, out = random.normal(size=(2, 37))
+    branches()(values, out)
+    signs = np.where(np.arange(37) % 3, 1, -1)
+    np.testing.assert_array_equal(out, np.where(values > 0, values / 2, 1 - values) * signs)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_lanes_stop_at_the_end_of_a_row_of_any_length(dtype, random):
+    for length in range(1, 3 * LANES + 2):
+        values, out = random.integers(1, 256, 4 * LANES).astype(dtype), np.full(4 * LANES, -1.0)
+        steps = np.diff(values[:length].astype(float), append=0)
+        assert rises(factor=3)(values, out, length) == abs(steps).sum()
+        np.testing.assert_array_equal(out[:length], 3 * steps.clip(0))
+        assert (out[length:] == -1).all()
+
+
+def carries_a_sum(values):
+    total = 0
+    for i in count(0, values.shape[0]):
+        total = total + values[i]
+        values[i] = total
+
+
+def carries_a_neighbour(values):
+    previous = constant(0)
+    for window in across(values.shape[0]):
+        here = window.read(values)
+        window.write(values, here - previous)
+        previous = here
+
+
+def carries_a_counter(values):
+    position = 0
+    for _ in count(0, values.shape[0]):
+        values[position] = 0
+        position += 2
+
+
+def leaks_from_a_branch(values):
+    value = values[0]
+    with when(value > 0):
+        value = value * 2
+    values[1] = value
+
+
+def leaks_from_a_loop(values):
+    totals = [0]
+    for i in count(0, values.shape[0]):
+        totals[0] += values[i]
+    return totals[0]
+
+
+def branches_in_python(values):
+    return 1 if values[0] > 0 else 0
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (carries_a_sum, "carries total .* Variable"),
+        (carries_a_neighbour, "carries previous"),
+        (carries_a_counter, "carries position"),
+        (leaks_from_a_branch, "outside the loop or branch"),
+        (leaks_from_a_loop, "outside the loop or branch"),
+        (branches_in_python, "not known yet"),
+    ],
+)
+def test_what_would_be_miscompiled_is_refused(body, message):
+    with pytest.raises(TypeError, match=message):
+        traced(body)()(np.ones(4))
+
+
+def test_strided_arrays_are_refused():
+    with pytest.raises(TypeError, match="must be C-contiguous"):
+        running_sum()(np.ones(4)[::2], np.ones(2))
