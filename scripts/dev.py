@@ -3,6 +3,7 @@
 demo      open napari with samples, results and widgets; with no display, save a screenshot
 test      ruff, mypy, import-linter and pytest, which gets any further arguments
 bench     the benchmarks: [NAME ...] [--data FOLDER]
+generate  write the files that follow from the edits' declarations
 docs      build the manual into site/
 pictures  make the manual's pictures again: [NAME ...]
 install   try an install in a new environment: wheel, sdist or git
@@ -37,6 +38,11 @@ def test(*arguments):
     variables = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"}
     workers = "--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal"
     run(python, "-m", "pytest", "--quiet", *workers, *arguments, variables=variables)
+
+
+def generate():
+    """Write the generated files."""
+    run(prepared(), "scripts/generate.py")
 
 
 def bench(*arguments):
@@ -74,7 +80,7 @@ def try_install(kind="wheel"):
 
 
 if __name__ == "__main__":
-    commands = {each.__name__: each for each in (demo, test, bench, docs, pictures)}
+    commands = {each.__name__: each for each in (demo, test, generate, bench, docs, pictures)}
     commands["install"] = try_install
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

@@ -39,6 +39,10 @@ def test_the_public_interface_is_the_one_released():
     assert list(interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
 
 
+def test_the_generated_files_are_fresh():
+    subprocess.run([sys.executable, ROOT / "scripts" / "generate.py", "--check"], check=True)
+
+
 def test_importing_loads_neither_torch_nor_napari_nor_qt():
     script = "import sys, napari_gfc; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()

@@ -8,9 +8,17 @@ from typing import Any
 
 import lazy_loader
 
+from napari_gfc.catalogue.table import OPERATIONS as _OPERATIONS
+
 __version__ = "0.1.0"
 
-_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_EXPORTS = {
+    "operators": ["divergence", "gradient", "match_contrast", "solve_gradient", "solve_laplacian"],
+    "solver.cache": ["cache_info", "clear_cache"],
+}
+_EDITS = {each.module: [each.name] for each in _OPERATIONS.values()}
+
+_load, __dir__, __all__ = lazy_loader.attach(__name__, ["layers"], _EXPORTS | _EDITS)
 
 
 def __getattr__(name: str) -> Any:

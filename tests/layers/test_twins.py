@@ -11,7 +11,7 @@ from skimage import data
 
 import napari_gfc as gfc
 from napari_gfc import layers
-from napari_gfc.recipes.operations import OPERATIONS
+from napari_gfc.catalogue.table import OPERATIONS
 
 PHOTO = data.astronaut()[40:168:2, 150:310:2]
 MASK = np.pad(np.ones((30, 40), np.uint8), ((14, 20), (25, 15)))

@@ -13,7 +13,7 @@ from skimage import data
 
 import napari_gfc as gfc
 from napari_gfc import layers
-from napari_gfc.recipes.operations import OPERATIONS
+from napari_gfc.catalogue.table import OPERATIONS
 
 FIXTURE = Path(__file__).with_name("format-1.json")
 RECIPE = json.loads(FIXTURE.read_bytes())
@@ -124,7 +124,7 @@ def test_a_python_function_is_recorded_but_not_replayed(viewer):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": 2, "operation": None}, "format 2, not 1: it is newer"),
+        ({"format": 3, "operation": None}, "format 3, not 1 to 2: it is newer"),
         ({"format": 0}, "it is damaged"),
         ({"format": "1"}, "'format' is damaged"),
         ({"operation": "clear_cache"}, "operation is 'clear_cache'; it must be one of blend"),

@@ -7,7 +7,8 @@ from importlib import metadata
 
 import typer
 
-from napari_gfc.cli.edits import edits
+from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.cli.commands import add_command
 from napari_gfc.cli.replay import replay
 from napari_gfc.cli.reporting import reported
 
@@ -21,7 +22,9 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.add_typer(edits)
+for _operation in sorted(OPERATIONS.values(), key=lambda each: each.command):
+    if _operation.command:
+        add_command(app, _operation)
 app.command(no_args_is_help=True, rich_help_panel="Other commands")(replay)
 
 
@@ -31,11 +34,13 @@ def info() -> None:
     with reported():
         from napari_gfc.arrays.devices import choose_device, describe
         from napari_gfc.files.memory import available_memory, format_size
+        from napari_gfc.solver.backend import why_not_compiled
 
         facts = {
             "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
             **{package: _version(package) for package in _PACKAGES},
             "device": describe(choose_device()),
+            "loops": f"torch's, as {reason}" if (reason := why_not_compiled()) else "compiled",
             "memory": f"{format_size(available_memory())} available",
         }
         for name, fact in facts.items():

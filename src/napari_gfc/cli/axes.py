@@ -5,6 +5,7 @@ from typing import Any
 
 import pint
 
+from napari_gfc.catalogue.parameters import StackAxis
 from napari_gfc.files import Picture
 from napari_gfc.recipes.request import Request
 
@@ -23,7 +24,7 @@ def stack_axis(picture: Picture, given: str | None) -> int:
     """Read the option ``--axis``."""
     own = picture.axes.rstrip("S")
     if not (others := [letter for letter in own if letter not in "YX"]):
-        raise ValueError("the image is a single plane; deflicker needs a stack")
+        raise ValueError("the image is a single plane; this edit needs a stack")
     names = {letter: letter for letter in others} | {str(own.index(a)): a for a in others}
     for name in [given.upper()] if given else "TZ":
         if name in names:
@@ -61,7 +62,7 @@ def adapted(picture: Picture, request: Request) -> Request:
         return request.with_parameters(**changes)
 
     axes = parameters.get("axes")
-    if request.operation.name == "deflicker":
+    if request.operation.of_kind(StackAxis):
         can_tell = request.main.ndim == 2 or set(letters) & set("TZ")
         if can_tell and not met(parameters.get("axis", 0)) <= set("TZ"):
             axis = stack_axis(picture, None)

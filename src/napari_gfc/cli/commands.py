@@ -1,54 +1,86 @@
-"""Making a command of an edit's description."""
+"""Making a command of an edit's declaration."""
 
 import inspect
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from typer import Typer
+from typer import Argument, Option, Typer
 
+from napari_gfc.catalogue.operation import Operation
+from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, StackAxis, Switch
 from napari_gfc.cli import arguments as a
 from napari_gfc.cli.cluster import cluster
 from napari_gfc.cli.reporting import reported
 
-Description = Callable[..., None]
+_REQUIRED = inspect.Parameter.empty
 
 
-def command(app: Typer, operation: str) -> Callable[[Description], Description]:
-    """Make a command of a function's name, docstring and signature.
+def add_command(app: Typer, operation: Operation) -> None:
+    """Add an edit's command: its images and the output, its options, then those for running."""
 
-    The signature has `output`, and otherwise the operation's own names. The first path is the
-    image to edit. The options for running are added to it.
-    """
+    def run(
+        overwrite: a.Overwrite = False,
+        lazy: a.Lazy = False,
+        series: a.Series = None,
+        device: a.Device = None,
+        scheduler: a.Scheduler = None,
+        **given: Any,
+    ) -> None:
+        with reported():
+            from napari_gfc.cli.jobs import Setup, edit_files
+            from napari_gfc.cli.parameters import from_options
 
-    def register(described: Description) -> Description:
-        own = inspect.signature(described).parameters
+            options = {name: value for name, value in given.items() if value is not None}
+            paths = {role: options.pop(role) for role in operation.roles if role in options}
+            output = options.pop("output")
+            setup = Setup(overwrite, lazy, series, device, on_cluster=scheduler is not None)
+            with cluster(scheduler):
+                edit_files(operation.name, paths, output, from_options(options), setup)
 
-        def run(
-            overwrite: a.Overwrite = False,
-            lazy: a.Lazy = False,
-            series: a.Series = None,
-            device: a.Device = None,
-            scheduler: a.Scheduler = None,
-            **given: Any,
-        ) -> None:
-            with reported():
-                from napari_gfc.cli.jobs import Setup, edit_files
-                from napari_gfc.cli.parameters import from_options
+    *running, _ = inspect.signature(run).parameters.values()
+    own = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)
+        for name, (kind, default) in _parameters(operation).items()
+    ]
+    own += [each.replace(kind=each.KEYWORD_ONLY) for each in running]
+    vars(run)["__signature__"] = inspect.Signature(own)
+    run.__annotations__ = {each.name: each.annotation for each in own}
+    app.command(
+        operation.command, help=operation.summary, no_args_is_help=True, rich_help_panel="Edits"
+    )(run)
 
-                values = {key: given[key] for key in own if given[key] is not None}
-                output = values.pop("output")
-                paths = {key: value for key, value in values.items() if isinstance(value, Path)}
-                options = {key: value for key, value in values.items() if key not in paths}
-                setup = Setup(overwrite, lazy, series, device, on_cluster=scheduler is not None)
-                with cluster(scheduler):
-                    edit_files(operation, paths, output, from_options(options), setup)
 
-        *running, _ = inspect.signature(run).parameters.values()
-        run.__signature__ = inspect.Signature([*own.values(), *running])  # type: ignore[attr-defined]
-        run.__annotations__ |= described.__annotations__
-        name, words = described.__name__, described.__doc__
-        app.command(name, help=words, no_args_is_help=True, rich_help_panel="Edits")(run)
-        return described
+def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
+    """Typer's annotation and the default of each, in their order."""
+    files: dict[str, tuple[Any, Any]] = {}
+    options = {name: _option(declared) for name, declared in operation.offered.items()}
+    for name, role in operation.roles.items():
+        if role.required or role.usual:
+            shown = "IN" if name in ("image", "stack") else name.upper()
+            words = role.help + " A file, a folder of planes or a Zarr store." * (not files)
+            files[name] = Annotated[Path, Argument(metavar=shown, help=words)], _REQUIRED
+        else:
+            options[name] = Annotated[Path | None, Option(help=role.help)], None
+    if operation.volumes:
+        options["volume"] = a.Volume, False
+    if operation.takes("dtype"):
+        options["dtype"] = a.Dtype, None
+    return {**files, "output": (a.Out, _REQUIRED), **options}
 
-    return register
+
+def _option(declared: Parameter) -> tuple[Any, Any]:
+    kind: Any = float | None
+    flags, metavar, words = [], None, declared.help
+    default = _REQUIRED if declared.required else declared.default
+    match declared:
+        case Switch():  # One that starts on gets --no-NAME as well.
+            kind, flags = bool, [] if default else ["--" + declared.name.replace("_", "-")]
+        case Choice():
+            kind = Literal[tuple(declared.choices)]
+        case Limits():
+            kind, metavar = tuple[float, float] | None, "LOW HIGH"
+        case StackAxis():
+            kind, default, words = str | None, None, "T, Z or a number. By default T, or else Z."
+        case Number() if declared.several or declared.words:
+            kind, metavar = str | None, "|".join([declared.several or "NUMBER", *declared.words])
+    return Annotated[kind, Option(*flags, metavar=metavar, help=words)], default

@@ -8,13 +8,14 @@ from typing import Any
 import dask.array as da
 
 from napari_gfc import files
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.parameters import Prepare
 from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
-from napari_gfc.cli.reporting import progress_bar
+from napari_gfc.cli.reporting import progress_bar, say
 from napari_gfc.files.atomic import is_zarr_store
+from napari_gfc.messages import listening
 from napari_gfc.recipes.format import recipe_of
-from napari_gfc.recipes.operations import OPERATIONS
 from napari_gfc.recipes.request import Request
 from napari_gfc.recipes.running import run
 
@@ -54,7 +55,7 @@ def edit_files(
     planned = result_picture(pictures[main], request, outline, recipe)
     files.check_writable(output, planned, overwrite=setup.overwrite)
 
-    with progress_bar(output.name) as progress:
+    with progress_bar(output.name) as progress, listening() as heard:
         if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
             check_in_memory(request, outline.nbytes)
             pictures = {r: loaded(pictures[r], paths[r], series[r]) for r in paths}
@@ -67,6 +68,8 @@ def edit_files(
             data = request.on_all_axes(data)
         result = result_picture(pictures[main], request, data, recipe)
         files.write_image(output, result, overwrite=setup.overwrite, progress=progress)
+    for text in heard:
+        say(f"{output.name}: {text}")
 
 
 def _check_apart(path: Path, output: Path) -> None:

@@ -7,11 +7,7 @@ import numpy as np
 from napari_gfc.files import require_memory
 from napari_gfc.recipes.request import Request
 
-# What an edit holds at its peak, in planes or volumes of working floats.
-_COPIES = {"threshold_gradient": 3, "compress_gradient": 12, "deflicker": 3, "find_tiles": 3}
-_USUAL_COPIES = 7
-_STREAMED_COPIES = 5
-_SOLVE_NOTHING_LARGE = ("deflicker", "detect_edges", "label_edges", "find_tiles")
+_STREAMED_COPIES = 5  # What a global solve on threads holds, in planes of working floats.
 
 _STREAM = "pass --lazy and write Zarr or TIFF"
 _SPILL = "pass --scheduler: the workers of a dask cluster, even on this machine, spill to disk"
@@ -20,7 +16,7 @@ _SPILL = "pass --scheduler: the workers of a dask cluster, even on this machine,
 def check_in_memory(request: Request, result_bytes: int) -> None:
     """There must be room for the inputs that are yet to be read, the result and the work."""
     unread = sum(each.data.nbytes for each in request.inputs.values() if each.lazy)
-    work = _COPIES.get(request.operation.name, _USUAL_COPIES) * _solved_bytes(request)
+    work = request.operation.copies * _solved_bytes(request)
     if not request.operation.lazy:
         way_out = "this edit works only in memory, so give it a part at a time"
     elif not request.main.lazy:
@@ -32,7 +28,7 @@ def check_in_memory(request: Request, result_bytes: int) -> None:
 
 def check_streamed(request: Request) -> None:
     """Threads stream a stack, but hold all of the plane or volume that is being solved."""
-    if request.operation.name not in _SOLVE_NOTHING_LARGE:
+    if request.operation.global_solve:
         part = "volume" if len(request.solved) > 2 else "plane"
         what = f"solving a {part} of {request.main.name}"
         require_memory(_STREAMED_COPIES * _solved_bytes(request), what, _SPILL)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_gfc.catalogue.parameters import Number, StackAxis
 from napari_gfc.cli import axes
 from napari_gfc.files import Picture
 from napari_gfc.recipes.format import request_of
@@ -21,18 +22,21 @@ def from_options(options: Mapping[str, Any]) -> Prepare:
     def prepare(picture: Picture, request: Request) -> Request:
         _check_grids(request)
         given, operation = dict(options), request.operation
-        for name in ("offset", "gain", "pitch"):
-            if isinstance(given.get(name), str):
-                given[name] = _numbers(name, given[name])
-        if "pitch" in given and operation.name == "remove_seams":
-            if "tiles" in request.inputs:
-                raise ValueError("--tiles and --pitch both say where the tiles are; give one")
-            given["tiles"] = given.pop("pitch")
-        if operation.name == "deflicker":
-            given["axis"] = axes.stack_axis(picture, given.get("axis"))
+        for name, declared in operation.offered.items():
+            if isinstance(declared, StackAxis):
+                given[name] = axes.stack_axis(picture, given.get(name))
+            elif isinstance(declared, Number) and isinstance(given.get(name), str):
+                given[name] = _numbers(declared, given[name])
+        for name, role in operation.roles.items():
+            if role.numbers and role.numbers.name in given:
+                if name in request.inputs:
+                    raise ValueError(
+                        f"--{name} and --{role.numbers.name} say the same thing; give one"
+                    )
+                given[name] = given.pop(role.numbers.name)
         solved = "ZYX" if given.pop("volume", False) else "YX"
         given |= axes.numbered(picture, request, solved)
-        if operation.spaced:
+        if operation.takes("spacing"):
             given["spacing"] = axes.spacing(picture, solved)
         return _with_dtype(replace(request, parameters=given))
 
@@ -62,11 +66,16 @@ def _check_grids(request: Request) -> None:
             )
 
 
-def _numbers(name: str, text: str) -> float | list[float]:
+def _numbers(declared: Number, text: str) -> str | float | list[float]:
+    if text in declared.words:
+        return text
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        raise ValueError(f"--{name} is {text!r}; it must be numbers with commas between") from None
+        kinds = [*declared.words, "numbers with commas between" if declared.several else "a number"]
+        raise ValueError(
+            f"--{declared.name} is {text!r}; it must be {' or '.join(kinds)}"
+        ) from None
     return numbers[0] if len(numbers) == 1 else numbers
 
 

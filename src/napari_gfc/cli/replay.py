@@ -36,8 +36,9 @@ def replay(
     with reported():
         from napari_gfc.cli.jobs import Setup, edit_files
         from napari_gfc.cli.parameters import from_recipe
+        from napari_gfc.recipes.format import upgraded
 
-        content = _read_recipe(recipe)
+        content = upgraded(_read_recipe(recipe))
         main, others = _roles(content, also or [])
         outputs = _outputs(inputs, output, suffix)
         prepare, failures = from_recipe(content["parameters"]), 0
@@ -71,7 +72,7 @@ def _roles(recipe: dict[str, Any], also: list[str]) -> tuple[str, dict[str, Path
     from napari_gfc.recipes.format import checked
 
     operation = checked(recipe)
-    if operation.name == "diffuse_curves":
+    if operation.yields == "picture":
         raise ValueError("the recipe's input is a Shapes layer; replay it in napari")
     main, pairs = operation.required[0], (each.partition("=") for each in also)
     others = {role: Path(file).expanduser() for role, _, file in pairs if file}

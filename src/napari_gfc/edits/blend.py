@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays import checks
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.catalogue.parameters import (
+    Choice,
+    Number,
+    Parameter,
+    Role,
+)
 from napari_gfc.chunked.local import local
-from napari_gfc.chunked.planewise import Progress
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
@@ -28,20 +32,51 @@ _MODES = {
 }
 
 
+_SOURCE = Role(
+    "Source",
+    "The image to take from. It may be the target.",
+    extras=(
+        Parameter(
+            name="placement",
+            doc="""dict, optional: How a recipe records where "source" and "mask" stood: for
+            each, the homogeneous matrix from the target's indices to its own.""",
+        ),
+    ),
+)
+_MASK = replace(
+    options.MASK,
+    help="On the source: take where this is not zero.",
+    nothing="Whole source",
+    usual=True,
+)
+_MODE = Choice(
+    "Mode",
+    "Whose detail shows under the mask.",
+    choices={
+        "replace": "Replace",
+        "mixed": "Keep the stronger detail",
+        "average": "Average the detail",
+        "monochrome": "Replace, without colour",
+    },
+)
+_EXTENT = Choice(
+    help="With image, pixels outside the mask change too.",
+    choices={"mask": "Mask", "image": "Whole image"},
+)
+
+
+@edit(title="Blend", widget="blend:BlendWidget", command="blend", suffix="blended")
 def blend(
-    target: Array,
-    source: Array,
-    mask: Array | None = None,
+    job: Annotated[Job, Role("Target", name="target")],
+    source: Annotated[Array, _SOURCE],
+    mask: Annotated[Array | None, _MASK] = None,
     *,
-    offset: Sequence[int] | None = None,
-    mode: str = "replace",
-    extent: str = "mask",
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    offset: Annotated[
+        Sequence[int] | None,
+        Number(help="Where the source's first pixel lands.", several="[Z,]Y,X"),
+    ] = None,
+    mode: Annotated[str, _MODE] = "replace",
+    extent: Annotated[str, _EXTENT] = "mask",
 ) -> Array:
     """Paste part of one image into another, without a seam.
 
@@ -65,24 +100,26 @@ def blend(
     extent : {"mask", "image"}
         "mask" solves exactly inside the mask and keeps every pixel outside. "image" is the
         paper's: one convolution, which spreads the mismatch over the whole target.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit.
 
     Returns
     -------
     array
         The target with the source blended in.
 
+    References
+    ----------
+    .. [1] P. Pérez, M. Gangnet and A. Blake, "Poisson Image Editing", SIGGRAPH 2003.
+    .. [2] D. Beaini et al., "Fast and Optimal Laplacian Solver for Gradient-Domain Image Editing
+       using Green Function Convolution", section 3.2.1.
+
     Examples
     --------
     >>> blend(np.full(5, 100, np.uint8), np.uint8([0, 20, 0]), [0, 1, 0], offset=[2])
     array([100, 100, 100, 120, 100], dtype=uint8)
     """
-    job = Job(target, axes, spacing, channel_axis, dtype, device, progress, name="target")
-    mode = checks.choice("mode", mode, _MODES)
-    everywhere = checks.choice("extent", extent, ("mask", "image")) == "image"
+    everywhere = extent == "image"
     placed, inside = place_source(
-        job, source, mask, offset, channel_axis, grey=mode == "monochrome"
+        job, source, mask, offset, job.channel_axis, grey=mode == "monochrome"
     )
 
     def procedure(plane: Plane, source: Array) -> Array:

@@ -1,17 +1,16 @@
 """Dynamic range compression (Fattal et al., 2002): large ratios shrink and small ones grow."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays import checks
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.local import local
-from napari_gfc.chunked.planewise import Progress
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
@@ -25,17 +24,28 @@ _BLACK = 0.05  # Added before the logarithm, as a share of the median.
 _BINOMIAL = (0.25, 0.5, 0.25)
 
 
+@edit(
+    title="Tone",
+    widget="tone:ToneWidget",
+    command="compress",
+    suffix="compressed",
+    lazy=False,
+    copies=12,
+)
 def compress_gradient(
-    image: Array,
-    strength: float = 0.4,
+    job: Job,
+    strength: Annotated[
+        float,
+        Number(
+            "Strength",
+            "How far shadows are lifted and highlights tamed, from 0 to 1.",
+            low=0,
+            high=1,
+            slider=(0, 1),
+        ),
+    ] = 0.4,
     *,
-    mask: Array | None = None,
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    mask: options.Mask = None,
 ) -> Array:
     """Even out the lighting: lift shadows and tame highlights, keeping detail and hue.
 
@@ -46,20 +56,17 @@ def compress_gradient(
     strength : float
         From 0 (the input) to 1. A gradient of the logarithm of brightness, of length ``g``,
         becomes about as long as ``g ** (1 - strength)``.
-    mask : array, optional
-        Edit only where it is not zero.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit.
 
     Returns
     -------
     array
         The edited image. Without a mask, each plane keeps its mean brightness.
-    """
-    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
-    job.in_memory("compress_gradient")
-    strength = checks.number("strength", strength, 0, 1)
 
+    References
+    ----------
+    .. [1] R. Fattal, D. Lischinski and M. Werman, "Gradient Domain High Dynamic Range
+       Compression", SIGGRAPH 2002.
+    """
     return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
 
 

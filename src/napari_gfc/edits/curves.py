@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +11,9 @@ from scipy.spatial import KDTree
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import as_array, to_numpy
+from napari_gfc.catalogue.parameters import Number, Role
 from napari_gfc.edits.heal import heal
+from napari_gfc.pipeline.declaring import edit
 
 _BAND = 1.5  # Pixels this near to a curve hold its colours, so that nothing leaks across it.
 _SAMPLING = 0.25
@@ -19,9 +21,31 @@ _SAMPLING = 0.25
 Array = NDArray[Any]
 
 
+_CANVAS = Role(
+    "Canvas",
+    "The picture lies on this layer's grid.",
+    layers=("image", "labels"),
+    nothing="Of the size below",
+    numbers=Number(name="size"),
+)
+_CURVES = Role(
+    "Curves",
+    "A path has its edge colour on the left and its face colour on the right. "
+    "A closed shape has its face colour inside.",
+    layers=("shapes",),
+)
+
+
+@edit(
+    title="Diffusion curves",
+    widget="curves:CurvesWidget",
+    suffix="diffused",
+    yields="picture",
+    volumes=False,
+)
 def diffuse_curves(
-    shape: Sequence[int],
-    curves: Iterable[tuple[ArrayLike, ArrayLike, ArrayLike]],
+    shape: Annotated[Sequence[int], _CANVAS],
+    curves: Annotated[Iterable[tuple[ArrayLike, ArrayLike, ArrayLike]], _CURVES],
     *,
     device: Device = None,
 ) -> Array:
@@ -35,13 +59,16 @@ def diffuse_curves(
         `points` is ``(n, 2)``, in (row, column); repeat the first point to close the curve.
         `left` and `right` are as seen on the screen when walking along it. Each is a number,
         a colour, or ``(n, channels)`` for a colour at each point.
-    device : str or torch.device, optional
-        As for every edit.
 
     Returns
     -------
     numpy.ndarray
         float32 in the colours' units, with channels last unless all are numbers.
+
+    References
+    ----------
+    .. [1] A. Orzan et al., "Diffusion Curves: A Vector Representation for Smooth-Shaded Images",
+       SIGGRAPH 2008.
 
     Examples
     --------

@@ -1,34 +1,27 @@
 """An edit by the user's own rule."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
-from napari_gfc.chunked.planewise import Progress
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 
 
+@edit(suffix="edited", lazy=False)
 def edit_gradient(
-    image: Array,
+    job: Job,
     function: Callable[[Tensor], Tensor],
     *,
-    mask: Array | None = None,
-    reach: float | None = None,
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    mask: options.Mask = None,
+    reach: options.Reach = None,
 ) -> Array:
     """Change the gradient in any way, and get the image that comes nearest to it.
 
@@ -39,31 +32,30 @@ def edit_gradient(
     function : callable
         Gets the field of one plane or volume as a tensor, laid out as `gradient` would give
         it, with the components first and without alpha. Returns a field of the same shape.
-    mask : array, optional
-        Edit only where it is not zero.
     reach : float, optional
-        Pull the result towards the input over this many pixels.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit.
+        Pull the result towards the input over this many pixels. By default nothing pulls.
 
     Returns
     -------
     array
         The edited image. Without a mask, each plane keeps its mean.
 
+    References
+    ----------
+    .. [1] D. Beaini et al., "Fast and Optimal Laplacian Solver for Gradient-Domain Image Editing
+       using Green Function Convolution", section 2.2.
+
     Examples
     --------
     >>> edit_gradient(np.uint8([0, 2, 102, 100]), lambda field: field.clamp(-10, 10))
     array([45, 47, 57, 55], dtype=uint8)
     """
-    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
-    job.in_memory("edit_gradient")
     if not callable(function):
         raise TypeError(f"function is {function!r}; it must take a field and return one")
     reach, layout = checks.reach_of(reach), job.layout
     own_order = np.argsort([-1 if layout.channel is None else layout.channel, *layout.solved]) + 1
 
-    def edit(field: Tensor) -> Tensor:
+    def apply(field: Tensor) -> Tensor:
         shown = field.permute(0, *own_order)
         edited = function(shown[:, 0] if layout.channel is None else shown)
         shape = (len(shown), *shown.shape[2:]) if layout.channel is None else tuple(shown.shape)
@@ -84,7 +76,7 @@ def edit_gradient(
         # The function may work in place, so the pipeline takes the gradient again.
         count = plane.ndim * len(plane.pixels)
         field = local(components, plane.values, ndim=plane.ndim, halo=1, channels=count)
-        field = edit(field.unflatten(0, (plane.ndim, -1)))
+        field = apply(field.unflatten(0, (plane.ndim, -1)))
         laplacian = plane.laplacian(lambda _, *wanted: torch.stack(wanted), *field)
         del field
         return plane.restored(laplacian, reach)

@@ -7,24 +7,24 @@ plane's levels and ``s`` the stack smoothed along its axis, the change ``d`` min
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
 
 import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed, whole_box
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
+from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+from napari_gfc.catalogue.parameters import Number, Role, StackAxis
 from napari_gfc.chunked.pieces import Values, derived, surveyed
-from napari_gfc.chunked.planewise import Progress
 from napari_gfc.chunked.tasks import fits_a_task, map_tasks
 from napari_gfc.lighting.cells import Cells
 from napari_gfc.lighting.flicker import Steadying
 from napari_gfc.lighting.model import Lighting
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver.equation import Equation
@@ -34,27 +34,36 @@ _LEAST_CELL = 4  # Pixels. Smaller cells hold only noise.
 _Reader = Callable[[Array], Values]
 
 
-def support(smoothing: float) -> int:
+def _support(parameters: Mapping[str, Any]) -> int:
     """How many planes on each side a plane of `deflicker`'s result depends on."""
+    smoothing = parameters["smoothing"]
     return math.ceil(
         3 * checks.number("smoothing", checks.positive("smoothing", smoothing), 0.01, 1e4)
     )
 
 
+@edit(
+    title="Deflicker",
+    command="deflicker",
+    suffix="deflickered",
+    volumes=False,
+    copies=3,
+    global_solve=False,
+    support=_support,
+)
 def deflicker(
-    stack: Array,
+    job: Annotated[Job, Role("Stack", "The planes that flicker.", name="stack")],
     *,
-    axis: int = 0,
-    smoothing: float = 5.0,
-    model: str = "gain",
-    dark: float = 0,
-    reach: float | None = None,
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    axis: Annotated[int, StackAxis("Along axis")] = 0,
+    smoothing: Annotated[
+        float,
+        Number(
+            "Smoothing", "Over about this many planes, brightness is evened out.", slider=(0.5, 30)
+        ),
+    ] = 5.0,
+    model: options.Model = "gain",
+    dark: options.Dark = 0,
+    reach: Annotated[float | None, Number("Reach", unset="automatic", rare=True)] = None,
 ) -> Array:
     """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
 
@@ -63,23 +72,22 @@ def deflicker(
     stack : array
         Each channel is steadied apart. Blank planes are left as they are.
     axis : int
-        The axis along which it flickers, counted on the array as given.
+        The axis along which it flickers, counted on the array as given. The default `axes`
+        pass over it.
     smoothing : float
         The standard deviation, in planes, of the smoothing along `axis`. Slower changes stay.
-    model : {"gain", "offset"}
-        Whether flicker multiplies ``stack − dark`` or adds to it.
-    dark : float
-        What the camera reads without light.
     reach : float, optional
         Detail finer than this many pixels is each plane's own. By default a twentieth of the
         longest side; infinity gives one correction to a whole plane.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit, except that the default `axes` pass over `axis`.
 
     Returns
     -------
     array
         The steadied stack. To autograd, the correction is a constant.
+
+    References
+    ----------
+    .. [1] M. Kazhdan et al., "Gradient-Domain Processing for Large EM Image Stacks", 2013.
 
     Examples
     --------
@@ -87,9 +95,11 @@ def deflicker(
     >>> deflicker(stack, model="offset", reach=np.inf)[2]
     array([[ 90, 210]], dtype=uint16)
     """
-    axis, axes = _split_axes(as_array("stack", stack).shape, axis, axes, channel_axis)
-    job = Job(stack, axes, spacing, channel_axis, dtype, device, progress, name="stack")
-    radius, lighting, reach = support(smoothing), Lighting.of(model, dark), job.reach(reach)
+    radius, lighting, reach = (
+        _support({"smoothing": smoothing}),
+        Lighting.of(model, dark),
+        job.reach(reach),
+    )
     shape, along = job.layout.solved_shape, job.layout.batch.index(axis)
 
     width = max(min(reach or math.inf, job.reach(None) or 0) / 2, _LEAST_CELL)
@@ -111,28 +121,6 @@ def deflicker(
         return lighting.raised(enlarged, plane.values, given=(coarse,))
 
     return job.run(procedure, None, Placed(companion, (0,) * len(shape)))
-
-
-def _split_axes(
-    shape: tuple[int, ...], axis: Any, axes: Axes, channel_axis: ChannelAxis
-) -> tuple[int, tuple[int, ...]]:
-    """The axis that flickers, and those of a plane."""
-    layout = Layout.of("stack", shape, axes, channel_axis)
-    number = checks.whole("axis", axis)
-    free = [a for a in range(len(shape)) if a != layout.channel]
-    if not -len(shape) <= number < len(shape) or number % len(shape) not in free:
-        raise ValueError(
-            f"axis is {number}, but stack has shape {tuple(shape)}; it must be one of {free}, "
-            "the axes that do not hold channels"
-        )
-    number %= len(shape)
-    solved = tuple(a for a in free if a != number)[-2:] if axes is None else layout.solved
-    if not solved or number in solved:
-        raise ValueError(
-            f"axis is {axis}, axes is {axes!r} and stack has shape {tuple(shape)}; "
-            "the planes need axes of their own, apart from the one that flickers"
-        )
-    return number, solved
 
 
 def _means(plane: Array, cells: Cells, dtype: Any) -> Values:

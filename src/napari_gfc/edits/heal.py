@@ -1,30 +1,25 @@
 """Healing: the smoothest surface that meets a mask's surroundings."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array, total
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.local import local
-from napari_gfc.chunked.planewise import Progress
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 
 
+@edit(title="Heal", command="heal", suffix="healed")
 def heal(
-    image: Array,
-    mask: Array,
-    *,
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    job: Job,
+    mask: Annotated[
+        Array, replace(options.MASK, help="Fill where this is not zero.", nothing="None yet")
+    ],
 ) -> Array:
     """Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.
 
@@ -34,20 +29,21 @@ def heal(
         What it holds under the mask has no effect on the result.
     mask : array
         Fill where it is not zero. It must leave something of each plane or volume.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit.
 
     Returns
     -------
     array
         The image, with a solution of Laplace's equation under the mask.
 
+    References
+    ----------
+    .. [1] P. Pérez, M. Gangnet and A. Blake, "Poisson Image Editing", SIGGRAPH 2003.
+
     Examples
     --------
     >>> heal(np.array([1.0, np.nan, 99.0, 4.0]), [0, 1, 1, 0])
     array([1., 2., 3., 4.])
     """
-    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
     if mask is None:
         raise TypeError("mask is None; it must be an array that marks what to fill")
     return job.run(_fill, job.place("mask", mask))

@@ -1,7 +1,7 @@
 """Integrating two measured slope images into a height or a phase."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 from torch import Tensor
 
@@ -11,18 +11,38 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy, stacked, to_numpy
 from napari_gfc.arrays.layout import Axes, Spacing
+from napari_gfc.catalogue.parameters import Number, Role, Switch
 from napari_gfc.operators import require_finite, solve_gradient
+from napari_gfc.pipeline.declaring import edit
+
+_SLOPE_Y = Role("Slope down", "The rise per unit of length, down the rows.")
+_SLOPE_X = Role(
+    "Slope across",
+    "The same along the columns.",
+    interpolated=True,
+    same_as_main="The two slopes are one layer",
+)
+_REACH = Number(
+    "Reach",
+    "Forget tilt and drift broader than this, in the image's units of length.",
+    unset="unlimited",
+    decimals=3,
+    rare=True,
+)
 
 
+@edit(title="Integrate", command="integrate", suffix="integrated", yields="values", volumes=False)
 def integrate_slopes(
-    slope_y: Array,
-    slope_x: Array,
+    slope_y: Annotated[Array, _SLOPE_Y],
+    slope_x: Annotated[Array, _SLOPE_X],
     *,
-    flip_y: bool = False,
-    flip_x: bool = False,
-    swap: bool = False,
-    rotation: float = 0.0,
-    reach: float | None = None,
+    flip_y: Annotated[bool, Switch("Flip down", "Change the sign of the slope down.")] = False,
+    flip_x: Annotated[bool, Switch("Flip across", "Change the sign of the slope across.")] = False,
+    swap: Annotated[bool, Switch("Swap", "Exchange the two slopes.")] = False,
+    rotation: Annotated[
+        float, Number("Rotation", "Turn the slopes anticlockwise, in degrees.", slider=(-180, 180))
+    ] = 0.0,
+    reach: Annotated[float | None, _REACH] = None,
     axes: Axes = None,
     spacing: Spacing = None,
     device: Device = None,
@@ -41,13 +61,18 @@ def integrate_slopes(
         Then turn each slope vector by this many degrees, anticlockwise on the screen.
     reach : float, optional
         Forget what is broader than this, in the units of `spacing`: tilt, and slow drift.
-    axes, spacing, device
-        As for `solve_gradient`. Here the size of `spacing` matters, not only its ratios.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. Here its size matters, not only its ratios.
 
     Returns
     -------
     array
         The surface, with mean zero.
+
+    References
+    ----------
+    .. [1] T. Simchony, R. Chellappa and M. Shao, "Direct Analytical Methods for Solving Poisson
+       Equations in Computer Vision Problems", IEEE TPAMI 12(5), 1990.
 
     Examples
     --------
@@ -69,9 +94,9 @@ def integrate_slopes(
             slope = (slope if is_lazy(slope) else to_numpy(slope)).astype(numpy_dtype(working))
         return require_finite(name, -slope if flip else slope)
 
-    y = signed("slope_y", y, checks.flag("flip_y", flip_y))
-    x = signed("slope_x", x, checks.flag("flip_x", flip_x))
-    if checks.flag("swap", swap):
+    y = signed("slope_y", y, flip_y)
+    x = signed("slope_x", x, flip_x)
+    if swap:
         y, x = x, y
     angle = math.radians(checks.number("rotation", rotation))
     cos, sin = math.cos(angle), math.sin(angle)

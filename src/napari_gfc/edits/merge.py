@@ -1,18 +1,17 @@
 """Gradient domain merging (GDM, eq. 26): the gradient's length meets an edge map's strength."""
 
-from typing import Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays import checks
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array, total
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.arrays.ranges import span_of
+from napari_gfc.catalogue.parameters import Number, Switch
 from napari_gfc.chunked.local import local
-from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edges import thinning
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.guidance import run_with_edges
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.methods import Method
@@ -23,53 +22,42 @@ from napari_gfc.solver.filters import gaussian, gaussian_radius
 _PAINT_SIGMA = 1.0  # Section 3.2.4.2: it widens the gradient, so that thin edges meet it.
 
 
+@edit(title="Merge edges (GDM)", command="merge", suffix="merged")
 def merge_edges(
-    image: Array,
-    edges: Array | None = None,
-    alpha: float = 0.5,
+    job: Job,
+    edges: options.Edges = None,
+    alpha: Annotated[float, Number("Edge weight α", low=0, high=1, slider=(0, 1))] = 0.5,
     *,
-    paint: bool = False,
-    mask: Array | None = None,
-    value_range: tuple[float, float] | None = None,
-    method: str = "stable",
-    reach: float | None = None,
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    paint: Annotated[bool, Switch("Painting effect")] = False,
+    mask: options.Mask = None,
+    value_range: options.ValueRange = None,
+    method: options.MethodName = "stable",
+    reach: options.Reach = None,
 ) -> Array:
     """Raise the contrast between objects and lower the texture within them.
 
     Parameters
     ----------
-    image : array
-        Grey, colour or many channels; a plane, a stack or a volume.
-    edges : array, optional
-        Strengths in 0..1 that broadcast like a mask; an unsigned integer map is divided by
-        its maximum. By default `detect_edges` finds them.
     alpha : float
         The weight of the edges against the gradient, from 0 (the input) to 1.
     paint : bool
         Thin the edges and blur the gradient, which gives the look of a painting.
-    mask, value_range, method, reach
-        As for `threshold_gradient`.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit.
 
     Returns
     -------
     array
         The edited image.
 
+    References
+    ----------
+    .. [1] D. Beaini et al., "Fast and Optimal Laplacian Solver for Gradient-Domain Image Editing
+       using Green Function Convolution", section 3.2.4.
+
     Examples
     --------
     >>> merge_edges(np.uint8([10, 30, 10, 90, 70, 90]), [0, 0, 1, 0, 0, 0], reach=np.inf)
     array([15, 15, 15, 85, 85, 85], dtype=uint8)
     """
-    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
-    alpha, paint = checks.number("alpha", alpha, 0, 1), checks.flag("paint", paint)
     way = Method(job, method, reach)
     span = span_of(value_range, job.colours)
     halo = gaussian_radius(_PAINT_SIGMA) if paint else 0

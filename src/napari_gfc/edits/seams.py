@@ -1,61 +1,66 @@
 """Removing the seams of a stitched mosaic, and the shading that its tiles share."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed
-from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.catalogue.parameters import Finder, Number, Role, Switch
 from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
-from napari_gfc.chunked.planewise import Progress
 from napari_gfc.lighting.model import Lighting
 from napari_gfc.mosaics.find import labels_of, require_planes
 from napari_gfc.mosaics.frames import Frames
 from napari_gfc.mosaics.repair import Repair
 from napari_gfc.mosaics.seams import DEPTH, Borders
+from napari_gfc.pipeline import options
+from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 
+_TILES = Role(
+    "Tiles",
+    "One label for each tile. By default the grid is found.",
+    layers=("labels",),
+    nothing="Find them",
+    numbers=options.PITCH,
+    finder=Finder(
+        "find_tiles",
+        "find_tiles",
+        "Find tiles",
+        "Add the tiles as labels, to check and correct.",
+        per_plane=False,
+    ),
+)
 
+
+@edit(title="Remove seams", command="seams", suffix="seamless", volumes=False)
 def remove_seams(
-    image: Array,
-    tiles: Array | float | tuple[float, float] | None = None,
+    job: Annotated[Job, Role("Mosaic")],
+    tiles: Annotated[Array | float | tuple[float, float] | None, _TILES] = None,
     *,
-    shading: bool = True,
-    model: str = "gain",
-    dark: float = 0,
-    reach: float | None = None,
-    axes: Axes = None,
-    spacing: Spacing = None,
-    channel_axis: ChannelAxis = "auto",
-    dtype: Any = None,
-    device: Device = None,
-    progress: Progress = None,
+    shading: Annotated[bool, Switch("Remove shading too")] = True,
+    model: options.Model = "gain",
+    dark: options.Dark = 0,
+    reach: Annotated[float | None, Number("Reach", unset="whole tiles", rare=True)] = None,
 ) -> Array:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
     Parameters
     ----------
     image : array
-        A mosaic, or a stack of them. Each plane and channel is repaired apart.
+        A mosaic, or a stack of them. Each plane and channel is repaired apart, so there must be
+        two solved axes.
     tiles : array, float or pair of float, optional
         A label for each tile, with 0 for empty background, which broadcasts like a mask. Or
         the pixels from one tile to the next. By default `find_tiles` finds the grid.
     shading : bool
         Also remove the vignetting that all tiles share.
-    model : {"gain", "offset"}
-        Whether the faults multiply ``image − dark`` or add to it.
-    dark : float
-        What the camera reads without light.
     reach : float, optional
         Spread each step over about this many pixels. By default whole tiles are levelled.
-    axes, spacing, channel_axis, dtype, device, progress
-        As for every edit. There must be two solved axes.
 
     Returns
     -------
@@ -72,9 +77,8 @@ def remove_seams(
     >>> remove_seams(np.uint16([[100, 100, 400, 400]]), [[1, 1, 2, 2]])
     array([[200, 200, 200, 200]], dtype=uint16)
     """
-    job = Job(image, axes, spacing, channel_axis, dtype, device, progress)
     require_planes(job.layout)
-    shading, lighting = checks.flag("shading", shading), Lighting.of(model, dark)
+    lighting = Lighting.of(model, dark)
     whole, steps = reach is None, job.spacing  # Tasks must not carry the job, and its image.
     # What remains once tiles are level varies along the seams, and so fades by itself.
     reach = job.reach(None) if whole else checks.reach_of(reach)

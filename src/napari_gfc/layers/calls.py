@@ -7,12 +7,21 @@ from typing import Any
 
 from napari.layers import Layer
 
+from napari_gfc.catalogue.parameters import Limits
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, spacing_of
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import Inheritance
 from napari_gfc.layers.stores import stored
-from napari_gfc.recipes.format import KEY, Recipe, checked, load_recipe, recipe_of, request_of
-from napari_gfc.recipes.operations import OPERATIONS
+from napari_gfc.recipes.format import (
+    KEY,
+    Recipe,
+    checked,
+    load_recipe,
+    recipe_of,
+    request_of,
+    upgraded,
+)
 from napari_gfc.recipes.running import Progress, run
 
 Store = str | os.PathLike[str] | None
@@ -24,23 +33,21 @@ class Call:
     def __init__(self, name: str, arguments: Mapping[str, Any]) -> None:
         operation = OPERATIONS[name]
         self.layers: dict[str, Layer] = {}
-        for role in operation.roles:
-            value: Any = arguments.get(role)
-            numbers = role in ("tiles", "shape") and getattr(value, "ndim", 0) < 2
-            if role in operation.required or not (value is None or numbers):
+        for key, role in operation.roles.items():
+            value: Any = arguments.get(key)
+            numbers = role.numbers and getattr(value, "ndim", 0) < 2
+            if key in operation.required or not (value is None or numbers):
                 check_type(role, value)
-                self.layers[role] = value
+                self.layers[key] = value
         self.main = self.layers.get("shape", self.layers[operation.required[0]])
         inputs = {
             role: as_input(layer, between(self.main, layer)) for role, layer in self.layers.items()
         }
         parameters = {k: v for k, v in arguments.items() if k not in self.layers and v is not None}
         request = request_of(operation, inputs, parameters)
-        if operation.ranged and "value_range" not in parameters:
-            request = request.with_parameters(
-                value_range=[float(x) for x in self.main.contrast_limits]
-            )
-        if operation.spaced and "spacing" not in parameters:
+        for key in operation.of_kind(Limits).keys() - parameters.keys():
+            request = request.with_parameters(**{key: list(map(float, self.main.contrast_limits))})
+        if operation.takes("spacing") and "spacing" not in parameters:
             request = request.with_parameters(spacing=spacing_of(self.main, request.solved))
         self.request = request
         self.inheritance = Inheritance.of(self.main, request)
@@ -48,7 +55,7 @@ class Call:
     @classmethod
     def from_recipe(cls, recipe: Recipe, viewer: Any) -> "Call":
         """The call that a recipe describes, on the viewer's layers of the same names."""
-        operation = checked(recipe)
+        operation, recipe = checked(recipe), upgraded(recipe)
         layers = {_composed(layer.name): layer for layer in viewer.layers}
         layers |= {layer.name: layer for layer in viewer.layers}
         inputs = {}
@@ -81,12 +88,8 @@ def _composed(name: str) -> str:
 
 
 def call(name: str, arguments: dict[str, Any]) -> Any:
-    """Run an operation at once. Further keywords may be nested under "options"."""
-    arguments = {**arguments.pop("options", {}), **arguments}
-    how = {key: arguments.pop(key, None) for key in ("device", "progress", "store")}
-    operation = OPERATIONS[name]
-    if unknown := arguments.keys() - operation.parameters() - set(operation.roles):
-        raise TypeError(f"{name}() got an unexpected keyword argument {min(unknown)!r}")
+    """Run an operation at once."""
+    how = {key: arguments.pop(key) for key in ("device", "progress", "store")}
     edit = Call(name, arguments)
     return edit.layer(edit.compute(**how))
 
@@ -107,8 +110,12 @@ def replay(
         A result's ``metadata["napari_gfc"]``, or a file that `save_recipe` wrote.
     viewer : napari.Viewer or ViewerModel
         Holds the inputs, under the names that the recipe gives.
-    device, progress, store
-        As for every edit.
+    device : str or torch.device, optional
+        Where to compute. By default the best there is.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    store : path, optional
+        A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 
     Returns
     -------

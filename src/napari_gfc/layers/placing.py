@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, placement_of, to_world, unit_factors
 from napari_gfc.layers.reading import as_input
 from napari_gfc.recipes.inputs import Matrix, mapped
 from napari_gfc.recipes.masks import tightened
-from napari_gfc.recipes.operations import OPERATIONS
 from napari_gfc.recipes.request import Request
 
 TEMPORARY = "napari_gfc_temporary"

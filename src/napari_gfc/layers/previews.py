@@ -28,7 +28,7 @@ class View:
     @classmethod
     def of(cls, call: Call, dims: Any) -> "View":
         layer, request = call.main, call.request
-        if request.operation.name == "diffuse_curves":
+        if request.operation.yields == "picture":
             return cls(request, {}, call.inheritance, "")
         at = plane_in_view(layer, dims)
         shown = [axis for axis in range(layer.ndim) if axis not in at]

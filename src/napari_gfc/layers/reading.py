@@ -5,25 +5,21 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
+from napari_gfc.catalogue.parameters import Role
 from napari_gfc.recipes.inputs import Input, Matrix, Shape
 
-LAYER_TYPES: dict[str, tuple[type[Layer], ...]] = {
-    **dict.fromkeys(("image", "target", "source", "stack", "slope_y", "slope_x"), (Image,)),
-    "mask": (Labels, Shapes, Image),
-    "edges": (Image, Labels),
-    "tiles": (Labels,),
-    "labels": (Labels,),
-    "curves": (Shapes,),
-    "shape": (Image, Labels),
-}
-"""The layers that each input may be."""
-
+_LAYER_TYPES = {"image": Image, "labels": Labels, "shapes": Shapes}
 _ELLIPSE = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
 
 
-def check_type(role: str, layer: Any) -> None:
+def layer_types(role: Role) -> tuple[type[Layer], ...]:
+    """The classes of layer that can play a role."""
+    return tuple(_LAYER_TYPES[kind] for kind in role.layers)
+
+
+def check_type(role: Role, layer: Any) -> None:
     """Refuse what cannot play this role."""
-    wanted = LAYER_TYPES[role]
+    wanted = layer_types(role)
     if not isinstance(layer, wanted):
         found = (
             f"the {type(layer).__name__} layer {layer.name!r}"
@@ -31,7 +27,7 @@ def check_type(role: str, layer: Any) -> None:
             else f"a {type(layer).__name__}"
         )
         names = " or ".join(kind.__name__ for kind in wanted)
-        raise TypeError(f"{role} is {found}; it must be a layer of type {names}")
+        raise TypeError(f"{role.name} is {found}; it must be a layer of type {names}")
 
 
 def pixels_of(layer: Image | Labels, level: int = 0) -> Any:

@@ -43,14 +43,14 @@ class Inheritance:
         cls, layer: Layer, request: Request, corner: Sequence[int] | None = None
     ) -> "Inheritance":
         operation, limits_range = request.operation, None
-        curves = operation.name == "diffuse_curves"
+        curves = operation.yields == "picture"
         keywords = placement_of(layer, corner, 2 if curves else None)
         if operation.yields == "intensities":
             keywords |= {name: getattr(layer, name) for name in _DISPLAY} | {"rgb": layer.rgb}
             limits_range = list(layer.contrast_limits_range)
-        elif operation.yields == "edges" or curves:
+        elif operation.yields == "fractions" or curves:
             keywords |= {"contrast_limits": (0, 1), "rgb": curves}
-        elif operation.yields == "new":
+        elif operation.yields == "values":
             keywords |= {"rgb": False, "colormap": "viridis"}
         whole = not curves and corner is None
         count = len(layer.level_shapes) if whole else 0
@@ -59,7 +59,7 @@ class Inheritance:
 
     def on_grid(self, data: Any, *, stored: bool = False) -> Any:
         """A result with all the main layer's axes, and its pyramid if that has one."""
-        if self.request.operation.yields in ("edges", "labels"):
+        if self.request.operation.yields in ("fractions", "labels"):
             data = self.request.on_all_axes(data)
             if isinstance(data, np.ndarray):
                 data = np.require(data, requirements="W")  # The user may paint on it.

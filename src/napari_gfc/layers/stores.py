@@ -15,7 +15,7 @@ _LARGEST_LIVE_PLANE = 2**25  # Samples. A larger one takes seconds for each view
 def needs_store(request: Request) -> bool:
     """Whether viewing a lazy result would solve far more than it shows."""
     main = request.main
-    if not main.lazy or request.operation.name == "find_tiles":
+    if not main.lazy or request.operation.yields == "labels":
         return False
     solved = request.solved
     samples = math.prod(main.shape[axis] for axis in solved)

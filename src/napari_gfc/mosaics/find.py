@@ -4,65 +4,17 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import torch
-from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import whole_box
-from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
+from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.arrays.layout import Layout
 from napari_gfc.chunked.tasks import chunk_limit, map_tasks
 from napari_gfc.mosaics.evidence import Evidence
 from napari_gfc.mosaics.lattice import find_lattice
 from napari_gfc.mosaics.tiling import Tiling
 
 _LEAST_GIVEN_PITCH = 8
-
-
-def find_tiles(
-    image: Array,
-    *,
-    pitch: float | tuple[float, float] | None = None,
-    axes: Axes = None,
-    channel_axis: ChannelAxis = "auto",
-) -> Array:
-    """Label the tiles of a stitched mosaic, from the steps in brightness between them.
-
-    Parameters
-    ----------
-    image : array
-        A mosaic. All planes and channels of a stack share one grid, and are read once.
-    pitch : float or pair of float, optional
-        The pixels from one tile to the next, to within 2 %. It is needed where fewer than
-        three tiles span a side.
-    axes, channel_axis
-        As for every edit. There must be two solved axes.
-
-    Returns
-    -------
-    array
-        int32 labels with the shape of one plane: 1, 2, … row by row, and 0 for the empty
-        background round the mosaic.
-
-    Raises
-    ------
-    ValueError
-        If the image shows no grid.
-
-    Examples
-    --------
-    >>> gains = np.random.default_rng(0).uniform(1, 2, (3, 4))
-    >>> find_tiles(np.kron(gains, np.ones((40, 40))))[::40, ::40]
-    array([[ 1,  2,  3,  4],
-           [ 5,  6,  7,  8],
-           [ 9, 10, 11, 12]], dtype=int32)
-    """
-    image = as_array("image", image)
-    layout = Layout.of("image", image.shape, axes, channel_axis)
-    require_planes(layout)
-    labels = labels_of(layout.arrange(image)[layout.colours], pitch, "pitch")
-    labels = labels.T if layout.solved[0] > layout.solved[1] else labels
-    return torch.from_numpy(labels).to(image.device) if isinstance(image, Tensor) else labels
 
 
 def require_planes(layout: Layout) -> None:

@@ -46,7 +46,7 @@ class Job:
         choose_device(device, self.image, self.working)
         if not (progress is None or callable(progress)):
             raise TypeError(f"progress is {progress!r}; it must be a function of (done, total)")
-        self.device, self.progress = device, progress
+        self.channel_axis, self.device, self.progress = channel_axis, device, progress
 
     @property
     def colours(self) -> Array:

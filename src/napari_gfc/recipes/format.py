@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 import napari_gfc as gfc
+from napari_gfc.catalogue.operation import Operation
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.recipes.inputs import Input
-from napari_gfc.recipes.operations import OPERATIONS, Operation
 from napari_gfc.recipes.request import Request
 
-FORMAT = 1
+FORMAT = 2
 KEY = "napari_gfc"
 """Where a layer's metadata holds its recipe."""
 
@@ -32,8 +33,8 @@ Recipe = dict[str, Any]
 def recipe_of(request: Request, names: Mapping[str, str] | None = None) -> Recipe:
     """Describe a request. `names` are its inputs' names, if those have changed."""
     parameters = dict(request.parameters)
-    if request.operation.name == "blend":
-        others = request.inputs.keys() - {"target"}
+    if "placement" in request.operation.options:
+        others = request.inputs.keys() - request.operation.required[:1]
         parameters["placement"] = {role: request.inputs[role].matrix for role in sorted(others)}
     if parameters.get("dtype") is not None:
         parameters["dtype"] = np.dtype(parameters["dtype"]).name
@@ -73,12 +74,13 @@ def checked(recipe: Any) -> Operation:
             raise ValueError(f"the recipe has no {key!r}")
         if not isinstance(recipe[key], kind) or isinstance(recipe[key], bool):
             raise ValueError(f"the recipe's {key!r} is damaged: {reprlib.repr(recipe[key])}")
-        if recipe["format"] != FORMAT:
+        if recipe["format"] not in range(1, FORMAT + 1):
             advice = (
                 "it is newer; update napari-gfc" if recipe["format"] > FORMAT else "it is damaged"
             )
             raise ValueError(
-                f"the recipe has format {reprlib.repr(recipe['format'])}, not {FORMAT}: {advice}"
+                f"the recipe has format {reprlib.repr(recipe['format'])}, not 1 to {FORMAT}: "
+                + advice
             )
     if (operation := OPERATIONS.get(recipe["operation"])) is None:
         raise ValueError(
@@ -104,6 +106,14 @@ def checked(recipe: Any) -> Operation:
     return operation
 
 
+def upgraded(recipe: Recipe) -> Recipe:
+    """A sound recipe of any format, as one of today's that gives the same pixels."""
+    operation, parameters = checked(recipe), recipe["parameters"]
+    if recipe["format"] == 1 and operation.migrate:
+        parameters = operation.load(operation.migrate)(dict(parameters), set(recipe["inputs"]))
+    return {**recipe, "format": FORMAT, "parameters": parameters}
+
+
 def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
     if isinstance(value, Mapping):
         return depth > 0 and all(_is_plain(e, depth - 1, sizes) for e in (*value, *value.values()))
@@ -122,7 +132,8 @@ def request_of(
     """Make a request. A parameter ``placement`` overrides where the inputs lie."""
     parameters, inputs = dict(parameters), dict(inputs)
     placement = parameters.pop("placement", None) or {}
-    if not isinstance(placement, Mapping) or not placement.keys() <= inputs.keys() - {"target"}:
+    others = inputs.keys() - operation.required[:1]
+    if not isinstance(placement, Mapping) or not placement.keys() <= others:
         raise ValueError(f"placement is {reprlib.repr(placement)}; it must map inputs to matrices")
     for role, rows in placement.items():
         shape = inputs[role].matrix.shape
@@ -172,13 +183,13 @@ def save_recipe(recipe: Recipe, path: str | os.PathLike[str], *, overwrite: bool
 
 def as_python(recipe: Recipe) -> str:
     """A script that does what a recipe does, in the current viewer."""
-    operation = checked(recipe)
+    recipe = upgraded(recipe)
     inputs = [f"{role}=viewer.layers[{name!r}]" for role, name in recipe["inputs"].items()]
     values = [f"{name}={value!r}" for name, value in recipe["parameters"].items()]
     arguments = "".join(f"    {argument},\n" for argument in inputs + values)
     return (
         "import napari\nfrom napari_gfc import layers\n\n"
         "viewer = napari.current_viewer()\n"
-        f"result = layers.{operation.name}(\n{arguments})\n"
+        f"result = layers.{recipe['operation']}(\n{arguments})\n"
         "viewer.add_layer(result)\n"
     )

@@ -24,20 +24,20 @@ class Previewer:
         Both are cut at the index `at` of each axis that is not on screen, which gets length 1.
         `data_version` changes whenever the main input's pixels may have.
         """
-        if request.operation.name == "diffuse_curves":
+        operation = request.operation
+        if operation.yields == "picture":
             return None, run(request)
         spans = {axis: (index, index + 1) for axis, index in at.items()}
-        if request.operation.name == "deflicker":
-            from napari_gfc.edits.deflicker import support
-
-            around = support(request.parameters["smoothing"])
-            if (axis := request.along) in at:
-                spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
+        if operation.support and (axis := request.along) is not None and axis in at:
+            around = operation.load(operation.support)(request.parameters)
+            spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
         part = _cropped(request, spans)
-        for role in {"edges", "tiles"} & set(request.operation.roles) - set(request.inputs):
-            # One grid of tiles serves a whole stack, whereas edges belong to their plane.
-            search = detection(request if role == "tiles" else part)
-            key = data_version, search.parameters, role == "edges" and spans
+        for role, declared in operation.roles.items():
+            if declared.finder is None or role in request.inputs:
+                continue
+            per_plane = declared.finder.per_plane
+            search = detection(part if per_plane else request, role)
+            key = data_version, search.parameters, per_plane and spans
             if self._found[0] != key:
                 self._found = key, np.asarray(run(search))
             part = _with_found(part, role, self._found[1])
@@ -49,7 +49,7 @@ class Previewer:
         cut = [slice(None)] * part.main.ndim
         for axis, index in at.items():
             cut[axis] = slice(index - spans[axis][0], index - spans[axis][0] + 1)
-        edited = request.operation.yields == "intensities"
+        edited = operation.yields == "intensities"
         return before[tuple(cut)] if edited else None, after[tuple(cut)]
 
 

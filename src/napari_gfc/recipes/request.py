@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
+from napari_gfc.catalogue.operation import Operation
+from napari_gfc.catalogue.parameters import StackAxis
 from napari_gfc.recipes.inputs import Box, Input
 from napari_gfc.recipes.masks import grown, in_blocks, selection
-from napari_gfc.recipes.operations import Operation
 from napari_gfc.recipes.resampling import whole_pixel_shift
 
 _LARGEST_MASK = 2**24  # Samples that a lazy image's mask may take in memory.
@@ -45,9 +46,7 @@ class Request:
     def solved(self) -> list[int]:
         axes = self.parameters.get("axes")
         if axes is None:
-            apart = [self.channel]
-            if self.operation.name == "deflicker":
-                apart.append(self.along)
+            apart = [self.channel, self.along]
             return [axis for axis in range(self.main.ndim) if axis not in apart][-2:]
         entries = axes if isinstance(axes, Iterable) else [axes]
         solved = [self._axis("an entry of axes", axis) for axis in entries]
@@ -56,9 +55,11 @@ class Request:
         return solved
 
     @property
-    def along(self) -> int:
-        """The axis along which a stack flickers."""
-        return self._axis("axis", self.parameters.get("axis", 0))
+    def along(self) -> int | None:
+        """The axis along which the edit compares planes, if it does."""
+        for name, declared in self.operation.of_kind(StackAxis).items():
+            return self._axis(name, self.parameters.get(name, declared.default))
+        return None
 
     def _axis(self, name: str, axis: Any) -> int:
         number, count = checks.whole(name, axis), self.main.data.ndim

@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_gfc.layers.calls import Call
 from napari_gfc.layers.stores import needs_store
+from napari_gfc.messages import listening
 from napari_gfc.widgets.worker import Report, Worker
 
 _WHERE = "This solves the whole layer at once. Where shall the result go?"
@@ -16,8 +17,9 @@ _WHERE = "This solves the whole layer at once. Where shall the result go?"
 class Applier:
     """One call at a time. Another that comes meanwhile is a second click, and is ignored."""
 
-    def __init__(self, parent: QWidget, viewer: Any) -> None:
+    def __init__(self, parent: QWidget, viewer: Any, say: Callable[[str], None]) -> None:
         self._parent, self._viewer, self.worker = parent, viewer, Worker(parent)
+        self._say = say
 
     def start(self, call: Call, then: Callable[[Layer], None]) -> None:
         if self.worker.busy:
@@ -34,6 +36,11 @@ class Applier:
 
         def work(report: Report) -> Any:
             call.request.require_selection()
-            return call.compute(progress=report, store=store)
+            with listening() as heard:
+                return call.compute(progress=report, store=store), heard
 
-        self.worker.submit(work, lambda data: then(self._viewer.add_layer(call.layer(data))))
+        def done(outcome: tuple[Any, list[str]]) -> None:
+            then(self._viewer.add_layer(call.layer(outcome[0])))
+            self._say(" ".join(outcome[1]))
+
+        self.worker.submit(work, done)

@@ -1,15 +1,18 @@
 """What every widget shares: its controls become a call, to preview or to apply."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 from magicgui import widgets
 from napari.layers import Image, Layer
 
+from napari_gfc.catalogue.operation import Operation
+from napari_gfc.catalogue.parameters import Role, StackAxis
 from napari_gfc.layers.calls import Call
 from napari_gfc.layers.geometry import axes_to_solve
 from napari_gfc.layers.placing import new_mask
-from napari_gfc.recipes.operations import OPERATIONS
+from napari_gfc.recipes.running import detection
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
@@ -22,28 +25,42 @@ from napari_gfc.widgets.warmup import start_up
 
 
 class EditWidget(widgets.Container):  # type: ignore[type-arg]
-    """A dock for one operation. Subclasses name it and list its controls.
+    """A dock for one operation, with the controls that it declares.
 
-    ``widget.controls[name]`` is any control, by the name of the argument that it sets.
+    ``widget.controls[name]`` is any control, by the name of the argument that it sets. A widget
+    with gestures of its own is a subclass.
     """
 
-    operation: ClassVar[str]
-    suggested: ClassVar[tuple[str, ...]] = ()
-    """The inputs that each get a layer of their own, unasked. Otherwise the selected one serves."""
+    operation: Operation
 
     def common(self) -> Sequence[Any]:
         """The controls that always show. The first chooses the main layer."""
-        raise NotImplementedError
+        roles = sorted(
+            self.operation.roles.values(), key=lambda role: role.name not in self.suggested
+        )
+        inputs = [control for role in roles for control in self.for_role(role)]
+        return [
+            *inputs,
+            *self.for_options(rare=False),
+            *[controls.solve()] * self.operation.volumes,
+        ]
 
     def rare(self) -> Sequence[Any]:
         """The controls that are folded away."""
-        return []
+        return self.for_options(rare=True)
+
+    @property
+    def suggested(self) -> list[str]:
+        """The inputs that each get a layer of their own, unasked."""
+        usual = [name for name, role in self.operation.roles.items() if role.usual]
+        return self.operation.required + usual
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(labels=False)
         # napari's proxy is slow, and not safe on other threads. Only public names are used.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self.status, self.applier = Status(), Applier(self.native, self.viewer)
+        self.status = Status()
+        self.applier = Applier(self.native, self.viewer, self.status.say)
         self.live = Preview(self.native, self.viewer, self.call, self.status.note)
         common, rare = self.common(), self.rare()
         self._settings = list(controls.leaves([*common, *rare]))
@@ -53,28 +70,30 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         self.panel, self.margins = Panel(shown, folded), (0, 0, 0, 0)
         self.native.layout().addWidget(self.panel)
         layers, main = self.viewer.layers, self._settings[0]
-        suggest([self.controls[role] for role in self.suggested] or [main], layers)
-        if not self.suggested:
+        suggest([self.controls[role] for role in self.suggested], layers)
+        if len(self.suggested) == 1:
             main.prefer(layers.selection.active)
         self._connect()
         start_up(self.native, self.status)
 
-    def layer(self, role: str, label: str, tooltip: str, nothing: str = "") -> LayerChoice:
-        """A control that chooses the layer for an input."""
-        return LayerChoice(self.viewer, role, label, tooltip, nothing)
-
-    def mask(
-        self, tooltip: str = "Edit only what lies under it.", nothing: str = "Whole image"
-    ) -> Any:
-        """The choice of a mask, and a button that makes one."""
+    def for_role(self, role: Role) -> list[Any]:
+        """The choice of a layer, and any button that makes or finds one."""
+        choice = LayerChoice(self.viewer, role)
+        if finder := role.finder:
+            find = functools.partial(self.find, role.name)
+            return [choice, self.button(finder.button, finder.label, finder.help, find)]
+        if role.name != "mask":
+            return [choice]
         make = "Add an empty Labels layer, and take up the brush."
-        both = controls.row(
-            self.layer("mask", "Mask", tooltip, nothing),
-            self.button("new_mask", "New mask", make, self.new_mask),
-        )
-        both.label = "Mask"
+        both = controls.row(choice, self.button("new_mask", "New mask", make, self.new_mask))
+        both.label = role.label
         both.native.layout().setStretch(0, 1)
-        return both
+        return [both]
+
+    def for_options(self, *, rare: bool) -> list[Any]:
+        """A control for each labelled option that shows, or that is folded away."""
+        offered = self.operation.offered.values()
+        return [controls.for_option(e) for e in offered if e.label and e.rare == rare]
 
     def button(self, name: str, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
         """A button whose outcome, or whose error, is said in plain words."""
@@ -89,22 +108,38 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
 
     def arguments(self) -> dict[str, Any]:
         """The operation's arguments, as the controls stand."""
-        values: dict[str, Any] = {}
-        for control in self._settings:
-            if isinstance(control, LayerChoice) and control.required and control.value is None:
-                raise ValueError(f"Open or choose a layer for “{control.label}”.")
-            if isinstance(control, controls.Automatic):
-                values[control.name] = control.argument
-            elif not isinstance(control, widgets.PushButton):
-                values[control.name] = control.value
-        if OPERATIONS[self.operation].spaced:
-            volume = bool(values.pop("volume", False))
-            values["axes"] = axes_to_solve(self._settings[0].value, self.viewer.dims, volume)
+        values = {
+            control.name: getattr(control, "argument", control.value)
+            for control in self._settings
+            if not isinstance(control, widgets.PushButton)
+        }
+        main = self._settings[0].value
+        for name, role in self.operation.roles.items():
+            if name in self.operation.required and values[name] is None:
+                make = ", or press “New mask” and paint" * (name == "mask")
+                raise ValueError(f"Open or choose a layer for “{role.label}”{make}.")
+            if role.same_as_main and values[name] is main:
+                raise ValueError(f"{role.same_as_main}; choose another for “{role.label}”.")
+            if role.numbers:
+                numbers = values.pop(role.numbers.name, None)
+                values[name] = values[name] or numbers
+        if self.operation.of_kind(StackAxis):  # Its planes lie across that axis, on screen or not.
+            if main.ndim < 3:
+                raise ValueError(f"{main.name!r} is a single plane; choose a stack.")
+        elif self.operation.takes("axes"):
+            values["axes"] = axes_to_solve(main, self.viewer.dims, values.pop("volume", False))
         return values
 
     def call(self) -> Call:
         """What Apply would run."""
-        return Call(self.operation, self.arguments())
+        return Call(self.operation.name, self.arguments())
+
+    def find(self, role: str) -> None:
+        """Add the layer that the edit would find for itself, and choose it from now on."""
+        call = self.call()
+        search = detection(call.request, role)
+        arguments = {**search.parameters, search.operation.required[0]: call.main}
+        self.applier.start(Call(search.operation.name, arguments), self.controls[role].prefer)
 
     def apply(self, call: Call | None = None) -> None:
         self.applier.start(call or self.call(), self.applied)

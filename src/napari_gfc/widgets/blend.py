@@ -5,23 +5,16 @@ from typing import Any
 
 from napari.layers import Image, Layer
 
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.placing import CutOut
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.base import EditWidget
-
-_MODES = {
-    "Replace": "replace",
-    "Keep the stronger detail": "mixed",
-    "Average the detail": "average",
-    "Replace, without colour": "monochrome",
-}
 
 
 class BlendWidget(EditWidget):
     """Pastes part of one layer into another, where it lies or where it is dragged."""
 
-    operation = "blend"
-    suggested = ("target", "source", "mask")
+    operation = OPERATIONS["blend"]
 
     def __init__(self, napari_viewer: Any) -> None:
         self._cut_out: CutOut | None = None
@@ -34,28 +27,16 @@ class BlendWidget(EditWidget):
 
     def common(self) -> Sequence[Any]:
         keep = "Off, the mismatch spreads over the whole target, as in the paper."
-        return [
-            self.layer("target", "Target", "The layer to paste into."),
-            self.layer("source", "Source", "The layer to take from. It may be the target."),
-            self.mask("What lies under it is taken from the source.", "Whole source"),
-            controls.row(
-                self.button(
-                    "pick_up",
-                    "Pick up",
-                    "Lift the selection, to drag, scale and rotate it.",
-                    self.pick_up,
-                ),
-                self.button(
-                    "put_back", "Put back", "Drop the cut-out without blending it.", self.put_back
-                ),
+        lift = "Lift the selection, to drag, scale and rotate it."
+        buttons = controls.row(
+            self.button("pick_up", "Pick up", lift, self.pick_up),
+            self.button(
+                "put_back", "Put back", "Drop the cut-out without blending it.", self.put_back
             ),
-            controls.options("mode", "Mode", "Whose detail shows under the mask.", _MODES),
-            controls.solve(),
-            controls.switch("keep_outside", "Keep pixels outside the mask", keep, True),
-        ]
-
-    def rare(self) -> Sequence[Any]:
-        return controls.selection()
+        )
+        declared, inputs = super().common(), len(self.operation.roles)
+        outside = controls.switch("keep_outside", "Keep pixels outside the mask", keep, True)
+        return [*declared[:inputs], buttons, *declared[inputs:], outside]
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

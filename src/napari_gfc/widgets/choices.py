@@ -7,16 +7,17 @@ from magicgui import widgets
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QComboBox
 
+from napari_gfc.catalogue.parameters import Role
 from napari_gfc.layers.placing import TEMPORARY
-from napari_gfc.layers.reading import LAYER_TYPES
+from napari_gfc.layers.reading import layer_types
 from napari_gfc.recipes.format import KEY
 
 
 class LayerChoice(widgets.ComboBox):
-    """A list of the viewer's layers that can play a role. `nothing` names the choice of none."""
+    """A list of the viewer's layers that can play a role."""
 
-    def __init__(self, viewer: Any, role: str, label: str, tooltip: str, nothing: str = "") -> None:
-        kinds = LAYER_TYPES[role]
+    def __init__(self, viewer: Any, role: Role) -> None:
+        kinds, nothing = layer_types(role), role.nothing
 
         def choices(_: Any) -> list[tuple[str, Layer | None]]:
             layers = [
@@ -26,8 +27,7 @@ class LayerChoice(widgets.ComboBox):
             none = [(f"{nothing}\xa0", None)] if nothing else []
             return none + [(layer.name, layer) for layer in layers]
 
-        self.required = not nothing
-        super().__init__(name=role, label=label, tooltip=tooltip, choices=choices)
+        super().__init__(name=role.name, label=role.label, tooltip=role.help, choices=choices)
         self.native.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )

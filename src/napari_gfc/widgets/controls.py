@@ -5,29 +5,48 @@ from typing import Any
 
 from magicgui import widgets
 
+from napari_gfc.catalogue.parameters import Choice, Number, Parameter, StackAxis, Switch
+
 
 class Automatic(widgets.FloatSpinBox):
     """A number, where zero leaves the choice to the edit."""
 
-    def __init__(
-        self, name: str, label: str, tooltip: str, zero: str = "automatic", decimals: int = 0
-    ) -> None:
-        super().__init__(name=name, label=label, tooltip=tooltip, max=1e6, step=1)
-        self.native.setSpecialValueText(zero)
-        self.native.setDecimals(decimals)
+    def __init__(self, declared: Number) -> None:
+        super().__init__(
+            name=declared.name, label=declared.label, tooltip=declared.help, max=1e6, step=1
+        )
+        self._unset = declared.default if declared.start is None else declared.start
+        self.native.setSpecialValueText(declared.unset)
+        self.native.setDecimals(declared.decimals)
 
     @property
-    def argument(self) -> float | None:
-        return (self.value if self.native.decimals() else round(self.value)) or None
+    def argument(self) -> Any:
+        return (self.value if self.native.decimals() else round(self.value)) or self._unset
 
 
-def slider(
-    name: str, label: str, tooltip: str, value: float, low: float = 0, high: float = 1
-) -> Any:
-    """A number to drag."""
-    return widgets.FloatSlider(
-        name=name, label=label, tooltip=tooltip, value=value, min=low, max=high, step=0.01
-    )
+def for_option(declared: Parameter) -> Any:
+    """The control that suits an option's declaration."""
+    start = getattr(declared, "start", None)
+    start = declared.default if start is None else start
+    words: dict[str, Any] = {
+        "name": declared.name,
+        "label": declared.label,
+        "tooltip": declared.help,
+    }
+    match declared:
+        case Switch():
+            return switch(declared.name, declared.label, declared.help, start)
+        case Choice():
+            choices = [(text, word) for word, text in declared.choices.items()]
+            return widgets.ComboBox(**words, choices=choices, value=start)
+        case StackAxis():
+            return widgets.SpinBox(**words, max=9)
+        case Number(slider=(low, high)):
+            step = 0.01 if high - low >= 0.5 else 0.001
+            return widgets.FloatSlider(**words, value=start, min=low, max=high, step=step)
+        case Number() if declared.unset:
+            return Automatic(declared)
+    return widgets.FloatSpinBox(**words, value=start or 0, min=-1e9, max=1e9)
 
 
 def options(name: str, label: str, tooltip: str, choices: Mapping[str, Any]) -> Any:
@@ -60,46 +79,7 @@ def leaves(members: Sequence[Any]) -> Iterator[Any]:
         yield from leaves(member) if isinstance(member, widgets.Container) else [member]
 
 
-def selection() -> list[Any]:
-    """Which part of a mask counts."""
-    return [
-        Automatic("label", "Only label", "Use one label of the mask, or its nth shape.", "all"),
-        Automatic("grow", "Grow by", "Widen the mask by this many pixels.", "nothing"),
-    ]
-
-
 def solve() -> Any:
     """Plane by plane, or as a volume."""
     tooltip = "A volume also ties each plane to its neighbours, using the layer's scale."
     return options("volume", "Solve", tooltip, {"Plane by plane": False, "As a volume": True})
-
-
-def reach() -> Any:
-    """The distance over which an edit fades."""
-    return Automatic("reach", "Reach", "Beyond this many pixels, brightness stays as it was.")
-
-
-def method() -> Any:
-    """The paper's way back to an image, or ours."""
-    tooltip = "Stable keeps colours from drifting. As published follows the paper to the letter."
-    return options("method", "Method", tooltip, {"Stable": "stable", "As published": "published"})
-
-
-def detector() -> Any:
-    """Where edges come from, when no layer gives them."""
-    choices = {"Automatic": "auto", "Learned": "learned", "Gradient": "gradient"}
-    return options(
-        "detector", "Detector", "Automatic is learned for colour planes, else gradient.", choices
-    )
-
-
-def model() -> Any:
-    """Whether a fault multiplies or adds."""
-    choices = {"Multiplies (gain)": "gain", "Adds (offset)": "offset"}
-    return options("model", "The fault", "Uneven light multiplies; stray light adds.", choices)
-
-
-def dark() -> Any:
-    """The camera's offset."""
-    tooltip = "What the camera reads without light."
-    return widgets.FloatSpinBox(name="dark", label="Dark level", tooltip=tooltip, min=-1e9, max=1e9)

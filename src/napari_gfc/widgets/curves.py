@@ -5,6 +5,7 @@ from typing import Any
 
 from magicgui.widgets import SpinBox
 
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.placing import new_curves
 from napari_gfc.widgets.base import EditWidget
 
@@ -12,24 +13,16 @@ from napari_gfc.widgets.base import EditWidget
 class CurvesWidget(EditWidget):
     """Paints a smooth picture from the shapes of a layer."""
 
-    operation = "diffuse_curves"
+    operation = OPERATIONS["diffuse_curves"]
 
     def common(self) -> Sequence[Any]:
-        tooltip = (
-            "A path has its edge colour on the left and its face colour on the right. "
-            "A closed shape has its face colour inside."
-        )
-        return [
-            self.layer("curves", "Curves", tooltip),
-            self.button("new_curves", "New curves", tooltip, self.new_curves),
-            self.layer(
-                "shape", "Canvas", "The picture lies on this layer's grid.", "Of the size below"
-            ),
-            SpinBox(name="rows", label="Height", tooltip="In pixels.", value=512, min=2, max=16384),
-            SpinBox(
-                name="columns", label="Width", tooltip="In pixels.", value=512, min=2, max=16384
-            ),
+        curves, canvas = super().common()
+        sides = [
+            SpinBox(name=name, label=label, tooltip="In pixels.", value=512, min=2, max=16384)
+            for name, label in (("rows", "Height"), ("columns", "Width"))
         ]
+        new = self.button("new_curves", "New curves", curves.tooltip, self.new_curves)
+        return [curves, new, canvas, *sides]
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

@@ -33,7 +33,7 @@ class Panel(QScrollArea):
     def show_row(self, control: Any, shown: bool) -> None:
         """Show or hide a control together with its label."""
         label = control.native.parent().layout().labelForField(control.native)
-        for part in (label, control.native):
+        for part in filter(None, (label, control.native)):
             part.setVisible(shown)
 
     def _unfold(self, shown: bool) -> None:

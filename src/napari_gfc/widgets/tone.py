@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.calls import Call
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.base import EditWidget
@@ -13,17 +15,22 @@ _EFFECTS = {
     "Sharpen edges": "sharpen_edges",
 }
 _COLOURS = ("red", "green", "blue")
-_OWN_CONTROLS = {
-    "compress_gradient": ("strength",),
-    "scale_gradient": ("contrast", *_COLOURS),
-    "sharpen_edges": ("gain", "edges", "detector", "reach"),
-}
+# These sliders together make the gain of the one effect that may have a gain for each colour.
+_FACTORS = [
+    Number("Contrast", "Multiplies every gradient.", name="contrast", default=1.5, slider=(0, 3)),
+    *(
+        Number(
+            name.title(), f"Multiplies the {name} gradient.", name=name, default=1, slider=(0, 3)
+        )
+        for name in _COLOURS
+    ),
+]
 
 
 class ToneWidget(EditWidget):
-    """Three edits that change the gradient's length."""
+    """Three edits that change the gradient's length. It shows the controls of the chosen one."""
 
-    operation = "compress_gradient"
+    operation = OPERATIONS["sharpen_edges"]  # It has every input that the others have.
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -32,43 +39,29 @@ class ToneWidget(EditWidget):
         self._show_own_controls()
 
     def common(self) -> Sequence[Any]:
-        return [
-            self.layer("image", "Image", "The layer to edit."),
-            self.mask(),
-            controls.options("effect", "Effect", "What happens to the gradient.", _EFFECTS),
-            controls.slider("strength", "Strength", "Lifts shadows and tames highlights.", 0.4),
-            controls.slider("contrast", "Contrast", "Multiplies every gradient.", 1.5, high=3),
-            *(
-                controls.slider(c, c.title(), f"Multiplies the {c} gradient.", 1, high=3)
-                for c in _COLOURS
-            ),
-            controls.slider("gain", "Amount", "How much the gradients on edges grow.", 1, -1, 4),
-            self.layer("edges", "Edges", "An edge map, or labels for their boundaries.", "Detect"),
-            controls.solve(),
-        ]
-
-    def rare(self) -> Sequence[Any]:
-        return [controls.detector(), controls.reach(), *controls.selection()]
+        image, *others = super().common()
+        effect = controls.options("effect", "Effect", "What happens to the gradient.", _EFFECTS)
+        strength = OPERATIONS["compress_gradient"].options["strength"]
+        return [image, effect, *map(controls.for_option, [strength, *_FACTORS]), *others]
 
     def call(self) -> Call:
         arguments = self.arguments()
-        effect = arguments.pop("effect")
-        own = {
-            e: {name: arguments.pop(name) for name in names} for e, names in _OWN_CONTROLS.items()
-        }[effect]
-        if effect == "scale_gradient":
-            contrast = own.pop("contrast")
-            own = {
-                "gain": [contrast * each for each in own.values()]
-                if arguments["image"].rgb
-                else contrast
-            }
-        return Call(effect, arguments | own)
+        own = {name: value for name, value in arguments.items() if name in self._own_controls()}
+        if (contrast := own.pop("contrast", None)) is not None:
+            own["gain"] = [contrast * own.pop(name) for name in _COLOURS if name in own] or contrast
+        return Call(arguments["effect"], own)
+
+    def _own_controls(self) -> set[str]:
+        """The names of the arguments, and so of the controls, that the chosen effect uses."""
+        effect, image = OPERATIONS[self.controls["effect"].value], self.controls["image"].value
+        names = {*effect.roles, *effect.options}
+        names |= {role.finder.button for role in effect.roles.values() if role.finder}
+        if getattr(effect.options.get("gain"), "several", ""):
+            names ^= {"gain", "contrast", *(_COLOURS if image is not None and image.rgb else ())}
+        return names
 
     def _show_own_controls(self) -> None:
-        image = self.controls["image"].value
-        for effect, names in _OWN_CONTROLS.items():
-            for name in names:
-                suits = name not in _COLOURS or (image is not None and image.rgb)
-                chosen = effect == self.controls["effect"].value
-                self.panel.show_row(self.controls[name], suits and chosen)
+        own = self._own_controls()
+        for control in self._settings:
+            if control.name not in ("effect", "volume", "mask", "new_mask"):
+                self.panel.show_row(control, control.name in own)

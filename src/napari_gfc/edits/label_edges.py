@@ -2,15 +2,21 @@
 
 import functools
 import operator
+from typing import Annotated
 
 import numpy as np
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array, as_array, padded
 from napari_gfc.arrays.layout import Axes, Layout
+from napari_gfc.catalogue.parameters import Role
+from napari_gfc.pipeline.declaring import edit
 
 
-def label_edges(labels: Array, *, axes: Axes = None) -> Array:
+@edit(suffix="edges", yields="fractions", global_solve=False)
+def label_edges(
+    labels: Annotated[Array, Role("Labels", layers=("labels",))], *, axes: Axes = None
+) -> Array:
     """Make an edge map from a segmentation.
 
     Parameters

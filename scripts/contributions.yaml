@@ -1,0 +1,31 @@
+# What the plugin offers besides its edits' widgets. generate.py joins both into the manifest.
+commands:
+  - id: napari-gfc.sample_blend
+    title: "Open sample: Blend: galaxies at dusk"
+    python_name: napari_gfc.samples:blend
+  - id: napari-gfc.sample_photograph
+    title: "Open sample: Photograph"
+    python_name: napari_gfc.samples:photograph
+  - id: napari-gfc.sample_stack
+    title: "Open sample: Microscopy stack"
+    python_name: napari_gfc.samples:stack
+  - id: napari-gfc.sample_mosaic
+    title: "Open sample: Stitched mosaic"
+    python_name: napari_gfc.samples:mosaic
+  - id: napari-gfc.sample_flicker
+    title: "Open sample: Flickering stack"
+    python_name: napari_gfc.samples:flicker
+  - id: napari-gfc.sample_slopes
+    title: "Open sample: Phase slopes"
+    python_name: napari_gfc.samples:slopes
+  - id: napari-gfc.sample_curves
+    title: "Open sample: Diffusion curves"
+    python_name: napari_gfc.samples:curves
+sample_data:
+  - {command: napari-gfc.sample_blend, key: blend, display_name: "Blend: galaxies at dusk"}
+  - {command: napari-gfc.sample_photograph, key: photograph, display_name: "Photograph"}
+  - {command: napari-gfc.sample_stack, key: stack, display_name: "Microscopy stack"}
+  - {command: napari-gfc.sample_mosaic, key: mosaic, display_name: "Stitched mosaic"}
+  - {command: napari-gfc.sample_flicker, key: flicker, display_name: "Flickering stack"}
+  - {command: napari-gfc.sample_slopes, key: slopes, display_name: "Phase slopes"}
+  - {command: napari-gfc.sample_curves, key: curves, display_name: "Diffusion curves"}

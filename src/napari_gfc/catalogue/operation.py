@@ -1,0 +1,88 @@
+"""An edit's declaration."""
+
+import functools
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+from napari_gfc.catalogue.parameters import Parameter, Role
+
+_Kind = TypeVar("_Kind", bound=Parameter)
+
+Yields = Literal["intensities", "values", "fractions", "labels", "picture"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operation:
+    """All that layer functions, widgets, commands and recipes know of a public function."""
+
+    name: str
+    module: str
+    summary: str
+    suffix: str
+    """Added to the main input's name, to name the result."""
+    title: str = ""
+    """The name of its widget, if it has one."""
+    widget: str = ""
+    """The widget's class, as ``module:Class``, if it needs more than the declared controls."""
+    command: str = ""
+    """The name of its command, if it has one."""
+    yields: Yields = "intensities"
+    """The main input edited; or, with no channels, "values" on a scale of their own, "fractions"
+    in 0..1 or "labels"; or a new RGB "picture"."""
+    lazy: bool = True
+    """Whether it takes dask arrays."""
+    volumes: bool = True
+    """Whether it can solve three axes together."""
+    copies: int = 7
+    """Its peak memory in working planes, by which a command refuses what cannot fit."""
+    global_solve: bool = True
+    """Whether a lazy run still holds several copies of a whole plane."""
+    support: str = ""
+    """Names a function of the parameters: how many planes on each side one plane depends on."""
+    migrate: str = ""
+    """Names a function of a format 1 recipe's parameters and its inputs' roles, which returns
+    the parameters that give the same pixels today."""
+    arguments: tuple[Parameter, ...] = ()
+    """Those of the function, in their order."""
+
+    def of_kind(self, kind: type[_Kind]) -> dict[str, _Kind]:
+        """The arguments of one kind, by name."""
+        return {each.name: each for each in self.arguments if isinstance(each, kind)}
+
+    @functools.cached_property
+    def roles(self) -> dict[str, Role]:
+        """The arguments that are images."""
+        return self.of_kind(Role)
+
+    @functools.cached_property
+    def required(self) -> list[str]:
+        """The images that must be given. The first is the main one."""
+        return [name for name, role in self.roles.items() if role.required and not role.numbers]
+
+    @functools.cached_property
+    def options(self) -> dict[str, Parameter]:
+        """The other arguments, and the images' extras."""
+        extras = [extra for role in self.roles.values() for extra in role.extras]
+        return {e.name: e for e in (*self.arguments, *extras) if not isinstance(e, Role)}
+
+    @functools.cached_property
+    def offered(self) -> dict[str, Parameter]:
+        """The options that commands and widgets can offer."""
+        numbers = [role.numbers for role in self.roles.values() if role.numbers]
+        every = (*self.options.values(), *numbers)
+        return {each.name: each for each in every if type(each) is not Parameter}
+
+    def takes(self, name: str) -> bool:
+        """Whether the function has this argument."""
+        return any(each.name == name for each in self.arguments)
+
+    def parameters(self) -> set[str]:
+        """The names that a recipe may set."""
+        numbers = {name for name, role in self.roles.items() if role.numbers}
+        return self.options.keys() - {"device", "progress"} | numbers
+
+    def load(self, name: str = "") -> Callable[..., Any]:
+        """Import the function, or another of its module, and with it torch."""
+        return pkgutil.resolve_name(f"napari_gfc.{self.module}:{name or self.name}")

@@ -1,0 +1,125 @@
+"""The kinds of argument that an edit can declare."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from napari_gfc.arrays import checks
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An argument of an edit. This plain kind is offered in Python and recipes only."""
+
+    label: str = ""
+    """Its name in the widget. Without one it gets no control."""
+    help: str = ""
+    """Its tooltip and its line in ``--help``. By default the first sentence that documents it."""
+    _: KW_ONLY
+    rare: bool = False
+    """Whether the widget folds it away."""
+    doc: str = ""
+    """Its entry in the docstring, as ``type: text``, unless the edit's docstring has its own."""
+    name: str = ""
+    default: Any = None
+    required: bool = False
+
+    def check(self, value: Any) -> Any:
+        """Return the value as the edit takes it, or raise an error that names the argument."""
+        return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Number(Parameter):
+    """A number. It is checked if it has a `low` or a `high`; otherwise the edit checks it."""
+
+    low: float | None = None
+    high: float | None = None
+    slider: tuple[float, float] | None = None
+    """The range of its slider. Without one it gets a spin box."""
+    start: Any = None
+    """The value that its control starts with, if that is not the default."""
+    unset: str = ""
+    """What a spin box shows at 0, which then stands for the starting value."""
+    decimals: int = 0
+    words: tuple[str, ...] = ()
+    """Words that may stand in for the number, such as "auto"."""
+    several: str = ""
+    """If it may be several numbers, how ``--help`` shows them, such as "Y,X"."""
+
+    def check(self, value: Any) -> Any:
+        if isinstance(value, str) and value in self.words:
+            return value
+        if (self.low, self.high) == (None, None) or (value is None and self.default is None):
+            return value
+        low = -math.inf if self.low is None else self.low
+        return checks.number(self.name, value, low, math.inf if self.high is None else self.high)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice(Parameter):
+    """One of a few words."""
+
+    choices: Mapping[str, str] = field(default_factory=dict)
+    """Each word, and how the widget puts it."""
+    start: str | None = None
+    """The word that its control starts with, if that is not the default."""
+    or_function: bool = False
+    """Whether Python may pass a function instead."""
+
+    def check(self, value: Any) -> Any:
+        if self.or_function and callable(value):
+            return value
+        return checks.choice(self.name, value, self.choices)
+
+
+@dataclass(frozen=True)
+class Switch(Parameter):
+    """True or false."""
+
+    def check(self, value: Any) -> Any:
+        return checks.flag(self.name, value)
+
+
+@dataclass(frozen=True)
+class Limits(Parameter):
+    """A range of values. For a layer it defaults to the contrast limits."""
+
+
+@dataclass(frozen=True)
+class StackAxis(Parameter):
+    """The axis along which an edit compares planes. The default solved axes pass over it."""
+
+
+@dataclass(frozen=True)
+class Finder:
+    """The edit that finds an input that was left out, and the button that adds it as a layer."""
+
+    operation: str
+    button: str
+    label: str
+    help: str
+    per_plane: bool = True
+    """Whether each plane has its own result, or one serves the whole stack."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Role(Parameter):
+    """An image: an array in Python, a layer in napari and a file on the command line."""
+
+    layers: tuple[str, ...] = ("image",)
+    """The kinds of layer that can play it: "image", "labels" or "shapes"."""
+    nothing: str = ""
+    """How the widget words the choice of no layer."""
+    usual: bool = False
+    """Whether commands ask for it and widgets suggest a layer, although Python can do without."""
+    interpolated: bool = False
+    """Whether a layer on another grid is interpolated, instead of read at the nearest pixels."""
+    same_as_main: str = ""
+    """What the widget says if this is the main layer, where that makes no sense."""
+    numbers: Number | None = None
+    """The option that may stand in for the image, as a pitch does for tiles."""
+    finder: Finder | None = None
+    extras: tuple[Parameter, ...] = ()
+    """Options of layers, commands and recipes that say how the image is to be read."""

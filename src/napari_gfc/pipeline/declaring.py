@@ -1,0 +1,106 @@
+"""The decorator that makes a public function of an edit, and records what it declares."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, get_args, get_origin
+
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.catalogue.operation import Operation
+from napari_gfc.catalogue.parameters import Parameter, StackAxis
+from napari_gfc.pipeline import docstrings
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.options import COMMON, IMAGE
+from napari_gfc.pipeline.stacks import split_axes
+
+Function = Callable[..., Any]
+
+
+def edit(**facts: Any) -> Callable[[Function], Function]:
+    """Declare an edit. The keywords are the fields of `Operation`.
+
+    Each argument is declared in its annotation, as ``Annotated[float, Number("Limit", low=0)]``,
+    and is checked before the function runs. If the first argument is ``job``, the public
+    function takes an image in its place, and the keywords that all edits share. Its docstring
+    gains an entry for every argument that is documented in `options`.
+    """
+
+    def declare(function: Function) -> Function:
+        own = inspect.signature(function).parameters
+        head, entries, rest = docstrings.split(function.__doc__ or "")
+        public, arguments = [], []
+        for each in _public_parameters(list(own.values())):
+            kind, declared = _declaration(each)
+            name = declared.name
+            if name not in entries and not declared.doc:
+                raise TypeError(f"the docstring of {function.__name__} does not describe {name}")
+            entry = entries.get(name) or docstrings.Entry.of(declared.doc)
+            public.append((each.replace(name=name, annotation=kind), entry))
+            arguments.append(replace(declared, help=declared.help or entry.first_sentence, doc=""))
+        operation = Operation(
+            name=function.__name__,
+            module=function.__module__.removeprefix("napari_gfc."),
+            summary=head.partition("\n")[0],
+            arguments=tuple(arguments),
+            **{key: getattr(fact, "__name__", fact) for key, fact in facts.items()},
+        )
+        signature = inspect.Signature([each for each, _ in public], return_annotation=Array)
+
+        @functools.wraps(function)
+        def run(*positional: Any, **keywords: Any) -> Any:
+            try:
+                given = signature.bind(*positional, **keywords).arguments
+            except TypeError as error:
+                raise TypeError(f"{operation.name}() {error}") from None
+            values = {
+                each.name: each.check(given[each.name]) if each.name in given else each.default
+                for each in arguments
+            }
+            if "job" in own:
+                values["job"] = _take_job(operation, values)
+            return function(**values)
+
+        run.__doc__ = docstrings.join(head, {each.name: entry for each, entry in public}, rest)
+        run.__annotations__ = {each.name: each.annotation for each, _ in public}
+        vars(run).update(__signature__=signature, operation=operation)
+        return run
+
+    return declare
+
+
+def _public_parameters(own: list[inspect.Parameter]) -> list[inspect.Parameter]:
+    """An image takes the place of ``job``, and the common keywords follow the edit's own."""
+    if own[0].name != "job":
+        return own
+    role = IMAGE if own[0].annotation is Job else get_args(own[0].annotation)[1]
+    image = own[0].replace(name=role.name or "image", annotation=Annotated[Array, role])
+    common = (
+        inspect.Parameter(name, image.KEYWORD_ONLY, default=declared.default, annotation=kind)
+        for name, (kind, declared) in COMMON.items()
+    )
+    return [image, *own[1:], *common]
+
+
+def _declaration(parameter: inspect.Parameter) -> tuple[Any, Parameter]:
+    """An argument's type, and its declaration completed from the signature."""
+    if get_origin(parameter.annotation) is Annotated:
+        kind, declared = get_args(parameter.annotation)
+    else:
+        kind, declared = parameter.annotation, COMMON.get(parameter.name, (None, Parameter()))[1]
+    required = parameter.default is parameter.empty
+    default = None if required else parameter.default
+    return kind, replace(declared, name=parameter.name, default=default, required=required)
+
+
+def _take_job(operation: Operation, values: dict[str, Any]) -> Job:
+    """Make the job of the image and the common keywords, which leave `values`."""
+    name = operation.required[0]
+    for axis in operation.of_kind(StackAxis):
+        values[axis], values["axes"] = split_axes(
+            values[name], values[axis], values["axes"], values["channel_axis"]
+        )
+    job = Job(values.pop(name), name=name, **{key: values.pop(key) for key in COMMON})
+    if not operation.lazy:
+        job.in_memory(operation.name)
+    return job

@@ -1,0 +1,176 @@
+"""The arguments that several edits share, each declared and documented once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any
+
+from numpy.typing import DTypeLike
+
+from napari_gfc.arrays.devices import Device
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.catalogue.parameters import Choice, Finder, Limits, Number, Parameter, Role
+from napari_gfc.chunked.planewise import Progress
+
+IMAGE = Role(
+    "Image",
+    "The image to edit.",
+    name="image",
+    doc="array: Grey, colour or many channels; a plane, a stack or a volume.",
+)
+
+MASK = Role(
+    "Mask",
+    "Edit only where this is not zero.",
+    layers=("labels", "shapes", "image"),
+    nothing="Whole image",
+    doc="""array, optional: Edit only where it is not zero. It has the image's shape without
+    channels, or broadcasts to that. Pixels outside come back bit for bit.""",
+    extras=(
+        Number(
+            "Only label",
+            "Use one label of the mask, or its nth shape.",
+            name="label",
+            unset="all",
+            rare=True,
+        ),
+        Number(
+            "Grow by",
+            "Widen the mask by this many pixels.",
+            name="grow",
+            unset="nothing",
+            rare=True,
+        ),
+    ),
+)
+Mask = Annotated[Array | None, MASK]
+
+DETECTOR = Choice(
+    "Detector",
+    "What finds the edges. Automatic is learned for colour planes, and otherwise gradient.",
+    name="detector",
+    default="auto",
+    choices={"auto": "Automatic", "learned": "Learned", "gradient": "Gradient"},
+    or_function=True,
+)
+Detector = Annotated[str | Callable[[Any], Any], DETECTOR]
+
+Edges = Annotated[
+    Array | None,
+    Role(
+        "Edges",
+        "An edge map, or labels for their boundaries. By default edges are detected.",
+        layers=("image", "labels"),
+        nothing="Detect",
+        doc="""array, optional: Strengths in 0..1 that broadcast like a mask; an unsigned integer
+        map is divided by its maximum. By default `detect_edges` finds them.""",
+        finder=Finder(
+            "detect_edges", "add_edges", "Add edge map", "Add the detected edges as a layer."
+        ),
+        extras=(replace(DETECTOR, rare=True),),
+    ),
+]
+
+ValueRange = Annotated[
+    tuple[float, float] | None,
+    Limits(
+        help="What gradients are fractions of. By default the image's range.",
+        doc="""(float, float), optional: The values of black and white, of whose difference
+        gradients are fractions. By default the least and greatest value of the whole image.""",
+    ),
+]
+
+MethodName = Annotated[
+    str,
+    Choice(
+        "Method",
+        "Stable keeps colours from drifting. Published follows the paper to the letter.",
+        choices={"stable": "Stable", "published": "As published"},
+        rare=True,
+        doc="""{"stable", "published"}: "published" is the paper to the letter. "stable" keeps
+        colours from drifting.""",
+    ),
+]
+
+REACH = Number(
+    "Reach",
+    "Beyond this many pixels, brightness stays as it was.",
+    unset="automatic",
+    rare=True,
+    doc="""float, optional: Over how many pixels the result returns to the input's level. By
+    default a twentieth of the longest solved side, or no pull for ``method="published"``;
+    ``inf`` turns the pull off.""",
+)
+Reach = Annotated[float | None, REACH]
+
+Model = Annotated[
+    str,
+    Choice(
+        "The fault",
+        "Uneven light multiplies (gain); stray light adds (offset).",
+        choices={"gain": "Multiplies (gain)", "offset": "Adds (offset)"},
+        doc="""{"gain", "offset"}: Whether the fault multiplies the light above `dark`, or adds
+        to it.""",
+    ),
+]
+Dark = Annotated[
+    float, Number("Dark level", rare=True, doc="float: What the camera reads without light.")
+]
+
+PITCH = Number(
+    "Tile pitch",
+    "The pixels from one tile to the next, if you know them.",
+    name="pitch",
+    unset="automatic",
+    decimals=1,
+    several="P|Y,X",
+    rare=True,
+)
+
+COMMON: dict[str, tuple[Any, Parameter]] = {
+    "axes": (
+        Axes,
+        Parameter(
+            doc="""int or sequence of int, optional: The axes to solve, counted on the array as
+            given. By default the last two that are not channels; ``(-3, -2, -1)`` is a volume.
+            All others are a batch."""
+        ),
+    ),
+    "spacing": (
+        Spacing,
+        Parameter(
+            doc="""float or sequence of float, optional: The step along each solved axis. Only
+            the ratios matter: lengths are counted in pixels of the finest axis."""
+        ),
+    ),
+    "channel_axis": (
+        ChannelAxis,
+        Parameter(
+            default="auto",
+            doc="""int, "auto" or None: The axis that holds channels. "auto" takes a last axis of
+            length 3 or 4, in an array of three or more axes, for RGB or RGBA.""",
+        ),
+    ),
+    "dtype": (
+        DTypeLike | None,
+        Parameter(
+            doc="""dtype, optional: The result's; by default the input's. Integers are rounded and
+            saturated, floats are not clipped, and nothing is rescaled."""
+        ),
+    ),
+    "device": (
+        Device,
+        Parameter(
+            doc="""str or torch.device, optional: Where to compute. By default a tensor's own
+            device, and for other arrays the best there is."""
+        ),
+    ),
+    "progress": (
+        Progress,
+        Parameter(
+            doc="""callable, optional: Called as ``progress(done, total)``. An exception raised in
+            it cancels the work."""
+        ),
+    ),
+}
+"""The keywords that make a `Job`, with their types. Any declared function may take them."""

@@ -1,0 +1,30 @@
+"""Telling the axis of a stack from the axes of its planes."""
+
+from typing import Any
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.kinds import Array, as_array
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
+
+
+def split_axes(
+    stack: Array, axis: Any, axes: Axes, channel_axis: ChannelAxis
+) -> tuple[int, tuple[int, ...]]:
+    """Read the arguments ``axis`` and ``axes``: the stack's axis, and those of a plane."""
+    shape = as_array("stack", stack).shape
+    layout = Layout.of("stack", shape, axes, channel_axis)
+    number = checks.whole("axis", axis)
+    free = [a for a in range(len(shape)) if a != layout.channel]
+    if not -len(shape) <= number < len(shape) or number % len(shape) not in free:
+        raise ValueError(
+            f"axis is {number}, but stack has shape {tuple(shape)}; it must be one of {free}, "
+            "the axes that do not hold channels"
+        )
+    number %= len(shape)
+    solved = tuple(a for a in free if a != number)[-2:] if axes is None else layout.solved
+    if not solved or number in solved:
+        raise ValueError(
+            f"axis is {axis}, axes is {axes!r} and stack has shape {tuple(shape)}; "
+            "the planes need axes of their own, apart from the one that flickers"
+        )
+    return number, solved
