@@ -6,7 +6,8 @@ import pytest
 import tifffile
 import zarr
 
-from napari_gfc.files import memory, tiff_planes
+from napari_gfc.files import memory
+from napari_gfc.files.tiff import planes as tiff_planes
 
 pytestmark = pytest.mark.usefixtures("images")
 

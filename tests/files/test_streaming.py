@@ -9,7 +9,8 @@ import tifffile
 import zarr
 from numpy.testing import assert_array_equal
 
-from napari_gfc.files import FileError, Picture, read_image, tiff_planes, write_image
+from napari_gfc.files import FileError, Picture, read_image, write_image
+from napari_gfc.files.tiff import planes as tiff_planes
 
 STACK = np.random.default_rng(0).integers(0, 2**16, (5, 80, 48), dtype="uint16")
 LAYOUTS = [

@@ -57,15 +57,15 @@ def whole_or_nothing(path: str | os.PathLike[str], *, overwrite: bool = False) -
     with _writing(path):
         # The name is cut so that a long one still fits. Absolute, for workers that start elsewhere.
         prefix = f".{path.name[:40]}."
-        workshop = Path(tempfile.mkdtemp(".partial", prefix, path.parent)).absolute()
+        staging = Path(tempfile.mkdtemp(".partial", prefix, path.parent)).absolute()
         try:
-            yield workshop / "new"
-            _flush(workshop / "new")
+            yield staging / "new"
+            _flush(staging / "new")
             # Writing can take hours, in which someone else may have taken the name.
             check_destination(path, overwrite=overwrite)
-            _move_in(workshop / "new", path, aside=workshop / "old")
+            _rename(staging / "new", path, aside=staging / "old")
         finally:
-            shutil.rmtree(workshop, ignore_errors=True)
+            shutil.rmtree(staging, ignore_errors=True)
 
 
 def _flush(path: Path) -> None:
@@ -75,7 +75,7 @@ def _flush(path: Path) -> None:
             os.fsync(file.fileno())
 
 
-def _move_in(new: Path, path: Path, *, aside: Path) -> None:
+def _rename(new: Path, path: Path, *, aside: Path) -> None:
     """Rename `new` to `path`. Only a file replaces a file in one step; else the old steps aside."""
     if not os.path.lexists(path) or not (new.is_dir() or path.is_dir()):
         new.replace(path)

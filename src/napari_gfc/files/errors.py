@@ -1,9 +1,13 @@
-"""The one error of the file layer, and the translation of everything else into it."""
+"""`FileError`, and the translation of what libraries raise or log into it."""
 
 import errno
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_captured: ContextVar[list[logging.LogRecord] | None] = ContextVar("captured", default=None)
 
 
 class FileError(ValueError):
@@ -21,7 +25,7 @@ def describe(error: BaseException) -> str:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Blame `path` for whatever a decoder raises: on damaged bytes they raise nearly anything."""
+    """Turn any exception into a `FileError` about `path`: decoders raise all kinds on bad data."""
     try:
         yield
     except FileError:
@@ -32,3 +36,26 @@ def reading(path: Path) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno:
             raise FileError(f"{path}: cannot be read: {describe(error)}") from error
         raise FileError(f"{path}: is truncated or damaged ({describe(error)})") from error
+
+
+@contextmanager
+def captured_warnings(library: str) -> Iterator[list[logging.LogRecord]]:
+    """Collect the warnings that `library` logs in this thread, instead of printing them.
+
+    tifffile only logs the damage that it works around, so its log has to be checked.
+    """
+    logging.getLogger(library).addFilter(_capture)  # Adding it again changes nothing.
+    records: list[logging.LogRecord] = []
+    token = _captured.set(records)
+    try:
+        yield records
+    finally:
+        _captured.reset(token)
+
+
+def _capture(record: logging.LogRecord) -> bool:
+    records = _captured.get()
+    if records is None or record.levelno < logging.WARNING:
+        return True
+    records.append(record)
+    return False

@@ -4,10 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from PIL import ExifTags, Image
 
 from .errors import FileError
 from .memory import require_memory
-from .picture import Picture
+from .picture import Picture, plane_last
 
 USE_ANOTHER = "write .tif or .zarr instead"
 
@@ -31,12 +33,17 @@ def check_flat(
     raise FileError(f"{path}: {name} {problem}; {USE_ANOTHER}")
 
 
-def plane_last(axes: str) -> str:
-    """Order axes so that they end in YX or YXS, as the pixels of a plane lie in a file."""
-    return "".join(sorted(axes, key="YXS".find))
+def exif_orientation(exif: bytes | None) -> int:
+    """Find the orientation in an EXIF block. Viewers pass over a damaged block, and so do we."""
+    tags = Image.Exif()
+    try:
+        tags.load(exif or b"")
+        return int(tags.get(ExifTags.Base.Orientation, 1))
+    except Exception:
+        return 1
 
 
-def only_plane(picture: Picture) -> Any:
+def only_plane(picture: Picture) -> NDArray[Any]:
     """Give the picture's one plane as an encoder wants it: computed, contiguous and native."""
     data = picture.transposed(plane_last(picture.axes)).data
     shape = (picture.sizes["Y"], picture.sizes["X"], picture.samples)

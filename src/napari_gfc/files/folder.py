@@ -8,12 +8,13 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask import delayed
 
 from .errors import FileError, reading
 from .memory import READ_LAZILY, require_memory
-from .picture import Picture, name_unknown_axes
+from .picture import Picture, Pixels, name_unknown_axes
 from .series import natural_key
-from .tiff_reader import is_tiff, ome_members
+from .tiff.reading import is_tiff, ome_members
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -33,14 +34,10 @@ def read_folder(path: Path, read_file: Callable[..., Picture], *, lazy: bool) ->
 
     shape, dtype = first.data.shape, first.data.dtype
     read_plane = partial(_read_plane, read_file, files[0].name, shape, dtype)
-    data: Any
+    data: Pixels
     if lazy:
-        names = da.from_array(np.array([str(file) for file in files]), chunks=1)
-        data = names.map_blocks(
-            partial(_read_block, read_plane),
-            chunks=(1, *shape),
-            new_axis=range(1, len(shape) + 1),
-            meta=np.empty((0,) * (len(shape) + 1), dtype),
+        data = da.stack(
+            [da.from_delayed(delayed(read_plane)(file), shape, dtype) for file in files]
         )
     else:
         what = f"{path}: reading {len(files)} files of {shape} {dtype}"
@@ -71,7 +68,7 @@ def _is_one_ome_tiff(path: Path, files: list[Path]) -> bool:
 
 def _read_plane(
     read_file: Callable[..., Picture], first: str, shape: tuple[int, ...], dtype: Any, file: Path
-) -> Any:
+) -> Pixels:
     data = read_file(file, lazy=False).data
     if (data.shape, data.dtype) != (shape, dtype):
         raise FileError(
@@ -79,7 +76,3 @@ def _read_plane(
             "the images of a folder must match"
         )
     return data
-
-
-def _read_block(read_plane: Callable[[Path], Any], names: Any) -> Any:
-    return read_plane(Path(names.item()))[None]

@@ -8,11 +8,10 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from .errors import FileError
-from .flat import check_flat, only_plane, plane_last
+from .flat import check_flat, exif_orientation, only_plane
 from .memory import CONVERT_FIRST, format_size, require_memory
 from .notes import apply_notes, make_notes, parse_note, to_text
-from .orientation import exif_orientation, upright
-from .picture import Picture
+from .picture import Picture, plane_last
 from .units import resolution, steps_from_resolution
 
 QUALITY = 95
@@ -34,7 +33,7 @@ def read_jpeg(path: Path) -> Picture:
     picture = Picture(data, "YXS"[: data.ndim], icc_profile=profile)
     x, y = map(float, info.get("dpi", (1, 1)))
     picture = picture.with_steps(steps_from_resolution(x, y, "inch"))
-    picture = upright(picture, exif_orientation(info.get("exif")))
+    picture = picture.upright(exif_orientation(info.get("exif")))
     return apply_notes(picture, parse_note(info.get("comment")) or {})
 
 

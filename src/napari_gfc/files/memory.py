@@ -13,7 +13,7 @@ CONVERT_FIRST = "this format is only read whole, so convert it to TIFF or Zarr a
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(n_bytes: int, what: str, way_out: str) -> None:
+def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse to go on unless `n_bytes` of memory are available.
 
     Parameters
@@ -22,18 +22,18 @@ def require_memory(n_bytes: int, what: str, way_out: str) -> None:
         The memory needed beyond what the process holds.
     what : str
         The subject of the message, such as ``"stack.tif: reading it"``.
-    way_out : str
+    advice : str
         What the user can do instead, such as ``"pass --lazy"``.
 
     Raises
     ------
     FileError
-        "`what` needs 12.0 GB of memory but the limit is the 3.1 GB available; `way_out`".
+        "`what` needs 12.0 GB of memory but the limit is the 3.1 GB available; `advice`".
     """
     if n_bytes > (limit := available_memory()):
         raise FileError(
             f"{what} needs {format_size(n_bytes)} of memory but the limit is the "
-            f"{format_size(limit)} available; {way_out}"
+            f"{format_size(limit)} available; {advice}"
         )
 
 
@@ -49,7 +49,7 @@ def available_memory() -> int:
     return max(available, 0)
 
 
-def format_size(n_bytes: int) -> str:
+def format_size(n_bytes: float) -> str:
     """Write a number of bytes in decimal units."""
     for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if n_bytes >= size:

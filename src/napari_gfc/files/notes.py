@@ -34,12 +34,17 @@ def to_text(value: Any) -> str:
     return json.dumps(value, allow_nan=False, separators=(",", ":")).replace("=", r"\u003d")
 
 
+def notes_as_text(picture: Picture, stored_axes: str) -> dict[str, str]:
+    """Give the notes of `make_notes`, each as one line of JSON."""
+    return {key: to_text(note) for key, note in make_notes(picture, stored_axes).items()}
+
+
 def apply_notes(picture: Picture, notes: Mapping[Any, Any]) -> Picture:
     """Complete a picture from the notes found in its file, as JSON text or already parsed."""
     picture = replace(picture, recipe=parse_note(notes.get(RECIPE)))
     # Other programs copy notes along while they crop and convert. The pixels are still good.
     with suppress(KeyError, TypeError, ValueError):
-        return _lay_out(picture, parse_note(notes.get(LAYOUT)) or {})
+        return _apply_layout(picture, parse_note(notes.get(LAYOUT)) or {})
     return picture
 
 
@@ -51,7 +56,7 @@ def parse_note(note: Any) -> dict[str, Any] | None:
     return note if isinstance(note, dict) else None
 
 
-def _lay_out(picture: Picture, layout: dict[str, Any]) -> Picture:
+def _apply_layout(picture: Picture, layout: dict[str, Any]) -> Picture:
     axes, stored_axes = layout["axes"], layout["stored_axes"]
     sizes = dict(zip(axes, layout["shape"], strict=True))
     if any(sizes[letter] != picture.sizes.get(letter, 1) for letter in "YX"):

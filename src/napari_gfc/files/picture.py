@@ -1,8 +1,19 @@
 """An image together with what its file says about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+Pixels: TypeAlias = NDArray[Any] | da.Array
+Steps: TypeAlias = Mapping[str, tuple[float, str | None]]
+"""The step along each axis and its unit, by the axis's letter."""
+
+# After rows and columns are exchanged, for EXIF orientations 5 to 8, these axes are reversed.
+_REVERSED = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,7 @@ class Picture:
         The colour profile. It is carried along, never applied.
     """
 
-    data: Any
+    data: Pixels
     axes: str = ""
     scale: tuple[float, ...] = ()
     units: tuple[str | None, ...] = ()
@@ -70,11 +81,16 @@ class Picture:
         index = self.axes.find(letter)
         return (1.0, None) if index < 0 else (float(self.scale[index]), self.units[index])
 
-    def with_steps(self, steps: Mapping[str, tuple[float, str | None]]) -> Self:
+    def with_steps(self, steps: Steps) -> Self:
         """Set the step and unit of the axes named. Files write 0 for a step they do not know."""
         known = {letter: step for letter, step in steps.items() if 0 < abs(step[0]) < float("inf")}
         scale, units = zip(*(known.get(a, self.step(a)) for a in self.axes), strict=True)
         return replace(self, scale=scale, units=units)
+
+    def with_channel_names(self, names: Sequence[str]) -> Self:
+        """Name the channels, if there is a name for each."""
+        fit = any(names) and len(names) == self.sizes.get("C")
+        return replace(self, channel_names=tuple(names)) if fit else self
 
     def transposed(self, axes: str) -> Self:
         """Put the axes in another order."""
@@ -87,6 +103,21 @@ class Picture:
             units=tuple(self.units[i] for i in order),
             origin=tuple(self.origin[i] for i in order),
         )
+
+    def upright(self, orientation: int) -> Self:
+        """Apply an EXIF or TIFF orientation, of 1 to 8, to the pixels and their size."""
+        picture = self
+        if orientation in (5, 6, 7, 8):
+            exchanged = self.axes.translate(str.maketrans("YX", "XY"))
+            picture = replace(self.transposed(exchanged), axes=self.axes)
+        for letter in _REVERSED.get(orientation, ""):
+            picture = replace(picture, data=np.flip(picture.data, self.axes.index(letter)))
+        return picture
+
+
+def plane_last(axes: str) -> str:
+    """Order axes so that they end in YX or YXS, as the pixels of a plane lie in a file."""
+    return "".join(sorted(axes, key="YXS".find))
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:

@@ -7,13 +7,11 @@ from pathlib import Path
 import imagecodecs
 from PIL.PngImagePlugin import PngImageFile, putchunk
 
-from .complaints import complaints
-from .errors import FileError
-from .flat import check_flat, only_plane, plane_last
+from .errors import FileError, captured_warnings
+from .flat import check_flat, exif_orientation, only_plane
 from .memory import CONVERT_FIRST, require_memory
-from .notes import apply_notes, make_notes, to_text
-from .orientation import exif_orientation, upright
-from .picture import Picture
+from .notes import apply_notes, notes_as_text
+from .picture import Picture, plane_last
 from .units import resolution, steps_from_resolution
 
 HEADER_BYTES = 33  # The signature and the IHDR chunk, which must come first.
@@ -34,14 +32,14 @@ def read_png(path: Path) -> Picture:
         needed = width * height * samples * max(bits // 8, 1) + path.stat().st_size
         require_memory(needed, f"{path}: reading {height}×{width} pixels", CONVERT_FIRST)
         header.verify()
-    with complaints("imagecodecs"):
+    with captured_warnings("imagecodecs"):
         data = imagecodecs.png_decode(path.read_bytes())
 
     alpha = data.shape[2:] in ((2,), (4,))
     picture = Picture(data, "YXS"[: data.ndim], alpha=alpha, icc_profile=info.get("icc_profile"))
     x, y = info.get("dpi") or info.get("aspect", (1, 1))
     picture = picture.with_steps(steps_from_resolution(x, y, "inch" if "dpi" in info else None))
-    return apply_notes(upright(picture, exif_orientation(info.get("exif"))), info)
+    return apply_notes(picture.upright(exif_orientation(info.get("exif"))), info)
 
 
 def check_png(path: Path, picture: Picture) -> None:
@@ -58,6 +56,6 @@ def write_png(path: Path, picture: Picture) -> None:
             putchunk(file, b"iCCP", b"ICC profile\0\0", zlib.compress(picture.icc_profile))
         if per_meter := resolution(picture, "meter", most=2**31 - 1):
             putchunk(file, b"pHYs", struct.pack(">IIB", *map(round, per_meter), 1))
-        for key, note in make_notes(picture, plane_last(picture.axes)).items():
-            putchunk(file, b"tEXt", f"{key}\0{to_text(note)}".encode("ascii"))
+        for key, note in notes_as_text(picture, plane_last(picture.axes)).items():
+            putchunk(file, b"tEXt", f"{key}\0{note}".encode("ascii"))
         file.write(encoded[HEADER_BYTES:])

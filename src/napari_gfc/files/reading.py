@@ -8,11 +8,11 @@ from .atomic import is_zarr_store
 from .errors import FileError, reading
 from .folder import read_folder
 from .jpeg import read_jpeg
+from .ome_zarr.reading import read_zarr
 from .picture import Picture
 from .png import read_png
 from .series import choose_series
-from .tiff_reader import is_tiff, read_tiff
-from .zarr_reader import read_zarr
+from .tiff.reading import is_tiff, read_tiff
 
 SIGNATURES = {b"\x89PNG": read_png, b"\xff\xd8\xff": read_jpeg}
 

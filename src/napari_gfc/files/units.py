@@ -1,6 +1,6 @@
 """Units under their several spellings, and pixel size as a printer's resolution."""
 
-from .picture import Picture
+from .picture import Picture, Steps
 
 # Full names, which OME-Zarr and napari share, and the symbols of OME-TIFF.
 SYMBOLS = {
@@ -51,17 +51,11 @@ def unit_name(unit: str | None) -> str | None:
     return None if unit in ("", "pixel", "pixels", "px") else NAMES.get(unit, unit)
 
 
-def steps_from_resolution(
-    x: float, y: float, per: str | None
-) -> dict[str, tuple[float, str | None]]:
+def steps_from_resolution(x: float, y: float, per: str | None) -> Steps:
     """Turn pixels `per` unit into steps. Without a real unit only the aspect ratio is kept."""
     if not (x > 0 and y > 0):
         return {}
-    if (
-        per is None
-        or x == 1
-        or round(x * MICROMETERS["inch"] / MICROMETERS[per], 1) in PLACEHOLDER_DPI
-    ):
+    if not per or x == 1 or round(x * 25400 / MICROMETERS[per], 1) in PLACEHOLDER_DPI:
         return {"Y": (x / y, None)}
     return {"Y": (MICROMETERS[per] / y, "micrometer"), "X": (MICROMETERS[per] / x, "micrometer")}
 

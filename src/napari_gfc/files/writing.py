@@ -7,19 +7,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .atomic import check_destination, whole_or_nothing
-from .computing import PROGRESS, Progress
 from .errors import FileError, describe
 from .jpeg import check_jpeg, write_jpeg
 from .memory import format_size
 from .notes import MAX_RECIPE_BYTES, to_text
+from .ome_zarr.writing import check_zarr, write_zarr
 from .picture import Picture
 from .png import check_png, write_png
-from .tiff_writer import check_ome_tiff, check_tiff, write_ome_tiff, write_tiff
-from .zarr_writer import check_zarr, write_zarr
+from .streaming import PROGRESS, Progress
+from .tiff.writing import check_ome_tiff, check_tiff, write_ome_tiff, write_tiff
 
 
 class Format(NamedTuple):
-    """How a format is named, asked and written."""
+    """A format that can be written: its suffixes, its check of a picture, and its writer."""
 
     suffixes: tuple[str, ...]
     check: Callable[[Path, Picture], None]
@@ -62,12 +62,12 @@ def write_image(
         If `check_writable` refuses, or the disk does.
     """
     check_writable(path, picture, overwrite=overwrite)
-    listening = PROGRESS.set(progress)
+    token = PROGRESS.set(progress)
     try:
         with whole_or_nothing(path, overwrite=overwrite) as temporary:
             _format(Path(path)).write(temporary, picture)
     finally:
-        PROGRESS.reset(listening)
+        PROGRESS.reset(token)
 
 
 def check_writable(
@@ -77,8 +77,12 @@ def check_writable(
 
     Parameters
     ----------
-    path, picture, overwrite
-        As for `write_image`. Of the data, only the shape and dtype count.
+    path : path-like
+        Where the picture is to be written. Its suffix names the format.
+    picture : Picture
+        Of its data, only the shape and dtype count.
+    overwrite : bool
+        Whether an existing file or Zarr store may be replaced.
 
     Raises
     ------

@@ -9,11 +9,11 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from .computing import store
-from .errors import FileError
-from .notes import make_notes
-from .picture import Picture
-from .units import unit_name
+from ..errors import FileError
+from ..notes import make_notes
+from ..picture import Picture
+from ..streaming import store
+from ..units import unit_name
 
 TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 RGB = (("red", "FF0000"), ("green", "00FF00"), ("blue", "0000FF"), ("alpha", "FFFFFF"))
@@ -34,8 +34,7 @@ def write_zarr(path: Path, picture: Picture) -> None:
     sizes = picture.sizes | {"C": picture.sizes.get("C", 1) * picture.samples}
     data = data.reshape([sizes[letter] for letter in axes])
 
-    lazy = isinstance(data, da.Array)
-    blocks = data.chunksize if lazy else data.shape
+    blocks = data.chunksize if isinstance(data, da.Array) else data.shape
     sides = [_side(block, size) for block, size in zip(blocks[-2:], data.shape[-2:], strict=True)]
     array = zarr.create_array(
         path / "0",
@@ -46,9 +45,9 @@ def write_zarr(path: Path, picture: Picture) -> None:
         dimension_names=list(axes.lower()),
         zarr_format=3,
     )
-    if lazy:
+    if isinstance(data, da.Array):
         # Even blocks are whole numbers of chunks, so no two tasks share one and none needs a lock.
-        store(data.rechunk(blocks), _WhileWanted(path, array))
+        store(data.rechunk(blocks), _StoreTarget(path, array))
     else:
         array[...] = data
     # Last, so that what a killed writer leaves is no OME-Zarr.
@@ -100,7 +99,7 @@ def _channels(picture: Picture) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class _WhileWanted:
+class _StoreTarget:
     """A target for tasks, which can outlive a failure and must not rebuild the removed store."""
 
     path: Path

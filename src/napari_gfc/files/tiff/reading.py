@@ -9,21 +9,21 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from tifffile import PHOTOMETRIC, TiffFile
+from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
-from .complaints import complaints
-from .errors import FileError
-from .memory import READ_LAZILY, require_memory
-from .notes import apply_notes
-from .orientation import upright
-from .picture import Picture
-from .series import choose_series
-from .tiff_colour import as_shown
-from .tiff_metadata import calibrated
-from .tiff_planes import lazy_planes
+from ..errors import FileError, captured_warnings
+from ..memory import READ_LAZILY, require_memory
+from ..notes import apply_notes
+from ..picture import Picture
+from ..series import choose_series
+from ..units import steps_from_resolution
+from . import imagej, ome
+from .colour import as_shown
+from .planes import lazy_planes
 
 # tifffile only warns of these, and carries on with zeros or with fewer planes.
 LOST_PIXELS = re.compile("is missing|failed to (read|reshape)|corrupted file|to first page")
+RESOLUTION_UNITS = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "centimeter"}
 HARMLESS = re.compile("invalid data type|read_(micromanager_metadata|uic_tag)")
 
 
@@ -35,7 +35,7 @@ def is_tiff(path: Path) -> bool:
 
 def read_tiff(path: Path, *, lazy: bool, series: int | None) -> Picture:
     """Read one series of a TIFF at full resolution."""
-    with complaints("tifffile") as logged, _open(path) as tiff:
+    with captured_warnings("tifffile") as logged, _open(path) as tiff:
         found = tiff.series
         _check_log(path, logged)
         full_size = [i for i, each in enumerate(found) if not each.keyframe.is_reduced]
@@ -50,13 +50,13 @@ def read_tiff(path: Path, *, lazy: bool, series: int | None) -> Picture:
             require_memory(needed, f"{path}: reading {chosen.shape} {chosen.dtype}", READ_LAZILY)
         data = lazy_planes(chosen) if lazy else chosen.asarray()
         _check_log(path, logged)
-        picture, notes = calibrated(as_shown(path, data, chosen), tiff, found.index(chosen))
-        return apply_notes(upright(picture, chosen.keyframe.tags.valueof("Orientation", 1)), notes)
+        picture, notes = _with_metadata(as_shown(path, data, chosen), tiff, found.index(chosen))
+        return apply_notes(picture.upright(chosen.keyframe.tags.valueof("Orientation", 1)), notes)
 
 
 def ome_members(path: Path) -> set[str]:
     """Name the files over which the OME-TIFF that `path` belongs to is spread."""
-    with complaints("tifffile"), _open(path) as tiff:
+    with captured_warnings("tifffile"), _open(path) as tiff:
         if not tiff.ome_metadata:
             return set()
         links = ElementTree.fromstring(tiff.ome_metadata).iterfind(".//{*}UUID[@FileName]")
@@ -82,6 +82,25 @@ def _open(path: Path) -> Iterator[TiffFile]:
         tiff = TiffFile(master, is_mmstack=False)
     with tiff:
         yield tiff
+
+
+def _with_metadata(picture: Picture, tiff: Any, index: int) -> tuple[Picture, dict[str, Any]]:
+    """Give the picture of series `index` with what its file says of it, and the file's notes."""
+    series = tiff.series[index]
+    if series.kind == "ome":
+        return ome.with_metadata(picture, ElementTree.fromstring(tiff.ome_metadata), index)
+    page = series.keyframe
+    x, y = (_ratio(page.tags.valueof(f"{letter}Resolution", (1, 1))) for letter in "XY")
+    picture = picture.with_steps(
+        steps_from_resolution(x, y, RESOLUTION_UNITS.get(page.resolutionunit))
+    )
+    if tiff.is_imagej:
+        return imagej.with_metadata(picture, tiff.imagej_metadata, x, y), tiff.imagej_metadata
+    return picture, tiff.shaped_metadata[index] if series.kind == "shaped" else {}
+
+
+def _ratio(fraction: tuple[int, int]) -> float:
+    return fraction[0] / fraction[1] if fraction[1] else 0.0
 
 
 def _check_log(path: Path, logged: list[logging.LogRecord]) -> None:
@@ -111,7 +130,7 @@ def _check_complete(path: Path, series: Any) -> None:
             raise FileError(f"{path}: is truncated: {file.name} has {file.size} bytes of {end}")
 
 
-def _copies(page: Any) -> int:
+def _copies(page: TiffPage) -> int:
     """Count how many times its stored size an image takes while its colours are worked out."""
     plain = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
     return 1 if plain and page.bitspersample in (8, 16, 32, 64) else 4

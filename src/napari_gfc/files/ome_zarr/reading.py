@@ -8,12 +8,12 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .atomic import is_zarr_store
-from .errors import FileError, reading
-from .notes import apply_notes
-from .picture import Picture, guess_axes, name_unknown_axes
-from .series import choose_series, natural_key
-from .units import unit_name
+from ..atomic import is_zarr_store
+from ..errors import FileError, reading
+from ..notes import apply_notes
+from ..picture import Picture, guess_axes, name_unknown_axes
+from ..series import choose_series, natural_key
+from ..units import unit_name
 
 LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
 
@@ -41,12 +41,9 @@ def read_zarr(path: Path, *, series: int | None) -> Picture:
             scale = scale * transform.get("scale", 1)
             origin = origin * transform.get("scale", 1) + transform.get("translation", 0)
     labels = [each.get("label", "") for each in _ome(node).get("omero", {}).get("channels", [])]
-    if any(labels) and len(labels) == stored.sizes.get("C"):
-        stored = replace(stored, channel_names=tuple(labels))
-
-    picture = apply_notes(stored, attributes)
+    picture = apply_notes(stored.with_channel_names(labels), attributes)
     if "S" in picture.axes:  # Stored apart as channels, the samples of a pixel belong together.
-        picture = replace(picture, data=picture.data.rechunk({-1: -1}))
+        picture = replace(picture, data=da.rechunk(picture.data, {-1: -1}))
     # The store's own calibration outranks our notes: people correct it in place.
     units = [unit_name(axis.get("unit")) for axis in axes]
     steps = {a: (float(scale[i]), units[i]) for i, a in enumerate(stored.axes) if a != "C"}

@@ -7,13 +7,17 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import tifffile
+from numpy.typing import NDArray
 
-from .computing import store
-from .errors import FileError
-from .picture import Picture
-from .tiff_dialects import fits_imagej, imagej_options, ome_options, plain_options
+from ..errors import FileError
+from ..notes import make_notes
+from ..picture import Picture, plane_last
+from ..streaming import store
+from ..units import resolution
+from . import imagej, ome
 
 OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
+LARGEST_CLASSIC_BYTES = 2**32 - 2**26  # Offsets have 32 bits, and the headers need room too.
 
 
 def check_tiff(path: Path, picture: Picture) -> None:
@@ -36,13 +40,31 @@ def check_ome_tiff(path: Path, picture: Picture) -> None:
 
 def write_tiff(path: Path, picture: Picture) -> None:
     """Write an ImageJ hyperstack where ImageJ has the type, and otherwise a plain TIFF."""
-    describe = imagej_options if fits_imagej(picture) else plain_options
-    _write(path, picture, describe(picture))
+    hyperstack = imagej.can_hold(picture) and not _is_big(picture)
+    _write(path, picture, imagej.options(picture) if hyperstack else _plain_options(picture))
 
 
 def write_ome_tiff(path: Path, picture: Picture) -> None:
     """Write an OME-TIFF of one file."""
-    _write(path, picture, ome_options(picture))
+    _write(path, picture, _plain_options(picture) | ome.options(picture))
+
+
+def _plain_options(picture: Picture) -> dict[str, Any]:
+    """Give the options that write a TIFF described in JSON, which holds any type and axes."""
+    axes = plane_last(picture.axes)
+    per_centimeter = resolution(picture, "centimeter", most=imagej.LARGEST_RATIONAL)
+    return {
+        "ome": False,
+        "bigtiff": _is_big(picture),
+        "metadata": {"axes": axes, **make_notes(picture, axes)},
+        "resolution": per_centimeter,
+        "resolutionunit": "centimeter" if per_centimeter else None,
+    }
+
+
+def _is_big(picture: Picture) -> bool:
+    planes = picture.data.size // (picture.sizes["Y"] * picture.sizes["X"])
+    return picture.data.nbytes + 256 * planes > LARGEST_CLASSIC_BYTES
 
 
 def _write(path: Path, picture: Picture, options: dict[str, Any]) -> None:
@@ -66,7 +88,7 @@ def _write(path: Path, picture: Picture, options: dict[str, Any]) -> None:
     )
     assert placed is not None
     y = axes.index("Y")
-    pixels = _Pixels(path, placed[0], data.shape, dtype, y)
+    pixels = _RawPixels(path, placed[0], data.shape, dtype, y)
     if not isinstance(data, da.Array):
         pixels[(slice(0, None),) * data.ndim] = data
         return
@@ -77,7 +99,7 @@ def _write(path: Path, picture: Picture, options: dict[str, Any]) -> None:
 
 
 @dataclass(frozen=True)
-class _Pixels:
+class _RawPixels:
     """The pixels of a TIFF as a target for blocks of whole rows, from any thread or process.
 
     A memory map would do the same, but meets a full disk with a bus error.
@@ -86,10 +108,10 @@ class _Pixels:
     path: Path
     offset: int
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype[Any]
     y_axis: int
 
-    def __setitem__(self, region: tuple[slice, ...], block: Any) -> None:
+    def __setitem__(self, region: tuple[slice, ...], block: NDArray[Any]) -> None:
         corner = np.array([each.start for each in region])
         with self.path.open("rb+") as file:
             for plane in np.ndindex(block.shape[: self.y_axis]):

@@ -10,8 +10,7 @@ import zarr
 from dask.base import tokenize
 from tifffile import TiffFile, TiffPage
 
-from .complaints import complaints
-from .errors import reading
+from ..errors import captured_warnings, reading
 
 LARGEST_CHUNK_BYTES = 2**28
 
@@ -66,7 +65,7 @@ class _Band:
             if self.raw_dtype is not None:
                 plane = np.memmap(self.path, self.raw_dtype, "r", self.offset, self.shape)
                 return np.array(plane[region], self.raw_dtype.newbyteorder("="))[None]
-            with complaints("tifffile"), TiffFile(self.path) as tiff:
+            with captured_warnings("tifffile"), TiffFile(self.path) as tiff:
                 # Going straight to the header saves walking past every page before it.
                 tiff.filehandle.seek(self.offset)
                 page = TiffPage(tiff, index=0)

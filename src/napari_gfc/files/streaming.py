@@ -16,7 +16,7 @@ Progress = Callable[[int, int], object] | None
 _FAILED = ("error", "cancelled")
 
 PROGRESS: ContextVar[Progress] = ContextVar("progress", default=None)
-"""Who hears of the write that is under way, whichever format's writer does it."""
+"""The progress callback of the write that is under way."""
 
 
 def store(data: da.Array, target: Any) -> None:
@@ -32,7 +32,7 @@ def store(data: da.Array, target: Any) -> None:
             done = len(state["finished"])
             progress(done, done + sum(len(state[name]) for name in ("ready", "waiting", "running")))
 
-        # Given to this call alone: a global callback would hear, and cancel, napari's reads too.
+        # Given to this call alone: a global callback would count, and cancel, napari's reads too.
         dask.compute(writes, callbacks=[(None, None, None, after_task, None)])
     else:
         _on_cluster(client, writes, progress)

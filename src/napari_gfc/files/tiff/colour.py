@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from .errors import FileError
-from .picture import Picture, name_unknown_axes
+from ..errors import FileError
+from ..picture import Picture, name_unknown_axes
 
 ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # Their decoder turns YCbCr into RGB.
@@ -28,9 +28,9 @@ def as_shown(path: Path, data: Any, series: Any) -> Picture:
 
     colours = data[..., :-1] if alpha else data
     shown = _colours(path, colours, page)
-    opacity: Any = _widened(data[..., -1:], page) if alpha else None
+    opacity: Any = _full_range(data[..., -1:], page) if alpha else None
     if alpha and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
-        shown = _straightened(shown, opacity)
+        shown = _unpremultiplied(shown, opacity)
     if shown is not colours:
         data = np.concatenate([shown, opacity], axis=-1) if alpha else shown
 
@@ -48,11 +48,11 @@ def as_shown(path: Path, data: Any, series: Any) -> Picture:
 def _colours(path: Path, data: Any, page: Any) -> Any:
     match page.photometric:
         case PHOTOMETRIC.MINISBLACK | PHOTOMETRIC.RGB:
-            return _widened(data, page)
+            return _full_range(data, page)
         case PHOTOMETRIC.YCBCR if page.compression in JPEGS:
             return data
         case PHOTOMETRIC.MINISWHITE if data.dtype.kind in "bu":
-            data = _widened(data, page)
+            data = _full_range(data, page)
             return 2 ** max(page.bitspersample, 8) - 1 - data
         case PHOTOMETRIC.MINISWHITE:  # Signed and float data have no white to count down from.
             return data
@@ -66,7 +66,7 @@ def _colours(path: Path, data: Any, page: Any) -> Any:
     raise FileError(f"{path}: has colours in {name}, which is not supported; convert it to RGB")
 
 
-def _widened(data: Any, page: Any) -> Any:
+def _full_range(data: Any, page: Any) -> Any:
     """Stretch short samples over their type, so that white stays white. 12-bit grey is counts."""
     bits = page.bitspersample
     if bits in (1, 2, 4):
@@ -95,7 +95,7 @@ def _look_up(palette: Any, indices: Any) -> Any:
     return palette[indices[..., 0].astype(np.uint16)]
 
 
-def _straightened(colours: Any, alpha: Any) -> Any:
+def _unpremultiplied(colours: Any, alpha: Any) -> Any:
     """Undo premultiplication by alpha."""
     straight = colours / np.where(alpha > 0, alpha, 1).astype(np.float32)
     if colours.dtype.kind == "f":
