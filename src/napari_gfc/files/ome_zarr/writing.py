@@ -34,7 +34,7 @@ def write_zarr(path: Path, picture: Picture) -> None:
     sizes = picture.sizes | {"C": picture.sizes.get("C", 1) * picture.samples}
     data = data.reshape([sizes[letter] for letter in axes])
 
-    blocks = data.chunksize if isinstance(data, da.Array) else data.shape
+    blocks: tuple[Any, ...] = data.chunksize if isinstance(data, da.Array) else data.shape
     sides = [_side(block, size) for block, size in zip(blocks[-2:], data.shape[-2:], strict=True)]
     array = zarr.create_array(
         path / "0",
