@@ -12,7 +12,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.devices import Device, choose_device
 from napari_gfc.arrays.dtypes import is_floating, numpy_dtype
-from napari_gfc.arrays.kinds import Array, as_array, is_lazy, stacked, to_numpy
+from napari_gfc.arrays.kinds import Array, ArrayT, as_array, is_lazy, stacked, to_numpy
 from napari_gfc.arrays.layout import Axes, Layout, Spacing
 from napari_gfc.chunked import contrast
 from napari_gfc.chunked.local import local
@@ -24,7 +24,7 @@ from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.stencils import STENCILS, laplacian_of
 
 
-def gradient(image: Array, *, axes: Axes = None, spacing: Spacing = None) -> Array:
+def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> ArrayT:
     """Take forward differences. The last sample along each axis is 0.
 
     Parameters
@@ -59,7 +59,7 @@ def gradient(image: Array, *, axes: Axes = None, spacing: Spacing = None) -> Arr
     return _like(image, stacked([component(index) for index in range(len(steps))]))
 
 
-def divergence(field: Array, *, axes: Axes = None, spacing: Spacing = None) -> Array:
+def divergence(field: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> ArrayT:
     """Take the divergence: minus the adjoint of `gradient`.
 
     Parameters
@@ -67,14 +67,19 @@ def divergence(field: Array, *, axes: Axes = None, spacing: Spacing = None) -> A
     field : array
         ``(len(axes), *shape)``. The last sample of each component along its axis is not used.
     axes : int or sequence of int, optional
-        Counted on the image, not on the field.
+        The image's axes that the components belong to; by default its last two.
     spacing : float or sequence of float, optional
         The step along each of `axes`.
 
     Returns
     -------
     array
-        Of shape ``field.shape[1:]``.
+        Of shape ``field.shape[1:]``: float64 for float64, otherwise float32.
+
+    Examples
+    --------
+    >>> divergence(gradient(np.array([1.0, 4.0, 9.0])))
+    array([ 3.,  2., -5.])
     """
     field = as_array("field", field)
     layout = _field_layout(field, axes)
@@ -82,15 +87,18 @@ def divergence(field: Array, *, axes: Axes = None, spacing: Spacing = None) -> A
 
 
 def solve_laplacian(
-    laplacian: Array,
+    laplacian: ArrayT,
     *,
     axes: Axes = None,
     spacing: Spacing = None,
     boundary: str = "free",
     reach: float | None = None,
     device: Device = None,
-) -> Array:
+) -> ArrayT:
     """Solve ``Δu − u / reach² = laplacian`` with one Green's function convolution.
+
+    The Laplacian is transformed to the basis in which ``Δ`` is diagonal, divided by the
+    eigenvalues, and transformed back [1]_. The result is exact to rounding, and differentiable.
 
     Parameters
     ----------
@@ -107,12 +115,18 @@ def solve_laplacian(
         ``Δu = laplacian``; unless the boundary is "zero", the mean of `laplacian` is then
         left out and ``u`` has mean zero.
     device : str or torch.device, optional
-        By default a tensor's own; for other arrays CUDA, then MPS, then the CPU.
+        Where to solve. By default a tensor's own device; for other arrays a GPU if one works
+        and the array is large, and otherwise the CPU.
 
     Returns
     -------
     array
         ``u``: float64 for float64, otherwise float32.
+
+    References
+    ----------
+    .. [1] D. Beaini et al., "Fast and optimal Laplacian solver for gradient-domain image editing
+       using Green function convolution", 2019. :arxiv:`1902.00176`
 
     Examples
     --------
@@ -131,22 +145,25 @@ def solve_laplacian(
 
 
 def solve_gradient(
-    field: Array,
+    field: ArrayT,
     *,
     axes: Axes = None,
     spacing: Spacing = None,
     stencil: str = "forward",
     reach: float | None = None,
     device: Device = None,
-) -> Array:
+) -> ArrayT:
     """Find the image of mean zero whose gradient is nearest to a field.
+
+    The least-squares fit solves ``Δu = div(field)`` with a free boundary, which takes one Green's
+    function convolution [1]_. The gradient of an image gives that image back, less its mean.
 
     Parameters
     ----------
     field : array
         ``(len(axes), *shape)``, in values per unit of `spacing`.
     axes : int or sequence of int, optional
-        Counted on the image, not on the field.
+        The image's axes that the components belong to; by default its last two.
     spacing : float or sequence of float, optional
         The step along each of `axes`.
     stencil : {"forward", "sampled", "sobel"}
@@ -156,12 +173,18 @@ def solve_gradient(
     reach : float, optional
         Pull the image towards zero over this distance, in the units of `spacing`.
     device : str or torch.device, optional
-        As for `solve_laplacian`.
+        Where to solve. By default a tensor's own device; for other arrays a GPU if one works
+        and the array is large, and otherwise the CPU.
 
     Returns
     -------
     array
         Of shape ``field.shape[1:]``.
+
+    References
+    ----------
+    .. [1] D. Beaini et al., "Fast and optimal Laplacian solver for gradient-domain image editing
+       using Green function convolution", 2019. :arxiv:`1902.00176`
 
     Examples
     --------
@@ -178,8 +201,8 @@ def solve_gradient(
     )
 
 
-def match_contrast(image: Array, reference: Array, *, axes: Axes = None) -> Array:
-    """Give an image the mean and standard deviation of another (eq. 25).
+def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> ArrayT:
+    """Give an image the mean and standard deviation of another (eq. 25 of [1]_).
 
     Parameters
     ----------
@@ -192,6 +215,16 @@ def match_contrast(image: Array, reference: Array, *, axes: Axes = None) -> Arra
     -------
     array
         float64 if `image` is, otherwise float32.
+
+    References
+    ----------
+    .. [1] D. Beaini et al., "Fast and optimal Laplacian solver for gradient-domain image editing
+       using Green function convolution", 2019. :arxiv:`1902.00176`
+
+    Examples
+    --------
+    >>> match_contrast(np.array([0.0, 1.0]), np.array([30.0, 10.0]))
+    array([10., 30.])
     """
     image, reference = as_array("image", image), as_array("reference", reference)
     if tuple(reference.shape) != tuple(image.shape):

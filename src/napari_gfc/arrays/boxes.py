@@ -21,14 +21,14 @@ def bounding_box(mask: Array, ndim: int) -> Box | None:
         mask = to_numpy(mask.bool())
     axes = range(mask.ndim - ndim, mask.ndim)
     others = [tuple(other for other in range(mask.ndim) if other != axis) for axis in axes]
-    shadows = dask.compute(*(mask.any(axis=rest) for rest in others)) if is_lazy(mask) else None
+    projections = dask.compute(*(mask.any(axis=rest) for rest in others)) if is_lazy(mask) else None
     box = []
     for number, (axis, rest) in enumerate(zip(axes, others, strict=True)):
-        if shadows:
-            shadow = shadows[number]
+        if projections:
+            projection = projections[number]
         else:  # Each axis looks only within the ones before; any() is slow on integers.
-            shadow = mask.max(rest) if mask.dtype.kind == "u" else mask.any(rest)
-        (hits,) = np.nonzero(shadow)
+            projection = mask.max(rest) if mask.dtype.kind == "u" else mask.any(rest)
+        (hits,) = np.nonzero(projection)
         if not hits.size:
             return None
         box.append(slice(int(hits[0]), int(hits[-1]) + 1))
@@ -65,7 +65,7 @@ class Placed:
         return Placed(self.values[(..., *cut)], tuple(origin))
 
     def margins(self, shape: Sequence[int]) -> list[tuple[int, int]]:
-        """How much of an image of this shape is left bare before and after, on each axis."""
+        """How much of an image of this shape is uncovered before and after, on each axis."""
         sides = zip(self.origin, self.extent, shape, strict=True)
         return [(start, whole - start - length) for start, length, whole in sides]
 

@@ -34,7 +34,7 @@ def working_dtype(*dtypes: Any) -> torch.dtype:
 
 
 def result_dtype(dtype: Any, like: Array) -> Any:
-    """Check a ``dtype`` argument, and spell it as the library of `like` does."""
+    """Check a ``dtype`` argument, and give it as a dtype of the library of `like`."""
     if dtype is None:
         return like.dtype
     try:

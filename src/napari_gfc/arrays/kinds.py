@@ -1,4 +1,4 @@
-"""The three kinds of array, and the few things that they spell differently."""
+"""The three kinds of array, and the few operations whose names differ between them."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -51,7 +51,7 @@ def as_array(name: str, value: Any) -> Array:
     return array
 
 
-def to_numpy(array: Array) -> Any:
+def to_numpy(array: Array) -> NDArray[Any]:
     """Bring an array into host memory."""
     if isinstance(array, Tensor):
         array = array.detach().cpu()
@@ -59,7 +59,7 @@ def to_numpy(array: Array) -> Any:
     return np.asarray(array)
 
 
-def permuted(array: Array, order: Sequence[int]) -> Array:
+def permuted(array: ArrayT, order: Sequence[int]) -> ArrayT:
     """A view with its axes in another order."""
     return array.permute(*order) if isinstance(array, Tensor) else array.transpose(*order)
 

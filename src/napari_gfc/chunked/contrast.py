@@ -1,4 +1,9 @@
-"""Eq. 25: giving an image another's mean and standard deviation. Missing values are left out."""
+"""Giving an image another's mean and standard deviation. Missing values are left out.
+
+Eq. 25 of the paper is ``(image − mean) · wanted / deviation + wanted_mean``. For chunks with shares
+``w`` of the pixels, the mean is ``Σ w · mean`` and the variance ``Σ w · (deviation² + (mean − Σ w ·
+mean)²)``, so each chunk is read once.
+"""
 
 import math
 from typing import Any

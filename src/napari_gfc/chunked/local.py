@@ -12,6 +12,7 @@ from torch import Tensor
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.chunked.pieces import with_halos
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
@@ -66,21 +67,6 @@ def local_by_chunks(
 ) -> Array:
     """`local` for dask arrays. Each chunk is worked in strips unless told otherwise."""
     first = arrays[0]
-    lead = first.ndim - ndim
-    chunks = [
-        da.overlap.ensure_minimum_chunksize(min(halo, sum(sizes)), sizes) if axis >= lead else sizes
-        for axis, sizes in enumerate(first.chunks)
-    ]
-    depth = {axis: halo * (axis >= lead and len(sizes) > 1) for axis, sizes in enumerate(chunks)}
-
-    def with_halo(array: Array) -> Array:
-        same = [n == length for n, length in zip(array.shape, first.shape, strict=True)]
-        array = da.asarray(array).rechunk(
-            tuple(c if s else -1 for c, s in zip(chunks, same, strict=True))
-        )
-        widths = {axis: width * same[axis] for axis, width in depth.items()}
-        return da.overlap.overlap(array, widths, "none") if any(widths.values()) else array
-
     given = [array is not None for array in arrays]
     dtype = first.dtype
     working = torch.from_numpy(np.empty(0, dtype)).dtype
@@ -95,7 +81,7 @@ def local_by_chunks(
         )
         return result.numpy().astype(dtype, copy=False)
 
-    grown = [with_halo(array) for array in arrays if array is not None]
+    grown, _, depth = with_halos([array for array in arrays if array is not None], ndim, halo)
     sizes = ((channels,), *grown[0].chunks[1:]) if channels else grown[0].chunks
     result = map_tasks("local", on_blocks, *grown, chunks=sizes, dtype=dtype)
     return da.overlap.trim_internal(result, depth, "none") if any(depth.values()) else result

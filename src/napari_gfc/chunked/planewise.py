@@ -1,6 +1,7 @@
 """Running a procedure on each plane or volume of a batch, now or lazily."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,11 +13,11 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed, whole_box
-from napari_gfc.arrays.convert import to_tensor, write
+from napari_gfc.arrays.convert import copy_as, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, with_fallback
-from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
-from napari_gfc.chunked.graphs import by_planes, by_tiles
-from napari_gfc.chunked.tasks import fits_a_task
+from napari_gfc.arrays.dtypes import numpy_dtype
+from napari_gfc.arrays.kinds import Array, Box, is_lazy, padded, to_numpy
+from napari_gfc.chunked.tasks import chunk_limit, fits_a_task, map_tasks, piece_limit
 
 Progress = Callable[[int, int], object] | None
 
@@ -107,13 +108,81 @@ class Planewise:
         mask, others = mask and _as_lazy(mask), [_as_lazy(each) for each in companions]
         boxed = mask is not None and self.margin is not None  # Its solve needs the box at once.
         if boxed or fits_a_task(image, self.ndim + 1, self.working.itemsize):
-            return by_planes(self, image, dtype, channels, mask, others)
+            return self._by_planes(image, dtype, channels, mask, others)
         batch = image.shape[: -self.ndim - 1]
         planes = [
-            by_tiles(self, image[i], dtype, mask and mask.plane(i), [p.plane(i) for p in others])
+            self._by_tiles(image[i], dtype, mask and mask.plane(i), [p.plane(i) for p in others])
             for i in np.ndindex(batch)
         ]
         return da.stack(planes).reshape(*batch, *planes[0].shape)
+
+    def _by_planes(
+        self,
+        image: Array,
+        dtype: Any,
+        channels: int,
+        mask: Placed | None,
+        companions: Sequence[Placed],
+    ) -> Array:
+        """Each task gets whole planes, and treats them as it would in memory."""
+        lead = image.ndim - self.ndim - 1
+        plane_bytes = math.prod(image.shape[lead:]) * self.working.itemsize
+        batch_chunks = image.chunks[:lead]
+        if math.prod(image.chunksize[:lead]) * plane_bytes > chunk_limit():
+            batch_chunks = _split_batch(batch_chunks, max(chunk_limit() // plane_bytes, 1))
+
+        def whole_planes(array: Array) -> Array:
+            sizes = [c if n > 1 else (1,) for c, n in zip(batch_chunks, array.shape, strict=False)]
+            return array.rechunk((*sizes, *[-1] * (self.ndim + 1)))
+
+        placed = [*companions, mask] if mask else companions
+        origins, masked = [each.origin for each in placed], mask is not None
+
+        def task(block: Any, *blocks: Any, window: Any) -> Any:
+            shape = (*block.shape[:lead], channels, *block.shape[lead + 1 :])
+            out = copy_as(block, dtype) if masked else np.empty(shape, dtype)
+            others = list(itertools.starmap(Placed, zip(blocks, origins, strict=True)))
+            self.into(out, block, others.pop() if masked else None, others)
+            return out
+
+        arrays = [whole_planes(array) for array in (image, *(each.values for each in placed))]
+        chunks = (*batch_chunks, (channels,), *arrays[0].chunks[lead + 1 :])
+        return map_tasks("planes", task, *arrays, chunks=chunks, dtype=dtype)
+
+    def _by_tiles(
+        self, plane: Array, dtype: Any, mask: Placed | None, companions: Sequence[Placed]
+    ) -> Array:
+        """The procedure gets dask arrays, and so builds a graph over the tiles of one plane."""
+        working = numpy_dtype(self.working)
+        limit = piece_limit() * plane.itemsize // working.itemsize
+        plane = plane.rechunk((-1, *["auto"] * self.ndim), block_size_limit=limit)
+        tiles = (-1, *plane.chunks[1:])
+
+        def load(each: Placed, dtype: Any, fill: float) -> Array:
+            return padded(each.values.astype(dtype), each.margins(plane.shape[1:]), fill).rechunk(
+                tiles
+            )
+
+        others = [load(each, working, math.nan) for each in companions]
+        result = self.procedure(plane.astype(working), mask and load(mask, bool, False), *others)
+
+        def task(values: Any, before: Any = None, *, window: Any) -> Any:
+            out = np.empty(values.shape, dtype)
+            write(out, to_tensor(values, self.working), before)
+            return out
+
+        # Only wide values can have lost bits; for the others the input need not be held so long.
+        wide = self.keeps_values and plane.itemsize >= 8 and plane.dtype != working
+        return map_tasks("store", task, result.rechunk(tiles), *[plane] * wide, dtype=dtype)
+
+
+def _split_batch(chunks: Any, planes: int) -> Any:
+    """Split batch chunks so that none holds more than `planes` planes."""
+    most = [*[1] * (len(chunks) - 1), planes]
+    return tuple(
+        tuple(min(limit, size - start) for size in sizes for start in range(0, size, limit))
+        for sizes, limit in zip(chunks, most, strict=False)
+    )
 
 
 def _as_lazy(placed: Placed) -> Placed:

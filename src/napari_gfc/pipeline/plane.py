@@ -1,4 +1,10 @@
-"""One plane or volume on its way: gradient, edited gradient, divergence, Green's function."""
+"""One plane or volume, and the steps of an edit: gradient, divergence, Green's function.
+
+An edit asks for the field ``f`` in place of the gradient of the image ``u``. The nearest image is
+``u + d``, where the change ``d`` minimises ``|∇d − (f − ∇u)|² + d² / reach²``. That is
+``Δd − d / reach² = div(f − ∇u)``. `Plane.laplacian` makes the right side, `Plane.solve` finds
+``d``, and `Plane.changed` adds it. Under a mask, ``d`` is zero outside.
+"""
 
 import functools
 import math
@@ -30,7 +36,7 @@ Rule = Callable[..., Tensor]
 """``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
 
 Maker = Callable[[], Array]
-"""It makes a plane that only the Laplacian needs, so that the solve does not hold it."""
+"""A function that makes a plane which only the Laplacian needs, so the solve need not hold it."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Plane:
     """
 
     pixels: Array
-    """``(channels, *solved)``: the `values`, or unsigned counts that are still to become those."""
+    """``(channels, *solved)``: the `values`, or unsigned counts not yet converted to floats."""
     inside: Array | None
     """The mask, ``(1, *solved)``."""
     spacing: tuple[float, ...]
@@ -133,7 +139,7 @@ class Plane:
         return self.laplacian(rule, gains, *[scale] * (getattr(scale, "ndim", 0) > 0))
 
     def solve(self, laplacian: Array, reach: float | None = None, boundary: str = "free") -> Array:
-        """The change that has this Laplacian, and is zero outside the mask. It is used up."""
+        """The change that has this Laplacian and is zero outside the mask. Overwrites its input."""
         shape = tuple(laplacian.shape[1:])
         reach = reach and max(reach, _LEAST_REACH)
         equation = Equation(shape, self.spacing, boundary, reach)
@@ -172,11 +178,11 @@ class Plane:
         return match_contrast(self.changed(change), self.values, self.ndim, flat=flat)
 
     def restored(self, laplacian: Array, reach: float | None = None) -> Array:
-        """The values, changed so that their Laplacian gains this one. It is used up."""
+        """The values, changed so that their Laplacian gains `laplacian`, which is overwritten."""
         return self.changed(self.solve(laplacian, reach))
 
     def edited(
         self, rule: Rule, *companions: Array, halo: int = 0, reach: float | None = None
     ) -> Array:
-        """The whole way: the values whose gradient is nearest to what `rule` asks for."""
+        """All steps at once: the values whose gradient is nearest to what `rule` asks for."""
         return self.restored(self.laplacian(rule, *companions, halo=halo), reach)

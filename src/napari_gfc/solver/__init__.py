@@ -1,1 +1,6 @@
-"""The mathematics, on float tensors whose last axes are solved and whose others are a batch."""
+"""The mathematics, on float tensors whose last axes are solved and whose others are a batch.
+
+Start with `differences` (gradient and divergence), `equation` (the Poisson equation and its
+Green's function) and `green` (the solve). `masked` solves inside a mask. `backend` is the door to
+compiled CPU versions of these.
+"""

@@ -24,7 +24,7 @@ class CacheInfo(NamedTuple):
 
 
 class KernelCache:
-    """Holds anything that tells its ``nbytes``."""
+    """Holds any objects that have an ``nbytes`` attribute."""
 
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
@@ -66,7 +66,14 @@ KERNELS = KernelCache(max_bytes=256 * 2**20)
 
 
 def cache_info() -> CacheInfo:
-    """Report the kernel cache's ``hits``, ``misses``, ``entries``, ``bytes`` and ``max_bytes``."""
+    """Report the state of the cache of Green's functions, which has one for each shape solved.
+
+    Returns
+    -------
+    CacheInfo
+        A named tuple of ``hits`` and ``misses`` since the cache was last cleared, the number of
+        ``entries``, the ``bytes`` that they hold, and the limit ``max_bytes``.
+    """
     return KERNELS.info()
 
 

@@ -1,4 +1,11 @@
-"""Forward differences and their adjoint, over as many last axes as `spacing` has entries."""
+"""Forward differences and their adjoint, over as many last axes as `spacing` has entries.
+
+A *link* joins a pixel to the next along an axis. With step ``h``, the gradient on that link is
+``(G u)[i] = (u[i+1] − u[i]) / h``. Summing by parts gives ``⟨G u, f⟩ = −⟨u, div f⟩`` with
+``(div f)[i] = (f[i] − f[i−1]) / h``, where links beyond the border carry nothing. So
+``div G`` is the usual Laplacian with a zero-flux (Neumann) boundary, and the image whose gradient
+is nearest to a field ``f`` in least squares solves ``Δu = div f``.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -1,4 +1,18 @@
-"""The equation ``Δu − u / reach² = L`` on a grid, and its Green's function (eq. 22)."""
+"""The screened Poisson equation ``Δu − u / reach² = L`` on a grid, and its Green's function.
+
+It is the minimum of ``|∇u − f|² + u² / reach²`` for ``L = div f``. Along one axis with step ``h``,
+the second difference takes a wave that gains the phase ``θ`` with each sample to
+``−(2 sin(θ/2) / h)²`` times itself. The boundary decides which waves there are, for ``k < n``:
+
+- free (zero flux): cosines, with ``θ = πk / n``;
+- zero: sines, with ``θ = π(k + 1) / (n + 1)``;
+- periodic: both, with ``θ = 2πk / n``.
+
+Products of one wave for each axis are the eigenvectors of ``Δ``, and their eigenvalues add up. In
+that basis the Green's function is the multiplier ``−1 / (Σ (2 sin(θ/2) / h)² + 1 / reach²)``.
+This is eq. 22 of Beaini et al., "Fast and optimal Laplacian solver for gradient-domain image
+editing using Green function convolution" (2019, arXiv:1902.00176), in closed form.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""Green's function convolution (eq. 23): transform, multiply, transform back."""
+"""Green's function convolution (eq. 23): transform, multiply, transform back.
+
+If ``T`` takes an image to the eigenvectors of the Laplacian, and ``g`` holds the inverse
+eigenvalues, then ``u = T⁻¹(g · T L)`` solves ``Δu − u / reach² = L`` exactly, in O(n log n).
+`equation` derives ``g``, and `transforms` has ``T``. A *kernel* holds both for one shape, and
+is cached.
+"""
 
 import dataclasses
 import functools

@@ -11,6 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+HostArray = NDArray[Any]
+"""A NumPy array of any dtype."""
+
 _CACHE_LINE = 64
 
 
@@ -19,12 +22,12 @@ def in_host_memory(values: object) -> TypeGuard[Tensor]:
     return type(values) in (Tensor, torch.nn.Parameter) and values.is_cpu  # type: ignore[attr-defined]
 
 
-def viewed(plane: Tensor) -> NDArray[Any]:
+def viewed(plane: Tensor) -> HostArray:
     """A tensor as a loop takes it: its own memory, or a copy if it is strided."""
     return np.ascontiguousarray(plane.numpy())
 
 
-def aligned(shape: Sequence[int], dtype: Any, make: Any = np.empty) -> NDArray[Any]:
+def aligned(shape: Sequence[int], dtype: Any, make: Any = np.empty) -> HostArray:
     """``np.empty`` or ``np.zeros``, starting on a line of the cache.
 
     Unlike torch's, NumPy's large arrays get huge pages, and reuse each other's room.

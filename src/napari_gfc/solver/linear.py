@@ -1,4 +1,8 @@
-"""Autograd for solves, which are linear and symmetric, and so their own derivative."""
+"""Autograd for solves.
+
+A solve is ``u = S L`` with a symmetric matrix ``S``. Its Jacobian is ``S``, and so is the
+transpose. So a derivative in either direction is the same solve again, and nothing is stored.
+"""
 
 from collections.abc import Callable
 from typing import Any

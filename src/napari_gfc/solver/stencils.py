@@ -1,4 +1,10 @@
-"""The Laplacian that a field asks for, by how the field was taken."""
+"""The Laplacian that a field asks for, by how the field was taken.
+
+For a derivative operator ``D``, the image that minimises ``|D u − f|²`` solves ``DᵀD u = Dᵀf``.
+Forward differences have ``−Dᵀ = div``. Slopes sampled at pixel centres are first averaged onto
+the links between them. Sobel's operator is that average, with a (1, 2, 1) / 4 smoothing along
+the other axes; `Equation.green` has its ``DᵀD``.
+"""
 
 from collections.abc import Sequence
 

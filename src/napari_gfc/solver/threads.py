@@ -19,7 +19,7 @@ _SAMPLES_PER_SHARE = 100_000  # Less work than this is done before a thread has 
 _SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
 
 
-class _Helpers:
+class _Workers:
     """A pool whose threads keep off the caller's core.
 
     In a virtual machine, Linux takes an idle core for a busy one, and wakes a thread on the core
@@ -27,26 +27,26 @@ class _Helpers:
     """
 
     def __init__(self) -> None:
-        self._kept_off: dict[int, int | None] = {}
-        self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._enlist)
+        self._avoided: dict[int, int | None] = {}
+        self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._register)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
 
-    def _enlist(self) -> None:
-        self._kept_off[threading.get_native_id()] = None
+    def _register(self) -> None:
+        self._avoided[threading.get_native_id()] = None
 
-    def step_aside(self) -> None:
+    def avoid_this_core(self) -> None:
         if sys.platform == "linux" and self._core is not None:
             core = self._core()
-            for thread in [t for t, avoided in list(self._kept_off.items()) if avoided != core]:
-                self._kept_off[thread] = core
+            for thread in [t for t, avoided in list(self._avoided.items()) if avoided != core]:
+                self._avoided[thread] = core
                 with contextlib.suppress(OSError):
                     os.sched_setaffinity(thread, os.sched_getaffinity(0) - {core})
 
 
-_helpers = _Helpers()
+_workers = _Workers()
 _this_thread = threading.local()
 if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
-    os.register_at_fork(after_in_child=_helpers.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=_workers.__init__)  # type: ignore[misc]
 
 
 def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
@@ -75,9 +75,9 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
             waiting.clear()
             _this_thread.has_share = False
 
-    _helpers.step_aside()
+    _workers.avoid_this_core()
     # Starting from opposite ends, threads tend to get the rows that they had in the last pass.
-    jobs = [_helpers.pool.submit(run, waiting.pop) for _ in range(min(threads, shares) - 1)]
+    jobs = [_workers.pool.submit(run, waiting.pop) for _ in range(min(threads, shares) - 1)]
     run(waiting.popleft)
     for job in jobs:
         if not job.cancel():  # So a busy pool never holds a caller up.

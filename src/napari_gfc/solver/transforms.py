@@ -1,4 +1,12 @@
-"""The real transforms that diagonalise a second difference, in torch, on any device."""
+"""The real transforms that diagonalise a second difference, in torch, on any device.
+
+Each is read off one real Fourier transform ``F`` of a line ``x`` of length ``n``:
+
+- cosine (DCT-II): ``Re(exp(−iπk / 2n) · F v)``, where ``v`` has the even samples of ``x`` followed
+  by the odd ones reversed (Makhoul, "A fast cosine transform in one and two dimensions", 1980);
+- sine (DST-I): ``−Im F v``, where ``v`` is ``x`` after one zero, padded to ``2n + 2``;
+- Hartley: ``Re F x − Im F x``.
+"""
 
 import math
 

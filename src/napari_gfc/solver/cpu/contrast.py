@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, smaller, where
@@ -14,12 +13,10 @@ from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.plane import Plane
 from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import viewed
+from napari_gfc.solver.host import HostArray, viewed
 from napari_gfc.solver.threads import spread
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
-
-Array = NDArray[Any]
 
 
 def moments(plane: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
@@ -63,16 +60,16 @@ def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
     return torch.from_numpy(total.reshape(plane.pixels.shape))
 
 
-def _flat(plane: Tensor) -> Array:
+def _flat(plane: Tensor) -> HostArray:
     return viewed(plane).reshape(plane.shape[0], -1)
 
 
-def _windows(values: Array) -> int:
+def _windows(values: HostArray) -> int:
     return math.ceil(values.shape[1] / LANES)
 
 
-def _summed(loop: Any, shape: tuple[int, ...], values: Array, *arguments: Any) -> Array:
-    def share(start: int, stop: int) -> Array:
+def _summed(loop: Any, shape: tuple[int, ...], values: HostArray, *arguments: Any) -> HostArray:
+    def share(start: int, stop: int) -> HostArray:
         sums = np.empty(shape)
         loop(values, *arguments, sums, start, stop)
         return sums
@@ -80,7 +77,7 @@ def _summed(loop: Any, shape: tuple[int, ...], values: Array, *arguments: Any) -
     return np.add.reduce(spread(share, _windows(values), values.size))
 
 
-def _moments(values: Array, change: Array | None, *, gaps: bool) -> Array:
+def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> HostArray:
     """``(mean and deviation, values and values + change, channels)``."""
     # Counting from a sample keeps the sums from cancelling, and a constant exact.
     first = [0 if math.isfinite(row[0]) else np.isfinite(row).argmax() for row in values]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu.plans import BLOCK
@@ -14,13 +13,11 @@ from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import aligned
+from napari_gfc.solver.host import HostArray, aligned
 from napari_gfc.solver.threads import spread
 
 _CACHED_SAMPLES = 250_000  # About what a core's own cache holds.
 _PIECES_PER_THREAD = 4  # With this many whole pieces each, threads need not share one.
-
-Array = NDArray[Any]
 
 
 def make_kernel(equation: Equation, like: Tensor) -> "RecursiveKernel":
@@ -58,14 +55,14 @@ class RecursiveKernel:
         _in_pieces(functools.partial(self._solve, centred), *planes)
         return torch.from_numpy(target)
 
-    def _solve(self, centred: bool, source: Array, target: Array) -> None:
+    def _solve(self, centred: bool, source: HostArray, target: HostArray) -> None:
         self._transform(source, target, inverse=False)
         with np.errstate(invalid="ignore", over="ignore"):  # A NaN is reported by the caller.
             self._recursion(target.reshape(len(target), self._shape[0], -1), centred=centred)
         self._transform(target, target, inverse=True)
 
-    def _transform(self, source: Array, target: Array, *, inverse: bool) -> None:
-        def along_each_axis(source: Array, target: Array) -> None:
+    def _transform(self, source: HostArray, target: HostArray, *, inverse: bool) -> None:
+        def along_each_axis(source: HostArray, target: HostArray) -> None:
             for transform in reversed(self._transforms):
                 transform.write(source, target, inverse=inverse)
                 source = target
@@ -78,7 +75,7 @@ class RecursiveKernel:
             target[:] = source
 
 
-def _in_pieces(work: Any, source: Array, target: Array) -> None:
+def _in_pieces(work: Any, source: HostArray, target: HostArray) -> None:
     """Run every pass of `work` on a piece of a long batch while it is still in cache."""
     size = max(1, _CACHED_SAMPLES // math.prod(source.shape[1:]))
     pieces = math.ceil(len(source) / size)

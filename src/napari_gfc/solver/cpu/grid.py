@@ -9,15 +9,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu import sweeps as loops
 from napari_gfc.solver.grid import Grid
-from napari_gfc.solver.host import aligned, viewed
+from napari_gfc.solver.host import HostArray, aligned, viewed
 from napari_gfc.solver.threads import spread
-
-Array = NDArray[Any]
 
 
 def grid_class(like: Tensor) -> type[Grid]:
@@ -29,29 +26,29 @@ class CompiledGrid(Grid):
     """A `Grid` whose every method is one pass over memory."""
 
     @staticmethod
-    def view(plane: Tensor) -> Array:
+    def view(plane: Tensor) -> HostArray:
         return viewed(plane)
 
     @staticmethod
-    def zeros(like: Array, *shape: int) -> Array:
+    def zeros(like: HostArray, *shape: int) -> HostArray:
         return aligned(shape, like.dtype, np.zeros)
 
     @functools.cached_property
     def _grid(self) -> tuple[Any, ...]:
         return self.inside.view(np.uint8), self.sink, tuple(self.weights), float(self.pull)
 
-    def _over_rows(self, loop: Any, first: Array, *more: Any) -> list[Any]:
+    def _over_rows(self, loop: Any, first: HostArray, *more: Any) -> list[Any]:
         return spread(
             loop(), first.size // first.shape[-1], len(first) * self.inside.size, first, *more
         )
 
-    def dot(self, first: Array, second: Array) -> float:
+    def dot(self, first: HostArray, second: HostArray) -> float:
         return sum(self._over_rows(loops.dot, first, second, self._grid))
 
-    def multiply(self, x: Array, out: Array) -> float:
+    def multiply(self, x: HostArray, out: HostArray) -> float:
         return sum(self._over_rows(loops.multiply, x, out, self._grid))
 
-    def relax(self, x: Array, b: Array, sweeps: int, *, fresh: bool) -> None:
+    def relax(self, x: HostArray, b: HostArray, sweeps: int, *, fresh: bool) -> None:
         """All sweeps go down the rows together, each a row behind the last.
 
         Threads keep away from each other's rows, a row further with each sweep. The wedges
@@ -69,22 +66,22 @@ class CompiledGrid(Grid):
         for border in spread(own_rows, shares, x.size)[1:]:
             loop((border, -lag), (border, lag))
 
-    def restrict(self, x: Array, b: Array, out: Array) -> None:
+    def restrict(self, x: HostArray, b: HostArray, out: HostArray) -> None:
         self._over_rows(loops.restrict, out, x, b, self._grid, self.factors)
 
-    def prolong(self, x: Array, coarse: Array) -> None:
+    def prolong(self, x: HostArray, coarse: HostArray) -> None:
         self._over_rows(loops.prolong, x, coarse, self._grid, self.factors)
 
-    def turn(self, direction: Array, beta: float, towards: Array) -> None:
+    def turn(self, direction: HostArray, beta: float, towards: HostArray) -> None:
         self._over_rows(loops.turn, direction, towards, beta, self._grid)
 
     def advance(
         self,
-        x: Array,
-        residual: Array,
+        x: HostArray,
+        residual: HostArray,
         alpha: float,
-        direction: Array,
-        product: Array,
+        direction: HostArray,
+        product: HostArray,
         small: float,
     ) -> bool:
         others = residual, direction, product

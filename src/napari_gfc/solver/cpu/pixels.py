@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import (
@@ -22,10 +21,8 @@ from napari_gfc.solver.cpu.lanes import (
 from napari_gfc.solver.cpu.memory import Memory
 from napari_gfc.solver.cpu.rows import Window, across, position
 from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import viewed
+from napari_gfc.solver.host import HostArray, viewed
 from napari_gfc.solver.threads import spread
-
-Array = NDArray[Any]
 
 _UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
 
@@ -33,7 +30,7 @@ _UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
 class _Rows(NamedTuple):
     """A plane whose rows hold `channels` side by side, in pixels that are `step` apart."""
 
-    memory: Array
+    memory: HostArray
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     """Of all axes but the last."""
@@ -41,7 +38,7 @@ class _Rows(NamedTuple):
     step: int
 
     @classmethod
-    def of(cls, plane: Array) -> "_Rows | None":
+    def of(cls, plane: HostArray) -> "_Rows | None":
         """Read ``(channels, *solved)``, if it is planar, RGB or RGBA."""
         if any(stride < 0 or stride % plane.itemsize for stride in plane.strides):
             return None
@@ -60,7 +57,7 @@ class _Rows(NamedTuple):
         spread(loop, rows, rows * self.shape[-1] * self.channels, self[:3], *arguments)
 
 
-def copy_pixels(array: Array, out: Array) -> None:
+def copy_pixels(array: HostArray, out: HostArray) -> None:
     """See `arrays.convert.copy_pixels`. NumPy is quick on all but interleaved channels."""
     unpacks = array.dtype in _UNPACKED and out.dtype in (array.dtype, np.float32)
     if unpacks and (rows := _Rows.of(array)) and rows.step > 1 and (planar := _Rows.of(out)):
@@ -68,7 +65,7 @@ def copy_pixels(array: Array, out: Array) -> None:
     return NotImplemented
 
 
-def store_rounded(values: Tensor, out: Array, low: int, high: int) -> None:
+def store_rounded(values: Tensor, out: HostArray, low: int, high: int) -> None:
     """See `arrays.convert.store_rounded`. This takes integers of up to 16 bits."""
     if out.itemsize > 2 or out.dtype == bool or not out.dtype.isnative:
         return NotImplemented

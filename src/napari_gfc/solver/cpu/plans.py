@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
 from napari_gfc.solver.cpu.lanes import LANES
-
-Array = NDArray[Any]
+from napari_gfc.solver.host import HostArray
 
 BLOCK = 2 * LANES
 """The numbers in a slot of the buffer."""
@@ -31,16 +29,16 @@ _ALIASED = 256 // BLOCK  # Slots a multiple of this apart share few of its sets.
 class Plan(NamedTuple):
     """What `fourier` runs. Slots are given by where they start in the buffer."""
 
-    inlets: Array
+    inlets: HostArray
     """The slot of each sample, and a spare one for the lanes beyond the last."""
-    outlets: Array
-    blanks: Array
+    outlets: HostArray
+    blanks: HostArray
     """The slots that start at zero."""
-    steps: Array
+    steps: HostArray
     """Each is a radix or `MIX`, and the range of `groups` that it works on."""
-    groups: Array
+    groups: HostArray
     """Each is a first slot, the gap to its next, and where its `weights` are, or −1."""
-    weights: Array
+    weights: HostArray
     """Complex numbers, as pairs of floats."""
 
     @property
@@ -53,10 +51,10 @@ class _Transform(NamedTuple):
     """Samples go to `inlets` among `size` zeros. Mixes are the weights of x[k] and of x[−k]."""
 
     size: int
-    inlets: Array
+    inlets: HostArray
     before: tuple[Any, Any] | None
     after: tuple[Any, Any] | None
-    outlets: Array
+    outlets: HostArray
 
 
 def _cosine(n: int, inverse: bool) -> _Transform:
@@ -92,7 +90,7 @@ def _radices(size: int) -> tuple[int, ...]:
     return min(options, key=lambda passes: (len(passes), sum(passes)), default=())
 
 
-def _staggered(radices: Sequence[int]) -> Array:
+def _staggered(radices: Sequence[int]) -> HostArray:
     """Slots in order, with a gap wherever a butterfly's would all fall in one set of the cache."""
     slots = np.zeros(1, int)
     for radix in reversed(radices):
@@ -109,7 +107,7 @@ class _Planner:
         self.steps: list[tuple[int, int, int]] = []
         self.groups, self.weights = [np.zeros((0, 3), int)], [np.zeros(1, complex)]
 
-    def transform(self, wanted: _Transform) -> tuple[Array, Array]:
+    def transform(self, wanted: _Transform) -> tuple[HostArray, HostArray]:
         """Take new slots for a transform. Returns its inlets and outlets."""
         n, before, after = wanted.size, wanted.before, wanted.after
         size = n if is_quick(n) else scipy.fft.next_fast_len(2 * n - 1, real=True)
@@ -129,7 +127,7 @@ class _Planner:
         self._mix(last, (after[0] * chirp, after[1] * chirp[-k]))
         return first[wanted.inlets], last[wanted.outlets]
 
-    def _mix(self, slots: Array, weights: tuple[Any, Any] | None) -> Array:
+    def _mix(self, slots: HostArray, weights: tuple[Any, Any] | None) -> HostArray:
         if weights is not None:
             own, other = (np.broadcast_to(each, slots.shape) for each in weights)
             k = np.arange(len(slots) // 2 + 1)
@@ -139,7 +137,7 @@ class _Planner:
             self.steps.append((MIX, start, start + len(k)))
         return slots
 
-    def _fft(self, slots: Array, radices: Sequence[int]) -> Array:
+    def _fft(self, slots: HostArray, radices: Sequence[int]) -> HostArray:
         """Decimation in frequency. It leaves the frequencies with their digits reversed."""
         span, passes = len(slots), []
         for radix in radices:
@@ -164,7 +162,7 @@ class _Planner:
                 )
         return slots[np.arange(len(slots)).reshape(radices).T.ravel()]
 
-    def _add_groups(self, first: Array, gap: Any, weights: Array, weighted: Any) -> int:
+    def _add_groups(self, first: HostArray, gap: Any, weights: HostArray, weighted: Any) -> int:
         own = sum(map(len, self.weights)) + np.arange(len(weights)) * weights.shape[1]
         columns = np.broadcast_arrays(first * BLOCK, gap * BLOCK, np.where(weighted, own, -1))
         self.groups.append(np.stack(columns, 1))

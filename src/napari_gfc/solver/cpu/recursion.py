@@ -12,25 +12,23 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_gfc.solver.cpu.lanes import LANES, Value, constant, larger, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.tracing import count, traced, when
 from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.host import HostArray
 from napari_gfc.solver.threads import spread
 
 _STRIP = 2048  # Columns whose running values stay in the first cache.
 _BAND = 8  # Rows through which they stay in registers.
 
-Array = NDArray[Any]
-
 
 class Recursion:
     """Solves ``(second difference along the rows) / step² − decay · u = f``, a decay a column."""
 
-    def __init__(self, rows: int, step: float, decay: Array, dtype: Any) -> None:
+    def __init__(self, rows: int, step: float, decay: HostArray, dtype: Any) -> None:
         rate = 2 * np.arcsinh(step * np.sqrt(decay.ravel()) / 2)  # r = exp(−rate)
         with np.errstate(divide="ignore", under="ignore"):
             depth = np.minimum(rows, np.ceil(3 - np.log(np.finfo(dtype).eps) / rate))
@@ -48,7 +46,7 @@ class Recursion:
         decay = functools.reduce(np.add.outer, others, np.zeros(())) + equation.pull
         return cls(equation.shape[0], equation.spacing[0], decay, dtype)
 
-    def __call__(self, planes: Array, *, centred: bool) -> None:
+    def __call__(self, planes: HostArray, *, centred: bool) -> None:
         """Solve ``(planes, rows, columns)`` in place. If `centred`, without column 0's mean."""
         first = planes[:, :, 0]
         if centred:
@@ -57,14 +55,14 @@ class Recursion:
         if centred:
             first -= first.sum(1, np.float64, keepdims=True) / first.shape[1]
 
-    def solve(self, planes: Array, source: tuple[Array, Array] | None = None) -> None:
+    def solve(self, planes: HostArray, source: tuple[HostArray, HostArray] | None = None) -> None:
         """The same, with ``source[0][plane, row] * source[1][column]`` added to ``f``."""
         spread(_solve(), len(planes) * self._groups, planes.size, planes, self._tables, source)
 
-    def weigh(self, planes: Array, weights: Array) -> Array:
+    def weigh(self, planes: HostArray, weights: HostArray) -> HostArray:
         """``u @ weights``, leaving the planes as they are."""
 
-        def share(start: int, stop: int) -> Array:
+        def share(start: int, stop: int) -> HostArray:
             sums = np.zeros(planes.shape[:2])
             _weigh()(planes, self._tables, weights, sums, start, stop)
             return sums

@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
 from napari_gfc.solver.cpu.plans import is_quick
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.host import HostArray
 
 _LEAST_SAMPLES, _LEAST_SIDE = 200_000, 128  # Below these, an awkward transform costs less.
-
-Array = NDArray[Any]
 
 
 def halves(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -53,7 +51,7 @@ class SplitRecursion:
         )
         self.nbytes = self._recursion.nbytes + 2 * (self._jumps.nbytes + self._decay.nbytes)
 
-    def __call__(self, planes: Array, *, centred: bool) -> None:
+    def __call__(self, planes: HostArray, *, centred: bool) -> None:
         """As for `Recursion`."""
         (left, right), decay = self._widths, self._decay
         lines = self._recursion.weigh(planes, self._jumps), planes[..., 0], planes[..., left]

@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu.fourier import transform_blocks
 from napari_gfc.solver.cpu.plans import BLOCK, make_plan
-from napari_gfc.solver.host import aligned
+from napari_gfc.solver.host import HostArray, aligned
 from napari_gfc.solver.threads import spread
-
-Array = NDArray[Any]
 
 
 def make_transform(
@@ -58,7 +55,7 @@ class CompiledTransform:
         self.write(source, target, inverse=inverse)
         return torch.from_numpy(target)
 
-    def write(self, source: Array, target: Array, *, inverse: bool) -> None:
+    def write(self, source: HostArray, target: HostArray, *, inverse: bool) -> None:
         """Transform one contiguous array into another, or into itself."""
         source, target = source.reshape(self._slabs), target.reshape(self._slabs)
         plan = self._plans[inverse]
