@@ -1,7 +1,9 @@
 """The solver's public functions, for NumPy arrays, tensors and dask arrays."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.convert import to_tensor
-from napari_gfc.arrays.devices import Device, choose_device
+from napari_gfc.arrays.devices import Device, choose_device, exclusive
 from napari_gfc.arrays.dtypes import is_floating, numpy_dtype
 from napari_gfc.arrays.kinds import Array, ArrayT, as_array, is_lazy, stacked, to_numpy
 from napari_gfc.arrays.layout import Axes, Layout, Spacing
@@ -23,7 +25,22 @@ from napari_gfc.solver.equation import BOUNDARIES, Equation
 from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.stencils import STENCILS, laplacian_of
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
+
+def _thread_safe(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let one thread at a time work on tensors that are on MPS."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with exclusive(*arguments, *keywords.values()):
+            return function(*arguments, **keywords)
+
+    return guarded
+
+
+@_thread_safe
 def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> ArrayT:
     """Take forward differences. The last sample along each axis is 0.
 
@@ -59,6 +76,7 @@ def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> Ar
     return _like(image, stacked([component(index) for index in range(len(steps))]))
 
 
+@_thread_safe
 def divergence(field: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> ArrayT:
     """Take the divergence: minus the adjoint of `gradient`.
 
@@ -86,6 +104,7 @@ def divergence(field: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> 
     return _like(field, layout.restore(_laplacian(field, layout, layout.steps(spacing), "forward")))
 
 
+@_thread_safe
 def solve_laplacian(
     laplacian: ArrayT,
     *,
@@ -144,6 +163,7 @@ def solve_laplacian(
     return _like(laplacian, layout.restore(solution))
 
 
+@_thread_safe
 def solve_gradient(
     field: ArrayT,
     *,
@@ -201,6 +221,7 @@ def solve_gradient(
     )
 
 
+@_thread_safe
 def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> ArrayT:
     """Give an image the mean and standard deviation of another (eq. 25 of [1]_).
 
@@ -258,7 +279,9 @@ def _like(given: Array, result: Array) -> Array:
 
 
 def _device(device: Device, given: Array) -> Device:
-    chosen = choose_device(device, given, _precision(given))
+    chosen = choose_device(
+        device, given, _precision(given), 0 if is_lazy(given) else math.prod(given.shape)
+    )
     return device if is_lazy(given) else chosen  # A worker chooses among its own devices.
 
 

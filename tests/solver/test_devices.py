@@ -1,9 +1,17 @@
+import functools
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import napari_gfc as gfc
-from napari_gfc.arrays import devices
+from napari_gfc.arrays import convert, devices
 
 
 def test_every_device_gives_the_cpus_answer(device, random):
@@ -45,14 +53,89 @@ def test_an_absent_device_is_an_error():
         gfc.heal(np.zeros((4, 4)), np.eye(4), device="cuda:99")
 
 
-def test_the_default_is_cuda_then_mps_and_never_float64_on_mps(monkeypatch):
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert devices.choose_device().type == "cuda"
-    assert devices.choose_device(None, torch.zeros(1)).type == "cpu"
+@pytest.fixture
+def gpu(monkeypatch):
+    """Pretend that MPS is present, and start without any probe's result."""
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert devices.choose_device().type == "mps"
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    devices._works.cache_clear()
+    yield
+    devices._works.cache_clear()
+
+
+@pytest.mark.usefixtures("gpu")
+def test_a_gpu_is_the_default_for_large_work_that_it_can_hold(monkeypatch):
+    monkeypatch.setattr(devices, "probe", lambda _: None)
+    assert devices.usable_devices() == ["cpu", "mps"]
+    assert devices.choose_device(samples=4032 * 3024).type == "mps"
+    assert devices.choose_device(samples=512 * 512).type == "cpu"
+    assert devices.choose_device(None, torch.zeros(1)).type == "cpu"
     assert devices.choose_device(dtype=torch.float64).type == "cpu"
+
+
+@pytest.mark.skipif(torch.backends.mps.is_available(), reason="MPS works here")
+@pytest.mark.usefixtures("gpu")
+def test_a_gpu_that_fails_its_probe_is_passed_over_with_one_warning():
+    with pytest.warns(RuntimeWarning, match="mps failed a test solve .* using the CPU") as warned:
+        assert [devices.choose_device().type for _ in range(3)] == ["cpu"] * 3
+    assert len(warned) == 1
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_the_probe_notices_a_wrong_answer(monkeypatch):
+    assert devices.probe(devices.CPU) is None
+    right = torch.fft.irfft
+    monkeypatch.setattr(torch.fft, "irfft", lambda *arguments: right(*arguments) * 1.01)
+    assert "is off by" in devices.probe(devices.CPU)
+
+
+def test_one_thread_at_a_time_uses_mps():
+    running, most = set(), []
+
+    def work(_):
+        running.add(threading.get_ident())
+        time.sleep(0.01)
+        most.append(len(running))
+        running.remove(threading.get_ident())
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: devices.with_fallback(work, torch.device("mps")), range(8)))
+    assert most == [1] * 8
+
+
+class NoFloat64(TorchDispatchMode):
+    """Makes the meta device refuse float64, as MPS does."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        if function is torch.ops.aten._to_copy.default and keywords.get("device") == devices.CPU:
+            return torch.ones_like(arguments[0], device="cpu", dtype=keywords.get("dtype"))
+        result = function(*arguments, **keywords or {})
+        if isinstance(result, torch.Tensor) and result.is_meta:
+            assert result.dtype != torch.float64, function
+        return result
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8, torch.int32])
+@pytest.mark.parametrize("given", [torch.float32, torch.int32])
+def test_no_float64_reaches_a_device_that_has_none(given, dtype, monkeypatch):
+    for module in (devices, convert):
+        monkeypatch.setattr(module, "holds", lambda d, t: (d.type, t) != ("meta", torch.float64))
+    image, edges = torch.empty(20, 30, dtype=given, device="meta"), np.ones((20, 30))
+    with NoFloat64():
+        result = gfc.merge_edges(image, edges, value_range=(0, 1), dtype=dtype)
+    assert (result.device.type, result.dtype) == ("meta", dtype)
+
+
+@pytest.mark.parametrize(
+    "edit", [gfc.solve_laplacian, functools.partial(gfc.threshold_gradient, value_range=(0, 1))]
+)
+def test_a_plane_of_many_tasks_heeds_the_device(edit, random):
+    """Nothing can be read from a meta tensor, so each task that tries it falls back."""
+    image = random.random((40, 50)).astype("f4")
+    settings = {"array.chunk-size": "4 KiB", "scheduler": "synchronous"}
+    with dask.config.set(settings), pytest.warns(RuntimeWarning, match="meta lacks an operation"):
+        result = edit(da.from_array(image, 20), device="meta").compute()
+    np.testing.assert_allclose(result, edit(image), atol=1e-3)
 
 
 def test_running_out_of_memory_halves_the_batch_and_then_takes_the_cpu():
@@ -71,10 +154,20 @@ def test_running_out_of_memory_halves_the_batch_and_then_takes_the_cpu():
     assert "using the CPU" in str(warned[-1].message)
 
 
-def test_an_edit_that_runs_out_of_memory_finishes_on_the_cpu(random):
+@pytest.mark.parametrize(
+    "error",
+    [
+        RuntimeError("MPS backend out of memory"),
+        RuntimeError("Invalid buffer size: 18.00 GB"),
+        RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"),
+        RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED"),
+        NotImplementedError("The operator 'aten::_fft_r2c' is missing"),
+    ],
+)
+def test_an_edit_that_its_device_cannot_do_finishes_on_the_cpu(error, random):
     def doubled(field):
         if field.is_meta:
-            raise RuntimeError("MPS backend out of memory")
+            raise error
         return 2 * field
 
     image = random.random((5, 6))

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from napari_gfc.arrays.devices import holds
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Array, padded
 from napari_gfc.solver.backend import compiled_twin
@@ -28,7 +29,9 @@ def to_tensor(
     It may share the memory of `array`, so it must not be written.
     """
     if isinstance(array, Tensor):
-        return padded(array.to(dtype).to(device), margins, fill).contiguous()
+        # MPS has no float64: widen after leaving it, and narrow before going there.
+        moved = array.to(dtype).to(device) if holds(array.device, dtype) else array.cpu().to(dtype)
+        return padded(moved, margins, fill).contiguous()
     array, wanted = np.asarray(array), numpy_dtype(dtype)
     widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
     shape = tuple(n + sum(width) for width, n in zip(widths, array.shape, strict=True))
@@ -75,10 +78,11 @@ def write(out: Array, values: Tensor, original: Array | None = None) -> None:
         original = None
     narrow_integers = not is_floating(out.dtype) and working_dtype(out.dtype) == torch.float32
     if isinstance(out, Tensor):
-        converted = _converted(values.to(out.device), out.dtype)
+        values = _for_dtype(values, out.dtype)
+        converted = _converted(values, out.dtype)
         if original is not None and not narrow_integers and not is_tracked(values):
-            same = original.to(values.dtype) == values.to(out.device)
-            converted = _where(same, original, converted)
+            original = original.to(values.device)
+            converted = _where(original.to(values.dtype) == values, original, converted)
         out.copy_(converted)
         return
     values = values.detach().cpu()
@@ -97,7 +101,8 @@ def copy_as(array: Array, dtype: Any) -> Array:
     if isinstance(array, Tensor):
         if array.dtype == dtype:
             return array.clone(memory_format=torch.contiguous_format)
-        return _converted(array.to(working_dtype(array.dtype, dtype)), dtype).clone()
+        values = to_tensor(array, working_dtype(array.dtype, dtype))
+        return _converted(values, dtype).to(array.device, copy=True)
     out = np.empty(array.shape, dtype)
     if np.can_cast(array.dtype, dtype):
         out[...] = array
@@ -105,6 +110,11 @@ def copy_as(array: Array, dtype: Any) -> Array:
         for index in np.ndindex(array.shape[:-3]):
             write(out[index], to_tensor(array[index], working_dtype(array.dtype, dtype)))
     return out
+
+
+def _for_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """The values, on the CPU if converting them takes a precision that their device lacks."""
+    return values if holds(values.device, working_dtype(values.dtype, dtype)) else values.cpu()
 
 
 def _converted(values: Tensor, dtype: torch.dtype) -> Tensor:

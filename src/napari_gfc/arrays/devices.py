@@ -1,33 +1,56 @@
-"""Choosing a device, and carrying on when it runs out of memory."""
+"""Choosing a device that works, and carrying on when it fails."""
 
+import contextlib
+import functools
+import math
+import threading
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array
+from napari_gfc.solver.differences import divergence, gradient
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.green import convolve
+from napari_gfc.solver.masked import solve_inside
 
 Device = str | torch.device | None
 
 CPU = torch.device("cpu")
 
+GPU_SAMPLES = 2**22
+"""The least work for which a GPU is the default. An estimate: the CPU edits this in about 10 ms,
+which is of the order of a GPU's kernel launches and the copies to it and back."""
+
+_PROBE_TOLERANCE = 1e-3
+# MPS, cuFFT and cuBLAS raise a plain RuntimeError with one of these.
+_OUT_OF_MEMORY = (
+    *("out of memory", "not enough memory", "invalid buffer size", "failed to allocate"),
+    *("alloc_failed", "allocation_failed", "memoryallocation", "cufft_internal_error"),
+)
+_UNSUPPORTED = ("not implemented", "not supported", "not currently", "no kernel image")
+
+_MPS_LOCK, _PROBE_LOCK = threading.RLock(), threading.Lock()
+
 _Result = TypeVar("_Result")
 
 
 def choose_device(
-    device: Device = None, like: Array = None, dtype: torch.dtype = torch.float32
+    device: Device = None,
+    like: Array = None,
+    dtype: torch.dtype = torch.float32,
+    samples: float = math.inf,
 ) -> torch.device:
-    """Read the argument ``device``, for work on `like` in `dtype`."""
+    """Read the argument ``device``, for work in `dtype` on so many `samples` of `like`."""
     if device is None:
         if isinstance(like, Tensor):
             own = like.device
-        elif torch.cuda.is_available():
-            own = torch.device("cuda")
         else:
-            own = torch.device("mps") if torch.backends.mps.is_available() else CPU
-        return CPU if own.type == "mps" and dtype == torch.float64 else own
+            own = torch.device(usable_devices()[-1]) if samples >= GPU_SAMPLES else CPU
+        return own if holds(own, dtype) else CPU
     try:
         named = torch.device(device)
     except (RuntimeError, TypeError):
@@ -38,25 +61,72 @@ def choose_device(
     present = backend.device_count() if hasattr(backend, "device_count") else 0  # type: ignore[union-attr]
     if named.type != "meta" and (named.index or 0) >= present:
         raise ValueError(f"device is '{named}', which is not available here; 'cpu' always is")
-    if named.type == "mps" and dtype == torch.float64:
+    if not holds(named, dtype):
         raise ValueError("device is 'mps', which has no float64; pass float32 data or 'cpu'")
     return named
 
 
-def _out_of_memory(error: RuntimeError, device: torch.device) -> bool:
-    words = ("out of memory", "alloc_failed")  # MPS and cuFFT raise a plain RuntimeError.
-    said = any(word in str(error).lower() for word in words)
-    return device != CPU and (said or isinstance(error, torch.OutOfMemoryError))
+def holds(device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether a device has this dtype. MPS has no float64."""
+    return not (device.type == "mps" and dtype == torch.float64)
+
+
+def usable_devices() -> list[str]:
+    """The values of ``device`` to offer: "cpu", and then a GPU if one passes `probe`."""
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    with _PROBE_LOCK:
+        return ["cpu", *(name for name in present if present[name] and _works(name))]
+
+
+@functools.cache
+def _works(name: str) -> bool:
+    if fault := probe(torch.device(name)):
+        warnings.warn(f"{name} {fault}; using the CPU", RuntimeWarning, stacklevel=2)
+    return not fault
+
+
+def probe(device: torch.device) -> str | None:
+    """Say what goes wrong when `device` solves two small problems that the CPU set, if anything.
+
+    torch calls a card available even if its build has no kernels for it.
+    """
+    rows, columns = torch.arange(23.0, device=CPU)[:, None], torch.arange(30.0, device=CPU)
+    inside, equation = (rows - 11) ** 2 + (columns - 14) ** 2 < 90, Equation((23, 30), (1, 1))
+    image = ((rows * columns).sin() * inside)[None].float()
+    laplacian = divergence(gradient(image, equation.spacing), equation.spacing)
+    try:
+        with exclusive(device):
+            whole = convolve(laplacian.to(device), equation).cpu() + image.mean()
+            masked = solve_inside(laplacian.to(device), inside.to(device), equation).cpu()
+    except Exception as error:  # A broken driver or build can raise anything.
+        return f"failed a test solve ({_first_line(error)})"
+    error_made = float((torch.stack([whole, masked]) - image).abs().max())
+    return None if error_made <= _PROBE_TOLERANCE else f"is off by {error_made:.2g} in a test solve"
+
+
+def exclusive(*places: object) -> contextlib.AbstractContextManager[Any]:
+    """Keep other threads off MPS, if one of these devices or tensors is on it.
+
+    torch's MPS back end is not thread-safe. Do not wait for a dask array while holding this.
+    """
+    devices = (place.device if isinstance(place, Tensor) else place for place in places)
+    on_mps = any(isinstance(each, torch.device) and each.type == "mps" for each in devices)
+    return _MPS_LOCK if on_mps else contextlib.nullcontext()
 
 
 def with_fallback(work: Callable[[torch.device], _Result], device: torch.device) -> _Result:
-    """Run ``work(device)``, and on the CPU if that runs out of memory."""
+    """Run ``work(device)``, and on the CPU if that runs out of memory or lacks an operation."""
     try:
-        return work(device)
+        with exclusive(device):
+            return work(device)
     except RuntimeError as error:
-        if not _out_of_memory(error, device):
+        if _out_of_memory(error, device):
+            fault = "ran out of memory"
+        elif device != CPU and _says(error, NotImplementedError, _UNSUPPORTED):
+            fault = f"lacks an operation ({_first_line(error)})"
+        else:
             raise
-    warnings.warn(f"{device} ran out of memory; using the CPU", RuntimeWarning, stacklevel=2)
+    warnings.warn(f"{device} {fault}; using the CPU", RuntimeWarning, stacklevel=2)
     return work(CPU)
 
 
@@ -87,3 +157,15 @@ def describe(device: torch.device) -> str:
         return f"GPU ({torch.cuda.get_device_name(device)})"
     threads = torch.get_num_threads()
     return "GPU (MPS)" if device.type == "mps" else f"CPU, {threads} thread{'s' * (threads > 1)}"
+
+
+def _out_of_memory(error: RuntimeError, device: torch.device) -> bool:
+    return device != CPU and _says(error, torch.OutOfMemoryError, _OUT_OF_MEMORY)
+
+
+def _says(error: Exception, kind: type[Exception], phrases: tuple[str, ...]) -> bool:
+    return isinstance(error, kind) or any(phrase in str(error).lower() for phrase in phrases)
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:160] or type(error).__name__

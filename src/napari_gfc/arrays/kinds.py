@@ -37,7 +37,7 @@ def as_array(name: str, value: Any) -> Array:
     elif hasattr(value, "shapes") and isinstance(value, Sequence):
         return as_array(name, value[0])  # napari's pyramid would convert to its smallest level.
     elif hasattr(value, "chunks") and hasattr(value, "shape"):
-        array = da.from_array(value, value.chunks or "auto", name=False)
+        array = from_store(value)
     else:
         try:
             array = np.asarray(value)
@@ -49,6 +49,20 @@ def as_array(name: str, value: Any) -> Array:
     if not all(length > 0 for length in array.shape):
         raise ValueError(f"{name} has shape {tuple(array.shape)}; every length must be above 0")
     return array
+
+
+def from_store(store: Any) -> da.Array:
+    """Wrap an array that is kept in chunks. Its name is random, as its content may change."""
+    return da.from_array(store, task_chunks(store), name=False)
+
+
+def task_chunks(store: Any) -> Any:
+    """The chunks in which to read a store: whole shards, unless those are too large for a task."""
+    if not (shards := getattr(store, "shards", None)):
+        return store.chunks or "auto"
+    return tuple(
+        map(max, da.core.normalize_chunks("auto", shards, None, store.dtype, store.chunks))
+    )
 
 
 def to_numpy(array: Array) -> NDArray[Any]:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.devices import choose_device, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.pieces import with_halos
-from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.chunked.tasks import TASK_DEVICE, map_tasks
 from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
@@ -71,14 +72,20 @@ def local_by_chunks(
     dtype = first.dtype
     working = torch.from_numpy(np.empty(0, dtype)).dtype
 
+    asked = TASK_DEVICE.get()
+
     def on_blocks(*blocks: Any, window: Any) -> Any:
-        each = (to_tensor(b, torch.bool if b.dtype == bool else working) for b in blocks)
-        tensors = [next(each) if present else None for present in given]
-        result = (
-            local(step, *tensors, ndim=ndim, halo=halo, channels=channels)
-            if strips
-            else step(*tensors)
-        )
+        def on(device: torch.device) -> Tensor:
+            each = (
+                to_tensor(b, torch.bool if b.dtype == bool else working, device) for b in blocks
+            )
+            tensors = [next(each) if present else None for present in given]
+            if strips:
+                return local(step, *tensors, ndim=ndim, halo=halo, channels=channels).cpu()
+            return step(*tensors).cpu()
+
+        # One step does not repay a copy to a GPU, so that is used only when asked for.
+        result = with_fallback(on, choose_device(asked, None, working, samples=0))
         return result.numpy().astype(dtype, copy=False)
 
     grown, _, depth = with_halos([array for array in arrays if array is not None], ndim, halo)

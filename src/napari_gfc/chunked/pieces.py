@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from napari_gfc.arrays.boxes import whole_box
 from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
-from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.chunked.tasks import map_tasks, task_name
 
 Values = NDArray[Any]
 
@@ -76,12 +76,18 @@ def surveyed(
     blocks = [plane.to_delayed(optimize_graph=False).ravel() for plane in grown]
     ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks[1:])
     boxes = itertools.product(*([slice(*pair) for pair in pairs] for pairs in ends))
-    return [dask.delayed(task)(*each, *given) for each in zip(boxes, *blocks, strict=True)]
+    name = task_name("survey", work, planes, halo, given)
+    return [
+        dask.delayed(task)(*each, *given, dask_key_name=(name, number))
+        for number, each in enumerate(zip(boxes, *blocks, strict=True))
+    ]
 
 
 def derived(plane: Array, work: Callable[..., Any], *arguments: Any) -> Any:
     """``work(*arguments)``, delayed if the plane is lazy."""
-    return (dask.delayed(work) if is_lazy(plane) else work)(*arguments)
+    if not is_lazy(plane):
+        return work(*arguments)
+    return dask.delayed(work)(*arguments, dask_key_name=task_name("derive", work, arguments))
 
 
 def painted(work: Callable[..., Values], *planes: Array, given: tuple[Any, ...] = ()) -> Array:

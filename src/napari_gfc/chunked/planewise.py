@@ -14,13 +14,14 @@ from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import copy_as, to_tensor, write
-from napari_gfc.arrays.devices import CPU, Device, choose_device, with_fallback
+from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, Box, is_lazy, padded, to_numpy
-from napari_gfc.chunked.tasks import chunk_limit, fits_a_task, map_tasks, piece_limit
+from napari_gfc.chunked.tasks import TASK_DEVICE, chunk_limit, fits_a_task, map_tasks, piece_limit
 
 Progress = Callable[[int, int], object] | None
 
+_MASKED_HANDICAP = 4  # A masked solve launches many kernels, so a GPU needs more work to win.
 _COUNTS = {np.dtype(np.uint8): torch.uint8, np.dtype(np.uint16): torch.uint16}
 
 
@@ -56,22 +57,21 @@ class Planewise:
     ) -> None:
         """Write the result of every plane, holding one at a time."""
         batch, shape = image.shape[: -self.ndim - 1], image.shape[-self.ndim :]
-        device = choose_device(self.device, image, self.working)
         for done, index in enumerate(np.ndindex(batch)):
             if progress:
                 progress(done, math.prod(batch))
-            inside = mask and mask.plane(index)
-            if inside and is_lazy(inside.values):
-                inside = replace(inside, values=to_numpy(inside.values))
+            inside = mask and _loaded(mask.plane(index))
             if box := self.box(inside, shape):
                 where = (*index, slice(None), *box)
-                others = [each.plane(index).within(box) for each in companions]
-                work = functools.partial(
-                    self._run, image[where], inside and inside.within(box), others
-                )
-                result = with_fallback(work, device)
-                write(out[where], result, image[where] if self.keeps_values else None)
-                del result
+                others = [_loaded(each.plane(index).within(box)) for each in companions]
+                part = image[where]
+                samples = math.prod(part.shape) / (_MASKED_HANDICAP if inside else 1)
+                device = choose_device(self.device, image, self.working, samples)
+                work = functools.partial(self._run, part, inside and inside.within(box), others)
+                with exclusive(device, out):
+                    write(
+                        out[where], with_fallback(work, device), part if self.keeps_values else None
+                    )
         if progress:
             progress(math.prod(batch), math.prod(batch))
 
@@ -164,7 +164,13 @@ class Planewise:
             )
 
         others = [load(each, working, math.nan) for each in companions]
-        result = self.procedure(plane.astype(working), mask and load(mask, bool, False), *others)
+        token = TASK_DEVICE.set(self.device)
+        try:
+            result = self.procedure(
+                plane.astype(working), mask and load(mask, bool, False), *others
+            )
+        finally:
+            TASK_DEVICE.reset(token)
 
         def task(values: Any, before: Any = None, *, window: Any) -> Any:
             out = np.empty(values.shape, dtype)
@@ -185,7 +191,11 @@ def _split_batch(chunks: Any, planes: int) -> Any:
     )
 
 
+def _loaded(placed: Placed) -> Placed:
+    return replace(placed, values=to_numpy(placed.values)) if is_lazy(placed.values) else placed
+
+
 def _as_lazy(placed: Placed) -> Placed:
     if is_lazy(placed.values):
         return placed
-    return replace(placed, values=da.from_array(to_numpy(placed.values), name=False))
+    return replace(placed, values=da.from_array(to_numpy(placed.values)))

@@ -5,15 +5,17 @@ only whole lines. So a plane of any size is solved by rechunking before each axi
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import torch
+from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
-from napari_gfc.arrays.devices import Device, choose_device, in_batches
+from napari_gfc.arrays.devices import Device, choose_device, holds, in_batches, with_fallback
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
-from napari_gfc.chunked.tasks import fits_a_task, map_tasks, piece_limit
+from napari_gfc.chunked.tasks import TASK_DEVICE, fits_a_task, map_tasks, piece_limit
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 from napari_gfc.solver.transforms import make_transform
@@ -26,6 +28,7 @@ def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device
         planes = laplacian.reshape(-1, *equation.shape)
         work = functools.partial(convolve, equation=equation, centred=centred)
         return in_batches(work, planes, choose_device(device, planes)).reshape(laplacian.shape)
+    device = device or TASK_DEVICE.get()
     if fits_a_task(laplacian, ndim, laplacian.dtype.itemsize):
         whole = laplacian.rechunk(dict.fromkeys(range(-ndim, 0), -1))
         task = functools.partial(_solve_block, equation, centred, device)
@@ -42,37 +45,64 @@ def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device
     values = laplacian
     for axis in range(-1, -ndim, -1):
         values = along(
-            axis, "transform", functools.partial(_transform_block, equation, axis, False), values
+            axis,
+            "transform",
+            functools.partial(_transform_block, equation, axis, False, device),
+            values,
         )
-    values = along(-ndim, "green", functools.partial(_filter_block, equation, centred), values)
+    values = along(
+        -ndim, "green", functools.partial(_filter_block, equation, centred, device), values
+    )
     for axis in range(1 - ndim, 0):
         values = along(
-            axis, "restore", functools.partial(_transform_block, equation, axis, True), values
+            axis,
+            "restore",
+            functools.partial(_transform_block, equation, axis, True, device),
+            values,
         )
     return values.rechunk(laplacian.chunks)  # Bands, added to tiles, would shatter both.
 
 
 def _solve_block(equation: Equation, centred: bool, device: Device, block: Any, window: Any) -> Any:
     values = to_tensor(block, working_dtype(block.dtype))
-    return solve(
-        values, equation, centred=centred, device=choose_device(device, None, values.dtype)
-    ).numpy()
+    chosen = choose_device(device, None, values.dtype, block.size)
+    return solve(values, equation, centred=centred, device=chosen).numpy()
 
 
-def _transform_block(equation: Equation, axis: int, inverse: bool, block: Any, window: Any) -> Any:
-    values = to_tensor(block, working_dtype(block.dtype))
-    shape = block.shape[-len(equation.shape) :]
-    transform = make_transform(values, shape, axis % len(shape), equation.boundary)
-    return transform(values, inverse=inverse).numpy()
+def _transform_block(
+    equation: Equation, axis: int, inverse: bool, device: Device, block: Any, window: Any
+) -> Any:
+    return _on_device(lambda values: _transformed(values, equation, axis, inverse), block, device)
 
 
-def _filter_block(equation: Equation, centred: bool, block: Any, window: Any) -> Any:
-    """Transform the last axis to go, apply the Green's function, and transform it back."""
+def _filter_block(
+    equation: Equation, centred: bool, device: Device, block: Any, window: Any
+) -> Any:
+    """Transform along the first solved axis, apply the Green's function, and transform back."""
     ndim = len(equation.shape)
-    green = equation.green(tuple(window[-ndim:]))
+    green = torch.from_numpy(equation.green(tuple(window[-ndim:])))
     if centred and not any(side.start for side in window[-ndim:]):
-        green.flat[0] = 0
-    # float64, as the recursion that does this step in memory has.
-    spectrum = _transform_block(equation, -ndim, False, block.astype(np.float64), window)
-    spectrum *= green
-    return _transform_block(equation, -ndim, True, spectrum, window).astype(block.dtype)
+        green[(0,) * ndim] = 0
+
+    def filtered(values: Tensor) -> Tensor:
+        # float64 where there is one, as the recursion that does this step in memory has.
+        wide = torch.float64 if holds(values.device, torch.float64) else values.dtype
+        spectrum = _transformed(to_tensor(values, wide), equation, -ndim, False)
+        spectrum *= to_tensor(green, wide, values.device)
+        return _transformed(spectrum, equation, -ndim, True).to(values.dtype)
+
+    return _on_device(filtered, block, device)
+
+
+def _transformed(values: Tensor, equation: Equation, axis: int, inverse: bool) -> Tensor:
+    shape = tuple(values.shape[-len(equation.shape) :])
+    transform = make_transform(values.new_empty(0), shape, axis % len(shape), equation.boundary)
+    return transform(values, inverse=inverse)
+
+
+def _on_device(work: Callable[[Tensor], Tensor], block: Any, device: Device) -> Any:
+    dtype = working_dtype(block.dtype)
+    return with_fallback(
+        lambda chosen: work(to_tensor(block, dtype, chosen)).cpu().numpy(),
+        choose_device(device, None, dtype, samples=0),  # One pass does not repay a copy to a GPU.
+    )

@@ -1,20 +1,29 @@
-"""What dask tasks have in common: their size, their names and their threads."""
+"""What dask tasks have in common: their size, their names, their threads and their device."""
 
 import contextlib
-import functools
+import hashlib
 import math
 import sys
 import uuid
 from collections.abc import Callable
+from contextvars import ContextVar
+from types import SimpleNamespace
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.array as da
-import torch
+import numpy as np
+from dask.delayed import Delayed
 from dask.utils import parse_bytes
-from threadpoolctl import ThreadpoolController
+from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.devices import Device
+from napari_gfc.arrays.kinds import Array, to_numpy
+from napari_gfc.solver.threads import sharing_cores
+
+TASK_DEVICE: ContextVar[Device] = ContextVar("task_device", default=None)
+"""The ``device`` that was asked for, while the graph over the tiles of a plane is being built."""
 
 
 def chunk_limit() -> int:
@@ -34,33 +43,51 @@ def fits_a_task(array: Array, ndim: int, itemsize: int) -> bool:
 
 
 def map_tasks(name: str, work: Callable[..., Any], *arrays: Array, **options: Any) -> Array:
-    """``map_blocks``, without hashing closures or trying `work` on empty input."""
+    """``map_blocks``, which tells `work` its ``window`` and never tries it on empty input."""
 
     def task(*blocks: Any, block_info: Any = None) -> Any:
-        with _own_threads():
+        with sharing_cores(all_taken=_on_a_cluster()):
             return work(
                 *blocks, window=[slice(*ends) for ends in block_info[None]["array-location"]]
             )
 
     meta = da.utils.meta_from_array(arrays[0], dtype=options["dtype"])
-    return da.map_blocks(task, *arrays, name=f"{name}-{uuid.uuid4().hex}", meta=meta, **options)
+    name = task_name(name, work, arrays, options)
+    return da.map_blocks(task, *arrays, name=name, meta=meta, **options)
 
 
-def _own_threads() -> contextlib.AbstractContextManager[Any]:
-    """A cluster's worker runs a task on each core already, so torch gets one thread in each.
+def task_name(prefix: str, *parts: object) -> str:
+    """A name that is the same for the same functions and data, so that dask can share the work.
 
-    OpenMP's limit holds for the calling thread alone, and only while the task runs.
+    dask's own ``tokenize`` would pickle the whole graph of each dask array in a closure.
     """
+    digest = hashlib.sha256()
+    try:
+        _Fingerprinter(SimpleNamespace(write=digest.update), protocol=5).dump(parts)
+    except Exception:  # Whatever cannot be pickled cannot be compared either.
+        return f"{prefix}-{uuid.uuid4().hex}"
+    return f"{prefix}-{digest.hexdigest()[:32]}"
+
+
+class _Fingerprinter(cloudpickle.Pickler):
+    """Pickles lazy values as their names, and tensors without their addresses."""
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, da.Array | Delayed):
+            return tuple, ([value.name if isinstance(value, da.Array) else value.key],)
+        if isinstance(value, Tensor):
+            return tuple, ([str(value.dtype), to_numpy(value)],)
+        if isinstance(value, np.ndarray) and 0 in value.strides:  # Broadcast, and perhaps vast.
+            stored = value[tuple(slice(None if step else 1) for step in value.strides)]
+            return tuple, ([value.shape, stored.shape, str(value.dtype), stored.tobytes()],)
+        return super().reducer_override(value)
+
+
+def _on_a_cluster() -> bool:
+    """Whether this runs in a worker of a cluster, which has a task on every core."""
     if "distributed" in sys.modules:
         import distributed  # This waits, if another thread is still loading it.
 
         with contextlib.suppress(ValueError):
-            distributed.get_worker()
-            torch.get_num_threads()  # torch sets a thread's limit at its first call there.
-            return _openmp().limit(limits=1)
-    return contextlib.nullcontext()
-
-
-@functools.cache
-def _openmp() -> Any:
-    return ThreadpoolController().select(user_api="openmp")
+            return distributed.get_worker() is not None
+    return False

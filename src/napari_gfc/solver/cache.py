@@ -1,5 +1,6 @@
 """The kernel cache: thread-safe, bounded in bytes, least recently used out first."""
 
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -49,6 +50,10 @@ class KernelCache:
                     self._bytes -= self._kernels.popitem(last=False)[1].nbytes
         return kernel
 
+    def reset_lock(self) -> None:
+        """For a forked child, in which the thread that held the lock does not exist."""
+        self._lock = threading.Lock()
+
     def info(self) -> CacheInfo:
         """Count what is held."""
         with self._lock:
@@ -63,6 +68,8 @@ class KernelCache:
 
 
 KERNELS = KernelCache(max_bytes=256 * 2**20)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=KERNELS.reset_lock)
 
 
 def cache_info() -> CacheInfo:

@@ -16,7 +16,7 @@ from napari_gfc.solver.green import convolve
 from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.linear import is_tracked, symmetric
 from napari_gfc.solver.multigrid import Multigrid
-from napari_gfc.solver.threads import spread
+from napari_gfc.solver.threads import planned_threads, spread
 
 MOST_STEPS = 300
 _LARGE = 200_000
@@ -45,7 +45,7 @@ def solve_inside(
                 _conjugate_gradients(group, multigrid, 0 if tracked else tolerance)
 
         # Threads take a channel each while there are enough, and share the rest by rows.
-        apart = len(groups) - len(groups) % torch.get_num_threads() if runs_compiled(values) else 0
+        apart = len(groups) - len(groups) % planned_threads() if runs_compiled(values) else 0
         spread(solve, apart, values.numel())
         solve(apart, len(groups))
         return values

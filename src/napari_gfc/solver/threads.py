@@ -9,11 +9,13 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+
+from napari_gfc.solver import openmp
 
 _SAMPLES_PER_SHARE = 100_000  # Less work than this is done before a thread has woken.
 _SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
@@ -27,6 +29,7 @@ class _Workers:
     """
 
     def __init__(self) -> None:
+        self.tasks: set[object] = set()  # One token for each `sharing_cores` that is open.
         self._avoided: dict[int, int | None] = {}
         self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._register)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
@@ -49,6 +52,25 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
     os.register_at_fork(after_in_child=_workers.__init__)  # type: ignore[misc]
 
 
+@contextlib.contextmanager
+def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
+    """Run one of several tasks at once, on its share of the threads, or on one if `all_taken`."""
+    outer, token = getattr(_this_thread, "planned", 0), object()
+    _this_thread.planned = planned = 1 if all_taken else outer or torch.get_num_threads()
+    _workers.tasks.add(token)
+    try:
+        with openmp.limited(max(planned // len(_workers.tasks), 1)):
+            yield
+    finally:
+        _workers.tasks.discard(token)
+        _this_thread.planned = outer
+
+
+def planned_threads() -> int:
+    """How many threads to divide work for. Unlike how many run it, this never depends on timing."""
+    return getattr(_this_thread, "planned", 0) or torch.get_num_threads()
+
+
 def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
     """Call ``work(*arguments, start, stop)`` on shares of ``range(count)``; list the results.
 
@@ -56,7 +78,7 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
     do not depend on which thread is quickest, so neither does any rounding.
     """
     alone = samples < 2 * _SAMPLES_PER_SHARE or getattr(_this_thread, "has_share", False)
-    if alone or (threads := min(torch.get_num_threads(), count)) <= 1:
+    if alone or (threads := min(planned_threads(), count)) <= 1:
         return [work(*arguments, 0, count)]
     shares = min(threads * _SHARES_PER_THREAD, count, samples // _SAMPLES_PER_SHARE)
     waiting, results = deque(range(shares)), [None] * shares
@@ -76,6 +98,7 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
             _this_thread.has_share = False
 
     _workers.avoid_this_core()
+    threads = min(threads, planned_threads() // max(len(_workers.tasks), 1))
     # Starting from opposite ends, threads tend to get the rows that they had in the last pass.
     jobs = [_workers.pool.submit(run, waiting.pop) for _ in range(min(threads, shares) - 1)]
     run(waiting.popleft)

@@ -42,7 +42,9 @@ def _device_name() -> str:
     """Load torch, and say in the user's words where the work will run."""
     with _no_collection():
         _preload_libraries()
-        gfc.gradient(np.zeros(1))  # Loading through the package explains a torch that will not load.
+        gfc.gradient(
+            np.zeros(1)
+        )  # Loading through the package explains a torch that will not load.
         from napari_gfc.arrays.devices import choose_device, describe
 
     return describe(choose_device())

@@ -14,7 +14,7 @@ from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray, aligned
-from napari_gfc.solver.threads import spread
+from napari_gfc.solver.threads import planned_threads, spread
 
 _CACHED_SAMPLES = 250_000  # About what a core's own cache holds.
 _PIECES_PER_THREAD = 4  # With this many whole pieces each, threads need not share one.
@@ -84,7 +84,7 @@ def _in_pieces(work: Any, source: HostArray, target: HostArray) -> None:
         for first in range(start * size, stop * size, size):
             work(source[first : first + size], target[first : first + size])
 
-    if pieces >= _PIECES_PER_THREAD * torch.get_num_threads():
+    if pieces >= _PIECES_PER_THREAD * planned_threads():
         spread(run, pieces, source.size)
     else:
         work(source, target)
