@@ -7,7 +7,7 @@ from skimage import data
 
 import napari_gfc as gfc
 from napari_gfc.layers import calls
-from napari_gfc.recipes import previewing
+from napari_gfc.requests import previewing
 
 PHOTO = data.astronaut()[40:168:2, 150:310:2]
 

@@ -8,7 +8,7 @@ from skimage import data
 
 import napari_gfc as gfc
 from napari_gfc.layers import previews
-from napari_gfc.recipes import previewing
+from napari_gfc.requests import previewing
 
 STACK = np.stack([data.camera()[100 + 9 * z : 148 + 9 * z, 200:264] for z in range(8)])
 PHOTO = data.astronaut()[40:168:2, 150:310:2]

@@ -7,7 +7,7 @@ import pint
 
 from napari_gfc.catalogue.parameters import StackAxis
 from napari_gfc.files import Picture
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.request import Request
 
 
 def numbered(picture: Picture, request: Request, letters: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from napari_gfc.files import require_memory
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.request import Request
 
 _STREAMED_COPIES = 5  # What a global solve on threads holds, in planes of working floats.
 

@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 
 from napari_gfc.files import Picture, read_image
-from napari_gfc.recipes.inputs import Input, aligned
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.inputs import Input, aligned
+from napari_gfc.requests.request import Request
 
 
 def loaded(picture: Picture, path: Path, series: int | None) -> Picture:

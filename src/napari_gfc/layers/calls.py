@@ -22,7 +22,7 @@ from napari_gfc.recipes.format import (
     request_of,
     upgraded,
 )
-from napari_gfc.recipes.running import Progress, run
+from napari_gfc.requests.running import Progress, run
 
 Store = str | os.PathLike[str] | None
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_gfc.recipes.inputs import Matrix, aligned, mapped, translation
+from napari_gfc.requests.inputs import Matrix, aligned, mapped, translation
 
 
 def to_world(layer: Layer) -> Matrix:

@@ -8,9 +8,9 @@ from napari.layers import Image, Labels, Layer, Shapes
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, placement_of, to_world, unit_factors
 from napari_gfc.layers.reading import as_input
-from napari_gfc.recipes.inputs import Matrix, mapped
-from napari_gfc.recipes.masks import tightened
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.inputs import Matrix, mapped
+from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.request import Request
 
 TEMPORARY = "napari_gfc_temporary"
 """The metadata key of layers that a widget will remove again, and that are no one's input."""

@@ -10,7 +10,7 @@ from napari_gfc.layers.calls import Call
 from napari_gfc.layers.geometry import plane_in_view
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.layers.results import Inheritance
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.request import Request
 
 _MOST_PIXELS = 2**25
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.recipes.request import Request
-from napari_gfc.recipes.running import changed_box
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.running import changed_box
 
 _MOST_BYTES_HELD = 2**28
 

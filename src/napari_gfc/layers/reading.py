@@ -6,7 +6,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.catalogue.parameters import Role
-from napari_gfc.recipes.inputs import Input, Matrix, Shape
+from napari_gfc.requests.inputs import Input, Matrix, Shape
 
 _LAYER_TYPES = {"image": Image, "labels": Labels, "shapes": Shapes}
 _ELLIPSE = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]

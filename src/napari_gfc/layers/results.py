@@ -10,7 +10,7 @@ from napari.layers import Image, Labels, Layer
 from napari_gfc.layers.geometry import placement_of
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.request import Request
 
 _DISPLAY = (
     "attenuation",

@@ -6,8 +6,8 @@ from typing import Any
 
 from napari_gfc.layers.results import Inheritance
 from napari_gfc.recipes.format import recipe_of
-from napari_gfc.recipes.request import Request
-from napari_gfc.recipes.running import Progress
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.running import Progress
 
 _LARGEST_LIVE_PLANE = 2**25  # Samples. A larger one takes seconds for each view.
 

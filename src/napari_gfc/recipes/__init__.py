@@ -1,5 +1,1 @@
-"""An edit as data: what to run, on which inputs, lying where. It loads neither napari nor torch.
-
-Layers and files both become a `Request`, so the widgets, scripts and the command line
-give the same pixels for the same recipe.
-"""
+"""Recipes: the record of how an image was made, and its replay. It loads no napari or torch."""

@@ -14,8 +14,8 @@ import numpy as np
 import napari_gfc as gfc
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.recipes.inputs import Input
-from napari_gfc.recipes.request import Request
+from napari_gfc.requests.inputs import Input
+from napari_gfc.requests.request import Request
 
 FORMAT = 2
 KEY = "napari_gfc"

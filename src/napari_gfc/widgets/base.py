@@ -12,7 +12,7 @@ from napari_gfc.catalogue.parameters import Role, StackAxis
 from napari_gfc.layers.calls import Call
 from napari_gfc.layers.geometry import axes_to_solve
 from napari_gfc.layers.placing import new_mask
-from napari_gfc.recipes.running import detection
+from napari_gfc.requests.running import detection
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest

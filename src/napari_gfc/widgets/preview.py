@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, QTimer
 
 from napari_gfc.layers.calls import Call
 from napari_gfc.layers.previews import View
-from napari_gfc.recipes.previewing import Previewer
+from napari_gfc.requests.previewing import Previewer
 from napari_gfc.widgets.overlay import Overlay
 from napari_gfc.widgets.worker import Worker
 

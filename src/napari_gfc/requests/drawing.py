@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.recipes.inputs import Box, Input, Matrix, Shape, mapped
-from napari_gfc.recipes.resampling import to_main
+from napari_gfc.requests.inputs import Box, Input, Matrix, Shape, mapped
+from napari_gfc.requests.resampling import to_main
 
 
 def drawn(shapes: Input, box: Box) -> Any:

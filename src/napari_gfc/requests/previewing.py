@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.recipes.blending import NoOverlapError
-from napari_gfc.recipes.inputs import Input, aligned
-from napari_gfc.recipes.request import Request
-from napari_gfc.recipes.running import detection, run
+from napari_gfc.requests.blending import NoOverlapError
+from napari_gfc.requests.inputs import Input, aligned
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.running import detection, run
 
 
 class Previewer:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.recipes.inputs import mapped
-from napari_gfc.recipes.request import Request
-from napari_gfc.recipes.resampling import to_main
+from napari_gfc.requests.inputs import mapped
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.resampling import to_main
 
 _BYTES_PER_PIXEL = 100  # Three channels of float32, in the solver's eight or so arrays.
 

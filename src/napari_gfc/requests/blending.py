@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.recipes.masks import tightened
-from napari_gfc.recipes.request import Request
-from napari_gfc.recipes.resampling import footprint, resampled, whole_pixel_shift
+from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.resampling import footprint, resampled, whole_pixel_shift
 
 
 class NoOverlapError(ValueError):

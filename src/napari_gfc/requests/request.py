@@ -10,9 +10,9 @@ import numpy as np
 from napari_gfc.arrays import checks
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import StackAxis
-from napari_gfc.recipes.inputs import Box, Input
-from napari_gfc.recipes.masks import grown, in_blocks, selection
-from napari_gfc.recipes.resampling import whole_pixel_shift
+from napari_gfc.requests.inputs import Box, Input
+from napari_gfc.requests.masks import grown, in_blocks, selection
+from napari_gfc.requests.resampling import whole_pixel_shift
 
 _LARGEST_MASK = 2**24  # Samples that a lazy image's mask may take in memory.
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import napari_gfc as gfc
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.recipes.blending import blend_arguments
-from napari_gfc.recipes.curves import curve_arguments
-from napari_gfc.recipes.inputs import Box, Input
-from napari_gfc.recipes.masks import tightened
-from napari_gfc.recipes.request import Request
-from napari_gfc.recipes.resampling import resampled
+from napari_gfc.requests.blending import blend_arguments
+from napari_gfc.requests.curves import curve_arguments
+from napari_gfc.requests.inputs import Box, Input
+from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.resampling import resampled
 
 Progress = Callable[[int, int], object] | None
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.recipes.inputs import Box, Input, Matrix, mapped, translation
+from napari_gfc.requests.inputs import Box, Input, Matrix, mapped, translation
 
 _SAME_GRID = 1e-3  # Pixels of drift, over the whole input, that still count as none.
 
