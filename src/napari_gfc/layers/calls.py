@@ -11,7 +11,7 @@ from napari_gfc.catalogue.parameters import Limits
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, spacing_of
 from napari_gfc.layers.reading import as_input, check_type
-from napari_gfc.layers.results import Inheritance
+from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.layers.stores import stored
 from napari_gfc.recipes.format import (
     KEY,
@@ -50,7 +50,7 @@ class Call:
         if operation.takes("spacing") and "spacing" not in parameters:
             request = request.with_parameters(spacing=spacing_of(self.main, request.solved))
         self.request = request
-        self.inheritance = Inheritance.of(self.main, request)
+        self.template = ResultTemplate.of(self.main, request)
 
     @classmethod
     def from_recipe(cls, recipe: Recipe, viewer: Any) -> "Call":
@@ -72,12 +72,12 @@ class Call:
         """The result's data. This is the slow step, and it touches no layer."""
         data = run(self.request, device=device, progress=progress)
         if store is not None:
-            data = stored(data, store, self.inheritance, progress)
-        return self.inheritance.on_grid(data, stored=store is not None)
+            data = stored(data, store, self.template, progress)
+        return self.template.on_grid(data, stored=store is not None)
 
     def layer(self, data: Any) -> Layer:
         first = self.layers[self.request.operation.required[0]]
-        return self.inheritance.layer(
+        return self.template.layer(
             data, f"{first.name} {self.request.operation.suffix}", {KEY: self.recipe()}
         )
 

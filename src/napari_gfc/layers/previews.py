@@ -9,7 +9,7 @@ import numpy as np
 from napari_gfc.layers.calls import Call
 from napari_gfc.layers.geometry import plane_in_view
 from napari_gfc.layers.reading import pixels_of
-from napari_gfc.layers.results import Inheritance
+from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.requests.request import Request
 
 _MOST_PIXELS = 2**25
@@ -21,7 +21,7 @@ class View:
 
     request: Request
     at: dict[int, int]
-    inheritance: Inheritance
+    template: ResultTemplate
     caveat: str
     """Why the preview can differ from the result, if it can."""
 
@@ -29,10 +29,10 @@ class View:
     def of(cls, call: Call, dims: Any) -> "View":
         layer, request = call.main, call.request
         if request.operation.yields == "picture":
-            return cls(request, {}, call.inheritance, "")
+            return cls(request, {}, call.template, "")
         at = plane_in_view(layer, dims)
         shown = [axis for axis in range(layer.ndim) if axis not in at]
-        inheritance = Inheritance.of(
+        template = ResultTemplate.of(
             layer, request, [at.get(axis, 0) for axis in range(layer.ndim)]
         )
         caveat = ""
@@ -62,7 +62,7 @@ class View:
                 request.main, data=pixels_of(layer, level)
             )
             request = replace(request, inputs=inputs)
-            inheritance.keywords["scale"][shown] *= factors[shown]
+            template.keywords["scale"][shown] *= factors[shown]
             at = {axis: int(index // factors[axis]) for axis, index in at.items()}
             caveat = "The preview uses a coarser level, so it only approximates the result."
-        return cls(request, at, inheritance, caveat)
+        return cls(request, at, template, caveat)

@@ -29,7 +29,7 @@ _DISPLAY = (
 
 
 @dataclass(frozen=True)
-class Inheritance:
+class ResultTemplate:
     """Taken from the main layer when an edit starts, as that may change or go before it ends."""
 
     request: Request
@@ -41,7 +41,7 @@ class Inheritance:
     @classmethod
     def of(
         cls, layer: Layer, request: Request, corner: Sequence[int] | None = None
-    ) -> "Inheritance":
+    ) -> "ResultTemplate":
         operation, limits_range = request.operation, None
         curves = operation.yields == "picture"
         keywords = placement_of(layer, corner, 2 if curves else None)

@@ -4,7 +4,7 @@ import math
 import os
 from typing import Any
 
-from napari_gfc.layers.results import Inheritance
+from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.recipes.format import recipe_of
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import Progress
@@ -24,13 +24,13 @@ def needs_store(request: Request) -> bool:
 
 
 def stored(
-    data: Any, path: str | os.PathLike[str], inheritance: Inheritance, progress: Progress
+    data: Any, path: str | os.PathLike[str], template: ResultTemplate, progress: Progress
 ) -> Any:
     """Write a result with its calibration and recipe, and open it again lazily."""
     from napari_gfc import files
     from napari_gfc.files.picture import name_unknown_axes
 
-    keywords = inheritance.keywords
+    keywords = template.keywords
     colour = int(keywords.get("rgb", False))
     ndim = data.ndim - colour
     units = [None if str(unit) == "pixel" else str(unit) for unit in keywords["units"][-ndim:]]
@@ -41,7 +41,7 @@ def stored(
         units=(*units, *[None] * colour),
         origin=(*map(float, keywords["translate"][-ndim:]), *[0.0] * colour),
         alpha=bool(colour) and data.shape[-1] == 4,
-        recipe=recipe_of(inheritance.request),
+        recipe=recipe_of(template.request),
     )
     files.write_image(path, picture, progress=progress)
     return files.read_image(path, lazy=True).data

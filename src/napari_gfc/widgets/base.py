@@ -16,7 +16,7 @@ from napari_gfc.requests.running import detection
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
-from napari_gfc.widgets.lifetime import Departure
+from napari_gfc.widgets.lifetime import CloseWatcher
 from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
 from napari_gfc.widgets.recipe_actions import RecipeActions
@@ -155,7 +155,7 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         mask.mode = "paint"
         self.controls["mask"].value = mask
 
-    def stand_down(self) -> None:
+    def shut_down(self) -> None:
         """Stop all work, and take the widget's temporary layers away."""
         self.applier.worker.cancel()
         self._stop_preview()
@@ -206,7 +206,7 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         events = self.viewer.layers.events
         for emitter in (events.inserted, events.removed, events.reordered, events.renamed):
             emitter.connect(self.layers_changed)
-        self._departure = Departure(self.native, self._stop_preview, self.stand_down)
+        self._close_watcher = CloseWatcher(self.native, self._stop_preview, self.shut_down)
 
     def _stop_preview(self) -> None:
         self.controls["preview"].value = False

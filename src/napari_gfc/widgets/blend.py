@@ -89,8 +89,8 @@ class BlendWidget(EditWidget):
         self.put_back()
         self.viewer.layers.selection.active = result
 
-    def stand_down(self) -> None:
-        super().stand_down()
+    def shut_down(self) -> None:
+        super().shut_down()
         self.put_back()
 
     def layers_changed(self, event: Any) -> None:

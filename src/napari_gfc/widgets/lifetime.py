@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject
 
 
-class Departure(QObject):
+class CloseWatcher(QObject):
     """Calls `hidden` when the widget is hidden, and `closed` when it or its window closes."""
 
     def __init__(self, widget: Any, hidden: Callable[[], None], closed: Callable[[], None]) -> None:

@@ -115,7 +115,7 @@ class Preview(QObject):
         # The input itself may be hidden, or lie under earlier results, so it is shown from here.
         data = before if self._before and before is not None else after
         visible = not self._before or before is not None
-        self._overlay.show(data, view.inheritance.keywords | {"visible": visible})
+        self._overlay.show(data, view.template.keywords | {"visible": visible})
 
     def _fail(self, error: BaseException | str) -> None:
         self._shown = None

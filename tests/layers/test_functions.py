@@ -40,7 +40,7 @@ RANGE = {"value_range": (0, 255)}
         ("edit_gradient", {"function": lambda field: field.clamp(-9, 9)}),
     ],
 )
-def test_a_twin_gives_its_functions_pixels(name, options, masked):
+def test_a_layer_function_gives_its_functions_pixels(name, options, masked):
     mask = Labels(MASK, **PLACE) if masked else None
     result = getattr(layers, name)(Image(PHOTO, **PLACE), mask=mask, **options)
     ranged = RANGE if name in ("threshold_gradient", "merge_edges") else {}
@@ -51,11 +51,13 @@ def test_a_twin_gives_its_functions_pixels(name, options, masked):
 
 
 @pytest.mark.parametrize("name", sorted(OPERATIONS))
-def test_a_twin_has_its_functions_arguments_and_defaults(name):
-    twin, function = (inspect.signature(getattr(each, name)).parameters for each in (layers, gfc))
+def test_a_layer_function_has_its_functions_arguments_and_defaults(name):
+    on_layers, function = (
+        inspect.signature(getattr(each, name)).parameters for each in (layers, gfc)
+    )
     shared = {"axes", "spacing", "channel_axis", "dtype", "device", "progress"}
     wanted = [(p.name, p.kind, p.default) for p in function.values() if p.name not in shared]
-    assert [(p.name, p.kind, p.default) for p in twin.values()][: len(wanted)] == wanted
+    assert [(p.name, p.kind, p.default) for p in on_layers.values()][: len(wanted)] == wanted
 
 
 def test_a_result_lies_over_its_input_and_looks_like_it():
