@@ -3,7 +3,8 @@
     python scripts/dev.py bench microscopy --data FOLDER
 
 ``FOLDER/microscopy`` holds ``mosaic_wsi_brain/`` and ``timelapse_brightfield.npz`` (from
-peng-lab/BaSiCPy) and ``fluo3d_cellfinder/`` (from brainglobe/cellfinder).
+peng-lab/BaSiCPy), ``fluo3d_cellfinder/`` (from brainglobe/cellfinder), and
+``bleaching_mito/`` (from marx-alex/napari-bleach-correct).
 
 BaSiCPy is compared if it can be imported. It needs an older SciPy than this package does, so the
 variable ``BASICPY_PYTHON`` can name the Python of another environment that has it.
@@ -16,6 +17,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
 import tifffile
 from scipy import ndimage
@@ -192,6 +194,37 @@ def real_stacks(folder):
         print(f"  a blank plane moves its neighbours by at most {drag:.2%}")
 
 
+def bleaching(folder):
+    """A real series that bleaches, and a made one with cells that flash."""
+    files = (folder / f"bleaching_mito/mito_{number}.png" for number in range(47))
+    series = np.stack([iio.imread(file) for file in files])
+    means = gfc.deflicker(series, bleaching=True).mean((1, 2)) / series[0].mean()
+    print(f"Mitochondria, which fade to {series[-1].mean() / series[0].mean():.0%}")
+    print(f"  with bleaching=True, means are {means.min():.1%} to {means.max():.1%} of the first")
+    random, time = np.random.default_rng(0), np.arange(40)[:, None, None]
+    y, x = np.indices((192, 192))
+    for keep_events in True, False:
+        first = gfc.deflicker(series[:16], keep_events=keep_events)[0].mean() / series[0].mean()
+        kept = []
+        for radius, height in (4, 0.5), (8, 0.3), (8, 1), (16, 1):
+            cells = np.hypot(y % 48 - 24, x % 48 - 22) < radius
+            active = cells & ((y // 48 + x // 48) % 3 == 0)
+            transient = height * active * (time >= 20) * np.exp((20 - time) / 4)
+            lamp = np.exp(random.normal(0, 0.05, time.shape))
+            quiet, flashing = (
+                gfc.deflicker(
+                    random.poisson(lamp * (100 + 500 * cells) * gain).astype("f4"),
+                    keep_events=keep_events,
+                )
+                for gain in (1, 1 + transient)
+            )
+            kept.append((flashing[20][active].mean() / quiet[20][active].mean() - 1) / height)
+        print(
+            f"  keep_events={keep_events}: the first frame keeps {first:.1%}; "
+            f"made transients keep {min(kept):.0%} to {max(kept):.0%} of their ΔF/F"
+        )
+
+
 def tilted_bump():
     """A surface from its exact slopes, on pixels of 0.25 × 0.6."""
     y, x = np.indices((160, 100)) * np.reshape([0.25, 0.6], (2, 1, 1))
@@ -228,6 +261,7 @@ if __name__ == "__main__":
     real_mosaic(microscopy := Path(sys.argv[1]))
     simulated_mosaics()
     real_stacks(microscopy)
+    bleaching(microscopy)
     tilted_bump()
     if sys.platform == "linux":
         memory(microscopy)

@@ -10,7 +10,7 @@ import torch
 from mosaics.scenes import specimen
 
 from napari_gfc import deflicker
-from napari_gfc.edits.deflicker import support
+from napari_gfc.messages import listening
 
 ROOT = Path(__file__).parents[2]
 REAL = ROOT.parent / "shared/data/microscopy"
@@ -94,6 +94,71 @@ def test_a_blank_plane_stays_and_does_not_drag_its_neighbours(model, blank):
     assert np.abs(np.delete(result / deflicker(stack, model=model) - 1, 12, 0)).max() < 0.01
 
 
+TIME = np.arange(24)[:, None, None]
+
+
+def test_by_default_the_axis_is_the_first_of_the_stack_that_is_longer_than_one():
+    stack = flickering(5)
+    assert np.array_equal(deflicker(stack[None])[0], deflicker(stack, axis=0))
+    with listening() as heard:
+        deflicker(stack[None], axis=0)
+    assert heard == ["Axis 0 has a single plane, so there is nothing to steady."]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_steep_decay_to_a_floor_is_left_alone(order):
+    stack = (SCENE * (0.2 + 0.8**TIME))[::order]
+    assert np.abs(deflicker(stack) / stack - 1).max() < 0.03
+    assert np.abs(deflicker(stack, keep_events=False) / stack - 1).max() > 0.1
+
+
+@pytest.mark.parametrize("model", ["gain", "offset"])
+def test_bleaching_is_undone_where_parts_fade_at_different_rates(model):
+    rates = np.linspace(0.01, 0.08, 128)
+    stack = SCENE * np.exp(-rates * TIME) if model == "gain" else SCENE - 1000 * rates * TIME
+    result = deflicker(stack, bleaching=True, model=model)
+    assert np.abs(result / SCENE - 1).mean((1, 2)).max() < 0.02
+
+
+def test_bleaching_does_not_print_the_first_plane_into_a_specimen_that_has_moved():
+    moving = np.stack([np.roll(SCENE**3, 9 * t, 1) for t in range(24)])
+    result = deflicker(moving * 0.9**TIME, bleaching=True)
+    assert np.allclose(result.mean((1, 2)), moving[0].mean(), rtol=0.1)
+    assert np.log(result / deflicker(moving * 0.9**TIME)).std((1, 2))[4:12].max() < 0.03
+
+
+def test_bleaching_passes_over_a_blank_first_plane():
+    stack = SCENE * 0.9**TIME * (TIME > 0)
+    assert np.allclose(deflicker(stack, bleaching=True)[1:], stack[1], rtol=0.01)
+
+
+@pytest.mark.parametrize("bleaching", [False, True])
+def test_cells_that_flash_keep_their_change_and_do_not_drag_the_rest(bleaching):
+    y, x = np.indices(SCENE.shape)
+    cells = (np.hypot(y - 30, x - 40) < 9) | (np.hypot(y - 70, x - 90) < 7)
+    stack = flickering(strength=0.03) * 0.98**TIME
+    flashing = stack * (1 + cells * (TIME >= 12) * 0.6 ** (TIME - 12))
+    change = (deflicker(flashing, bleaching=bleaching) / deflicker(stack, bleaching=bleaching))[12]
+    assert change[cells].mean() == pytest.approx(2, abs=0.08)
+    assert np.abs(change[~cells] - 1).mean() < 0.01
+
+
+@pytest.mark.parametrize("substrate", [300, 9000])
+def test_a_slice_that_is_half_substrate_keeps_both_halves(substrate):
+    stack = flickering(strength=0.03)
+    cut = stack.copy()
+    cut[12, :, :70] = substrate
+    gain, expected = ((deflicker(each) / each)[12] for each in (cut, stack))
+    assert np.abs(gain / expected - 1).mean() < 0.03
+
+
+def test_borders_that_come_and_go_are_not_flicker():
+    stack = np.stack([SCENE] * 12)
+    for plane, width in zip(stack, np.random.default_rng(0).integers(0, 9, 12), strict=True):
+        plane[:, :width] = np.nan
+    assert np.allclose(deflicker(stack), stack, rtol=0.005, equal_nan=True)
+
+
 def test_missing_values_stay_and_do_not_spread():
     stack = flickering()
     holed = stack.copy()
@@ -104,7 +169,7 @@ def test_missing_values_stay_and_do_not_spread():
 
 
 def test_a_plane_depends_only_on_those_within_the_support():
-    stack, around = flickering(), support(1.5)
+    stack, around = flickering(), 5
     part = deflicker(stack[10 - around : 11 + around], smoothing=1.5)
     assert np.array_equal(part[around], deflicker(stack, smoothing=1.5)[10])
 
@@ -135,13 +200,14 @@ def test_a_tensor_gives_a_tensor_with_autograd():
 
 
 @pytest.mark.parametrize("limit", ["128MiB", "40KiB"])
-def test_a_lazy_result_equals_the_one_in_memory(limit):
+@pytest.mark.parametrize("bleaching", [False, True])
+def test_a_lazy_result_equals_the_one_in_memory(limit, bleaching):
     stack = flickering(4).astype(np.uint16)[None]
     with dask.config.set({"array.chunk-size": limit}):
         result = deflicker(
-            da.from_array(stack, (1, 3, 50, 70)), axis=1, channel_axis=None
+            da.from_array(stack, (1, 3, 50, 70)), bleaching=bleaching, channel_axis=None
         ).compute()
-    assert np.abs(result.astype(int) - deflicker(stack, axis=1)).max() <= 1
+    assert np.abs(result.astype(int) - deflicker(stack, bleaching=bleaching)).max() <= 1
 
 
 @pytest.mark.parametrize("options", [{"model": "offset"}, {"dark": float(np.median(SCENE))}])
@@ -164,7 +230,7 @@ def test_a_lazy_plane_reads_only_its_support_and_only_when_asked():
     lazy = deflicker(stack.map_blocks(read, meta=stack._meta), smoothing=1)
     assert not reads
     lazy[10].compute()
-    assert sorted(reads) == list(range(10 - support(1), 11 + support(1)))
+    assert sorted(reads) == list(range(7, 14))
 
 
 def test_memory_beyond_the_result_does_not_grow_with_the_stack():
@@ -193,7 +259,7 @@ def test_progress_counts_planes_and_can_cancel():
     [
         ({"axis": 4}, "axis is 4"),
         ({"axis": -1}, "do not hold channels"),
-        ({"axes": (0, 1)}, "apart from the one that flickers"),
+        ({"axis": 0, "axes": (0, 1)}, "apart from the one that flickers"),
         ({"smoothing": 0}, "smoothing is 0"),
         ({"model": "log"}, "model is 'log'"),
     ],

@@ -40,7 +40,8 @@ class Operation:
     global_solve: bool = True
     """Whether a lazy run still holds several copies of a whole plane."""
     support: str = ""
-    """Names a function of the parameters: how many planes on each side one plane depends on."""
+    """Names a function of the parameters: how many planes on each side one plane depends on.
+    It gives `None` if that may be any plane; the preview then runs lazily."""
     migrate: str = ""
     """Names a function of a format 1 recipe's parameters and its inputs' roles, which returns
     the parameters that give the same pixels today."""

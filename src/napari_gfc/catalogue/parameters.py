@@ -1,7 +1,7 @@
 """The kinds of argument that an edit can declare."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -90,6 +90,11 @@ class Limits(Parameter):
 @dataclass(frozen=True)
 class StackAxis(Parameter):
     """The axis along which an edit compares planes. The default solved axes pass over it."""
+
+    @staticmethod
+    def first(shape: Sequence[int], free: Sequence[int]) -> int:
+        """What `None` stands for: the first of the `free` axes that is longer than 1."""
+        return next((axis for axis in free if shape[axis] > 1), free[0] if free else 0)
 
 
 @dataclass(frozen=True)

@@ -29,13 +29,15 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic'),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, copies=3, global_solve=False, support='_support', arguments=(
+    Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
         Role(label='Stack', help='The planes that flicker.', name='stack', required=True),
-        StackAxis(label='Along axis', help='The axis along which it flickers, counted on the array as given.', name='axis', default=0),
+        StackAxis(label='Along axis', help='The axis along which it flickers, counted on the array as given.', name='axis'),
+        Switch(label='Undo bleaching too', help='Also remove the slow loss of brightness, and bring every plane to the level of the first.', name='bleaching', default=False),
         Number(label='Smoothing', help='Over about this many planes, brightness is evened out.', name='smoothing', default=5.0, slider=(0.5, 30)),
         Choice(label='The fault', help='Uneven light multiplies (gain); stray light adds (offset).', name='model', default='gain', choices={'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}),
         Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
         Number(label='Reach', help="Detail finer than this many pixels is each plane's own.", rare=True, name='reach', unset='automatic'),
+        Switch(label="Keep the specimen's changes", help='Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.', rare=True, name='keep_events', default=True),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='detect_edges', module='edits.detect', summary='Find the edges of each plane or volume.', suffix='edges', command='edges', yields='fractions', global_solve=False, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),

@@ -202,11 +202,11 @@ def edit_gradient(
     return call('edit_gradient', locals())
 
 def deflicker(
-    stack: Image, *, axis: int = 0, smoothing: float = 5.0, model: str = 'gain', dark: float = 0,
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    store: Store = None
+    stack: Image, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
+    model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, store: Store = None
 ) -> Image:
     """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
 
@@ -216,9 +216,12 @@ def deflicker(
     ----------
     stack : Image
         The planes that flicker.
-    axis : int
-        The axis along which it flickers, counted on the array as given. The default `axes` pass
-        over it.
+    axis : int, optional
+        The axis along which it flickers, counted on the array as given. By default the first axis
+        of the stack that is longer than 1. The default `axes` pass over it.
+    bleaching : bool
+        Also remove the slow loss of brightness, and bring every plane to the level of the first. If
+        the specimen stays in place, parts that fade at different rates get different gains.
     smoothing : float
         The standard deviation, in planes, of the smoothing along `axis`. Slower changes stay.
     model : {"gain", "offset"}
@@ -228,6 +231,9 @@ def deflicker(
     reach : float, optional
         Detail finer than this many pixels is each plane's own. By default a twentieth of the
         longest side; infinity gives one correction to a whole plane.
+    keep_events : bool
+        Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.
+        Otherwise all that is quicker than `smoothing` and wider than `reach` counts as flicker.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.

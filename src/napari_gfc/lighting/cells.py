@@ -8,7 +8,9 @@ import numpy as np
 
 from napari_gfc.arrays.kinds import Box
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.lighting.robust import ratio
+from napari_gfc.lighting.robust import median, ratio
+
+_LEAST_SHARE = 0.85
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,18 @@ class Cells:
         return tuple(where[::-1]), sums
 
     def means(self, parts: Sequence[tuple[Box, Values]]) -> Values:
-        """Join the `sums` of all pieces. A cell with no finite value is NaN."""
+        """Join the `sums` of all pieces. A cell that is missing more than most is NaN.
+
+        The mean of a part of a cell differs from that of the whole, and would pass for flicker.
+        """
         sums = np.zeros((*parts[0][1].shape[:2], *self.counts))
         for where, part in parts:
             sums[:, :, *where] += part
-        return ratio(sums[0], sums[1], np.nan)
+        sides = zip(self.shape, self.counts, strict=True)
+        areas = math.prod(np.ix_(*(np.bincount(np.arange(n) * count // n) for n, count in sides)))
+        shares = np.where(sums[1] > 0, sums[1] / areas, np.nan)
+        usual = median(shares.reshape(len(shares), -1), 1).reshape(-1, *[1] * len(self.shape))
+        return ratio(sums[0], sums[1] * (shares >= _LEAST_SHARE * usual), np.nan)
 
     def enlarged(self, box: Box, coarse: Values) -> Values:
         """Interpolate linearly between the cells' centres, and beyond them."""

@@ -35,6 +35,10 @@ class Lighting:
         """The level of some light. Where there is none, a gain cannot be seen: NaN."""
         return np.log(np.where(light > 0, light, np.nan)) if self.gain else light
 
+    def scaled(self, light: Values, change: Values | float) -> Values:
+        """Some light, with a change added to its level."""
+        return light * np.exp(change) if self.gain else light + change
+
     def raised(
         self, change: Callable[..., Values], values: Array, *others: Array, given: tuple[Any, ...]
     ) -> Array:

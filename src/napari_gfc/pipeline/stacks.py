@@ -5,6 +5,7 @@ from typing import Any
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, as_array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
+from napari_gfc.catalogue.parameters import StackAxis
 
 
 def split_axes(
@@ -13,8 +14,10 @@ def split_axes(
     """Read the arguments ``axis`` and ``axes``: the stack's axis, and those of a plane."""
     shape = as_array("stack", stack).shape
     layout = Layout.of("stack", shape, axes, channel_axis)
-    number = checks.whole("axis", axis)
     free = [a for a in range(len(shape)) if a != layout.channel]
+    if axis is None:
+        axis = StackAxis.first(shape, layout.batch or free)
+    number = checks.whole("axis", axis)
     if not -len(shape) <= number < len(shape) or number % len(shape) not in free:
         raise ValueError(
             f"axis is {number}, but stack has shape {tuple(shape)}; it must be one of {free}, "

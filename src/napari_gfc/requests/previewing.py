@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from napari_gfc.requests.blending import NoOverlapError
@@ -28,10 +29,13 @@ class Previewer:
         if operation.yields == "picture":
             return None, run(request)
         spans = {axis: (index, index + 1) for axis, index in at.items()}
+        lazily = False
         if operation.support and (axis := request.along) is not None and axis in at:
             around = operation.load(operation.support)(request.parameters)
+            if lazily := around is None:
+                around = request.main.shape[axis]
             spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
-        part = _cropped(request, spans)
+        part = _cropped(request, spans, lazily)
         for role, declared in operation.roles.items():
             if declared.finder is None or role in request.inputs:
                 continue
@@ -50,15 +54,19 @@ class Previewer:
         for axis, index in at.items():
             cut[axis] = slice(index - spans[axis][0], index - spans[axis][0] + 1)
         edited = operation.yields == "intensities"
-        return before[tuple(cut)] if edited else None, after[tuple(cut)]
+        return np.asarray(before[tuple(cut)]) if edited else None, np.asarray(after[tuple(cut)])
 
 
-def _cropped(request: Request, spans: Mapping[int, tuple[int, int]]) -> Request:
-    """The request for a part, in memory. A volume's solve shrinks to the axes on screen."""
+def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: bool) -> Request:
+    """The request for a part. A volume's solve shrinks to the axes on screen."""
     main = request.main
     box = [slice(*spans.get(axis, (0, None))) for axis in range(main.ndim)]
     inputs = {role: each.seen_from([s.start for s in box]) for role, each in request.inputs.items()}
-    inputs[request.operation.required[0]] = replace(main, data=np.asarray(main.data[tuple(box)]))
+    if lazily:
+        data = da.asarray(main.data)[tuple(box)].rechunk(dict.fromkeys(spans, 1))
+    else:
+        data = np.asarray(main.data[tuple(box)])
+    inputs[request.operation.required[0]] = replace(main, data=data)
     part = replace(request, inputs=inputs)
     shown = [number for number, axis in enumerate(request.solved) if axis not in spans]
     if len(shown) == len(request.solved):

@@ -57,8 +57,14 @@ class Request:
     @property
     def along(self) -> int | None:
         """The axis along which the edit compares planes, if it does."""
-        for name, declared in self.operation.of_kind(StackAxis).items():
-            return self._axis(name, self.parameters.get(name, declared.default))
+        for name in self.operation.of_kind(StackAxis):
+            if (axis := self.parameters.get(name)) is not None:
+                return self._axis(name, axis)
+            others = [axis for axis in range(self.main.ndim) if axis != self.channel]
+            solved = others[-2:] if self.parameters.get("axes") is None else self.solved
+            return StackAxis.first(
+                self.main.shape, [a for a in others if a not in solved] or others
+            )
         return None
 
     def _axis(self, name: str, axis: Any) -> int:

@@ -24,6 +24,18 @@ class Automatic(widgets.FloatSpinBox):
         return (self.value if self.native.decimals() else round(self.value)) or self._unset
 
 
+class _Axis(widgets.SpinBox):
+    """The number of an axis, where -1 leaves the choice to the edit."""
+
+    def __init__(self, **words: Any) -> None:
+        super().__init__(**words, min=-1, max=9, value=-1)
+        self.native.setSpecialValueText("automatic")
+
+    @property
+    def argument(self) -> int | None:
+        return None if self.value < 0 else self.value
+
+
 def for_option(declared: Parameter) -> Any:
     """The control that suits an option's declaration."""
     start = getattr(declared, "start", None)
@@ -40,7 +52,7 @@ def for_option(declared: Parameter) -> Any:
             choices = [(text, word) for word, text in declared.choices.items()]
             return widgets.ComboBox(**words, choices=choices, value=start)
         case StackAxis():
-            return widgets.SpinBox(**words, max=9)
+            return _Axis(**words)
         case Number(slider=(low, high)):
             step = 0.01 if high - low >= 0.5 else 0.001
             return widgets.FloatSlider(**words, value=start, min=low, max=high, step=step)
