@@ -281,22 +281,31 @@ def deflicker(
 
 def detect_edges(
     image: ArrayT, *, detector: str | Callable[[Any], Any] = 'auto', thin: bool = False,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = 'auto', device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None
+    detail: float | str | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
 ) -> ArrayT:
     """Find the edges of each plane or volume.
+
+    They are found on a copy reduced by `detail`, and the map is enlarged to the image's size.
 
     Parameters
     ----------
     image : array
         Each plane is stretched to its own range first, so its dtype does not matter.
-    detector : {"auto", "learned", "gradient"} or callable
-        "learned" tells outlines from texture, in planes. "gradient" is the slope after a blur.
-        "auto" is "learned" for colour planes and "gradient" otherwise. A callable gets one plane as
-        it is in `image`, channels last, and returns its edge map.
+    detector : str or callable
+        What finds the edges. "learned" is a network that tells the outlines of objects from
+        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
+        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
+        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
+        gets one plane, channels last and in the image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -316,10 +325,21 @@ def detect_edges(
     array
         float32 in 0..1, with no channel axis.
 
+    References
+    ----------
+    .. [1] Y. Liu et al., "Richer Convolutional Features for Edge Detection", CVPR 2017.
+    .. [2] P. Dollár and C. L. Zitnick, "Fast Edge Detection Using Structured Forests", IEEE
+       Transactions on Pattern Analysis and Machine Intelligence 37(8), 2015.
+    .. [3] P. Bhat, C. L. Zitnick, M. Cohen and B. Curless, "GradientShop", ACM Transactions on
+       Graphics 29(2), 2010.
+
     Examples
     --------
     >>> detect_edges(np.repeat([0, 9], 3), thin=True)
     array([0., 0., 1., 0., 0., 0.], dtype=float32)
+    >>> from skimage import data
+    >>> detect_edges(data.chelsea(), detector="saliency").shape
+    (300, 451)
     """
 
 def heal(
@@ -437,13 +457,18 @@ def label_edges(
 
 def merge_edges(
     image: ArrayT, edges: ArrayLike | None = None, alpha: float = 0.5, *, paint: bool = False,
-    mask: ArrayLike | None = None, value_range: tuple[float, float] | None = None,
-    method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
+    brush: str = 'auto', detail: float | str | None = None,
+    detector: str | Callable[[Any], Any] = 'auto', mask: ArrayLike | None = None,
+    value_range: tuple[float, float] | None = None, method: str = 'stable',
+    reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
     progress: Callable[[int, int], object] | None = None
 ) -> ArrayT:
     """Raise the contrast between objects and lower the texture within them.
+
+    The gradient's length is replaced by a geometric mean of itself and an edge map. Both are
+    judged on a copy reduced by `detail`, and the solve is at full size.
 
     Parameters
     ----------
@@ -451,11 +476,28 @@ def merge_edges(
         Grey, colour or many channels; a plane, a stack or a volume.
     edges : array, optional
         Strengths in 0..1 that broadcast like a mask; an unsigned integer map is divided by its
-        maximum. By default `detect_edges` finds them.
+        maximum. By default `detector` finds them.
     alpha : float
-        The weight of the edges against the gradient, from 0 (the input) to 1.
+        The weight of the edges against the gradient, from 0 (the input) to 1. In an oil painting,
+        the length of the strokes.
     paint : bool
-        Thin the edges and blur the gradient, which gives the look of a painting.
+        Give the look of a painting.
+    brush : {"auto", "oil", "flat"}
+        The kind of painting. "oil" lays strokes along the shapes of a plane, and keeps small
+        features such as eyes; its default `reach` is 8 times `detail`. "flat" is the paper's:
+        patches of colour between thinned edges. "auto" is "oil", except in volumes, for
+        ``method="published"``, and if `edges` is given without a `detail`.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
+    detector : str or callable
+        What finds the edges. "learned" is a network that tells the outlines of objects from
+        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
+        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
+        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
+        gets one plane, channels last and in the image's dtype, and returns its edge map.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
@@ -498,6 +540,9 @@ def merge_edges(
     --------
     >>> merge_edges(np.uint8([10, 30, 10, 90, 70, 90]), [0, 0, 1, 0, 0, 0], reach=np.inf)
     array([15, 15, 15, 85, 85, 85], dtype=uint8)
+    >>> from skimage import data
+    >>> merge_edges(data.chelsea(), paint=True).shape
+    (300, 451, 3)
     """
 
 def scale_gradient(
@@ -609,6 +654,7 @@ def remove_seams(
 
 def sharpen_edges(
     image: ArrayT, edges: ArrayLike | None = None, gain: float = 1.0, *,
+    detail: float | str | None = None, detector: str | Callable[[Any], Any] = 'auto',
     mask: ArrayLike | None = None, reach: float | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
@@ -616,15 +662,30 @@ def sharpen_edges(
 ) -> ArrayT:
     """Strengthen outlines without strengthening noise.
 
+    Only the gradients on an edge map grow. With ``detector="saliency"`` a long, faint edge gains
+    more than a short, strong one. `detail` sets the size at which edges are found; a map that is
+    given is used as it is.
+
     Parameters
     ----------
     image : array
-        In memory.
+        Grey, colour or many channels; a plane, a stack or a volume.
     edges : array, optional
         Strengths in 0..1 that broadcast like a mask; an unsigned integer map is divided by its
-        maximum. By default `detect_edges` finds them.
+        maximum. By default `detector` finds them.
     gain : float
         Each gradient is multiplied by ``1 + gain * edges``. Down to −1, it softens instead.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
+    detector : str or callable
+        What finds the edges. "learned" is a network that tells the outlines of objects from
+        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
+        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
+        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
+        gets one plane, channels last and in the image's dtype, and returns its edge map.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
@@ -662,24 +723,36 @@ def sharpen_edges(
     --------
     >>> sharpen_edges(np.uint8([40, 42, 62, 60]), [0, 1, 0, 0], reach=np.inf)
     array([30, 32, 72, 70], dtype=uint8)
+    >>> from skimage import data
+    >>> sharpen_edges(data.chelsea(), detector="saliency").shape
+    (300, 451, 3)
     """
 
 def threshold_gradient(
-    image: ArrayT, threshold: float = 0.1, *, mask: ArrayLike | None = None,
-    value_range: tuple[float, float] | None = None, method: str = 'stable',
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    image: ArrayT, threshold: float | None = None, *, detail: float | str | None = None,
+    mask: ArrayLike | None = None, value_range: tuple[float, float] | None = None,
+    method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
     progress: Callable[[int, int], object] | None = None
 ) -> ArrayT:
     """Flatten texture and keep outlines, by removing every gradient below a threshold.
 
+    What is weak is judged on a copy reduced by `detail`. The gradient is edited and solved at
+    full size, so the outlines that stay are as sharp as they were.
+
     Parameters
     ----------
     image : array
         Grey, colour or many channels; a plane, a stack or a volume.
-    threshold : float
-        The weakest gradient that stays, as a fraction of `value_range` a pixel.
+    threshold : float, optional
+        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels. By
+        default 0.1.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
@@ -722,6 +795,9 @@ def threshold_gradient(
     --------
     >>> threshold_gradient(np.uint8([10, 12, 10, 90, 88, 90]), reach=np.inf)
     array([11, 11, 11, 89, 89, 89], dtype=uint8)
+    >>> from skimage import data
+    >>> threshold_gradient(data.retina(), 0.02, detail="auto").shape
+    (1411, 1411, 3)
     """
 
 def find_tiles(

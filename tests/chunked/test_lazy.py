@@ -156,7 +156,6 @@ def test_zarr_and_xarray_give_lazy_results():
 @pytest.mark.parametrize(
     "edit",
     [
-        gfc.sharpen_edges,
         gfc.compress_gradient,
         lambda v: gfc.scale_gradient(v, 2),
         lambda v: gfc.edit_gradient(v, abs),

@@ -28,7 +28,7 @@ def test_label_edges_are_the_thick_boundaries(random):
 
 def test_gradient_edges_follow_scipys_gradient_magnitude():
     image = data.camera()[100:200, 150:280]
-    edges = gfc.detect_edges(image)
+    edges = gfc.detect_edges(image, detector="gradient")
     assert (edges.dtype, edges.min() >= 0, edges.max()) == (np.float32, True, 1)
     expected = ndimage.gaussian_gradient_magnitude(image.astype(float), 1.6)
     assert np.corrcoef(edges.ravel(), expected.ravel())[0, 1] > 0.995
@@ -45,6 +45,21 @@ def test_learned_edges_tell_an_outline_from_texture_better_than_gradients():
         return edges[abs(RADIUS - 40) < 1].mean() / edges[abs(RADIUS - 40) > 5].mean()
 
     assert contrast("auto") > 2 * contrast("gradient")
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "auto", "if_colour"),
+    [
+        ((20, 24, 3), None, "learned", "learned"),
+        ((20, 24), None, "learned", "gradient"),
+        ((5, 20, 24), (0, 1, 2), "gradient", "gradient"),
+    ],
+)
+def test_which_detector_is_chosen(shape, axes, auto, if_colour, random):
+    image = random.random(shape)
+    for name, meant in (("auto", auto), ("learned_if_colour", if_colour)):
+        maps = (gfc.detect_edges(image, detector=each, axes=axes) for each in (name, meant))
+        np.testing.assert_array_equal(*maps)
 
 
 def test_tiles_leave_no_seams(monkeypatch):

@@ -77,6 +77,12 @@ def heal(case, options):
     )
 
 
+def coarse(case):
+    """A detail of 1.5, if the image is large enough."""
+    return min(1.5, np.take(case.image.shape, case.axes or (0, 1), mode="clip").max())
+
+
+EXACT_EDGES = {"detector": "gradient"}  # The network works in float32, too coarse for gradcheck.
 RANGE = {"value_range": (0, 128)}
 EDITS = {
     "blend": lambda c, o: gfc.blend(c.image, c.other, c.mask, offset=c.offset, mode="average", **o),
@@ -87,14 +93,17 @@ EDITS = {
     "published": lambda c, o: gfc.threshold_gradient(
         c.image, 0.3, mask=c.mask, method="published", **RANGE, **o
     ),
-    "merge": lambda c, o: gfc.merge_edges(c.image, mask=c.mask, **RANGE, **o),
+    "merge": lambda c, o: gfc.merge_edges(c.image, mask=c.mask, **EXACT_EDGES, **RANGE, **o),
+    "coarse merge": lambda c, o: gfc.merge_edges(
+        c.image, mask=c.mask, detail=coarse(c), **EXACT_EDGES, **RANGE, **o
+    ),
     "heal": heal,
-    "sharpen": lambda c, o: gfc.sharpen_edges(c.image, mask=c.mask, **o),
+    "sharpen": lambda c, o: gfc.sharpen_edges(c.image, mask=c.mask, **EXACT_EDGES, **o),
     "scale": lambda c, o: gfc.scale_gradient(c.image, 1.5, mask=c.mask, **o),
     "compress": lambda c, o: gfc.compress_gradient(c.image, mask=c.mask, **o),
     "custom": lambda c, o: gfc.edit_gradient(c.image, lambda f: f.clamp(-20, 20), mask=c.mask, **o),
 }
-LAZY = ["blend", "wide blend", "threshold", "published", "merge", "heal"]
+LAZY = ["blend", "wide blend", "threshold", "published", "merge", "coarse merge", "sharpen", "heal"]
 IDLE = {
     "blend": lambda c, o: gfc.blend(c.image, c.image, c.mask, **o),
     "wide blend": lambda c, o: gfc.blend(c.image, c.image, c.mask, extent="image", **o),

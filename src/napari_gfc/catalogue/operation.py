@@ -45,6 +45,10 @@ class Operation:
     migrate: str = ""
     """Names a function of a format 1 recipe's parameters and its inputs' roles, which returns
     the parameters that give the same pixels today."""
+    settle: str = ""
+    """Names a function of the parameters, the inputs' roles and the number of solved axes. It
+    makes explicit the defaults that would change if a preview took one plane of a volume, or if
+    an input were found beforehand."""
     arguments: tuple[Parameter, ...] = ()
     """Those of the function, in their order."""
 

@@ -43,6 +43,8 @@ class Number(Parameter):
     unset: str = ""
     """What a spin box shows at 0, which then stands for the starting value."""
     decimals: int = 0
+    pixels: bool = False
+    """Whether it is a length in pixels, which a preview on a coarser level must shorten."""
     words: tuple[str, ...] = ()
     """Words that may stand in for the number, such as "auto"."""
     several: str = ""

@@ -27,7 +27,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Parameter(help='Gets the field of one plane or volume as a tensor, laid out as gradient would give it, with the components first and without alpha.', name='function', required=True),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
-        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic'),
+        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
         Role(label='Stack', help='The planes that flicker.', name='stack', required=True),
@@ -39,10 +39,11 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Reach', help="Detail finer than this many pixels is each plane's own.", rare=True, name='reach', unset='automatic'),
         Switch(label="Keep the specimen's changes", help='Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.', rare=True, name='keep_events', default=True),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='detect_edges', module='edits.detect', summary='Find the edges of each plane or volume.', suffix='edges', command='edges', yields='fractions', global_solve=False, arguments=(
+    Operation(name='detect_edges', module='edits.detect', summary='Find the edges of each plane or volume.', suffix='edges', command='edges', yields='fractions', global_solve=False, migrate='from_format_1', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
-        Choice(label='Detector', help='What finds the edges. Automatic is learned for colour planes, and otherwise gradient.', name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned', 'gradient': 'Gradient'}, or_function=True),
+        Choice(label='Detector', help='What finds the edges. Automatic is learned for planes, and gradient for volumes.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned (outlines of objects)', 'saliency': 'Saliency (long edges)', 'gradient': 'Gradient (every edge)', 'learned_if_colour': 'Learned only for colour'}, or_function=True),
         Switch(help='Keep only the crest of each edge.', name='thin', default=False),
+        Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
     Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.', suffix='healed', title='Heal', command='heal', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
@@ -60,15 +61,18 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
     Operation(name='label_edges', module='edits.label_edges', summary='Make an edge map from a segmentation.', suffix='edges', yields='fractions', global_solve=False, arguments=(
         Role(label='Labels', help='A label image.', name='labels', required=True, layers=('labels',)),
         *(Parameter(name=name) for name in ['axes']))),
-    Operation(name='merge_edges', module='edits.merge', summary='Raise the contrast between objects and lower the texture within them.', suffix='merged', title='Merge edges (GDM)', command='merge', arguments=(
+    Operation(name='merge_edges', module='edits.merge', summary='Raise the contrast between objects and lower the texture within them.', suffix='merged', title='Merge edges (GDM)', command='merge', migrate='from_format_1', settle='settled', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
-        Role(label='Edges', help='An edge map, or labels for their boundaries. By default edges are detected.', name='edges', layers=('image', 'labels'), nothing='Detect', finder=Finder(operation='detect_edges', button='add_edges', label='Add edge map', help='Add the detected edges as a layer.'), extras=(Choice(label='Detector', help='What finds the edges. Automatic is learned for colour planes, and otherwise gradient.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned', 'gradient': 'Gradient'}, or_function=True), )),
+        Role(label='Edges', help='An edge map, or labels for their boundaries. By default edges are detected.', name='edges', layers=('image', 'labels'), nothing='Detect', finder=Finder(operation='detect_edges', button='add_edges', label='Add edge map', help='Add the detected edges as a layer.')),
         Number(label='Edge weight α', help='The weight of the edges against the gradient, from 0 (the input) to 1.', name='alpha', default=0.5, low=0, high=1, slider=(0, 1)),
-        Switch(label='Painting effect', help='Thin the edges and blur the gradient, which gives the look of a painting.', name='paint', default=False),
+        Switch(label='Painting effect', help='Give the look of a painting.', name='paint', default=False),
+        Choice(label='Brush', help='Oil lays strokes along the shapes, and keeps small features. Flat keeps only outlines.', rare=True, name='brush', default='auto', choices={'auto': 'Automatic', 'oil': 'Oil', 'flat': 'Flat'}),
+        Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
+        Choice(label='Detector', help='What finds the edges. Automatic is learned for planes, and gradient for volumes.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned (outlines of objects)', 'saliency': 'Saliency (long edges)', 'gradient': 'Gradient (every edge)', 'learned_if_colour': 'Learned only for colour'}, or_function=True),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Limits(help="What gradients are fractions of. By default the image's range.", name='value_range'),
         Choice(label='Method', help='Stable keeps colours from drifting. Published follows the paper to the letter.', rare=True, name='method', default='stable', choices={'stable': 'Stable', 'published': 'As published'}),
-        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic'),
+        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='scale_gradient', module='edits.scale', summary='Multiply the gradient. Inside a mask, this recolours an object seamlessly.', suffix='scaled', title='Tone', widget='tone:ToneWidget', command='scale', lazy=False, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
@@ -83,20 +87,23 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
         Number(label='Reach', help='Spread each step over about this many pixels.', rare=True, name='reach', unset='whole tiles'),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='sharpen_edges', module='edits.sharpen', summary='Strengthen outlines without strengthening noise.', suffix='sharpened', title='Tone', widget='tone:ToneWidget', command='sharpen', lazy=False, arguments=(
+    Operation(name='sharpen_edges', module='edits.sharpen', summary='Strengthen outlines without strengthening noise.', suffix='sharpened', title='Tone', widget='tone:ToneWidget', command='sharpen', migrate='from_format_1', settle='settled', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
-        Role(label='Edges', help='An edge map, or labels for their boundaries. By default edges are detected.', name='edges', layers=('image', 'labels'), nothing='Detect', finder=Finder(operation='detect_edges', button='add_edges', label='Add edge map', help='Add the detected edges as a layer.'), extras=(Choice(label='Detector', help='What finds the edges. Automatic is learned for colour planes, and otherwise gradient.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned', 'gradient': 'Gradient'}, or_function=True), )),
+        Role(label='Edges', help='An edge map, or labels for their boundaries. By default edges are detected.', name='edges', layers=('image', 'labels'), nothing='Detect', finder=Finder(operation='detect_edges', button='add_edges', label='Add edge map', help='Add the detected edges as a layer.')),
         Number(label='Amount', help='How much the gradients on edges grow.', name='gain', default=1.0, low=-1, slider=(-1, 4)),
+        Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
+        Choice(label='Detector', help='What finds the edges. Automatic is learned for planes, and gradient for volumes.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned (outlines of objects)', 'saliency': 'Saliency (long edges)', 'gradient': 'Gradient (every edge)', 'learned_if_colour': 'Learned only for colour'}, or_function=True),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
-        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic'),
+        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='threshold_gradient', module='edits.threshold', summary='Flatten texture and keep outlines, by removing every gradient below a threshold.', suffix='thresholded', title='Threshold gradient', command='threshold', copies=3, arguments=(
+    Operation(name='threshold_gradient', module='edits.threshold', summary='Flatten texture and keep outlines, by removing every gradient below a threshold.', suffix='thresholded', title='Threshold gradient', command='threshold', copies=3, migrate='from_format_1', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
-        Number(label='Threshold', help='Weaker gradients go. It is a fraction of the range from black to white.', name='threshold', default=0.1, low=0, slider=(0, 0.5)),
+        Number(label='Threshold', help='Weaker gradients go. It is a fraction of the range from black to white.', name='threshold', low=0, slider=(0, 0.5), start=0.1),
+        Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Limits(help="What gradients are fractions of. By default the image's range.", name='value_range'),
         Choice(label='Method', help='Stable keeps colours from drifting. Published follows the paper to the letter.', rare=True, name='method', default='stable', choices={'stable': 'Stable', 'published': 'As published'}),
-        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic'),
+        Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='find_tiles', module='edits.tiles', summary='Label the tiles of a stitched mosaic, from the steps in brightness between them.', suffix='tiles', command='tiles', yields='labels', volumes=False, copies=3, global_solve=False, arguments=(
         Role(label='Mosaic', help='A mosaic.', name='image', required=True),

@@ -1,18 +1,128 @@
-"""Choosing a detector for a plane."""
+"""Choosing a detector, and running it on the reduced copy of each plane."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from napari_gfc.arrays.kinds import Array
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.convert import copy_as, to_tensor
+from napari_gfc.arrays.devices import Device, choose_device
+from napari_gfc.arrays.dtypes import is_floating, working_dtype
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.layout import Layout
 from napari_gfc.chunked.contrast import finite_bounds, normalized
 from napari_gfc.chunked.local import local
+from napari_gfc.chunked.planewise import Planewise, Progress
+from napari_gfc.chunked.resampling import enlarged
+from napari_gfc.edges.detail import Detail
 from napari_gfc.edges.learned import learned_edges
+from napari_gfc.edges.saliency import salient_edges
 from napari_gfc.edges.slopes import gradient_edges
+from napari_gfc.edges.strengths import full_strength
+from napari_gfc.edges.thinning import thinned
 
 
-def edge_map(values: Array, spacing: Sequence[float], detector: str = "auto") -> Array:
-    """The edges, ``(1, *solved)``, of one working plane, ``(channels, *solved)``."""
-    ndim = len(spacing)
-    bounds = finite_bounds(values, ndim + 1)
-    if detector == "learned" or (detector == "auto" and len(values) == 3 and ndim == 2):
-        return learned_edges(values, *bounds)
-    return gradient_edges(local(normalized, values, *bounds, ndim=ndim), spacing)
+@dataclass(frozen=True)
+class Detector:
+    """A way to map ``(channels, *solved)`` to strengths in 0..1, ``(1, *solved)``."""
+
+    find: Callable[[Array, Sequence[float]], Array]
+    """It takes the values and their spacing."""
+    on_links: bool = False
+    """Whether a pixel's strength is that of the step to the next pixel, like a gradient's."""
+    volumes: bool = False
+    """Whether it takes any number of axes, and not only planes."""
+
+    def edge_map(self, pixels: Array, detail: Detail) -> Array:
+        """Find the edges of the reduced copy, and enlarge them to the size of `pixels`."""
+        copy = detail.reduced(pixels)
+        copy = copy if is_floating(copy.dtype) else copy.to(torch.float32)
+        edges = self.find(copy, detail.reduced_spacing)
+        if not detail.reduces:
+            return edges
+        return enlarged(edges, pixels, on_links=self.on_links, cubic=True).clip(0, 1)
+
+
+def _trained(model: Callable[[Array, Array, Array], Array]) -> Detector:
+    """A model stretches each tile to 0..1 itself, and knows only square pixels."""
+    return Detector(lambda values, _: model(values, *finite_bounds(values, 3)))
+
+
+def _stretching(find: Callable[[Array, Sequence[float]], Array], **facts: bool) -> Detector:
+    """Give `find` the values stretched to 0..1."""
+
+    def stretched(values: Array, spacing: Sequence[float]) -> Array:
+        bounds = finite_bounds(values, values.ndim)
+        return find(local(normalized, values, *bounds, ndim=len(spacing)), spacing)
+
+    return Detector(stretched, **facts)
+
+
+_DETECTORS = {
+    "learned": _trained(learned_edges),
+    "saliency": _stretching(salient_edges, on_links=True),
+    "gradient": _stretching(gradient_edges, volumes=True),
+}
+
+
+def choose_detector(name: str, ndim: int, channels: int) -> Detector:
+    """The detector that `name` means, for this many solved axes and channels."""
+    if name == "auto":
+        name = "learned" if ndim == 2 else "gradient"
+    elif name == "learned_if_colour":
+        name = "learned" if (ndim, channels) == (2, 3) else "gradient"
+    if ndim != 2 and not _DETECTORS[name].volumes:
+        raise ValueError(f"detector is {name!r}, which takes 2 axes, not {ndim}; use 'gradient'")
+    return _DETECTORS[name]
+
+
+def find_edges(
+    image: Array,
+    layout: Layout,
+    detector: str | Callable[[Any], Any],
+    detail: Detail,
+    *,
+    thin: bool = False,
+    device: Device = None,
+    progress: Progress = None,
+) -> Array:
+    """The edge map of every plane of an image, in float32; see `detect_edges`."""
+    ndim, colours = len(detail.spacing), layout.arrange(image)[layout.colours]
+    working = working_dtype(image.dtype)
+    choose_device(device, image, working)
+    if callable(detector):
+        chosen = _wrapped(detector, image, layout)
+        if is_lazy(image):  # It must see whole planes.
+            colours = colours.rechunk(dict.fromkeys(range(-ndim - 1, 0), -1))
+    else:
+        chosen = choose_detector(detector, ndim, layout.channels)
+
+    def procedure(pixels: Array, _: None) -> Array:
+        edges = chosen.edge_map(pixels, detail)
+        return thinned(edges, detail.spacing) if thin else edges
+
+    planewise = Planewise(procedure, ndim, working, device, keeps_values=False, takes_counts=True)
+    if is_lazy(image):
+        return layout.grey.restore(planewise.lazily(colours, np.float32, 1))
+    shape, tensors = layout.grey.shape, isinstance(image, Tensor)
+    out = image.new_empty(shape, dtype=torch.float32) if tensors else np.empty(shape, np.float32)
+    planewise.into(layout.grey.arrange(out), colours, progress=progress)
+    return out
+
+
+def _wrapped(function: Callable[[Any], Any], image: Array, layout: Layout) -> Detector:
+    """A user's function, which gets each plane in the kind and dtype of `image`."""
+    name, dtype, tensors = "the detector's result", image.dtype, isinstance(image, Tensor)
+
+    def find(values: Tensor, _: Sequence[float]) -> Tensor:
+        plane = values[0] if layout.channel is None else values.movedim(0, -1)
+        edges = as_array(name, function(copy_as(plane if tensors else to_numpy(plane), dtype)))
+        if (shape := tuple(edges.shape)) != (wanted := tuple(values.shape[1:])):
+            raise ValueError(f"{name} has shape {shape}; it must be {wanted}")
+        strengths = to_tensor(edges, values.dtype, values.device) / full_strength(name, edges)
+        return strengths.nan_to_num(0, 0, 0).clamp(0, 1)[None]
+
+    return Detector(find, volumes=True)

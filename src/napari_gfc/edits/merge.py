@@ -1,34 +1,89 @@
-"""Gradient domain merging (GDM, eq. 26): the gradient's length meets an edge map's strength."""
+"""Gradient domain merging (GDM, eq. 26): the gradient's length meets an edge map's strength.
 
-from typing import Annotated
+For the gradient ``E``, in ranges a pixel, and the edge map ``C``, the merged field has the length
+``|E|^(1−α) C^α`` and the direction of ``E``. That is ``g E`` with the gain ``g = (C / |E|)^α``.
+The stable method then scales it back to the energy that ``E`` had.
+
+With a ``detail`` above 1 the gain is found on the reduced copy, and interpolated. Fine texture
+averages out there, and a gain for so small an ``|E|`` would blow the texture up at full size. So
+``|E|²`` also counts the mean square of the full-size gradient under each pixel of the copy.
+Beside an outline ``C`` is still high while ``E`` is only noise, which would become a grainy halo.
+So a gain above 1 applies only to the share of the full-size gradient that the copy has too.
+
+The flat painting (section 3.2.4.2) thins ``C``, and blurs ``E`` so that the two still meet. The oil
+painting is in `pipeline.painting`.
+"""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array, total
 from napari_gfc.arrays.ranges import span_of
-from napari_gfc.catalogue.parameters import Number, Switch
+from napari_gfc.catalogue.parameters import Choice, Number, Switch
 from napari_gfc.chunked.local import local
+from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges import thinning
-from napari_gfc.pipeline import options
+from napari_gfc.edges.detail import Detail
+from napari_gfc.pipeline import guidance, options, painting
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.guidance import run_with_edges
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Maker, Plane
 from napari_gfc.solver.differences import squared_strength, touching
 from napari_gfc.solver.filters import gaussian, gaussian_radius
 
-_PAINT_SIGMA = 1.0  # Section 3.2.4.2: it widens the gradient, so that thin edges meet it.
+_FLAT_SIGMA = 1.0  # Section 3.2.4.2.
+_OIL_BRISTLES = 0.8
+_LEAST_SQUARE = 1e-7  # A twelfth of an 8-bit level, squared. It bounds the gains of flat areas.
+
+BRUSH = Choice(
+    "Brush",
+    "Oil lays strokes along the shapes, and keeps small features. Flat keeps only outlines.",
+    choices={"auto": "Automatic", "oil": "Oil", "flat": "Flat"},
+    rare=True,
+)
 
 
-@edit(title="Merge edges (GDM)", command="merge", suffix="merged")
+def _usual_brush(method: str, ndim: int, edges_given: bool, detail: object) -> str:
+    oil = method == "stable" and ndim == 2 and not (edges_given and detail is None)
+    return "oil" if oil else "flat"
+
+
+def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int) -> dict[str, Any]:
+    """Make explicit what depends on the whole image, or on whether edges were given."""
+    explicit = guidance.settled(parameters, roles, ndim)
+    if explicit.get("brush", "auto") == "auto":
+        given = "edges" in roles or callable(parameters.get("detector"))
+        method, detail = parameters.get("method", "stable"), parameters.get("detail")
+        explicit["brush"] = _usual_brush(method, ndim, given, detail)
+    return explicit
+
+
+def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, Any]:
+    """Format 1 knew only the flat painting."""
+    return {**guidance.from_format_1(parameters, roles), "brush": "flat"}
+
+
+@edit(
+    title="Merge edges (GDM)",
+    command="merge",
+    suffix="merged",
+    migrate=from_format_1,
+    settle=settled,
+)
 def merge_edges(
     job: Job,
     edges: options.Edges = None,
     alpha: Annotated[float, Number("Edge weight α", low=0, high=1, slider=(0, 1))] = 0.5,
     *,
     paint: Annotated[bool, Switch("Painting effect")] = False,
+    brush: Annotated[str, BRUSH] = "auto",
+    detail: options.DetailSize = None,
+    detector: options.Detector = "auto",
     mask: options.Mask = None,
     value_range: options.ValueRange = None,
     method: options.MethodName = "stable",
@@ -36,12 +91,21 @@ def merge_edges(
 ) -> Array:
     """Raise the contrast between objects and lower the texture within them.
 
+    The gradient's length is replaced by a geometric mean of itself and an edge map. Both are
+    judged on a copy reduced by `detail`, and the solve is at full size.
+
     Parameters
     ----------
     alpha : float
-        The weight of the edges against the gradient, from 0 (the input) to 1.
+        The weight of the edges against the gradient, from 0 (the input) to 1. In an oil
+        painting, the length of the strokes.
     paint : bool
-        Thin the edges and blur the gradient, which gives the look of a painting.
+        Give the look of a painting.
+    brush : {"auto", "oil", "flat"}
+        The kind of painting. "oil" lays strokes along the shapes of a plane, and keeps small
+        features such as eyes; its default `reach` is 8 times `detail`. "flat" is the paper's:
+        patches of colour between thinned edges. "auto" is "oil", except in volumes, for
+        ``method="published"``, and if `edges` is given without a `detail`.
 
     Returns
     -------
@@ -57,53 +121,130 @@ def merge_edges(
     --------
     >>> merge_edges(np.uint8([10, 30, 10, 90, 70, 90]), [0, 0, 1, 0, 0, 0], reach=np.inf)
     array([15, 15, 15, 85, 85, 85], dtype=uint8)
+    >>> from skimage import data
+    >>> merge_edges(data.chelsea(), paint=True).shape
+    (300, 451, 3)
     """
-    way = Method(job, method, reach)
-    span = span_of(value_range, job.colours)
-    halo = gaussian_radius(_PAINT_SIGMA) if paint else 0
+    solver, ndim = Method.of(job, method, reach), len(job.spacing)
+    given = edges is not None or callable(detector)
+    scale = guidance.read_detail(job, detail, auto=solver.stable and not given)
+    merger = _Merger(alpha, span_of(value_range, job.colours), solver, scale)
+    if brush == "auto":
+        brush = _usual_brush(method, ndim, given, detail)
+    if not paint:
+        procedure, margin = merger.merged, 1
+    elif brush == "flat":
+        procedure, margin = merger.flat_painting, thinning.HALO + 2
+    elif ndim == 2:
+        if reach is None:
+            merger = replace(merger, method=replace(solver, reach=painting.REACH * scale.factor))
+        procedure, margin = merger.oil_painting, painting.MARGIN
+    else:
+        raise ValueError(f"brush is 'oil', which takes 2 axes, not {ndim}; use 'flat'")
+    if alpha == 0:
+        procedure = _unchanged
+    return guidance.run_with_edges(job, procedure, edges, detector, mask, scale, margin)
 
-    def gains(squares: Tensor, edges: Tensor) -> Tensor:
-        """Eq. 26, ``|E|^(1−α) C^α`` in the direction of ``E``, is ``E (C² / |E|²)^(α/2)``."""
+
+def _unchanged(plane: Plane, edges: Maker) -> Array:
+    return plane.values
+
+
+@dataclass(frozen=True)
+class _Merger:
+    """The procedures that edit one plane, given its edge map."""
+
+    alpha: float
+    span: float
+    method: Method
+    detail: Detail
+
+    def merged(self, plane: Plane, edges: Maker) -> Array:
+        method, detail = self.method, self.detail
+        if not detail.reduces:
+            return method.restore(plane, self._merged_laplacian, edges)
+        copy, outlines = guidance.reduced_copy(plane, detail), detail.reduced(edges())
+
+        def edited_copy() -> Array:
+            return method.reduced(detail).restore(copy, self._merged_laplacian, lambda: outlines)
+
+        result = method.restore(
+            plane, Plane.amplified, lambda: self._full_size_gains(plane, copy, outlines)
+        )
+        return guidance.corrected(plane, result, edited_copy, detail)
+
+    def flat_painting(self, plane: Plane, edges: Maker) -> Array:
+        def paint(copy: Plane) -> Array:
+            def crests() -> Array:
+                return thinning.thinned(self.detail.reduced(edges()), copy.spacing)
+
+            return self.method.reduced(self.detail).restore(copy, self._flat_laplacian, crests)
+
+        if not self.detail.reduces:
+            return paint(plane)
+        return painting.Painter(1, self.span).painted(plane, self.detail, paint, bristles=0)
+
+    def oil_painting(self, plane: Plane, edges: Maker) -> Array:
+        painter = painting.Painter(2 * self.alpha, self.span)
+
+        def paint(copy: Plane) -> Array:
+            outlines = self.detail.reduced(edges())
+            return painter.oil(copy, outlines, self.method.reduced(self.detail).reach)
+
+        return painter.painted(plane, self.detail, paint, _OIL_BRISTLES**painter.amount)
+
+    def _gains(self, squares: Tensor, edges: Tensor) -> Tensor:
+        """``(C / |E|)^α``, by logarithms, so that neither 0 gives NaN."""
         tiny = torch.finfo(squares.dtype).tiny
         logs = edges.clamp_min(tiny).log() - squares.clamp_min(tiny).log() / 2
-        return (logs * alpha).exp() * (edges > 0)
+        return (logs * self.alpha).exp() * (edges > 0)
 
-    def merged(field: Tensor, edges: Tensor, spacing: tuple[float, ...]) -> Tensor:
-        field = gaussian(field, _PAINT_SIGMA, spacing)
-        return field * gains(squared_strength(field / span, together=way.stable), edges)
+    def _squares(self, plane: Plane) -> Array:
+        return plane.squared_strength(1 / self.span, together=self.method.stable)
 
-    def laplacian(plane: Plane, edges: Array) -> Array:
-        if not paint:
-            squares = plane.squared_strength(1 / span, together=way.stable)
-            factors, scale = local(gains, squares, edges, ndim=plane.ndim), 1.0
-            if way.stable:
-                before, after = (plane.energy(1 / span, g) for g in (None, factors))
-                scale = (before / (after + (after == 0))) ** 0.5
-            return plane.amplified(factors, scale)
+    def _scale(self, plane: Plane, gains: Array) -> Array:
+        return _energy_scale(plane.energy(1 / self.span), plane.energy(1 / self.span, gains))
 
-        def energies(values: Tensor, edges: Tensor, inside: Tensor | None) -> Tensor:
+    def _merged_laplacian(self, plane: Plane, edges: Array) -> Array:
+        gains = local(self._gains, self._squares(plane), edges, ndim=plane.ndim)
+        return plane.amplified(gains, self._scale(plane, gains) if self.method.stable else 1.0)
+
+    def _full_size_gains(self, plane: Plane, copy: Plane, edges: Array) -> Array:
+        coarse = self._squares(copy)
+        fine = self.detail.reduced(self._squares(plane), on_links=True) + _LEAST_SQUARE
+        gains = local(self._gains, coarse + fine, edges, ndim=plane.ndim)
+
+        def limited(gains: Tensor, coarse: Tensor, fine: Tensor, scale: Tensor) -> Tensor:
+            # A clean step of height h has coarse = h² and fine = h² / factor; noise has far less.
+            shared = (coarse / (self.detail.factor * fine)).clamp_max(1)
+            excess = (gains - 1 / scale.clamp_min(_LEAST_SQUARE)).relu()
+            gains = gains - excess * (1 - shared)
+            return (gains * scale if self.method.stable else gains).to(coarse.dtype)
+
+        gains = local(limited, gains, coarse, fine, self._scale(copy, gains), ndim=plane.ndim)
+        return enlarged(gains, plane.pixels, on_links=True)
+
+    def _flat_laplacian(self, plane: Plane, crests: Array) -> Array:
+        ndim, stable, halo = plane.ndim, self.method.stable, gaussian_radius(_FLAT_SIGMA)
+
+        def merged(field: Tensor, crests: Tensor) -> Tensor:
+            field = gaussian(field, _FLAT_SIGMA, plane.spacing)
+            return field * self._gains(squared_strength(field / self.span, together=stable), crests)
+
+        def energies(values: Tensor, crests: Tensor, inside: Tensor | None) -> Tensor:
             field = plane.field(values)
-            counted = 1 / span if inside is None else touching(inside, plane.ndim) / span
-            fields = (each * counted for each in (field, merged(field, edges, plane.spacing)))
+            counted = 1 / self.span if inside is None else touching(inside, ndim) / self.span
+            fields = (each * counted for each in (field, merged(field, crests)))
             return torch.stack([squared_strength(each, together=False).sum(0) for each in fields])
 
-        def rule(field: Tensor, edges: Tensor, sums: Tensor | None) -> Tensor:
-            field = merged(field, edges, plane.spacing)
-            return field if sums is None else field * (sums[0] / (sums[1] + (sums[1] == 0))).sqrt()
+        if not stable:
+            return plane.laplacian(merged, crests, halo=halo)
+        arrays = plane.values, crests, plane.inside
+        sums = total(local(energies, *arrays, ndim=ndim, halo=halo + 1, channels=2), ndim)
+        scale = _energy_scale(sums[:1], sums[1:])
+        return plane.laplacian(lambda f, c, scale: merged(f, c) * scale, crests, scale, halo=halo)
 
-        sums = None
-        if way.stable:
-            arrays = plane.values, edges, plane.inside
-            sums = total(
-                local(energies, *arrays, ndim=plane.ndim, halo=halo + 1, channels=2), plane.ndim
-            )
-        return plane.laplacian(rule, edges, sums, halo=halo)
 
-    def procedure(plane: Plane, edges: Maker) -> Array:
-        if alpha == 0:
-            return plane.values
-        if paint:
-            return way.restore(plane, laplacian, lambda: thinning.thinned(edges(), plane.spacing))
-        return way.restore(plane, laplacian, edges)
-
-    return run_with_edges(job, procedure, edges, mask, margin=1 + paint * (thinning.HALO + 1))
+def _energy_scale(before: Array, after: Array) -> Array:
+    """The factor that gives a field of the energy `after` the energy `before`."""
+    return (before / (after + (after == 0))) ** 0.5

@@ -6,12 +6,19 @@ from napari_gfc.arrays.kinds import Array
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.guidance import run_with_edges
+from napari_gfc.pipeline.guidance import from_format_1, read_detail, run_with_edges, settled
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
 
 
-@edit(title="Tone", widget="tone:ToneWidget", command="sharpen", suffix="sharpened", lazy=False)
+@edit(
+    title="Tone",
+    widget="tone:ToneWidget",
+    command="sharpen",
+    suffix="sharpened",
+    migrate=from_format_1,
+    settle=settled,
+)
 def sharpen_edges(
     job: Job,
     edges: options.Edges = None,
@@ -19,15 +26,19 @@ def sharpen_edges(
         float, Number("Amount", "How much the gradients on edges grow.", low=-1, slider=(-1, 4))
     ] = 1.0,
     *,
+    detail: options.DetailSize = None,
+    detector: options.Detector = "auto",
     mask: options.Mask = None,
     reach: options.Reach = None,
 ) -> Array:
     """Strengthen outlines without strengthening noise.
 
+    Only the gradients on an edge map grow. With ``detector="saliency"`` a long, faint edge gains
+    more than a short, strong one. `detail` sets the size at which edges are found; a map that is
+    given is used as it is.
+
     Parameters
     ----------
-    image : array
-        In memory.
     gain : float
         Each gradient is multiplied by ``1 + gain * edges``. Down to −1, it softens instead.
     reach : float, optional
@@ -48,10 +59,14 @@ def sharpen_edges(
     --------
     >>> sharpen_edges(np.uint8([40, 42, 62, 60]), [0, 1, 0, 0], reach=np.inf)
     array([30, 32, 72, 70], dtype=uint8)
+    >>> from skimage import data
+    >>> sharpen_edges(data.chelsea(), detector="saliency").shape
+    (300, 451, 3)
     """
     reach = job.reach(reach)
+    scale = read_detail(job, detail, auto=edges is None and not callable(detector))
 
     def procedure(plane: Plane, edges: Maker) -> Array:
         return plane.restored(plane.amplified(edges(), gain, base=1), reach)
 
-    return run_with_edges(job, procedure, edges, mask)
+    return run_with_edges(job, procedure, edges, detector, mask, scale)

@@ -1,31 +1,55 @@
-"""Gradient thresholding (section 3.2.3): weak gradients go, and texture with them."""
+"""Gradient thresholding (section 3.2.3): weak gradients go, and texture with them.
+
+The edited field is ``k ∇u``, where ``k`` is 1 if ``|∇u|`` reaches the threshold and 0 otherwise.
+
+With a ``detail`` above 1, ``k`` is found on the reduced copy and interpolated.
+"""
 
 import math
-from typing import Annotated
+from collections.abc import Mapping, Set
+from typing import Annotated, Any
 
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.ranges import span_of
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.chunked.local import local
+from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
+from napari_gfc.pipeline.guidance import corrected, read_detail, reduced_copy
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Plane
 
+_THRESHOLD = 0.1
 
-@edit(title="Threshold gradient", command="threshold", suffix="thresholded", copies=3)
+
+def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, Any]:
+    """Format 1 judged every pixel."""
+    return {**parameters, "detail": 1}
+
+
+@edit(
+    title="Threshold gradient",
+    command="threshold",
+    suffix="thresholded",
+    copies=3,
+    migrate=from_format_1,
+)
 def threshold_gradient(
     job: Job,
     threshold: Annotated[
-        float,
+        float | None,
         Number(
             "Threshold",
             "Weaker gradients go. It is a fraction of the range from black to white.",
             low=0,
             slider=(0, 0.5),
+            start=_THRESHOLD,
         ),
-    ] = 0.1,
+    ] = None,
     *,
+    detail: options.DetailSize = None,
     mask: options.Mask = None,
     value_range: options.ValueRange = None,
     method: options.MethodName = "stable",
@@ -33,10 +57,14 @@ def threshold_gradient(
 ) -> Array:
     """Flatten texture and keep outlines, by removing every gradient below a threshold.
 
+    What is weak is judged on a copy reduced by `detail`. The gradient is edited and solved at
+    full size, so the outlines that stay are as sharp as they were.
+
     Parameters
     ----------
-    threshold : float
-        The weakest gradient that stays, as a fraction of `value_range` a pixel.
+    threshold : float, optional
+        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels.
+        By default 0.1.
 
     Returns
     -------
@@ -52,14 +80,34 @@ def threshold_gradient(
     --------
     >>> threshold_gradient(np.uint8([10, 12, 10, 90, 88, 90]), reach=np.inf)
     array([11, 11, 11, 89, 89, 89], dtype=uint8)
+    >>> from skimage import data
+    >>> threshold_gradient(data.retina(), 0.02, detail="auto").shape
+    (1411, 1411, 3)
     """
-    way, inside = Method(job, method, reach), job.place("mask", mask)
-    least = threshold * span_of(value_range, job.colours)
+    solver, inside = Method.of(job, method, reach), job.place("mask", mask)
+    scale = read_detail(job, detail, auto=threshold is None and solver.stable)
+    least = (_THRESHOLD if threshold is None else threshold) * span_of(value_range, job.colours)
     # A power of two brings the squares near 1 without rounding, so ties stay ties.
     unit = 2.0 ** -min(max(math.frexp(least)[1], -120), 120)
     limit = (least * unit) ** 2
 
-    def laplacian(plane: Plane) -> Array:
-        return plane.thresholded(unit, limit, together=way.stable)
+    def thresholded(plane: Plane) -> Array:
+        return plane.thresholded(unit, limit, together=solver.stable)
 
-    return job.run(lambda plane: way.restore(plane, laplacian), inside)
+    def procedure(plane: Plane) -> Array:
+        if not scale.reduces:
+            return solver.restore(plane, thresholded)
+        copy = reduced_copy(plane, scale)
+
+        def as_in_the_copy(padded: Plane) -> Array:
+            judged = copy if padded is plane else reduced_copy(padded, scale)
+            squares = judged.squared_strength(unit, together=solver.stable)
+            kept = local(lambda s: (s >= limit).to(s.dtype), squares, ndim=plane.ndim)
+            return padded.amplified(enlarged(kept, padded.pixels, on_links=True))
+
+        result = solver.restore(plane, as_in_the_copy)
+        return corrected(
+            plane, result, lambda: solver.reduced(scale).restore(copy, thresholded), scale
+        )
+
+    return job.run(procedure, inside, margin=scale.pixels(1))

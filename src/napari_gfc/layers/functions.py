@@ -260,9 +260,9 @@ def deflicker(
 
 def detect_edges(
     image: Image, *, detector: str | Callable[[Any], Any] = 'auto', thin: bool = False,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, device: Any = None, progress: Progress = None,
-    store: Store = None
+    detail: float | str | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    device: Any = None, progress: Progress = None, store: Store = None
 ) -> Image:
     """Find the edges of each plane or volume.
 
@@ -272,12 +272,19 @@ def detect_edges(
     ----------
     image : Image
         The image to edit.
-    detector : {"auto", "learned", "gradient"} or callable
-        "learned" tells outlines from texture, in planes. "gradient" is the slope after a blur.
-        "auto" is "learned" for colour planes and "gradient" otherwise. A callable gets one plane as
-        it is in `image`, channels last, and returns its edge map.
+    detector : str or callable
+        What finds the edges. "learned" is a network that tells the outlines of objects from
+        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
+        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
+        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
+        gets one plane, channels last and in the image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -416,12 +423,13 @@ def label_edges(
 
 def merge_edges(
     image: Image, edges: Image | Labels | None = None, alpha: float = 0.5, *, paint: bool = False,
-    mask: Labels | Shapes | Image | None = None, value_range: tuple[float, float] | None = None,
-    method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
+    brush: str = 'auto', detail: float | str | None = None,
+    detector: str | Callable[[Any], Any] = 'auto', mask: Labels | Shapes | Image | None = None,
+    value_range: tuple[float, float] | None = None, method: str = 'stable',
+    reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    detector: str | Callable[[Any], Any] = 'auto', label: float | None = None,
-    grow: float | None = None, store: Store = None
+    label: float | None = None, grow: float | None = None, store: Store = None
 ) -> Image:
     """Raise the contrast between objects and lower the texture within them.
 
@@ -434,9 +442,26 @@ def merge_edges(
     edges : Image | Labels | None
         An edge map, or labels for their boundaries. By default edges are detected.
     alpha : float
-        The weight of the edges against the gradient, from 0 (the input) to 1.
+        The weight of the edges against the gradient, from 0 (the input) to 1. In an oil painting,
+        the length of the strokes.
     paint : bool
-        Thin the edges and blur the gradient, which gives the look of a painting.
+        Give the look of a painting.
+    brush : {"auto", "oil", "flat"}
+        The kind of painting. "oil" lays strokes along the shapes of a plane, and keeps small
+        features such as eyes; its default `reach` is 8 times `detail`. "flat" is the paper's:
+        patches of colour between thinned edges. "auto" is "oil", except in volumes, for
+        ``method="published"``, and if `edges` is given without a `detail`.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
+    detector : str or callable
+        What finds the edges. "learned" is a network that tells the outlines of objects from
+        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
+        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
+        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
+        gets one plane, channels last and in the image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     value_range : (float, float), optional
@@ -460,8 +485,6 @@ def merge_edges(
         Where to compute. By default a tensor's own device, and for other arrays the best there is.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
-    detector : str | Callable[[Any], Any]
-        What finds the edges. Automatic is learned for colour planes, and otherwise gradient.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -574,11 +597,12 @@ def remove_seams(
 
 def sharpen_edges(
     image: Image, edges: Image | Labels | None = None, gain: float = 1.0, *,
+    detail: float | str | None = None, detector: str | Callable[[Any], Any] = 'auto',
     mask: Labels | Shapes | Image | None = None, reach: float | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, detector: str | Callable[[Any], Any] = 'auto',
-    label: float | None = None, grow: float | None = None, store: Store = None
+    progress: Progress = None, label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Strengthen outlines without strengthening noise.
 
@@ -592,6 +616,17 @@ def sharpen_edges(
         An edge map, or labels for their boundaries. By default edges are detected.
     gain : float
         Each gradient is multiplied by ``1 + gain * edges``. Down to −1, it softens instead.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
+    detector : str or callable
+        What finds the edges. "learned" is a network that tells the outlines of objects from
+        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
+        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
+        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
+        gets one plane, channels last and in the image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     reach : float, optional
@@ -611,8 +646,6 @@ def sharpen_edges(
         Where to compute. By default a tensor's own device, and for other arrays the best there is.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
-    detector : str | Callable[[Any], Any]
-        What finds the edges. Automatic is learned for colour planes, and otherwise gradient.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -628,9 +661,9 @@ def sharpen_edges(
     return call('sharpen_edges', locals())
 
 def threshold_gradient(
-    image: Image, threshold: float = 0.1, *, mask: Labels | Shapes | Image | None = None,
-    value_range: tuple[float, float] | None = None, method: str = 'stable',
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    image: Image, threshold: float | None = None, *, detail: float | str | None = None,
+    mask: Labels | Shapes | Image | None = None, value_range: tuple[float, float] | None = None,
+    method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     label: float | None = None, grow: float | None = None, store: Store = None
@@ -643,8 +676,14 @@ def threshold_gradient(
     ----------
     image : Image
         The image to edit.
-    threshold : float
-        The weakest gradient that stays, as a fraction of `value_range` a pixel.
+    threshold : float, optional
+        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels. By
+        default 0.1.
+    detail : float or "auto", optional
+        The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
+        on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
+        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
+        and for ``method="published"``.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     value_range : (float, float), optional

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_gfc.catalogue.parameters import Number
 from napari_gfc.layers.calls import Call
 from napari_gfc.layers.geometry import plane_in_view
 from napari_gfc.layers.reading import pixels_of
@@ -61,8 +62,20 @@ class View:
             inputs[request.operation.required[0]] = replace(
                 request.main, data=pixels_of(layer, level)
             )
-            request = replace(request, inputs=inputs)
+            request = _with_shorter_lengths(replace(request, inputs=inputs), factors[shown].min())
             template.keywords["scale"][shown] *= factors[shown]
             at = {axis: int(index // factors[axis]) for axis, index in at.items()}
             caveat = "The preview uses a coarser level, so it only approximates the result."
         return cls(request, at, template, caveat)
+
+
+def _with_shorter_lengths(request: Request, factor: float) -> Request:
+    """Count lengths in the pixels of a level that is `factor` times coarser, but at least 1."""
+    lengths = {name for name, each in request.operation.of_kind(Number).items() if each.pixels}
+    return request.with_parameters(
+        **{
+            name: max(value / float(factor), min(value, 1))
+            for name, value in request.parameters.items()
+            if name in lengths and isinstance(value, int | float)
+        }
+    )

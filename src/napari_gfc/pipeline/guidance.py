@@ -1,34 +1,78 @@
-"""The argument ``edges``, of the edits that an edge map guides."""
+"""What guides an edit's decisions: the reduced copy of a plane, and the argument ``edges``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
+from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array, as_array
 from napari_gfc.chunked.local import local
-from napari_gfc.edges.detect import edge_map
+from napari_gfc.chunked.resampling import enlarged
+from napari_gfc.edges.detail import Detail, DetailArgument
+from napari_gfc.edges.detect import choose_detector, find_edges
 from napari_gfc.edges.learned import HALO
 from napari_gfc.edges.network import STRIDE
 from napari_gfc.edges.strengths import full_strength
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
 
+_ROUNDING = 1e-6
+_CORRECTION_SIGMA = 1.25  # In pixels of the copy. Much less would let its grid show.
+
+
+def read_detail(job: Job, detail: DetailArgument, *, auto: bool) -> Detail:
+    """Read the argument ``detail``. `auto` says whether `None` is "auto" or 1."""
+    return Detail.of(detail, job.layout.solved_shape, job.spacing, auto=auto)
+
+
+def reduced_copy(plane: Plane, detail: Detail) -> Plane:
+    """The plane as `detail` reduces it. Its mask has each pixel that the plane's mask touches."""
+    if not detail.reduces:
+        return plane
+    inside = None if plane.inside is None else detail.reduced(plane.inside) > _ROUNDING
+    pixels = detail.reduced(plane.pixels)
+    return replace(plane, pixels=pixels, inside=inside, spacing=detail.reduced_spacing)
+
+
+def corrected(plane: Plane, result: Array, edited_copy: Maker, detail: Detail) -> Array:
+    """Give the `result` of editing a plane the broad tones of its `edited_copy`.
+
+    Interpolated gains treat an outline that falls between two of the copy's pixels a little
+    differently than the copy does, and along outlines that adds up. So the difference of the two
+    results is blurred, enlarged and added. Not under a mask, at whose rim it would not end.
+    """
+    if plane.inside is not None:
+        return result
+    difference = detail.blurred(edited_copy() - detail.reduced(result), _CORRECTION_SIGMA)
+    return replace(plane, pixels=result).changed(enlarged(difference, result))
+
 
 def run_with_edges(
     job: Job,
     procedure: Callable[[Plane, Maker], Array],
     edges: Array | None,
+    detector: str | Callable[[Any], Any],
     mask: Array | None,
+    detail: Detail,
     margin: int = 1,
 ) -> Array:
-    """Run ``procedure(plane, edges)``. ``edges()`` gives strengths in 0..1, given or detected."""
+    """Run ``procedure(plane, edges)``. ``edges()`` gives strengths in 0..1, given or detected.
+
+    The map has the plane's size either way, so an edit gives the same whether it finds the edges
+    itself or is handed those of `detect_edges`. Under a mask the procedure needs `margin` pixels
+    of the reduced copy around it.
+    """
     inside = job.place("mask", mask)
-    if edges is None:
+    if edges is None and callable(detector):
+        edges = find_edges(job.image, job.layout, detector, detail, device=job.device)
+    elif edges is None and isinstance(detector, str):
+        chosen = choose_detector(detector, len(job.spacing), job.layout.channels)
 
         def detecting(plane: Plane) -> Array:
-            return procedure(plane, lambda: edge_map(plane.values, plane.spacing))
+            return procedure(plane, lambda: chosen.edge_map(plane.pixels, detail))
 
-        return job.run(detecting, inside, margin=margin + HALO, grid=STRIDE)
+        return job.run(detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE)
     edges = as_array("edges", edges)
     placed, full = job.place("edges", edges), full_strength("edges", edges)
     assert placed is not None
@@ -39,4 +83,29 @@ def run_with_edges(
     def given(plane: Plane, edges: Array) -> Array:
         return procedure(plane, lambda: local(strengths, edges, ndim=plane.ndim))
 
-    return job.run(given, inside, placed, margin=margin)
+    return job.run(given, inside, placed, margin=detail.pixels(margin))
+
+
+def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int) -> dict[str, Any]:
+    """Make the defaults of ``detail`` and ``detector`` explicit.
+
+    Layers and previews may find the edges apart, or edit one plane of a volume. Neither must
+    change what the defaults mean.
+    """
+    detail, detector = parameters.get("detail"), parameters.get("detector", "auto")
+    if detail is None:
+        ours = "edges" not in roles and not callable(detector)
+        detail = "auto" if ours and parameters.get("method", "stable") == "stable" else 1
+    if ndim != 2 and detector in ("auto", "learned_if_colour"):
+        detector = "gradient"
+    return {**parameters, "detail": detail, "detector": detector}
+
+
+def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, Any]:
+    """Format 1 judged every pixel, and took learned edges only for colour."""
+    detector = parameters.get("detector", "auto")
+    return {
+        **parameters,
+        "detail": 1,
+        "detector": "learned_if_colour" if detector == "auto" else detector,
+    }

@@ -1,43 +1,63 @@
-"""The two ways from a heavily edited gradient back to a picture: the paper's, and ours."""
+"""The two methods that turn a heavily edited gradient back into a picture.
+
+The paper's (Algorithms A and B) pads the image with zeros and solves periodically. The stable one
+has a free boundary, and adds a weak pull towards the input ``v``: for the edited field ``E`` it
+minimises ``‖∇u − E‖² + ‖u − v‖² / reach²``, so removed gradients cannot add up to colour casts.
+Both end with the paper's eq. 25, which gives ``u`` the mean and standard deviation of ``v``.
+Under a mask the surroundings fix level and contrast, so neither padding nor eq. 25 applies.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Array, padded
+from napari_gfc.edges.detail import Detail
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
-
-METHODS = ("stable", "published")
 
 _PADDING = 4  # Algorithm A.
 
 
+@dataclass(frozen=True)
 class Method:
     """The arguments ``method`` and ``reach``."""
 
-    def __init__(self, job: Job, method: str, reach: float | None) -> None:
-        self.stable = checks.choice("method", method, METHODS) == "stable"
-        self._reach = job.reach(reach) if self.stable else checks.reach_of(reach)
+    stable: bool
+    reach: float | None
+    """In pixels, or `None` for no pull."""
+
+    @classmethod
+    def of(cls, job: Job, method: str, reach: float | None) -> Self:
+        """Read the arguments. Only the stable method has a pull by default."""
+        stable = method == "stable"
+        return cls(stable, job.reach(reach) if stable else checks.reach_of(reach))
+
+    def reduced(self, detail: Detail) -> Self:
+        """The same method, for the reduced copy."""
+        return replace(self, reach=self.reach and self.reach / detail.factor)
 
     def restore(self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker) -> Array:
-        """Solve for the `laplacian` of the plane and what is made; give back level and contrast."""
+        """Solve for ``laplacian(plane, *made)``, and give back the plane's level and contrast."""
         if self.stable or plane.inside is not None:
-            change = plane.solve(laplacian(plane, *(make() for make in makers)), self._reach)
+            change = plane.solve(laplacian(plane, *(make() for make in makers)), self.reach)
         else:
-            change = self._padded(plane, laplacian, *makers)
+            change = self._periodic_change(plane, laplacian, *makers)
         if plane.inside is not None:
             return plane.changed(change)
         # With every gradient gone only rounding is left, and eq. 25 must not make it a picture.
         rounding = 1000 * torch.finfo(working_dtype(change.dtype)).eps
         return plane.matched(change, rounding)
 
-    def _padded(self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker) -> Array:
+    def _periodic_change(
+        self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker
+    ) -> Array:
         widths = [(_PADDING, _PADDING)] * plane.ndim
         wide = replace(plane, pixels=padded(plane.pixels, widths))
         others = (padded(make(), widths) for make in makers)
-        change = wide.solve(laplacian(wide, *others), self._reach, "periodic")
+        change = wide.solve(laplacian(wide, *others), self.reach, "periodic")
         return change[(..., *[slice(_PADDING, -_PADDING)] * plane.ndim)]

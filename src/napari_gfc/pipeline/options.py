@@ -1,7 +1,6 @@
 """The arguments that several edits share, each declared and documented once."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Annotated, Any
 
 from numpy.typing import DTypeLike
@@ -47,13 +46,40 @@ Mask = Annotated[Array | None, MASK]
 
 DETECTOR = Choice(
     "Detector",
-    "What finds the edges. Automatic is learned for colour planes, and otherwise gradient.",
-    name="detector",
-    default="auto",
-    choices={"auto": "Automatic", "learned": "Learned", "gradient": "Gradient"},
+    "What finds the edges. Automatic is learned for planes, and gradient for volumes.",
+    choices={
+        "auto": "Automatic",
+        "learned": "Learned (outlines of objects)",
+        "saliency": "Saliency (long edges)",
+        "gradient": "Gradient (every edge)",
+        "learned_if_colour": "Learned only for colour",
+    },
     or_function=True,
+    rare=True,
+    doc="""str or callable: What finds the edges. "learned" is a network that tells the outlines
+    of objects from texture. "saliency" finds long edges, however faint. "gradient" is the slope
+    after a blur, and the only one that takes volumes. "auto" is "learned" for planes and
+    "gradient" otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB.
+    A callable gets one plane, channels last and in the image's dtype, and returns its edge map.""",
 )
 Detector = Annotated[str | Callable[[Any], Any], DETECTOR]
+
+DetailSize = Annotated[
+    float | str | None,
+    Number(
+        "Detail",
+        "The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.",
+        start="auto",
+        words=("auto",),
+        unset="automatic",
+        decimals=1,
+        pixels=True,
+        doc="""float or "auto", optional: The size, in pixels, of the finest structure that is
+        judged; at least 1. Decisions are made on a copy reduced by this factor. "auto" reduces
+        to 500 pixels, and is 1 for images of up to 700. By default it is "auto", but 1 with a
+        threshold, an edge map or a detector of your own, and for ``method="published"``.""",
+    ),
+]
 
 Edges = Annotated[
     Array | None,
@@ -63,11 +89,10 @@ Edges = Annotated[
         layers=("image", "labels"),
         nothing="Detect",
         doc="""array, optional: Strengths in 0..1 that broadcast like a mask; an unsigned integer
-        map is divided by its maximum. By default `detect_edges` finds them.""",
+        map is divided by its maximum. By default `detector` finds them.""",
         finder=Finder(
             "detect_edges", "add_edges", "Add edge map", "Add the detected edges as a layer."
         ),
-        extras=(replace(DETECTOR, rare=True),),
     ),
 ]
 
@@ -96,6 +121,7 @@ REACH = Number(
     "Reach",
     "Beyond this many pixels, brightness stays as it was.",
     unset="automatic",
+    pixels=True,
     rare=True,
     doc="""float, optional: Over how many pixels the result returns to the input's level. By
     default a twentieth of the longest solved side, or no pull for ``method="published"``;

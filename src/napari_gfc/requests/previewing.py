@@ -10,7 +10,7 @@ import numpy as np
 from napari_gfc.requests.blending import NoOverlapError
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import detection, run
+from napari_gfc.requests.running import detection, run, settled
 
 
 class Previewer:
@@ -25,7 +25,7 @@ class Previewer:
         Both are cut at the index `at` of each axis that is not on screen, which gets length 1.
         `data_version` changes whenever the main input's pixels may have.
         """
-        operation = request.operation
+        operation, request = request.operation, settled(request)
         if operation.yields == "picture":
             return None, run(request)
         spans = {axis: (index, index + 1) for axis, index in at.items()}

@@ -17,6 +17,7 @@ Progress = Callable[[int, int], object] | None
 
 def run(request: Request, *, device: Any = None, progress: Progress = None) -> Any:
     """The result, as a NumPy or dask array."""
+    request = settled(request)
     operation, main = request.operation, request.main
     if operation.yields == "picture":
         return operation.load()(**curve_arguments(request), device=device)
@@ -31,11 +32,20 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         if role not in arguments:
             values = _read(request, role, given)
             arguments[role] = values if request.channel is None else values.max(request.channel)
-    # The edit's own detection holds less in memory, but has no choice and sees only a mask's box.
-    particular = "mask" in arguments or request.parameters.get("detector", "auto") != "auto"
-    if particular and "edges" in operation.roles and "edges" not in arguments:
+    # The edit's own detection holds less in memory, but sees only a mask's surroundings.
+    if "mask" in arguments and "edges" in operation.roles and "edges" not in arguments:
         arguments["edges"] = run(detection(request, "edges"), device=device, progress=progress)
     return getattr(gfc, operation.name)(**arguments)
+
+
+def settled(request: Request) -> Request:
+    """The same request, with no default left that depends on how it is run."""
+    if not (operation := request.operation).settle:
+        return request
+    settle = operation.load(operation.settle)
+    return request.with_parameters(
+        **settle(request.parameters, set(request.inputs), len(request.solved))
+    )
 
 
 def detection(request: Request, role: str) -> Request:

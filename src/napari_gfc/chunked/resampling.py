@@ -1,0 +1,145 @@
+"""Reducing a plane by area and enlarging it by interpolation, for tensors and dask arrays.
+
+Both are separable. Along one axis each output sample is a weighted sum of a few neighbouring
+input samples, so a run of outputs is one small matrix product. That is differentiable, works on
+any device and in any number of axes, and lets a dask chunk read only what lies under it.
+
+With ``f`` fine pixels to a coarse one, coarse pixel ``j`` covers the interval ``[j f, (j + 1) f)``
+of the fine grid. A gradient, and anything that multiplies it, belongs to the *link* from a pixel
+to the next, half a pixel further on. Half a coarse pixel is ``(f − 1) / 2`` more than half a fine
+one, and ``on_links=True`` shifts by that much.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import dask.array as da
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from napari_gfc.arrays.kinds import Array, is_lazy
+
+_RUN = 12  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
+
+Weights = Callable[[int, int], tuple[slice, NDArray[np.float64]]]
+"""Given the start and stop of a run of outputs: the inputs that it reads, and its matrix."""
+
+
+def reduced(values: Array, shape: Sequence[int], *, on_links: bool = False) -> Array:
+    """Average the last axes down to `shape`, by area. Counts become float32.
+
+    Missing values are left out of each average. A pixel that covers nothing else is NaN.
+    """
+    for axis, length in enumerate(shape, -len(shape)):
+        if length != values.shape[axis]:
+            weights = functools.partial(_areas, values.shape[axis], length, on_links)
+            chunks = _scaled_chunks(values, axis, length) if is_lazy(values) else ()
+            values = _resampled(values, axis, length, weights, _RUN, chunks)
+    return values
+
+
+def enlarged(values: Array, like: Array, *, on_links: bool = False, cubic: bool = False) -> Array:
+    """Interpolate ``(channels, *solved)`` up to the size, and the chunks, of the plane `like`.
+
+    Linear interpolation stays within the range of `values`. `cubic` (Catmull-Rom) blurs less.
+    """
+    for axis in range(-1, -values.ndim, -1):
+        coarse, fine = values.shape[axis], like.shape[axis]
+        if coarse != fine:
+            weights = functools.partial(_interpolation, coarse, fine, on_links, cubic)
+            chunks = like.chunks[axis] if is_lazy(like) else ()
+            values = _resampled(values, axis, fine, weights, _RUN * fine // coarse, chunks)
+    return values
+
+
+def _areas(
+    fine: int, coarse: int, on_links: bool, start: int, stop: int
+) -> tuple[slice, NDArray[np.float64]]:
+    """How much of each coarse pixel each fine pixel covers."""
+    factor = fine / coarse
+    borders = (np.arange(start, stop + 1) * factor + on_links * (factor - 1) / 2).round(6)
+    pixels = np.arange(math.floor(borders[0]), min(math.ceil(borders[-1]), fine))
+    shares = np.diff((borders[:, None] - pixels).clip(0, 1), axis=0)
+    return slice(pixels[0], pixels[-1] + 1), shares / shares.sum(1, keepdims=True)
+
+
+def _interpolation(
+    coarse: int, fine: int, on_links: bool, cubic: bool, start: int, stop: int
+) -> tuple[slice, NDArray[np.float64]]:
+    """The weight of each coarse sample at each fine one. Beyond the ends, values stay level."""
+    centre = 1.0 if on_links else 0.5
+    positions = ((np.arange(start, stop) + centre) * coarse / fine - centre).clip(0, coarse - 1)
+    samples = np.arange(max(int(positions[0]) - 1, 0), min(int(positions[-1]) + 3, coarse))
+    d = np.abs(positions[:, None] - samples)
+    if cubic:
+        weights = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, (1 - d) * (2 - d).clip(0) ** 2 / 2)
+    else:
+        weights = (1 - d).clip(0)
+    return slice(samples[0], samples[-1] + 1), weights / weights.sum(1, keepdims=True)
+
+
+def _scaled_chunks(values: da.Array, axis: int, length: int) -> list[int]:
+    """Output chunks that each lie over about one input chunk."""
+    borders = np.cumsum([0, *values.chunks[axis]]) * length // values.shape[axis]
+    return np.diff(np.unique(borders)).tolist()
+
+
+def _resampled(
+    values: Array, axis: int, length: int, weights: Weights, run: int, chunks: Sequence[int]
+) -> Array:
+    """Resample one axis to `length`; a dask array's result has these `chunks` along it."""
+    if not is_lazy(values):
+        return _in_runs(values, axis, weights, run, range(length), 0)
+
+    def task(block: NDArray[np.floating], outputs: range, origin: int) -> NDArray[np.floating]:
+        return _in_runs(torch.tensor(block), axis, weights, run, outputs, origin).numpy()
+
+    pieces = []
+    for start, stop in itertools.pairwise(itertools.accumulate(chunks, initial=0)):
+        first, last = weights(start, start + 1)[0].start, weights(stop - 1, stop)[0].stop
+        part = values[(..., slice(first, last), *[slice(None)] * (-1 - axis))].rechunk({axis: -1})
+        sizes = list(part.chunks)
+        sizes[axis] = (stop - start,)
+        piece = functools.partial(task, outputs=range(start, stop), origin=first)
+        pieces.append(part.map_blocks(piece, chunks=tuple(sizes), meta=part._meta))
+    return da.concatenate(pieces, axis)
+
+
+def _in_runs(
+    values: Tensor, axis: int, weights: Weights, run: int, outputs: range, origin: int
+) -> Tensor:
+    """Compute the samples `outputs`, from `values` whose first sample has the index `origin`."""
+    dtype = values.dtype if values.is_floating_point() else torch.float32
+    shape = list(values.shape)
+    shape[axis] = len(outputs)
+    out = values.new_empty(shape, dtype=dtype)
+    for start in outputs[::run]:
+        inputs, matrix = weights(start, min(start + run, outputs.stop))
+        part = values.narrow(axis, inputs.start - origin, inputs.stop - inputs.start).to(dtype)
+        result = _weighted(part, axis, part.new_tensor(matrix))
+        out.narrow(axis, start - outputs.start, len(matrix)).copy_(result)
+    return out
+
+
+def _weighted(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """Multiply along `axis` by a matrix whose rows sum to 1, leaving missing values out."""
+
+    def product(values: Tensor) -> Tensor:
+        if axis == -1:
+            return values @ matrix.T
+        lines = values.flatten(axis + 1)
+        return (matrix @ lines).unflatten(-1, values.shape[axis + 1 :])
+
+    # Counting from the first sample keeps a constant exact. Detectors would stretch its rounding.
+    first = values.narrow(axis, 0, 1).detach().nan_to_num(0, 0, 0)
+    offsets = values - first
+    if values.is_meta or offsets.sum().isfinite():
+        return product(offsets) + first
+    known = offsets.isfinite()
+    share = product(known.to(values.dtype))
+    average = product(torch.where(known, offsets, 0)) / torch.where(share > 0, share, 1)
+    return torch.where(share > 0, average + first, math.nan)
