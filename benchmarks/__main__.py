@@ -18,6 +18,8 @@ NEEDS = {
     "large": None,
     "paper": "ecssd",
     "edges": "bsds500",
+    "photographs": "photos",
+    "outlines": ".",
     "volumes": "microscopy",
     "microscopy": "microscopy",
 }

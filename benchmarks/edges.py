@@ -44,7 +44,7 @@ def time_table():
     """On the same photograph."""
     image = photograph((801, 1200))
     contenders = {
-        "ours": lambda: gfc.detect_edges(image, device="cpu"),
+        "ours": lambda: gfc.detect_edges(image, detail=1, device="cpu"),
         "denoise_tv_chambolle": lambda: denoise_tv_chambolle(image, channel_axis=-1),
     }
     report("learned edges of 801×1200 RGB", race(contenders, 3))

@@ -17,7 +17,7 @@ from benchmarks.timing import ellipse, photograph, race, report
 EDITS = {
     "blend": lambda image, mask, **more: gfc.blend(image, np.flip(image, 0), mask, **more),
     "blend, extent 'image'": lambda *given, **more: EDITS["blend"](*given, extent="image", **more),
-    "threshold_gradient": lambda image, _, **more: gfc.threshold_gradient(image, **more),
+    "threshold_gradient": lambda image, _, **more: gfc.threshold_gradient(image, 0.1, **more),
     "threshold_gradient, published": lambda image, _, **more: gfc.threshold_gradient(
         image, method="published", **more
     ),
@@ -27,6 +27,12 @@ EDITS = {
         image, mask, paint=True, mask=mask, **more
     ),
     "merge_edges, edges detected": lambda image, _, **more: gfc.merge_edges(image, **more),
+    "merge_edges, oil painting": lambda image, _, **more: gfc.merge_edges(
+        image, paint=True, **more
+    ),
+    "threshold_gradient, detail 'auto'": lambda image, _, **more: gfc.threshold_gradient(
+        image, **more
+    ),
     "sharpen_edges, edges given": gfc.sharpen_edges,
     "scale_gradient": lambda image, mask, **more: gfc.scale_gradient(image, 1.5, mask=mask, **more),
     "compress_gradient": lambda image, _, **more: gfc.compress_gradient(image, **more),

@@ -112,14 +112,14 @@ def latency(viewer):
         "threshold slider",
         "Threshold gradient",
         "threshold",
-        lambda t: gfc.threshold_gradient(image, t, **whole),
+        lambda t: gfc.threshold_gradient(image, t, detail="auto", **whole),
     )
     edges = gfc.detect_edges(image)
     slide(
         "α slider",
         "Merge edges (GDM)",
         "alpha",
-        lambda a: gfc.merge_edges(image, edges, a, **whole),
+        lambda a: gfc.merge_edges(image, edges, a, detail="auto", **whole),
     )
 
     source, mask = photograph(CUT_OUT, data.astronaut), ellipse(CUT_OUT)

@@ -109,7 +109,7 @@ def threshold_table():
     """Both keep only strong gradients, though OpenCV picks them with Canny's detector."""
     image, everywhere = photograph(SIZE), np.full(SIZE, 255, np.uint8)
     contenders = {
-        "ours": lambda: gfc.threshold_gradient(image, device="cpu"),
+        "ours": lambda: gfc.threshold_gradient(image, 0.1, device="cpu"),
         "cv2.textureFlattening": lambda: cv2.textureFlattening(image, everywhere.copy()),
     }
 

@@ -21,9 +21,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.solver.host import aligned, in_host_memory
+from napari_gfc.solver.linear import is_tracked
 
-_RUN = 12  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
+_RUN = 8  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
 
 Weights = Callable[[int, int], tuple[slice, NDArray[np.float64]]]
 """Given the start and stop of a run of outputs: the inputs that it reads, and its matrix."""
@@ -95,8 +100,12 @@ def _resampled(
     if not is_lazy(values):
         return _in_runs(values, axis, weights, run, range(length), 0)
 
-    def task(block: NDArray[np.floating], outputs: range, origin: int) -> NDArray[np.floating]:
-        return _in_runs(torch.tensor(block), axis, weights, run, outputs, origin).numpy()
+    def task(
+        block: NDArray[np.floating], outputs: range, origin: int, window: object
+    ) -> NDArray[np.floating]:
+        return _in_runs(
+            to_tensor(block, working_dtype(block.dtype)), axis, weights, run, outputs, origin
+        ).numpy()
 
     pieces = []
     for start, stop in itertools.pairwise(itertools.accumulate(chunks, initial=0)):
@@ -105,7 +114,7 @@ def _resampled(
         sizes = list(part.chunks)
         sizes[axis] = (stop - start,)
         piece = functools.partial(task, outputs=range(start, stop), origin=first)
-        pieces.append(part.map_blocks(piece, chunks=tuple(sizes), meta=part._meta))
+        pieces.append(map_tasks("resample", piece, part, chunks=tuple(sizes), dtype=part.dtype))
     return da.concatenate(pieces, axis)
 
 
@@ -113,33 +122,36 @@ def _in_runs(
     values: Tensor, axis: int, weights: Weights, run: int, outputs: range, origin: int
 ) -> Tensor:
     """Compute the samples `outputs`, from `values` whose first sample has the index `origin`."""
-    dtype = values.dtype if values.is_floating_point() else torch.float32
+    floats = values.is_floating_point()
     shape = list(values.shape)
     shape[axis] = len(outputs)
-    out = values.new_empty(shape, dtype=dtype)
+    dtype = values.dtype if floats else torch.float32
+    if in_host_memory(values) and not is_tracked(values):
+        out = torch.from_numpy(aligned(shape, numpy_dtype(dtype)))  # It takes fewer page faults.
+    else:
+        out = values.new_empty(shape, dtype=dtype)
+    gaps = floats and not values.is_meta and not values.sum().isfinite()
     for start in outputs[::run]:
         inputs, matrix = weights(start, min(start + run, outputs.stop))
         part = values.narrow(axis, inputs.start - origin, inputs.stop - inputs.start).to(dtype)
-        result = _weighted(part, axis, part.new_tensor(matrix))
+        result = _weighted(part, axis, part.new_tensor(matrix), gaps)
         out.narrow(axis, start - outputs.start, len(matrix)).copy_(result)
     return out
 
 
-def _weighted(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+def _weighted(values: Tensor, axis: int, matrix: Tensor, gaps: bool) -> Tensor:
     """Multiply along `axis` by a matrix whose rows sum to 1, leaving missing values out."""
 
     def product(values: Tensor) -> Tensor:
         if axis == -1:
             return values @ matrix.T
-        lines = values.flatten(axis + 1)
-        return (matrix @ lines).unflatten(-1, values.shape[axis + 1 :])
+        return (matrix @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
 
     # Counting from the first sample keeps a constant exact. Detectors would stretch its rounding.
-    first = values.narrow(axis, 0, 1).detach().nan_to_num(0, 0, 0)
-    offsets = values - first
-    if values.is_meta or offsets.sum().isfinite():
-        return product(offsets) + first
-    known = offsets.isfinite()
+    first = values.narrow(axis, 0, 1).detach()
+    if not gaps:
+        return product(values - first).add_(first)
+    known, first = values.isfinite(), first.nan_to_num(0, 0, 0)
     share = product(known.to(values.dtype))
-    average = product(torch.where(known, offsets, 0)) / torch.where(share > 0, share, 1)
+    average = product(torch.where(known, values - first, 0)) / torch.where(share > 0, share, 1)
     return torch.where(share > 0, average + first, math.nan)

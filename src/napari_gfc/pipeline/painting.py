@@ -125,7 +125,7 @@ class Painter:
                 halo=_FLOW_HALO,
                 channels=2,
             )
-            values = self._combed(values, enlarged(flow, values, on_links=True), detail)
+            values = self._combed(values, enlarged(flow, values, on_links=True), detail, plane.gaps)
         return replace(plane, pixels=values)
 
     def _flow(self, plane: Plane, values: Tensor, sigma: float) -> Tensor:
@@ -138,7 +138,7 @@ class Painter:
 
         def strokes(values: Tensor, edges: Tensor) -> Tensor:
             flow = self._flow(plane, values, _FLOW_SIGMA)
-            mean = _Mean(values, tolerance * self.span * (1 - _OUTLINE_CARE * edges))
+            mean = _Mean(values, tolerance * self.span * (1 - _OUTLINE_CARE * edges), plane.gaps)
             along = tangents(flow)
             for heading in (along, -along):
                 walk = streamline(mean.planes, flow, heading, _STROKE_STEPS, step, plane.spacing)
@@ -164,7 +164,7 @@ class Painter:
         stepped = plane.edited(rule, edges, halo=_CREST_HALO, reach=reach)
         return local(_within_neighbours, stepped, plane.values, ndim=2, halo=_RANGE_RADIUS)
 
-    def _combed(self, values: Array, flow: Array, detail: Detail) -> Array:
+    def _combed(self, values: Array, flow: Array, detail: Detail, gaps: bool) -> Array:
         """Average along the flow at full size, on straight lines, as they are short."""
         # Three samples a pass, each pass a third as long, add up to an even average.
         longest = _BRISTLE_LENGTH * detail.factor * min(self.amount, 1)
@@ -173,7 +173,7 @@ class Painter:
         def comb(values: Tensor, flow: Tensor) -> Tensor:
             along = tangents(flow)
             for length in lengths:
-                mean = _Mean(values, _COLOUR_TOLERANCES[0] * self.span)
+                mean = _Mean(values, _COLOUR_TOLERANCES[0] * self.span, gaps)
                 for offsets in (length * along, -length * along):
                     mean.add(sampled(mean.planes, offsets, detail.spacing), 1)
                 values = mean.result()
@@ -218,22 +218,25 @@ def _within_neighbours(values: Tensor, reference: Tensor) -> Tensor:
 class _Mean:
     """A running mean at each pixel, without samples that are missing or of another colour."""
 
-    def __init__(self, values: Tensor, tolerance: Tensor | float) -> None:
-        self._values, self._tolerance = values, tolerance
-        self._missing = ~values.isfinite().all(0, keepdim=True)
-        known = torch.where(self._missing, 0, values)
-        self.planes = torch.cat([known, self._missing.to(values.dtype)])
-        """What to sample: the channels, and one more that is 1 where they are missing."""
-        self._sum, self._weight = torch.zeros_like(known), torch.ones_like(known[:1])
+    def __init__(self, values: Tensor, tolerance: Tensor | float, gaps: bool) -> None:
+        self._values, self._tolerance, self._gaps = values, tolerance, gaps
+        self.planes = values
+        """What to sample: the channels and, with `gaps`, one more that is 1 on missing pixels."""
+        if gaps:
+            missing = ~values.isfinite().all(0, keepdim=True)
+            self.planes = torch.cat([torch.where(missing, 0, values), missing.to(values.dtype)])
+        self._sum, self._weight = values.new_zeros(()), values.new_ones(())
 
     def add(self, sample: Tensor, weight: float) -> None:
         """Count a sample of `planes`, with at most this weight."""
-        difference = sample[:-1] - self.planes[:-1]
+        difference = (sample - self.planes)[: len(self._values)]
         distance = difference.abs().amax(0, keepdim=True) / self._tolerance
         # Beyond 8 tolerances the weight is nothing, and denormal numbers would be slow.
-        weights = (distance.clamp_max(8).square() / -2).exp() * (sample[-1:] < 1e-3) * weight
-        self._sum, self._weight = self._sum + weights * difference, self._weight + weights
+        weights = (distance.clamp_max(8).square() / -2).exp() * weight
+        if self._gaps:
+            weights = weights * (sample[-1:] + self.planes[-1:] < 1e-3)
+        self._sum, self._weight = self._sum.addcmul(weights, difference), self._weight + weights
 
     def result(self) -> Tensor:
         """The means. A missing pixel stays as it is."""
-        return self._values + self._sum * (~self._missing / self._weight)
+        return self._values.addcdiv(self._sum, self._weight)
