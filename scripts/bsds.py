@@ -24,6 +24,14 @@ def photographs(folder: Path, part: str) -> list[Path]:
 
 def read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return a photograph and its boundaries, one boolean plane an annotator."""
+    return imread(path), _annotations(path, "Boundaries") > 0
+
+
+def read_segments(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return a photograph and its segments, one plane of uint8 labels an annotator."""
+    return imread(path), _annotations(path, "Segmentation").astype(np.uint8)
+
+
+def _annotations(path: Path, kind: str) -> np.ndarray:
     truth = path.parents[2] / "groundTruth" / path.parent.name / f"{path.stem}.mat"
-    annotations = loadmat(truth)["groundTruth"][0]
-    return imread(path), np.stack([each["Boundaries"][0, 0] > 0 for each in annotations])
+    return np.stack([each[kind][0, 0] for each in loadmat(truth)["groundTruth"][0]])

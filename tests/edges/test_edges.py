@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import data, segmentation
 
 import napari_gfc as gfc
-from napari_gfc.edges import learned
+from napari_gfc.edges import learned, tiles
 
 RADIUS = np.hypot(*np.indices((128, 128)) - 63.7)
 
@@ -65,7 +65,7 @@ def test_which_detector_is_chosen(shape, axes, auto, if_colour, random):
 def test_tiles_leave_no_seams(monkeypatch):
     image = data.coffee()[:390, :590]
     whole = gfc.detect_edges(image)
-    monkeypatch.setattr(learned, "_TILE", 192)
+    monkeypatch.setattr(tiles, "_TILE", 192)
     np.testing.assert_allclose(gfc.detect_edges(image), whole, atol=1e-5)
     with dask.config.set({"array.chunk-size": "1MiB"}):
         np.testing.assert_allclose(gfc.detect_edges(da.from_array(image, 100)), whole, atol=1e-5)

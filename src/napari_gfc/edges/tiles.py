@@ -1,0 +1,74 @@
+"""Running a detector of colour pictures on any plane: any channels, any size, with gaps."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.chunked.contrast import normalized
+from napari_gfc.chunked.local import local, local_by_chunks
+
+_TILE = 1024
+
+
+def by_tiles(
+    detect: Callable[[Tensor], Tensor],
+    values: Array,
+    low: Array,
+    high: Array,
+    *,
+    halo: int,
+    stride: int,
+) -> Array:
+    """Map ``(channels, rows, columns)``, black at `low` and white at `high`, to one channel.
+
+    `detect` maps float32 RGB in 0..1, ``(3, rows, columns)``, to ``(rows, columns)``. It gets sides
+    that are multiples of `stride`, and must look no further than `halo`, which is one too.
+    """
+
+    def spans(length: int) -> list[tuple[int, int]]:
+        """The last tile takes up a remainder that is not worth its own halo."""
+        return list(itertools.pairwise([*range(0, max(length - 2 * halo, 1), _TILE), length]))
+
+    def in_tiles(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        edges = values.new_empty((1, *values.shape[1:]))
+        for (top, bottom), (left, right) in itertools.product(*map(spans, values.shape[1:])):
+            above, before = min(top, halo), min(left, halo)
+            tile = values[:, top - above : bottom + halo, left - before : right + halo]
+            tile = _in_one_tile(detect, tile, low, high, stride)[above:, before:]
+            edges[0, top:bottom, left:right] = tile[: bottom - top, : right - left]
+        return edges
+
+    if not is_lazy(values):
+        return in_tiles(values, low, high)
+    sizes = [tuple(stop - start for start, stop in spans(length)) for length in values.shape[1:]]
+    arrays = [values.rechunk((-1, *sizes)), low, high]
+    return local_by_chunks(in_tiles, arrays, 2, halo, 1, strips=False)
+
+
+def mirrored(picture: Tensor, margin: int = 0, stride: int = 1) -> Tensor:
+    """Add a margin, and extend the sides to multiples of `stride`.
+
+    It mirrors, because repeating a dark rim would make an edge.
+    """
+    for axis in (1, 2):
+        length = picture.shape[axis]
+        order = np.pad(np.arange(length), (margin, margin + -length % stride), "reflect")
+        picture = picture.index_select(axis, torch.as_tensor(order, device=picture.device))
+    return picture
+
+
+def _in_one_tile(
+    detect: Callable[[Tensor], Tensor], tile: Tensor, low: Tensor, high: Tensor, stride: int
+) -> Tensor:
+    """Three channels are a colour picture. Any others are grey ones, and the strongest wins."""
+    channels, rows, columns = tile.shape
+    picture = local(normalized, mirrored(tile, stride=stride), low, high, ndim=2).float()
+    missing = picture.isnan().any(0)[:rows, :columns]
+    picture = picture.nan_to_num_(0.5)
+    pictures = [picture] if channels == 3 else [grey.expand(3, -1, -1) for grey in picture]
+    return functools.reduce(torch.maximum, map(detect, pictures))[:rows, :columns] * ~missing
