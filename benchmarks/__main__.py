@@ -16,6 +16,7 @@ NEEDS = {
     "healing": None,
     "live": None,
     "large": None,
+    "forest": None,
     "paper": "ecssd",
     "edges": "bsds500",
     "photographs": "photos",

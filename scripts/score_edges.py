@@ -22,7 +22,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--part", default="held-out", choices=["held-out", "val", "test"])
-    parser.add_argument("--detector", default="learned", choices=["learned", "gradient"])
+    parser.add_argument("--detector", default="learned", choices=["learned", "forest", "gradient"])
     parser.add_argument("--thresholds", type=float, nargs="+", default=np.arange(1, 20) / 20)
     options = parser.parse_args()
     thresholds = np.array(options.thresholds)

@@ -295,10 +295,11 @@ def detect_edges(
         Each plane is stretched to its own range first, so its dtype does not matter.
     detector : str or callable
         What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
-        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
-        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
-        gets one plane, channels last and in the image's dtype, and returns its edge map.
+        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
+        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
+        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
+        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        and in the image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
     detail : float or "auto", optional
@@ -494,10 +495,11 @@ def merge_edges(
         and for ``method="published"``.
     detector : str or callable
         What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
-        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
-        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
-        gets one plane, channels last and in the image's dtype, and returns its edge map.
+        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
+        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
+        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
+        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        and in the image's dtype, and returns its edge map.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
@@ -682,10 +684,11 @@ def sharpen_edges(
         and for ``method="published"``.
     detector : str or callable
         What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
-        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
-        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
-        gets one plane, channels last and in the image's dtype, and returns its edge map.
+        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
+        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
+        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
+        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        and in the image's dtype, and returns its edge map.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.

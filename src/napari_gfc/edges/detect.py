@@ -18,6 +18,7 @@ from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Planewise, Progress
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges.detail import Detail
+from napari_gfc.edges.forest import forest_edges
 from napari_gfc.edges.learned import learned_edges
 from napari_gfc.edges.saliency import salient_edges
 from napari_gfc.edges.slopes import gradient_edges
@@ -63,6 +64,7 @@ def _stretching(find: Callable[[Array, Sequence[float]], Array], **facts: bool) 
 
 _DETECTORS = {
     "learned": _trained(learned_edges),
+    "forest": _trained(forest_edges),
     "saliency": _stretching(salient_edges, on_links=True),
     "gradient": _stretching(gradient_edges, volumes=True),
 }

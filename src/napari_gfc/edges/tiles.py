@@ -58,7 +58,11 @@ def mirrored(picture: Tensor, margin: int = 0, stride: int = 1) -> Tensor:
     for axis in (1, 2):
         length = picture.shape[axis]
         order = np.pad(np.arange(length), (margin, margin + -length % stride), "reflect")
-        picture = picture.index_select(axis, torch.as_tensor(order, device=picture.device))
+        before, after = (
+            picture.index_select(axis, torch.as_tensor(part, device=picture.device))
+            for part in (order[:margin], order[margin + length :])
+        )
+        picture = torch.cat([before, picture, after], axis)
     return picture
 
 

@@ -274,10 +274,11 @@ def detect_edges(
         The image to edit.
     detector : str or callable
         What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
-        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
-        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
-        gets one plane, channels last and in the image's dtype, and returns its edge map.
+        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
+        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
+        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
+        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        and in the image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
     detail : float or "auto", optional
@@ -458,10 +459,11 @@ def merge_edges(
         and for ``method="published"``.
     detector : str or callable
         What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
-        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
-        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
-        gets one plane, channels last and in the image's dtype, and returns its edge map.
+        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
+        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
+        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
+        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        and in the image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     value_range : (float, float), optional
@@ -623,10 +625,11 @@ def sharpen_edges(
         and for ``method="published"``.
     detector : str or callable
         What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "saliency" finds long edges, however faint. "gradient" is the slope after a blur,
-        and the only one that takes volumes. "auto" is "learned" for planes and "gradient"
-        otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB. A callable
-        gets one plane, channels last and in the image's dtype, and returns its edge map.
+        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
+        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
+        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
+        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        and in the image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     reach : float, optional

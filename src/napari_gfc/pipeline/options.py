@@ -50,6 +50,7 @@ DETECTOR = Choice(
     choices={
         "auto": "Automatic",
         "learned": "Learned (outlines of objects)",
+        "forest": "Forest (outlines, faster)",
         "saliency": "Saliency (long edges)",
         "gradient": "Gradient (every edge)",
         "learned_if_colour": "Learned only for colour",
@@ -57,9 +58,10 @@ DETECTOR = Choice(
     or_function=True,
     rare=True,
     doc="""str or callable: What finds the edges. "learned" is a network that tells the outlines
-    of objects from texture. "saliency" finds long edges, however faint. "gradient" is the slope
-    after a blur, and the only one that takes volumes. "auto" is "learned" for planes and
-    "gradient" otherwise; "learned_if_colour" also takes "gradient" for planes that are not RGB.
+    of objects from texture. "forest" is a structured forest that does so faster, and less well.
+    "saliency" finds long edges, however faint. "gradient" is the slope after a blur, and the only
+    one that takes volumes. "auto" is "learned" for planes and "gradient" otherwise;
+    "learned_if_colour" also takes "gradient" for planes that are not RGB.
     A callable gets one plane, channels last and in the image's dtype, and returns its edge map.""",
 )
 Detector = Annotated[str | Callable[[Any], Any], DETECTOR]

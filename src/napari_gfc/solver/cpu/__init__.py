@@ -18,3 +18,4 @@ from napari_gfc.solver.cpu.plane import (
     thresholded,
 )
 from napari_gfc.solver.cpu.transforms import make_transform
+from napari_gfc.solver.cpu.trees import descend, vote
