@@ -23,7 +23,7 @@ sys.modules["napari_gfc.catalogue.table"] = SimpleNamespace(OPERATIONS={})
 
 import napari_gfc  # noqa: E402
 from napari_gfc import edits  # noqa: E402
-from napari_gfc.catalogue.parameters import Choice, Limits, Number, Role  # noqa: E402
+from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, Role  # noqa: E402
 from napari_gfc.pipeline import docstrings  # noqa: E402
 from napari_gfc.pipeline.docstrings import Entry  # noqa: E402
 from napari_gfc.pipeline.options import COMMON  # noqa: E402
@@ -93,7 +93,7 @@ def table(functions):
         "OPERATIONS: dict[str, Operation] = {each.name: each for each in (",
     ]
     for operation in (function.operation for function in functions):
-        plain = [e.name for e in operation.arguments if e.name in COMMON and not e.label]
+        plain = [e.name for e in operation.arguments if e.name in COMMON and type(e) is Parameter]
         lines.append(
             f"    {spelled(dataclasses.replace(operation, arguments=()))[:-1]}, arguments=("
         )

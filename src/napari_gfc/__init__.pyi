@@ -24,7 +24,8 @@ def blend(
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Paste part of one image into another, without a seam.
 
@@ -61,9 +62,15 @@ def blend(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -86,7 +93,8 @@ def compress_gradient(
     image: ArrayT, strength: float = 0.4, *, mask: ArrayLike | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Even out the lighting: lift shadows and tame highlights, keeping detail and hue.
 
@@ -113,9 +121,15 @@ def compress_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -143,7 +157,8 @@ def diffuse_curves(
         and `right` are as seen on the screen when walking along it. Each is a number, a colour, or
         ``(n, channels)`` for a colour at each point.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
 
     Returns
     -------
@@ -166,7 +181,8 @@ def edit_gradient(
     mask: ArrayLike | None = None, reach: float | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Change the gradient in any way, and get the image that comes nearest to it.
 
@@ -195,9 +211,15 @@ def edit_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -220,7 +242,8 @@ def deflicker(
     model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
 
@@ -259,9 +282,15 @@ def deflicker(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -317,7 +346,8 @@ def detect_edges(
         The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
         three or more axes, for RGB or RGBA.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
 
@@ -347,7 +377,7 @@ def heal(
     image: ArrayT, mask: ArrayLike, *, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.
 
@@ -370,9 +400,15 @@ def heal(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -415,7 +451,8 @@ def integrate_slopes(
     spacing : float or sequence of float, optional
         The step along each solved axis. Here its size matters, not only its ratios.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
 
     Returns
     -------
@@ -464,7 +501,7 @@ def merge_edges(
     reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Raise the contrast between objects and lower the texture within them.
 
@@ -524,9 +561,15 @@ def merge_edges(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -551,7 +594,8 @@ def scale_gradient(
     image: ArrayT, gain: float | Sequence[float], *, mask: ArrayLike | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Multiply the gradient. Inside a mask, this recolours an object seamlessly.
 
@@ -577,9 +621,15 @@ def scale_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -601,7 +651,7 @@ def remove_seams(
     dark: float = 0, reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -634,9 +684,15 @@ def remove_seams(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -660,7 +716,8 @@ def sharpen_edges(
     mask: ArrayLike | None = None, reach: float | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Strengthen outlines without strengthening noise.
 
@@ -708,9 +765,15 @@ def sharpen_edges(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
@@ -737,7 +800,7 @@ def threshold_gradient(
     method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Flatten texture and keep outlines, by removing every gradient below a threshold.
 
@@ -780,9 +843,15 @@ def threshold_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------

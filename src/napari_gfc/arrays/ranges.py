@@ -5,10 +5,32 @@ from typing import Any
 
 import dask
 import numpy as np
+import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.solver.threads import spread
+
+_PIECE = 2**17  # Samples that are still in cache when their maximum follows their minimum.
+
+
+def extremes(array: Array) -> tuple[float, float]:
+    """The least and greatest value of an array in memory; both are NaN if any value is."""
+    if isinstance(array, Tensor) and not array.is_cpu:
+        low, high = torch.stack(array.detach().float().aminmax()).tolist()
+        return low, high
+    array = to_numpy(array)
+    if not array.flags.c_contiguous:
+        return float(array.min()), float(array.max())
+    flat = array.reshape(-1)
+
+    def of_pieces(start: int, stop: int) -> list[tuple[Any, Any]]:
+        pieces = (flat[i * _PIECE : (i + 1) * _PIECE] for i in range(start, stop))
+        return [(piece.min(), piece.max()) for piece in pieces]
+
+    both = np.concatenate(spread(of_pieces, math.ceil(flat.size / _PIECE), flat.size // 8))
+    return float(both.min()), float(both.max())
 
 
 def finite_range(array: Array) -> tuple[float, float]:
@@ -20,7 +42,7 @@ def finite_range(array: Array) -> tuple[float, float]:
         return float(raised.min()), float(lowered.max())
     else:
         array = to_numpy(array)
-        low, high = float(array.min()), float(array.max())
+        low, high = extremes(array)
         if math.isfinite(low) and math.isfinite(high):
             return low, high
         flags = ["external_loop", "buffered"]

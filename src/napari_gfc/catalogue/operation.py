@@ -35,6 +35,10 @@ class Operation:
     """Whether it takes dask arrays."""
     volumes: bool = True
     """Whether it can solve three axes together."""
+    ignores_fill: bool = False
+    """Whether ``nodata="auto"`` also takes the flat areas that stitchers and registration leave."""
+    inpaints: bool = False
+    """Whether it fills what is missing under its mask."""
     copies: int = 7
     """Its peak memory in working planes, by which a command refuses what cannot fit."""
     global_solve: bool = True

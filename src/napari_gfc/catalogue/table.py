@@ -6,18 +6,20 @@ from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Choice, Finder, Limits, Number, Parameter, Role, StackAxis, Switch
 
 OPERATIONS: dict[str, Operation] = {each.name: each for each in (
-    Operation(name='blend', module='edits.blend', summary='Paste part of one image into another, without a seam.', suffix='blended', title='Blend', widget='blend:BlendWidget', command='blend', arguments=(
+    Operation(name='blend', module='edits.blend', summary='Paste part of one image into another, without a seam.', suffix='blended', title='Blend', widget='blend:BlendWidget', command='blend', inpaints=True, arguments=(
         Role(label='Target', help='The image that is pasted into.', name='target', required=True),
         Role(label='Source', help='The image to take from. It may be the target.', name='source', required=True, extras=(Parameter(doc='dict, optional: How a recipe records where "source" and "mask" stood: for\n            each, the homogeneous matrix from the target\'s indices to its own.', name='placement'), )),
         Role(label='Mask', help='On the source: take where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole source', usual=True, extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(help="Where the source's first pixel lands.", name='offset', several='[Z,]Y,X'),
         Choice(label='Mode', help='Whose detail shows under the mask.', name='mode', default='replace', choices={'replace': 'Replace', 'mixed': 'Keep the stronger detail', 'average': 'Average the detail', 'monochrome': 'Replace, without colour'}),
         Choice(help='With image, pixels outside the mask change too.', name='extent', default='mask', choices={'mask': 'Mask', 'image': 'Whole image'}),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='compress_gradient', module='edits.compress', summary='Even out the lighting: lift shadows and tame highlights, keeping detail and hue.', suffix='compressed', title='Tone', widget='tone:ToneWidget', command='compress', lazy=False, copies=12, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Number(label='Strength', help='How far shadows are lifted and highlights tamed, from 0 to 1.', name='strength', default=0.4, low=0, high=1, slider=(0, 1)),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='diffuse_curves', module='edits.curves', summary='Paint a smooth picture from curves that have a colour on each side.', suffix='diffused', title='Diffusion curves', widget='curves:CurvesWidget', yields='picture', volumes=False, arguments=(
         Role(label='Canvas', help="The picture lies on this layer's grid.", name='shape', required=True, layers=('image', 'labels'), nothing='Of the size below', numbers=Number(name='size')),
@@ -28,8 +30,9 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Parameter(help='Gets the field of one plane or volume as a tensor, laid out as gradient would give it, with the components first and without alpha.', name='function', required=True),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
+    Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, ignores_fill=True, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
         Role(label='Stack', help='The planes that flicker.', name='stack', required=True),
         StackAxis(label='Along axis', help='The axis along which it flickers, counted on the array as given.', name='axis'),
         Switch(label='Undo bleaching too', help='Also remove the slow loss of brightness, and bring every plane to the level of the first.', name='bleaching', default=False),
@@ -38,6 +41,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
         Number(label='Reach', help="Detail finer than this many pixels is each plane's own.", rare=True, name='reach', unset='automatic'),
         Switch(label="Keep the specimen's changes", help='Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.', rare=True, name='keep_events', default=True),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='detect_edges', module='edits.detect', summary='Find the edges of each plane or volume.', suffix='edges', command='edges', yields='fractions', global_solve=False, migrate='from_format_1', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
@@ -45,9 +49,10 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Switch(help='Keep only the crest of each edge.', name='thin', default=False),
         Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
-    Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.', suffix='healed', title='Heal', command='heal', arguments=(
+    Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.', suffix='healed', title='Heal', command='heal', inpaints=True, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Role(label='Mask', help='Fill where this is not zero.', name='mask', required=True, layers=('labels', 'shapes', 'image'), nothing='None yet', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='integrate_slopes', module='edits.integrate', summary='Find the surface that has these slopes, as in differential phase contrast.', suffix='integrated', title='Integrate', command='integrate', yields='values', volumes=False, arguments=(
         Role(label='Slope down', help='The rise per unit of length, down the rows.', name='slope_y', required=True),
@@ -73,19 +78,22 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Limits(help="What gradients are fractions of. By default the image's range.", name='value_range'),
         Choice(label='Method', help='Stable keeps colours from drifting. Published follows the paper to the letter.', rare=True, name='method', default='stable', choices={'stable': 'Stable', 'published': 'As published'}),
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='scale_gradient', module='edits.scale', summary='Multiply the gradient. Inside a mask, this recolours an object seamlessly.', suffix='scaled', title='Tone', widget='tone:ToneWidget', command='scale', lazy=False, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Number(help='One factor, or one for each channel but alpha.', name='gain', required=True, several='G|R,G,B'),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='remove_seams', module='edits.seams', summary='Remove the grid from a stitched mosaic, without its raw tiles.', suffix='seamless', title='Remove seams', command='seams', volumes=False, arguments=(
+    Operation(name='remove_seams', module='edits.seams', summary='Remove the grid from a stitched mosaic, without its raw tiles.', suffix='seamless', title='Remove seams', command='seams', volumes=False, ignores_fill=True, arguments=(
         Role(label='Mosaic', help='A mosaic, or a stack of them.', name='image', required=True),
         Role(label='Tiles', help='One label for each tile. By default the grid is found.', name='tiles', layers=('labels',), nothing='Find them', numbers=Number(label='Tile pitch', help='The pixels from one tile to the next, if you know them.', rare=True, name='pitch', unset='automatic', decimals=1, several='P|Y,X'), finder=Finder(operation='find_tiles', button='find_tiles', label='Find tiles', help='Add the tiles as labels, to check and correct.', per_plane=False)),
         Switch(label='Remove shading too', help='Also remove the vignetting that all tiles share.', name='shading', default=True),
         Choice(label='The fault', help='Uneven light multiplies (gain); stray light adds (offset).', name='model', default='gain', choices={'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}),
         Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
         Number(label='Reach', help='Spread each step over about this many pixels.', rare=True, name='reach', unset='whole tiles'),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='sharpen_edges', module='edits.sharpen', summary='Strengthen outlines without strengthening noise.', suffix='sharpened', title='Tone', widget='tone:ToneWidget', command='sharpen', migrate='from_format_1', settle='settled', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
@@ -95,6 +103,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Choice(label='Detector', help='What finds the edges. Automatic is learned for planes, and gradient for volumes.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned (outlines of objects)', 'forest': 'Forest (outlines, faster)', 'saliency': 'Saliency (long edges)', 'gradient': 'Gradient (every edge)', 'learned_if_colour': 'Learned only for colour'}, or_function=True),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='threshold_gradient', module='edits.threshold', summary='Flatten texture and keep outlines, by removing every gradient below a threshold.', suffix='thresholded', title='Threshold gradient', command='threshold', copies=3, migrate='from_format_1', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
@@ -104,6 +113,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Limits(help="What gradients are fractions of. By default the image's range.", name='value_range'),
         Choice(label='Method', help='Stable keeps colours from drifting. Published follows the paper to the letter.', rare=True, name='method', default='stable', choices={'stable': 'Stable', 'published': 'As published'}),
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='find_tiles', module='edits.tiles', summary='Label the tiles of a stitched mosaic, from the steps in brightness between them.', suffix='tiles', command='tiles', yields='labels', volumes=False, copies=3, global_solve=False, arguments=(
         Role(label='Mosaic', help='A mosaic.', name='image', required=True),

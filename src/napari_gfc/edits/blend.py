@@ -65,7 +65,7 @@ _EXTENT = Choice(
 )
 
 
-@edit(title="Blend", widget="blend:BlendWidget", command="blend", suffix="blended")
+@edit(title="Blend", widget="blend:BlendWidget", command="blend", suffix="blended", inpaints=True)
 def blend(
     job: Annotated[Job, Role("Target", name="target")],
     source: Annotated[Array, _SOURCE],

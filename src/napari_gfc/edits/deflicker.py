@@ -49,6 +49,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     title="Deflicker",
     command="deflicker",
     suffix="deflickered",
+    ignores_fill=True,
     volumes=False,
     copies=3,
     global_solve=False,

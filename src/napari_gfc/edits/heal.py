@@ -14,7 +14,7 @@ from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 
 
-@edit(title="Heal", command="heal", suffix="healed")
+@edit(title="Heal", command="heal", suffix="healed", inpaints=True)
 def heal(
     job: Job,
     mask: Annotated[

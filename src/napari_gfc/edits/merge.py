@@ -22,7 +22,6 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array, total
-from napari_gfc.arrays.ranges import span_of
 from napari_gfc.catalogue.parameters import Choice, Number, Switch
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
@@ -128,7 +127,7 @@ def merge_edges(
     solver, ndim = Method.of(job, method, reach), len(job.spacing)
     given = edges is not None or callable(detector)
     scale = guidance.read_detail(job, detail, auto=solver.stable and not given)
-    merger = _Merger(alpha, span_of(value_range, job.colours), solver, scale)
+    merger = _Merger(alpha, job.span(value_range), solver, scale)
     if brush == "auto":
         brush = _usual_brush(method, ndim, given, detail)
     if not paint:

@@ -37,7 +37,7 @@ _TILES = Role(
 )
 
 
-@edit(title="Remove seams", command="seams", suffix="seamless", volumes=False)
+@edit(title="Remove seams", command="seams", suffix="seamless", ignores_fill=True, volumes=False)
 def remove_seams(
     job: Annotated[Job, Role("Mosaic")],
     tiles: Annotated[Array | float | tuple[float, float] | None, _TILES] = None,

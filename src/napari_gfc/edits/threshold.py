@@ -10,7 +10,6 @@ from collections.abc import Mapping, Set
 from typing import Annotated, Any
 
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.arrays.ranges import span_of
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
@@ -86,7 +85,7 @@ def threshold_gradient(
     """
     solver, inside = Method.of(job, method, reach), job.place("mask", mask)
     scale = read_detail(job, detail, auto=threshold is None and solver.stable)
-    least = (_THRESHOLD if threshold is None else threshold) * span_of(value_range, job.colours)
+    least = (_THRESHOLD if threshold is None else threshold) * job.span(value_range)
     # A power of two brings the squares near 1 without rounding, so ties stay ties.
     unit = 2.0 ** -min(max(math.frexp(least)[1], -120), 120)
     limit = (least * unit) ** 2

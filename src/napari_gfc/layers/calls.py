@@ -44,6 +44,8 @@ class Call:
             role: as_input(layer, between(self.main, layer)) for role, layer in self.layers.items()
         }
         parameters = {k: v for k, v in arguments.items() if k not in self.layers and v is not None}
+        if arguments.get("nodata", "auto") is None:  # Here `None` is not the default.
+            parameters["nodata"] = "none"
         request = request_of(operation, inputs, parameters)
         for key in operation.of_kind(Limits).keys() - parameters.keys():
             request = request.with_parameters(**{key: list(map(float, self.main.contrast_limits))})

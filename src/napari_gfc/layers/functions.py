@@ -20,8 +20,8 @@ def blend(
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, placement: Any = None, label: float | None = None,
-    grow: float | None = None, store: Store = None
+    progress: Progress = None, nodata: float | str | None = 'auto', placement: Any = None,
+    label: float | None = None, grow: float | None = None, store: Store = None
 ) -> Image:
     """Paste part of one image into another, without a seam.
 
@@ -54,9 +54,15 @@ def blend(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     placement : dict, optional
         How a recipe records where "source" and "mask" stood: for each, the homogeneous matrix from
         the target's indices to its own.
@@ -78,8 +84,8 @@ def compress_gradient(
     image: Image, strength: float = 0.4, *, mask: Labels | Shapes | Image | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, label: float | None = None, grow: float | None = None,
-    store: Store = None
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
     """Even out the lighting: lift shadows and tame highlights, keeping detail and hue.
 
@@ -105,9 +111,15 @@ def compress_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -138,7 +150,8 @@ def diffuse_curves(
         A path has its edge colour on the left and its face colour on the right. A closed shape has
         its face colour inside.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
     store : path, optional
@@ -156,7 +169,8 @@ def edit_gradient(
     reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    label: float | None = None, grow: float | None = None, store: Store = None
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Change the gradient in any way, and get the image that comes nearest to it.
 
@@ -184,9 +198,15 @@ def edit_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -206,7 +226,7 @@ def deflicker(
     model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, store: Store = None
+    progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
 ) -> Image:
     """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
 
@@ -245,9 +265,15 @@ def deflicker(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 
@@ -294,7 +320,8 @@ def detect_edges(
     channel_axis : int, optional
         The axis that holds channels. By default colour follows ``layer.rgb``.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
     store : path, optional
@@ -311,7 +338,8 @@ def heal(
     image: Image, mask: Labels | Shapes | Image, *, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    label: float | None = None, grow: float | None = None, store: Store = None
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.
 
@@ -334,9 +362,15 @@ def heal(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -381,7 +415,8 @@ def integrate_slopes(
     spacing : float or sequence of float, optional
         The step along each solved axis. By default the layer's scale.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
     store : path, optional
@@ -409,7 +444,8 @@ def label_edges(
     axes : int or sequence of int, optional
         The axes along which neighbours are compared; by default the last two.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
     store : path, optional
@@ -430,7 +466,8 @@ def merge_edges(
     reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    label: float | None = None, grow: float | None = None, store: Store = None
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Raise the contrast between objects and lower the texture within them.
 
@@ -484,9 +521,15 @@ def merge_edges(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -505,8 +548,8 @@ def scale_gradient(
     image: Image, gain: float | Sequence[float], *, mask: Labels | Shapes | Image | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, label: float | None = None, grow: float | None = None,
-    store: Store = None
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
     """Multiply the gradient. Inside a mask, this recolours an object seamlessly.
 
@@ -531,9 +574,15 @@ def scale_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -553,7 +602,7 @@ def remove_seams(
     model: str = 'gain', dark: float = 0, reach: float | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, store: Store = None
+    progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
 ) -> Image:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -584,9 +633,15 @@ def remove_seams(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 
@@ -603,8 +658,8 @@ def sharpen_edges(
     mask: Labels | Shapes | Image | None = None, reach: float | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, label: float | None = None, grow: float | None = None,
-    store: Store = None
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
     """Strengthen outlines without strengthening noise.
 
@@ -646,9 +701,15 @@ def sharpen_edges(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -669,7 +730,8 @@ def threshold_gradient(
     method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    label: float | None = None, grow: float | None = None, store: Store = None
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Flatten texture and keep outlines, by removing every gradient below a threshold.
 
@@ -707,9 +769,15 @@ def threshold_gradient(
         The result's; by default the input's. Integers are rounded and saturated, floats are not
         clipped, and nothing is rescaled.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     label : float | None
         Use one label of the mask, or its nth shape.
     grow : float | None
@@ -746,7 +814,8 @@ def find_tiles(
     channel_axis : int, optional
         The axis that holds channels. By default colour follows ``layer.rgb``.
     device : str or torch.device, optional
-        Where to compute. By default a tensor's own device, and for other arrays the best there is.
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
     store : path, optional

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, Any, get_args, get_origin
 
+from napari_gfc.arrays.devices import exclusive
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Parameter, StackAxis
@@ -57,9 +58,10 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
                 each.name: each.check(given[each.name]) if each.name in given else each.default
                 for each in arguments
             }
-            if "job" in own:
-                values["job"] = _take_job(operation, values)
-            return function(**values)
+            with exclusive(*values.values()):
+                if "job" in own:
+                    values["job"] = _take_job(operation, values)
+                return function(**values)
 
         run.__doc__ = docstrings.join(head, {each.name: entry for each, entry in public}, rest)
         run.__annotations__ = {each.name: each.annotation for each, _ in public}
@@ -100,7 +102,14 @@ def _take_job(operation: Operation, values: dict[str, Any]) -> Job:
         values[axis], values["axes"] = split_axes(
             values[name], values[axis], values["axes"], values["channel_axis"]
         )
-    job = Job(values.pop(name), name=name, **{key: values.pop(key) for key in COMMON})
+    common = {key: values.pop(key) for key in COMMON}
+    job = Job(
+        values.pop(name),
+        **common,
+        name=name,
+        fills=operation.ignores_fill,
+        inpaints=operation.inpaints,
+    )
     if not operation.lazy:
         job.in_memory(operation.name)
     return job

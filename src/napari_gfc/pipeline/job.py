@@ -1,6 +1,7 @@
 """What all edits share: axes, dtypes, devices, masks, chunks and progress, each handled once."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,19 +12,24 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import copy_as
 from napari_gfc.arrays.devices import Device, choose_device
-from napari_gfc.arrays.dtypes import is_floating, result_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, as_array, is_labelled, is_lazy
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
+from napari_gfc.arrays.dtypes import is_floating, numpy_dtype, result_dtype, working_dtype
+from napari_gfc.arrays.kinds import Array, as_array, is_labelled, is_lazy, padded, to_numpy
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.pasting import converted, pasted
 from napari_gfc.chunked.planewise import Planewise, Progress
-from napari_gfc.pipeline.plane import Plane
+from napari_gfc.messages import count_clipping
+from napari_gfc.pipeline.guard import Guard
+from napari_gfc.pipeline.missing import NoData, split_masked
+from napari_gfc.pipeline.pixels import Pixels
 
-_COUNT_TOLERANCE = 0.1  # The last step of a masked solve; what it leaves is several times less.
 _UNEQUAL = 16  # Rounding grows with the square of the spacing's ratio; past this it would show.
 
 
-class Job:
-    """One call of an edit: its image, and the options that every edit takes."""
+class Job(Pixels):
+    """One call of an edit: its image, and the options that every edit takes.
+
+    `fills` and `inpaints` are the edit's `Operation.ignores_fill` and `Operation.inpaints`.
+    """
 
     def __init__(
         self,
@@ -34,24 +40,22 @@ class Job:
         dtype: Any,
         device: Device,
         progress: Progress,
+        nodata: NoData = "auto",
         *,
         name: str = "image",
+        fills: bool = False,
+        inpaints: bool = False,
     ) -> None:
-        self._given, self.image = image, as_array(name, image)
-        self.layout = Layout.of(name, self.image.shape, axes, channel_axis)
+        super().__init__(name, image, axes, channel_axis, nodata, fills=fills)
+        self._given, self._inpaints, self.nodata = image, inpaints, nodata
         self.spacing = self.layout.relative_steps(spacing)
         self.dtype = result_dtype(dtype, self.image)
         widest = np.float64 if max(self.spacing) > _UNEQUAL else np.float32
         self.working = working_dtype(self.image.dtype, self.dtype, widest)
-        choose_device(device, self.image, self.working)
+        choose_device(device, self.image, self.working, samples=0)  # Only to check it.
         if not (progress is None or callable(progress)):
             raise TypeError(f"progress is {progress!r}; it must be a function of (done, total)")
         self.channel_axis, self.device, self.progress = channel_axis, device, progress
-
-    @property
-    def colours(self) -> Array:
-        """The image as ``(*batch, channels, *solved)``, without alpha."""
-        return self.layout.arrange(self.image)[self.layout.colours]
 
     def in_memory(self, edit: str) -> None:
         """Refuse a lazy image."""
@@ -65,7 +69,9 @@ class Job:
         """Read an argument that broadcasts like a mask."""
         if array is None:
             return None
-        return Placed(self.layout.align(name, as_array(name, array)), (0,) * len(self.spacing))
+        values, masked = split_masked(array)
+        values = as_array(name, values if masked is None else np.where(masked, False, values))
+        return Placed(self.layout.align(name, values), (0,) * len(self.spacing))
 
     def reach(self, reach: float | None) -> float | None:
         """Read a ``reach`` whose default is a twentieth of the longest solved side."""
@@ -88,20 +94,34 @@ class Job:
         Under a mask the procedure gets the mask's box and `margin` pixels round it, starting
         on a multiple of `grid`; or the whole plane, if `margin` is `None`.
         """
-        spacing, gaps = self.spacing, is_floating(self.image.dtype)
-        tolerance = 0.0 if is_floating(self.dtype) else _COUNT_TOLERANCE
-
-        def on_plane(pixels: Array, inside: Array | None, *others: Array) -> Array:
-            return procedure(Plane(pixels, inside, spacing, gaps, tolerance), *others)
-
-        planewise = Planewise(
-            on_plane, len(spacing), self.working, self.device, margin, grid, takes_counts=True
+        layout, opacity, clipping = self.layout, self.opacity, None
+        if not is_floating(self.dtype):
+            clipping = count_clipping(math.prod(layout.grey.shape), numpy_dtype(self.dtype).name)
+        if opacity is not None:
+            companions = (Placed(opacity, (0,) * len(self.spacing)), *companions)
+        guard = Guard(
+            procedure,
+            self.spacing,
+            self.missing,
+            floats=is_floating(self.image.dtype),
+            dtype=self.dtype,
+            has_opacity=opacity is not None,
+            inpaints=self._inpaints,
+            clipping=clipping,
         )
-        mask = mask and mask.within(whole_box(self.layout.solved_shape))
-        if not is_lazy(self.image):
-            return self._now(planewise, mask, companions)
-        result = self._lazily(planewise, mask, companions)
-        return self._given.copy(data=result) if is_labelled(self._given) else result
+        planewise = Planewise(
+            guard, len(self.spacing), self.working, self.device, margin, grid, takes_counts=True
+        )
+        mask = mask and mask.within(whole_box(layout.solved_shape))
+        if mask and _selects_nothing(mask.values):
+            warnings.warn("mask is empty, so nothing was changed", stacklevel=4)
+        result = (self._lazily if is_lazy(self.image) else self._now)(planewise, mask, companions)
+        if is_labelled(self._given):
+            return self._given.copy(data=result)
+        if self.masked is None or mask is None or not self._inpaints:
+            return self.like_given(result)
+        inside = mask.values if is_lazy(mask.values) else to_numpy(mask.values)
+        return self.like_given(result, padded(inside != 0, mask.margins(layout.solved_shape)))
 
     def _now(
         self, planewise: Planewise, mask: Placed | None, companions: tuple[Placed, ...]
@@ -112,7 +132,7 @@ class Job:
         else:
             out = np.empty(self.image.shape, self.dtype)
         colours = self.layout.arrange(out)[self.layout.colours]
-        planewise.into(colours, self.colours, mask, companions, self.progress)
+        planewise.into(colours, self.stored, mask, companions, self.progress)
         return out
 
     def _lazily(
@@ -123,7 +143,7 @@ class Job:
             where = (*self.layout.colours, *box)
             others = [each.within(box) for each in companions]
             patch = planewise.lazily(
-                self.colours[(..., *box)],
+                self.stored[(..., *box)],
                 self.dtype,
                 self.layout.channels,
                 mask and mask.within(box),
@@ -131,3 +151,11 @@ class Job:
             )
             result = pasted(result, where, patch)
         return self.layout.restore(result)
+
+
+def _selects_nothing(mask: Array) -> bool:
+    """Whether a mask is empty. A lazy one is not read for this."""
+    if is_lazy(mask) or getattr(mask, "is_meta", False):
+        return False
+    rows = mask[..., :: max(mask.shape[-2] // 64, 1), :]  # Most masks show in a few rows.
+    return not (rows.any() or mask.any())

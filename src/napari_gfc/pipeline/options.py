@@ -10,6 +10,7 @@ from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.catalogue.parameters import Choice, Finder, Limits, Number, Parameter, Role
 from napari_gfc.chunked.planewise import Progress
+from napari_gfc.pipeline.missing import NoData
 
 IMAGE = Role(
     "Image",
@@ -190,7 +191,7 @@ COMMON: dict[str, tuple[Any, Parameter]] = {
         Device,
         Parameter(
             doc="""str or torch.device, optional: Where to compute. By default a tensor's own
-            device, and for other arrays the best there is."""
+            device; for other arrays a GPU if one works and the work is large, else the CPU."""
         ),
     ),
     "progress": (
@@ -198,6 +199,19 @@ COMMON: dict[str, tuple[Any, Parameter]] = {
         Parameter(
             doc="""callable, optional: Called as ``progress(done, total)``. An exception raised in
             it cancels the work."""
+        ),
+    ),
+    "nodata": (
+        NoData,
+        Number(
+            help="The value that stands for missing data. By default the file's own, if any.",
+            default="auto",
+            words=("auto", "none"),
+            doc="""float, "auto" or None: The value that stands for missing data; an RGB pixel must
+            have it in all three channels. "auto" takes a float type's lowest and highest value
+            and, in the repairs, flat areas of 0 or of the type's maximum. NaN, infinity, masked
+            samples and transparent pixels are always missing. A missing pixel stays as it is,
+            and affects no other.""",
         ),
     ),
 }

@@ -43,7 +43,7 @@ def place_source(
             f"offset is {origin}, which puts the source, of shape {layout.solved_shape}, wholly "
             f"outside the target, of shape {target.solved_shape}; they must overlap"
         )
-    _warn_of_scales(job.colours, colours.values)
+    _warn_of_scales(job.stored, colours.values)
     if mask is None and layout.alpha:
         return colours, Placed(arranged[(*layout.colours[:-1], slice(3, 4))], origin)
     mask = np.ones((), bool) if mask is None else as_array("mask", mask)

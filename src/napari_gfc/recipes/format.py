@@ -25,7 +25,11 @@ _MOST_BYTES = 1_000_000
 _DEEPEST = 4
 # The least and greatest size of a number that is not zero. Beyond them arithmetic overflows.
 _ORDINARY = 1e-15, 1e15
-_SIZES = {"placement": (0, 1e15), **dict.fromkeys(("reach", "value_range", "dark"), (0, 1e100))}
+_SIZES = {
+    "placement": (0, 1e15),
+    **dict.fromkeys(("reach", "value_range", "dark"), (0, 1e100)),
+    "nodata": (0, math.inf),
+}
 
 Recipe = dict[str, Any]
 
@@ -111,6 +115,8 @@ def upgraded(recipe: Recipe) -> Recipe:
     operation, parameters = checked(recipe), recipe["parameters"]
     if recipe["format"] == 1 and operation.migrate:
         parameters = operation.load(operation.migrate)(dict(parameters), set(recipe["inputs"]))
+    if recipe["format"] == 1 and operation.ignores_fill:
+        parameters = {"nodata": "none", **parameters}
     return {**recipe, "format": FORMAT, "parameters": parameters}
 
 

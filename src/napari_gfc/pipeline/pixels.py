@@ -1,0 +1,139 @@
+"""An edit's image, as planes in which all that is missing is NaN."""
+
+import functools
+import operator
+import warnings
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.convert import to_tensor
+from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, stacked
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
+from napari_gfc.arrays.ranges import extremes, finite_range, span_of
+from napari_gfc.pipeline.missing import MissingValues, NoData, split_masked
+
+
+class Pixels:
+    """An image argument, with the roles of its axes and what is missing in it.
+
+    With `fills`, ``nodata="auto"`` also takes the flat areas that stitchers and registration
+    leave.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        given: Any,
+        axes: Axes,
+        channel_axis: ChannelAxis = None,
+        nodata: NoData = "auto",
+        *,
+        fills: bool = False,
+    ) -> None:
+        values, self.masked = split_masked(given)
+        self.image = as_array(name, values)
+        self.layout = layout = Layout.of(name, self.image.shape, axes, channel_axis)
+        rgb = isinstance(channel_axis, str) and layout.channel is not None
+        self.missing = MissingValues.of(nodata, self.image.dtype, layout, rgb=rgb, fills=fills)
+
+    @property
+    def stored(self) -> Array:
+        """The image as ``(*batch, channels, *solved)``, without alpha. It shows hidden values."""
+        return self.layout.arrange(self.image)[self.layout.colours]
+
+    @functools.cached_property
+    def opacity(self) -> Array | None:
+        """An arranged array that is 0 where alpha or a masked array hides a sample, if any may."""
+        layout, shown = self.layout, None
+        fourth = (*layout.colours[:-1], slice(3, 4))
+        if layout.alpha and not self._is_opaque(alpha := layout.arrange(self.image)[fourth]):
+            shown = alpha
+        if self.masked is not None and (is_lazy(self.masked) or self.masked.any()):
+            unmasked = ~layout.arrange(self.masked)[layout.colours]
+            shown = unmasked if shown is None else unmasked & (shown != 0)
+        return shown
+
+    def _is_opaque(self, alpha: Array) -> bool:
+        if is_lazy(alpha):
+            return False
+        image = self.image
+        if isinstance(image, np.ndarray) and image.dtype == np.uint8 and image.flags.c_contiguous:
+            return int(image.view("<u4").min()) >= 2**24  # Alpha is the top byte; this is quick.
+        low, high = extremes(alpha)
+        if high not in (1, 255, 65535) and numpy_dtype(alpha.dtype) != np.uint8 and low < high:
+            warnings.warn(
+                f"{self.layout.name} has four channels, and the last is taken for alpha although "
+                "no pixel is opaque; if it holds data, pass channel_axis=-1",
+                stacklevel=2,
+            )
+        return low > 0
+
+    def plane(self, index: tuple[int, ...]) -> Array:
+        """One ``(channels, *solved)`` of `colours`, without making the others."""
+        return self._hidden(
+            self.stored[index], None if self.opacity is None else self.opacity[index]
+        )
+
+    @functools.cached_property
+    def colours(self) -> Array:
+        """`stored`; or, if any of it is missing, a copy in floats with NaN there."""
+        return self._hidden(self.stored, self.opacity)
+
+    def _hidden(self, stored: Array, opacity: Array | None) -> Array:
+        if opacity is None and not self.missing.may_be_in(stored):
+            return stored
+        working = working_dtype(stored.dtype)
+        if is_lazy(stored):
+            return self.missing.hide(stored.astype(numpy_dtype(working)), opacity)
+        if stored.ndim > len(self.layout.solved) + 1:  # Planes with nothing missing stay views.
+            parts = list(stored)
+            planes = list(
+                map(self._hidden, parts, [None] * len(parts) if opacity is None else opacity)
+            )
+            if all(map(operator.is_, planes, parts)):
+                return stored
+            tensors = isinstance(stored, Tensor)
+            return stacked(
+                [
+                    p.to(working) if tensors else p.astype(numpy_dtype(working), copy=False)
+                    for p in planes
+                ]
+            )
+        opacity = None if opacity is None else to_tensor(opacity, torch.bool)
+        shown = self.missing.hide(to_tensor(stored, working), opacity)
+        if not shown.isnan().any():
+            return stored
+        return shown if isinstance(stored, Tensor) else shown.numpy()
+
+    def span(self, value_range: Any) -> float:
+        """Read the argument ``value_range``: its width, by default that of the visible values.
+
+        napari's contrast limits may start or end at a no-data value. Those are no range.
+        """
+        if value_range is not None:
+            span = span_of(value_range, None)
+            marks = [value for value in self.missing.values if not 0 <= value < 1e38]
+            if not any(float(end) in marks for end in value_range):
+                return span
+        if is_lazy(self.image):
+            return span_of(None, self.colours)
+        if self.opacity is None and not self.missing.fills:
+            low, high = finite_range(self.stored)
+            if not any(low <= value <= high for value in self.missing.values):
+                return high - low if high > low else 1.0
+        batch = np.ndindex(self.stored.shape[: len(self.layout.batch)])
+        return span_of(None, np.array([finite_range(self.plane(index)) for index in batch]))
+
+    def like_given(self, result: Array, filled: Array | None = None) -> Array:
+        """Mask a result as the image was masked, except where it has been `filled`."""
+        if self.masked is None:
+            return result
+        masked = self.masked
+        if filled is not None:
+            masked = self.layout.restore(self.layout.arrange(masked) & ~filled)
+        return (da.ma if is_lazy(result) else np.ma).masked_array(result, masked.copy())
