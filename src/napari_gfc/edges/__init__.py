@@ -1,1 +1,1 @@
-"""Edge maps: from gradients, from labels or learned, and their thinning."""
+"""Edge maps: their detectors, the size at which they are found, and their thinning."""

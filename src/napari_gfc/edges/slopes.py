@@ -1,4 +1,8 @@
-"""Edges as the length of the blurred gradient."""
+"""Edges as the length of the blurred gradient.
+
+The two forward differences that meet at a pixel are added, which centres the slope on it. The
+field is blurred, and its length, in the steepest channel, is divided by the greatest in the plane.
+"""
 
 from collections.abc import Sequence
 
@@ -24,8 +28,8 @@ def gradient_edges(values: Array, spacing: Sequence[float]) -> Array:
             link_ends(centred[component], axis).add_(links(field[component], axis))
         return strength(gaussian(centred, _SIGMA, spacing))
 
-    def share(slopes: Tensor, steepest: Tensor) -> Tensor:
+    def relative(slopes: Tensor, steepest: Tensor) -> Tensor:
         return slopes / torch.where(steepest > 0, steepest, 1)
 
     slopes = local(steepness, values, ndim=ndim, halo=gaussian_radius(_SIGMA) + 1, channels=1)
-    return local(share, slopes, largest(slopes, ndim), ndim=ndim)
+    return local(relative, slopes, largest(slopes, ndim), ndim=ndim)
