@@ -26,6 +26,7 @@ nav:
       - how-to/blend.md
       - how-to/threshold.md
       - how-to/merge.md
+      - how-to/detail.md
       - how-to/heal.md
       - how-to/tone.md
       - how-to/curves.md

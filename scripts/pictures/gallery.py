@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from skimage import data, draw
+from skimage import data, draw, transform
 
 import napari_gfc as gfc
 from scripts.pictures.sheets import sheet
@@ -53,7 +53,7 @@ def paper_figures():
         "fig9",
         3,
         {
-            f"{name}, {kind} edges": gfc.merge_edges(image, gfc.detect_edges(image, detector=kind))
+            f"{name}, {kind} edges": gfc.merge_edges(image, detector=kind)
             for kind in ("gradient", "learned")
             for name, image in three.items()
         },
@@ -63,11 +63,39 @@ def paper_figures():
         3,
         {
             "input": astronaut,
-            "sharpen_edges": gfc.sharpen_edges(astronaut, edges),
-            "merge_edges": gfc.merge_edges(astronaut, edges),
+            "sharpened by saliency": gfc.sharpen_edges(astronaut, detector="saliency"),
+            "merged with learned edges": gfc.merge_edges(astronaut, edges),
         },
     )
-    yield "fig11", 3, {name: gfc.merge_edges(image, paint=True) for name, image in three.items()}
+    yield (
+        "fig11",
+        2,
+        {
+            f"{name}, {brush} brush": gfc.merge_edges(image, paint=True, brush=brush)
+            for name, image in three.items()
+            for brush in ("oil", "flat")
+        },
+    )
+
+
+def detail_figures():
+    """A simulated camera picture, whole and at 100 %; and what each detector finds."""
+    large = transform.rescale(data.coffee(), 5, order=3, channel_axis=-1, preserve_range=True)
+    large = (large + np.random.default_rng(0).normal(0, 4, large.shape)).clip(0, 255).astype("u1")
+    whole = {
+        "3000 x 2000, with noise": large,
+        "threshold, detail=1": gfc.threshold_gradient(large, detail=1),
+        'threshold, detail="auto"': gfc.threshold_gradient(large),
+    }
+    parts = {
+        f"{name}, at 100 %": image[1130:1343, 1700:2020]
+        for name, image in zip(("input", "detail=1", '"auto"'), whole.values(), strict=True)
+    }
+    yield "detail", 3, whole | parts
+
+    camera, detectors = data.camera()[40:380], ("learned", "saliency", "gradient")
+    maps = {name: gfc.detect_edges(camera, detector=name) for name in detectors}
+    yield "detectors", 3, {"input": camera, "merged": gfc.merge_edges(camera)} | maps
 
 
 def how_to_figures():
@@ -128,5 +156,10 @@ def how_to_figures():
 
 def make(folder: Path) -> None:
     """Write them all."""
-    for name, columns, panels in (*paper_figures(), *how_to_figures()):
-        sheet(folder / f"{name}.jpg", panels, columns, min(960 // columns, 400))
+    for name, columns, panels in (*paper_figures(), *detail_figures(), *how_to_figures()):
+        sheet(
+            folder / f"{name}.jpg",
+            panels,
+            columns,
+            min(960 // columns, 480 if name == "fig11" else 400),
+        )
