@@ -25,6 +25,7 @@ nav:
   - Pictures:
       - how-to/blend.md
       - how-to/threshold.md
+      - how-to/sparsify.md
       - how-to/merge.md
       - how-to/detail.md
       - how-to/heal.md

@@ -18,6 +18,7 @@ NEEDS = {
     "large": None,
     "forest": None,
     "paper": "ecssd",
+    "sparsify": "ecssd",
     "edges": "bsds500",
     "photographs": "photos",
     "outlines": ".",

@@ -794,6 +794,72 @@ def sharpen_edges(
     (300, 451, 3)
     """
 
+def sparsify_gradient(
+    image: ArrayT, strength: float = 0.02, *, mask: ArrayLike | None = None,
+    value_range: tuple[float, float] | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+) -> ArrayT:
+    """Flatten an image into patches of even colour, with sharp outlines (L0 smoothing).
+
+    It minimises the squared change, in fractions of `value_range` and summed over channels,
+    plus `strength` for each pixel that has a gradient. The minimum that it finds is a local one.
+
+    Parameters
+    ----------
+    image : array
+        Grey, colour or many channels; a plane, a stack or a volume.
+    strength : float
+        The cost of a pixel with a gradient. 0 returns the input.
+    mask : array, optional
+        Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
+        that. Pixels outside come back bit for bit.
+    value_range : (float, float), optional
+        The values of black and white, of whose difference gradients are fractions. By default the
+        least and greatest value of the whole image.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. Only the ratios matter: lengths are counted in pixels of
+        the finest axis.
+    channel_axis : int, "auto" or None
+        The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
+        three or more axes, for RGB or RGBA.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+
+    Returns
+    -------
+    array
+        The edited image. Without a mask, each plane keeps its mean.
+
+    References
+    ----------
+    .. [1] L. Xu, C. Lu, Y. Xu and J. Jia, "Image Smoothing via L0 Gradient Minimization",
+       SIGGRAPH Asia 2011.
+
+    Examples
+    --------
+    >>> sparsify_gradient(np.uint8([10, 13, 10, 90, 87, 90]))
+    array([11, 11, 11, 89, 89, 89], dtype=uint8)
+    >>> from skimage import data
+    >>> sparsify_gradient(data.chelsea()).shape
+    (300, 451, 3)
+    """
+
 def threshold_gradient(
     image: ArrayT, threshold: float | None = None, *, detail: float | str | None = None,
     mask: ArrayLike | None = None, value_range: tuple[float, float] | None = None,

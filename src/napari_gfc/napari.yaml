@@ -11,6 +11,7 @@ contributions:
   - {id: napari-gfc.integrate_widget, title: Integrate, python_name: 'napari_gfc.widgets.plain:integrate_slopes'}
   - {id: napari-gfc.merge_widget, title: Merge edges (GDM), python_name: 'napari_gfc.widgets.plain:merge_edges'}
   - {id: napari-gfc.seams_widget, title: Remove seams, python_name: 'napari_gfc.widgets.plain:remove_seams'}
+  - {id: napari-gfc.sparsify_widget, title: Sparsify gradient (L0), python_name: 'napari_gfc.widgets.plain:sparsify_gradient'}
   - {id: napari-gfc.threshold_widget, title: Threshold gradient, python_name: 'napari_gfc.widgets.plain:threshold_gradient'}
   - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
   - {id: napari-gfc.sample_blend, title: 'Open sample: Blend: galaxies at dusk', python_name: 'napari_gfc.samples:blend'}
@@ -36,6 +37,7 @@ contributions:
   - {command: napari-gfc.integrate_widget, display_name: Integrate}
   - {command: napari-gfc.merge_widget, display_name: Merge edges (GDM)}
   - {command: napari-gfc.seams_widget, display_name: Remove seams}
+  - {command: napari-gfc.sparsify_widget, display_name: Sparsify gradient (L0)}
   - {command: napari-gfc.threshold_widget, display_name: Threshold gradient}
   - {command: napari-gfc.tone_widget, display_name: Tone}
   menus:
@@ -47,5 +49,6 @@ contributions:
     - {command: napari-gfc.integrate_widget}
     - {command: napari-gfc.merge_widget}
     - {command: napari-gfc.seams_widget}
+    - {command: napari-gfc.sparsify_widget}
     - {command: napari-gfc.threshold_widget}
     - {command: napari-gfc.tone_widget}

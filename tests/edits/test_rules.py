@@ -97,13 +97,24 @@ EDITS = {
     "coarse merge": lambda c, o: gfc.merge_edges(
         c.image, mask=c.mask, detail=coarse(c), **EXACT_EDGES, **RANGE, **o
     ),
+    "sparsify": lambda c, o: gfc.sparsify_gradient(c.image, mask=c.mask, **RANGE, **o),
     "heal": heal,
     "sharpen": lambda c, o: gfc.sharpen_edges(c.image, mask=c.mask, **EXACT_EDGES, **o),
     "scale": lambda c, o: gfc.scale_gradient(c.image, 1.5, mask=c.mask, **o),
     "compress": lambda c, o: gfc.compress_gradient(c.image, mask=c.mask, **o),
     "custom": lambda c, o: gfc.edit_gradient(c.image, lambda f: f.clamp(-20, 20), mask=c.mask, **o),
 }
-LAZY = ["blend", "wide blend", "threshold", "published", "merge", "coarse merge", "sharpen", "heal"]
+LAZY = [
+    "sparsify",
+    "blend",
+    "wide blend",
+    "threshold",
+    "published",
+    "merge",
+    "coarse merge",
+    "sharpen",
+    "heal",
+]
 IDLE = {
     "blend": lambda c, o: gfc.blend(c.image, c.image, c.mask, **o),
     "wide blend": lambda c, o: gfc.blend(c.image, c.image, c.mask, extent="image", **o),
@@ -112,6 +123,7 @@ IDLE = {
         c.image, 0, mask=c.mask, method="published", **o
     ),
     "merge": lambda c, o: gfc.merge_edges(c.image, alpha=0, mask=c.mask, **o),
+    "sparsify": lambda c, o: gfc.sparsify_gradient(c.image, 0, mask=c.mask, **o),
     "heal": lambda c, o: gfc.heal(c.image, False, **o),
     "sharpen": lambda c, o: gfc.sharpen_edges(c.image, gain=0, mask=c.mask, **o),
     "scale": lambda c, o: gfc.scale_gradient(c.image, 1, mask=c.mask, **o),

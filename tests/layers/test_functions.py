@@ -55,9 +55,9 @@ def test_a_layer_function_has_its_functions_arguments_and_defaults(name):
     on_layers, function = (
         inspect.signature(getattr(each, name)).parameters for each in (layers, gfc)
     )
-    shared = {"axes", "spacing", "channel_axis", "dtype", "device", "progress"}
-    wanted = [(p.name, p.kind, p.default) for p in function.values() if p.name not in shared]
-    assert [(p.name, p.kind, p.default) for p in on_layers.values()][: len(wanted)] == wanted
+    wanted = [(p.name, p.kind, p.default) for p in function.values() if p.name != "channel_axis"]
+    found = [(p.name, p.kind, p.default) for p in on_layers.values() if p.name != "channel_axis"]
+    assert found[: len(wanted)] == wanted
 
 
 def test_a_result_lies_over_its_input_and_looks_like_it():

@@ -27,6 +27,7 @@ CALLS = {
         v["photo"], np.float32(0.2), reach=np.inf, dtype=np.float32
     ),
     "merge_edges": lambda v: layers.merge_edges(v["photo"], alpha=0.3, detector="gradient"),
+    "sparsify_gradient": lambda v: layers.sparsify_gradient(v["photo"], 0.01),
     "sharpen_edges": lambda v: layers.sharpen_edges(v["photo"], v["région"], mask=v["drawn"]),
     "scale_gradient": lambda v: layers.scale_gradient(v["photo"], np.array([2, 1, 0.5])),
     "compress_gradient": lambda v: layers.compress_gradient(v["stack"], axes=range(3)),

@@ -40,6 +40,12 @@ CASES = {
         {"alpha": 0.75, "paint": True},
         lambda: gfc.merge_edges(PHOTO, alpha=0.75, paint=True, **RANGE),
     ),
+    "Sparsify gradient (L0)": (
+        PHOTO,
+        {},
+        {"strength": 0.05},
+        lambda: gfc.sparsify_gradient(PHOTO, 0.05, **RANGE),
+    ),
     "Heal": (PHOTO, {"mask": MASK}, {}, lambda: gfc.heal(PHOTO, MASK)),
     "Tone": (PHOTO, {}, {"strength": 0.5}, lambda: gfc.compress_gradient(PHOTO, 0.5)),
     "Diffusion curves": (

@@ -105,6 +105,13 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
+    Operation(name='sparsify_gradient', module='edits.sparsify', summary='Flatten an image into patches of even colour, with sharp outlines (L0 smoothing).', suffix='sparse', title='Sparsify gradient (L0)', command='sparsify', copies=6, arguments=(
+        Role(label='Image', help='The image to edit.', name='image', required=True),
+        Number(label='Strength', help='The cost of each pixel that keeps a gradient.', name='strength', default=0.02, low=0, slider=(0, 0.1)),
+        Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Limits(help="What gradients are fractions of. By default the image's range.", name='value_range'),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
+        *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='threshold_gradient', module='edits.threshold', summary='Flatten texture and keep outlines, by removing every gradient below a threshold.', suffix='thresholded', title='Threshold gradient', command='threshold', copies=3, migrate='from_format_1', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Number(label='Threshold', help='Weaker gradients go. It is a fraction of the range from black to white.', name='threshold', low=0, slider=(0, 0.5), start=0.1),
