@@ -7,6 +7,10 @@ generate  write the files that follow from the edits' declarations
 docs      build the manual into site/
 pictures  make the manual's pictures again: [NAME ...]
 install   try an install in a new environment: wheel, sdist or git
+lowest    pytest with the lowest versions that pyproject.toml allows
+arm       the solver's tests on an emulated Arm processor
+
+On Debian and Ubuntu, all but `docs` first install missing system libraries with apt-get and sudo.
 """
 
 import argparse
@@ -18,6 +22,7 @@ if sys.version_info < (3, 11):  # noqa: UP036
     sys.exit("napari-gfc needs Python 3.11 or newer.")
 
 from environment import ROOT, create, install, prepared, run, system_packages, virtual_display
+from portability import arm, lowest
 
 
 def demo(*arguments):
@@ -80,7 +85,9 @@ def try_install(kind="wheel"):
 
 
 if __name__ == "__main__":
-    commands = {each.__name__: each for each in (demo, test, generate, bench, docs, pictures)}
+    commands = {
+        each.__name__: each for each in (demo, test, generate, bench, docs, pictures, lowest, arm)
+    }
     commands["install"] = try_install
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

@@ -1,16 +1,21 @@
 """Making virtual environments, and finding what Qt needs. Only the standard library is used."""
 
+import contextlib
 import hashlib
 import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
 import tomllib
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PINS = ROOT / "scripts" / "pins.txt"
+
+_OPENCV = "opencv-contrib-python-headless"
 
 DEBIAN = [
     *("xvfb", "xauth", "fonts-dejavu-core", "libfontconfig1", "libdbus-1-3", "libglib2.0-0"),
@@ -29,11 +34,30 @@ def run(*command, cwd=ROOT, variables=None, **options):
         raise SystemExit(code)
 
 
+@contextlib.contextmanager
+def step(title):
+    """Announce work that takes a while, and show every 20 seconds that it goes on."""
+    start, finished = time.monotonic(), threading.Event()
+
+    def tick():
+        while not finished.wait(20):
+            print(f"  still working, {time.monotonic() - start:.0f} s so far", flush=True)
+
+    print(f"{title} ...", flush=True)
+    threading.Thread(target=tick, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+    print(f"  done in {time.monotonic() - start:.0f} s", flush=True)
+
+
 def create(folder):
     """Make an environment if there is none, and return its Python."""
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():
-        venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+        with step(f"Making a virtual environment in {folder}"):
+            venv.create(folder, with_pip=True, symlinks=os.name != "nt")
     return python
 
 
@@ -41,7 +65,10 @@ def install(python, *requirements):
     """Install at the pinned versions."""
     pip = python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"
     torch = next(line for line in PINS.read_text().splitlines() if line.startswith("torch=="))
-    run(*pip, "--constraint", PINS, torch, *requirements)
+    with step(f"Installing {' '.join(map(str, requirements))}; with torch this takes minutes"):
+        run(*pip, "--constraint", PINS, torch, *requirements)
+        if _OPENCV in requirements:  # Others bring the plain OpenCV, which overwrites its files.
+            run(*pip, "--constraint", PINS, "--force-reinstall", "--no-deps", _OPENCV)
 
 
 def prepared(*groups):
@@ -51,7 +78,6 @@ def prepared(*groups):
     marks = {name: ROOT / ".venv" / f"installed-{name}" for name in ("project", *groups)}
     stale = [name for name, mark in marks.items() if not mark.exists() or mark.read_text() != stamp]
     if stale:
-        print(f"Installing into .venv: {', '.join(stale)}", flush=True)
         lists = tomllib.loads(project)["dependency-groups"] | {"project": ["-e", ".[pyqt6]"]}
         install(python, *(requirement for name in stale for requirement in lists[name]))
         for name in stale:
@@ -59,18 +85,18 @@ def prepared(*groups):
     return python
 
 
-def system_packages():
-    """On Debian, install what Qt, GL and Xvfb lack; without the right to, print the line."""
+def system_packages(wanted=DEBIAN):
+    """On Debian, install those that are missing; without the right to, print the line."""
     if not (shutil.which("dpkg-query") and shutil.which("apt-get")):
         return
     import fcntl
 
     with PINS.open() as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # Two commands may start at once; apt takes only one.
-        _install_missing()
+        _install_missing(wanted)
 
 
-def _install_missing():
+def _install_missing(wanted):
     query = ["dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package},${Provides}\n"]
     lines = subprocess.run(query, capture_output=True, text=True).stdout.splitlines()
     present = {
@@ -79,18 +105,23 @@ def _install_missing():
         if line.startswith("installed")
         for word in line.replace(",", " ").split()
     }
-    missing = [name for name in DEBIAN if name not in present]
+    missing = [name for name in wanted if name not in present]
     if not missing:
         return
     command = ["apt-get", "install", "--yes", "--quiet=2", "--no-install-recommends", *missing]
     sudo = [] if os.geteuid() == 0 else ["sudo", "--non-interactive"]
+    how = "through sudo, if that needs no password" if sudo else "as root"
+    print(f"System packages are missing: {' '.join(missing)}", flush=True)
+    print(f"apt-get will now install them on this machine, {how}.", flush=True)
     if sudo and (
         not shutil.which("sudo") or subprocess.run([*sudo, "true"], capture_output=True).returncode
     ):
-        sys.exit(f"System packages are missing. Run:\nsudo apt-get install {' '.join(missing)}")
-    print(f"Installing system packages: {' '.join(missing)}", flush=True)
-    run(*sudo, "apt-get", "update", "--quiet=2")
-    run(*sudo, "env", "DEBIAN_FRONTEND=noninteractive", *command, stdout=subprocess.DEVNULL)
+        sys.exit(
+            f"sudo is missing or needs a password. Run:\nsudo apt-get install {' '.join(missing)}"
+        )
+    with step("Running apt-get update and apt-get install"):
+        run(*sudo, "apt-get", "update", "--quiet=2")
+        run(*sudo, "env", "DEBIAN_FRONTEND=noninteractive", *command, stdout=subprocess.DEVNULL)
 
 
 def virtual_display():

@@ -49,6 +49,7 @@ print(why_not_compiled())
 """
 
 
+@pytest.mark.subprocess
 def test_edits_give_the_same_without_numba(tmp_path, random):
     image, file = random.integers(0, 256, (40, 51, 3), np.uint8), tmp_path / "image.npy"
     np.save(file, image)

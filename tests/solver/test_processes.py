@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import multiprocessing, os, sys
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +28,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.subprocess
 def test_workers_can_edit_after_their_parent_and_the_environment_stays(tmp_path):
     (script := tmp_path / "workers.py").write_text(SCRIPT)
     subprocess.run([sys.executable, script], check=True)

@@ -1,7 +1,8 @@
 """Loading torch and compiling the CPU path while the user is still choosing layers.
 
-A thread is not enough to keep the window alive: Python holds every thread while it loads a
-library, and while it searches for garbage among the many objects that an import makes.
+A thread is not enough to keep the window alive, because two parts of ``import torch`` hold the
+GIL for a long time. `_preload_libraries` and `_no_collection` each remove one. Both only save
+time, and the ``live`` benchmark shows the longest pause that is left.
 """
 
 import contextlib
@@ -42,9 +43,7 @@ def _device_name() -> str:
     """Load torch, and say in the user's words where the work will run."""
     with _no_collection():
         _preload_libraries()
-        gfc.gradient(
-            np.zeros(1)
-        )  # Loading through the package explains a torch that will not load.
+        gfc.gradient(np.zeros(1))  # The package explains a torch that will not load.
         from napari_gfc.arrays.devices import choose_device, describe
 
     return describe(choose_device())
@@ -63,7 +62,12 @@ def _warm_up() -> None:
 
 
 def _preload_libraries() -> None:
-    """Load them as torch will, through a C call that lets other threads run. It may fail."""
+    """Load torch's libraries without the GIL, in the order and with the flags that torch uses.
+
+    ``import`` and ``ctypes.CDLL(path)`` both hold the GIL while a library initialises, which for
+    these freezes the window for several tenths of a second. Calling ``dlopen`` as a C function
+    releases it. If that fails, the import loads them as usual.
+    """
     spec = importlib.util.find_spec("torch")
     if sys.platform == "linux" and "torch" not in sys.modules and spec and spec.origin:
         folder, dlopen = Path(spec.origin).with_name("lib"), ctypes.CDLL(None).dlopen
@@ -73,6 +77,11 @@ def _preload_libraries() -> None:
 
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
+    """Put off garbage collection during an import.
+
+    torch's many new objects trigger full collections, each of which walks all of napari's objects
+    too and freezes the window for a few tenths of a second. The collector's state is restored.
+    """
     with _ONE_AT_A_TIME:
         enabled = gc.isenabled()
         gc.disable()
@@ -80,7 +89,7 @@ def _no_collection() -> Iterator[None]:
             yield
         finally:
             if not gc.get_freeze_count():
-                gc.freeze()  # These two make the new objects old ones, without a search.
+                gc.freeze()  # Moves the new objects to the oldest generation, without a walk.
                 gc.unfreeze()
             if enabled:
                 gc.enable()
