@@ -12,6 +12,8 @@ from pathlib import Path
 
 NEEDS = {
     "speed": None,
+    "sizes": None,
+    "launches": None,
     "growth": None,
     "healing": None,
     "live": None,

@@ -1,10 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 import reference
 import torch
 from scipy.sparse.linalg import spsolve
 
-from napari_gfc.solver import masked
+from napari_gfc.solver import coarsening, masked, multigrid, parts
 from napari_gfc.solver.equation import Equation
 
 
@@ -29,7 +31,8 @@ def test_it_agrees_with_a_sparse_direct_solve(
 ):
     if not compiled:
         request.getfixturevalue("uncompiled")
-    monkeypatch.setattr(masked, "MOST_STEPS", 40)
+    monkeypatch.setattr(coarsening, "MOST_STEPS", 40)
+    monkeypatch.setattr(multigrid, "_DENSE_CELLS", 6)
     laplacian, inside = random.normal(size=(2, *shape)), random.random(shape) < share
     inside.flat[3], inside.flat[4] = False, True
     matrix = reference.operator(shape, spacing, reach=reach)[inside.ravel()][
@@ -43,7 +46,28 @@ def test_it_agrees_with_a_sparse_direct_solve(
     assert not result[:, ~inside].any()
 
 
+@pytest.mark.parametrize("shape", [(3000,), (150, 200), (40, 50, 60)], ids=str)
+def test_specks_packed_onto_sheets_are_solved_as_in_place(shape, random, monkeypatch):
+    monkeypatch.setattr(parts, "_LEAST_SAMPLES", 0)
+    monkeypatch.setattr(parts, "_SHEET_COST", 0)
+    inside = np.zeros(shape, bool)
+    # Specks in every corner, on every border and within, and one long scratch.
+    for corner in itertools.product(*([0, n // 2, n - 2] for n in shape)):
+        inside[tuple(slice(c, c + random.integers(2, 7)) for c in corner)] = True
+    inside[tuple(random.integers(0, n, 20) for n in shape)] = True
+    inside[(slice(1, 39), *[12] * (len(shape) - 1))] = True
+    assert sum(np.prod(sheet.shape) for sheet in parts.sheets(inside)) in range(1, inside.size // 2)
+    laplacian, spacing = random.normal(size=(2, *shape)), (1.5, 1, 2)[: len(shape)]
+    matrix = reference.operator(shape, spacing).tocsr()[inside.ravel()][:, inside.ravel()].tocsc()
+    equation = Equation(shape, spacing)
+    result = masked.solve_inside(torch.tensor(laplacian), torch.tensor(inside), equation).numpy()
+    np.testing.assert_allclose(
+        result[:, inside].T, spsolve(matrix, laplacian[:, inside].T), atol=1e-8
+    )
+    assert not result[:, ~inside].any()
+
+
 def test_failing_to_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(masked, "MOST_STEPS", 2)
+    monkeypatch.setattr(coarsening, "MOST_STEPS", 2)
     with pytest.raises(RuntimeError, match="did not converge in 2 steps"):
         masked.solve_inside(torch.ones(1, 50, 50), torch.eye(50) == 0, Equation((50, 50), (1, 1)))

@@ -5,14 +5,15 @@ import pytest
 import torch
 
 import napari_gfc as gfc
-from napari_gfc.solver import masked, threads
+from napari_gfc.solver import threads
+from napari_gfc.solver.cpu import multigrid
 
 
 @pytest.fixture
 def on_threads(monkeypatch):
     """Share out even the smallest job."""
     monkeypatch.setattr(threads, "_SAMPLES_PER_SHARE", 1)
-    monkeypatch.setattr(masked, "_LARGE", 1)
+    monkeypatch.setattr(multigrid, "_SHARED_CELLS", 1)
 
     def run(count, work):
         monkeypatch.setattr(torch, "get_num_threads", lambda: count)

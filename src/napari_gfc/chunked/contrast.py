@@ -19,6 +19,8 @@ from napari_gfc.chunked.local import local
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.backend import compiled_twin
 
+_LEAST_DEVIATION = 1e-15  # Its square is well within float32.
+
 
 def finite_bounds(values: Array, ndim: int) -> tuple[Array, Array]:
     """The least and greatest finite value over the last `ndim` axes, kept as axes of length 1."""
@@ -43,6 +45,11 @@ def moments(values: Array, ndim: int) -> tuple[Array, Array]:
     """The mean and standard deviation over the last `ndim` axes."""
     if is_lazy(values):
         return _moments_by_chunks(values, ndim)
+    if type(values) is Tensor and not values.is_meta:
+        # One operation, unless values are missing or their squares are out of range.
+        deviation, mean = torch.std_mean(values, list(range(-ndim, 0)), correction=0, keepdim=True)
+        if all(_LEAST_DEVIATION < each < math.inf for each in deviation.flatten().tolist()):
+            return mean, deviation
     low, high = finite_bounds(values, ndim)  # Squares of values in 0..1 cannot overflow.
     count = total(local(lambda v: v.isfinite().to(v.dtype), values, ndim=ndim), ndim).clip(1)
 

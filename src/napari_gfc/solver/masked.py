@@ -1,79 +1,66 @@
-"""The exact solve inside a mask, by conjugate gradients.
+"""The exact solve inside a mask.
 
-``Δu − u / reach² = L`` holds at every pixel inside, ``u`` is zero outside, and the flux is
-zero where the mask meets the border. No transform diagonalises that. A multigrid cycle
-preconditions it in a number of steps that hardly depends on the mask's size or shape.
+``Δu − u / reach² = L`` holds at every pixel inside, ``u`` is zero outside, and the flux is zero
+where the mask meets the border (Pérez et al., "Poisson Image Editing", 2003). No transform
+diagonalises that. But minus its matrix is symmetric and positive definite, so conjugate gradients
+solve it, and with a `multigrid` cycle as preconditioner their number of steps hardly depends on
+the mask's size or shape.
 """
 
-import math
+import contextlib
+import dataclasses
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.solver.backend import runs_compiled
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.linear import is_tracked, symmetric
-from napari_gfc.solver.multigrid import Multigrid
-from napari_gfc.solver.threads import planned_threads, spread
-
-MOST_STEPS = 300
-_LARGE = 200_000
+from napari_gfc.solver.multigrid import conjugate_gradients
+from napari_gfc.solver.parts import Sheet, sheets
 
 
 def solve_inside(
     laplacian: Tensor, inside: Tensor, equation: Equation, tolerance: float = 0.0
 ) -> Tensor:
-    """Solve for ``(channels, *inside.shape)``, reusing the memory of `laplacian`.
+    """Solve for ``(channels, *inside.shape)``. `laplacian` may be overwritten.
 
     It stops at rounding, or when a step moves no pixel by more than `tolerance`.
     """
-    if (inside.numpy() if in_host_memory(inside) else inside).all():
+    on_host = in_host_memory(inside)
+    if (inside.numpy() if on_host else inside).all():
         return convolve(laplacian, equation, centred=True, overwrite=True)
-    tracked = is_tracked(laplacian)
+    tracked, packed = is_tracked(laplacian), sheets(inside.numpy()) if on_host else []
+    tolerance = 0.0 if tracked else tolerance
 
     def operator(values: Tensor) -> Tensor:
-        values = values.clone(memory_format=torch.contiguous_format) if tracked else values
-        values = values.contiguous()
-        multigrid = Multigrid(values, inside.contiguous(), equation.spacing, equation.pull)
-        # Large channels go one by one, so that more of each stays in cache.
-        groups = values.split(1 if inside.numel() > _LARGE else len(values))
-
-        def solve(start: int, stop: int) -> None:
-            for group in groups[start:stop]:
-                _conjugate_gradients(group, multigrid, 0 if tracked else tolerance)
-
-        # Threads take a channel each while there are enough, and share the rest by rows.
-        apart = len(groups) - len(groups) % planned_threads() if runs_compiled(values) else 0
-        spread(solve, apart, values.numel())
-        solve(apart, len(groups))
+        values = (values.clone() if tracked else values).contiguous()
+        with _without_autocast(values.device.type):
+            if packed:
+                _solve_sheets(values, packed, equation, tolerance)
+            else:
+                conjugate_gradients(values, inside, equation, tolerance)
         return values
 
     return symmetric(laplacian, operator)
 
 
-def _conjugate_gradients(values: Tensor, multigrid: Multigrid, tolerance: float) -> None:
-    """Replace a Laplacian by its solution."""
-    grid = multigrid.finest
-    residual = grid.view(values)
-    solution, direction, scratch = (grid.zeros(residual, *residual.shape) for _ in range(3))
-    rooms = multigrid.rooms(residual)
-    multigrid.cycle(scratch, residual, rooms)
-    energy, beta = grid.dot(residual, scratch), 0.0
-    rounding = energy * torch.finfo(values.dtype).eps ** 2
-    for step in range(MOST_STEPS):
-        if not math.isfinite(energy):
-            raise ValueError(f"the values are too large to solve for in {values.dtype}")
-        if energy <= rounding:
-            break
-        grid.turn(direction, beta, scratch)
-        alpha = energy / grid.multiply(direction, scratch)
-        if grid.advance(solution, residual, alpha, direction, scratch, tolerance) and step:
-            break
-        multigrid.cycle(scratch, residual, rooms)
-        previous, energy = energy, grid.dot(residual, scratch)
-        beta = energy / previous
-    else:
-        raise RuntimeError(f"the solve inside the mask did not converge in {MOST_STEPS} steps")
-    residual[...] = solution
+def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
+    enabled = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if enabled else contextlib.nullcontext()
+
+
+def _solve_sheets(
+    values: Tensor, packed: list[Sheet], equation: Equation, tolerance: float
+) -> None:
+    flat = values.numpy().reshape(len(values), -1)
+    given = [flat[:, sheet.pixels] for sheet in packed]
+    flat[...] = 0
+    for (shape, pixels, places), laplacian in zip(packed, given, strict=True):
+        plane, inside = np.zeros((len(flat), *shape), flat.dtype), np.zeros(shape, bool)
+        plane.reshape(len(flat), -1)[:, places], inside.ravel()[places] = laplacian, True
+        own = dataclasses.replace(equation, shape=shape)
+        conjugate_gradients(torch.from_numpy(plane), torch.from_numpy(inside), own, tolerance)
+        flat[:, pixels] = plane.reshape(len(flat), -1)[:, places]

@@ -8,8 +8,7 @@ Each is read off one real Fourier transform ``F`` of a line ``x`` of length ``n`
 - Hartley: ``Re F x − Im F x``.
 """
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,11 +18,14 @@ from napari_gfc.solver.backend import compiled_twin
 class TorchTransform:
     """A cosine (free boundary), sine (zero) or Hartley (periodic) transform along one axis."""
 
-    nbytes = 0
-
-    def __init__(self, axis: int, boundary: str) -> None:
-        self._axis = axis
-        self._along_last = {"free": _cosine, "zero": _sine, "periodic": _hartley}[boundary]
+    def __init__(self, like: Tensor, length: int, axis: int, boundary: str) -> None:
+        self._axis, self.nbytes = axis, 0
+        if boundary == "free":
+            cosine = _Cosine(like, length)
+            self.nbytes = cosine.nbytes
+        self._along_last = (
+            cosine if boundary == "free" else _sine if boundary == "zero" else _hartley
+        )
 
     def __call__(self, values: Tensor, *, inverse: bool = False) -> Tensor:
         return self._along_last(values.movedim(self._axis, -1), inverse).movedim(-1, self._axis)
@@ -34,29 +36,39 @@ def make_transform(
     like: Tensor, shape: tuple[int, ...], axis: int, boundary: str
 ) -> TorchTransform:
     """The transform along `axis` of `shape`, for tensors with the dtype and device of `like`."""
-    return TorchTransform(axis - len(shape), boundary)
+    return TorchTransform(like, shape[axis], axis - len(shape), boundary)
 
 
-def _unfold(low: Tensor, high: Tensor, n: int) -> Tensor:
-    """Join modes ``0 … n // 2`` with the rest, where ``high[k]`` is mode ``n − k``."""
-    return torch.cat([low, high[..., 1 : (n + 1) // 2].flip(-1)], -1)
+class _Cosine:
+    """Makhoul's transform in four operations: reorder, Fourier transform, shift, reorder.
+
+    With ``v`` taken backwards, shifted frequency ``k`` has mode ``k`` as its real part and mode
+    ``n − k`` as its imaginary part.
+    """
+
+    def __init__(self, like: Tensor, n: int) -> None:
+        k, half = np.arange(n), np.arange(n // 2 + 1)
+        places = -np.where(k % 2, n - 1 - k // 2, k // 2) % n  # Of each sample, in v backwards.
+        modes = np.where(k <= n // 2, 2 * k, 2 * (n - k) + 1)  # Of each mode, among the parts.
+        orders = places.argsort(), modes, np.stack([half, -half % n], 1).ravel(), places
+        self._orders = [torch.from_numpy(each).to(like.device) for each in orders]
+        shift = np.exp(0.5j * np.pi / n * np.outer([1, -1], half))
+        self._shifts = torch.from_numpy(shift).to(like.dtype.to_complex()).to(like.device)
+        self.nbytes = sum(each.nbytes for each in (*self._orders, self._shifts))
+
+    def __call__(self, values: Tensor, inverse: bool) -> Tensor:
+        first, last = self._orders[2:] if inverse else self._orders[:2]
+        values = _reordered(values, first)
+        if not inverse:
+            spectrum = torch.fft.rfft(values) * self._shifts[0]
+            return _reordered(torch.view_as_real(spectrum).flatten(-2), last)
+        values[..., 1].zero_()  # There is no mode n.
+        spectrum = torch.view_as_complex(values.unflatten(-1, (-1, 2))) * self._shifts[1]
+        return _reordered(torch.fft.irfft(spectrum, len(last)), last)
 
 
-def _cosine(values: Tensor, inverse: bool) -> Tensor:
-    """Makhoul (1980): even samples upwards, odd ones downwards, then a quarter-sample shift."""
-    n = values.shape[-1]
-    angle = torch.arange(n // 2 + 1, dtype=values.dtype, device=values.device) * (math.pi / 2 / n)
-    shift = torch.complex(angle.cos(), angle.sin())
-    if not inverse:
-        folded = torch.cat([values[..., ::2], values[..., 1::2].flip(-1)], -1)
-        spectrum = torch.fft.rfft(folded) * shift.conj()
-        return _unfold(spectrum.real, -spectrum.imag, n)
-    high = torch.nn.functional.pad(values[..., n - n // 2 :].flip(-1), (1, 0))
-    folded = torch.fft.irfft(torch.complex(values[..., : n // 2 + 1], -high) * shift, n)
-    result = torch.empty_like(folded)
-    result[..., ::2] = folded[..., : (n + 1) // 2]
-    result[..., 1::2] = folded[..., (n + 1) // 2 :].flip(-1)
-    return result
+def _reordered(values: Tensor, order: Tensor) -> Tensor:
+    return values.gather(-1, order.expand(*values.shape[:-1], -1))
 
 
 def _sine(values: Tensor, inverse: bool) -> Tensor:
@@ -67,4 +79,5 @@ def _sine(values: Tensor, inverse: bool) -> Tensor:
 
 def _hartley(values: Tensor, inverse: bool) -> Tensor:
     spectrum = torch.fft.rfft(values, norm="forward" if inverse else "backward")
-    return _unfold(spectrum.real - spectrum.imag, spectrum.real + spectrum.imag, values.shape[-1])
+    low, high = spectrum.real - spectrum.imag, spectrum.real + spectrum.imag
+    return torch.cat([low, high[..., 1 : (values.shape[-1] + 1) // 2].flip(-1)], -1)

@@ -8,7 +8,7 @@ Each name below is the compiled twin of the function that has the same name and 
 from napari_gfc.solver.cpu.contrast import changed, levelled, matched, moments
 from napari_gfc.solver.cpu.graph import level_class
 from napari_gfc.solver.cpu.green import make_kernel
-from napari_gfc.solver.cpu.grid import grid_class
+from napari_gfc.solver.cpu.multigrid import conjugate_gradients
 from napari_gfc.solver.cpu.pixels import copy_pixels, store_rounded
 from napari_gfc.solver.cpu.plane import (
     amplified,

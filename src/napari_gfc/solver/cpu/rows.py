@@ -58,10 +58,10 @@ def across(length: Value, start: Any = 0, stop: Any = None, reach: int = 0) -> I
 def position(shape: Sequence[Value], row: Value) -> list[Value]:
     """The indices of a row on all axes but the last, when rows are counted through."""
     indices: list[Value] = []
-    for length in reversed(shape[:-1]):
+    for length in reversed(shape[1:-1]):
         indices.insert(0, row % length)
         row //= length
-    return indices
+    return [row, *indices] if len(shape) > 1 else []
 
 
 def sides(shape: Sequence[Value], row: Value) -> list[tuple[Side, Side]]:

@@ -1,209 +1,227 @@
-"""The loops of the compiled multigrid. Each takes a range of the rows of all channels.
+"""The loop of the compiled multigrid, which runs a table of passes over its grids.
 
-A `grid` is the mask, the sink or `None`, the weights of the links, and the pull. Solutions are
-zero outside the mask from the start, so lanes that lie wholly outside are passed over.
+A *pass* is a list of operations that go down a grid's rows together, each a row behind the last
+(in a volume, a slice). So a row is read from memory once for all of them. Rows are padded to
+whole registers. Solutions are zero outside the mask, so lanes wholly outside are passed over.
 """
 
 import math
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import Any
 
-from napari_gfc.solver.cpu.lanes import LANES, Value, constant, lane_numbers, shuffle, where
+from napari_gfc.solver.coarsening import WALL_SHARE
+from napari_gfc.solver.cpu.lanes import (
+    INT32,
+    LANES,
+    Value,
+    constant,
+    lane_numbers,
+    shuffle,
+    smaller,
+    where,
+)
 from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.rows import Window, across, position, sides
+from napari_gfc.solver.cpu.rows import across, position, sides
 from napari_gfc.solver.cpu.tracing import count, either, traced, when
+
+TRACE = 1e-30
+"""Put on every cell inside while grids are built, so that its sum marks the coarser mask."""
 
 _HALF = LANES // 2
 
 
+class Op(IntEnum):
+    """What a pass does to a row: the method of `_Row` that has this name."""
+
+    SWEEP_RED = 0
+    SWEEP_BLACK = 1
+    START = 2
+    RESTRICT = 3
+    PROLONG = 4
+    CLEAR = 5
+    DOT = 6
+    TURN = 7
+    MULTIPLY = 8
+    ADVANCE = 9
+    BUILD = 10
+
+
+class _Level:
+    """A row of the table of levels: five offsets, the shape, and the factors."""
+
+    def __init__(self, table: Memory, index: Value, ndim: int) -> None:
+        entries = [table[index * table.shape[1] + i] for i in range(5 + 2 * ndim)]
+        self.x, self.b, self.mask, self.sink, self.sink_pitch = entries[:5]
+        self.shape, self.factors = entries[5 : 5 + ndim], entries[5 + ndim :]
+        self.pitch = (self.shape[-1] + (LANES - 1)) // LANES * LANES
+
+
 class _Row:
-    """One row of the operator."""
+    """One row of a grid, and the operations on it. Each may add to `total`."""
 
-    def __init__(self, grid: Any, row: Value) -> None:
-        inside, sink, self._weights, self._pull = grid
-        self.shape, self.at = inside.shape, row * inside.shape[-1]
-        self._own = row % math.prod(self.shape[:-1])
-        self._inside = inside + self._own * self.shape[-1]
-        self._sink = sink and sink + self._own * self.shape[-1]
+    def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, total: Variable) -> None:
+        vectors, masks, sinks, solution = arrays
+        self._level, self._coarse = level, _ = levels
+        *self._weights, self._pull, self._size, self._small = terms
+        at, self._indices, self._total = row * level.pitch, position(level.shape, row), total
+        self._x, self._b, self._direction = (
+            vectors + (start + at) for start in (level.x, level.b, 0)
+        )
+        self._mask, self._sink = (
+            masks + (level.mask + at),
+            sinks + (level.sink + row * level.sink_pitch),
+        )
+        self._vectors, self._solution = vectors, solution + row * level.shape[-1]
+        self._sides = sides([*level.shape[:-1], level.pitch], row)[:-1]
 
-    @property
-    def indices(self) -> list[Value]:
-        return position(self.shape, self._own)
-
-    def windows(self, reach: int = 0) -> Iterator[tuple[Window, Value]]:
-        """The lanes that touch the mask, and which of them lie inside."""
-        for window in across(self.shape[-1], reach=reach):
-            inside = window.read(self._inside) != 0
+    def _lanes(self) -> Iterator[tuple[Value, Value]]:
+        """The columns of the lanes that touch the mask, and which of the lanes lie inside."""
+        for i in count(0, self._level.pitch, LANES):
+            inside = self._mask.read(i) != 0
             with when(inside.any()):
-                yield window, inside
+                yield i, inside
 
-    def leak(self, window: Window) -> Value:
-        return window.read(self._sink) + self._pull if self._sink else self._pull
-
-    def products(self, x: Memory) -> Iterator[tuple[Window, Value, Value, Value]]:
-        """`windows`, with ``x`` and ``A x``. Summing differences keeps smooth rows exact."""
-        *others, (_, right) = sides(self.shape, self._own)
-        x += self.at
-        # The left neighbours stay in a register: a load that overlaps a fresh store would stall.
-        before = Variable(constant(0, x.element) + x[0])
-        for window in across(self.shape[-1], reach=1):
-            inside, here, previous = window.read(self._inside) != 0, window.read(x), before.value
+    def _products(self, x: Memory) -> Iterator[tuple[Value, Value, Value, Value]]:
+        """`_lanes`, with ``x`` and ``A x``. Summing differences keeps smooth rows exact."""
+        # The left neighbours stay in a register: reading what a sweep just wrote would stall.
+        last, before = self._level.shape[-1] - 1, Variable(constant(0, x.element))
+        for i in count(0, self._level.pitch, LANES):
+            inside, here, previous = self._mask.read(i) != 0, x.read(i), before.value
             before.value = here
             with when(inside.any()):
                 left = shuffle(previous, range(LANES - 1, 2 * LANES - 1), here)
-                pairs = [[window.read(x, side) for side in pair] for pair in others]
-                pairs.append([left, window.read(x, right, here)])
-                product = self.leak(window) * here
+                columns = lane_numbers().to(INT32) + i
+                pairs = [[x.read(i + side.row) for side in pair] for pair in self._sides]
+                pairs.append(
+                    [where(columns == 0, here, left), where(columns == last, here, x.read(i + 1))]
+                )
+                product = (self._sink.read(i) + self._pull) * here
                 for (back, ahead), weight in zip(pairs, self._weights, strict=True):
                     product += ((here - back) + (here - ahead)) * weight
-                yield window, inside, here, product
+                yield i, inside, here, product
 
-    def step(self, window: Window, residual: Value) -> Value:
-        """The residual over the diagonal."""
-        diagonal = self.leak(window) + 2 * sum(self._weights)
-        return residual / diagonal if self._sink else residual * (1 / diagonal)
+    def _chosen(self, colour: Any) -> Value:
+        return (lane_numbers() + sum(self._indices, colour)) & 1 == 0
 
+    def _diagonal(self, i: Value) -> Value:
+        return self._sink.read(i) + (self._pull + 2 * sum(self._weights))
 
-@traced
-def multiply(x: Memory, out: Memory, grid: Any, start: Value, stop: Value) -> Value:
-    """Write ``A x``, and return ``x · A x``."""
-    total = Variable(constant(0))
-    for number in count(start, stop):
-        row = _Row(grid, number)
-        for window, inside, here, product in row.products(x):
-            window.write(out + row.at, where(inside, product, 0))
-            total.value += where(inside, product, 0).wide() * here
-    return total.value.sum()
+    def _coarse_row(self, start: Value) -> Memory:
+        row: Any = 0
+        for axis, index in enumerate(self._indices):
+            row = row * self._coarse.shape[axis] + where(
+                self._level.factors[axis] == 2, index // 2, index
+            )
+        return self._vectors + (start + row * self._coarse.pitch)
 
+    def start(self) -> None:
+        """A red sweep from zero."""
+        chosen = self._chosen(0)
+        for i, inside in self._lanes():
+            self._x.write(i, where(inside & chosen, self._b.read(i) / self._diagonal(i), 0))
 
-@traced
-def relax(
-    x: Memory, b: Memory, grid: Any, wave: Any, start: Any, stop: Any, *, fresh: bool
-) -> None:
-    """Sweep rows in a wave, each sweep `lag` rows behind the last.
+    def sweep(self, colour: Value) -> None:
+        """Gauss-Seidel on ``A x = b``, on one colour of a checkerboard."""
+        chosen = self._chosen(colour)
+        for i, inside, here, product in self._products(self._x):
+            step = (self._b.read(i) - product) / self._diagonal(i)
+            self._x.write(i, where(inside & chosen, here + step, here))
 
-    `start` and `stop` are each a row, and how much further on it is with every sweep.
-    """
-    sweeps, lag = wave
-    for front in count(start[0], stop[0] + (sweeps - 1) * (lag + stop[1])):
-        for sweep in count(0, sweeps):
-            number = front - sweep * lag
-            with when(
-                (number >= start[0] + sweep * start[1]) & (number < stop[0] + sweep * stop[1])
-            ):
-                row = _Row(grid, number)
-                colour = sum(row.indices, sweep + int(not fresh))
-                _relax_row(
-                    x, b, row, (lane_numbers() + colour) & 1 == 0, sweep == 0 if fresh else None
-                )
-
-
-def _relax_row(x: Memory, b: Memory, row: _Row, chosen: Value, is_blank: Value | None) -> None:
-    for blank in [False] if is_blank is None else either(is_blank):
-        lanes = ((*each, 0, 0) for each in row.windows()) if blank else row.products(x)
-        for window, inside, here, product in lanes:
-            step = row.step(window, window.read(b + row.at) - product)
-            window.write(x + row.at, where(inside & chosen, here + step, here))
-
-
-@traced
-def restrict(
-    out: Memory, x: Memory, b: Memory, grid: Any, factors: Any, start: Value, stop: Value
-) -> None:
-    """Write ``b − A x``, summed over each coarser cell."""
-    length = out.shape[-1]
-    for coarse in count(start, stop):
-        sums = out + coarse * length
-        for window in across(length):
-            window.write(sums, 0)
-        for number in _finer_rows(x.shape, position(out.shape, coarse), factors):
-            row = _Row(grid, number)
-            for window, inside, _, product in row.products(x):
-                residual = where(inside, window.read(b + row.at) - product, 0)
-                for halved in either(factors[-1] == 2):
-                    if halved:
-                        even, odd = (shuffle(residual, range(i, LANES, 2)) for i in (0, 1))
-                        first, only = _halves(window, length)
-                        total = sums.read(first, only, count=_HALF) + even + odd
-                        sums.write(first, total, only, count=_HALF)
-                    else:
-                        window.write(sums, window.read(sums) + residual)
-
-
-def _finer_rows(shape: Any, indices: list[Value], factors: Any) -> Iterator[Value]:
-    """The rows that make up the coarser one at `indices`, whose first is the channel."""
-    *outer, last = indices
-    if not outer:
-        yield last
-        return
-    length, factor = shape[len(outer)], factors[len(outer) - 1]
-    for row in _finer_rows(shape, outer, factors):
-        for index in count(last * factor, (last + 1) * factor):
-            with when(index < length):
-                yield row * length + index
-
-
-def _halves(window: Window, length: Value) -> tuple[Value, Value | None]:
-    """Where a window's cells start on a coarser row, and which exist, unless all do."""
-    first = window.start // 2
-    return first, None if window.length is None else lane_numbers(_HALF) + first < length
-
-
-@traced
-def prolong(x: Memory, coarse: Memory, grid: Any, factors: Any, start: Value, stop: Value) -> None:
-    """Add each coarser cell's value to its cells."""
-    for number in count(start, stop):
-        row, (above, *indices) = _Row(grid, number), position(x.shape, number)
-        for index, factor, length in zip(indices, factors, coarse.shape[1:], strict=False):
-            above = above * length + index // factor
-        cells = coarse + above * coarse.shape[-1]
-        for window, inside in row.windows():
-            for halved in either(factors[-1] == 2):
+    def restrict(self) -> None:
+        """Add ``b − A x`` to the coarser grid's ``b``."""
+        sums = self._coarse_row(self._coarse.b)
+        for i, inside, _, product in self._products(self._x):
+            residual = where(inside, self._b.read(i) - product, 0)
+            for halved in either(self._level.factors[-1] == 2):
                 if halved:
-                    first, only = _halves(window, coarse.shape[-1])
-                    added = shuffle(
-                        cells.read(first, only, count=_HALF), [i // 2 for i in range(LANES)]
-                    )
+                    even, odd = (shuffle(residual, range(first, LANES, 2)) for first in (0, 1))
+                    sums.write(i // 2, sums.read(i // 2, count=_HALF) + even + odd, count=_HALF)
                 else:
-                    added = window.read(cells)
-                window.write(x + row.at, window.read(x + row.at) + where(inside, added, 0))
+                    sums.write(i, sums.read(i) + residual)
 
+    def prolong(self) -> None:
+        """Add the coarser grid's ``x``."""
+        cells, halved = self._coarse_row(self._coarse.x), self._level.factors[-1] == 2
+        for i, inside in self._lanes():
+            coarse = cells.read(where(halved, i // 2, i))
+            added = where(halved, shuffle(coarse, [lane // 2 for lane in range(LANES)]), coarse)
+            self._x.write(i, self._x.read(i) + where(inside, added, 0))
 
-def _samples(grid: Any, start: Value, stop: Value, *planes: Memory) -> Iterator[Any]:
-    """The lanes that touch the mask, and the row of each plane that they are on."""
-    for number in count(start, stop):
-        row = _Row(grid, number)
-        for window, _ in row.windows():
-            yield window, *(plane + row.at for plane in planes)
+    def clear(self) -> None:
+        """``b = 0``, ready for the next `restrict`."""
+        for i, _ in self._lanes():
+            self._b.write(i, 0)
+
+    def dot(self) -> None:
+        """Sum ``x · b``."""
+        for i, inside in self._lanes():
+            self._total.value += where(inside, self._b.read(i), 0).wide() * self._x.read(i)
+
+    def turn(self) -> None:
+        """``direction = size · direction + x``."""
+        for i, _ in self._lanes():
+            self._direction.write(i, self._direction.read(i) * self._size + self._x.read(i))
+
+    def multiply(self) -> None:
+        """``x = A direction``, and sum ``x · direction``."""
+        for i, inside, here, product in self._products(self._direction):
+            self._x.write(i, where(inside, product, 0))
+            self._total.value += where(inside, product, 0).wide() * here
+
+    def advance(self) -> None:
+        """Take a step of `size` towards ``A solution = −b``. Count where it is not `small`."""
+        for window in across(self._level.shape[-1]):
+            i = window.start
+            with when((self._mask.read(i) != 0).any()):
+                step = self._direction.read(i) * self._size
+                window.write(self._solution, window.read(self._solution) - step)
+                self._b.write(i, self._b.read(i) - self._x.read(i) * self._size)
+                self._total.value += abs(step) > self._small
+
+    def build(self) -> None:
+        """Read mask and sink from ``b = −Σ (A · 1 + TRACE)``, and set up the same sum here."""
+        for i in count(0, self._level.pitch, LANES):
+            leak = -self._b.read(i)
+            self._mask.write(i, leak > 0)
+            self._sink.write(i, where(leak > math.sqrt(TRACE), leak * WALL_SHARE, 0))
+            self._x.write(i, leak > 0)
+            self._b.write(i, self._x.read(i) * -TRACE)
 
 
 @traced
-def dot(first: Memory, second: Memory, grid: Any, start: Value, stop: Value) -> Value:
-    """The scalar product, summed in float64."""
-    total = Variable(constant(0))
-    for window, left, right in _samples(grid, start, stop, first, second):
-        total.value += window.read(left).wide() * window.read(right)
-    return total.value.sum()
-
-
-@traced
-def turn(
-    direction: Memory, towards: Memory, beta: Value, grid: Any, start: Value, stop: Value
-) -> None:
-    """``direction = beta · direction + towards``."""
-    for window, old, new in _samples(grid, start, stop, direction, towards):
-        window.write(old, window.read(old) * beta + window.read(new))
-
-
-@traced
-def advance(
-    x: Memory, others: Any, alpha: Value, small: Value, grid: Any, start: Value, stop: Value
+def run_passes(
+    arrays: Any,
+    table: Memory,
+    coefficients: Memory,
+    passes: Memory,
+    size: Value,
+    small: Value,
+    start: Any,
+    stop: Any,
+    *,
+    ndim: int,
 ) -> Value:
-    """Take a step, and say if it was more than `small` anywhere."""
-    large = Variable(constant(0) != 0)
-    for window, solution, residual, direction, product in _samples(grid, start, stop, x, *others):
-        step = window.read(direction) * alpha
-        window.write(solution, window.read(solution) - step)
-        window.write(residual, window.read(residual) - window.read(product) * alpha)
-        large.value |= abs(step) > small
-    return large.value.any()
+    """Run `passes`, each a level, a number of operations, and those. Return what they sum.
+
+    `start` and `stop` are each a row, and how many rows further it lies for each operation.
+    """
+    total = Variable(constant(0))
+    for number in count(0, passes.shape[0]):
+        entries = passes + number * passes.shape[1]
+        depth, length = entries[0], entries[1]
+        levels = [_Level(table, depth + down, ndim) for down in (0, 1)]
+        terms = [coefficients[depth * (ndim + 1) + i] for i in range(ndim + 1)] + [size, small]
+        lag: Any = math.prod(levels[0].shape[1:-1])
+        end = smaller(stop[0], math.prod(levels[0].shape[:-1]))
+        for front in count(start[0], end + (length - 1) * (lag + stop[1])):
+            for k in count(0, length):
+                index, op = front - k * lag, entries[2 + k]
+                with when((index >= start[0] + k * start[1]) & (index < end + k * stop[1])):
+                    row = _Row(arrays, levels, terms, index, total)
+                    with when(op <= Op.SWEEP_BLACK.value):
+                        row.sweep(op)
+                    for each in list(Op)[Op.START :]:
+                        with when(op == each.value):
+                            getattr(row, each.name.lower())()
+    return total.value.sum()
