@@ -1,15 +1,18 @@
 """What users' programs and napari rely on."""
 
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import npe2
+import pytest
 import typer.main
 
 import napari_gfc as gfc
 from napari_gfc import layers
+from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.app import app
 
 ROOT = Path(__file__).parents[1]
@@ -55,3 +58,21 @@ def test_the_manifest_is_valid_and_its_commands_import():
     manifest.validate_imports()
     in_menus = {item.command for items in manifest.contributions.menus.values() for item in items}
     assert in_menus == {widget.command for widget in manifest.contributions.widgets}
+
+
+def test_pre_commit_runs_the_pinned_ruff():
+    (pin,) = re.findall(r"ruff==[\d.]+", (ROOT / "scripts" / "pins.txt").read_text())
+    assert pin in (ROOT / ".pre-commit-config.yaml").read_text()
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("module", [gfc, layers])
+def test_help_describes_every_parameter(module, name):
+    function = getattr(module, name)
+    described = re.findall(r"^\s*(\w[\w, ]*) : .+\n\s+\S", function.__doc__, re.M)
+    assert ", ".join(described).split(", ") == list(inspect.signature(function).parameters)
+
+
+def test_a_wrong_keyword_names_the_function():
+    with pytest.raises(TypeError, match=r"heal\(\) got an unexpected keyword argument 'masks'"):
+        gfc.heal([1], [0], masks=[0])
