@@ -21,6 +21,23 @@ commands:
   - id: napari-gfc.sample_curves
     title: "Open sample: Diffusion curves"
     python_name: napari_gfc.samples:curves
+  - id: napari-gfc.read
+    title: Open with pixel size, channels and history
+    python_name: napari_gfc.layers.io:get_reader
+  - id: napari-gfc.write
+    title: Save with pixel size, channels and history
+    python_name: napari_gfc.layers.io:write_layers
+readers:
+  - command: napari-gfc.read
+    accepts_directories: true
+    filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.lsm", "*.stk", "*.svs", "*.ndpi", "*.qptiff",
+      "*.png", "*.jpg", "*.jpeg", "*.zarr", "*.ome", "*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs"]
+writers:
+  # Two layer types rank it after napari's own writers, which so stay the default for .tif and .png.
+  - command: napari-gfc.write
+    display_name: with scale and history
+    layer_types: ["image*", "labels?"]
+    filename_extensions: [".tif", ".tiff", ".zarr", ".png", ".jpg", ".jpeg"]
 sample_data:
   - {command: napari-gfc.sample_blend, key: blend, display_name: "Blend: galaxies at dusk"}
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: "Photograph"}

@@ -76,6 +76,7 @@ def test_overwrite_replaces(cli, images):
         ("compress big.zarr out.zarr", "4000.5 TB", "a part at a time"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*chunks are absent")
 def test_work_beyond_memory_is_refused_from_the_shapes(refused, line, needed, way_out):
     zarr.create_array("big.zarr", shape=(10**5,) * 3, chunks=(10**5, 10**4, 10**4), dtype="uint16")
     message = refused(line)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from napari_gfc.files import FileError, Picture, read_image, whole_or_nothing, write_image
+from napari_gfc.files import FileError, Picture, atomic, read_image, whole_or_nothing, write_image
 
 OLD = Picture(np.full((4, 5), 7, "uint8"))
 
@@ -108,6 +108,7 @@ def test_a_name_taken_during_the_write_is_not_replaced(tmp_path):
     with pytest.raises(FileError, match="exists"):
         write_while_overtaken(tmp_path / "a.json")
     assert (tmp_path / "a.json").read_text() == "theirs"
+    assert [path.read_text() for path in tmp_path.glob("a-*.json")] == ["ours"]
 
 
 def test_overwrite_spares_a_folder_that_is_no_zarr_store(tmp_path):
@@ -120,14 +121,50 @@ def test_overwrite_spares_a_folder_that_is_no_zarr_store(tmp_path):
 
 def test_the_old_store_comes_back_if_the_new_cannot_move_in(tmp_path, monkeypatch):
     write_image(tmp_path / "a.zarr", OLD)
-    rename = Path.rename
+    rename = Path.replace
 
     def refuse_the_new(path, target):
         if path.name == "new":
             raise OSError(errno.EBUSY, "Busy")
         return rename(path, target)
 
-    monkeypatch.setattr(Path, "rename", refuse_the_new)
-    with pytest.raises(FileError, match="busy"):
+    monkeypatch.setattr(Path, "replace", refuse_the_new)
+    with pytest.raises(FileError, match="busy; the finished output is at") as error:
         write_image(tmp_path / "a.zarr", Picture(OLD.data + 1), overwrite=True)
+    kept = Path(str(error.value).partition(" is at ")[2])
+    assert set(tmp_path.iterdir()) == {tmp_path / "a.zarr", kept}
+    assert (read_image(kept).data == 8).all()
     assert_old(tmp_path / "a.zarr")
+
+
+def test_where_nothing_can_be_renamed_the_output_stays_in_its_folder(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(Path, name, refuse)
+    monkeypatch.setattr(atomic, "RETRY_DELAYS", ())
+    with pytest.raises(FileError, match="denied; the finished output is at") as error:
+        write_image(tmp_path / "a.png", OLD)
+    assert_old(str(error.value).partition(" is at ")[2])
+
+
+def test_a_rename_is_tried_again_while_another_program_has_the_file_open(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError(errno.EACCES, "In use")] * 2, Path.replace
+
+    def busy_at_first(path, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", busy_at_first)
+    monkeypatch.setattr(atomic, "RETRY_DELAYS", (0, 0))
+    write_image(tmp_path / "a.png", OLD)
+    assert_old(tmp_path / "a.png")
+
+
+def test_a_store_gets_the_permissions_of_any_new_folder(tmp_path):
+    (tmp_path / "other").mkdir()
+    with whole_or_nothing(tmp_path / "a.zarr") as temporary:
+        temporary.mkdir()
+        assert temporary.parent.stat().st_mode == (tmp_path / "other").stat().st_mode

@@ -75,6 +75,7 @@ def test_colours_are_those_that_pillow_shows(tmp_path, mode, shown, suffix):
 @pytest.mark.parametrize("compression", [None, "lzw"])
 def test_big_endian_planar_rgb_comes_native_with_samples_last(tmp_path, compression):
     options = {"photometric": "rgb", "planarconfig": "separate", "compression": compression}
+    options["metadata"] = None
     tifffile.imwrite(tmp_path / "a.tif", STACK[:3], byteorder=">", **options)
     picture = read_both_ways(tmp_path / "a.tif")
     assert_array_equal(picture.data, np.moveaxis(STACK[:3], 0, -1))

@@ -160,8 +160,6 @@ def test_notes_copied_onto_a_cropped_image_do_not_reshape_it(tmp_path):
         ("a.bmp", make("YX"), "suffix"),
         ("absent/a.tif", make("YX"), "does not exist"),
         ("a.tif", replace(make("YX"), recipe={"a": float("nan")}), "not plain JSON"),
-        ("a.tif", replace(make("YX"), recipe={"a": "x" * 10**6}), "limit is 1.0 MB"),
-        ("a.jpg", replace(make("YX", "uint8"), recipe={"a": "x" * 70_000}), "JPEG holds 65"),
     ],
 )
 def test_what_cannot_be_held_is_refused_not_converted(tmp_path, name, picture, cause):
@@ -169,3 +167,28 @@ def test_what_cannot_be_held_is_refused_not_converted(tmp_path, name, picture, c
         with pytest.raises(FileError, match=f"{name[-5:]}.*{cause}"):
             attempt(tmp_path / name, picture)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("name", "size"), [("a.jpg", 10**5), ("a.ome.tif", 6 * 10**6)])
+def test_a_recipe_too_large_for_its_format_goes_beside_the_file(tmp_path, name, size):
+    picture = replace(make("YX", "uint8"), recipe={"mask": "x" * size})
+    path, beside = tmp_path / name, tmp_path / f"{name}.recipe.json"
+    beside.write_text("mine")
+    with pytest.raises(FileError, match=r"recipe\.json: exists"):
+        write_image(path, picture)
+    assert not path.exists()
+    with pytest.warns(UserWarning, match=rf"it is in {name}\.recipe\.json"):
+        write_image(path, picture, overwrite=True)
+    assert json.loads(beside.read_text()) == picture.recipe
+    assert read_image(path.rename(tmp_path / "renamed")).recipe == picture.recipe
+    beside.write_text("{}")
+    with pytest.warns(UserWarning, match="missing or changed"):
+        assert read_image(tmp_path / "renamed").recipe is None
+
+
+@pytest.mark.parametrize("suffix", [".png", *STACK_SUFFIXES])
+def test_a_recipe_of_megabytes_stays_in_the_file(tmp_path, suffix):
+    picture = replace(make("YX"), recipe={"mask": "ab/+=" * 400_000})
+    write_image(tmp_path / f"a{suffix}", picture)
+    assert len(list(tmp_path.iterdir())) == 1
+    assert read_image(tmp_path / f"a{suffix}").recipe == picture.recipe

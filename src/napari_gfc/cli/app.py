@@ -56,6 +56,17 @@ def _version(package: str) -> str:
 
 def main() -> None:
     """Run the command line."""
-    # A job queue ends a job with this signal. As an exit, it removes the unfinished output.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A job queue ends a job with SIGTERM, and a closed terminal with SIGHUP (on Windows,
+    # SIGBREAK). As an exit, each removes the unfinished output. Under nohup SIGHUP stays ignored.
+    names = [name for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    numbers = [getattr(signal, name) for name in names]
+
+    def leave(number: int, _: object) -> None:
+        for each in numbers:  # A second signal must not cut the cleaning short.
+            signal.signal(each, signal.SIG_IGN)
+        sys.exit(128 + number)
+
+    for each in numbers:
+        if signal.getsignal(each) != signal.SIG_IGN:
+            signal.signal(each, leave)
     app(prog_name="napari-gfc")

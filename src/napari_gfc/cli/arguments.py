@@ -22,6 +22,13 @@ Lazy = Annotated[
     ),
 ]
 Series = Annotated[int | None, _running(help="Which image of a file that holds several, from 0.")]
+Axes = Annotated[
+    str | None,
+    _running(metavar="LETTERS", help="The input's axes, such as TYX, if its file has them wrong."),
+]
+Uncompressed = Annotated[
+    bool, _running("--uncompressed", help="Write TIFF uncompressed: larger, but faster.")
+]
 Device = Annotated[str | None, _running(help="cpu, cuda or mps. By default the best there is.")]
 Scheduler = Annotated[
     str | None,

@@ -21,12 +21,13 @@ def numbered(picture: Picture, request: Request, letters: str) -> dict[str, Any]
 
 
 def stack_axis(picture: Picture, given: str | None) -> int:
-    """Read the option ``--axis``."""
+    """Read the option ``--axis``. By default it is T, or Z if there is only one time point."""
     own = picture.axes.rstrip("S")
     if not (others := [letter for letter in own if letter not in "YX"]):
         raise ValueError("the image is a single plane; this edit needs a stack")
     names = {letter: letter for letter in others} | {str(own.index(a)): a for a in others}
-    for name in [given.upper()] if given else "TZ":
+    usual = sorted("TZ", key=lambda letter: picture.sizes.get(letter, 1) == 1)
+    for name in [given.upper()] if given else usual:
         if name in names:
             return own.index(names[name])
     raise ValueError(f"the stack has the axes {own}; --axis must be one of {', '.join(names)}")
@@ -64,8 +65,11 @@ def adapted(picture: Picture, request: Request) -> Request:
     axes = parameters.get("axes")
     if request.operation.of_kind(StackAxis):
         can_tell = request.main.ndim == 2 or set(letters) & set("TZ")
-        if can_tell and not met(parameters.get("axis", 0)) <= set("TZ"):
+        given = parameters.get("axis")
+        if can_tell and not met(given) <= {a for a in "TZ" if picture.sizes.get(a, 1) > 1}:
             axis = stack_axis(picture, None)
+            if given is None or met(given) == {letters[axis]}:
+                return request.with_parameters(axis=axis)
             return instead({"axis": axis}, letters[axis])
     elif axes is None:
         return request.with_parameters(**numbered(picture, request, "YX"))

@@ -24,6 +24,8 @@ def add_command(app: Typer, operation: Operation) -> None:
         series: a.Series = None,
         device: a.Device = None,
         scheduler: a.Scheduler = None,
+        axes: a.Axes = None,
+        uncompressed: a.Uncompressed = False,
         **given: Any,
     ) -> None:
         with reported():
@@ -33,7 +35,9 @@ def add_command(app: Typer, operation: Operation) -> None:
             options = {name: value for name, value in given.items() if value is not None}
             paths = {role: options.pop(role) for role in operation.roles if role in options}
             output = options.pop("output")
-            setup = Setup(overwrite, lazy, series, device, on_cluster=scheduler is not None)
+            setup = Setup(
+                overwrite, lazy, series, device, scheduler is not None, axes, uncompressed
+            )
             with cluster(scheduler):
                 edit_files(operation.name, paths, output, from_options(options), setup)
 

@@ -1,6 +1,8 @@
 """One edit from files to a file."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from napari_gfc import files
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.parameters import Prepare
-from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
+from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture, with_file_nodata
 from napari_gfc.cli.reporting import progress_bar, say
 from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.messages import listening
@@ -29,6 +31,8 @@ class Setup:
     series: int | None
     device: str | None
     on_cluster: bool
+    axes: str | None = None
+    uncompressed: bool = False
 
 
 def edit_files(
@@ -49,7 +53,9 @@ def edit_files(
         return prepare(pictures[main], Request(operation, as_inputs(pictures, paths), {}))
 
     series = {role: setup.series if role == main else None for role in paths}
-    pictures = {r: files.read_image(paths[r], lazy=True, series=series[r]) for r in paths}
+    pictures = opened(paths, setup.series, setup.axes)
+    for role, picture in pictures.items():
+        _check_spared(paths[role], picture, [output])
     request = request_for(pictures)
     recipe, outline = recipe_of(request), _outline(request)
     planned = result_picture(pictures[main], request, outline, recipe)
@@ -62,14 +68,46 @@ def edit_files(
             request = request_for(pictures)
         elif not setup.on_cluster:
             check_streamed(request)
+        request = with_file_nodata(request, pictures[main])
         # A lazy result reports while it is written, and its tasks could not take the bar along.
         data = run(request, device=setup.device, progress=None if request.main.lazy else progress)
         if operation.yields != "intensities":
             data = request.on_all_axes(data)
         result = result_picture(pictures[main], request, data, recipe)
-        files.write_image(output, result, overwrite=setup.overwrite, progress=progress)
+        files.write_image(
+            output,
+            result,
+            overwrite=setup.overwrite,
+            progress=progress,
+            compress=not setup.uncompressed,
+        )
     for text in heard:
         say(f"{output.name}: {text}")
+
+
+def check_inputs_spared(
+    inputs: Sequence[Path], outputs: Sequence[Path], series: int | None
+) -> None:
+    """Refuse outputs that would replace a file of any input. One that is unreadable fails later."""
+    if existing := [output for output in outputs if output.exists()]:
+        for path in inputs:
+            with suppress(files.FileError), warnings.catch_warnings(action="ignore"):
+                # PNG and JPEG have no other parts, and would be read whole.
+                if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+                    _check_spared(path, files.read_image(path, lazy=True, series=series), existing)
+
+
+def _check_spared(path: Path, picture: files.Picture, outputs: Sequence[Path]) -> None:
+    """Files are compared as the system does, which may ignore case and follows links."""
+
+    def identity(file: Path) -> tuple[int, int | Path]:
+        status = file.stat()
+        return status.st_dev, status.st_ino or file.resolve()  # Some network drives give no inode.
+
+    if taken := {identity(output): output for output in outputs if output.exists()}:
+        for source in picture.sources:
+            if source.exists() and (output := taken.get(identity(source))):
+                raise ValueError(f"{output}: is part of the input {path}, which is never changed")
 
 
 def _check_apart(path: Path, output: Path) -> None:

@@ -1,6 +1,9 @@
 """Files as a request's inputs, and a result as a file."""
 
+import math
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,20 +11,51 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_gfc.files import Picture, read_image
+from napari_gfc.files import FileError, Picture, read_image
+from napari_gfc.files.blocks import in_memory
+from napari_gfc.files.picture import Pixels
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 
 
+def opened(paths: Mapping[str, Path], series: int | None, axes: str | None) -> dict[str, Picture]:
+    """Open each role's file lazily.
+
+    `series` and `axes` are those of the first file. Another takes `axes` too if it is then of the
+    same shape, since a mask is often saved in the same way as its image.
+    """
+    (role, path), *others = paths.items()
+    main = read_image(path, lazy=True, series=series, axes=axes)
+    pictures = {role: main}
+    for role, path in others:
+        pictures[role] = read_image(path, lazy=True, axes=axes if _fits(path, axes, main) else None)
+    return pictures
+
+
 def loaded(picture: Picture, path: Path, series: int | None) -> Picture:
     """A picture that was opened lazily, in memory."""
-    if isinstance(picture.data, da.Array):
-        picture = read_image(path, series=series)
-    if not isinstance(picture.data, da.Array):
-        return picture
-    data = np.empty(picture.data.shape, picture.data.dtype)
-    picture.data.store(data, lock=False, scheduler="threads")  # compute() would hold it twice.
-    return replace(picture, data=data)
+    if isinstance(picture.data, da.Array) and path.is_file():
+        # A TIFF is read much faster in one go. What it warns of has been said.
+        with warnings.catch_warnings(action="ignore"):
+            whole = read_image(path, series=series)
+        same = whole.axes == picture.axes and whole.data.shape == picture.data.shape
+        return replace(picture, data=(whole if same else whole.renamed(picture.axes)).data)
+    return replace(picture, data=in_memory(path, picture.data))
+
+
+def _fits(path: Path, axes: str | None, main: Picture) -> bool:
+    with suppress(FileError), warnings.catch_warnings(action="ignore"):
+        return bool(axes) and read_image(path, lazy=True, axes=axes).sizes == main.sizes
+    return False
+
+
+def with_file_nodata(request: Request, picture: Picture) -> Request:
+    """Let ``nodata="auto"`` mean the file's own tag, if it has one. NaN is always missing."""
+    automatic = request.parameters.get("nodata", "auto") == "auto"
+    tagged = picture.nodata is not None and math.isfinite(picture.nodata)
+    if automatic and tagged and request.operation.takes("nodata"):
+        return request.with_parameters(nodata=picture.nodata)
+    return request
 
 
 def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dict[str, Input]:
@@ -32,7 +66,7 @@ def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dic
         path, own = paths[role], picture.axes.rstrip("S")
         if len(own) > len(wanted):
             raise ValueError(f"{path}: has the axes {own}, more than the image's {wanted}")
-        data, rgb = _grey_or_colour(role, picture)
+        data, rgb = _grey_or_colour(role, picture, picture is main)
         if role == "mask" and path.suffix.lower() in (".jpg", ".jpeg"):
             data = data > 127  # JPEG leaves faint ripples round a mask.
         if set(own) <= set(wanted) and not wanted.endswith(own):
@@ -41,19 +75,32 @@ def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dic
     return inputs
 
 
-def _grey_or_colour(role: str, picture: Picture) -> tuple[Any, bool]:
+def _grey_or_colour(role: str, picture: Picture, is_main: bool) -> tuple[Pixels, bool]:
     """The data, and whether it is RGB. Inputs have no grey with alpha."""
     data = picture.data
+    if picture.nodata is not None and not is_main:  # The edit's `nodata` is the main file's.
+        if role in ("mask", "edges", "tiles"):
+            data = np.where(data == picture.nodata, data.dtype.type(0), data)
+        elif data.dtype.kind == "f":
+            data = np.where(data == picture.nodata, data.dtype.type(np.nan), data)
+    if picture.alpha and role == "mask":
+        return _drawn_mask(data), False
     if "S" not in picture.axes or picture.samples >= 3:
         return data, picture.samples >= 3
-    if picture.alpha and role == "source":
+    if picture.alpha and (role == "source" or (is_main and not data[..., 1].all())):
         return data[..., [0, 0, 0, 1]], True
-    if picture.alpha and role == "mask":
-        return data[..., 0] * (data[..., 1] > 0), False
     return data[..., 0], False
 
 
-def _matched_by_name(data: Any, own: str, main: Picture) -> Any:
+def _drawn_mask(data: Pixels) -> Pixels:
+    """Tell a mask that was drawn on a transparent layer, in any colour, from one drawn on black."""
+    alpha = data[..., -1]
+    bright = data[..., :-1].max(axis=-1) * (alpha > 0)
+    opaque, lit = (int((each != 0).sum()) for each in (alpha, bright))
+    return bright if opaque == alpha.size or 0 < lit < opaque / 2 else alpha
+
+
+def _matched_by_name(data: Pixels, own: str, main: Picture) -> Pixels:
     """Give data the main picture's axes, so that a mask of ZYX serves each channel of ZCYX."""
     wanted, colour = main.axes.rstrip("S"), data.shape[len(own) :]
     lengths = main.sizes | dict(zip(own, data.shape, strict=False))
@@ -63,13 +110,22 @@ def _matched_by_name(data: Any, own: str, main: Picture) -> Any:
     return np.broadcast_to(data, (*(lengths[letter] for letter in wanted), *colour))
 
 
-def result_picture(main: Picture, request: Request, data: Any, recipe: dict[str, Any]) -> Picture:
-    """The result with the main picture's axes and calibration."""
-    if "S" not in main.axes:
-        return replace(main, data=data, recipe=recipe)
-    if request.operation.yields != "intensities":
-        facts = {name: getattr(main, name)[:-1] for name in ("axes", "scale", "units", "origin")}
-        return replace(main, data=data, recipe=recipe, alpha=False, icc_profile=None, **facts)
-    if not request.main.rgb:  # Grey, whose alpha was set aside.
-        data = np.concatenate([data[..., None], main.data[..., 1:].astype(data.dtype)], -1)
-    return replace(main, data=data, recipe=recipe)
+def result_picture(
+    main: Picture, request: Request, data: Pixels, recipe: dict[str, Any]
+) -> Picture:
+    """The result with the main picture's axes and calibration, and its look if that applies."""
+    yields = request.operation.yields
+    viewer = {key: value for key, value in (main.viewer or {}).items() if key != "layers"}
+    main = replace(main, recipe=recipe, viewer=viewer or None, is_labels=yields == "labels")
+    if yields != "intensities":
+        count = len(main.axes.rstrip("S"))
+        facts = {name: getattr(main, name)[:count] for name in ("axes", "scale", "units", "origin")}
+        plain = replace(main, alpha=False, icc_profile=None, displays=(), display_mode=None)
+        return replace(plain, data=data, nodata=None, **facts)
+    if "S" in main.axes and main.samples < 3:  # Grey, whose alpha was set aside or came along.
+        grey = data[..., :1] if request.main.rgb else data[..., None]
+        data = np.concatenate([grey, main.data[..., 1:].astype(data.dtype)], -1)
+    given = request.parameters.get("nodata")
+    return replace(main, data=data).with_nodata(
+        given if isinstance(given, int | float) else main.nodata
+    )

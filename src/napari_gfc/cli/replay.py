@@ -31,10 +31,12 @@ def replay(
     series: a.Series = None,
     device: a.Device = None,
     scheduler: a.Scheduler = None,
+    axes: a.Axes = None,
+    uncompressed: a.Uncompressed = False,
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
     with reported():
-        from napari_gfc.cli.jobs import Setup, edit_files
+        from napari_gfc.cli.jobs import Setup, check_inputs_spared, edit_files
         from napari_gfc.cli.parameters import from_recipe
         from napari_gfc.recipes.format import upgraded
 
@@ -42,7 +44,8 @@ def replay(
         main, others = _roles(content, also or [])
         outputs = _outputs(inputs, output, suffix)
         prepare, failures = from_recipe(content["parameters"]), 0
-        setup = Setup(overwrite, lazy, series, device, on_cluster=scheduler is not None)
+        setup = Setup(overwrite, lazy, series, device, scheduler is not None, axes, uncompressed)
+        check_inputs_spared([recipe, *inputs], outputs if overwrite else [], series)
         with cluster(scheduler):
             output.mkdir(parents=True, exist_ok=True)
             for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
@@ -64,6 +67,10 @@ def _read_recipe(path: Path) -> dict[str, Any]:
         return load_recipe(path)
     if (recipe := read_image(path, lazy=True).recipe) is None:
         raise ValueError(f"{path}: carries no recipe; the first argument must be one")
+    if set(recipe) == {"channels"}:
+        raise ValueError(
+            f"{path}: each of its channels has a recipe of its own; save one in napari"
+        )
     return recipe
 
 
@@ -103,6 +110,7 @@ def _output_name(path: Path, suffix: str | None) -> str:
     known = name.lower().endswith(_IMAGE_SUFFIXES)
     if known and suffix is None:
         return name
-    stem = Path(name).stem if known else name
+    stem = Path(name).stem if known or path.is_file() else name
+    stem = stem.removesuffix(".companion")
     stem = stem[:-4] if stem.lower().endswith(".ome") else stem
     return f"{stem}.{(suffix or 'tif').lstrip('.')}"

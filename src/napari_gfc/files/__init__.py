@@ -1,6 +1,7 @@
 """Reading and writing images, with their axes, pixel size and recipe."""
 
 from .atomic import whole_or_nothing
+from .display import Display
 from .errors import FileError
 from .memory import require_memory
 from .picture import Picture
@@ -8,6 +9,7 @@ from .reading import read_image
 from .writing import check_writable, write_image
 
 __all__ = [
+    "Display",
     "FileError",
     "Picture",
     "check_writable",

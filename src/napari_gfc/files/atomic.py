@@ -1,15 +1,21 @@
 """Output that appears whole or not at all."""
 
 import os
+import secrets
 import shutil
-import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import FileError, describe
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+RETRY_DELAYS = (0.1, 0.2, 0.5, 1, 2) if os.name == "nt" else ()  # Seconds.
+
+
+class _NotRenamedError(FileError):
+    """An output is complete, but could not take its name."""
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -26,8 +32,10 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
             raise FileError(f"{path}: exists; pass --overwrite to replace it")
         if not path.parent.is_dir():
             raise FileError(f"{path}: the folder {path.parent} does not exist")
-        if not os.access(path.parent, os.W_OK | os.X_OK):
-            raise FileError(f"{path}: no permission to write in {path.parent}")
+        try:  # Only trying tells: os.access knows nothing of Windows' ACLs or a network share's.
+            _make_staging(path).rmdir()
+        except PermissionError:
+            raise FileError(f"{path}: no permission to write in {path.parent}") from None
 
 
 @contextmanager
@@ -50,22 +58,51 @@ def whole_or_nothing(path: str | os.PathLike[str], *, overwrite: bool = False) -
     Raises
     ------
     FileError
-        If `path` may not be written, or the block raises an `OSError`, as on a full disk.
+        If `path` may not be written, or the block raises an `OSError`, as on a full disk. If only
+        the last rename fails, the finished output is kept, and the message says where.
     """
     path = Path(path)
     check_destination(path, overwrite=overwrite)
     with _writing(path):
-        # The name is cut so that a long one still fits. Absolute, for workers that start elsewhere.
-        prefix = f".{path.name[:40]}."
-        staging = Path(tempfile.mkdtemp(".partial", prefix, path.parent)).absolute()
+        staging = _make_staging(path)
+        new, old, keep = staging / "new", staging / "old", False
         try:
-            yield staging / "new"
-            _flush(staging / "new")
-            # Writing can take hours, in which someone else may have taken the name.
-            check_destination(path, overwrite=overwrite)
-            _rename(staging / "new", path, aside=staging / "old")
+            yield new
+            _flush(new)
+            try:
+                # Writing can take hours, in which someone else may have taken the name.
+                check_destination(path, overwrite=overwrite)
+                with _writing(path):
+                    _move_in(new, path, aside=old)
+            except FileError as error:
+                raise _NotRenamedError(error) from error
+        except _NotRenamedError as error:  # Ours, or that of an output that belongs with ours.
+            keep = True
+            raise _NotRenamedError(f"{error}; {_rescue(path, new, old)}") from error
         finally:
-            shutil.rmtree(staging, ignore_errors=True)
+            if not keep:
+                shutil.rmtree(staging, ignore_errors=True)
+
+
+def _make_staging(path: Path) -> Path:
+    """Make a hidden folder beside `path`. It is absolute, for workers that start elsewhere.
+
+    `tempfile.mkdtemp` will not do on Windows: it retries almost for ever where it may not write,
+    and its folder gets an owner-only ACL, which the output would keep after the rename.
+    """
+    staging = path.absolute().with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
+    staging.mkdir()
+    return staging
+
+
+def _rescue(path: Path, new: Path, old: Path) -> str:
+    """Keep a finished output that cannot take its name, in sight if possible. Say where it is."""
+    stem, dot, suffixes = path.name.partition(".")
+    with suppress(OSError):
+        new = new.rename(path.with_name(f"{stem}-{secrets.token_hex(4)}{dot}{suffixes}"))
+        old.parent.rmdir()
+    former = f", and the former one at {old}" if old.exists() else ""
+    return f"the finished output is at {new}{former}"
 
 
 def _flush(path: Path) -> None:
@@ -75,17 +112,27 @@ def _flush(path: Path) -> None:
             os.fsync(file.fileno())
 
 
-def _rename(new: Path, path: Path, *, aside: Path) -> None:
-    """Rename `new` to `path`. Only a file replaces a file in one step; else the old steps aside."""
+def _move_in(new: Path, path: Path, *, aside: Path) -> None:
+    """Rename `new` to `path`. Only a file replaces a file in one step; else the old moves aside."""
     if not os.path.lexists(path) or not (new.is_dir() or path.is_dir()):
-        new.replace(path)
+        _rename(new, path)
         return
     try:
-        path.rename(aside)
-        new.rename(path)
+        _rename(path, aside)
+        _rename(new, path)
     finally:
         if not os.path.lexists(path):
-            aside.rename(path)
+            _rename(aside, path)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """On Windows this fails while a virus scanner or a sync client has a file open, so retry."""
+    for delay in RETRY_DELAYS:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(delay)
+    source.replace(target)
 
 
 @contextmanager

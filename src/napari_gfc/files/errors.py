@@ -28,7 +28,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn any exception into a `FileError` about `path`: decoders raise all kinds on bad data."""
     try:
         yield
-    except FileError:
+    except (FileError, Warning):  # A warning is raised where the user has asked for that.
         raise
     except MemoryError as error:
         raise FileError(f"{path}: ran out of memory while reading it") from error

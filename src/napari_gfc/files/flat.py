@@ -1,5 +1,6 @@
 """What PNG and JPEG share: one plane of grey or RGB, encoded whole."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -33,14 +34,16 @@ def check_flat(
     raise FileError(f"{path}: {name} {problem}; {USE_ANOTHER}")
 
 
-def exif_orientation(exif: bytes | None) -> int:
-    """Find the orientation in an EXIF block. Viewers pass over a damaged block, and so do we."""
+def with_exif(picture: Picture, exif: bytes | None) -> Picture:
+    """Turn a picture upright, and drop a camera's dots per inch, which measure nothing."""
     tags = Image.Exif()
     try:
         tags.load(exif or b"")
-        return int(tags.get(ExifTags.Base.Orientation, 1))
-    except Exception:
-        return 1
+        orientation = int(tags.get(ExifTags.Base.Orientation, 1))
+        from_camera = ExifTags.Base.FocalLength in tags.get_ifd(ExifTags.IFD.Exif)
+    except Exception:  # Viewers pass over a damaged block, and so do we.
+        return picture
+    return (replace(picture, scale=(), units=()) if from_camera else picture).upright(orientation)
 
 
 def only_plane(picture: Picture) -> NDArray[Any]:

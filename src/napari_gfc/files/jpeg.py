@@ -1,5 +1,7 @@
 """JPEG, through Pillow."""
 
+from dataclasses import replace
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 
@@ -8,14 +10,17 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from .errors import FileError
-from .flat import check_flat, exif_orientation, only_plane
-from .memory import CONVERT_FIRST, format_size, require_memory
+from .flat import check_flat, only_plane, with_exif
+from .memory import CONVERT_FIRST, require_memory
 from .notes import apply_notes, make_notes, parse_note, to_text
 from .picture import Picture, plane_last
-from .units import resolution, steps_from_resolution
+from .streaming import Writing
+from .units import resolution, steps_as_resolution, steps_from_resolution
 
 QUALITY = 95
+MAX_DPI = 2**16 - 1
 MAX_COMMENT_BYTES = 65_000  # A JPEG segment's length is a 16-bit number.
+MAX_RECIPE_BYTES = 55_000  # The rest of the comment is for the layout.
 
 
 def read_jpeg(path: Path) -> Picture:
@@ -33,8 +38,9 @@ def read_jpeg(path: Path) -> Picture:
     picture = Picture(data, "YXS"[: data.ndim], icc_profile=profile)
     x, y = map(float, info.get("dpi", (1, 1)))
     picture = picture.with_steps(steps_from_resolution(x, y, "inch"))
-    picture = picture.upright(exif_orientation(info.get("exif")))
-    return apply_notes(picture, parse_note(info.get("comment")) or {})
+    picture = with_exif(picture, info.get("exif"))
+    stated = partial(steps_as_resolution, per="inch", most=MAX_DPI, whole=True)
+    return apply_notes(picture, parse_note(info.get("comment")) or {}, stated)
 
 
 def check_jpeg(path: Path, picture: Picture) -> None:
@@ -42,14 +48,11 @@ def check_jpeg(path: Path, picture: Picture) -> None:
     check_flat(path, picture, "JPEG", dtypes=("uint8",), longest=65_500)
     if picture.alpha:
         raise FileError(f"{path}: JPEG cannot hold alpha; write .png or .tif instead")
-    if (size := len(_comment(picture))) > MAX_COMMENT_BYTES:
-        raise FileError(
-            f"{path}: the recipe takes {format_size(size)} but JPEG holds "
-            f"{format_size(MAX_COMMENT_BYTES)}; write .png or .tif instead"
-        )
+    if len(_comment(replace(picture, recipe=None))) > MAX_COMMENT_BYTES - MAX_RECIPE_BYTES:
+        raise FileError(f"{path}: the metadata is too long for JPEG; write .png or .tif instead")
 
 
-def write_jpeg(path: Path, picture: Picture) -> None:
+def write_jpeg(path: Path, picture: Picture, _: Writing) -> None:
     """Write a JPEG with colour at full resolution, and the notes as its comment."""
     # Given a real file, Pillow writes to its descriptor and does not notice a short write.
     encoded = BytesIO()
@@ -58,7 +61,7 @@ def write_jpeg(path: Path, picture: Picture) -> None:
         "JPEG",
         quality=QUALITY,
         subsampling="4:4:4",
-        dpi=resolution(picture, "inch", most=2**16 - 1) or (0, 0),
+        dpi=resolution(picture, "inch", most=MAX_DPI) or (0, 0),
         icc_profile=picture.icc_profile,
         comment=_comment(picture),
     )

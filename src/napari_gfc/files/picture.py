@@ -1,12 +1,17 @@
 """An image together with what its file says about it."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from .display import Display
 
 Pixels: TypeAlias = NDArray[Any] | da.Array
 Steps: TypeAlias = Mapping[str, tuple[float, str | None]]
@@ -41,6 +46,25 @@ class Picture:
         One name for each index of C, or none.
     icc_profile : bytes or None
         The colour profile. It is carried along, never applied.
+    displays : tuple of Display
+        How each channel is shown, or none. Without an axis C there is one for a grey image, or
+        one for each sample.
+    display_mode : str or None
+        How ImageJ shows the channels: ``"composite"``, ``"color"`` or ``"grayscale"``.
+    nodata : float or None
+        The value that the file declares to mark missing pixels.
+    times : numpy.ndarray or None
+        When each plane was taken, in seconds. Its axes are T, Z and C, and it broadcasts.
+    is_labels : bool
+        Whether the values name regions, and so must not be averaged.
+    levels : int
+        The number of resolutions in the file. OME formats are written with at least as many.
+    viewer : dict or None
+        A viewer's settings that no format has a field for, as plain JSON.
+    sources : tuple of Path
+        The files that the picture was read from. Not written.
+    guess : str
+        What had to be guessed about the axes, as a sentence for the user. Not written.
     """
 
     data: Pixels
@@ -52,6 +76,15 @@ class Picture:
     origin: tuple[float, ...] = ()
     channel_names: tuple[str, ...] = ()
     icc_profile: bytes | None = None
+    displays: tuple[Display, ...] = ()
+    display_mode: str | None = None
+    nodata: float | None = None
+    times: NDArray[np.float64] | None = None
+    is_labels: bool = False
+    levels: int = 1
+    viewer: dict[str, Any] | None = None
+    sources: tuple[Path, ...] = ()
+    guess: str = ""
 
     def __post_init__(self) -> None:
         shape = self.data.shape
@@ -76,6 +109,19 @@ class Picture:
         """The number of samples in a pixel."""
         return self.sizes.get("S", 1)
 
+    @property
+    def origins(self) -> dict[str, float]:
+        """The position of the first pixel along each axis, by its letter."""
+        return dict(zip(self.axes, map(float, self.origin), strict=True))
+
+    @property
+    def plane_times(self) -> NDArray[np.float64] | None:
+        """`times` with one entry for each T, Z and C, if they are known and fit the data."""
+        with suppress(ValueError):
+            if self.times is not None:
+                return np.broadcast_to(self.times, [self.sizes.get(a, 1) for a in "TZC"])
+        return None
+
     def step(self, letter: str) -> tuple[float, str | None]:
         """Give the step along an axis and its unit; an absent axis has a bare step of 1."""
         index = self.axes.find(letter)
@@ -86,6 +132,42 @@ class Picture:
         known = {letter: step for letter, step in steps.items() if 0 < abs(step[0]) < float("inf")}
         scale, units = zip(*(known.get(a, self.step(a)) for a in self.axes), strict=True)
         return replace(self, scale=scale, units=units)
+
+    def with_origins(self, origins: Mapping[str, float]) -> Self:
+        """Set the origin of the axes named."""
+        return replace(self, origin=tuple(origins.get(a, o) for a, o in self.origins.items()))
+
+    def with_times(self, times: ArrayLike) -> Self:
+        """Set the planes' times, in seconds. If they are evenly spaced, they give T its step."""
+        seconds = np.array(times, float)
+        seconds = seconds.reshape(*seconds.shape, *[1] * (3 - seconds.ndim))
+        picture = replace(self, times=seconds)
+        if picture.plane_times is None or not np.isfinite(seconds).all() or not seconds.any():
+            return self
+        frames = seconds[:, 0, 0]
+        if len(frames) > 1 and self.step("T")[1] is None:
+            even, step = np.linspace(frames[0], frames[-1], len(frames), retstep=True)
+            if np.abs(frames - even).max() <= step / 10:
+                return picture.with_steps({"T": (float(step), "second")})
+        return picture
+
+    def with_displays(self, displays: Sequence[Display]) -> Self:
+        """Set how the channels are shown, if there is a display for each and any says something."""
+        fit = len(displays) == self.sizes.get("C", self.samples)
+        said = any(each != Display() for each in displays)
+        return replace(self, displays=tuple(displays)) if fit and said else self
+
+    def with_nodata(self, value: str | float | None) -> Self:
+        """Set the no-data value as the data's type holds it; none if that type cannot."""
+        dtype, nodata = self.data.dtype, None
+        with suppress(TypeError, ValueError, OverflowError), np.errstate(over="ignore"):
+            number = float(value)  # type: ignore[arg-type]
+            if dtype.kind == "f":
+                held = float(dtype.type(number))
+                nodata = held if math.isinf(held) == math.isinf(number) else None
+            elif np.iinfo(dtype).min <= number <= np.iinfo(dtype).max and number.is_integer():
+                nodata = int(number)
+        return replace(self, nodata=nodata)
 
     def with_channel_names(self, names: Sequence[str]) -> Self:
         """Name the channels, if there is a name for each."""
@@ -104,6 +186,43 @@ class Picture:
             origin=tuple(self.origin[i] for i in order),
         )
 
+    def renamed(self, axes: str) -> Self:
+        """Give the axes other letters, for a file that is wrong about them.
+
+        `axes` may leave out the axes of length 1. If it ends in YX, colour samples become the
+        axis before the plane. Steps go with their letters, since metadata names them so.
+        """
+        data = self.data
+        if self.axes.endswith("S") and axes.endswith("YX"):
+            data = moved_axis(data, -1, -3)
+        if len(axes) != data.ndim:
+            data = data.squeeze()
+        known = set("YX") <= set(axes) <= set("TZCYXS") and len(set(axes)) == len(axes)
+        if not known or len(axes) != data.ndim or "S" in axes[:-1]:
+            raise ValueError(
+                f"axes is {axes!r} but the image is {self.axes} {self.data.shape}; give each axis "
+                "its own letter of T, Z, C, Y, X and, last, S for colour"
+            )
+        colour = axes.endswith("S")
+        picture = replace(
+            self,
+            data=data,
+            axes=axes,
+            scale=(),
+            units=(),
+            origin=(),
+            alpha=colour and data.shape[-1] in (2, 4),
+            icc_profile=self.icc_profile if colour == self.axes.endswith("S") else None,
+            channel_names=(),
+            displays=(),
+            times=None,
+            viewer=None,
+            guess="",
+        )
+        picture = picture.with_steps({letter: self.step(letter) for letter in axes})
+        picture = picture.with_origins(self.origins).with_channel_names(self.channel_names)
+        return picture.with_displays(self.displays)
+
     def upright(self, orientation: int) -> Self:
         """Apply an EXIF or TIFF orientation, of 1 to 8, to the pixels and their size."""
         picture = self
@@ -113,6 +232,11 @@ class Picture:
         for letter in _REVERSED.get(orientation, ""):
             picture = replace(picture, data=np.flip(picture.data, self.axes.index(letter)))
         return picture
+
+
+def moved_axis(data: Pixels, source: int, destination: int) -> Pixels:
+    """`numpy.moveaxis`, for either kind of array."""
+    return (da if isinstance(data, da.Array) else np).moveaxis(data, source, destination)
 
 
 def plane_last(axes: str) -> str:
@@ -127,7 +251,11 @@ def guess_axes(shape: tuple[int, ...]) -> str:
 
 
 def name_unknown_axes(axes: str) -> str:
-    """Give every letter outside TZCYXS one that is free: Z, then T, then C, from the inside out."""
+    """Give every letter outside TZCYXS one that is free: Z, then T, then C, from the inside out.
+
+    tifffile's E, an axis of wavelengths, is C if that is free.
+    """
+    axes = axes if "C" in axes else axes.replace("E", "C", 1)
     known = set(axes) & set("TZCYXS")
     free = (letter for letter in "ZTCQRAEHPBDFGIJKLMNOUVW" if letter not in known)
     return "".join(a if a in known else next(free) for a in reversed(axes))[::-1]

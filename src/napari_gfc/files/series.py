@@ -1,28 +1,90 @@
-"""Ordering and choosing among the several images of one file or folder."""
+"""Choosing one of the several images of a file or folder."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from .errors import FileError
 
 MOST_LISTED = 6
+POSITION = "P"
+"""The letter that readers give to axes of stage positions, tiles and wells."""
+
+_AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|preview|map)( image)?", re.IGNORECASE)
 
 
-def choose_series(path: Path, summaries: Sequence[str], series: int | None) -> int:
-    """Give the index of the image to read. With several to choose from, never guess."""
-    count = len(summaries)
-    if count == 0:
+class Selection(NamedTuple):
+    """What a reader is asked for. `level` counts resolutions from the finest."""
+
+    lazy: bool = False
+    series: int | None = None
+    level: int = 0
+
+
+class Candidate(NamedTuple):
+    """An image as its file lists it. `auxiliary` marks a thumbnail, a mask or a slide's label."""
+
+    axes: str
+    shape: Sequence[int]
+    name: str = ""
+    auxiliary: bool = False
+    position_names: Sequence[str] = ()
+
+    @property
+    def area(self) -> int:
+        """The number of pixels in a plane."""
+        return math.prod(n for a, n in zip(self.axes, self.shape, strict=True) if a in "YX")
+
+
+class Chosen(NamedTuple):
+    """Which candidate to read, the index that cuts one position from it, and the axes left."""
+
+    number: int
+    region: tuple[int | slice, ...]
+    axes: str
+
+
+def choose_series(path: Path, candidates: Sequence[Candidate], series: int | None) -> Chosen:
+    """Choose the image to read. Each stage position counts as one. Among several, never guess."""
+    if not candidates:
         raise FileError(f"{path}: holds no image")
-    if series is None and count == 1:
-        return 0
-    if series is not None and 0 <= series < count:
-        return series
+    largest = max(each.area for each in candidates)
+    images: list[Chosen] = []
+    summaries, proper = [], []
+    for number, each in enumerate(candidates):
+        sizes = list(zip(each.axes, each.shape, strict=True))
+        axes = each.axes.replace(POSITION, "")
+        summary = f"{axes} {tuple(int(n) for a, n in sizes if a != POSITION)} {each.name}".strip()
+        auxiliary = each.auxiliary or (_AUXILIARY.fullmatch(each.name) and each.area < largest)
+        counts = [n if a == POSITION else 1 for a, n in sizes]
+        for i, index in enumerate(np.ndindex(*counts)):
+            region = (j if a == POSITION else slice(None) for a, j in zip(each.axes, index))  # noqa: B905
+            proper += [] if auxiliary else [len(images)]
+            images.append(Chosen(number, tuple(region), axes))
+            position = each.position_names[i] if each.position_names else f"position {i}"
+            summaries.append(f"{summary} {position}" if POSITION in each.axes else summary)
+    if series is None and (len(proper) == 1 or len(images) == 1):
+        return images[proper[0] if proper else 0]
+    if series is not None and 0 <= series < len(images):
+        return images[series]
     listing = "; ".join(f"{i}: {summary}" for i, summary in enumerate(summaries[:MOST_LISTED]))
-    listing += "; ..." * (count > MOST_LISTED)
+    listing += "; ..." * (len(images) > MOST_LISTED)
     if series is None:
-        raise FileError(f"{path}: holds {count} images ({listing}); choose one with --series")
+        message = f"{path}: holds {len(images)} images ({listing}); choose one with --series"
+        raise SeveralImagesError(message, proper or range(len(images)))
     raise FileError(f"{path}: has no series {series}, only ({listing})")
+
+
+class SeveralImagesError(FileError):
+    """A file holds several images, and none was chosen. `series` numbers the proper ones."""
+
+    def __init__(self, message: str, series: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.series = series
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:

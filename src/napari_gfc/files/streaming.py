@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -15,13 +15,36 @@ Progress = Callable[[int, int], object] | None
 
 _FAILED = ("error", "cancelled")
 
-PROGRESS: ContextVar[Progress] = ContextVar("progress", default=None)
-"""The progress callback of the write that is under way."""
+
+@dataclass
+class Writing:
+    """A write that is under way: its options, and its progress through dask's tasks and its own."""
+
+    progress: Progress = None
+    compress: bool = True
+    done: int = 0
+    later: int = 0
+    """The writer's own steps that are still to come, such as planes to compress."""
+
+    def report(self, done: int, total: int) -> None:
+        """Report on dask's tasks."""
+        self.done = done
+        if self.progress:
+            self.progress(done, total + self.later)
+
+    def advance(self) -> None:
+        """Report that one of the writer's own steps is done."""
+        self.later -= 1
+        self.report(self.done + 1, self.done + 1)
+
+    def held(self) -> "Writing":
+        """Give a write for tasks within one step: they can be cancelled, but do not count."""
+        return Writing(lambda *_: self.report(self.done, self.done)) if self.progress else Writing()
 
 
-def store(data: da.Array, target: Any) -> None:
+def store(data: da.Array, target: Any, writing: Writing) -> None:
     """Assign each block of `data` to its place in `target`."""
-    progress = PROGRESS.get()
+    progress = writing.report if writing.progress else None
     writes = da.store(data, target, lock=False, compute=False, return_stored=False)
     client = _client()
     if progress is None:

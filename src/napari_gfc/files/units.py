@@ -1,5 +1,7 @@
 """Units under their several spellings, and pixel size as a printer's resolution."""
 
+from contextlib import suppress
+
 from .picture import Picture, Steps
 
 # Full names, which OME-Zarr and napari share, and the symbols of OME-TIFF.
@@ -25,6 +27,8 @@ NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
     "μm": "micrometer",  # The Greek letter, not the micro sign.
     "micron": "micrometer",
     "microns": "micrometer",
+    "micrometre": "micrometer",
+    "\u212b": "angstrom",  # The angstrom sign, not the letter.
     "us": "microsecond",
     "msec": "millisecond",
     "sec": "second",
@@ -41,6 +45,15 @@ MICROMETERS = {
     "meter": 1e6,
     "inch": 25400.0,
 }
+SECONDS = {
+    "nanosecond": 1e-9,
+    "microsecond": 1e-6,
+    "millisecond": 1e-3,
+    "second": 1.0,
+    "minute": 60.0,
+    "hour": 3600.0,
+    "day": 86400.0,
+}
 # What programs write when they know nothing of the pixel size.
 PLACEHOLDER_DPI = (0, 1, 72, 96)
 
@@ -48,7 +61,9 @@ PLACEHOLDER_DPI = (0, 1, 72, 96)
 def unit_name(unit: str | None) -> str | None:
     """Spell a unit in full. One that is not known stays as it is, and pixels are no unit."""
     unit = (unit or "").strip()
-    return None if unit in ("", "pixel", "pixels", "px") else NAMES.get(unit, unit)
+    return (
+        None if unit in ("", "pixel", "pixels", "px", "reference frame") else NAMES.get(unit, unit)
+    )
 
 
 def steps_from_resolution(x: float, y: float, per: str | None) -> Steps:
@@ -60,6 +75,15 @@ def steps_from_resolution(x: float, y: float, per: str | None) -> Steps:
     return {"Y": (MICROMETERS[per] / y, "micrometer"), "X": (MICROMETERS[per] / x, "micrometer")}
 
 
+def in_micrometers(per_unit: float, **steps: object) -> Steps:
+    """Convert steps by their axes' letters, leaving out those that are no number."""
+    known = {}
+    for letter, step in steps.items():
+        with suppress(TypeError, ValueError):
+            known[letter] = (float(step) * per_unit, "micrometer")  # type: ignore[arg-type]
+    return known
+
+
 def resolution(picture: Picture, per: str, *, most: float) -> tuple[float, float] | None:
     """Give pixels `per` unit along X and Y, if they are known and lie between 1 and `most`."""
     steps = map(picture.step, "XY")
@@ -68,3 +92,9 @@ def resolution(picture: Picture, per: str, *, most: float) -> tuple[float, float
     if all(length / most <= step <= length for step in (x, y)):
         return length / x, length / y
     return None
+
+
+def steps_as_resolution(picture: Picture, per: str, *, most: float, whole: bool) -> Steps:
+    """Give the steps that are read back from a picture's `resolution`, rounded if `whole`."""
+    x, y = resolution(picture, per, most=most) or (0, 0)
+    return steps_from_resolution(*((round(x), round(y)) if whole else (x, y)), per)

@@ -2,20 +2,27 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from . import jpeg
 from .atomic import check_destination, whole_or_nothing
 from .errors import FileError, describe
-from .jpeg import check_jpeg, write_jpeg
 from .memory import format_size
-from .notes import MAX_RECIPE_BYTES, to_text
+from .notes import to_text
 from .ome_zarr.writing import check_zarr, write_zarr
 from .picture import Picture
 from .png import check_png, write_png
-from .streaming import PROGRESS, Progress
+from .sidecar import link_to, sidecar_path
+from .streaming import Progress, Writing
 from .tiff.writing import check_ome_tiff, check_tiff, write_ome_tiff, write_tiff
+
+# XML parsers refuse a text of 10 MB, and libpng a chunk of 8 MB.
+MAX_RECIPE_BYTES = 5_000_000
 
 
 class Format(NamedTuple):
@@ -23,12 +30,13 @@ class Format(NamedTuple):
 
     suffixes: tuple[str, ...]
     check: Callable[[Path, Picture], None]
-    write: Callable[[Path, Picture], None]
+    write: Callable[[Path, Picture, Writing], None]
+    max_recipe_bytes: int = MAX_RECIPE_BYTES
 
 
 FORMATS = (
     Format((".png",), check_png, write_png),
-    Format((".jpg", ".jpeg"), check_jpeg, write_jpeg),
+    Format((".jpg", ".jpeg"), jpeg.check_jpeg, jpeg.write_jpeg, jpeg.MAX_RECIPE_BYTES),
     Format((".ome.tif", ".ome.tiff"), check_ome_tiff, write_ome_tiff),  # Before what it ends in.
     Format((".tif", ".tiff"), check_tiff, write_tiff),
     Format((".zarr",), check_zarr, write_zarr),
@@ -41,6 +49,7 @@ def write_image(
     *,
     overwrite: bool = False,
     progress: Progress = None,
+    compress: bool = True,
 ) -> None:
     """Write a picture, whole or not at all, in the format that the suffix names.
 
@@ -50,11 +59,14 @@ def write_image(
         Ends in .png, .jpg, .jpeg, .tif, .tiff, .ome.tif, .ome.tiff or .zarr, in any case.
     picture : Picture
         Dask data is computed once, on the active scheduler, and streamed into TIFF and Zarr.
-        The workers of a cluster must see `path`.
+        The workers of a cluster must see `path`. A recipe too large for the format goes in a
+        file beside it, ``path + ".recipe.json"``, with a warning.
     overwrite : bool
         Replace an existing file or Zarr store, once the new one is complete.
     progress : callable, optional
-        Called as ``progress(done, total)`` while dask data is streamed. It may raise, to cancel.
+        Called as ``progress(done, total)`` as the work goes on. It may raise, to cancel.
+    compress : bool
+        Compress TIFF losslessly, with Deflate. Without, it can be memory-mapped.
 
     Raises
     ------
@@ -62,12 +74,21 @@ def write_image(
         If `check_writable` refuses, or the disk does.
     """
     check_writable(path, picture, overwrite=overwrite)
-    token = PROGRESS.set(progress)
-    try:
-        with whole_or_nothing(path, overwrite=overwrite) as temporary:
-            _format(Path(path)).write(temporary, picture)
-    finally:
-        PROGRESS.reset(token)
+    path = Path(path)
+    beside = _recipe_beside(path, picture)
+    with ExitStack() as outputs:  # Both files are complete before either is renamed.
+        if beside:
+            sidecar = whole_or_nothing(sidecar_path(path), overwrite=overwrite)
+            outputs.enter_context(sidecar).write_bytes(beside)
+            picture = replace(picture, recipe=link_to(path, beside))
+        temporary = outputs.enter_context(whole_or_nothing(path, overwrite=overwrite))
+        _format(path).write(temporary, picture, Writing(progress, compress))
+    if beside:
+        warnings.warn(
+            f"{path}: the recipe takes {format_size(len(beside))}, too much for this format; "
+            f"it is in {sidecar_path(path).name}, which belongs with the image",
+            stacklevel=2,
+        )
 
 
 def check_writable(
@@ -88,7 +109,7 @@ def check_writable(
     ------
     FileError
         If the suffix is unknown, the path is taken or its folder absent, or the format cannot
-        hold the picture or its recipe.
+        hold the picture.
     """
     path = Path(path)
     check_format = _format(path).check
@@ -97,7 +118,8 @@ def check_writable(
         raise FileError(f"{path}: data of shape {picture.data.shape} ({picture.axes}) has no plane")
     if 0 in picture.scale or not all(map(math.isfinite, picture.scale + picture.origin)):
         raise FileError(f"{path}: cannot place pixels of size {picture.scale} at {picture.origin}")
-    _check_recipe(path, picture)
+    if _recipe_beside(path, picture):
+        check_destination(sidecar_path(path), overwrite=overwrite)
     check_format(path, picture)
 
 
@@ -109,13 +131,10 @@ def _format(path: Path) -> Format:
     raise FileError(f"{path}: the suffix names no format that can be written; use one of {known}")
 
 
-def _check_recipe(path: Path, picture: Picture) -> None:
+def _recipe_beside(path: Path, picture: Picture) -> bytes | None:
+    """Give the recipe as the content of a JSON file, if it is too large for the image's format."""
     try:
-        size = len(to_text(picture.recipe))
+        text = to_text(picture.recipe)
     except (TypeError, ValueError) as error:
         raise FileError(f"{path}: the recipe is not plain JSON ({describe(error)})") from error
-    if size > MAX_RECIPE_BYTES:
-        raise FileError(
-            f"{path}: the recipe takes {format_size(size)} but the limit is "
-            f"{format_size(MAX_RECIPE_BYTES)}"
-        )
+    return text.encode() if len(text) > _format(path).max_recipe_bytes else None

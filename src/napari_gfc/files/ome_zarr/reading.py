@@ -1,5 +1,10 @@
-"""Reading OME-Zarr 0.4 and 0.5 at full resolution, and plain Zarr arrays."""
+"""Reading OME-Zarr up to version 0.6, and plain Zarr arrays."""
 
+import base64
+import re
+import struct
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,53 +14,62 @@ import numpy as np
 import zarr
 
 from ..atomic import is_zarr_store
-from ..errors import FileError, reading
-from ..notes import apply_notes
-from ..picture import Picture, guess_axes, name_unknown_axes
-from ..series import choose_series, natural_key
+from ..display import WHITE, Display, hex_colour
+from ..errors import FileError
+from ..notes import LAYOUT, apply_notes
+from ..picture import Picture, Steps, guess_axes, name_unknown_axes
+from ..series import Candidate, Selection, choose_series, natural_key
 from ..units import unit_name
+from .chunks import lazy_array
 
 LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
+NEWEST_VERSION = (0, 6)
+NODATA_KEYS = ("_FillValue", "missing_value", "nodata")
 
 
-def read_zarr(path: Path, *, series: int | None) -> Picture:
+def read_zarr(path: Path, wanted: Selection) -> Picture:
     """Open one image of a store. No chunk is read."""
     images = _images(zarr.open(path.absolute(), mode="r"))
-    node = images[choose_series(path, [each.name for each in images], series)]
+    node = images[choose_series(path, [_candidate(path, n) for n in images], wanted.series).number]
     attributes = node.attrs.asdict()
     if isinstance(node, zarr.Array):
         names = getattr(node.metadata, "dimension_names", None)
-        return apply_notes(
-            _picture(path, node, names or attributes.get("_ARRAY_DIMENSIONS")), attributes
-        )
+        return _picture(path, node, names or attributes.get("_ARRAY_DIMENSIONS"))
 
-    multiscale = _ome(node)["multiscales"][0]
-    level = multiscale["datasets"][0]
-    # Versions before 0.4 list bare names, or imply all five.
-    axes = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
-    names = [a["type"] if a.get("type") in LETTERS else a["name"] for a in axes]
-    stored = _picture(path, node[level["path"]], names)
-    scale, origin = np.ones(len(axes)), np.zeros(len(axes))
-    for owner in (level, multiscale):
-        for transform in owner.get("coordinateTransformations", []):
-            scale = scale * transform.get("scale", 1)
-            origin = origin * transform.get("scale", 1) + transform.get("translation", 0)
-    labels = [each.get("label", "") for each in _ome(node).get("omero", {}).get("channels", [])]
-    picture = apply_notes(stored.with_channel_names(labels), attributes)
+    multiscale = _multiscale(path, node)
+    axes, scale, origin = _geometry(path, multiscale)
+    levels = multiscale["datasets"]
+    stored = _picture(path, node[levels[wanted.level]["path"]], _axis_names(axes))
+    units = [unit_name(axis.get("unit")) for axis in axes]
+    steps = {a: (scale[i], units[i]) for i, a in enumerate(stored.axes) if a != "C"}
+    stored = stored.with_steps(steps).with_origins(dict(zip(stored.axes, origin, strict=True)))
+    stored = _with_channels(stored, _ome(node).get("omero", {}), ours=LAYOUT in attributes)
+    picture = apply_notes(
+        replace(stored, levels=len(levels), is_labels="image-label" in _ome(node)),
+        attributes,
+        _stated_steps,
+        stated_origins="TCZYX",
+        reduced=wanted.level > 0,
+    )
     if "S" in picture.axes:  # Stored apart as channels, the samples of a pixel belong together.
         picture = replace(picture, data=da.rechunk(picture.data, {-1: -1}))
-    # The store's own calibration outranks our notes: people correct it in place.
-    units = [unit_name(axis.get("unit")) for axis in axes]
-    steps = {a: (float(scale[i]), units[i]) for i, a in enumerate(stored.axes) if a != "C"}
-    starts = dict(zip(stored.axes, origin.tolist(), strict=True))
-    return replace(
-        picture.with_steps(steps), origin=tuple(starts.get(a, 0.0) for a in picture.axes)
-    )
+    return picture
+
+
+def _stated_steps(picture: Picture) -> Steps:
+    return {letter: picture.step(letter) for letter in "TZYX"}
 
 
 def _ome(group: Any) -> dict[str, Any]:
     """Find the OME metadata, which version 0.5 moved under a key."""
-    return group.attrs.get("ome") or group.attrs.asdict()
+    return _without_nulls(group.attrs.get("ome") or group.attrs.asdict())
+
+
+def _without_nulls(value: Any) -> Any:
+    """Writers put null for what is optional, and mean the same as by leaving it out."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(each) for key, each in value.items() if each is not None}
+    return [_without_nulls(each) for each in value] if isinstance(value, list) else value
 
 
 def _images(node: Any) -> list[Any]:
@@ -70,27 +84,129 @@ def _images(node: Any) -> list[Any]:
     return [image for name in names for image in _images(node[name])]
 
 
+def _candidate(path: Path, node: Any) -> Candidate:
+    if isinstance(node, zarr.Array):
+        return Candidate(guess_axes(node.shape), node.shape, node.name)
+    multiscale = _multiscale(path, node)
+    shape = node[multiscale["datasets"][0]["path"]].shape
+    axes = _letters(_axis_names(_axes(multiscale)), shape) or guess_axes(shape)
+    return Candidate(axes, shape, str(multiscale.get("name") or node.name))
+
+
+def _multiscale(path: Path, group: Any) -> dict[str, Any]:
+    ome = _ome(group)
+    version = str(ome.get("version") or ome["multiscales"][0].get("version", ""))
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) > NEWEST_VERSION:
+        raise FileError(f"{path}: is OME-NGFF {version}; only versions up to 0.6 can be read")
+    return ome["multiscales"][0]
+
+
+def _axes(multiscale: dict[str, Any], system: Any = None) -> list[dict[str, Any]]:
+    """Give the axes. From 0.6 on they are those of a coordinate system, by default the levels'."""
+    if systems := multiscale.get("coordinateSystems"):
+        system = system or multiscale["datasets"][0]["coordinateTransformations"][0].get("output")
+        return next((s for s in systems if s["name"] == _system_name(system)), systems[0])["axes"]
+    # Versions before 0.4 list bare names, or imply all five.
+    return [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+
+
+def _system_name(reference: Any) -> Any:
+    return reference.get("name") if isinstance(reference, dict) else reference
+
+
+def _axis_names(axes: list[dict[str, Any]]) -> list[str]:
+    """Name axes by their type where that tells. Those of space are z, y and x in their order."""
+    names = [a["type"] if a.get("type") in LETTERS else a["name"].lower() for a in axes]
+    space = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
+    if not {"y", "x"} <= set(names):
+        for i, name in zip(reversed(space), "xyz", strict=False):
+            names[i] = name
+    return names
+
+
+def _geometry(path: Path, multiscale: dict[str, Any]) -> tuple[list[Any], list[float], list[float]]:
+    """Give the axes, and the scale and the origin of the finest level."""
+    axes = _axes(multiscale)
+    own = multiscale["datasets"][0].get("coordinateTransformations", [])
+    shared = multiscale.get("coordinateTransformations", [])
+    if shared and "coordinateSystems" in multiscale:
+        # In 0.6 each leads to another coordinate system. One mere calibration is followed.
+        start = _system_name(own[0].get("output"))
+        plain = all(step["type"] in ("scale", "translation", "identity") for step in _flat(shared))
+        if len(shared) == 1 and plain and _system_name(shared[0].get("input")) == start:
+            axes = _axes(multiscale, shared[0].get("output"))
+        else:
+            message = f"{path}: its transformations to other coordinate systems are not applied"
+            warnings.warn(message, stacklevel=1)
+            shared = []
+    scale, origin = np.ones(len(axes)), np.zeros(len(axes))
+    for step in _flat(own + shared):
+        kind = step.get("type")
+        if kind != "identity" and (kind not in ("scale", "translation") or kind not in step):
+            how = "stored apart" if "path" in step else f"of type {kind}"
+            raise FileError(f"{path}: has an OME-NGFF transformation {how}, which cannot be read")
+        scale = scale * step.get("scale", 1)
+        origin = origin * step.get("scale", 1) + step.get("translation", 0)
+    return axes, scale.tolist(), origin.tolist()
+
+
+def _flat(transforms: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Replace each sequence by its members."""
+    return [
+        step
+        for each in transforms
+        for step in (_flat(each["transformations"]) if each.get("type") == "sequence" else [each])
+    ]
+
+
+def _with_channels(picture: Picture, omero: dict[str, Any], *, ours: bool) -> Picture:
+    """Add the channels' names and displays, but not what we wrote only because it is required."""
+    channels, displays = omero.get("channels", []), []
+    for channel in channels:
+        colour, window = hex_colour(channel.get("color")), channel.get("window", {})
+        limits = window.get("start"), window.get("end")
+        unset = ours and limits == (window.get("min"), window.get("max"))
+        display = Display.of(
+            colour=None if ours and colour == WHITE else colour, limits=None if unset else limits
+        )
+        if channel.get("inverted"):
+            display = Display.of(table=display.table[::-1], limits=display.limits)
+        displays.append(display)
+    if omero.get("rdefs", {}).get("model") == "greyscale":
+        picture = replace(picture, display_mode="grayscale")
+    names = [str(channel.get("label", "")) for channel in channels]
+    return picture.with_channel_names(names).with_displays(displays)
+
+
+def _letters(names: list[str] | None, shape: tuple[int, ...]) -> str:
+    """Give the letters of named axes; none if the names show no plane."""
+    axes = "".join(LETTERS.get(str(name).lower(), "?") for name in names or ())
+    if axes.count("Y") != 1 or axes.count("X") != 1 or len(axes) != len(shape):
+        return ""
+    colour = axes.endswith("YX?") and guess_axes(shape).endswith("S")
+    return name_unknown_axes(axes[:-1] + "S" if colour else axes)
+
+
 def _picture(path: Path, array: Any, names: list[str] | None) -> Picture:
     if array.dtype.kind not in "buifc":
         raise FileError(f"{path}: holds {array.dtype}, not numbers")
-    chunks = _Chunks(path, array)
-    meta = np.empty((0,) * array.ndim, chunks.dtype)
-    data = da.from_array(chunks, array.chunks, name=False, meta=meta, fancy=False)
-    axes = "".join(LETTERS.get(str(name).lower(), "?") for name in names or ())
-    if axes.count("Y") != 1 or axes.count("X") != 1:
-        return Picture(data)
-    if axes.endswith("YX?") and guess_axes(array.shape).endswith("S"):
-        return Picture(data, name_unknown_axes(axes[:-1] + "S"), alpha=array.shape[-1] == 4)
-    return Picture(data, name_unknown_axes(axes))
+    axes = _letters(names, array.shape) or guess_axes(array.shape)
+    alpha, guess = axes.endswith("S") and array.shape[-1] == 4, ""
+    if axes.endswith("S") and (alpha or array.dtype != np.uint8):
+        guess = (
+            f"its last axis is taken for red, green{', blue and alpha' if alpha else ' and blue'}; "
+            f"if it is not colour, name the axes, as with --axes {axes[:-3].replace('C', 'T')}YXC"
+        )
+    picture = Picture(lazy_array(path, array), axes, alpha=alpha, sources=(path,), guess=guess)
+    return picture.with_nodata(_nodata(array))
 
 
-class _Chunks:
-    """A Zarr array in native byte order, whose damaged chunks are reported under its name."""
-
-    def __init__(self, path: Path, array: Any) -> None:
-        self.path, self.array = path, array
-        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype.newbyteorder("=")
-
-    def __getitem__(self, region: Any) -> Any:
-        with reading(self.path):
-            return np.asarray(self.array[region], self.dtype)
+def _nodata(array: Any) -> Any:
+    """Find the no-data value of xarray, GDAL or the CF conventions."""
+    value = next((array.attrs[key] for key in NODATA_KEYS if key in array.attrs), None)
+    if isinstance(value, str) and value.endswith("="):
+        with suppress(ValueError, struct.error):  # xarray writes a float's bytes.
+            return struct.unpack("<d", base64.b64decode(value))[0]
+    if value is None and "_ARRAY_DIMENSIONS" in array.attrs:
+        return array.fill_value or None  # Format 2 has it there; but 0 is just Zarr's default.
+    return value

@@ -1,22 +1,26 @@
-"""Writing OME-Zarr 0.5, of one resolution."""
+"""Writing OME-Zarr 0.5. A large image gets a pyramid."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
+from ..display import WHITE, Display
 from ..errors import FileError
 from ..notes import make_notes
-from ..picture import Picture
-from ..streaming import store
+from ..picture import Picture, Pixels
+from ..pyramid import COARSEST_SIDE, halved, is_averaged, level_count
+from ..streaming import Writing, store
 from ..units import unit_name
 
 TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-RGB = (("red", "FF0000"), ("green", "00FF00"), ("blue", "0000FF"), ("alpha", "FFFFFF"))
+RGBA = {"red": (255, 0, 0), "green": (0, 255, 0), "blue": (0, 0, 255), "alpha": WHITE}
 LONGEST_CHUNK = 4096
 
 
@@ -26,7 +30,7 @@ def check_zarr(path: Path, picture: Picture) -> None:
         raise FileError(f"{path}: OME-Zarr has no axes {picture.axes}; write .tif instead")
 
 
-def write_zarr(path: Path, picture: Picture) -> None:
+def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
     """Write a store in the order TCZYX. Samples become channels, and the notes undo that."""
     stored_axes = "".join(letter for letter in "TCSZYX" if letter in picture.axes)
     data = picture.data.transpose([picture.axes.index(letter) for letter in stored_axes])
@@ -34,25 +38,53 @@ def write_zarr(path: Path, picture: Picture) -> None:
     sizes = picture.sizes | {"C": picture.sizes.get("C", 1) * picture.samples}
     data = data.reshape([sizes[letter] for letter in axes])
 
+    levels, average = level_count(picture), is_averaged(picture)
+    writing.later = levels - 1
+    array = _write_level(path / "0", data, axes, picture.nodata, writing)
+    for level in range(1, levels):
+        # Each level is made from the stored one before it, so the edit is computed only once.
+        blocks = (*[1] * (data.ndim - 2), 2 * COARSEST_SIDE, 2 * COARSEST_SIDE)
+        finer = da.from_array(array, blocks, name=False)
+        chunks = (*finer.chunks[:-2], *(tuple((n + 1) // 2 for n in c) for c in finer.chunks[-2:]))
+        halve = partial(halved, y_axis=data.ndim - 2, average=average)
+        coarser = finer.map_blocks(halve, chunks=chunks, meta=finer._meta)
+        array = _write_level(path / str(level), coarser, axes, picture.nodata, writing.held())
+        writing.advance()
+
+    datasets = [_dataset(picture, axes, level, average) for level in range(levels)]
+    described = [
+        {"name": letter.lower(), "type": TYPES[letter]}
+        | ({"unit": unit} if (unit := unit_name(picture.step(letter)[1])) else {})
+        for letter in axes
+    ]
+    ome = {"version": "0.5", "multiscales": [{"axes": described, "datasets": datasets}]}
+    attributes = {"ome": ome | _omero(picture, axes, array), **make_notes(picture, stored_axes)}
+    # Last, so that what a killed writer leaves is no OME-Zarr.
+    zarr.create_group(path, attributes=attributes, zarr_format=3)
+
+
+def _write_level(
+    path: Path, data: Pixels, axes: str, nodata: float | None, writing: Writing
+) -> Any:
     blocks: tuple[Any, ...] = data.chunksize if isinstance(data, da.Array) else data.shape
     sides = [_side(block, size) for block, size in zip(blocks[-2:], data.shape[-2:], strict=True)]
     array = zarr.create_array(
-        path / "0",
-        shape=data.shape,
+        path,
+        shape=tuple(map(int, data.shape)),
         dtype=data.dtype.newbyteorder("="),
         chunks=(1,) * (data.ndim - 2) + tuple(sides),
         compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
         dimension_names=list(axes.lower()),
+        attributes={"nodata": nodata} if nodata is not None and np.isfinite(nodata) else None,
+        config={"write_empty_chunks": True},  # So that an absent chunk means a loss.
         zarr_format=3,
     )
     if isinstance(data, da.Array):
         # Even blocks are whole numbers of chunks, so no two tasks share one and none needs a lock.
-        store(data.rechunk(blocks), _StoreTarget(path, array))
+        store(data.rechunk(blocks), _StoreTarget(path.parent, array), writing)
     else:
         array[...] = data
-    # Last, so that what a killed writer leaves is no OME-Zarr.
-    attributes = {"ome": _ome(picture, axes), **make_notes(picture, stored_axes)}
-    zarr.create_group(path, attributes=attributes, zarr_format=3)
+    return array
 
 
 def _side(block: int, size: int) -> int:
@@ -64,38 +96,52 @@ def _side(block: int, size: int) -> int:
     return block
 
 
-def _ome(picture: Picture, axes: str) -> dict[str, Any]:
-    described, scale = [], []
+def _dataset(picture: Picture, axes: str, level: int, average: bool) -> dict[str, Any]:
+    """Place a level. The mean of several pixels lies at their centre."""
+    scale, origin = [], []
     for letter in axes:
-        step, unit = picture.step(letter)
-        unit = unit_name(unit)
-        described.append(
-            {"name": letter.lower(), "type": TYPES[letter]} | ({"unit": unit} if unit else {})
-        )
-        scale.append(step)
-    starts = dict(zip(picture.axes, map(float, picture.origin), strict=True))
-    transforms = [
-        {"type": "scale", "scale": scale},
-        {"type": "translation", "translation": [starts.get(letter, 0.0) for letter in axes]},
-    ]
-    level = {"path": "0", "coordinateTransformations": transforms}
-    ome = {"version": "0.5", "multiscales": [{"axes": described, "datasets": [level]}]}
-    channels = _channels(picture)
-    return ome | ({"omero": {"channels": channels}} if channels else {})
+        step, factor = picture.step(letter)[0], 2**level if letter in "YX" else 1
+        scale.append(step * factor)
+        origin.append(picture.origins.get(letter, 0.0) + average * step * (factor - 1) / 2)
+    transforms = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": origin}]
+    return {"path": str(level), "coordinateTransformations": transforms}
 
 
-def _channels(picture: Picture) -> list[dict[str, Any]]:
-    """Name and colour the channels for other viewers."""
+def _omero(picture: Picture, axes: str, coarsest: Any) -> dict[str, Any]:
+    """Describe the channels, if anything is known of them.
+
+    Each must have a colour and a window. Those that it lacks are white, and the whole range.
+    """
+    count = picture.sizes.get("C", 1) * picture.samples
+    names, colours = picture.channel_names, [WHITE] * count
     if "C" not in picture.axes and picture.samples - picture.alpha == 3:
-        channels = list(RGB[: picture.samples])
-    elif picture.samples == 1 and len(picture.channel_names) == picture.sizes.get("C"):
-        channels = [(name, "FFFFFF") for name in picture.channel_names]
-    else:
-        return []
-    dtype = picture.data.dtype
-    low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "ui" else (0, 1)
-    window = {"min": low, "max": high, "start": low, "end": high}
-    return [{"label": name, "color": colour, "window": window} for name, colour in channels]
+        names, colours = tuple(RGBA)[:count], list(RGBA.values())[:count]
+    displays = picture.displays if len(picture.displays) == count else (Display(),) * count
+    if len(names) != count and displays is not picture.displays:
+        return {}
+    channels = []
+    for i, display in enumerate(displays):
+        middle = [i if a == "C" else n // 2 for a, n in zip(axes, coarsest.shape, strict=True)]
+        low, high = _whole_range(coarsest, tuple(middle[:-2]))
+        start, end = display.limits or (low, high)
+        channel = {
+            "color": bytes(display.colour or colours[i]).hex().upper(),
+            "window": {"min": min(low, start), "max": max(high, end), "start": start, "end": end},
+            "active": True,
+        }
+        channel |= {"inverted": True} if display.inverted else {}
+        channels.append(channel | ({"label": names[i]} if len(names) == count else {}))
+    model = "greyscale" if picture.display_mode == "grayscale" else "color"
+    return {"omero": {"channels": channels, "rdefs": {"model": model}}}
+
+
+def _whole_range(array: Any, plane: tuple[int, ...]) -> tuple[float, float]:
+    """Give the range of an integer type. Floats have none, so give that of one plane."""
+    if array.dtype.kind in "ui":
+        return np.iinfo(array.dtype).min, np.iinfo(array.dtype).max
+    values = np.real(array[(*plane, ...)])
+    values = values[np.isfinite(values)]
+    return (float(values.min()), float(values.max())) if values.size else (0, 1)
 
 
 @dataclass(frozen=True)
@@ -105,7 +151,7 @@ class _StoreTarget:
     path: Path
     array: Any
 
-    def __setitem__(self, region: Any, block: Any) -> None:
+    def __setitem__(self, region: tuple[slice, ...], block: NDArray[Any]) -> None:
         if not self.path.is_dir():
             raise FileNotFoundError("the output's folder is gone, or a worker cannot see it")
         self.array[region] = block

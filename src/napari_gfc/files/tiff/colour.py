@@ -1,33 +1,36 @@
 """From the samples that a TIFF stores to the grey, RGB or channels that a viewer shows."""
 
+import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from numpy.typing import NDArray
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
+from ..display import WHITE, Display, is_lookup_table, ramp
 from ..errors import FileError
-from ..picture import Picture, name_unknown_axes
+from ..picture import Picture, Pixels, moved_axis, name_unknown_axes
 
 ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # Their decoder turns YCbCr into RGB.
-LARGEST_RAMP_STEP = 16
 
 
-def as_shown(path: Path, data: Any, series: Any) -> Picture:
-    """Interpret the NumPy or dask `data` of a series."""
-    page, axes = series.keyframe, series.axes
+def as_shown(path: Path, data: Pixels, axes: str, page: Any) -> Picture:
+    """Interpret the stored `data` of a series, whose first page is `page`."""
     if not {"Y", "X"} <= set(axes):
         raise FileError(f"{path}: holds an array with axes {axes}, which has no plane YX")
     # Until the end, every image has its samples last, if only one.
-    data = np.moveaxis(data, axes.index("S"), -1) if "S" in axes else data[..., None]
+    data = moved_axis(data, axes.index("S"), -1) if "S" in axes else data[..., None]
     axes = axes.replace("S", "")
     alpha = len(page.extrasamples) == 1 and page.extrasamples[0] in ALPHAS
 
     colours = data[..., :-1] if alpha else data
-    shown = _colours(path, colours, page)
+    table = _lookup_table(page)
+    shown = _colours(path, colours, page) if table is None else colours
     opacity: Any = _full_range(data[..., -1:], page) if alpha else None
     if alpha and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
         shown = _unpremultiplied(shown, opacity)
@@ -37,15 +40,61 @@ def as_shown(path: Path, data: Any, series: Any) -> Picture:
     samples = data.shape[-1]
     grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
     if samples == 1:
-        return Picture(data[..., 0], name_unknown_axes(axes), icc_profile=page.iccprofile)
-    if samples - alpha == (1 if grey else 3) or "C" in axes:
+        picture = Picture(data[..., 0], name_unknown_axes(axes), icc_profile=page.iccprofile)
+        picture = picture.with_displays([Display.of(table=table)] * picture.sizes.get("C", 1))
+    elif (samples - alpha == (1 if grey else 3) and not page.is_lsm) or "C" in axes:
         profile = None if page.photometric == PHOTOMETRIC.SEPARATED else page.iccprofile
-        return Picture(data, name_unknown_axes(axes + "S"), alpha=alpha, icc_profile=profile)
-    channels = np.moveaxis(data, -1, axes.index("Y"))
-    return Picture(channels, name_unknown_axes(axes.replace("Y", "CY")))
+        picture = Picture(data, name_unknown_axes(axes + "S"), alpha=alpha, icc_profile=profile)
+    else:
+        channels = moved_axis(data, -1, axes.index("Y"))
+        picture = Picture(channels, name_unknown_axes(axes.replace("Y", "CY")))
+    nodata = page.tags.valueof("GDAL_NODATA") if shown is colours else None
+    return replace(picture.with_nodata(nodata), guess=_colour_guess(picture, page))
 
 
-def _colours(path: Path, data: Any, page: Any) -> Any:
+def _colour_guess(picture: Picture, page: Any) -> str:
+    """Say so where a program may have marked any 3 or 4 planes as colour, as tifffile does."""
+    described = page.is_ome or page.is_imagej or '"axes"' in page.description
+    if page.photometric != PHOTOMETRIC.RGB or "S" not in picture.axes or described:
+        return ""
+    planar, deep = page.planarconfig == PLANARCONFIG.SEPARATE, page.bitspersample > 8
+    from_array = page.is_shaped and (planar or (deep and picture.alpha))
+    if not (from_array or (planar and deep and picture.alpha)):
+        return ""
+    meaning = "red, green, blue and alpha" if picture.alpha else "red, green and blue"
+    others = name_unknown_axes(picture.axes[:-3] + ("?YX" if planar else "YXC"))
+    return (
+        f"its {picture.samples} planes are marked as {meaning}, and are taken so; if they are not "
+        f"colours, name the axes, as with --axes {others}"
+    )
+
+
+def _lookup_table(page: Any) -> NDArray[np.uint8] | None:
+    """Find a table that only tints the values. These are measurements, and must stay as stored."""
+    if page.bitspersample not in (8, 16, 32) or page.samplesperpixel != 1:
+        return None
+    if page.colormap is not None and page.photometric == PHOTOMETRIC.PALETTE:
+        palette = _palette(page)
+        palette = palette[np.linspace(0, len(palette) - 1, 256).astype(int)]
+        # In ImageJ only a photograph reduced to 8-bit colour is no measurement.
+        measured = re.search("^(unit|channels|min)=", page.description, re.MULTILINE)
+        banded = np.median(np.abs(np.diff(palette.astype(int), axis=0)).max(axis=1)) <= 4
+        spread = np.unique(palette, axis=0, return_counts=True)[1].max() <= 64
+        in_imagej = page.is_imagej and (measured or (banded and spread))
+        return palette if in_imagej or is_lookup_table(palette, page.description) else None
+    if page.is_imagej and page.colormap is not None and page.colormap.size == 768:
+        return _palette(page)
+    if page.is_imagej and page.photometric == PHOTOMETRIC.MINISWHITE:
+        return ramp(WHITE)[::-1]  # ImageJ uses WhiteIsZero only for an inverting table.
+    return None
+
+
+def _palette(page: Any) -> NDArray[np.uint8]:
+    palette = page.colormap.T
+    return (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
+
+
+def _colours(path: Path, data: Pixels, page: Any) -> Pixels:
     match page.photometric:
         case PHOTOMETRIC.MINISBLACK | PHOTOMETRIC.RGB:
             return _full_range(data, page)
@@ -66,7 +115,7 @@ def _colours(path: Path, data: Any, page: Any) -> Any:
     raise FileError(f"{path}: has colours in {name}, which is not supported; convert it to RGB")
 
 
-def _full_range(data: Any, page: Any) -> Any:
+def _full_range(data: Pixels, page: Any) -> Pixels:
     """Stretch short samples over their type, so that white stays white. 12-bit grey is counts."""
     bits = page.bitspersample
     if bits in (1, 2, 4):
@@ -76,12 +125,8 @@ def _full_range(data: Any, page: Any) -> Any:
     return data
 
 
-def _through_palette(indices: Any, page: Any) -> Any:
-    palette = page.colormap.T
-    palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
-    # A smooth lookup table in an ImageJ file only tints measurements, which must stay counts.
-    if page.is_imagej and abs(np.diff(palette.astype(int), axis=0)).max() <= LARGEST_RAMP_STEP:
-        return indices
+def _through_palette(indices: Pixels, page: Any) -> Pixels:
+    palette = _palette(page)
     if (palette == palette[:, :1]).all():
         palette = palette[:, :1]
     look_up = partial(_look_up, palette)
@@ -91,11 +136,11 @@ def _through_palette(indices: Any, page: Any) -> Any:
     return look_up(indices)
 
 
-def _look_up(palette: Any, indices: Any) -> Any:
+def _look_up(palette: NDArray[np.uint8], indices: NDArray[Any]) -> NDArray[np.uint8]:
     return palette[indices[..., 0].astype(np.uint16)]
 
 
-def _unpremultiplied(colours: Any, alpha: Any) -> Any:
+def _unpremultiplied(colours: Pixels, alpha: Pixels) -> Pixels:
     """Undo premultiplication by alpha."""
     straight = colours / np.where(alpha > 0, alpha, 1).astype(np.float32)
     if colours.dtype.kind == "f":

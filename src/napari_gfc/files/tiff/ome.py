@@ -1,47 +1,91 @@
 """The metadata of OME-TIFF, read and written."""
 
+import struct
+from contextlib import suppress
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from ..notes import LAYOUT, RECIPE, notes_as_text
-from ..picture import Picture, plane_last
-from ..units import MICROMETERS, SYMBOLS, unit_name
+import numpy as np
 
-STEPS = {letter: (f"PhysicalSize{letter}", "µm") for letter in "XYZ"} | {
-    "T": ("TimeIncrement", "s")
-}
+from ..display import Display
+from ..notes import LAYOUT, RECIPE, notes_as_text, printable
+from ..picture import Picture, Steps
+from ..units import MICROMETERS, SECONDS, SYMBOLS, unit_name
+
+STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 
 
-def with_metadata(picture: Picture, ome: Element, index: int) -> tuple[Picture, dict[str, Any]]:
-    """Add what the OME-XML says of image `index`, and find our notes in it."""
-    pixels = ome.findall("{*}Image/{*}Pixels")[index]
-    steps = {
-        letter: (float(pixels.attrib[name]), unit_name(pixels.get(f"{name}Unit", default_unit)))
-        for letter, (name, default_unit) in STEPS.items()
-        if name in pixels.attrib
-    }
-    names = [channel.get("Name", "") for channel in pixels.iterfind("{*}Channel")]
+def members(ome: Element) -> list[str]:
+    """Name the files that hold the planes, each once."""
+    links = ome.iterfind(".//{*}UUID[@FileName]")
+    return list(dict.fromkeys(link.attrib["FileName"] for link in links))
+
+
+def notes(ome: Element) -> dict[str, Any]:
+    """Find our notes."""
     pairs = ome.iterfind(".//{*}MapAnnotation//{*}M")
-    notes = {pair.attrib["K"]: pair.text for pair in pairs if pair.get("K") in (RECIPE, LAYOUT)}
-    return picture.with_steps(steps).with_channel_names(names), notes
+    return {pair.attrib["K"]: pair.text for pair in pairs if pair.get("K") in (RECIPE, LAYOUT)}
 
 
-def options(picture: Picture) -> dict[str, Any]:
-    """Give the options that write OME-TIFF."""
-    axes = plane_last(picture.axes)
-    metadata: dict[str, Any] = {"axes": axes}
-    for letter, (name, _) in STEPS.items():
-        step, unit = picture.step(letter)
-        unit = unit_name(unit)
-        # OME reads a size with no unit as micrometres, so a bare step goes only in the notes.
-        if unit in SYMBOLS and (unit in MICROMETERS) == (letter != "T"):
-            metadata |= {name: abs(step), f"{name}Unit": SYMBOLS[unit]}
-    if len(picture.channel_names) == picture.sizes.get("C"):
-        metadata["Channel"] = [{"Name": _printable(name)} for name in picture.channel_names]
-    metadata["MapAnnotation"] = {"Namespace": RECIPE, **notes_as_text(picture, axes)}
-    return {"ome": True, "metadata": metadata}
+def with_metadata(picture: Picture, ome: Element, index: int) -> Picture:
+    """Add what the OME-XML says of image `index`."""
+    pixels = ome.findall("{*}Image/{*}Pixels")[index]
+    steps = {}
+    for letter, name in STEPS.items():
+        with suppress(KeyError, ValueError):
+            unit = pixels.get(f"{name}Unit", "s" if letter == "T" else "µm")
+            steps[letter] = (float(pixels.attrib[name]), unit_name(unit))
+    channels = pixels.findall("{*}Channel")
+    picture = picture.with_channel_names([channel.get("Name", "") for channel in channels])
+    picture = picture.with_displays([_display(channel) for channel in channels]).with_steps(steps)
+    with suppress(KeyError, ValueError, IndexError):
+        return picture.with_times(_times(pixels, picture))
+    return picture
 
 
-def _printable(text: str) -> str:
-    """Blank out control characters, for which XML has no spelling."""
-    return "".join(each if each.isprintable() else " " for each in text)
+def stated_steps(picture: Picture) -> Steps:
+    """Give the steps that OME-XML can state. It reads a size with no unit as micrometres."""
+    steps = {letter: picture.step(letter) for letter in STEPS}
+    return {
+        letter: (abs(step), unit_name(unit))
+        for letter, (step, unit) in steps.items()
+        if unit_name(unit) in (SECONDS if letter == "T" else MICROMETERS)
+    }
+
+
+def metadata(picture: Picture, axes: str) -> dict[str, Any]:
+    """Give tifffile's metadata for a picture whose axes are stored in the order `axes`."""
+    described: dict[str, Any] = {}
+    for letter, (step, unit) in stated_steps(picture).items():
+        described |= {STEPS[letter]: step, f"{STEPS[letter]}Unit": SYMBOLS[str(unit)]}
+    channels: list[dict[str, Any]] = [{} for _ in range(picture.sizes.get("C", 1))]
+    if len(picture.channel_names) == len(channels):
+        for channel, name in zip(channels, picture.channel_names, strict=True):
+            channel["Name"] = printable(name)
+    if len(picture.displays) == len(channels):
+        for channel, display in zip(channels, picture.displays, strict=True):
+            if display.colour:
+                channel["Color"] = struct.unpack(">i", bytes([*display.colour, 255]))[0]
+    if (times := picture.plane_times) is not None:
+        order = sorted(range(3), key=lambda axis: axes.find("TZC"[axis]))
+        described["Plane"] = {"DeltaT": times.transpose(order).ravel().tolist()}
+    described["MapAnnotation"] = {"Namespace": RECIPE, **notes_as_text(picture, axes)}
+    return described | {"Channel": channels}
+
+
+def _display(channel: Element) -> Display:
+    """A colour is RGBA in a 32-bit integer, which programs write with or without a sign."""
+    with suppress(KeyError, ValueError):
+        colour = (int(channel.attrib["Color"]) % 2**32).to_bytes(4)[:3]
+        return Display.of(colour=list(colour) if any(colour) else None)
+    return Display()
+
+
+def _times(pixels: Element, picture: Picture) -> Any:
+    """Where only some planes have a time, each time point gets its earliest."""
+    times = np.full([picture.sizes.get(letter, 1) for letter in "TZC"], np.nan)
+    for plane in pixels.iterfind("{*}Plane[@DeltaT]"):
+        index = tuple(int(plane.get(f"The{letter}", 0)) for letter in "TZC")
+        unit = str(unit_name(plane.get("DeltaTUnit", "s")))
+        times[index] = float(plane.attrib["DeltaT"]) * SECONDS[unit]
+    return np.fmin.reduce(times, axis=(1, 2)) if np.isnan(times).any() else times

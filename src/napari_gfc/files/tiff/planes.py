@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.base import tokenize
+from numpy.typing import NDArray
 from tifffile import TiffFile, TiffPage
 
 from ..errors import captured_warnings, reading
@@ -15,18 +16,20 @@ from ..errors import captured_warnings, reading
 LARGEST_CHUNK_BYTES = 2**28
 
 
-def lazy_planes(series: Any) -> Any:
+def lazy_planes(series: Any) -> da.Array:
     """Give a plane a chunk. A plane too large for that, a whole slide, is cut into bands."""
     page = series.keyframe
     dtype = np.dtype(series.dtype).newbyteorder("=")
     count = series.size // page.size
-    if series.dataoffset is None:
-        raw_dtype = None
-        places = [(each.parent.filehandle.path, each.offset) for each in series]
-    else:  # The planes lie raw, end to end. Above 4 GB ImageJ writes no header but the first.
-        raw_dtype = dtype.newbyteorder(page.parent.byteorder)
+    raw_dtype: np.dtype[Any] | None = dtype.newbyteorder(page.parent.byteorder)
+    if series.dataoffset is not None:  # Raw, end to end. Above 4 GB ImageJ writes only one header.
         path = page.parent.filehandle.path
         places = [(path, series.dataoffset + i * page.nbytes) for i in range(count)]
+    elif series.kind == "ndtiff":  # Raw, at the places that its index gives.
+        places = [(each.parent.filehandle.path, each.dataoffsets[0]) for each in series]
+    else:
+        raw_dtype = None
+        places = [(each.parent.filehandle.path, each.offset) for each in series]
 
     y, height = page.axes.index("Y"), page.imagelength
     rows = height
@@ -55,11 +58,11 @@ class _Band:
     path: Path
     offset: int  # Of the pixels if they are raw, otherwise of the page's header.
     shape: tuple[int, ...]
-    raw_dtype: Any
+    raw_dtype: np.dtype[Any] | None
     y_axis: int
     rows: slice
 
-    def __call__(self) -> Any:
+    def __call__(self) -> NDArray[Any]:
         region = (slice(None),) * self.y_axis + (self.rows,)
         with reading(self.path):
             if self.raw_dtype is not None:

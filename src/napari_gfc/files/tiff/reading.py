@@ -2,8 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from operator import add
 from pathlib import Path
 from typing import Any
@@ -11,15 +10,19 @@ from xml.etree import ElementTree
 
 from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
+from ..blocks import in_memory
 from ..errors import FileError, captured_warnings
 from ..memory import READ_LAZILY, require_memory
 from ..notes import apply_notes
-from ..picture import Picture
-from ..series import choose_series
+from ..picture import Picture, Pixels
+from ..series import Selection, choose_series
 from ..units import steps_from_resolution
-from . import imagej, ome
+from . import imagej, instruments, ome
 from .colour import as_shown
+from .instruments import NDTIFF_INDEX
 from .planes import lazy_planes
+from .series import candidate, joined
+from .writing import plain_steps
 
 # tifffile only warns of these, and carries on with zeros or with fewer planes.
 LOST_PIXELS = re.compile("is missing|failed to (read|reshape)|corrupted file|to first page")
@@ -33,70 +36,102 @@ def is_tiff(path: Path) -> bool:
         return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read_tiff(path: Path, *, lazy: bool, series: int | None) -> Picture:
-    """Read one series of a TIFF at full resolution."""
+def read_tiff(path: Path, wanted: Selection) -> Picture:
+    """Read one image of a TIFF, or of the set of TIFFs that a companion file describes."""
     with captured_warnings("tifffile") as logged, _open(path) as tiff:
         found = tiff.series
         _check_log(path, logged)
-        full_size = [i for i, each in enumerate(found) if not each.keyframe.is_reduced]
-        if series is None and len(full_size) == 1:  # The others are thumbnails.
-            series = full_size[0]
-        summaries = [f"{each.axes} {each.shape} {each.dtype}" for each in found]
-        chosen = found[choose_series(path, summaries, series)]
-        _check_complete(path, chosen)
+        if found and wanted.series is None and (stack := joined(found)) is not None:
+            found = [stack]
+        number, region, axes = choose_series(
+            path, [candidate(each, tiff) for each in found], wanted.series
+        )
+        levels = found[number].levels
+        series = levels[wanted.level]
+        _check_complete(path, series)
 
-        if not lazy:
-            needed = chosen.nbytes * _copies(chosen.keyframe)
-            require_memory(needed, f"{path}: reading {chosen.shape} {chosen.dtype}", READ_LAZILY)
-        data = lazy_planes(chosen) if lazy else chosen.asarray()
+        data: Pixels
+        if wanted.lazy or axes != series.axes or len(found) != len(tiff.series):
+            data = lazy_planes(series)[region]
+            data = data if wanted.lazy else in_memory(path, data)
+        else:
+            needed = series.nbytes * _copies(series.keyframe)
+            require_memory(needed, f"{path}: reading {series.shape} {series.dtype}", READ_LAZILY)
+            data = series.asarray()
         _check_log(path, logged)
-        picture, notes = _with_metadata(as_shown(path, data, chosen), tiff, found.index(chosen))
-        return apply_notes(picture.upright(chosen.keyframe.tags.valueof("Orientation", 1)), notes)
+        picture = as_shown(path, data, axes, series.keyframe)
+        picture = replace(picture, levels=len(levels), sources=_sources(path, tiff, series))
+        return _with_metadata(picture, tiff, found[number], number, reduced=wanted.level > 0)
 
 
-def ome_members(path: Path) -> set[str]:
-    """Name the files over which the OME-TIFF that `path` belongs to is spread."""
+def set_members(path: Path) -> set[str]:
+    """Name the files of the multi-file OME-TIFF that `path` belongs to."""
     with captured_warnings("tifffile"), _open(path) as tiff:
-        if not tiff.ome_metadata:
-            return set()
-        links = ElementTree.fromstring(tiff.ome_metadata).iterfind(".//{*}UUID[@FileName]")
-        return {link.attrib["FileName"] for link in links}
+        xml = tiff.ome_metadata
+        return set(ome.members(ElementTree.fromstring(xml))) if xml else set()
 
 
-@contextmanager
-def _open(path: Path) -> Iterator[TiffFile]:
-    """Open a TIFF, or the file that describes the OME set that it is a part of."""
-    # Micro-Manager's own index has no pixel size; its OME-XML has.
-    with TiffFile(path, is_mmstack=False) as tiff:
-        xml = tiff.ome_metadata or ""
-        link = ElementTree.fromstring(xml).find("{*}BinaryOnly") if "BinaryOnly" in xml else None
-        if link is None:
-            yield tiff
-            return
-    master = path.with_name(Path(link.attrib["MetadataFile"]).name)
+def _open(path: Path) -> TiffFile:
+    """Open a TIFF. A part of an OME set is opened with the description of the whole."""
+    master = _master(path)
     if not master.is_file():
         raise FileError(f"{path}: is part of an OME-TIFF whose file {master.name} is missing")
-    if master.suffix.lower() in (".ome", ".xml"):
-        tiff = TiffFile(path, omexml=master.read_text(encoding="utf-8"))
-    else:
-        tiff = TiffFile(master, is_mmstack=False)
-    with tiff:
-        yield tiff
+    if is_tiff(master):  # Micro-Manager's own index has no pixel size; its OME-XML has.
+        return TiffFile(master, is_mmstack=False)
+    ome_xml = master.read_text(encoding="utf-8-sig")
+    if master == path:
+        if not (members := ome.members(ElementTree.fromstring(ome_xml))):
+            raise FileError(f"{path}: is OME-XML that names no TIFF files")
+        if not (path := master.parent / members[0]).is_file():
+            raise FileError(f"{master}: its part {members[0]!r} is missing")
+    return TiffFile(path, omexml=ome_xml, is_mmstack=False, is_shaped=False)
 
 
-def _with_metadata(picture: Picture, tiff: Any, index: int) -> tuple[Picture, dict[str, Any]]:
-    """Give the picture of series `index` with what its file says of it, and the file's notes."""
-    series = tiff.series[index]
+def _master(path: Path) -> Path:
+    """Find the file that holds the description of `path`, which is most often that file itself."""
+    if not is_tiff(path):
+        return path
+    with TiffFile(path) as tiff:
+        xml = tiff.ome_metadata or ""
+    link = ElementTree.fromstring(xml).find("{*}BinaryOnly") if "BinaryOnly" in xml else None
+    return path if link is None else path.with_name(Path(link.attrib["MetadataFile"]).name)
+
+
+def _sources(path: Path, tiff: TiffFile, series: Any) -> tuple[Path, ...]:
+    """List every file of the set, also those of the images that were not chosen."""
+    files = [path, Path(tiff.filehandle.path)]
+    if series.kind == "ndtiff":
+        files += [path.with_name(NDTIFF_INDEX), *{Path(p.parent.filehandle.path) for p in series}]
     if series.kind == "ome":
-        return ome.with_metadata(picture, ElementTree.fromstring(tiff.ome_metadata), index)
-    page = series.keyframe
+        members = ome.members(ElementTree.fromstring(tiff.ome_metadata or ""))
+        files += [_master(path), *(path.parent / name for name in members)]
+    return tuple(dict.fromkeys(files))
+
+
+def _with_metadata(picture: Picture, tiff: Any, series: Any, index: int, reduced: bool) -> Picture:
+    """Add what the file says. OME and ImageJ outrank an instrument, and that the resolution."""
+    page, origins, notes = series.keyframe, "", {}
     x, y = (_ratio(page.tags.valueof(f"{letter}Resolution", (1, 1))) for letter in "XY")
-    picture = picture.with_steps(
-        steps_from_resolution(x, y, RESOLUTION_UNITS.get(page.resolutionunit))
-    )
-    if tiff.is_imagej:
-        return imagej.with_metadata(picture, tiff.imagej_metadata, x, y), tiff.imagej_metadata
-    return picture, tiff.shaped_metadata[index] if series.kind == "shaped" else {}
+    from_camera = "FocalLength" in (page.tags.valueof("ExifTag") or ())
+    if series.kind != "ome" and not from_camera:
+        unit = RESOLUTION_UNITS.get(page.resolutionunit)
+        picture = picture.with_steps(steps_from_resolution(x, y, unit))
+    picture = instruments.with_metadata(picture, tiff)
+    if series.kind == "ome":
+        xml = ElementTree.fromstring(tiff.ome_metadata)
+        picture = ome.with_metadata(picture, xml, index)
+        notes, stated_steps = ome.notes(xml), ome.stated_steps
+    elif tiff.is_imagej:
+        notes = imagej.properties(tiff.pages.first.imagej_description)
+        picture = imagej.with_calibration(picture, notes, x, y)
+        stated_steps, origins = imagej.stated_steps, imagej.ORIGINS
+    else:
+        notes = tiff.shaped_metadata[index] if series.kind == "shaped" else {}
+        stated_steps = plain_steps
+    if tiff.is_imagej:  # Micro-Manager writes both dialects.
+        picture = imagej.with_appearance(picture, tiff.imagej_metadata)
+    picture = picture.upright(page.tags.valueof("Orientation", 1))
+    return apply_notes(picture, notes, stated_steps, stated_origins=origins, reduced=reduced)
 
 
 def _ratio(fraction: tuple[int, int]) -> float:

@@ -1,0 +1,117 @@
+"""What instruments say in their private TIFF tags. Their resolution tags are often meaningless."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tifffile import TiffFile, read_ndtiff_index
+
+from ..display import Display
+from ..picture import Picture
+from ..units import MICROMETERS, in_micrometers, unit_name
+
+NDTIFF_INDEX = "NDTiff.index"
+TESCAN_TAG = 50431
+
+
+def with_metadata(picture: Picture, tiff: TiffFile) -> Picture:
+    """Add the calibration and the channels that an instrument's own tags give."""
+    for flag, add in _INSTRUMENTS.items():
+        if getattr(tiff, f"is_{flag}"):
+            if flag in ("fei", "sem"):  # These state the resolution of a screen or a print.
+                picture = replace(picture, scale=(), units=())
+            with suppress(KeyError, IndexError, TypeError, ValueError):
+                picture = add(picture, tiff)
+    header = tiff.pages.first.tags.valueof(TESCAN_TAG)
+    if isinstance(header, bytes):
+        sizes = re.findall(r"PixelSize([XY])=(\S+)", header.decode("latin-1"))
+        picture = picture.with_steps(in_micrometers(1e6, **dict(sizes)))
+    return picture
+
+
+def ndtiff_names(tiff: TiffFile, axis: str) -> list[str]:
+    """Give the names along an axis of an NDTiff, in tifffile's order; none if it has numbers."""
+    index = read_ndtiff_index(Path(tiff.filehandle.dirname, NDTIFF_INDEX))
+    values = dict.fromkeys(entry[0].get(axis) for entry in index)
+    return [value for value in values if isinstance(value, str)]
+
+
+def _fei(picture: Picture, tiff: Any) -> Picture:
+    scan = tiff.fei_metadata.get("Scan") or tiff.fei_metadata["EScan"]
+    return picture.with_steps(in_micrometers(1e6, X=scan["PixelWidth"], Y=scan["PixelHeight"]))
+
+
+def _zeiss_sem(picture: Picture, tiff: Any) -> Picture:
+    """The header's "pixel size" is that of an image 1024 pixels wide, whatever the width."""
+    header, width = tiff.sem_metadata, picture.sizes["X"]
+    for key, pixels in (("ap_image_pixel_size", 1), ("ap_width", width)):
+        if key in header:
+            _, length, unit = header[key]
+            size = length * MICROMETERS[str(unit_name(unit))] / pixels
+            break
+    else:
+        size = header[""][3] * 1e6 * 1024 / width
+    return picture.with_steps(in_micrometers(1, X=size, Y=size))
+
+
+def _zeiss_lsm(picture: Picture, tiff: Any) -> Picture:
+    header = tiff.lsm_metadata
+    steps = in_micrometers(1e6, **{letter: header[f"VoxelSize{letter}"] for letter in "XYZ"})
+    picture = picture.with_steps({**steps, "T": (header["TimeIntervall"], "second")})
+    if len(stamps := header.get("TimeStamps", ())):
+        picture = picture.with_times(stamps - stamps[0])
+    channels = header["ChannelColors"]
+    displays = [Display.of(colour=colour[:3]) for colour in channels["Colors"]]
+    return picture.with_displays(displays).with_channel_names(channels["ColorNames"])
+
+
+def _aperio(picture: Picture, tiff: Any) -> Picture:
+    first = tiff.pages.first
+    if picture.sizes["X"] != first.imagewidth:  # The size is not the thumbnail's or the label's.
+        return replace(picture, scale=(), units=())
+    size = re.findall(r"\bMPP *= *([\d.,]+)", first.description)[0].replace(",", ".")
+    return picture.with_steps(in_micrometers(1, X=size, Y=size))
+
+
+def _metamorph_stack(picture: Picture, tiff: Any) -> Picture:
+    header = tiff.stk_metadata
+    if not header["SpatialCalibration"]:
+        return picture
+    unit = MICROMETERS[str(unit_name(header["CalibrationUnits"]))]
+    picture = picture.with_steps(in_micrometers(1, Z=header["ZDistance"][0]))
+    return picture.with_steps(
+        in_micrometers(unit, X=header["XCalibration"], Y=header["YCalibration"])
+    )
+
+
+def _metamorph_series(picture: Picture, tiff: Any) -> Picture:
+    plane = tiff.metaseries_metadata["PlaneInfo"]
+    if not plane["spatial-calibration-state"]:
+        return picture
+    unit = MICROMETERS[str(unit_name(plane["spatial-calibration-units"]))]
+    sizes = {letter: plane[f"spatial-calibration-{letter.lower()}"] for letter in "XY"}
+    return picture.with_steps(in_micrometers(unit, **sizes))
+
+
+def _ndtiff(picture: Picture, tiff: Any) -> Picture:
+    summary = tiff.micromanager_metadata["Summary"]
+    size = summary["PixelSize_um"]  # It is 0 where Micro-Manager has no calibration.
+    steps = in_micrometers(1, X=size, Y=size, Z=summary.get("z-step_um"))
+    picture = replace(picture, scale=(), units=()).with_steps(steps)
+    picture = picture.with_steps({"T": (summary.get("Interval_ms", 0), "millisecond")})
+    indexed = Path(tiff.filehandle.dirname, NDTIFF_INDEX).is_file()
+    return picture.with_channel_names(ndtiff_names(tiff, "channel") if indexed else [])
+
+
+_INSTRUMENTS: dict[str, Callable[[Picture, Any], Picture]] = {
+    "fei": _fei,
+    "sem": _zeiss_sem,
+    "lsm": _zeiss_lsm,
+    "svs": _aperio,
+    "stk": _metamorph_stack,
+    "metaseries": _metamorph_series,
+    "ndtiff": _ndtiff,
+}

@@ -1,0 +1,59 @@
+"""The images of a TIFF: tifffile's series, with appended frames joined and positions told apart."""
+
+from typing import Any
+
+from tifffile import TiffFile, TiffPageSeries
+
+from ..series import POSITION, Candidate
+from .instruments import ndtiff_names
+
+_POSITIONS = {"position", "region", "mosaic", "tile", "column", "row"}
+
+
+def candidate(series: Any, tiff: TiffFile) -> Candidate:
+    """Describe a series. tifffile has several names for an axis of stage positions."""
+    axes, page, names = series.axes, series.keyframe, []
+    if series.kind == "ndtiff":
+        names = ndtiff_names(tiff, "position")
+    if series.kind in ("ndtiff", "lsm", "mmstack"):
+        pairs = zip(axes, series.dims, strict=True)
+        axes = "".join(POSITION if dim in _POSITIONS else a.replace("P", "?") for a, dim in pairs)
+    else:
+        axes = axes.replace(POSITION, "?")
+    # In a slide of no known make, the slide is tiled and the pictures that go with it are not.
+    slide = tiff.series[0].keyframe
+    beside_slide = series.kind == "generic" and slide.is_tiled and not page.is_tiled
+    auxiliary = page.is_reduced or page.is_mask or (beside_slide and 4 * page.size <= slide.size)
+    return Candidate(
+        axes, series.shape, series.name, auxiliary, names * (axes.count(POSITION) == 1)
+    )
+
+
+def joined(found: list[Any]) -> Any:
+    """Give frames that were appended one by one as one series; None if these are not such.
+
+    tifffile makes a series of each call that wrote to the file, and of each compression.
+    """
+    first = found[0]
+    page = first.keyframe
+    alike = all(
+        each.kind in ("shaped", "generic")
+        and (each.name, each.dtype, each.keyframe.shape) == (first.name, first.dtype, page.shape)
+        and each.keyframe.photometric == page.photometric
+        and each.keyframe.bitspersample == page.bitspersample
+        and each.axes.endswith(page.axes)
+        and not (each.keyframe.is_reduced or each.is_truncated)
+        for each in found
+    )
+    if len(found) < 2 or not alike:
+        return None
+    # Frames and batches of frames continue one axis. Equal volumes are stacked along a new one.
+    leading = {each.axes.removesuffix(page.axes) for each in found} - {""}
+    pages = sorted((page for each in found for page in each), key=lambda page: page.treeindex)
+    if leading <= {"Q", "I"} or leading == {"T"}:
+        shape, axes = (len(pages), *page.shape), ("T" if "T" in leading else "I") + page.axes
+    elif all((each.axes, each.shape) == (first.axes, first.shape) for each in found):
+        shape, axes = (len(found), *first.shape), "I" + first.axes
+    else:
+        return None
+    return TiffPageSeries(pages, shape, first.dtype, axes, kind="generic")

@@ -1,0 +1,1 @@
+"""Instruments' own formats, each through its library. Every reader gives lazy data."""

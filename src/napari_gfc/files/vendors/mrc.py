@@ -1,0 +1,41 @@
+"""MRC and CCP4, of electron microscopy, through mrcfile."""
+
+from pathlib import Path
+from typing import Any
+
+from ..blocks import Index, OpenFile, lazy_blocks
+from ..errors import FileError
+from ..picture import Picture, name_unknown_axes
+from ..series import Candidate, choose_series
+
+
+def read_mrc(path: Path, series: int | None) -> Picture:
+    """Open an image, a stack or volume (Z), or a stack of volumes (T). A block is a plane."""
+    with _open(path) as file:
+        if file.data is None:
+            raise FileError(f"{path}: is truncated or damaged (its data do not fit its header)")
+        header, shape, dtype = file.header, file.data.shape, file.data.dtype
+    axes = name_unknown_axes("?" * (len(shape) - 2) + "YX")
+    choose_series(path, [Candidate(axes, shape)], series)
+    data = lazy_blocks(OpenFile(path, _open, _read_plane), shape[:-2], shape[-2:], dtype)
+
+    cell, samples = header.cella.item(), (int(header.mx), int(header.my), int(header.mz))
+    sizes = [length / n if n > 0 else 0 for length, n in zip(cell, samples, strict=True)]
+    # Columns, rows and sections may each lie along any axis of the cell.
+    order = [int(header.mapc), int(header.mapr), int(header.maps)]
+    sizes = [sizes[axis - 1] for axis in order] if sorted(order) == [1, 2, 3] else sizes
+    # Programs write 1 Å for a size that they do not know, and separate images have no depth.
+    known = "" if sizes[:2] == [1, 1] else "XY" if header.ispg == 0 and header.mz <= 1 else "XYZ"
+    steps = {letter: (size, "angstrom") for letter, size in zip(known, sizes, strict=False)}
+    return Picture(data, axes).with_steps(steps)
+
+
+def _open(path: Path) -> Any:
+    """Permissive, since many instruments leave out the header's "MAP " and machine stamp."""
+    import mrcfile
+
+    return (mrcfile.open if path.suffix.lower() == ".gz" else mrcfile.mmap)(path, permissive=True)
+
+
+def _read_plane(file: Any, index: Index) -> Any:
+    return file.data[index]

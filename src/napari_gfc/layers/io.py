@@ -1,0 +1,291 @@
+"""napari's reader and writer: layers from files and files from layers, on `napari_gfc.files`.
+
+A file's channels become one additive layer each, and layers that are saved together become the
+channels of one file. A recipe travels as data in ``metadata["napari_gfc"]``; nothing runs it.
+"""
+
+import gc
+import os
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap, ensure_colormap
+
+from napari_gfc import files
+from napari_gfc.files.blocks import in_memory
+from napari_gfc.files.display import Display
+from napari_gfc.files.memory import available_memory
+from napari_gfc.files.notes import RECIPE
+from napari_gfc.files.picture import Picture, Pixels, name_unknown_axes
+from napari_gfc.files.reading import coarser_levels
+from napari_gfc.files.series import SeveralImagesError
+from napari_gfc.files.units import MICROMETERS, SECONDS, unit_name
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+LARGEST_LOADED_BYTES = 2**30  # A larger file is opened lazily.
+MOST_SERIES = 64
+CHANNEL_COLOURS = ("red", "green", "blue", "gray", "cyan", "magenta", "yellow")  # ImageJ's.
+# What no format has a field for: of each layer, and of all the layers of a file.
+_OWN_SETTINGS = ("name", "blending", "opacity", "gamma")
+_PLACEMENT = ("rotate", "shear", "affine")
+
+_lazy_sources: weakref.WeakValueDictionary[tuple[Path, int], da.Array]
+_lazy_sources = weakref.WeakValueDictionary()
+"""The files that layers still read from, each with the id of the layer's data."""
+
+
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
+    """Offer `read_layers` for a local path. Several paths as one stack are left to napari."""
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    return read_layers if len(paths) == 1 and os.path.exists(paths[0]) else None  # noqa: PTH110
+
+
+def read_layers(path: str | list[str]) -> list[LayerData]:
+    """Read a file, a folder or a store as layers. Of several images, only the first is visible."""
+    file = Path(path if isinstance(path, str | os.PathLike) else path[0])
+    try:
+        return _read(file, None)
+    except SeveralImagesError as error:
+        if len(series := error.series) > MOST_SERIES:
+            raise files.FileError(
+                f"{file}: holds {len(series)} images, more than the {MOST_SERIES} that are opened "
+                "at once; take one out with the command line's --series"
+            ) from None
+    return [
+        (data, keywords | {"name": f"{keywords['name']} [{n}]", "visible": n == series[0]}, kind)
+        for n in series
+        for data, keywords, kind in _read(file, n)
+    ]
+
+
+def _read(path: Path, series: int | None) -> list[LayerData]:
+    picture = files.read_image(path, lazy=True, series=series)
+    viewer = picture.viewer or {}
+    levels = [picture.data]
+    if viewer.get("multiscale", True):
+        levels += coarser_levels(path, picture, series)
+    small = picture.data.nbytes <= min(LARGEST_LOADED_BYTES, available_memory() / 4)
+    if len(levels) == 1 and small and series is None and not viewer.get("lazy", path.is_dir()):
+        levels = [in_memory(path, picture.data)]
+
+    # Colour that ImageJ shows as a composite is channels. napari has no grey with alpha.
+    split = "C" if "C" in picture.axes and not viewer.get("one_layer") else ""
+    if "S" in picture.axes and not split and (picture.displays or picture.samples < 3):
+        split = "S"
+    elif "S" in picture.axes and picture.samples < 3:
+        levels = [level[..., 0] for level in levels]
+    axes = [letter for letter in picture.axes if letter not in (split, "S")]
+    count = picture.sizes.get(split, 1)
+    shared = _placement(picture, axes) | {"multiscale": len(levels) > 1}
+    rgb = picture.samples >= 3 and split != "S"
+
+    layers = []
+    for channel in range(count):
+        index = tuple(channel if letter == split else slice(None) for letter in picture.axes)
+        data = [level[index[: level.ndim]] for level in levels]
+        keywords = shared | {"name": _name(path, picture, channel if count > 1 else None)}
+        keywords["metadata"] = _metadata(picture, channel, count)
+        if not picture.is_labels:
+            keywords |= {"rgb": rgb, **_appearance(picture, channel, count, rgb)}
+        if len(settings := viewer.get("layers", ())) == count:
+            own = _OWN_SETTINGS[: 3 if picture.is_labels else None]
+            keywords |= {key: settings[channel][key] for key in own if key in settings[channel]}
+        if isinstance(finest := data[0], da.Array):
+            _lazy_sources.update({(s.resolve(), id(finest)): finest for s in picture.sources})
+        kind = "labels" if picture.is_labels else "image"
+        layers.append((data if len(data) > 1 else data[0], keywords, kind))
+    return layers
+
+
+def _name(path: Path, picture: Picture, channel: int | None) -> str:
+    stem = path.resolve().name.partition(".")[0] or path.name
+    if channel is None:
+        return stem
+    return (picture.channel_names and picture.channel_names[channel]) or f"{stem} {channel}"
+
+
+def _placement(picture: Picture, axes: list[str]) -> dict[str, Any]:
+    viewer = picture.viewer or {}
+    units = [unit_name(picture.step(letter)[1]) for letter in axes]
+    noted = viewer.get("units", ())
+    return {
+        "scale": [picture.step(letter)[0] for letter in axes],
+        "translate": [picture.origins[letter] for letter in axes],
+        # napari refuses a unit that pint does not know.
+        "units": [u if u in MICROMETERS or u in SECONDS or u in noted else None for u in units],
+        "axis_labels": viewer.get("axis_labels", [letter.lower() for letter in axes]),
+        **{key: np.array(viewer[key]) for key in _PLACEMENT if key in viewer},
+    }
+
+
+def _metadata(picture: Picture, channel: int, count: int) -> dict[str, Any]:
+    recipe = picture.recipe
+    if recipe and set(recipe) == {"channels"} and len(recipe["channels"]) == count:
+        recipe = recipe["channels"][channel]
+    found = {RECIPE: recipe, "nodata": picture.nodata, "icc_profile": picture.icc_profile}
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def _appearance(picture: Picture, channel: int, count: int, rgb: bool) -> dict[str, Any]:
+    display = picture.displays[channel] if picture.displays else Display()
+    keywords: dict[str, Any] = {"contrast_limits": display.limits}
+    if rgb and (picture.viewer or {}).get("limits"):
+        keywords["contrast_limits"] = (picture.viewer or {})["limits"]
+    if count > 1:
+        keywords["blending"] = "additive" if channel else "translucent_no_depth"
+    if display.lut and not rgb:
+        keywords["colormap"] = _colormap(display)
+    elif count > 1 and not rgb and picture.samples != 2:
+        keywords["colormap"] = CHANNEL_COLOURS[channel % len(CHANNEL_COLOURS)]
+    return keywords
+
+
+def _table(colormap: Any) -> Any:
+    if isinstance(colormap, dict):  # Not through ensure_colormap, which would register it.
+        colormap = Colormap(**colormap)
+    return np.rint(255 * ensure_colormap(colormap).map(np.linspace(0, 1, 256))[:, :3])
+
+
+def _colormap(display: Display) -> str | Colormap:
+    """Give napari's own colormap of these colours, if it has one."""
+    for name in ("gray", *CHANNEL_COLOURS, *AVAILABLE_COLORMAPS):
+        if np.abs(_table(name) - display.table).max() <= 1:
+            return name
+    name = f"#{bytes(display.colour).hex()}" if display.colour else "lookup table"
+    return Colormap(display.table / 255, name=name)
+
+
+def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
+    """Write Image layers as the channels of one file, or one Labels layer. Replace what is there.
+
+    napari's dialog has asked before it passes a path that exists.
+    """
+    file = Path(path)
+    pictures = [_picture(*layer) for layer in layers]
+    names = [keywords["name"] for _, keywords, _ in layers]
+    picture = pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
+    _check_unread(file)
+    files.write_image(file, picture, overwrite=True)
+    return [path]
+
+
+def _check_unread(path: Path) -> None:
+    """A lazy layer would show, and later save, wrong pixels once its file is replaced."""
+
+    def is_read() -> bool:
+        return any(source == path.resolve() for source, _ in list(_lazy_sources.keys()))
+
+    if is_read():
+        gc.collect()  # A deleted layer lives on in reference cycles.
+        if is_read():
+            raise files.FileError(f"{path}: an open layer is read from it; save under another name")
+
+
+def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
+    levels = data if keywords["multiscale"] else [data]
+    pixels, rgb = _pixels(levels[0]), bool(keywords.get("rgb"))
+    labels = list(keywords["axis_labels"])
+    units = [unit_name(str(unit)) for unit in keywords["units"]]
+    axes = _letters(labels, units)
+    viewer = {
+        "layers": [{key: _plain(keywords[key]) for key in _OWN_SETTINGS if key in keywords}],
+        "axis_labels": labels,
+        "units": units,
+        "multiscale": len(levels) > 1,
+        "lazy": isinstance(pixels, da.Array),
+        "one_layer": True,
+        **{key: _plain(keywords[key]) for key in _PLACEMENT},
+    }
+    metadata = keywords["metadata"]
+    picture = Picture(
+        pixels,
+        axes + "S" * rgb,
+        scale=(*map(float, keywords["scale"]), *[1.0] * rgb),
+        units=(*units, *[None] * rgb),
+        origin=(*map(float, keywords["translate"]), *[0.0] * rgb),
+        alpha=rgb and pixels.shape[-1] == 4,
+        recipe=metadata.get(RECIPE),
+        icc_profile=metadata.get("icc_profile"),
+        is_labels=kind == "labels",
+        levels=len(levels),
+        viewer=viewer,
+    ).with_nodata(metadata.get("nodata"))
+    if rgb:
+        viewer["limits"] = _plain(keywords["contrast_limits"])
+    elif kind == "image":
+        display = Display.of(table=_table(keywords["colormap"]), limits=keywords["contrast_limits"])
+        picture = picture.with_displays([display] * picture.sizes.get("C", 1))
+    return picture
+
+
+def _letters(labels: list[str], units: list[str | None]) -> str:
+    """Name the axes before the plane by their labels, or as time by their unit."""
+    known = {"t": "T", "time": "T", "z": "Z", "c": "C", "channel": "C"}
+    axes = ""
+    for label, unit in zip(labels[:-2], units, strict=False):
+        letter = known.get(label.lower(), "T" if unit in SECONDS else "?")
+        axes += "?" if letter in axes else letter
+    return name_unknown_axes(axes + "YX")
+
+
+def _pixels(data: Any) -> Pixels:
+    """Give any array that napari shows as NumPy or dask, without reading it."""
+    data = data.data if hasattr(data, "dims") else data  # xarray
+    if not isinstance(data, da.Array) and hasattr(data, "chunks"):
+        data = da.from_array(data, data.chunks or "auto", name=False)
+    data = data if isinstance(data, da.Array) else np.asarray(data)
+    return data.astype(np.uint8) if data.dtype == bool else data
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist()
+
+
+def _as_channels(pictures: list[Picture], names: list[str]) -> Picture:
+    """Join layers that lie exactly over each other."""
+    first = pictures[0]
+
+    def grid(picture: Picture) -> tuple[Any, ...]:
+        placement = [(picture.viewer or {})[key] for key in _PLACEMENT]
+        return picture.data.shape, picture.scale, picture.units, picture.origin, placement
+
+    for picture, name in zip(pictures, names, strict=True):
+        if picture.is_labels or set(picture.axes) & set("CS"):
+            problem = f"{name!r} is not a single grey channel"
+        elif grid(picture) != grid(first):
+            problem = f"{name!r} differs from {names[0]!r} in its shape or its place"
+        elif picture.data.dtype != first.data.dtype:
+            problem = f"{name!r} is {picture.data.dtype} but {names[0]!r} is {first.data.dtype}"
+        else:
+            continue
+        raise ValueError(f"layers are saved together as channels, but {problem}; save them apart")
+
+    at = first.axes.index("Y")
+    lazy = any(isinstance(each.data, da.Array) for each in pictures)
+    planes = (*[1] * at, -1, -1)  # As dask arrays the layers are not copied all at once.
+    arrays = [
+        each.data if isinstance(each.data, da.Array) else da.from_array(each.data, planes, False)
+        for each in pictures
+    ]
+    recipes = [each.recipe for each in pictures]
+    viewer = (first.viewer or {}) | {"one_layer": False, "lazy": lazy}
+    viewer["layers"] = [(each.viewer or {})["layers"][0] for each in pictures]
+    return replace(
+        first,
+        data=da.stack(arrays, at),
+        axes=first.axes.replace("Y", "CY"),
+        scale=(*first.scale[:at], 1.0, *first.scale[at:]),
+        units=(*first.units[:at], None, *first.units[at:]),
+        origin=(*first.origin[:at], 0.0, *first.origin[at:]),
+        recipe=first.recipe if all(r == first.recipe for r in recipes) else {"channels": recipes},
+        channel_names=tuple(names),
+        displays=tuple(each.displays[0] for each in pictures),
+        display_mode="composite",
+        viewer=viewer,
+    )
