@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import napari_gfc as gfc
 from napari_gfc.arrays import convert
+from napari_gfc.chunked import resampling
+from napari_gfc.edits.merge import merge_gains
+from napari_gfc.solver.filters import gaussian
 
 RANGE = {"value_range": (0, 100)}
 EDITS = {
@@ -60,3 +64,31 @@ def test_packed_pixels_are_read_and_written_as_numpy_would(dtype, samples, rando
         convert.store_rounded(torch.from_numpy(values), plane, low, high)
         expected[box] = np.moveaxis(np.nan_to_num(values.clip(low, high)).round(), 0, -1)
         np.testing.assert_array_equal(picture, expected)
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 1])
+def test_the_gains_of_merging_are_powers_over_the_whole_range_of_float32(alpha, random):
+    squares = (10 ** random.uniform(-37, 30, (2, 999))).astype("f4")
+    edges = (10 ** random.uniform(-15, 0, (1, 999)) * (random.random(999) < 0.9)).astype("f4")
+    gains = merge_gains(torch.tensor(squares), torch.tensor(edges), alpha, 1)
+    np.testing.assert_allclose(gains, (edges / squares.astype(float) ** 0.5) ** alpha, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+@pytest.mark.parametrize(
+    ("shape", "small"), [((37, 53), (16, 7)), ((5, 20, 9), (2, 20, 1))], ids=str
+)
+def test_compiled_resampling_equals_its_definition(shape, small, dtype, random):
+    values = torch.tensor(random.integers(0, 256, (2, *shape)).astype(dtype))
+    results = []
+    for given in (values, values.float().clone().requires_grad_()):
+        copy = resampling.reduced(given, small, on_links=True)
+        results.append(resampling.enlarged(copy, given, cubic=True).detach())
+    np.testing.assert_allclose(*results, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (40, 33)], ids=str)
+def test_a_compiled_blur_is_scipys(shape, random):
+    values = random.random(shape).astype("f4")
+    expected = ndimage.gaussian_filter(values, (1.5, 0.75), mode="nearest")
+    np.testing.assert_allclose(gaussian(torch.tensor(values), 1.5, (1, 2)), expected, atol=1e-6)

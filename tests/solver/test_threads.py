@@ -1,11 +1,13 @@
 """Work that threads share comes out as it does on one."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 import napari_gfc as gfc
-from napari_gfc.solver import threads
+from napari_gfc.solver import interrupts, threads
 from napari_gfc.solver.cpu import multigrid
 
 
@@ -43,3 +45,17 @@ def test_packed_colours_equal_planar_ones(dtype, on_threads, random):
     planar = [np.moveaxis(each, -1, 0).copy() for each in (image, other[:20, 3:40])]
     expected = gfc.blend(*planar, offset=(9, 5), channel_axis=0)
     np.testing.assert_array_equal(packed, np.moveaxis(expected, 0, -1))
+
+
+@pytest.mark.parametrize("checks", [1, 5, 20])
+def test_a_solve_can_be_cancelled_part_of_the_way(checks, on_threads, random):
+    image, calls = random.random((70, 37, 3)), itertools.count(1)
+    expected = gfc.blend(image, image[:50, ::-1])
+
+    def check():
+        if next(calls) >= checks:
+            raise InterruptedError
+
+    with interrupts.interruptible(check), pytest.raises(InterruptedError):
+        on_threads(3, lambda: gfc.blend(image, image[:50, ::-1]))
+    np.testing.assert_allclose(gfc.blend(image, image[:50, ::-1]), expected)

@@ -16,6 +16,7 @@ from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.pieces import with_halos
 from napari_gfc.chunked.tasks import TASK_DEVICE, map_tasks
 from napari_gfc.solver.host import aligned, in_host_memory
+from napari_gfc.solver.interrupts import checkpoint
 from napari_gfc.solver.linear import is_tracked
 
 _STRIP_SAMPLES = 2**17  # A step's intermediate values then stay in cache, and stay small.
@@ -33,6 +34,7 @@ def local(
     dtype, but float32 for counts. Other arrays may have length 1 on any axis, and `None` is
     passed on.
     """
+    checkpoint()
     first = arrays[0]
     shape = (channels or first.shape[0], *first.shape[1:])
     if is_lazy(first):

@@ -25,6 +25,7 @@ from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Array, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
@@ -98,12 +99,12 @@ def _resampled(
 ) -> Array:
     """Resample one axis to `length`; a dask array's result has these `chunks` along it."""
     if not is_lazy(values):
-        return _in_runs(values, axis, weights, run, range(length), 0)
+        return resample_axis(values, axis, weights, run, range(length), 0)
 
     def task(
         block: NDArray[np.floating], outputs: range, origin: int, window: object
     ) -> NDArray[np.floating]:
-        return _in_runs(
+        return resample_axis(
             to_tensor(block, working_dtype(block.dtype)), axis, weights, run, outputs, origin
         ).numpy()
 
@@ -118,7 +119,8 @@ def _resampled(
     return da.concatenate(pieces, axis)
 
 
-def _in_runs(
+@compiled_twin
+def resample_axis(
     values: Tensor, axis: int, weights: Weights, run: int, outputs: range, origin: int
 ) -> Tensor:
     """Compute the samples `outputs`, from `values` whose first sample has the index `origin`."""

@@ -32,6 +32,7 @@ from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Maker, Plane
+from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import squared_strength, touching
 from napari_gfc.solver.filters import gaussian, gaussian_radius
 
@@ -192,12 +193,6 @@ class _Merger:
 
         return painter.painted(plane, self.detail, paint, _OIL_BRISTLES**painter.amount)
 
-    def _gains(self, squares: Tensor, edges: Tensor) -> Tensor:
-        """``(C / |E|)^α``, by logarithms, so that neither 0 gives NaN."""
-        tiny = torch.finfo(squares.dtype).tiny
-        logs = edges.clamp_min(tiny).log() - squares.clamp_min(tiny).log() / 2
-        return (logs * self.alpha).exp() * (edges > 0)
-
     def _squares(self, plane: Plane) -> Array:
         return plane.squared_strength(1 / self.span, together=self.method.stable)
 
@@ -205,13 +200,13 @@ class _Merger:
         return _energy_scale(plane.energy(1 / self.span), plane.energy(1 / self.span, gains))
 
     def _merged_laplacian(self, plane: Plane, edges: Array) -> Array:
-        gains = local(self._gains, self._squares(plane), edges, ndim=plane.ndim)
+        gains = merge_gains(self._squares(plane), edges, self.alpha, plane.ndim)
         return plane.amplified(gains, self._scale(plane, gains) if self.method.stable else 1.0)
 
     def _full_size_gains(self, plane: Plane, copy: Plane, edges: Array) -> Array:
         coarse = self._squares(copy)
         fine = self.detail.reduced(self._squares(plane), on_links=True) + _LEAST_SQUARE
-        gains = local(self._gains, coarse + fine, edges, ndim=plane.ndim)
+        gains = merge_gains(coarse + fine, edges, self.alpha, plane.ndim)
 
         def limited(gains: Tensor, coarse: Tensor, fine: Tensor, scale: Tensor) -> Tensor:
             # A clean step of height h has coarse = h² and fine = h² / factor; noise has far less.
@@ -228,7 +223,8 @@ class _Merger:
 
         def merged(field: Tensor, crests: Tensor) -> Tensor:
             field = gaussian(field, _FLAT_SIGMA, plane.spacing)
-            return field * self._gains(squared_strength(field / self.span, together=stable), crests)
+            squares = squared_strength(field / self.span, together=stable)
+            return field * merge_gains(squares, crests, self.alpha, ndim)
 
         def energies(values: Tensor, crests: Tensor, inside: Tensor | None) -> Tensor:
             field = plane.field(values)
@@ -242,6 +238,18 @@ class _Merger:
         sums = total(local(energies, *arrays, ndim=ndim, halo=halo + 1, channels=2), ndim)
         scale = _energy_scale(sums[:1], sums[1:])
         return plane.laplacian(lambda f, c, scale: merged(f, c) * scale, crests, scale, halo=halo)
+
+
+@compiled_twin
+def merge_gains(squares: Array, edges: Array, alpha: float, ndim: int) -> Array:
+    """``(C / |E|)^α`` from ``|E|²`` and ``C``, by logarithms, so that neither 0 gives NaN."""
+
+    def step(squares: Tensor, edges: Tensor) -> Tensor:
+        tiny = torch.finfo(squares.dtype).tiny
+        logs = edges.clamp_min(tiny).log() - squares.clamp_min(tiny).log() / 2
+        return (logs * alpha).exp() * (edges > 0)
+
+    return local(step, squares, edges, ndim=ndim)
 
 
 def _energy_scale(before: Array, after: Array) -> Array:

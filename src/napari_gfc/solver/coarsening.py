@@ -13,6 +13,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from napari_gfc.solver.interrupts import checkpoint
+
 WALL_SHARE = 0.8
 """A sink acts as if its walls ran through the cell's centre; on average they are further off."""
 
@@ -48,6 +50,7 @@ def grids(shape: Sequence[int], spacing: Sequence[float], pull: float, cells: in
 
 def is_solved(energy: float, first: float, eps: float, step: int) -> bool:
     """Whether the error's `energy` has fallen from `first` to rounding. Raises if it never will."""
+    checkpoint()
     if not math.isfinite(energy):
         raise ValueError("the values are too large to solve for in their dtype")
     if step >= MOST_STEPS:

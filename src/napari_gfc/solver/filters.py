@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from napari_gfc.solver.backend import compiled_twin
+
 
 def extend(values: Tensor, axis: int, width: int) -> Tensor:
     """Repeat the first and last samples along `axis`."""
@@ -15,6 +17,7 @@ def extend(values: Tensor, axis: int, width: int) -> Tensor:
     return torch.cat([first.expand(shape), values, last.expand(shape)], axis)
 
 
+@compiled_twin
 def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
     """Convolve along `axis` with an odd number of taps."""
     extended, length = extend(values, axis, len(taps) // 2), values.shape[axis]

@@ -158,7 +158,8 @@ class _Level:
 
     def _blocks(self, framed: Tensor) -> Tensor:
         """View each axis as two: the coarser cells, and the cells within each."""
-        view = framed[(..., *[slice(1, -1)] * len(self._grid.shape))]
+        inner: Any = (..., *[slice(1, -1)] * len(self._grid.shape))
+        view = framed[inner]
         for axis, factor in reversed(list(enumerate(self._grid.factors, 1))):
             view = view.unflatten(axis, (-1, factor))
         return view

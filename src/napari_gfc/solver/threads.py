@@ -4,6 +4,7 @@ numba's own ``parallel=True`` aborts the process when two threads enter it.
 """
 
 import contextlib
+import contextvars
 import ctypes
 import os
 import sys
@@ -16,6 +17,7 @@ from typing import Any
 import torch
 
 from napari_gfc.solver import openmp
+from napari_gfc.solver.interrupts import checkpoint
 
 _SAMPLES_PER_SHARE = 100_000  # Less work than this is done before a thread has woken.
 _SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
@@ -77,6 +79,7 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
     `samples` is the size of the whole job. It uses as many threads as torch may. The shares
     do not depend on which thread is quickest, so neither does any rounding.
     """
+    checkpoint()
     alone = samples < 2 * _SAMPLES_PER_SHARE or getattr(_this_thread, "has_share", False)
     if alone or (threads := min(planned_threads(), count)) <= 1:
         return [work(*arguments, 0, count)]
@@ -91,6 +94,7 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
                     share = take()
                 except IndexError:
                     return
+                checkpoint()
                 bounds = count * share // shares, count * (share + 1) // shares
                 results[share] = work(*arguments, *bounds)
         finally:
@@ -100,9 +104,15 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
     _workers.avoid_this_core()
     threads = min(threads, planned_threads() // max(len(_workers.tasks), 1))
     # Starting from opposite ends, threads tend to get the rows that they had in the last pass.
-    jobs = [_workers.pool.submit(run, waiting.pop) for _ in range(min(threads, shares) - 1)]
-    run(waiting.popleft)
-    for job in jobs:
-        if not job.cancel():  # So a busy pool never holds a caller up.
-            job.result()
+    jobs = [
+        _workers.pool.submit(contextvars.copy_context().run, run, waiting.pop)
+        for _ in range(min(threads, shares) - 1)
+    ]
+    try:
+        run(waiting.popleft)
+    finally:
+        # Jobs that have not started are dropped, so a busy pool never holds a caller up.
+        errors = [job.exception() for job in jobs if not job.cancel()]
+    for error in filter(None, errors):
+        raise error
     return results

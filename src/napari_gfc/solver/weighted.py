@@ -22,6 +22,7 @@ from scipy import sparse
 from torch import Tensor
 
 from napari_gfc.solver.graph import Graph, Level, Vector, level_class
+from napari_gfc.solver.interrupts import checkpoint
 from napari_gfc.solver.linear import symmetric
 
 MOST_STEPS = 300
@@ -181,6 +182,7 @@ class _Cycle:
         for done, error in enumerate(self._conjugate_gradients(x, residual, 0)):
             if abs(error).max() <= tolerance * abs(x).max():
                 break
+            checkpoint()
             if done >= MOST_STEPS:
                 raise RuntimeError(f"the weighted solve did not converge in {MOST_STEPS} steps")
         return torch.as_tensor(x) * scale

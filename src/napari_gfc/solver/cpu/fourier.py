@@ -96,11 +96,11 @@ def _copy_rows(
         for window in across(length):
             places = [slots[window.start + i] + half for i in range(LANES)]
             if inwards:
-                tile = _transposed([window.read(row) for row in rows])
+                tile = transposed([window.read(row) for row in rows])
                 for place, lanes in zip(places, tile, strict=True):
                     buffer.write(place, lanes)
             else:
-                tile = _transposed([buffer.read(place) for place in places])
+                tile = transposed([buffer.read(place) for place in places])
                 for row, lanes in zip(rows, tile, strict=True):
                     window.write(row, lanes)
 
@@ -119,7 +119,7 @@ def _copy_columns(
                     array.write(i * pitch + half, buffer.read(slots[i] + half), only)
 
 
-def _transposed(tile: list[Value]) -> list[Value]:
+def transposed(tile: list[Value]) -> list[Value]:
     """Transpose each square of 4 × 4, and then the squares: few shuffles cross 128 bits."""
     tile = [row for i in range(0, LANES, 4) for row in _shuffled(tile[i : i + 4], 1)]
     columns = [_shuffled(tile[i::4], 4) for i in range(4)]

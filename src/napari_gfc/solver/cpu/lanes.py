@@ -21,7 +21,7 @@ BUILDER: ContextVar[Any] = ContextVar("builder")
 SCOPES: ContextVar[tuple[object, ...]] = ContextVar("scopes", default=(None,))
 """A token for each loop and branch that is open, outermost first."""
 
-INDEX, INT32, DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+INDEX, INT32, SINGLE, DOUBLE = ir.IntType(64), ir.IntType(32), ir.FloatType(), ir.DoubleType()
 
 
 def _arithmetic(floats: str, integers: str, *, swapped: bool = False) -> Callable[..., "Value"]:
@@ -80,6 +80,10 @@ class Value:
     def to(self, element: Any) -> "Value":
         """In another dtype."""
         return Value(convert(self, element))
+
+    def bits(self, element: Any) -> "Value":
+        """The same lanes of bits, read as another dtype of that size."""
+        return Value(BUILDER.get().bitcast(self.code, ir.VectorType(element, self.code.type.count)))
 
     def wide(self) -> "Value":
         """In float64."""

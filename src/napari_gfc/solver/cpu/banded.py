@@ -1,0 +1,145 @@
+"""Products with a banded matrix along one axis: the twins of resampling and of smoothing.
+
+Output ``j`` is ``Σ weights[j, k] · input[starts[j] + k]``. Resampling, whose weights sum to 1,
+counts from the first of those inputs, which keeps a constant exact. Where a value is missing, the
+twins decline.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.solver.cpu.fourier import transposed
+from napari_gfc.solver.cpu.lanes import LANES, Value, constant, smaller
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.rows import across
+from napari_gfc.solver.cpu.tracing import count, traced
+from napari_gfc.solver.host import HostArray, aligned, viewed
+from napari_gfc.solver.threads import spread
+
+Band = tuple[HostArray, HostArray]
+"""The ``starts`` and the ``weights``."""
+
+_CACHED_BANDS = 64
+
+
+def resample_axis(
+    values: Tensor, axis: int, weights: Any, run: int, outputs: range, origin: int
+) -> Tensor:
+    """See `chunked.resampling.resample_axis`."""
+    starts, matrix = _resampling_band(weights.func, weights.args, run, outputs)
+    return _multiply(values, axis, (starts - origin, matrix), from_first=True)
+
+
+def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
+    """See `solver.filters.smooth`."""
+    if not values.is_floating_point():
+        return NotImplemented
+    starts = np.arange(values.shape[axis]) - len(taps) // 2
+    return _multiply(values, axis, (starts, np.tile(taps, (len(starts), 1))), from_first=False)
+
+
+@functools.lru_cache(_CACHED_BANDS)
+def _resampling_band(function: Any, arguments: tuple[Any, ...], run: int, outputs: range) -> Band:
+    """Cut the band out of the dense matrices that `function` gives for each run of outputs."""
+    blocks = [
+        function(*arguments, first, min(first + run, outputs.stop)) for first in outputs[::run]
+    ]
+    widest = max(matrix.shape[1] for _, matrix in blocks)
+    dense = np.concatenate([np.pad(m, ((0, 0), (0, 2 * widest - m.shape[1]))) for _, m in blocks])
+    first = (dense != 0).argmax(1)
+    weights = np.take_along_axis(dense, first[:, None] + np.arange(widest), 1)
+    origins = np.concatenate([np.full(len(matrix), inputs.start) for inputs, matrix in blocks])
+    return origins + first, weights[:, : np.flatnonzero(weights.any(0))[-1] + 1].copy()
+
+
+def _multiply(values: Tensor, axis: int, band: Band, *, from_first: bool) -> Tensor:
+    if values.dtype not in (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64):
+        return NotImplemented
+    source, shape = viewed(values), list(values.shape)
+    source = source.view(np.uint8) if source.dtype == bool else source
+    length, inner = shape[axis], math.prod(shape[axis:][1:])
+    shape[axis], dtype = len(band[0]), np.result_type(source, np.float32)
+    out, weights = aligned(shape, dtype), band[1].astype(dtype)
+    # Beyond its ends, the input repeats its first and last samples.
+    inputs = (band[0][:, None] + np.arange(weights.shape[1])).clip(0, length - 1)
+    table = inputs, weights, float(from_first)
+    arrays: tuple[HostArray, HostArray]
+    samples = max(source.size, out.size)
+    if inner > 1:
+        arrays = source.reshape(-1, length, inner), out.reshape(-1, shape[axis], inner)
+        checks = spread(_along_columns(), out.size // inner, samples, *arrays, table)
+    else:
+        arrays = source.reshape(-1, length), out.reshape(-1, shape[axis])
+
+        def share(start: int, stop: int) -> float:
+            buffer = aligned([(length + LANES) * LANES], dtype)
+            return _along_rows()(*arrays, table, buffer, start, stop)
+
+        checks = spread(share, math.ceil(len(arrays[0]) / LANES), samples)
+    return torch.from_numpy(out) if sum(checks) == 0 else NotImplemented
+
+
+def _weighted_sum(read: Any, table: Any, output: Value) -> Value:
+    inputs, weights, from_first = table
+    start = output * weights.shape[1]
+    first = read(inputs[start])
+    origin = first * from_first
+    total = Variable(origin + (first - origin) * weights[start])
+    for k in count(start + 1, start + weights.shape[1]):
+        total.value += (read(inputs[k]) - origin) * weights[k]
+    return total.value
+
+
+@traced
+def _along_columns(source: Memory, out: Memory, table: Any, start: Value, stop: Value) -> Value:
+    """Along the middle of three axes. Returns 0, or NaN if any result is not finite."""
+    (_, length, inner), outputs = source.shape, out.shape[1]
+    check = Variable(constant(0, out.element))
+    for row in count(start, stop):
+        slab, output = source + row // outputs * length * inner, row % outputs
+        for window in across(inner):
+
+            def read(index: Value, window: Any = window, slab: Memory = slab) -> Value:
+                return window.read(slab + index * inner).to(out.element)
+
+            result = _weighted_sum(read, table, output)
+            window.write(out + row * inner, result)
+            check.value += result * 0
+    return check.value.sum()
+
+
+@traced
+def _along_rows(
+    source: Memory,
+    out: Memory,
+    table: Any,
+    buffer: Memory,
+    start: Value,
+    stop: Value,
+) -> Value:
+    """The same along the last of two axes, on blocks of rows that are transposed in `buffer`."""
+    (lines, length), outputs = source.shape, out.shape[1]
+    check, tile = Variable(constant(0, out.element)), Memory.scratch(LANES * LANES, out.element)
+    for block in count(start, stop):
+        rows = [smaller(block * LANES + i, lines - 1) for i in range(LANES)]
+        for window in across(length):
+            given = [window.read(source + row * length).to(out.element) for row in rows]
+            for i, lanes in enumerate(transposed(given)):
+                buffer.write((window.start + i) * LANES, lanes)
+        for window in across(outputs):
+            for j in count(0, smaller(outputs - window.start, LANES)):
+                result = _weighted_sum(
+                    lambda index: buffer.read(index * LANES), table, window.start + j
+                )
+                tile.write(j * LANES, result)
+                check.value += result * 0
+            done = transposed([tile.read(i * LANES) for i in range(LANES)])
+            for row, lanes in zip(rows, done, strict=True):
+                window.write(out + row * outputs, lanes)
+    return check.value.sum()
