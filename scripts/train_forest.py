@@ -25,7 +25,7 @@ from napari_gfc.edges.tiles import mirrored
 MASKS = 2048
 WIDTH = 336  # Cells. All pictures' channels are stacked in one array of this width.
 NEAR = 2.0  # Pixels between an outline and a boundary that count as a hit.
-FAINT = 0.15  # A leaf whose outline hits less often does not vote, which saves time.
+FAINT = 0.2  # A leaf whose outline hits less often does not vote, which saves time.
 PROBES = 8  # Pixels of an outline that are checked for hits.
 
 
@@ -125,7 +125,7 @@ def signed_distances(mask):
 
 def hit_rates(stored, examples, random):
     """The share of annotators who drew each leaf's outline, over the patches that reach it."""
-    forest = Forest({name: torch.from_numpy(a) for name, a in stored.items()}, torch.device("cpu"))
+    forest = loaded(stored)
     outlines = [np.argwhere(abs(mask) < 16) for mask in stored["masks"]]
     probes = np.array(
         [o[np.linspace(0, len(o) - 1, PROBES + 2)[1:-1].astype(int)] for o in outlines]
@@ -164,9 +164,28 @@ def assemble(trees, examples):
         "depth": np.array([DEPTH], np.int32),
         "masks": np.array([signed_distances(mask) for mask in centres]),
     }
-    rates = hit_rates(stored, examples, random)[voters]
-    values[voters] = (127 * rates * (rates > FAINT)).round()
-    return stored
+    values[voters] = (127 * hit_rates(stored, examples, random)[voters]).round()
+    return pruned(stored)
+
+
+def pruned(stored):
+    """Silence faint leaves, and make a leaf of each branch in which none votes."""
+    kinds, values = stored["kinds"].copy(), stored["values"].copy()
+    children, splits = loaded(stored).nodes[:, 2].numpy(), kinds >= 0
+    roots, parents = stored["sizes"].cumsum() - stored["sizes"], np.flatnonzero(splits)
+    left, right = children[parents], children[parents] + 1
+    votes, kept = ~splits & (values >= 127 * FAINT), np.ones(len(kinds), bool)
+    for _ in range(DEPTH):
+        votes[parents] = votes[left] | votes[right]
+    kept[left] = kept[right] = votes[parents]
+    kinds[~votes], values[~votes] = -1, 0
+    sizes = np.add.reduceat(kept, roots, dtype=np.int32)
+    return stored | {"kinds": kinds[kept], "values": values[kept], "sizes": sizes}
+
+
+def loaded(stored):
+    """The forest, as the package runs it."""
+    return Forest({name: torch.from_numpy(a) for name, a in stored.items()}, torch.device("cpu"))
 
 
 def main():

@@ -31,7 +31,7 @@ def test_its_crest_lies_on_the_outline(colour):
     disc = np.squeeze((40.5 - RADIUS).clip(0, 1)[..., None] * colour)
     edges = detect(disc)
     assert edges[abs(RADIUS - 40) < 0.5].min() > 0.5
-    assert edges[abs(RADIUS - 40) > 8].max() < 0.1
+    assert edges[abs(RADIUS - 40) > 8].mean() < 0.005
     crest = detect(disc, thin=True) > 0.3
     assert abs(RADIUS[crest] - 40).max() < 1
     np.testing.assert_allclose(np.argwhere(crest).mean(0), 63.5, atol=0.75)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array
+from napari_gfc.chunked.local import local
 from napari_gfc.edges import forest_features as features
 from napari_gfc.edges.tiles import by_tiles, mirrored
 from napari_gfc.solver.trees import descend, vote
@@ -26,7 +27,7 @@ from napari_gfc.solver.trees import descend, vote
 HALO = 64
 """No output depends on a pixel further off than this, so tiles join without seams."""
 
-STRIDE = 4
+STRIDE = 8
 """Sides must be multiples of this, and so must the origins of tiles."""
 
 SIDE = 16
@@ -36,12 +37,13 @@ MARGIN = 24
 """The mirrored pixels round a picture, which the patches over its border need."""
 
 _OUTSIDE = SIDE // 4 - 1  # Patches whose middle lies so many cells outside still reach in.
-_SHIFT = 2.5  # Pixels by which an outline may move to fit the colours.
+_SHIFT = 3.0  # Pixels by which an outline may move to fit the colours.
 _NOISE = 3e-3  # A squared difference of colours below this moves it less.
 
-# Strength is a sigmoid of the vote's logarithm, which gives about the network's histogram.
-_HALF_STRENGTH = 0.065  # The vote whose strength is 0.5.
-_STEEPNESS = 1.7
+# Strength is a sigmoid of the vote's logarithm. With these, GDM is about as strong as with the
+# network.
+_HALF_STRENGTH = 0.045  # The vote whose strength is 0.5.
+_STEEPNESS = 1.3
 
 
 def forest_edges(values: Array, low: Array, high: Array) -> Array:
@@ -77,7 +79,8 @@ class Forest:
     def leaves(self, colours: Tensor, *, all_trees: bool = False) -> Tensor:
         """The leaves, ``(trees, rows, columns)``, of all patches that reach inside `MARGIN`.
 
-        Neighbouring patches overlap so much that, by default, each 2 × 2 of them share the trees.
+        A pixel lies in 64 patches, so one tree for each is enough. By default the trees take turns,
+        in a pattern of 4 × 4 patches.
         """
         channels, rim = features.channels(colours), MARGIN // 2 - _OUTSIDE
         rows, columns = (
@@ -88,20 +91,20 @@ class Forest:
         if all_trees:
             roots = self.roots.view(-1, 1, 1).expand(-1, *places.shape)
         else:
-            roots = self.roots.view(-1, 2, 2)[:, rows[:, None] % 2, columns % 2]
+            roots = self.roots[(4 * (rows[:, None] % 4) + columns % 4) % len(self.roots)][None]
         offsets = features.feature_offsets(channels.stride()).to(colours.device)
         return descend(channels.flatten(), places, roots, self.nodes, offsets, self.depth)
 
     def votes(self, picture: Tensor) -> Tensor:
         """The mean vote at each pixel of an RGB picture: 1 if all agree, at full weight."""
-        colours = features.lab(mirrored(picture, MARGIN))
+        colours = mirrored(local(features.lab, picture, ndim=2), MARGIN)
         leaves = self.leaves(colours)
         overhang = 2 * _OUTSIDE + SIDE // 2 - 1
         rim = MARGIN - overhang
         covered = features.triangle(colours[:, rim:-rim, rim:-rim], 1)
         total = vote(covered, self.masks, self.chosen[leaves], self.weights[leaves], _SHIFT, _NOISE)
         patches, steepest = (SIDE // 2) ** 2, 2
-        return total[overhang:-overhang, overhang:-overhang] / (len(leaves) * patches * steepest)
+        return total[overhang:-overhang, overhang:-overhang] / (patches * steepest)
 
 
 @functools.cache
@@ -111,5 +114,5 @@ def _forest(device: torch.device) -> Forest:
 
 
 def _detect(picture: Tensor) -> Tensor:
-    votes = features.triangle(_forest(picture.device).votes(picture.detach()), 1)
-    return (_STEEPNESS * (votes / _HALF_STRENGTH).log_()).sigmoid_()
+    votes = _forest(picture.device).votes(picture.detach())
+    return votes.div_(_HALF_STRENGTH).log_().mul_(_STEEPNESS).sigmoid_()

@@ -23,6 +23,7 @@ _CONSTANT = 2 * _KINDS  # The last channel. Subtracting it makes a single cell a
 _NEAR = range(-7, 8)  # The rows and columns of single cells, from the middle of a patch.
 _GRID = (-9, -5, -2, 0, 2, 5, 9)  # Every second point of this grid is compared with the others.
 _SRGB_TO_XYZ = ((0.434, 0.376, 0.190), (0.213, 0.715, 0.072), (0.018, 0.109, 0.873))  # White is 1.
+_BLACK = 0.003  # Added before the cube root, whose slope at 0 would magnify noise.
 _CHROMA_GAIN = 2  # A change of hue is more often an outline than one of lightness is.
 _NOISE = 0.03  # Gradients are divided by their local mean plus this.
 
@@ -31,7 +32,7 @@ def lab(picture: Tensor) -> Tensor:
     """Map sRGB in 0..1, ``(3, rows, columns)``, to about CIELAB / 100, with stronger chroma."""
     red, green, blue = picture**2
     x, y, z = (
-        ((r * red + g * green + b * blue + 0.003).log() / 3).exp() for r, g, b in _SRGB_TO_XYZ
+        (r * red + g * green + b * blue + _BLACK).log_().div_(3).exp_() for r, g, b in _SRGB_TO_XYZ
     )
     return torch.stack([1.16 * y - 0.16, 5 * _CHROMA_GAIN * (x - y), 2 * _CHROMA_GAIN * (y - z)])
 
