@@ -18,7 +18,8 @@ def paper_figures():
     """Each figure's panels, and how many go in a row."""
     astronaut, cat, coffee = data.astronaut()[:340], data.chelsea(), data.coffee()
     three = {"astronaut": astronaut, "cat": cat, "coffee": coffee}
-    lengths, edges = strength(astronaut), gfc.detect_edges(astronaut)
+    # The paper's Figs. 7, 8 and 10 use the structured forest.
+    lengths, edges = strength(astronaut), gfc.detect_edges(astronaut, detector="forest")
     yield (
         "fig5",
         4,
@@ -43,18 +44,25 @@ def paper_figures():
         4,
         {
             "input": astronaut,
-            "learned edges": edges,
+            "forest edges": edges,
             "merged gradient": 2 * np.sqrt(lengths * edges),
             "solved": gfc.merge_edges(astronaut, edges),
         },
     )
-    yield "fig8", 4, {f"alpha {a}": gfc.merge_edges(coffee, alpha=a) for a in (0, 0.25, 0.5, 0.75)}
+    yield (
+        "fig8",
+        4,
+        {
+            f"alpha {a}": gfc.merge_edges(coffee, alpha=a, detector="forest")
+            for a in (0, 0.25, 0.5, 0.75)
+        },
+    )
     yield (
         "fig9",
         3,
         {
             f"{name}, {kind} edges": gfc.merge_edges(image, detector=kind)
-            for kind in ("gradient", "learned")
+            for kind in ("gradient", "forest", "learned")
             for name, image in three.items()
         },
     )
@@ -64,7 +72,7 @@ def paper_figures():
         {
             "input": astronaut,
             "sharpened by saliency": gfc.sharpen_edges(astronaut, detector="saliency"),
-            "merged with learned edges": gfc.merge_edges(astronaut, edges),
+            "merged with forest edges": gfc.merge_edges(astronaut, edges),
         },
     )
     yield (
@@ -93,7 +101,7 @@ def detail_figures():
     }
     yield "detail", 3, whole | parts
 
-    camera, detectors = data.camera()[40:380], ("learned", "saliency", "gradient")
+    camera, detectors = data.camera()[40:380], ("learned", "forest", "saliency", "gradient")
     maps = {name: gfc.detect_edges(camera, detector=name) for name in detectors}
     yield "detectors", 3, {"input": camera, "merged": gfc.merge_edges(camera)} | maps
 

@@ -312,7 +312,8 @@ def detect_edges(
     image: ArrayT, *, detector: str | Callable[[Any], Any] = 'auto', thin: bool = False,
     detail: float | str | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Find the edges of each plane or volume.
 
@@ -350,6 +351,11 @@ def detect_edges(
         the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------

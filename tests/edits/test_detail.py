@@ -173,6 +173,9 @@ def test_missing_values_stay_and_do_not_spread(name):
     result, missing = EDITS[name](image, detail=3), ~np.isfinite(image)
     np.testing.assert_array_equal(result[missing], image[missing])
     assert np.isfinite(result[~missing]).all()
+    tensor = torch.tensor(image, requires_grad=True)
+    EDITS[name](tensor, detail=3)[~torch.tensor(missing)].square().sum().backward()
+    assert tensor.grad.isfinite().all()
 
 
 @each_edit

@@ -48,6 +48,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Choice(label='Detector', help='What finds the edges. Automatic is learned for planes, and gradient for volumes.', rare=True, name='detector', default='auto', choices={'auto': 'Automatic', 'learned': 'Learned (outlines of objects)', 'forest': 'Forest (outlines, faster)', 'saliency': 'Saliency (long edges)', 'gradient': 'Gradient (every edge)', 'learned_if_colour': 'Learned only for colour'}, or_function=True),
         Switch(help='Keep only the crest of each edge.', name='thin', default=False),
         Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
     Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.', suffix='healed', title='Heal', command='heal', inpaints=True, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),

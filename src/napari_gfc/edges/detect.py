@@ -82,7 +82,7 @@ def choose_detector(name: str, ndim: int, channels: int) -> Detector:
 
 
 def find_edges(
-    image: Array,
+    colours: Array,
     layout: Layout,
     detector: str | Callable[[Any], Any],
     detail: Detail,
@@ -91,13 +91,12 @@ def find_edges(
     device: Device = None,
     progress: Progress = None,
 ) -> Array:
-    """The edge map of every plane of an image, in float32; see `detect_edges`."""
-    ndim, colours = len(detail.spacing), layout.arrange(image)[layout.colours]
-    working = working_dtype(image.dtype)
-    choose_device(device, image, working)
+    """The edge map of ``(*batch, channels, *solved)``, as `detect_edges` returns it."""
+    ndim, working = len(detail.spacing), working_dtype(colours.dtype)
+    choose_device(device, colours, working, samples=0)  # Only to check it.
     if callable(detector):
-        chosen = _wrapped(detector, image, layout)
-        if is_lazy(image):  # It must see whole planes.
+        chosen = _wrapped(detector, colours, layout)
+        if is_lazy(colours):  # It must see whole planes.
             colours = colours.rechunk(dict.fromkeys(range(-ndim - 1, 0), -1))
     else:
         chosen = choose_detector(detector, ndim, layout.channels)
@@ -107,17 +106,17 @@ def find_edges(
         return thinned(edges, detail.spacing) if thin else edges
 
     planewise = Planewise(procedure, ndim, working, device, keeps_values=False, takes_counts=True)
-    if is_lazy(image):
+    if is_lazy(colours):
         return layout.grey.restore(planewise.lazily(colours, np.float32, 1))
-    shape, tensors = layout.grey.shape, isinstance(image, Tensor)
-    out = image.new_empty(shape, dtype=torch.float32) if tensors else np.empty(shape, np.float32)
+    shape, tensors = layout.grey.shape, isinstance(colours, Tensor)
+    out = colours.new_empty(shape, dtype=torch.float32) if tensors else np.empty(shape, np.float32)
     planewise.into(layout.grey.arrange(out), colours, progress=progress)
     return out
 
 
-def _wrapped(function: Callable[[Any], Any], image: Array, layout: Layout) -> Detector:
-    """A user's function, which gets each plane in the kind and dtype of `image`."""
-    name, dtype, tensors = "the detector's result", image.dtype, isinstance(image, Tensor)
+def _wrapped(function: Callable[[Any], Any], colours: Array, layout: Layout) -> Detector:
+    """A user's function, which gets each plane in the kind and dtype of `colours`."""
+    name, dtype, tensors = "the detector's result", colours.dtype, isinstance(colours, Tensor)
 
     def find(values: Tensor, _: Sequence[float]) -> Tensor:
         plane = values[0] if layout.channel is None else values.movedim(0, -1)

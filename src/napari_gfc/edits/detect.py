@@ -3,8 +3,8 @@
 from typing import Annotated
 
 from napari_gfc.arrays.devices import Device
-from napari_gfc.arrays.kinds import Array, as_array
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.catalogue.parameters import Switch
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edges.detail import Detail
@@ -12,6 +12,8 @@ from napari_gfc.edges.detect import find_edges
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.guidance import from_format_1
+from napari_gfc.pipeline.missing import NoData
+from napari_gfc.pipeline.pixels import Pixels
 
 
 @edit(
@@ -28,6 +30,7 @@ def detect_edges(
     channel_axis: ChannelAxis = "auto",
     device: Device = None,
     progress: Progress = None,
+    nodata: NoData = "auto",
 ) -> Array:
     """Find the edges of each plane or volume.
 
@@ -61,8 +64,7 @@ def detect_edges(
     >>> detect_edges(data.chelsea(), detector="saliency").shape
     (300, 451)
     """
-    image = as_array("image", image)
-    layout = Layout.of("image", image.shape, axes, channel_axis)
-    steps = layout.relative_steps(spacing)
-    scale = Detail.of(detail, layout.solved_shape, steps, auto=not callable(detector))
-    return find_edges(image, layout, detector, scale, thin=thin, device=device, progress=progress)
+    pixels, own = Pixels("image", image, axes, channel_axis, nodata), callable(detector)
+    layout, colours = pixels.layout, pixels.stored if own else pixels.colours
+    scale = Detail.of(detail, layout.solved_shape, layout.relative_steps(spacing), auto=not own)
+    return find_edges(colours, layout, detector, scale, thin=thin, device=device, progress=progress)

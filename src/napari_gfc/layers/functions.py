@@ -288,7 +288,8 @@ def detect_edges(
     image: Image, *, detector: str | Callable[[Any], Any] = 'auto', thin: bool = False,
     detail: float | str | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    device: Any = None, progress: Progress = None, store: Store = None
+    device: Any = None, progress: Progress = None, nodata: float | str | None = 'auto',
+    store: Store = None
 ) -> Image:
     """Find the edges of each plane or volume.
 
@@ -324,6 +325,11 @@ def detect_edges(
         the work is large, else the CPU.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 

@@ -65,7 +65,7 @@ def run_with_edges(
     """
     inside = job.place("mask", mask)
     if edges is None and callable(detector):
-        edges = find_edges(job.image, job.layout, detector, detail, device=job.device)
+        edges = find_edges(job.stored, job.layout, detector, detail, device=job.device)
     elif edges is None and isinstance(detector, str):
         chosen = choose_detector(detector, len(job.spacing), job.layout.channels)
 
