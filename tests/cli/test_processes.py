@@ -69,7 +69,9 @@ def test_a_disk_without_room_gets_one_line_and_no_file(cli, images, tmp_path):
 
 @posix
 @pytest.mark.usefixtures("images")
-@pytest.mark.parametrize(("name", "left"), [("SIGKILL", [".partial"]), ("SIGTERM", [])])
+@pytest.mark.parametrize(
+    ("name", "left"), [("SIGKILL", [".partial"]), ("SIGTERM", []), ("SIGHUP", [])]
+)
 def test_a_kill_leaves_nothing_that_looks_complete(tmp_path, name, left):
     before = set(tmp_path.iterdir())
     with launch(STALLING, "threshold stack.tif out.zarr", tmp_path) as process:

@@ -70,7 +70,7 @@ def _zeiss_lsm(picture: Picture, tiff: Any) -> Picture:
 
 def _aperio(picture: Picture, tiff: Any) -> Picture:
     first = tiff.pages.first
-    if picture.sizes["X"] != first.imagewidth:  # The size is not the thumbnail's or the label's.
+    if (picture.sizes["Y"], picture.sizes["X"]) != first.shape[:2]:  # A thumbnail or the label.
         return replace(picture, scale=(), units=())
     size = re.findall(r"\bMPP *= *([\d.,]+)", first.description)[0].replace(",", ".")
     return picture.with_steps(in_micrometers(1, X=size, Y=size))

@@ -1,0 +1,193 @@
+"""Vendors' formats. The files are made here, from the layouts that their libraries read."""
+
+import pickle
+import struct
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from types import SimpleNamespace as Record
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from napari_gfc.files import FileError, read_image
+from napari_gfc.files.vendors import reading
+
+DATA = np.random.default_rng(0).integers(0, 4000, (2, 3, 2, 8, 10), dtype="uint16")
+
+CZI_XML = """<ImageDocument><Metadata><Scaling><Items>
+<Distance Id="X"><Value>2e-7</Value></Distance><Distance Id="Y"><Value>2e-7</Value></Distance>
+</Items></Scaling><Information><Image><Dimensions>
+<Channels><Channel Name="DAPI"/><Channel Name="GFP"/></Channels>
+<T><Positions><List><Offsets>0 60 120</Offsets></List></Positions></T>
+</Dimensions></Image></Information><DisplaySetting><Channels>
+<Channel><Color>#FF0000FF</Color><High>0.5</High></Channel><Channel/>
+</Channels></DisplaySetting></Metadata></ImageDocument>"""
+
+LIF_XML = """<LMSDataContainerHeader Version="2"><Element Name="project"><Children>
+<Element Name="scan" UniqueID="1"><Data><Image><ImageDescription><Channels>
+<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" BitInc="0"
+ NameOfMeasuredQuantity="" Unit="" LUTName="Green" IsLUTInverted="0" BytesInc="0"/>
+<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="65535" BitInc="0"
+ NameOfMeasuredQuantity="" Unit="" LUTName="Red" IsLUTInverted="0" BytesInc="160"/>
+</Channels><Dimensions>{}</Dimensions>
+</ImageDescription></Image></Data><Memory Size="1920" MemoryBlockID="MemBlock_1"/></Element>
+</Children></Element></LMSDataContainerHeader>"""
+
+
+def read_both_ways(path, **options):
+    picture = read_image(path, **options)
+    lazy = pickle.loads(pickle.dumps(read_image(path, lazy=True, **options).data))
+    assert_array_equal(lazy.compute(), picture.data, strict=True)
+    return picture
+
+
+def write_czi(path):
+    """Two scenes, each a mosaic of two tiles."""
+
+    def segment(name, body):
+        body += bytes(-len(body) % 32)
+        return struct.pack("<16sqq", name, len(body), len(body)) + body
+
+    content, entries = bytes(544), []
+    for s, t, c, m in np.ndindex(2, 3, 2, 2):
+        pixels = DATA[s, t, c, :, 5 * m : 5 * m + 5].tobytes()
+        spans = {"X": (100 * s + 5 * m, 5), "Y": (-3, 8), "C": (c, 1), "T": (t, 1), "S": (s, 1)}
+        entry = struct.pack("<2siqiiB5xi", b"DV", 1, len(content), 0, 0, 0, 6)
+        for letter, (start, size) in (spans | {"M": (m, 1)}).items():
+            entry += struct.pack("<4siifi", letter.encode(), start, size, 0, size)
+        header = (struct.pack("<iiq", 0, 0, len(pixels)) + entry).ljust(256, b"\0")
+        content += segment(b"ZISRAWSUBBLOCK", header + pixels)
+        entries.append(entry)
+    directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
+    metadata = segment(
+        b"ZISRAWMETADATA", struct.pack("<ii248x", len(CZI_XML), 0) + CZI_XML.encode()
+    )
+    places = struct.pack("<ii8x32xiqqiq", 1, 0, 0, len(content), len(content + directory), 0, 0)
+    header = segment(b"ZISRAWFILE", places.ljust(512, b"\0"))
+    path.write_bytes(header + content[544:] + directory + metadata)
+
+
+def test_czi_gives_a_scene_with_its_tiles_in_place(tmp_path):
+    pytest.importorskip("czifile")
+    write_czi(tmp_path / "a")
+    with pytest.raises(FileError, match=r"2 images.*--series"):
+        read_image(tmp_path / "a")
+    picture = read_both_ways(tmp_path / "a", series=1)
+    assert_array_equal(picture.data, DATA[1])
+    assert (picture.axes, picture.channel_names) == ("TCYX", ("DAPI", "GFP"))
+    assert picture.scale == pytest.approx((60, 1, 0.2, 0.2))
+    assert (picture.displays[0].colour, picture.displays[0].limits) == ((0, 0, 255), (0, 32767.5))
+
+
+def test_lif_gives_a_tile_with_its_calibration(tmp_path):
+    pytest.importorskip("liffile")
+    dimensions = "".join(
+        f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" '
+        f'Length="{length}" Unit="m" BitInc="0" BytesInc="{stride}"/>'
+        for number, size, length, stride in [
+            (1, 10, 9e-6, 2),
+            (2, 8, 14e-6, 20),
+            (3, 3, -6e-6, 320),
+            (10, 2, 1, 960),
+        ]
+    )
+    xml, name = (text.encode("utf-16-le") for text in (LIF_XML.format(dimensions), "MemBlock_1"))
+    header = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
+    block = struct.pack("<IIBQBI", 0x70, len(name) + 14, 0x2A, DATA.nbytes, 0x2A, len(name) // 2)
+    (tmp_path / "a.lif").write_bytes(header + block + name + DATA.tobytes())
+    picture = read_both_ways(tmp_path / "a.lif", series=1)
+    assert_array_equal(picture.data, DATA[1])
+    assert (picture.axes, picture.scale) == ("ZCYX", pytest.approx((3, 1, 2, 1)))
+    assert [each.colour for each in picture.displays] == [(0, 255, 0), (255, 0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("size", "stack", "units"), [(2.5, False, 3), (2.5, True, 2), (1, False, 0), (0, False, 0)]
+)
+def test_mrc_gives_its_voxel_size_where_it_has_one(tmp_path, size, stack, units):
+    mrcfile = pytest.importorskip("mrcfile")
+    with mrcfile.new(tmp_path / "a.mrc", DATA[0, :, 0].astype(">i2")) as file:
+        if stack:
+            file.set_image_stack()
+        file.voxel_size = size
+    picture = read_both_ways(tmp_path / "a.mrc")
+    assert_array_equal(picture.data, DATA[0, :, 0].astype("int16"), strict=True)
+    assert picture.units == (None,) * (3 - units) + ("angstrom",) * units
+    assert picture.scale[-1] == (size or 1)
+
+
+def install(monkeypatch, name, **members):
+    module = ModuleType(name)
+    vars(module).update(members, __spec__=ModuleSpec(name, None))
+    monkeypatch.setitem(sys.modules, name, module)
+
+
+class FakeND2:
+    """No library writes ND2, so this stands for nd2's file: time outside, positions inside."""
+
+    sizes, dtype = dict(zip("TPCYX", DATA.shape, strict=True)), DATA.dtype
+    volume = Record(axesCalibrated=(True, True, False))
+    metadata = Record(
+        channels=[Record(volume=volume, channel=Record(name="a", color=(0, 9, 0)))] * 2
+    )
+
+    def __init__(self, path):
+        self.close = lambda: None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        pass
+
+    def voxel_size(self):
+        return 0.3, 0.3, 1
+
+    def read_frame(self, number):
+        return DATA.reshape(6, 2, 8, 10)[number]
+
+    def frame_metadata(self, number):
+        return Record(channels=[Record(time=Record(relativeTimeMs=500 * number))])
+
+
+def test_nd2_gives_one_position_with_its_own_times(tmp_path, monkeypatch):
+    install(monkeypatch, "nd2", ND2File=FakeND2)
+    (tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
+    picture = read_image(tmp_path / "a.nd2", series=2)
+    assert_array_equal(picture.data, DATA[:, 2])
+    assert (picture.axes, picture.scale) == ("TCYX", (1.5, 1, 0.3, 0.3))
+    assert picture.times.ravel().tolist() == [1, 2.5]
+
+
+def test_another_format_goes_to_bioio(tmp_path, monkeypatch):
+    sizes = Record(_asdict=lambda: {"Z": None, "Y": 0.5, "X": 0.5})
+    image = Record(scenes=["a"], set_scene=id, physical_pixel_sizes=sizes, time_interval=None)
+    image.dask_data, image.channel_names = da.from_array(DATA[:1, :, :1]), ["x", "y", "z"]
+    image.dims = Record(order="TCZYX", shape=image.dask_data.shape)
+    install(monkeypatch, "bioio", BioImage=lambda path: image)
+    install(monkeypatch, "bioio_base.exceptions", UnsupportedFileFormatError=LookupError)
+    (tmp_path / "a.dv").write_bytes(b"anything")
+    picture = read_image(tmp_path / "a.dv")
+    assert_array_equal(picture.data, DATA[0, :, 0])
+    assert (picture.axes, picture.scale) == ("CYX", (1, 0.5, 0.5))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "advice"),
+    [
+        ("a.bin", b"ZISRAWFILE", r"Zeiss CZI.*napari-gfc\[formats\]"),
+        ("a.ND2", b"old", r"Nikon ND2.*napari-gfc\[formats\]"),
+        ("a.dv", b"?", "DeltaVision.*pip install bioio bioio-dv"),
+        ("a.xyz", b"?", "install bioio and its plugin"),
+    ],
+)
+def test_without_a_reader_the_error_says_what_to_install(
+    tmp_path, monkeypatch, name, content, advice
+):
+    monkeypatch.setattr(reading, "find_spec", lambda name: None)
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(FileError, match=advice):
+        read_image(tmp_path / name)
