@@ -24,6 +24,7 @@ nav:
   - gallery.md
   - Pictures:
       - how-to/blend.md
+      - how-to/cut-out.md
       - how-to/threshold.md
       - how-to/sparsify.md
       - how-to/merge.md

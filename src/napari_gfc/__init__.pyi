@@ -22,15 +22,16 @@ __version__: str
 def blend(
     target: ArrayT, source: ArrayLike, mask: ArrayLike | None = None, *,
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
-    nodata: float | str | None = 'auto'
+    keep_colour: float = 0.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Paste part of one image into another, without a seam.
 
     A link between two pixels takes the source's difference if either end is in the mask and
-    the source covers both. Every other link keeps the target's.
+    the source covers both. Every other link keeps the target's. Missing pixels of the target
+    under the mask are filled, and no other missing pixel has any effect.
 
     Parameters
     ----------
@@ -49,6 +50,11 @@ def blend(
     extent : {"mask", "image"}
         "mask" solves exactly inside the mask and keeps every pixel outside. "image" is the paper's:
         one convolution, which spreads the mismatch over the whole target.
+    keep_colour : float
+        From 0, where all that is pasted takes on the target's tint, to 1, where the object keeps
+        its own colours and only the background around it gives way. `cut_out` finds the object,
+        unless the mask is a matte already: floats in 0..1 with some between, or the source's alpha.
+        Derivatives treat the matte that is found as a constant.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -237,6 +243,67 @@ def edit_gradient(
     array([45, 47, 57, 55], dtype=uint8)
     """
 
+def cut_out(
+    image: ArrayT, mask: ArrayLike, *, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
+) -> ArrayT:
+    """Find the object inside a loose mask, as a soft matte.
+
+    What lies outside the mask is background. Inside it, colour histograms vote for object or
+    background [1]_, and a solve whose links are weak across edges spreads the votes [2]_. That is
+    done on a reduced copy, and a guided filter [3]_ fits the result to the full image. `blend`
+    takes the matte as its mask.
+
+    Parameters
+    ----------
+    image : array
+        Grey, colour or many channels; a plane, a stack or a volume.
+    mask : array
+        Not zero on the whole object, with any margin of background. It has the image's shape
+        without channels, or broadcasts to that.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. Only the ratios matter: lengths are counted in pixels of
+        the finest axis.
+    channel_axis : int, "auto" or None
+        The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
+        three or more axes, for RGB or RGBA.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+
+    Returns
+    -------
+    array
+        float32, with no channel axis: 1 on the object, 0 off it and on missing pixels, and in
+        between along its outline. A plane in which no object is found is 0, with a warning.
+
+    References
+    ----------
+    .. [1] C. Rother, V. Kolmogorov and A. Blake, "GrabCut", SIGGRAPH 2004.
+    .. [2] L. Grady, "Multilabel Random Walker Image Segmentation Using Prior Models", CVPR 2005.
+    .. [3] K. He, J. Sun and X. Tang, "Guided Image Filtering", IEEE TPAMI 35(6), 2013.
+
+    Examples
+    --------
+    >>> from skimage import data
+    >>> coin, box = data.coins()[155:235, 10:80], np.pad(np.ones((64, 58)), [(8, 8), (6, 6)])
+    >>> matte = cut_out(coin, box)
+    >>> float(matte[40, 35]), float(matte[10, 8])
+    (1.0, 0.0)
+    """
+
 def deflicker(
     stack: ArrayT, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
     model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
@@ -380,12 +447,16 @@ def detect_edges(
     """
 
 def heal(
-    image: ArrayT, mask: ArrayLike, *, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    image: ArrayT, mask: ArrayLike, *, fill: str = 'smooth',
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
-    """Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.
+    """Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.
+
+    Missing pixels under the mask are filled. Those outside it stay missing, and give nothing to
+    the fill. The same input always gives the same result.
 
     Parameters
     ----------
@@ -393,6 +464,13 @@ def heal(
         What it holds under the mask has no effect on the result.
     mask : array
         Fill where it is not zero. It must leave something of each plane or volume.
+    fill : {"smooth", "curved", "texture", "auto"}
+        "smooth" solves Laplace's equation [1]_, and stays within the values around the mask.
+        "curved" solves the biharmonic equation, which also continues their slopes; it is the most
+        accurate on specks and scratches. "texture" copies the gradients of matching patches nearby
+        [2]_ [3]_, and so carries over grain and lines. It warns, and stays smooth, where the
+        surroundings hold no whole patch. "auto" is "curved" if no hole is more than about 12 pixels
+        thick, and "texture" otherwise.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -419,30 +497,45 @@ def heal(
     Returns
     -------
     array
-        The image, with a solution of Laplace's equation under the mask.
+        The image, filled under the mask.
 
     References
     ----------
     .. [1] P. Pérez, M. Gangnet and A. Blake, "Poisson Image Editing", SIGGRAPH 2003.
+    .. [2] Y. Wexler, E. Shechtman and M. Irani, "Space-Time Completion of Video", IEEE TPAMI
+       29(3), 2007.
+    .. [3] A. Newson, A. Almansa, Y. Gousseau and P. Pérez, "Non-Local Patch-Based Image
+       Inpainting", Image Processing On Line 7, 2017.
 
     Examples
     --------
     >>> heal(np.array([1.0, np.nan, 99.0, 4.0]), [0, 1, 1, 0])
     array([1., 2., 3., 4.])
+    >>> heal(np.uint8([0, 5, 8, 0, 8, 5, 0]), np.arange(7) == 3, fill="curved")
+    array([0, 5, 8, 9, 8, 5, 0], dtype=uint8)
     """
 
 def integrate_slopes(
-    slope_y: ArrayT, slope_x: ArrayLike, *, flip_y: bool = False, flip_x: bool = False,
-    swap: bool = False, rotation: float = 0.0, reach: float | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    device: str | torch.device | None = None
+    slope_y: ArrayT, slope_x: ArrayLike, *, mask: ArrayLike | None = None, steps: bool = False,
+    flip_y: bool = False, flip_x: bool = False, swap: bool = False, rotation: float = 0.0,
+    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, device: str | torch.device | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Find the surface that has these slopes, as in differential phase contrast.
+
+    The surface is the least-squares fit [1]_. It is solved only inside `mask`, and where neither
+    slope is missing (NaN, masked or `nodata`), so what lies outside a pupil has no effect.
 
     Parameters
     ----------
     slope_y, slope_x : array
         The rise per unit of `spacing` down the rows and along the columns, at pixel centres.
+    mask : array, optional
+        Integrate only where it is not zero. It has the slopes' shape, or broadcasts to that.
+    steps : bool
+        Let the surface break where it hides a part of itself. This is bilateral normal integration
+        [2]_, which takes up to 150 solves.
     flip_y, flip_x : bool
         Change the sign of an input.
     swap : bool
@@ -459,21 +552,30 @@ def integrate_slopes(
     device : str or torch.device, optional
         Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
         the work is large, else the CPU.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------
     array
-        The surface, with mean zero.
+        The surface, which is NaN where it was not solved. Each connected part has mean zero.
 
     References
     ----------
     .. [1] T. Simchony, R. Chellappa and M. Shao, "Direct Analytical Methods for Solving Poisson
        Equations in Computer Vision Problems", IEEE TPAMI 12(5), 1990.
+    .. [2] X. Cao, H. Santo, B. Shi, F. Okura and Y. Matsushita, "Bilateral Normal Integration",
+       ECCV 2022.
 
     Examples
     --------
     >>> integrate_slopes(np.zeros((1, 3)), np.full((1, 3), 2.0), spacing=(1, 0.5)) + 2
     array([[1., 2., 3.]])
+    >>> integrate_slopes(np.zeros((1, 3)), np.array([[2, 2, np.nan]])).round(6)
+    array([[-1.,  1., nan]])
     """
 
 def label_edges(

@@ -5,6 +5,7 @@ categories: [Image Processing]
 contributions:
   commands:
   - {id: napari-gfc.blend_widget, title: Blend, python_name: 'napari_gfc.widgets.blend:BlendWidget'}
+  - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.plain:cut_out'}
   - {id: napari-gfc.deflicker_widget, title: Deflicker, python_name: 'napari_gfc.widgets.plain:deflicker'}
   - {id: napari-gfc.curves_widget, title: Diffusion curves, python_name: 'napari_gfc.widgets.curves:CurvesWidget'}
   - {id: napari-gfc.heal_widget, title: Heal, python_name: 'napari_gfc.widgets.plain:heal'}
@@ -42,6 +43,7 @@ contributions:
   - {command: napari-gfc.sample_curves, key: curves, display_name: Diffusion curves}
   widgets:
   - {command: napari-gfc.blend_widget, display_name: Blend}
+  - {command: napari-gfc.cut_out_widget, display_name: Cut out}
   - {command: napari-gfc.deflicker_widget, display_name: Deflicker}
   - {command: napari-gfc.curves_widget, display_name: Diffusion curves}
   - {command: napari-gfc.heal_widget, display_name: Heal}
@@ -54,6 +56,7 @@ contributions:
   menus:
     napari/layers/filter:
     - {command: napari-gfc.blend_widget}
+    - {command: napari-gfc.cut_out_widget}
     - {command: napari-gfc.deflicker_widget}
     - {command: napari-gfc.curves_widget}
     - {command: napari-gfc.heal_widget}

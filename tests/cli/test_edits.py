@@ -42,6 +42,12 @@ EDITS = {
     ),
     "compress photo.png OUT": lambda i: gfc.compress_gradient(i["photo"]),
     "heal stack.tif mask.png OUT": lambda i: gfc.heal(i["stack"], i["mask"]),
+    "heal photo.png mask.png OUT --fill curved": lambda i: gfc.heal(
+        i["photo"], i["mask"], fill="curved"
+    ),
+    "integrate stack.tif stack.tif OUT --mask mask.png": lambda i: gfc.integrate_slopes(
+        i["stack"], i["stack"], mask=i["mask"], spacing=(0.5, 0.5)
+    ),
     "deflicker stack.tif OUT": lambda i: gfc.deflicker(i["stack"]),
     "deflicker stack.tif OUT --axis z --smoothing 1 --model offset": lambda i: gfc.deflicker(
         i["stack"], smoothing=1, model="offset"
@@ -149,3 +155,14 @@ def test_info_names_versions_and_the_device(cli):
     facts = dict(line.split(maxsplit=1) for line in cli("info").stdout.splitlines())
     assert (facts["numpy"], facts["napari-gfc"]) == (np.__version__, gfc.__version__)
     assert facts["device"].startswith(("CPU", "GPU"))
+
+
+def test_a_matte_goes_from_cut_out_to_blend(cli):
+    radius = np.hypot(*np.indices((48, 48)) - 24)
+    ball, ground = np.uint8(50 + 120 * (radius < 10)), np.full((48, 48), 20, np.uint8)
+    for name, image in {"ball": ball, "ground": ground, "loose": np.uint8(radius < 18)}.items():
+        tifffile.imwrite(f"{name}.tif", image)
+    cli("cut-out ball.tif loose.tif matte.tif")
+    cli("blend ground.tif ball.tif matte.tif out.tif --keep-colour 1")
+    assert_allclose(tifffile.imread("out.tif"), np.where(radius < 10, 170, 20), atol=30)
+    assert tifffile.imread("out.tif")[24, 24] == 170

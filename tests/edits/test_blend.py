@@ -112,7 +112,7 @@ def test_a_hole_under_the_mask_does_not_show_through(blank):
     holed[12:18, 15:21] = blank
     expected = reference.blend(TARGET, SOURCE, MASKS["disc"], (0, 0))
     for result in by_both_paths(holed, SOURCE, MASKS["disc"]):
-        np.testing.assert_allclose(result, np.where(np.isnan(holed), np.nan, expected), atol=0.01)
+        np.testing.assert_allclose(result, expected, atol=0.01)
 
 
 def test_grey_and_monochrome_sources_go_into_every_colour():
@@ -135,10 +135,11 @@ def test_grey_and_monochrome_sources_go_into_every_colour():
 
 def test_the_sources_alpha_is_its_mask_and_the_targets_is_kept(random):
     target, source = random.integers(0, 256, (2, 30, 36, 4), np.uint8)
-    source[..., 3] = 255 * MASKS["disc"]
+    source[..., 3], target[..., 3] = 255 * MASKS["disc"], target[..., 3] | 1
     result = gfc.blend(target, source)
+    opaque = np.where(MASKS["disc"][..., None], source[..., :3], np.float32("nan"))
     np.testing.assert_array_equal(
-        result[..., :3], gfc.blend(target[..., :3], source[..., :3], MASKS["disc"])
+        result[..., :3], gfc.blend(target[..., :3], opaque, MASKS["disc"])
     )
     np.testing.assert_array_equal(result[..., 3], target[..., 3])
 
@@ -161,3 +162,19 @@ def test_a_mask_of_the_wrong_shape_is_named():
         ValueError, match=r"mask has shape \(36, 30\) but source has shape \(30, 36\)"
     ):
         gfc.blend(TARGET, SOURCE, MASKS["disc"].T)
+
+
+@pytest.mark.parametrize("mode", ["replace", "mixed"])
+@pytest.mark.parametrize("extent", ["mask", "image"])
+def test_a_hole_under_the_mask_is_filled(mode, extent):
+    target, source = np.where(RADIUS < 11, np.nan, 100), 7 + 20.0 * (RADIUS < 4)
+    result = gfc.blend(target, source, RADIUS < 11, mode=mode, extent=extent)
+    np.testing.assert_allclose(result, source + 93, atol=1e-6)
+
+
+def test_missing_pixels_beside_the_mask_hold_nothing_in_place():
+    mask, flaw = RADIUS < 11, 50.0 * (RADIUS < 9)
+    missing = (COLUMNS > 24) & (RADIUS < 14) & (abs(ROWS - 15) < 3)
+    result = gfc.blend(np.where(missing, np.nan, 100 + flaw), np.zeros(mask.shape), mask & ~missing)
+    assert np.isnan(result[missing]).all()
+    assert np.nanmax(abs(result - 100)) < 15

@@ -1,8 +1,15 @@
+import dask.array as da
 import numpy as np
 import pytest
 import reference
+import torch
+from scipy import ndimage
+from skimage import data, restoration
 
 import napari_gfc as gfc
+from napari_gfc import messages
+from napari_gfc.retouching import curved
+from napari_gfc.retouching.fills import surroundings
 
 
 @pytest.mark.parametrize("shape", [(90, 110), (14, 30, 31)], ids=str)
@@ -26,10 +33,11 @@ def test_it_agrees_with_a_direct_solve_at_the_border(random):
     )
 
 
-def test_missing_values_beside_the_mask_stay_and_pull_on_nothing():
+@pytest.mark.parametrize("fill", ["smooth", "curved"])
+def test_missing_values_beside_the_mask_stay_and_pull_on_nothing(fill):
     image, mask = np.full((9, 9), 5.0), np.zeros((9, 9), bool)
     image[3:6, 2:7], mask[3:6, 4:7] = np.nan, True
-    np.testing.assert_allclose(gfc.heal(image, mask), np.where(mask, 5, image))
+    np.testing.assert_allclose(gfc.heal(image, mask, fill=fill), np.where(mask, 5, image))
 
 
 def test_a_whole_plane_heals_only_as_a_volume():
@@ -40,3 +48,112 @@ def test_a_whole_plane_heals_only_as_a_volume():
     with pytest.raises(ValueError, match="nothing to fill it from"):
         gfc.heal(stack, mask)
     np.testing.assert_allclose(gfc.heal(stack, mask, axes=(0, 1, 2))[1], 20)
+
+
+@pytest.mark.parametrize("fill", ["smooth", "curved", "texture"])
+def test_a_mask_over_everything_is_refused(fill):
+    with pytest.raises(ValueError, match="nothing to fill it from"):
+        gfc.heal(np.ones((20, 20)), True, fill=fill)
+
+
+ROWS, COLUMNS = np.indices((120, 130))
+HOLE = np.hypot(ROWS - 60, COLUMNS - 70) < 16
+
+
+def test_curved_equals_scikit_images_biharmonic_fill(random):
+    image = ndimage.gaussian_filter(data.camera()[100:220, 200:330] / 255, 1)
+    image[0, :2] = -9, 9  # scikit-image clips to the image's range.
+    mask = ndimage.binary_dilation(np.pad(random.random((100, 110)) < 0.004, 10), iterations=3)
+    expected = restoration.inpaint_biharmonic(image, mask)
+    np.testing.assert_allclose(gfc.heal(image, mask, fill="curved"), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("widest_band", [400, 0], ids=["factorised", "iterated"])
+@pytest.mark.parametrize("mask", [HOLE, HOLE & (abs(ROWS - 60) < 3)], ids=["hole", "scratch"])
+def test_curved_restores_a_cubic_on_unequal_pixels(mask, widest_band, monkeypatch):
+    monkeypatch.setattr(curved, "_WIDEST_BAND", widest_band)
+    cubic = (ROWS - 50) ** 2 * (COLUMNS - 30) / 1000 + (COLUMNS / 20) ** 3
+    healed = gfc.heal(np.where(mask, np.nan, cubic), mask, fill="curved", spacing=(1, 2))
+    np.testing.assert_allclose(healed, cubic, atol=1e-4)
+
+
+@pytest.mark.parametrize("fill", ["curved", "texture"])
+def test_specks_far_apart_heal_as_each_would_alone(fill, random):
+    image, mask = random.integers(0, 255, (1100, 1200), "u1"), np.zeros((1100, 1200), bool)
+    corners = [np.s_[:100, :100], np.s_[-100:, -100:], np.s_[:100, -100:]]
+    for corner in corners:
+        mask[corner][48:52, 47:53] = True
+    healed = gfc.heal(image, mask, fill=fill)
+    for corner in corners:
+        np.testing.assert_array_equal(
+            healed[corner], gfc.heal(image[corner], mask[corner], fill=fill)
+        )
+
+
+@pytest.mark.parametrize(
+    "mask", [HOLE, np.roll(HOLE, 52, 1) & (COLUMNS > 60)], ids=["inside", "border"]
+)
+def test_texture_continues_lines(mask):
+    stripes = np.uint16(3000 + 40000 * ((ROWS + 2 * COLUMNS) // 16 % 2))
+    errors = [
+        abs(gfc.heal(stripes, mask, fill=fill).astype(float) - stripes)[mask].mean()
+        for fill in ("smooth", "texture")
+    ]
+    assert errors[1] < errors[0] / 5
+
+
+@pytest.mark.parametrize("shape", [(120, 130), (24, 40, 40)], ids=str)
+def test_texture_carries_grain_over_uneven_light(shape, random):
+    light, mask = 1000 + 5.0 * np.indices(shape)[-1], np.zeros(shape, bool)
+    mask[tuple(slice(3 * n // 8, 5 * n // 8) for n in shape)] = True
+    image = light + random.normal(0, 30, shape)
+    grain = (gfc.heal(image, mask, fill="texture", axes=range(len(shape))) - light)[mask]
+    assert abs(grain.mean()) < 15
+    assert grain.std() == pytest.approx(30, rel=0.2)
+
+
+GRAVEL = data.gravel()[:120, :130].astype("f4")
+
+
+def test_texture_takes_nothing_from_under_the_mask_or_from_missing_pixels():
+    results, hidden = [], (COLUMNS > 80) & ~HOLE
+    for value in (0, 1e6):
+        image = np.ma.masked_array(np.where(HOLE | hidden, value, GRAVEL), hidden)
+        results.append(gfc.heal(image, HOLE, fill="texture").filled(np.nan))
+    np.testing.assert_array_equal(*results)
+    np.testing.assert_array_equal(results[0][~HOLE], np.where(hidden, np.nan, GRAVEL)[~HOLE])
+    assert np.isfinite(results[0][HOLE]).all()
+
+
+def test_texture_is_the_same_in_a_stack_lazily_and_in_a_crop():
+    mask = np.hypot(ROWS - 60, COLUMNS - 70) < 8
+    alone = gfc.heal(GRAVEL, mask, fill="texture")
+    stack = gfc.heal(da.from_array(np.stack([GRAVEL[::-1], GRAVEL]), 50), mask, fill="texture")
+    np.testing.assert_array_equal(stack[1], alone)
+    margin = 7 + surroundings(mask, "texture")
+    crop = np.s_[60 - margin : 61 + margin, 70 - margin : 71 + margin]
+    np.testing.assert_array_equal(gfc.heal(GRAVEL[crop], mask[crop], fill="texture"), alone[crop])
+
+
+def test_derivatives_pass_through_copied_texture():
+    image = torch.tensor(GRAVEL, dtype=torch.float64, requires_grad=True)
+    total = gfc.heal(image, HOLE, fill="texture")[HOLE].sum()
+    total.backward()
+    # With its sources fixed, the fill is linear in the image.
+    assert (image.grad * image).sum().item() == pytest.approx(total.item())
+    assert not image.grad[HOLE].any()
+
+
+def test_texture_without_surroundings_is_smooth_and_says_so():
+    mask = np.pad(np.ones((116, 126), bool), 2)
+    with pytest.warns(UserWarning, match="too little around a hole"):
+        healed = gfc.heal(GRAVEL, mask, fill="texture")
+    np.testing.assert_allclose(healed, gfc.heal(GRAVEL, mask), atol=0.01)
+
+
+@pytest.mark.parametrize(("mask", "fill"), [(HOLE, "texture"), (ROWS == 60, "curved")])
+def test_auto_takes_the_fill_that_suits_the_mask_and_says_which(mask, fill):
+    with messages.listening() as heard:
+        healed = gfc.heal(GRAVEL, mask, fill="auto")
+    np.testing.assert_array_equal(healed, gfc.heal(GRAVEL, mask, fill=fill))
+    assert fill in heard[0]

@@ -45,6 +45,77 @@ def test_slopes_of_different_shapes_are_refused():
         gfc.integrate_slopes(DOWN, ACROSS.T)
 
 
-def test_a_missing_slope_is_named():
-    with pytest.raises(ValueError, match="slope_x holds NaN"):
-        gfc.integrate_slopes(np.zeros((3, 4)), np.full((3, 4), np.nan))
+PUPIL = np.hypot(Y - 10, X - 15) < 9
+
+
+def centred(surface, inside):
+    return np.where(inside, surface - surface[inside].mean(), np.nan)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, torch.tensor, lambda slope: da.from_array(slope, 30)])
+@pytest.mark.parametrize("outside", [1e9, np.nan, np.inf])
+def test_what_lies_outside_a_pupil_has_no_effect(kind, outside):
+    slopes = [kind(np.where(PUPIL, slope, outside)) for slope in (DOWN, ACROSS)]
+    mask = PUPIL if np.isfinite(outside) else None
+    result = gfc.integrate_slopes(*slopes, mask=mask, spacing=(0.25, 0.6))
+    assert type(result) is type(slopes[0])
+    np.testing.assert_allclose(result, centred(HEIGHT, PUPIL), atol=0.01 * BUMP.max())
+
+
+def test_masked_slopes_give_a_masked_surface():
+    down = np.ma.masked_array(np.where(PUPIL, DOWN, 99), ~PUPIL)
+    result = gfc.integrate_slopes(down, ACROSS, spacing=(0.25, 0.6))
+    np.testing.assert_allclose(result.filled(np.nan), centred(HEIGHT, PUPIL), atol=0.03)
+    np.testing.assert_array_equal(result.mask, ~PUPIL)
+
+
+def test_each_plane_has_its_own_mask_and_each_part_its_own_level():
+    masks, columns = np.ones((4, 7, 2), bool), np.arange(7.0)
+    masks[:, 3, 1] = False
+    result = gfc.integrate_slopes(0.0 * masks, 1.0 + 0 * masks, mask=masks, axes=(0, 1))
+    np.testing.assert_allclose(result[2].T, [columns - 3, [-1, 0, 1, np.nan, -1, 0, 1]], atol=1e-9)
+
+
+@pytest.mark.parametrize("reach", [None, 3])
+def test_one_missing_corner_changes_little(reach):
+    options = {"spacing": (0.25, 0.6), "reach": reach}
+    result = gfc.integrate_slopes(DOWN, ACROSS, mask=Y + X > 0, **options)
+    assert np.nanmax(abs(result - gfc.integrate_slopes(DOWN, ACROSS, **options))) < 0.02
+
+
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_steps_keep_a_ramp_apart_from_the_floor_beside_it(unit):
+    rows, columns = np.indices((48, 48))
+    on_ramp = (rows > 12) & (abs(columns - 24) < 10)
+    height, down = unit * on_ramp * (rows - 12.5), unit * on_ramp
+    errors = [
+        abs(
+            gfc.integrate_slopes(1.0 * down, 0.0 * down, steps=steps) + height.mean() - height
+        ).mean()
+        for steps in (False, True)
+    ]
+    assert errors[1] < errors[0] / 10
+
+
+def test_steps_do_no_harm_to_a_smooth_surface():
+    result = gfc.integrate_slopes(DOWN, ACROSS, spacing=(0.25, 0.6), steps=True)
+    assert abs(result - (HEIGHT - HEIGHT.mean())).max() < 0.02 * BUMP.max()
+
+
+def test_derivatives_pass_through_a_masked_solve(random):
+    slopes = torch.tensor(random.normal(size=(2, 4, 5)), requires_grad=True)
+    mask = np.tri(4, 5, 1, bool)
+    assert torch.autograd.gradcheck(
+        lambda both: gfc.integrate_slopes(*both, mask=mask)[mask], slopes, fast_mode=True
+    )
+
+
+def test_a_plane_without_slopes_is_nan_and_says_so():
+    with pytest.warns(UserWarning, match="no slope is known"):
+        assert np.isnan(gfc.integrate_slopes(np.zeros((3, 4)), np.full((3, 4), np.nan))).all()
+
+
+def test_a_mask_on_lazy_planes_too_large_for_a_task_is_refused():
+    slope = da.zeros((20000, 20000), chunks=2000)
+    with pytest.raises(TypeError, match="need whole planes in memory"):
+        gfc.integrate_slopes(slope, slope, steps=True)

@@ -40,8 +40,6 @@ def outcome(case, name, **options):
 @per_edit
 @given(case=cases(["u1", "i2", "i8", "f4", "f8"]), seed=st.integers(0, 99))
 def test_changing_hidden_values_changes_no_other_pixel(name, case, seed):
-    if "blend" in name:
-        pytest.xfail("blend does not fill holes under its mask yet")
     random = np.random.default_rng(seed)
     hidden = random.random(case.image.shape) < 0.2
     results = []
@@ -61,11 +59,21 @@ HIDDEN = np.zeros((32, 32), bool)
 HIDDEN[:, :9] = HIDDEN[25:28, 22:30] = True
 PHOTO = texture(32, 32, 3).astype("f4")
 TILES = np.arange(32)[None].repeat(32, 0) // 16 + 1
+
+
+def with_object(image):
+    image = image.copy()
+    image[SQUARE, :3] += 300
+    return image
+
+
 # Every function of an image, at its defaults as far as it has any.
 DEFAULTS = {
     "blend": lambda image, **o: gfc.blend(image, PHOTO[::-1] / 2, SQUARE, **o),
     "heal": lambda image, **o: gfc.heal(image, SQUARE, **o),
-    "cut_out": lambda image, **o: gfc.cut_out(image, ndimage.maximum_filter(SQUARE, 9), **o),
+    "cut_out": lambda image, **o: gfc.cut_out(
+        with_object(image), ndimage.maximum_filter(SQUARE, 9), **o
+    ),
     "scale_gradient": lambda image, **o: gfc.scale_gradient(image, 2, **o),
     "edit_gradient": lambda image, **o: gfc.edit_gradient(image, lambda f: f.clamp(-2, 2), **o),
     "remove_seams": lambda image, **o: gfc.remove_seams(image, TILES, **o),

@@ -99,6 +99,7 @@ EDITS = {
     ),
     "sparsify": lambda c, o: gfc.sparsify_gradient(c.image, mask=c.mask, **RANGE, **o),
     "heal": heal,
+    "curved heal": lambda c, o: heal(c, o | {"fill": "curved"}),
     "sharpen": lambda c, o: gfc.sharpen_edges(c.image, mask=c.mask, **EXACT_EDGES, **o),
     "scale": lambda c, o: gfc.scale_gradient(c.image, 1.5, mask=c.mask, **o),
     "compress": lambda c, o: gfc.compress_gradient(c.image, mask=c.mask, **o),
@@ -114,6 +115,7 @@ LAZY = [
     "coarse merge",
     "sharpen",
     "heal",
+    "curved heal",
 ]
 IDLE = {
     "blend": lambda c, o: gfc.blend(c.image, c.image, c.mask, **o),
@@ -188,7 +190,7 @@ def test_pixels_outside_the_mask_come_back_bit_for_bit(name, case):
     where=st.integers(0, 10**4),
 )
 def test_missing_values_stay_and_do_not_spread(name, case, bad, where):
-    if name == "heal":
+    if "heal" in name or "blend" in name:  # They fill what is missing under their mask.
         case = replace(case, mask=np.zeros((), bool))
     case.image.flat[where % case.image.size] = bad
     result, missing = case(EDITS[name]), ~np.isfinite(case.image)
@@ -232,7 +234,7 @@ def test_a_batch_equals_its_planes(name, case):
 @given(case=cases(), tracked=st.booleans())
 def test_tensors_agree_with_arrays(name, case, tracked):
     tensor = torch.tensor(case.image, requires_grad=tracked and case.image.dtype.kind == "f")
-    mask = case.mask if case.mask is None or name == "heal" else torch.tensor(case.mask)
+    mask = case.mask if case.mask is None or "heal" in name else torch.tensor(case.mask)
     result = replace(case, image=tensor, mask=mask)(EDITS[name])
     assert_alike(result.detach().numpy(), case(EDITS[name]))
     if tensor.requires_grad:
@@ -300,7 +302,7 @@ def plain_case(image, **more):
 def test_alpha_is_kept_and_colours_are_edited_as_without_it(name, random):
     image = random.integers(0, 256, (9, 10, 4), np.uint8)
     image[..., 3] |= 1
-    edit = (lambda c, o: gfc.heal(c.image, np.eye(9, 10), **o)) if name == "heal" else EDITS[name]
+    edit = (lambda c, o: gfc.heal(c.image, np.eye(9, 10), **o)) if "heal" in name else EDITS[name]
     result = plain_case(image)(edit)
     np.testing.assert_array_equal(result[..., 3], image[..., 3])
     np.testing.assert_array_equal(result[..., :3], plain_case(image[..., :3])(edit))

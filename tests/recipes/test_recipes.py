@@ -32,6 +32,7 @@ CALLS = {
     "scale_gradient": lambda v: layers.scale_gradient(v["photo"], np.array([2, 1, 0.5])),
     "compress_gradient": lambda v: layers.compress_gradient(v["stack"], axes=range(3)),
     "heal": lambda v: layers.heal(v["photo"], v["région"], label=np.uint8(2)),
+    "cut_out": lambda v: layers.cut_out(v["photo"], v["région"], grow=20),
     "remove_seams": lambda v: layers.remove_seams(v["mosaic"], (40, 40), shading=False),
     "deflicker": lambda v: layers.deflicker(v["stack"], smoothing=2),
     "integrate_slopes": lambda v: layers.integrate_slopes(v["mosaic"], v["mosaic"], flip_x=True),

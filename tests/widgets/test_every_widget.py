@@ -15,6 +15,7 @@ PLACE = {"scale": (2, 2), "translate": (5, -7), "rotate": 30, "units": ("um", "u
 PHOTO = data.astronaut()[20:260:2, 120:360:2]
 GREY, SOURCE = data.moon()[:120, :120], data.coffee()[:120, :120]
 MASK = np.pad(np.ones((30, 40), np.uint8), ((34, 56), (25, 55)))
+AROUND_FACE = np.pad(np.ones((85, 80), np.uint8), ((4, 31), (14, 26)))
 MOSAIC = GREY * np.kron([[1, 1.3, 0.8], [0.7, 1.1, 1.4], [1.2, 0.8, 1]], np.ones((40, 40)))
 STACK = GREY * np.random.default_rng(0).uniform(0.7, 1.3, (12, 1, 1))
 PATH = np.array([(20.0, 10), (60, 70), (50, 110)])
@@ -46,7 +47,8 @@ CASES = {
         {"strength": 0.05},
         lambda: gfc.sparsify_gradient(PHOTO, 0.05, **RANGE),
     ),
-    "Heal": (PHOTO, {"mask": MASK}, {}, lambda: gfc.heal(PHOTO, MASK)),
+    "Heal": (PHOTO, {"mask": MASK}, {}, lambda: gfc.heal(PHOTO, MASK, fill="texture")),
+    "Cut out": (PHOTO, {"mask": AROUND_FACE}, {}, lambda: gfc.cut_out(PHOTO, AROUND_FACE)),
     "Tone": (PHOTO, {}, {"strength": 0.5}, lambda: gfc.compress_gradient(PHOTO, 0.5)),
     "Diffusion curves": (
         PHOTO,

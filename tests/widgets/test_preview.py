@@ -67,7 +67,7 @@ def test_the_newest_request_wins(viewer, drive, qtbot, monkeypatch):
 @pytest.mark.parametrize("multiscale", [False, True])
 def test_it_follows_the_brush_and_undo_and_leaves_the_brush_in_hand(multiscale, viewer, drive):
     viewer.add_image([PHOTO, PHOTO[::2, ::2]] if multiscale else PHOTO, rgb=True)
-    driver = drive("Heal")
+    driver = drive("Heal").set(fill="smooth")
     driver.press("new_mask")
     mask = driver["mask"]
     assert_array_equal(driver.preview().data, PHOTO)

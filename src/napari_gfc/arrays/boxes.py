@@ -1,6 +1,6 @@
 """Boxes on the solved axes, and arrays that lie somewhere on an image."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import dask
@@ -8,6 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+
+_SMALL_BOX = 2**20  # Pixels. Below this, another call costs more than the cut saves.
 
 
 def whole_box(shape: Sequence[int]) -> Box:
@@ -34,6 +36,33 @@ def bounding_box(mask: Array, ndim: int) -> Box | None:
         box.append(slice(int(hits[0]), int(hits[-1]) + 1))
         mask = mask[(*[slice(None)] * axis, box[-1])]
     return tuple(box)
+
+
+def separate_boxes(mask: Array, margin: int) -> Iterator[Box]:
+    """Boxes that do not overlap, and hold a mask's non-zero values with a margin around them.
+
+    A large box is cut along the empty band nearest to its middle, for as long as it has one.
+    """
+    inside = to_numpy(mask)
+    waiting = [whole_box(inside.shape)]
+    while waiting:
+        outer = waiting.pop()
+        if (inner := bounding_box(inside[outer], inside.ndim)) is None:
+            continue
+        box = tuple(
+            slice(max(a.start + b.start - margin, 0), min(a.start + b.stop + margin, length))
+            for a, b, length in zip(outer, inner, inside.shape, strict=True)
+        )
+        part = inside[box]
+        for axis in np.argsort(part.shape)[::-1] if part.size > _SMALL_BOX else ():
+            hits = np.flatnonzero(part.any(tuple(a for a in range(part.ndim) if a != axis)))
+            if len(cuts := hits[1:][np.diff(hits) > 2 * margin]):
+                cut = box[axis].start + int(cuts[abs(cuts - part.shape[axis] / 2).argmin()])
+                for half in (slice(box[axis].start, cut), slice(cut, box[axis].stop)):
+                    waiting.append((*box[:axis], half, *box[axis + 1 :]))
+                break
+        else:
+            yield box
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(help="Where the source's first pixel lands.", name='offset', several='[Z,]Y,X'),
         Choice(label='Mode', help='Whose detail shows under the mask.', name='mode', default='replace', choices={'replace': 'Replace', 'mixed': 'Keep the stronger detail', 'average': 'Average the detail', 'monochrome': 'Replace, without colour'}),
         Choice(help='With image, pixels outside the mask change too.', name='extent', default='mask', choices={'mask': 'Mask', 'image': 'Whole image'}),
+        Number(label='Keep colour', help="At 0 the object takes on the target's tint. At 1 it keeps its own colours.", name='keep_colour', default=0.0, low=0, high=1, slider=(0, 1)),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='compress_gradient', module='edits.compress', summary='Even out the lighting: lift shadows and tame highlights, keeping detail and hue.', suffix='compressed', title='Tone', widget='tone:ToneWidget', command='compress', lazy=False, copies=12, arguments=(
@@ -32,6 +33,11 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Reach', help='Beyond this many pixels, brightness stays as it was.', rare=True, name='reach', unset='automatic', pixels=True),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
+    Operation(name='cut_out', module='edits.cut_out', summary='Find the object inside a loose mask, as a soft matte.', suffix='matte', title='Cut out', command='cut-out', yields='fractions', arguments=(
+        Role(label='Image', help='The image that shows the object.', name='image', required=True),
+        Role(label='Mask', help='Covers the whole object, and some background around it.', name='mask', required=True, layers=('labels', 'shapes', 'image'), nothing='None yet', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
+        *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
     Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, ignores_fill=True, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
         Role(label='Stack', help='The planes that flicker.', name='stack', required=True),
         StackAxis(label='Along axis', help='The axis along which it flickers, counted on the array as given.', name='axis'),
@@ -50,19 +56,23 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
-    Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.', suffix='healed', title='Heal', command='heal', inpaints=True, arguments=(
+    Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.', suffix='healed', title='Heal', command='heal', inpaints=True, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Role(label='Mask', help='Fill where this is not zero.', name='mask', required=True, layers=('labels', 'shapes', 'image'), nothing='None yet', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Choice(label='Fill', help='Curved suits specks and scratches, and texture larger holes. Smooth never overshoots.', name='fill', default='smooth', choices={'auto': 'What suits the mask', 'smooth': 'Smooth', 'curved': 'Curved', 'texture': 'Texture'}, start='auto'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='integrate_slopes', module='edits.integrate', summary='Find the surface that has these slopes, as in differential phase contrast.', suffix='integrated', title='Integrate', command='integrate', yields='values', volumes=False, arguments=(
         Role(label='Slope down', help='The rise per unit of length, down the rows.', name='slope_y', required=True),
         Role(label='Slope across', help='The same along the columns.', name='slope_x', required=True, interpolated=True, same_as_main='The two slopes are one layer'),
+        Role(label='Mask', help='Integrate only where this is not zero: a pupil, or a silhouette.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Switch(label='Allow steps', help='Let the surface break where it hides a part of itself.', name='steps', default=False),
         Switch(label='Flip down', help='Change the sign of the slope down.', name='flip_y', default=False),
         Switch(label='Flip across', help='Change the sign of the slope across.', name='flip_x', default=False),
         Switch(label='Swap', help='Exchange the two slopes.', name='swap', default=False),
         Number(label='Rotation', help='Turn the slopes anticlockwise, in degrees.', name='rotation', default=0.0, slider=(-180, 180)),
         Number(label='Reach', help="Forget tilt and drift broader than this, in the image's units of length.", rare=True, name='reach', unset='unlimited', decimals=3),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'device']))),
     Operation(name='label_edges', module='edits.label_edges', summary='Make an edge map from a segmentation.', suffix='edges', yields='fractions', global_solve=False, arguments=(
         Role(label='Labels', help='A label image.', name='labels', required=True, layers=('labels',)),

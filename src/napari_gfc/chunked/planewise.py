@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.boxes import Placed, separate_boxes, whole_box
 from napari_gfc.arrays.convert import copy_as, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
@@ -46,6 +46,8 @@ class Planewise:
     keeps_values: bool = True
     takes_counts: bool = False
     """Whether on the CPU `values` may stay uint8 or uint16, instead of becoming float32."""
+    apart: bool = False
+    """Whether parts of the mask that are far apart may be worked on in separate calls."""
 
     def into(
         self,
@@ -61,7 +63,7 @@ class Planewise:
             if progress:
                 progress(done, math.prod(batch))
             inside = mask and _loaded(mask.plane(index))
-            if box := self.box(inside, shape):
+            for box in self._boxes(inside, shape):
                 where = (*index, slice(None), *box)
                 others = [_loaded(each.plane(index).within(box)) for each in companions]
                 part = image[where]
@@ -80,6 +82,11 @@ class Planewise:
         if mask is None or self.margin is None:
             return whole_box(shape)
         return mask.box(shape, self.margin, self.grid)
+
+    def _boxes(self, mask: Placed | None, shape: Sequence[int]) -> Iterable[Box]:
+        if self.apart and mask and self.margin is not None and mask.extent == tuple(shape):
+            return separate_boxes(mask.values[0], self.margin)
+        return [box] if (box := self.box(mask, shape)) else []
 
     def _run(
         self, values: Array, mask: Placed | None, companions: list[Placed], device: torch.device

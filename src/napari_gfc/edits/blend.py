@@ -1,5 +1,12 @@
-"""Poisson blending (section 3.2.1): the source's differences go into the target."""
+"""Poisson blending (section 3.2.1): the source's differences go into the target.
 
+The blend is ``source + r``, where the membrane ``r`` makes up the mismatch along the mask's rim.
+``r`` tints the object too. With the object's matte ``α``, the result is
+``source + (1 − keep_colour · α) r``. ``α`` is 0 at the rim, so no seam appears there.
+"""
+
+import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated
@@ -7,20 +14,21 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array
-from napari_gfc.catalogue.parameters import (
-    Choice,
-    Number,
-    Parameter,
-    Role,
-)
+from napari_gfc.arrays.boxes import bounding_box
+from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.ranges import extremes
+from napari_gfc.catalogue.parameters import Choice, Number, Parameter, Role
 from napari_gfc.chunked.local import local
+from napari_gfc.messages import report
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.membrane import smooth_fill
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.sources import place_source
+from napari_gfc.retouching.fills import NoSurroundingsError, matte_margin
+from napari_gfc.retouching.matting import find_matte
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence, gradient, touching
 
@@ -59,6 +67,13 @@ _MODE = Choice(
         "monochrome": "Replace, without colour",
     },
 )
+_KEEP_COLOUR = Number(
+    "Keep colour",
+    "At 0 the object takes on the target's tint. At 1 it keeps its own colours.",
+    low=0,
+    high=1,
+    slider=(0, 1),
+)
 _EXTENT = Choice(
     help="With image, pixels outside the mask change too.",
     choices={"mask": "Mask", "image": "Whole image"},
@@ -77,11 +92,13 @@ def blend(
     ] = None,
     mode: Annotated[str, _MODE] = "replace",
     extent: Annotated[str, _EXTENT] = "mask",
+    keep_colour: Annotated[float, _KEEP_COLOUR] = 0.0,
 ) -> Array:
     """Paste part of one image into another, without a seam.
 
     A link between two pixels takes the source's difference if either end is in the mask and
-    the source covers both. Every other link keeps the target's.
+    the source covers both. Every other link keeps the target's. Missing pixels of the target
+    under the mask are filled, and no other missing pixel has any effect.
 
     Parameters
     ----------
@@ -100,6 +117,11 @@ def blend(
     extent : {"mask", "image"}
         "mask" solves exactly inside the mask and keeps every pixel outside. "image" is the
         paper's: one convolution, which spreads the mismatch over the whole target.
+    keep_colour : float
+        From 0, where all that is pasted takes on the target's tint, to 1, where the object keeps
+        its own colours and only the background around it gives way. `cut_out` finds the object,
+        unless the mask is a matte already: floats in 0..1 with some between, or the source's
+        alpha. Derivatives treat the matte that is found as a constant.
 
     Returns
     -------
@@ -118,20 +140,65 @@ def blend(
     array([100, 100, 100, 120, 100], dtype=uint8)
     """
     everywhere = extent == "image"
-    placed, inside = place_source(
-        job, source, mask, offset, job.channel_axis, grey=mode == "monochrome"
-    )
+    placed = place_source(job, source, mask, offset, grey=mode == "monochrome")
+    companions, margin = [placed.colours], 1
+    unmasks = job.masked is not None  # A masked array comes back unmasked under all of the mask.
+    if keep_colour and everywhere:
+        job.in_memory("keep_colour with extent='image'")
+    if keep_colour and (matte := placed.matte()):
+        companions.append(matte)
+    elif keep_colour:
+        margin = matte_margin(bounding_box(placed.mask.values, len(job.spacing)) or ())
 
-    def procedure(plane: Plane, source: Array) -> Array:
-        if mode == "monochrome":
-            source = local(luminance, source, ndim=plane.ndim, channels=1)
-        laplacian = blend_laplacian(plane, source, mode)
-        del source
-        if not everywhere:
-            return plane.restored(laplacian)
+    def procedure(plane: Plane, source: Array, matte: Tensor | None = None) -> Array:
+        grey = mode == "monochrome"
+        guide = local(luminance, source, ndim=plane.ndim, channels=1) if grey else source
+        if _has_gaps(plane):
+            plane = _without_holes(plane, guide, uncovered_too=unmasks)
+        blended = _blended(plane, guide, mode, everywhere)
+        if not keep_colour:
+            return blended
+        assert plane.inside is not None
+        matte = find_matte(source, plane.inside, plane.spacing) if matte is None else matte
+        if not matte.any():
+            report("No object was found inside the mask, so there is no colour to keep.")
+        own = source if len(source) in (1, len(blended)) else guide
+        return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
+
+    return job.run(procedure, placed.mask, *companions, margin=None if everywhere else margin)
+
+
+def _blended(plane: Plane, source: Array, mode: str, everywhere: bool) -> Array:
+    """The Poisson blend of one plane."""
+    laplacian = blend_laplacian(plane, source, mode)
+    if everywhere:
         return plane.levelled(replace(plane, inside=None).solve(laplacian))
+    if _has_gaps(plane):  # The change runs freely through them, instead of being held at 0.
+        plane = replace(plane, inside=plane.inside | plane.pixels.isnan().all(0))
+    return plane.restored(laplacian)
 
-    return job.run(procedure, inside, placed, margin=None if everywhere else 1)
+
+def _has_gaps(plane: Plane) -> bool:
+    return plane.gaps and (is_lazy(plane.pixels) or math.isnan(extremes(plane.pixels)[0]))
+
+
+def _without_holes(plane: Plane, source: Array, *, uncovered_too: bool) -> Plane:
+    """Fill the missing pixels under the mask: smoothly, or failing that from the source.
+
+    Those that are missing in the source as well stay missing, unless `uncovered_too`.
+    """
+    start = source
+    if not is_lazy(plane.pixels):
+        holes = plane.inside & plane.pixels.isnan().any(0)
+        with contextlib.suppress(NoSurroundingsError):
+            start = smooth_fill(replace(plane, inside=holes)) if holes.any() else source
+
+    def step(target: Tensor, source: Tensor, start: Tensor, inside: Tensor) -> Tensor:
+        holes = inside & target.isnan() & (source.isfinite() | uncovered_too)
+        return torch.where(holes, start.nan_to_num(0), target)
+
+    pixels = local(step, plane.pixels, source, start, plane.inside, ndim=plane.ndim)
+    return replace(plane, pixels=pixels)
 
 
 @compiled_twin

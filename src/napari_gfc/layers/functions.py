@@ -13,15 +13,16 @@ from napari.layers import Image, Labels, Shapes
 from napari_gfc.layers.calls import Store, call
 from napari_gfc.requests.running import Progress
 
-__all__ = ['blend', 'compress_gradient', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
+__all__ = ['blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
 
 def blend(
     target: Image, source: Image, mask: Labels | Shapes | Image | None = None, *,
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', placement: Any = None,
-    label: float | None = None, grow: float | None = None, store: Store = None
+    keep_colour: float = 0.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', placement: Any = None, label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
     """Paste part of one image into another, without a seam.
 
@@ -43,6 +44,11 @@ def blend(
     extent : {"mask", "image"}
         "mask" solves exactly inside the mask and keeps every pixel outside. "image" is the paper's:
         one convolution, which spreads the mismatch over the whole target.
+    keep_colour : float
+        From 0, where all that is pasted takes on the target's tint, to 1, where the object keeps
+        its own colours and only the background around it gives way. `cut_out` finds the object,
+        unless the mask is a matte already: floats in 0..1 with some between, or the source's alpha.
+        Derivatives treat the matte that is found as a constant.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -221,6 +227,53 @@ def edit_gradient(
     """
     return call('edit_gradient', locals())
 
+def cut_out(
+    image: Image, mask: Labels | Shapes | Image, *, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    device: Any = None, progress: Progress = None, nodata: float | str | None = 'auto',
+    label: float | None = None, grow: float | None = None, store: Store = None
+) -> Image:
+    """Find the object inside a loose mask, as a soft matte.
+
+    This is `napari_gfc.cut_out` for layers.
+
+    Parameters
+    ----------
+    image : Image
+        The image that shows the object.
+    mask : Labels | Shapes | Image
+        Covers the whole object, and some background around it.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. By default the layer's scale.
+    channel_axis : int, optional
+        The axis that holds channels. By default colour follows ``layer.rgb``.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+    label : float | None
+        Use one label of the mask, or its nth shape.
+    grow : float | None
+        Widen the mask by this many pixels.
+    store : path, optional
+        A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
+
+    Returns
+    -------
+    Image
+        A new layer with its recipe, not yet in a viewer.
+    """
+    return call('cut_out', locals())
+
 def deflicker(
     stack: Image, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
     model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
@@ -341,13 +394,13 @@ def detect_edges(
     return call('detect_edges', locals())
 
 def heal(
-    image: Image, mask: Labels | Shapes | Image, *, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
-    store: Store = None
+    image: Image, mask: Labels | Shapes | Image, *, fill: str = 'smooth',
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
-    """Fill a mask from its surroundings: dust, hot pixels, dark lines, holes of NaN.
+    """Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.
 
     This is `napari_gfc.heal` for layers.
 
@@ -357,6 +410,13 @@ def heal(
         The image to edit.
     mask : Labels | Shapes | Image
         Fill where this is not zero.
+    fill : {"smooth", "curved", "texture", "auto"}
+        "smooth" solves Laplace's equation [1]_, and stays within the values around the mask.
+        "curved" solves the biharmonic equation, which also continues their slopes; it is the most
+        accurate on specks and scratches. "texture" copies the gradients of matching patches nearby
+        [2]_ [3]_, and so carries over grain and lines. It warns, and stays smooth, where the
+        surroundings hold no whole patch. "auto" is "curved" if no hole is more than about 12 pixels
+        thick, and "texture" otherwise.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -392,10 +452,12 @@ def heal(
     return call('heal', locals())
 
 def integrate_slopes(
-    slope_y: Image, slope_x: Image, *, flip_y: bool = False, flip_x: bool = False,
-    swap: bool = False, rotation: float = 0.0, reach: float | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    device: Any = None, progress: Progress = None, store: Store = None
+    slope_y: Image, slope_x: Image, *, mask: Labels | Shapes | Image | None = None,
+    steps: bool = False, flip_y: bool = False, flip_x: bool = False, swap: bool = False,
+    rotation: float = 0.0, reach: float | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, device: Any = None,
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    progress: Progress = None, store: Store = None
 ) -> Image:
     """Find the surface that has these slopes, as in differential phase contrast.
 
@@ -407,6 +469,11 @@ def integrate_slopes(
         The rise per unit of length, down the rows.
     slope_x : Image
         The same along the columns.
+    mask : Labels | Shapes | Image | None
+        Integrate only where this is not zero: a pupil, or a silhouette.
+    steps : bool
+        Let the surface break where it hides a part of itself. This is bilateral normal integration
+        [2]_, which takes up to 150 solves.
     flip_y, flip_x : bool
         Change the sign of an input.
     swap : bool
@@ -423,6 +490,15 @@ def integrate_slopes(
     device : str or torch.device, optional
         Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
         the work is large, else the CPU.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+    label : float | None
+        Use one label of the mask, or its nth shape.
+    grow : float | None
+        Widen the mask by this many pixels.
     progress : callable, optional
         Called as ``progress(done, total)``. An exception raised in it cancels the work.
     store : path, optional

@@ -88,11 +88,13 @@ class Job(Pixels):
         *companions: Placed,
         margin: int | None = 1,
         grid: int = 1,
+        apart: bool = False,
     ) -> Array:
         """Replace each plane by ``procedure(plane, *companions)``, given a `Plane`.
 
         Under a mask the procedure gets the mask's box and `margin` pixels round it, starting
-        on a multiple of `grid`; or the whole plane, if `margin` is `None`.
+        on a multiple of `grid`; or the whole plane, if `margin` is `None`. With `apart`, parts of
+        the mask that are far from each other may get a box each.
         """
         layout, opacity, clipping = self.layout, self.opacity, None
         if not is_floating(self.dtype):
@@ -110,7 +112,14 @@ class Job(Pixels):
             clipping=clipping,
         )
         planewise = Planewise(
-            guard, len(self.spacing), self.working, self.device, margin, grid, takes_counts=True
+            guard,
+            len(self.spacing),
+            self.working,
+            self.device,
+            margin,
+            grid,
+            takes_counts=True,
+            apart=apart,
         )
         mask = mask and mask.within(whole_box(layout.solved_shape))
         if mask and _selects_nothing(mask.values):

@@ -2,16 +2,43 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.dtypes import is_floating, limits
-from napari_gfc.arrays.kinds import Array, as_array, is_lazy
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import ChannelAxis, Layout
 from napari_gfc.arrays.ranges import finite_range
 from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.missing import split_masked
+from napari_gfc.pipeline.pixels import Pixels
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a blend pastes, and where."""
+
+    colours: Placed
+    """NaN where missing."""
+    mask: Placed
+    is_alpha: bool
+    """Whether the mask is the source's own alpha."""
+
+    def matte(self) -> Placed | None:
+        """The mask in 0..1, if it says already how much of each pixel is the object."""
+        values = self.mask.values
+        if self.is_alpha:
+            low, high = finite_range(values)
+            return replace(self.mask, values=to_numpy(values) / high) if low < high else None
+        if not is_floating(values.dtype):
+            return None
+        low, high = finite_range(values)
+        soft = low >= 0 and high <= 1 and bool(((values > 0) & (values < 1)).any())
+        return self.mask if soft else None
 
 
 def place_source(
@@ -19,13 +46,18 @@ def place_source(
     source: Array,
     mask: Array | None,
     offset: Sequence[int] | None,
-    channel_axis: ChannelAxis,
     *,
     grey: bool,
-) -> tuple[Placed, Placed]:
+) -> Source:
     """Read the arguments ``source``, ``mask`` and ``offset``. If `grey`, any channels will do."""
-    source, target = as_array("source", source), job.layout
-    source, layout = _matched(source, target, channel_axis)
+    given, target = source, job.layout
+    source, layout = _matched(as_array("source", split_masked(given)[0]), target, job.channel_axis)
+    if (masked := split_masked(given)[1]) is not None:
+        source = (da.ma if is_lazy(source) else np.ma).masked_array(
+            source, masked.reshape(source.shape)
+        )
+    channel_axis = "auto" if layout.alpha else layout.channel
+    pixels = Pixels("source", source, layout.solved, channel_axis, job.nodata)
     if layout.channels not in (1, target.channels) and not grey:
         raise ValueError(
             f"source has {layout.channels} channels but target has {target.channels}; they "
@@ -36,25 +68,30 @@ def place_source(
         [0] * ndim if offset is None else checks.several("offset", offset, ndim, "each solved axis")
     )
     origin = tuple(checks.whole("an entry of offset", entry) for entry in entries)
-    arranged = layout.arrange(source)
-    colours = Placed(arranged[layout.colours], origin)
+    colours = Placed(pixels.colours, origin)
     if not all(colours.within(whole_box(target.solved_shape)).extent):
         raise ValueError(
             f"offset is {origin}, which puts the source, of shape {layout.solved_shape}, wholly "
             f"outside the target, of shape {target.solved_shape}; they must overlap"
         )
-    _warn_of_scales(job.stored, colours.values)
+    _warn_of_scales(job.stored, pixels.stored)
     if mask is None and layout.alpha:
-        return colours, Placed(arranged[(*layout.colours[:-1], slice(3, 4))], origin)
-    mask = np.ones((), bool) if mask is None else as_array("mask", mask)
+        alpha = layout.arrange(pixels.image)[(*layout.colours[:-1], slice(3, 4))]
+        return Source(colours, Placed(alpha, origin), is_alpha=True)
+    mask = np.ones((), bool) if mask is None else as_mask(mask)
     # A mask may differ from plane to plane of the target even where the source does not.
     shape = [
         target.grey.shape[a] if a in layout.grey.batch else n
         for a, n in enumerate(layout.grey.shape)
     ]
-    return colours, Placed(
-        Layout("source", tuple(shape), layout.grey.solved).align("mask", mask), origin
-    )
+    aligned = Layout("source", tuple(shape), layout.grey.solved).align("mask", mask)
+    return Source(colours, Placed(aligned, origin), is_alpha=False)
+
+
+def as_mask(mask: Array) -> Array:
+    """Read the argument ``mask``. What a masked array masks is not selected."""
+    values, masked = split_masked(mask)
+    return as_array("mask", values if masked is None else np.where(masked, False, values))
 
 
 def _matched(source: Array, target: Layout, channel_axis: ChannelAxis) -> tuple[Array, Layout]:

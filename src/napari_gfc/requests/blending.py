@@ -1,13 +1,18 @@
 """A blend's source, mask and offset, from where its inputs lie."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from napari_gfc.arrays import checks
+from napari_gfc.requests.inputs import Matrix
 from napari_gfc.requests.masks import tightened
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import footprint, resampled, whole_pixel_shift
+from napari_gfc.retouching.fills import matte_margin
+
+_NEARLY_OPAQUE = 0.9999
 
 
 class NoOverlapError(ValueError):
@@ -32,16 +37,23 @@ def blend_arguments(request: Request) -> dict[str, Any]:
         )
     inside = request.mask_on(box) if "mask" in request.inputs else None
     if inside is not None and whole_pixel_shift(source) is None:
-        box, inside = tightened(box, inside, solved, 1)  # Interpolate no more than it needs.
+        margin = 1  # Interpolate no more than the blend reads.
+        if request.parameters.get("keep_colour"):
+            core = tightened(box, inside, solved)[0]
+            margin = matte_margin([core[axis] for axis in solved])
+        box, inside = tightened(box, inside, solved, margin)
     values = resampled(source, box, smooth=True, fill=np.nan)
 
     first = values[..., -1] if source.rgb else values
+    if source.rgb and values.shape[-1] == 4 and not (first > 0).all():
+        values = np.where(first[..., None] > 0, values, np.float32("nan"))
+        if inside is None and (first == 0).any():  # Fractions mark a mask as the object's matte.
+            alpha = np.nan_to_num(first.astype(np.float32))
+            inside = alpha * (_NEARLY_OPAQUE / max(float(alpha.max()), 1e-30))
     if inside is None:
-        inside = (
-            first > 0 if source.rgb and values.shape[-1] == 4 else np.ones((1,) * target.ndim, bool)
-        )
+        inside = np.ones((1,) * target.ndim, bool)
     if whole_pixel_shift(source) is None:
-        inside = (inside != 0) & ~np.isnan(first)
+        inside = inside * ~np.isnan(first)
     if source.rgb and not target.rgb:
         from napari_gfc.pipeline.grey import LUMA
 
@@ -61,8 +73,17 @@ def blend_arguments(request: Request) -> dict[str, Any]:
             inside = _padded(_stretched(inside, axis, side), axis, side, length)
             values = _padded(values, axis, side, length) if values.shape[axis] > 1 else values
     if (channel := request.channel) is not None:
-        inside = inside.any(channel)
+        inside = inside.max(channel)
     return {"source": values, "mask": inside, "offset": [box[a].start + moves[a] for a in solved]}
+
+
+def snapped(placement: Mapping[str, Matrix]) -> dict[str, Matrix]:
+    """Move the source and its mask by under a pixel, to put its origin on a pixel of the target."""
+    source = placement["source"]
+    origin = np.linalg.lstsq(source[:-1, :-1], -source[:-1, -1])[0]
+    move = np.eye(source.shape[1])
+    move[:-1, -1] = origin - origin.round()
+    return {role: matrix @ move for role, matrix in placement.items()}
 
 
 def _stretched(values: Any, axis: int, side: slice) -> Any:

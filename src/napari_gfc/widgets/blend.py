@@ -7,6 +7,7 @@ from napari.layers import Image, Layer
 
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.placing import CutOut
+from napari_gfc.requests.blending import snapped
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.base import EditWidget
 
@@ -42,7 +43,9 @@ class BlendWidget(EditWidget):
         arguments = super().arguments()
         arguments["extent"] = "mask" if arguments.pop("keep_outside") else "image"
         if self._cut_out is not None:
-            arguments["placement"] = self._cut_out.placement(arguments["target"], arguments["mask"])
+            placement = self._cut_out.placement(arguments["target"], arguments["mask"])
+            # On whole pixels, a patch keeps its values as it moves, and so needs only one matte.
+            arguments["placement"] = snapped(placement) if arguments["keep_colour"] else placement
         elif arguments["source"] is arguments["target"]:
             raise ValueError(
                 "Source and target are one layer: mark an object, then press “Pick up”."

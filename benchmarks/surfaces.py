@@ -1,0 +1,87 @@
+"""`integrate_slopes` inside a mask, beside a sparse direct solve: DiLiGenT's objects, and a pupil.
+
+    python -m benchmarks.surfaces FOLDER
+
+FOLDER is `diligent`. Each object has `normal_map.png`, `mask.png`, `K.txt` and `depth_gt.npz`.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import napari_gfc as gfc
+
+
+def log_depth_slopes(folder):
+    """The slopes of log depth per pixel, down and across, under a perspective camera."""
+    right, up, towards = np.moveaxis(
+        imagecodecs.imread(folder / "normal_map.png") / 32767.5 - 1, -1, 0
+    )
+    (focus_x, _, centre_x), (_, focus_y, centre_y), _ = np.loadtxt(folder / "K.txt")
+    rows, columns = np.indices(right.shape)
+    facing = towards + up * (rows - centre_y) / focus_y - right * (columns - centre_x) / focus_x
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return -up / facing / focus_y, right / facing / focus_x
+
+
+def direct(slope_y, slope_x, mask):
+    """Least squares over the links inside the mask, by a sparse factorisation."""
+    numbers, blocks, wanted = np.cumsum(mask).reshape(mask.shape) - 1, [], []
+    identity = sparse.eye_array(mask.sum(), format="csr")
+    for slope, inside, nodes in ((slope_y, mask, numbers), (slope_x.T, mask.T, numbers.T)):
+        linked = inside[1:] & inside[:-1]
+        blocks.append(identity[nodes[1:][linked]] - identity[nodes[:-1][linked]])
+        wanted.append((slope[1:][linked] + slope[:-1][linked]) / 2)
+    differences, surface = sparse.vstack(blocks), np.full(mask.shape, np.nan)
+    matrix = (differences.T @ differences + 1e-12 * identity).tocsc()
+    surface[mask] = spsolve(matrix, differences.T @ np.concatenate(wanted))
+    return surface
+
+
+CONTENDERS = {
+    "direct solve": direct,
+    "no mask": lambda y, x, mask: gfc.integrate_slopes(np.where(mask, y, 0), np.where(mask, x, 0)),
+    "mask": lambda y, x, mask: gfc.integrate_slopes(y, x, mask=mask),
+    "mask, steps": lambda y, x, mask: gfc.integrate_slopes(y, x, mask=mask, steps=True),
+}
+
+
+def objects(root):
+    """Print the mean depth error, once the scale that slopes cannot give has been matched."""
+    folders = sorted(path for path in root.iterdir() if path.is_dir())
+    print(f"\nMean depth error in mm: {', '.join(f.name for f in folders)}, and their mean")
+    for name, contender in CONTENDERS.items():
+        errors, seconds = [], 0.0
+        for folder in folders:
+            mask, slopes = imagecodecs.imread(folder / "mask.png") > 0, log_depth_slopes(folder)
+            start = time.perf_counter()
+            depth = np.exp(contender(*slopes, mask)[mask])
+            seconds += time.perf_counter() - start
+            truth = np.load(folder / "depth_gt.npz")["depth_gt"][mask]
+            errors.append(np.nanmean(abs(depth * np.nanmedian(truth / depth) - truth)))
+        figures = "".join(f"{error:7.2f}" for error in (*errors, np.mean(errors)))
+        print(f"  {name:14}{figures}{seconds / len(folders):8.2f} s each", flush=True)
+
+
+def pupil(side):
+    """Print the error of Zernike's coma, from slopes that are NaN outside a round pupil."""
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
+    inside, coma = y**2 + x**2 <= 1, (3 * (y**2 + x**2) - 2) * x
+    slopes = [np.where(inside, each, np.nan) for each in (6 * x * y, 9 * x**2 + 3 * y**2 - 2)]
+    start = time.perf_counter()
+    error = (gfc.integrate_slopes(*slopes, spacing=2 / (side - 1)) - coma)[inside]
+    share, seconds = error.std() / coma[inside].std(), time.perf_counter() - start
+    print(f"  {side:5} pixels wide: RMS error {share:.4%} of the coma's{seconds:8.2f} s")
+
+
+if __name__ == "__main__":
+    gfc.integrate_slopes(*np.ones((2, 30, 30)), mask=np.tri(30))  # Load the code.
+    objects(Path(sys.argv[1]))
+    print("\nComa in a round pupil")
+    for side in (32, 128, 1024):
+        pupil(side)

@@ -1,0 +1,155 @@
+"""The fill "curved": the surface that bends least, and so continues the slopes around a hole.
+
+It minimises ``Σ (Δu)²``, and so solves the biharmonic equation ``Δ²u = 0`` inside the mask. Write
+the Laplacian, at every pixel where it involves an unknown, as ``L x + c``, where ``x`` holds the
+unknowns and ``c`` comes from the known pixels. Then ``LᵀL x = −Lᵀc``. Links to missing pixels, and
+over the image's border, are left out of the Laplacian.
+
+Only those pixels are ever read. Specks and scratches give a narrow band matrix, which is factorised
+once for all channels. A wide hole takes conjugate gradients, preconditioned by two solves of
+Poisson's equation. The sparse algebra runs on the CPU, in float64.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, cg
+from torch import Tensor
+
+from napari_gfc.retouching.fills import NoSurroundingsError, grown, hole_depth
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.linear import symmetric
+from napari_gfc.solver.masked import solve_inside
+
+Indices = NDArray[np.intp]
+Floats = NDArray[np.float64]
+
+_WIDEST_BAND = 400
+_MOST_BAND_ENTRIES = 2**23
+_BATCH_ENTRIES = 2**20  # Small holes are factorised together, about this much at a time.
+_SHALLOW = 8  # Up to this depth, conjugate gradients are quicker without a preconditioner.
+_MOST_STEPS = 1500
+
+
+def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tensor:
+    """Fill ``(channels, *solved)`` where the boolean ``solved`` image `inside` is true."""
+    shape, flat = tuple(inside.shape), values.flatten(1)
+    unknown = np.flatnonzero(inside.cpu().numpy())
+    rows = np.sort(_stencils(unknown, shape), axis=None)
+    stencils = _stencils(rows[np.diff(rows, prepend=-1) > 0], shape)
+    columns = np.searchsorted(unknown, stencils).clip(max=len(unknown) - 1)
+    is_unknown = unknown[columns] == stencils
+    samples = flat[:, torch.from_numpy(stencils)].cpu().double()
+    is_known = samples.isfinite().all(0) & ~torch.from_numpy(is_unknown)
+    if not is_known.any():
+        raise NoSurroundingsError
+
+    present = is_unknown | is_known.numpy()
+    weights = np.repeat(np.power(spacing, -2.0), 2)[:, None] * (present[1:] & present[0])
+    weights = np.vstack([-weights.sum(0), weights])
+    entries = weights[is_unknown], (is_unknown.nonzero()[1], columns[is_unknown])
+    laplacian = sparse.csr_array(entries, shape=(stencils.shape[1], len(unknown)))
+    # Counting from the mean keeps a constant exact, and gives a level to a hole that has no rim.
+    level = torch.where(is_known, samples, 0).sum((1, 2), keepdim=True) / is_known.sum()
+    constant = (torch.where(is_known, samples - level, 0) * torch.from_numpy(weights)).sum(1)
+    factors, (row, column) = torch.from_numpy(entries[0]), map(torch.from_numpy, entries[1])
+    right_side = constant.new_zeros((len(flat), len(unknown)))
+    right_side = right_side.index_add(1, column, constant[:, row] * -factors)
+
+    def missing(box: tuple[slice, ...]) -> Tensor:
+        return ~values[(slice(None), *box)].isfinite().all(0).cpu()
+
+    def solve(sides: Tensor) -> Tensor:
+        matrix = (laplacian.T @ laplacian).tocsr()
+        result = sides.numpy().copy()
+        for part, block, band in _blocks(matrix):
+            if band is None:
+                positions = np.unravel_index(unknown[part], shape)
+                result[:, part] = _iterate(block, result[:, part], positions, missing, spacing)
+            else:
+                result[:, part] = _factorise(block, result[:, part], band)
+        return torch.from_numpy(result)
+
+    filling = (symmetric(right_side, solve) + level[..., 0]).to(values.dtype).to(values.device)
+    return flat.index_copy(1, torch.from_numpy(unknown).to(flat.device), filling).view(values.shape)
+
+
+def _stencils(pixels: Indices, shape: Sequence[int]) -> Indices:
+    """Each flat index, and under it its two neighbours on each axis; at a border, itself again."""
+    rows, stride = [pixels], int(np.prod(shape))
+    for length, position in zip(shape, np.unravel_index(pixels, shape), strict=True):
+        stride //= length
+        rows += [pixels - stride * (position > 0), pixels + stride * (position < length - 1)]
+    return np.stack(rows)
+
+
+def _blocks(matrix: sparse.csr_array) -> list[tuple[Indices, sparse.csr_array, int | None]]:
+    """Split into independent systems: their unknowns, their matrix, and its band if narrow."""
+    # A slight pull to the mean keeps the matrix definite where nothing else holds a hole.
+    matrix = matrix + sparse.diags_array(1e-13 * matrix.diagonal() + 1e-100, format="csr")
+    order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    matrix = matrix[order][:, order]
+    lowest = np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
+    numbers = np.arange(len(order))
+    # The order keeps each hole together: one starts where no later row reaches further back.
+    starts = np.flatnonzero(np.minimum.accumulate(lowest[::-1])[::-1] == numbers)
+    bands = np.maximum.reduceat(numbers - lowest, starts)
+    entries = (bands + 1) * np.diff(starts, append=len(order))
+    large = entries > _BATCH_ENTRIES // 8
+    batches = np.cumsum(entries) // _BATCH_ENTRIES + np.cumsum(large | np.roll(large, 1))
+    firsts = np.flatnonzero(np.diff(batches, prepend=-1))
+    spans = itertools.starmap(slice, itertools.pairwise([*starts[firsts], len(order)]))
+    blocks = []
+    for span, band in zip(spans, np.maximum.reduceat(bands, firsts).tolist(), strict=True):
+        narrow = band <= _WIDEST_BAND and band * len(order[span]) <= _MOST_BAND_ENTRIES
+        blocks.append((order[span], matrix[span, span], band if narrow else None))
+    return blocks
+
+
+def _factorise(matrix: sparse.csr_array, sides: Floats, band: int) -> Floats:
+    """Solve by a banded Cholesky factorisation."""
+    entries = sparse.tril(matrix)
+    banded = np.zeros((band + 1, matrix.shape[0]), order="F")
+    banded[entries.row - entries.col, entries.col] = entries.data
+    factor = linalg.cholesky_banded(banded, overwrite_ab=True, lower=True, check_finite=False)
+    return linalg.cho_solve_banded((factor, True), sides.T, check_finite=False).T
+
+
+def _iterate(
+    matrix: sparse.csr_array,
+    sides: Floats,
+    positions: Sequence[Indices],
+    missing: Callable[[tuple[slice, ...]], Tensor],
+    spacing: Sequence[float],
+) -> Floats:
+    """Solve by conjugate gradients, for the pixels at `positions`."""
+    box = grown([slice(each.min(), each.max() + 1) for each in positions], 1)
+    free = missing(box)
+    hole = np.zeros(free.shape, bool)
+    where = tuple(each - side.start for each, side in zip(positions, box, strict=True))
+    hole[where] = True
+    free, equation = free | torch.from_numpy(hole), Equation(hole.shape, tuple(spacing))
+
+    def precondition(residual: Floats) -> Floats:
+        for _ in range(2):
+            plane = np.zeros(hole.shape)
+            plane[where] = residual
+            residual = solve_inside(torch.from_numpy(plane)[None], free, equation)[0].numpy()[where]
+        return residual
+
+    attempts = [None] * (hole_depth(hole) <= _SHALLOW)
+    attempts.append(LinearOperator(matrix.shape, precondition, dtype=float))
+
+    def solve(side: Floats) -> Floats:
+        for preconditioner in attempts:
+            solution, failed = cg(matrix, side, rtol=1e-8, maxiter=_MOST_STEPS, M=preconditioner)
+            if not failed:
+                return solution
+        raise RuntimeError(f"the curved fill did not converge in {_MOST_STEPS} steps")
+
+    return np.stack([solve(side) for side in sides])

@@ -1,0 +1,171 @@
+"""Finding the object inside a loose mask, as a soft matte.
+
+The matte ``α`` is 0 outside the mask. Inside, it minimises
+
+    Σ w (∇α)² + Σ |v| (α − [v > 0])²,
+
+where the weight ``w`` of a link is small across an edge, and the vote ``v`` is the log odds that
+a pixel belongs to the object. That is a random walker with priors (Grady, 2005): one weighted
+solve. It is done three times, on a reduced copy:
+
+1. Every pixel votes weakly for the object. ``α`` rises only where edges shield it from the outside.
+2. Colour histograms of that first guess and of the rest vote, as in GrabCut (Rother et al., 2004).
+3. They vote again, more firmly.
+
+Each round also weakens the links over which ``α`` last changed, which sharpens it as total
+variation would. A guided filter (He et al., 2013) then carries it to the full image's outline.
+
+The constants were fitted by gradient descent on the odd-numbered photographs among ECSSD's first
+200, with masks 6 to 24 pixels wider than the object's convex hull.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from napari_gfc.arrays.boxes import bounding_box
+from napari_gfc.chunked.resampling import enlarged, reduced
+from napari_gfc.edges.detect import choose_detector
+from napari_gfc.retouching.colours import ColourVote, principal_axes
+from napari_gfc.retouching.fills import grown, matte_margin
+from napari_gfc.solver.differences import gradient, touching
+from napari_gfc.solver.filters import smooth
+from napari_gfc.solver.weighted import solve_weighted
+
+_WORKING_SIDE = 128  # Of the reduced copy, if it is square. A volume gets `_VOLUME_SIDE`.
+_VOLUME_SIDE = 48
+_FITTED_SIDE = 160  # The pulls suit a copy of this size. On a smaller one a pixel stands for more.
+_EDGE_COST, _EDGE_POWER, _COLOUR_COST, _LEAST_WEIGHT = 7.7, 1.6, 0.8, 1e-4
+_FIRST_PULL = 0.0015
+_RIM_DEPTH = 0.14  # As a share of the mask's depth: nearer to the rim, the object is less likely.
+_TOLERANCE = 0.03
+_FAINTEST_OUTLINE = 0.3  # The mean edge strength along an outline that is taken for an object's.
+_GUIDE_WINDOW, _GUIDE_DAMPING = 3, 0.01
+_CONTRAST = 1.5  # Stretches the matte, so that its inside is exactly 1 and its outside 0.
+
+
+def find_matte(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tensor:
+    """The matte, ``(1, *solved)``, of the object in ``(channels, *solved)``; 0 if it has none.
+
+    `inside` is the boolean mask, ``(1, *solved)``. Missing pixels get 0. No derivative passes.
+    """
+    matte = torch.zeros(inside.shape, dtype=torch.float32, device=values.device)
+    if (box := bounding_box(inside, len(spacing))) is None:
+        return matte
+    where = (slice(None), *grown(box, matte_margin(box)))
+    values, inside = values.detach()[where], inside[where]
+    known = values.isfinite().all(0, keepdim=True)
+    if not (inside & known).any():
+        return matte
+    mean = values.where(known, 0).flatten(1).sum(1) / known.sum()
+    centred = (values - mean.view(-1, *[1] * len(spacing))).where(known, 0)
+    if (largest := centred.abs().max()) == 0:
+        return matte
+    centred = (centred / largest).float().masked_fill_(~known, math.nan)
+
+    shape = _working_shape(values.shape[1:], spacing)
+    steps = [step * n / m for step, n, m in zip(spacing, values.shape[1:], shape, strict=True)]
+    small = reduced(torch.cat([centred, inside]), shape).cpu()
+    found = _coarse_fit(small.numpy().tobytes(), small.shape, tuple(s / min(steps) for s in steps))
+    if found is not None:
+        fit = enlarged(found.to(values.device), centred)
+        fitted = fit[:1] + (fit[1:] * centred).sum(0)
+        matte[where] = ((fitted - 0.5) * _CONTRAST + 0.5).clamp(0, 1).where(inside & known, 0)
+    return matte
+
+
+def _working_shape(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
+    """A shape with few enough samples, and with pixels as near to square as reducing allows."""
+    most = _WORKING_SIDE**2 if len(shape) <= 2 else _VOLUME_SIDE**3
+    sides, size = list(shape), 1.0
+    while math.prod(sides) > most:
+        size *= 1.03
+        sides = [min(math.ceil(n * step / size), n) for n, step in zip(shape, spacing, strict=True)]
+    return sides
+
+
+@functools.lru_cache(maxsize=2)  # A patch that is dragged asks for the same matte again and again.
+def _coarse_fit(data: bytes, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Tensor | None:
+    """The matte as an offset and a gain for each channel. `data` is the channels and the mask."""
+    planes = torch.tensor(np.frombuffer(data, np.float32).reshape(shape))
+    known = planes[0].isfinite()
+    values, inside = planes[:-1].nan_to_num(0), (planes[-1] > 0.5) & known
+    if not (values.any() and inside.any()):
+        return None
+    if not (known & ~inside).any():  # With nothing around the mask, its own rim is background.
+        inside &= torch.from_numpy(ndimage.binary_erosion(inside.numpy()))
+    axes = principal_axes(values)
+    colours = torch.tensordot(axes, values, 1)
+    picture = planes[:-1] if len(values) <= 3 else colours.where(known, math.nan)
+    edges = choose_detector("auto", len(spacing), len(picture)).find(picture, spacing)[0]
+    matte = _segment(colours, edges, inside, known, spacing)
+    if matte is None:
+        return None
+    offset, gains = _guided_fit(matte, colours)
+    return torch.cat([offset, torch.tensordot(axes.T, gains, 1)])
+
+
+def _segment(
+    colours: Tensor, edges: Tensor, inside: Tensor, known: Tensor, spacing: Sequence[float]
+) -> Tensor | None:
+    """The three solves, on the reduced copy."""
+    if not inside.any():
+        return None
+    unit = (1.0,) * inside.ndim
+    on_links = torch.stack([(edges + edges.roll(-1, axis)) / 2 for axis in range(inside.ndim)])
+    linked = ~touching(~known, inside.ndim)
+    contrast = gradient(colours, unit).square().sum(1) * linked
+    contrast = (contrast / contrast.mean().clamp_min(1e-12)).sqrt()
+    weights = torch.exp(-_EDGE_COST * on_links**_EDGE_POWER - _COLOUR_COST * contrast)
+    weights = (
+        (weights + _LEAST_WEIGHT) * linked / torch.tensor(spacing).view(-1, *[1] * inside.ndim) ** 2
+    )
+    area = (_FITTED_SIDE / (inside.numel() * math.prod(spacing)) ** (1 / inside.ndim)) ** 2
+
+    def solve(votes: Tensor, previous: Tensor | None = None, sharpening: float = 0) -> Tensor:
+        links = (
+            weights
+            if previous is None
+            else weights / (1 + sharpening * gradient(previous, unit).abs())
+        )
+        start, pull = None if previous is None else previous[None], area * votes.abs()
+        wanted = -(pull * (votes > 0))[None]
+        return solve_weighted(wanted, links, pull, inside, start=start, tolerance=_TOLERANCE)[0]
+
+    depth = torch.tensor(ndimage.distance_transform_edt(inside.numpy(), spacing)).float()
+    deep = 1 - torch.exp(-depth / (_RIM_DEPTH * depth.max()))
+    vote = ColourVote(colours)
+    shielded = solve(_FIRST_PULL * inside)
+    prior = 1.25 * deep + 1.4 * shielded + 0.65 * edges - 2.1
+    guess = shielded * deep
+    matte = solve(0.0004 * (2.2 * vote(guess, known * (1 - guess)) + prior - 1.25), shielded, 11)
+    guess = torch.sigmoid(9.4 * (matte - 0.5)) * inside
+    votes = vote(guess, known * (1 - guess)) + prior + 3.2 * (guess - 0.5)
+    matte = solve(0.008 * votes, matte, 50).clamp(0, 1)
+
+    outline = (gradient((matte > 0.5).float(), unit) != 0) & linked
+    return matte if outline.any() and on_links[outline].mean() >= _FAINTEST_OUTLINE else None
+
+
+def _guided_fit(matte: Tensor, colours: Tensor) -> tuple[Tensor, Tensor]:
+    """The offset and gains of the linear function of `colours` that fits the matte locally."""
+
+    def mean(planes: Tensor) -> Tensor:
+        for axis in range(-matte.ndim, 0):
+            planes = smooth(planes, axis, [1 / _GUIDE_WINDOW] * _GUIDE_WINDOW)
+        return planes
+
+    # Components are uncorrelated over the image but not in a window, where an edge dominates. So
+    # the fit is along one direction: that of the colours' covariance with the matte.
+    level, centre = mean(matte), mean(colours)
+    direction = mean(colours * matte) - centre * level
+    covariance = mean(colours[:, None] * colours) - centre[:, None] * centre
+    squared = direction.square().sum(0)
+    variance = (direction[:, None] * covariance * direction).sum((0, 1)).clamp_min(0)
+    gains = direction * squared / (variance + _GUIDE_DAMPING * squared + 1e-12)
+    return mean(level - (gains * centre).sum(0))[None], mean(gains)

@@ -1,0 +1,188 @@
+"""The fill "texture": copying matching surroundings into a hole, joined by their gradients.
+
+A hole is filled from coarse to fine. At the coarsest scale it is hardly wider than a patch, so
+lines that enter it are carried across. At each scale, two steps alternate (Wexler et al., 2007):
+every patch over the hole finds its best match in the surroundings, and the hole becomes the mean
+of those matches. Reducing an image erases its grain, so patches are also compared by the mean size
+of the full image's differences (Newson et al., 2017).
+
+Means are blurred, so they only guide the search. In the end each link takes the difference ``g``
+of one source, and the result is ``u = m + d``, where ``m`` is the smooth fill, and
+
+    Δd = div(g − ∇m)  inside the hole,   d = 0 outside.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch import Tensor
+
+from napari_gfc.arrays.kinds import Box
+from napari_gfc.retouching.fills import fill_margin, grown, hole_depth
+from napari_gfc.retouching.patches import Patches
+from napari_gfc.solver.differences import divergence, gradient, touching
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.filters import smooth
+from napari_gfc.solver.interrupts import checkpoint
+from napari_gfc.solver.masked import solve_inside
+
+_PATCH_SIDES = (8, 4)  # The first that fits in the surroundings. Volumes take only the last.
+_COARSEST_DEPTH = 6  # The hole's depth, in pixels, at which the search starts.
+_FEWEST_SOURCES = 16
+_GRAIN_WEIGHT = 4.0
+_TRUST = (0.02, 0.05, 0.1)  # The weight of the hole's own pixels, in each round of the search.
+_GRAIN_WINDOW = 7
+_LEAST_TILE = 128
+
+
+def texture_fill(
+    values: Tensor,
+    inside: Tensor,
+    spacing: Sequence[float],
+    smooth_fill: Callable[[Tensor, Tensor], Tensor],
+) -> tuple[Tensor, bool]:
+    """Fill each hole with the texture of its surroundings.
+
+    Parameters
+    ----------
+    values : Tensor
+        ``(channels, *solved)``, NaN where missing.
+    inside : Tensor
+        ``solved``, boolean: the holes.
+    spacing : sequence of float
+        The step along each solved axis.
+    smooth_fill : callable
+        Given values and a boolean image, it fills the values smoothly where that is true.
+
+    Returns
+    -------
+    result : Tensor
+        The image. Derivatives pass through the copied pixels, but not through their choice.
+    complete : bool
+        False if a hole stayed smooth, because too few patches around it are wholly known.
+    """
+    result, unfilled, complete = values.clone(), inside.clone(), True
+    for box, part, depth in _holes(inside.cpu().numpy()):
+        checkpoint()
+        hole, around = torch.from_numpy(part).to(values.device), result[(slice(None), *box)]
+        missing = ~around.isfinite().all(0)
+        filled = smooth_fill(around.contiguous(), unfilled[box] | missing)
+        origins = _find_origins(filled.detach(), hole, ~(inside[box] | missing), depth)
+        if origins is None:
+            complete = False
+        else:
+            _join(filled, hole, origins, spacing)
+        around.copy_(torch.where(hole, filled, around))
+        unfilled[box] &= ~hole
+    return result, complete
+
+
+def _holes(inside: NDArray[np.bool_]) -> Iterator[tuple[Box, NDArray[np.bool_], int]]:
+    """Each hole's surroundings, its mask on those, and its depth.
+
+    A long scratch comes in tiles, so that each part is filled from what is near it.
+    """
+    labels, _ = ndimage.label(inside, np.ones((3,) * inside.ndim))
+    for label, bounds in enumerate(ndimage.find_objects(labels), 1):
+        depth = hole_depth(labels[grown(bounds, 1)] == label)
+        longest, margin = max(_LEAST_TILE, 6 * depth), fill_margin("texture", depth)
+        for tile in itertools.product(*(_split(side, longest) for side in bounds)):
+            if (labels[tile] == label).any():
+                box = grown(tile, margin)
+                part = np.zeros(labels[box].shape, bool)
+                pairs = zip(tile, box, strict=True)
+                where = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+                part[where] = labels[tile] == label
+                yield box, part, depth
+
+
+def _split(side: slice, longest: int) -> list[slice]:
+    count = math.ceil((side.stop - side.start) / longest)
+    cuts = np.linspace(side.start, side.stop, count + 1).round().astype(int).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(cuts)))
+
+
+def _find_origins(values: Tensor, hole: Tensor, known: Tensor, depth: int) -> Tensor | None:
+    """The flat index that each pixel takes its differences from, if anything can be copied."""
+    for side in _PATCH_SIDES[hole.ndim > 2 :]:
+        if (finest := Patches(hole, known, side)).source_count >= _FEWEST_SOURCES:
+            break
+    else:
+        return None
+    scales = [(finest, _features(values, known), [1] * hole.ndim)]
+    while depth > _COARSEST_DEPTH:
+        factors = [2 if length >= 4 * side else 1 for length in hole.shape]
+        fuller = _halved(torch.stack([hole, ~known]).float(), factors) > 0
+        patches = Patches(fuller[0], ~fuller[1], side)
+        if max(factors) == 1 or patches.source_count < _FEWEST_SOURCES:
+            break
+        hole, known, depth = fuller[0], ~fuller[1], math.ceil(depth / 2)
+        scales.append((patches, _halved(scales[-1][1], factors), factors))
+
+    patches, features, factors = scales.pop()
+    # The smooth fill has no grain, and would match only smooth sources. Guess the hole's too.
+    unit = (1.0,) * hole.ndim
+    flattening = -divergence(gradient(features, unit), unit)
+    image = _as_rows(features + solve_inside(flattening, hole, Equation(hole.shape, unit)))
+    for trust in _TRUST:
+        patches.search(image, trust)
+        patches.refine(image, trust)
+        image = patches.voted(image)
+    while scales:
+        guess = _doubled(image.T.reshape(features.shape), factors, scales[-1][1].shape)
+        scales[-1][0].inherit(patches, factors)
+        patches, features, factors = scales.pop()
+        image = torch.where(patches.hole[:, None], _as_rows(guess), _as_rows(features))
+        image = patches.voted(image)
+        patches.refine(image, _TRUST[-1])
+        if scales:
+            image = patches.voted(image)
+    return patches.origins()
+
+
+def _features(values: Tensor, known: Tensor) -> Tensor:
+    """The channels, scaled to about ±1, and the local size of their differences on each axis."""
+    unit = (1.0,) * known.ndim
+    centred = values - values.flatten(1).mean(1).view(-1, *[1] * known.ndim)
+    colours = (centred / centred.abs().max().clamp_min(torch.finfo(values.dtype).tiny)).float()
+    measured = (~touching(~known, known.ndim)).float()
+    sums = torch.stack([gradient(colours, unit).abs_().mean(1) * measured, measured])
+    for axis in range(-known.ndim, 0):
+        sums = smooth(sums, axis, [1.0] * _GRAIN_WINDOW)
+    grain = sums[0] / sums[1].clamp_min(1)
+    return torch.cat([colours, grain * (_GRAIN_WEIGHT * math.sqrt(len(values) / 3))])
+
+
+def _as_rows(features: Tensor) -> Tensor:
+    return features.flatten(1).T.contiguous()
+
+
+def _halved(planes: Tensor, factors: Sequence[int]) -> Tensor:
+    """Average pairs of pixels along the axes whose factor is 2. An odd last pixel stays."""
+    for axis, factor in enumerate(factors, 1):
+        if factor == 2:
+            lines = planes.movedim(axis, 0)
+            pairs = torch.cat([(lines[:-1:2] + lines[1::2]) / 2, lines[len(lines) // 2 * 2 :]])
+            planes = pairs.movedim(0, axis)
+    return planes.contiguous()
+
+
+def _doubled(planes: Tensor, factors: Sequence[int], shape: Sequence[int]) -> Tensor:
+    for axis, factor in enumerate(factors, 1):
+        planes = planes.repeat_interleave(factor, axis).narrow(axis, 0, shape[axis])
+    return planes
+
+
+def _join(values: Tensor, hole: Tensor, origins: Tensor, spacing: Sequence[float]) -> None:
+    """Change `values` inside the hole, so that they have the differences found at `origins`."""
+    (bounds,) = ndimage.find_objects(hole.cpu().numpy().view(np.uint8))
+    box = grown(bounds, 1)
+    inside, part = hole[box], values[(slice(None), *box)]
+    copied = gradient(values, spacing).flatten(2)[..., origins.view(hole.shape)[box]]
+    laplacian = divergence(copied - gradient(part, spacing), spacing)
+    part += solve_inside(laplacian, inside, Equation(inside.shape, tuple(spacing)))
