@@ -27,6 +27,15 @@ commands:
   - id: napari-gfc.write
     title: Save with pixel size, channels and history
     python_name: napari_gfc.layers.io:write_layers
+  - id: napari-gfc.retouch_widget
+    title: Healing brush and patch
+    python_name: napari_gfc.widgets.retouch:RetouchWidget
+  - id: napari-gfc.history_widget
+    title: History
+    python_name: napari_gfc.widgets.history:HistoryWidget
+widgets:
+  - {command: napari-gfc.retouch_widget, display_name: Healing brush and patch}
+  - {command: napari-gfc.history_widget, display_name: History}
 readers:
   - command: napari-gfc.read
     accepts_directories: true

@@ -24,6 +24,22 @@ contributions:
   - {id: napari-gfc.sample_curves, title: 'Open sample: Diffusion curves', python_name: 'napari_gfc.samples:curves'}
   - {id: napari-gfc.read, title: 'Open with pixel size, channels and history', python_name: 'napari_gfc.layers.io:get_reader'}
   - {id: napari-gfc.write, title: 'Save with pixel size, channels and history', python_name: 'napari_gfc.layers.io:write_layers'}
+  - {id: napari-gfc.retouch_widget, title: Healing brush and patch, python_name: 'napari_gfc.widgets.retouch:RetouchWidget'}
+  - {id: napari-gfc.history_widget, title: History, python_name: 'napari_gfc.widgets.history:HistoryWidget'}
+  widgets:
+  - {command: napari-gfc.blend_widget, display_name: Blend}
+  - {command: napari-gfc.cut_out_widget, display_name: Cut out}
+  - {command: napari-gfc.deflicker_widget, display_name: Deflicker}
+  - {command: napari-gfc.curves_widget, display_name: Diffusion curves}
+  - {command: napari-gfc.heal_widget, display_name: Heal}
+  - {command: napari-gfc.integrate_widget, display_name: Integrate}
+  - {command: napari-gfc.merge_widget, display_name: Merge edges (GDM)}
+  - {command: napari-gfc.seams_widget, display_name: Remove seams}
+  - {command: napari-gfc.sparsify_widget, display_name: Sparsify gradient (L0)}
+  - {command: napari-gfc.threshold_widget, display_name: Threshold gradient}
+  - {command: napari-gfc.tone_widget, display_name: Tone}
+  - {command: napari-gfc.retouch_widget, display_name: Healing brush and patch}
+  - {command: napari-gfc.history_widget, display_name: History}
   readers:
   - command: napari-gfc.read
     accepts_directories: true
@@ -41,18 +57,6 @@ contributions:
   - {command: napari-gfc.sample_flicker, key: flicker, display_name: Flickering stack}
   - {command: napari-gfc.sample_slopes, key: slopes, display_name: Phase slopes}
   - {command: napari-gfc.sample_curves, key: curves, display_name: Diffusion curves}
-  widgets:
-  - {command: napari-gfc.blend_widget, display_name: Blend}
-  - {command: napari-gfc.cut_out_widget, display_name: Cut out}
-  - {command: napari-gfc.deflicker_widget, display_name: Deflicker}
-  - {command: napari-gfc.curves_widget, display_name: Diffusion curves}
-  - {command: napari-gfc.heal_widget, display_name: Heal}
-  - {command: napari-gfc.integrate_widget, display_name: Integrate}
-  - {command: napari-gfc.merge_widget, display_name: Merge edges (GDM)}
-  - {command: napari-gfc.seams_widget, display_name: Remove seams}
-  - {command: napari-gfc.sparsify_widget, display_name: Sparsify gradient (L0)}
-  - {command: napari-gfc.threshold_widget, display_name: Threshold gradient}
-  - {command: napari-gfc.tone_widget, display_name: Tone}
   menus:
     napari/layers/filter:
     - {command: napari-gfc.blend_widget}
@@ -66,3 +70,5 @@ contributions:
     - {command: napari-gfc.sparsify_widget}
     - {command: napari-gfc.threshold_widget}
     - {command: napari-gfc.tone_widget}
+    - {command: napari-gfc.retouch_widget}
+    - {command: napari-gfc.history_widget}

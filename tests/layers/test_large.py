@@ -63,7 +63,7 @@ def test_a_local_edit_of_a_lazy_pyramid_reads_only_under_the_mask():
     counted = Counting(plane, (64, 64))
     image = Image([counted.lazy, da.from_array(plane[::4, ::4])], **LIMITS)
     coarse = np.asarray(layers.heal(image, Labels(mask)).data[1])
-    assert set(counted.reads) == {(128, 128)}
+    assert {(y // 64, x // 64) for y, x in counted.reads} == {(2, 2)}
     assert_allclose(coarse, gfc.heal(plane, mask)[::4, ::4], atol=1)
 
 
@@ -97,7 +97,7 @@ def test_a_volume_is_solved_once_to_a_store(tmp_path):
     expected = gfc.threshold_gradient(STACK, axes=(0, 1, 2), spacing=(3, 1, 1), **RANGE)
     assert_allclose(result.data[0], expected, atol=1)
     assert_allclose(result.data[1], expected[:, ::2, ::2], atol=1)
-    assert len(counted.reads) == counted.lazy.npartitions
+    assert len(counted.reads) == counted.lazy.npartitions + 4  # And a plane for the checksum.
     assert reports[-1][0] == reports[-1][1]
     written = files.read_image(tmp_path / "out.zarr")
     assert (written.scale, written.recipe) == ((3, 1, 1), result.metadata["napari_gfc"])

@@ -80,7 +80,7 @@ def test_a_recipe_of_format_1_still_replays(viewer):
 def test_a_saved_recipe_and_its_script_give_the_same_pixels(name, viewer, tmp_path, monkeypatch):
     result = CALLS[name](viewer.layers)
     recipe = result.metadata["napari_gfc"]
-    assert list(recipe) == ["format", "version", "operation", "parameters", "inputs"]
+    assert list(recipe)[:5] == ["format", "version", "operation", "parameters", "inputs"]
     layers.save_recipe(recipe, tmp_path / "recipe.json")
     assert layers.load_recipe(tmp_path / "recipe.json") == recipe
     replayed = layers.replay(tmp_path / "recipe.json", viewer)

@@ -61,9 +61,10 @@ def test_tone_shows_and_runs_the_chosen_effect(viewer, drive):
     driver = drive("Tone").set(effect="scale_gradient", contrast=2, blue=0.25)
     hidden = {name for name, each in driver.widget.controls.items() if each.native.isHidden()}
     assert hidden & {"strength", "contrast", "blue", "gain"} == {"strength", "gain"}
-    assert_array_equal(driver.apply().data, gfc.scale_gradient(PHOTO, (2, 2, 0.5)))
+    scaled = driver.apply().data
+    assert_array_equal(scaled, gfc.scale_gradient(PHOTO, (2, 2, 0.5)))
     driver.set(effect="sharpen_edges", gain=1.5)
-    assert_allclose(driver.apply().data, gfc.sharpen_edges(PHOTO, gain=1.5), atol=1)
+    assert_allclose(driver.apply().data, gfc.sharpen_edges(scaled, gain=1.5), atol=1)
 
 
 def test_the_edge_map_becomes_a_layer_and_is_used(viewer, drive):

@@ -49,7 +49,8 @@ def test_cancel_adds_nothing_and_apply_works_again(running, viewer, gate, qtbot)
     running.press("cancel")
     running.finish()
     let_it_end(gate, qtbot)
-    assert (names(viewer), running["status"]) == (["photo", "preview"], "")
+    assert names(viewer) == ["photo", "preview"]
+    assert running["status"] == "Cancelled. Nothing was changed."
     assert_array_equal(running.apply().data, thresholded())
 
 
@@ -117,7 +118,8 @@ def test_an_error_in_the_worker_is_a_message(error, words, viewer, drive, notice
         driver.finish()
     assert ([driver["status"]], driver["note"], names(viewer)) == (notices, words, ["photo"])
     assert_array_equal(driver.apply().data, thresholded())
-    assert (driver["status"], driver["note"]) == ("", "")
+    assert driver["status"].startswith("Added “photo thresholded”.")
+    assert not driver["note"]
 
 
 def test_a_lazy_volume_goes_to_the_store_that_the_user_picks(viewer, drive, monkeypatch, tmp_path):

@@ -126,10 +126,10 @@ def test_it_says_when_it_only_approximates(viewer, drive, monkeypatch):
 
 
 def test_before_shows_the_input_even_under_an_earlier_result(viewer, drive):
-    viewer.add_image(PHOTO)
+    image = viewer.add_image(PHOTO)
     driver = drive("Threshold gradient")
     driver.apply()
-    assert_array_equal(driver.preview(before=True).data, PHOTO)
+    assert_array_equal(driver.preview(image=image, before=True).data, PHOTO)
     assert_array_equal(driver.preview(before=False).data, thresholded(PHOTO))
     assert viewer.layers[-1] is driver.preview()
 

@@ -17,7 +17,7 @@ from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture, w
 from napari_gfc.cli.reporting import progress_bar, say
 from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.messages import listening
-from napari_gfc.recipes.format import recipe_of
+from napari_gfc.recipes.recording import recipe_of
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import run
 

@@ -9,8 +9,7 @@ import numpy as np
 from napari_gfc.catalogue.parameters import Number, StackAxis
 from napari_gfc.cli import axes
 from napari_gfc.files import Picture
-from napari_gfc.recipes.format import request_of
-from napari_gfc.requests.request import Request
+from napari_gfc.requests.request import Request, request_of
 
 Prepare = Callable[[Picture, Request], Request]
 """Gives parameters to a request that has only inputs, of which the picture is the main one."""

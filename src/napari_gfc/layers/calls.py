@@ -1,8 +1,8 @@
 """An edit of layers, in three steps: read them, compute on any thread, and make the new layer."""
 
 import os
-import unicodedata
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from napari.layers import Layer
@@ -12,119 +12,115 @@ from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, spacing_of
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
-from napari_gfc.layers.stores import stored
-from napari_gfc.recipes.format import (
-    KEY,
-    Recipe,
-    checked,
-    load_recipe,
-    recipe_of,
-    request_of,
-    upgraded,
-)
+from napari_gfc.layers.stores import needs_store, stored
+from napari_gfc.recipes.format import KEY, Recipe
+from napari_gfc.recipes.history import renamed
+from napari_gfc.recipes.recording import recipe_of, with_recorded_masks, with_result
+from napari_gfc.requests.inputs import Box
+from napari_gfc.requests.request import Request, request_of
 from napari_gfc.requests.running import Progress, run
 
 Store = str | os.PathLike[str] | None
 
 
-class Call:
-    """An operation with its arguments, of which some are layers. Making one reads no pixel."""
+@dataclass(frozen=True)
+class Outcome:
+    """What was computed, before it becomes a layer or goes into one."""
+
+    call: "Edit"
+    data: Any
+    recipe: Recipe
+    patch: Box | None = None
+    """The box that `data` fills, if it is only a part of the image."""
+
+    def layer(self) -> Layer:
+        """A new layer. Its name and its recipe follow what the inputs are called by now."""
+        operation = self.call.request.operation
+        recipe = renamed(self.recipe, {role: e.name for role, e in self.call.layers.items()})
+        suffix = operation.suffix if self.call.request.region is None else "retouched"
+        name = f"{recipe['inputs'][operation.required[0]]} {suffix}"
+        return self.call.template.layer(self.data, name, {KEY: recipe})
+
+
+class Edit:
+    """A request, with the layers that it was read from. Making one reads no pixel.
+
+    Parameters
+    ----------
+    request : Request
+        What to run.
+    layers : mapping
+        The layers of its inputs, by role, as far as those are layers.
+    main : Layer or None
+        The layer over which the result will lie.
+    """
+
+    def __init__(self, request: Request, layers: Mapping[str, Layer], main: Any) -> None:
+        self.request, self.layers, self.main = request, layers, main
+        self.template = ResultTemplate.of(main, request)
+
+    @property
+    def needs_store(self) -> bool:
+        return needs_store(self.request)
+
+    def compute(
+        self, device: Any = None, progress: Progress = None, store: Store = None
+    ) -> Outcome:
+        """Record and run the request. This is the slow step, and it touches no layer."""
+        recipe = recipe_of(self.request)
+        request = with_recorded_masks(self.request, recipe)
+        data = run(request, device=device, progress=progress)
+        if store is not None:
+            noted = with_result(recipe, data, checksum=False)
+            data = stored(data, store, self.template, noted, progress)
+        data = replace(self.template, request=request).on_grid(data, stored=store is not None)
+        finest = data[0] if isinstance(data, list) else data
+        return Outcome(self, data, with_result(recipe, finest, checksum=request.region is None))
+
+
+class Call(Edit):
+    """An operation with its arguments, of which some are layers."""
 
     def __init__(self, name: str, arguments: Mapping[str, Any]) -> None:
-        operation = OPERATIONS[name]
-        self.layers: dict[str, Layer] = {}
+        operation, self.arguments = OPERATIONS[name], arguments
+        layers: dict[str, Layer] = {}
         for key, role in operation.roles.items():
             value: Any = arguments.get(key)
             numbers = role.numbers and getattr(value, "ndim", 0) < 2
             if key in operation.required or not (value is None or numbers):
                 check_type(role, value)
-                self.layers[key] = value
-        self.main = self.layers.get("shape", self.layers[operation.required[0]])
-        inputs = {
-            role: as_input(layer, between(self.main, layer)) for role, layer in self.layers.items()
+                layers[key] = value
+        main = layers.get("shape", layers[operation.required[0]])
+        inputs = {role: as_input(layer, between(main, layer)) for role, layer in layers.items()}
+        parameters = {key: value for key, value in arguments.items() if key not in layers}
+        super().__init__(completed(Request(operation, inputs, parameters), main), layers, main)
+
+    def with_layers(self, others: Mapping[Layer, Layer]) -> "Call":
+        """The same call, with other layers in the place of some."""
+        changed = {role: others.get(layer, layer) for role, layer in self.layers.items()}
+        return Call(self.request.operation.name, {**self.arguments, **changed})
+
+
+def completed(request: Request, main: Layer | None) -> Request:
+    """Apply the parameter ``placement``, and take from the main layer what was left out."""
+    operation = request.operation
+    given = {key: value for key, value in request.parameters.items() if value is not None}
+    if request.parameters.get("nodata", "auto") is None:  # Here `None` is not the default.
+        given["nodata"] = "none"
+    request = replace(request_of(operation, request.inputs, given), region=request.region)
+    if main is None:
+        return request
+    defaults: dict[str, Any] = {}
+    if hasattr(main, "contrast_limits"):
+        defaults = {
+            key: list(map(float, main.contrast_limits)) for key in operation.of_kind(Limits)
         }
-        parameters = {k: v for k, v in arguments.items() if k not in self.layers and v is not None}
-        if arguments.get("nodata", "auto") is None:  # Here `None` is not the default.
-            parameters["nodata"] = "none"
-        request = request_of(operation, inputs, parameters)
-        for key in operation.of_kind(Limits).keys() - parameters.keys():
-            request = request.with_parameters(**{key: list(map(float, self.main.contrast_limits))})
-        if operation.takes("spacing") and "spacing" not in parameters:
-            request = request.with_parameters(spacing=spacing_of(self.main, request.solved))
-        self.request = request
-        self.template = ResultTemplate.of(self.main, request)
-
-    @classmethod
-    def from_recipe(cls, recipe: Recipe, viewer: Any) -> "Call":
-        """The call that a recipe describes, on the viewer's layers of the same names."""
-        operation, recipe = checked(recipe), upgraded(recipe)
-        layers = {_composed(layer.name): layer for layer in viewer.layers}
-        layers |= {layer.name: layer for layer in viewer.layers}
-        inputs = {}
-        for role, name in recipe["inputs"].items():
-            inputs[role] = layers.get(name, layers.get(_composed(name)))
-            if inputs[role] is None:
-                raise ValueError(f"the recipe's {role} is {name!r}, and no layer has that name")
-        return cls(operation.name, {**recipe["parameters"], **inputs})
-
-    def recipe(self) -> Recipe:
-        return recipe_of(self.request, {role: layer.name for role, layer in self.layers.items()})
-
-    def compute(self, device: Any = None, progress: Progress = None, store: Store = None) -> Any:
-        """The result's data. This is the slow step, and it touches no layer."""
-        data = run(self.request, device=device, progress=progress)
-        if store is not None:
-            data = stored(data, store, self.template, progress)
-        return self.template.on_grid(data, stored=store is not None)
-
-    def layer(self, data: Any) -> Layer:
-        first = self.layers[self.request.operation.required[0]]
-        return self.template.layer(
-            data, f"{first.name} {self.request.operation.suffix}", {KEY: self.recipe()}
-        )
-
-
-def _composed(name: str) -> str:
-    """Layers are named after files, whose accents macOS keeps as separate characters."""
-    return unicodedata.normalize("NFC", name)
+    if operation.takes("spacing") and "spacing" not in given:
+        defaults["spacing"] = spacing_of(main, request.solved)
+    return request.with_parameters(**{k: v for k, v in defaults.items() if k not in given})
 
 
 def call(name: str, arguments: dict[str, Any]) -> Any:
     """Run an operation at once."""
     how = {key: arguments.pop(key) for key in ("device", "progress", "store")}
-    edit = Call(name, arguments)
-    return edit.layer(edit.compute(**how))
-
-
-def replay(
-    recipe: Recipe | str | os.PathLike[str],
-    viewer: Any,
-    *,
-    device: Any = None,
-    progress: Progress = None,
-    store: Store = None,
-) -> Layer:
-    """Run a recipe again.
-
-    Parameters
-    ----------
-    recipe : dict or path
-        A result's ``metadata["napari_gfc"]``, or a file that `save_recipe` wrote.
-    viewer : napari.Viewer or ViewerModel
-        Holds the inputs, under the names that the recipe gives.
-    device : str or torch.device, optional
-        Where to compute. By default the best there is.
-    progress : callable, optional
-        Called as ``progress(done, total)``. An exception raised in it cancels the work.
-    store : path, optional
-        A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
-
-    Returns
-    -------
-    napari.layers.Layer
-        The new layer, not yet in the viewer.
-    """
-    edit = Call.from_recipe(
-        load_recipe(recipe) if isinstance(recipe, str | os.PathLike) else recipe, viewer
-    )
-    return edit.layer(edit.compute(device, progress, store))
+    return Call(name, arguments).compute(**how).layer()

@@ -1,12 +1,14 @@
 """Where layers stand in the world."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from napari.layers import Layer
 
-from napari_gfc.requests.inputs import Matrix, aligned, mapped, translation
+from napari_gfc.requests.inputs import Box, Matrix, aligned, mapped, translation
 
 
 def to_world(layer: Layer) -> Matrix:
@@ -81,12 +83,15 @@ def plane_in_view(layer: Layer, dims: Any) -> dict[int, int]:
     """The index on screen, for each of the layer's axes that has a slider."""
     if not (sliders := axes_in_view(layer, dims)[: -dims.ndisplay]):
         return {}
-    point = np.array(dims.point[-layer.ndim :])
+    index, shape = _index_of(layer, dims.point, dims), layer.level_shapes[0]
+    return {axis: int(np.clip(np.round(index[axis]), 0, shape[axis] - 1)) for axis in sliders}
+
+
+def _index_of(layer: Layer, position: Sequence[float] | Matrix, dims: Any) -> Matrix:
+    point = np.array(position[-layer.ndim :], float)
     if dims.units:
         point *= unit_factors(dims.units[-layer.ndim :], layer.units)
-    index = mapped(np.linalg.inv(to_world(layer)), point[None])[0]
-    shape = layer.level_shapes[0]
-    return {axis: int(np.clip(np.round(index[axis]), 0, shape[axis] - 1)) for axis in sliders}
+    return mapped(np.linalg.inv(to_world(layer)), point[None])[0]
 
 
 def placement_of(
@@ -106,3 +111,51 @@ def placement_of(
         "units": layer.units[last],
         "axis_labels": layer.axis_labels[last],
     }
+
+
+def axis_name(layer: Layer, axis: int, dims: Any) -> str:
+    """An axis's label, the layer's or the viewer's. Where that is just a number, say so."""
+    labels = layer.axis_labels[axis], dims.axis_labels[axis - layer.ndim]
+    named = (label for label in labels if not re.fullmatch(r"(axis )?-?\d*", label))
+    return next(named, f"axis {labels[1].removeprefix('axis ')}")
+
+
+@dataclass(frozen=True)
+class PlaneOnScreen:
+    """The plane of a layer that a 2-D view shows."""
+
+    layer: Layer
+    axes: tuple[int, int]
+    at: dict[int, int]
+    """The index on each of the other axes."""
+
+    @classmethod
+    def of(cls, layer: Layer, dims: Any) -> "PlaneOnScreen":
+        shown = sorted(axis - dims.ndim + layer.ndim for axis in dims.displayed)
+        if len(shown) != 2 or shown[0] < 0:
+            raise ValueError(f"Show a plane of {layer.name!r} in the 2-D view first.")
+        return cls(layer, (shown[0], shown[1]), plane_in_view(layer, dims))
+
+    @property
+    def shape(self) -> list[int]:
+        return [int(self.layer.level_shapes[0][axis]) for axis in self.axes]
+
+    @property
+    def scale(self) -> Matrix:
+        """The size of a pixel in the world, along each axis of the plane."""
+        return np.linalg.norm(to_world(self.layer)[:-1, list(self.axes)], axis=0)
+
+    def index_of(self, position: Sequence[float] | Matrix, dims: Any) -> Matrix:
+        """The indices in the plane of a point of the world."""
+        return _index_of(self.layer, position, dims)[list(self.axes)]
+
+    def with_planes(self, point: Sequence[float] | Matrix) -> list[float]:
+        """A point of the plane, on all the layer's axes."""
+        known = self.at | dict(zip(self.axes, point, strict=True))
+        return [known[axis] for axis in range(self.layer.ndim)]
+
+    def box(self, sides: Box) -> Box:
+        """A box of the plane, on all the layer's axes."""
+        known = {axis: slice(index, index + 1) for axis, index in self.at.items()}
+        known |= dict(zip(self.axes, sides, strict=True))
+        return tuple(known[axis] for axis in range(self.layer.ndim))

@@ -1,12 +1,21 @@
 """Layers that help to say where: an empty mask, and a cut-out to drag."""
 
+import math
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.layers.geometry import between, placement_of, to_world, unit_factors
+from napari_gfc.layers.geometry import (
+    axes_to_solve,
+    axis_name,
+    between,
+    placement_of,
+    plane_in_view,
+    to_world,
+    unit_factors,
+)
 from napari_gfc.layers.reading import as_input
 from napari_gfc.requests.inputs import Matrix, mapped
 from napari_gfc.requests.masks import tightened
@@ -15,28 +24,82 @@ from napari_gfc.requests.request import Request
 TEMPORARY = "napari_gfc_temporary"
 """The metadata key of layers that a widget will remove again, and that are no one's input."""
 
+_MOST_BYTES_SCANNED = 2**28  # After each stroke, on the GUI thread.
 
-def new_mask(image: Image) -> Labels:
-    """An empty Labels layer on the image's finest grid, with a brush that suits its size."""
-    shape = tuple(image.level_shapes[0][: image.ndim].tolist())
+
+def new_mask(image: Image, dims: Any = None, *, all_planes: bool = False) -> Labels:
+    """An empty Labels layer on the image's finest grid, with a brush that suits its size.
+
+    For `all_planes` it has only the last two axes, which `dims` must have on screen.
+    """
+    ndim = 2 if all_planes else image.ndim
+    if ndim < image.ndim and axes_to_solve(image, dims, volume=False) is not None:
+        raise ValueError("A mask for all planes needs the last two axes on screen; roll them back.")
+    shape = tuple(image.level_shapes[0][image.ndim - ndim : image.ndim].tolist())
     if isinstance(image.data, np.ndarray):
         data: Any = np.zeros(shape, np.uint8)
     else:  # Only the chunks that are painted take memory.
         import zarr
 
         data = zarr.zeros(shape, chunks=(*[1] * (len(shape) - 2), 1024, 1024), dtype="uint8")
-    mask = Labels(data, name=f"{image.name} mask", opacity=0.4, **placement_of(image))
+    mask = Labels(data, name=f"{image.name} mask", opacity=0.4, **placement_of(image, ndim=ndim))
     mask.brush_size = int(np.clip(max(shape[-2:]) / 25, 3, 200))
     return mask
+
+
+def with_other_planes(
+    old: Layer, image: Image, dims: Any, *, all_planes: bool
+) -> tuple[Labels, bool]:
+    """A new mask of all that an old one marks, for all planes or on the plane on screen.
+
+    Also returns whether the old one is empty.
+    """
+    mask, request = new_mask(image, dims, all_planes=all_planes), _selecting(image, old)
+    inside = (request.mask_on(request.whole) != 0).any(axis=tuple(range(image.ndim - 2)))
+    box, inside = tightened(request.whole[-2:], inside, (0, 1))
+    if is_empty := not inside.any():
+        return mask, is_empty
+    plane = dict.fromkeys(range(image.ndim), 0) | plane_in_view(image, dims)
+    mask.data[(*(plane[axis] for axis in range(mask.ndim - 2)), *box)] = np.asarray(inside, "u1")
+    mask.name += " (all planes)" if all_planes else " (one plane)"
+    mask.brush_size = getattr(old, "brush_size", mask.brush_size)
+    return mask, is_empty
+
+
+def planes_covered(mask: Layer, image: Image, dims: Any) -> str:
+    """Say which planes of a stack a mask covers."""
+    count = math.prod(image.level_shapes[0][: image.ndim - 2].tolist())
+    if mask.ndim == 2:
+        return f"The mask covers all {count} planes."
+    if mask.ndim != image.ndim:
+        return ""
+    if isinstance(mask, Shapes):
+        planes = {tuple(np.round(shape[0, :-2]).astype(int).tolist()) for shape in mask.data}
+    elif isinstance(mask.data, np.ndarray) and mask.data.nbytes <= _MOST_BYTES_SCANNED:
+        painted = mask.data.max(axis=tuple(range(mask.ndim - 2, mask.data.ndim)))
+        planes = set(map(tuple, np.argwhere(painted).tolist()))
+    else:
+        return "The mask covers only the planes that it is painted on."
+    if not planes:
+        return "What you paint covers only the plane on screen."
+    if len(planes) > 1:
+        return f"The mask covers {len(planes)} of {count} planes."
+    where = ", ".join(f"{axis_name(image, a, dims)} = {i}" for a, i in enumerate(planes.pop()))
+    return f"The mask covers 1 of {count} planes ({where})."
+
+
+def _selecting(image: Image, mask: Layer | None, **selection: Any) -> Request:
+    """A request that serves only to read a mask on an image's grid."""
+    layers = {"image": image} if mask is None else {"image": image, "mask": mask}
+    inputs = {role: as_input(layer, between(image, layer)) for role, layer in layers.items()}
+    return Request(OPERATIONS["heal"], inputs, selection)
 
 
 class CutOut:
     """A floating copy of what a mask selects. It is a handle: the blend reads the real source."""
 
     def __init__(self, source: Image, mask: Layer | None, target: Image, **selection: Any) -> None:
-        layers = {"image": source} if mask is None else {"image": source, "mask": mask}
-        inputs = {role: as_input(layer, between(source, layer)) for role, layer in layers.items()}
-        request = Request(OPERATIONS["heal"], inputs, selection)
+        request = _selecting(source, mask, **selection)
         inside = np.ones((1,) * source.ndim) if mask is None else request.mask_on(request.whole)
         box, inside = tightened(request.whole, inside, range(source.ndim))
         if not inside.any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.catalogue.parameters import Number
-from napari_gfc.layers.calls import Call
+from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.geometry import plane_in_view
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.layers.results import ResultTemplate
@@ -27,8 +27,10 @@ class View:
     """Why the preview can differ from the result, if it can."""
 
     @classmethod
-    def of(cls, call: Call, dims: Any) -> "View":
-        layer, request = call.main, call.request
+    def of(cls, call: Edit, dims: Any, device: str | None = None) -> "View":
+        layer, request = call.main, replace(call.request, region=None)
+        if device is not None:
+            request = request.with_parameters(device=device)
         if request.operation.yields == "picture":
             return cls(request, {}, call.template, "")
         at = plane_in_view(layer, dims)
@@ -48,6 +50,7 @@ class View:
         if any(axis in at for axis in request.solved):
             caveat = "The preview solves only the plane on screen, so it approximates the result."
         sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]
+        del sizes[1 + len(call.template.levels) :]
         level = next((level for level, size in enumerate(sizes) if size <= _MOST_PIXELS), None)
         if level is None:
             raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_gfc.requests.inputs import Box
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import changed_box
 
@@ -41,11 +42,25 @@ def pyramid(data: Any, request: Request, originals: Sequence[Any], *, stored: bo
     return levels
 
 
+def update_level(level: Any, finest: Any, box: Box) -> None:
+    """Pick the samples of a coarser level anew, where `box` of the finest has changed."""
+    own, picked = [], []
+    for side, length, wanted in zip(box, finest.shape, level.shape, strict=False):
+        picks = np.arange(length)[_picks(length, wanted)]
+        start, stop = np.searchsorted(picks, [side.start, side.stop])
+        own.append(slice(start, stop))
+        picked.append(picks[start:stop])
+    level[tuple(own)] = finest[np.ix_(*picked)]
+
+
 def _picked(data: Any, shape: Sequence[int]) -> Any:
     """A coarser level, by picking samples: a lazy one then needs no more planes than it shows."""
     for axis, (length, wanted) in enumerate(zip(data.shape, shape, strict=False)):
-        step = max(round(length / wanted), 1)
-        even = (wanted - 1) * step < length <= (wanted + 1) * step
-        picks = slice(0, wanted * step, step) if even else np.arange(wanted) * length // wanted
-        data = data[(*[slice(None)] * axis, picks)]
+        data = data[(*[slice(None)] * axis, _picks(length, wanted))]
     return data
+
+
+def _picks(length: int, wanted: int) -> Any:
+    step = max(round(length / wanted), 1)
+    even = (wanted - 1) * step < length <= (wanted + 1) * step
+    return slice(0, wanted * step, step) if even else np.arange(wanted) * length // wanted

@@ -6,10 +6,10 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.catalogue.parameters import Role
+from napari_gfc.recipes.format import KEY
 from napari_gfc.requests.inputs import Input, Matrix, Shape
 
 _LAYER_TYPES = {"image": Image, "labels": Labels, "shapes": Shapes}
-_ELLIPSE = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
 
 
 def layer_types(role: Role) -> tuple[type[Layer], ...]:
@@ -39,24 +39,18 @@ def pixels_of(layer: Image | Labels, level: int = 0) -> Any:
         return data if hasattr(data, "dask") else np.asarray(data)
     import dask.array as da
 
-    return da.from_array(data, data.chunks or "auto", name=False)
+    chunks = getattr(data, "shards", None) or data.chunks  # One task reads a whole shard.
+    return da.from_array(data, chunks or "auto", name=False)
 
 
 def as_input(layer: Layer, matrix: Matrix) -> Input:
     """What a request needs of a layer."""
     if isinstance(layer, Shapes):
         columns = layer.shape_type, layer.data, layer.edge_width, layer.edge_color, layer.face_color
-        return Input(
-            layer.name, "shapes", [_shape(*row) for row in zip(*columns, strict=True)], matrix
-        )
-    if isinstance(layer, Labels):
-        return Input(layer.name, "labels", pixels_of(layer), matrix)
-    return Input(layer.name, "image", pixels_of(layer), matrix, bool(layer.rgb))
-
-
-def _shape(kind: str, vertices: Any, width: float, edge: Any, face: Any) -> Shape:
-    points = np.array(vertices, float)
-    if kind == "ellipse":  # Its vertices are the corners of its box.
-        first, second = (points[1] - points[0]) / 2, (points[3] - points[0]) / 2
-        points = points.mean(0) + np.cos(_ELLIPSE) * first + np.sin(_ELLIPSE) * second
-    return Shape(points, kind not in ("line", "path"), float(width), np.array(edge), np.array(face))
+        shapes = [
+            Shape(kind, np.array(vertices, float), float(width), np.array(edge), np.array(face))
+            for kind, vertices, width, edge, face in zip(*columns, strict=True)
+        ]
+        return Input(layer.name, "shapes", shapes, matrix)
+    kind, rgb = ("labels", False) if isinstance(layer, Labels) else ("image", bool(layer.rgb))
+    return Input(layer.name, kind, pixels_of(layer), matrix, rgb, layer.metadata.get(KEY))

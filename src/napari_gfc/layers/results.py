@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
+from napari_gfc.catalogue.operation import Yields
 from napari_gfc.layers.geometry import placement_of
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
@@ -37,25 +38,32 @@ class ResultTemplate:
     limits_range: Sequence[float] | None
     levels: Sequence[Any]
     """The main layer's coarser levels, if the result is to have the like."""
+    yields: Yields
+    """The kind of image that the result is, compared with the main layer."""
 
     @classmethod
     def of(
-        cls, layer: Layer, request: Request, corner: Sequence[int] | None = None
+        cls,
+        layer: Layer | None,
+        request: Request,
+        corner: Sequence[int] | None = None,
+        yields: Yields | None = None,
     ) -> "ResultTemplate":
-        operation, limits_range = request.operation, None
-        curves = operation.yields == "picture"
-        keywords = placement_of(layer, corner, 2 if curves else None)
-        if operation.yields == "intensities":
+        """The template for a result over `layer`, or over its part from the index `corner` on."""
+        yields, limits_range = yields or request.operation.yields, None
+        curves = yields == "picture"
+        keywords = {} if layer is None else placement_of(layer, corner, 2 if curves else None)
+        if yields == "intensities" and isinstance(layer, Image):
             keywords |= {name: getattr(layer, name) for name in _DISPLAY} | {"rgb": layer.rgb}
             limits_range = list(layer.contrast_limits_range)
-        elif operation.yields == "fractions" or curves:
+        elif yields == "fractions" or curves:
             keywords |= {"contrast_limits": (0, 1), "rgb": curves}
-        elif operation.yields == "values":
+        elif yields == "values":
             keywords |= {"rgb": False, "colormap": "viridis"}
-        whole = not curves and corner is None
-        count = len(layer.level_shapes) if whole else 0
-        levels = [pixels_of(layer, level) for level in range(1, count)]
-        return cls(request, keywords, limits_range, levels)
+        levels = []
+        if layer is not None and not curves and corner is None:
+            levels = [pixels_of(layer, level) for level in range(1, len(layer.level_shapes))]
+        return cls(request, keywords, limits_range, levels, yields)
 
     def on_grid(self, data: Any, *, stored: bool = False) -> Any:
         """A result with all the main layer's axes, and its pyramid if that has one."""

@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from napari_gfc.layers.results import ResultTemplate
-from napari_gfc.recipes.format import recipe_of
+from napari_gfc.recipes.format import Recipe
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import Progress
 
@@ -24,7 +24,11 @@ def needs_store(request: Request) -> bool:
 
 
 def stored(
-    data: Any, path: str | os.PathLike[str], template: ResultTemplate, progress: Progress
+    data: Any,
+    path: str | os.PathLike[str],
+    template: ResultTemplate,
+    recipe: Recipe,
+    progress: Progress,
 ) -> Any:
     """Write a result with its calibration and recipe, and open it again lazily."""
     from napari_gfc import files
@@ -41,7 +45,7 @@ def stored(
         units=(*units, *[None] * colour),
         origin=(*map(float, keywords["translate"][-ndim:]), *[0.0] * colour),
         alpha=bool(colour) and data.shape[-1] == 4,
-        recipe=recipe_of(template.request),
+        recipe=recipe,
     )
     files.write_image(path, picture, progress=progress)
     return files.read_image(path, lazy=True).data

@@ -1,123 +1,197 @@
-"""Recipes: a request as plain JSON. Reading one never runs anything but a known operation."""
+"""The recipe format, and its checks. Reading a recipe never runs anything but a known operation.
+
+A recipe describes its last edit by ``operation``, ``parameters`` and ``inputs``, the names of the
+layers. Format 2 adds ``history``, a list of all that came before: original images, masks, shapes
+and earlier edits. Every edit has ``sources``, the index in that list of each of its inputs. They
+point only backwards, so a history has no cycle, and no nesting however long it is.
+docs/how-to/recipes.md describes every key.
+"""
 
 import json
-import math
 import os
+import re
 import reprlib
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import napari_gfc as gfc
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.requests.inputs import Input
-from napari_gfc.requests.request import Request
+from napari_gfc.recipes import packing
 
 FORMAT = 2
 KEY = "napari_gfc"
 """Where a layer's metadata holds its recipe."""
 
-_MOST_BYTES = 1_000_000
+_MOST_BYTES = {1: 1_000_000, 2: 32_000_000}
+_MOST_VALUES = 2_000_000  # Parsing takes time and memory for each value, however short.
+_MOST_ENTRIES = 20_000
 _DEEPEST = 4
 # The least and greatest size of a number that is not zero. Beyond them arithmetic overflows.
 _ORDINARY = 1e-15, 1e15
 _SIZES = {
     "placement": (0, 1e15),
+    "nodata": (0, 1.7976931348623157e308),
     **dict.fromkeys(("reach", "value_range", "dark"), (0, 1e100)),
-    "nodata": (0, math.inf),
 }
 
 Recipe = dict[str, Any]
+Entry = dict[str, Any]
+"""An item of a history. Its "kind" is "original", "labels", "shapes" or "edit"."""
 
 
-def recipe_of(request: Request, names: Mapping[str, str] | None = None) -> Recipe:
-    """Describe a request. `names` are its inputs' names, if those have changed."""
-    parameters = dict(request.parameters)
-    if "placement" in request.operation.options:
-        others = request.inputs.keys() - request.operation.required[:1]
-        parameters["placement"] = {role: request.inputs[role].matrix for role in sorted(others)}
-    if parameters.get("dtype") is not None:
-        parameters["dtype"] = np.dtype(parameters["dtype"]).name
-    return {
-        "format": FORMAT,
-        "version": gfc.__version__,
-        "operation": request.operation.name,
-        "parameters": _plain(parameters),
-        "inputs": dict(names or {role: each.name for role, each in request.inputs.items()}),
-    }
+def checked(recipe: Any, *, replayable: bool = True) -> Operation:
+    """The last operation of a sound recipe. Anything else is a ValueError that says what is wrong.
 
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(entry) for entry in value]
-    if callable(value):
-        return {"function": getattr(value, "__qualname__", type(value).__name__)}
-    return 1e100 if value == math.inf else value  # JSON has no infinity; no reach tells them apart.
-
-
-def checked(recipe: Any) -> Operation:
-    """The operation of a sound recipe. Anything else is a ValueError that says what is wrong."""
+    A recipe that names a Python function is a sound record, but is not `replayable`.
+    """
     if not isinstance(recipe, Mapping):
         raise ValueError(f"a recipe is a JSON object, but this is {reprlib.repr(recipe)}")
-    kinds: dict[str, Any] = {
-        "format": int | float,
-        "operation": str,
-        "parameters": Mapping,
-        "inputs": Mapping,
-    }
-    for key, kind in kinds.items():
-        if key not in recipe:
-            raise ValueError(f"the recipe has no {key!r}")
-        if not isinstance(recipe[key], kind) or isinstance(recipe[key], bool):
-            raise ValueError(f"the recipe's {key!r} is damaged: {reprlib.repr(recipe[key])}")
-        if recipe["format"] not in range(1, FORMAT + 1):
-            advice = (
-                "it is newer; update napari-gfc" if recipe["format"] > FORMAT else "it is damaged"
-            )
-            raise ValueError(
-                f"the recipe has format {reprlib.repr(recipe['format'])}, not 1 to {FORMAT}: "
-                + advice
-            )
-    if (operation := OPERATIONS.get(recipe["operation"])) is None:
+    if "channels" in recipe and "format" not in recipe:
+        raise ValueError("this holds a recipe for each channel; replay those under 'channels'")
+    number = _require(recipe, "format", int | float, "the recipe")
+    if number not in _MOST_BYTES:
+        advice = "it is newer; update napari-gfc" if number > FORMAT else "it is damaged"
         raise ValueError(
-            f"the recipe's operation is {reprlib.repr(recipe['operation'])}; "
-            f"it must be one of {', '.join(OPERATIONS)}"
+            f"the recipe has format {reprlib.repr(number)}, not 1 to {FORMAT}: {advice}"
         )
-    for role, name in recipe["inputs"].items():
-        if role not in operation.roles or not isinstance(name, str):
-            raise ValueError(f"the recipe's input {reprlib.repr(role)} is unknown, or has no name")
-    if missing := [role for role in operation.required if role not in recipe["inputs"]]:
-        raise ValueError(f"the recipe lacks the input {missing[0]!r}")
-    for name, value in recipe["parameters"].items():
-        if name not in operation.parameters() or name in recipe["inputs"]:
-            raise ValueError(
-                f"the recipe sets {reprlib.repr(name)}, which {operation.name} does not take"
-            )
-        if name == "function" or (isinstance(value, Mapping) and "function" in value):
-            raise ValueError(
-                f"the recipe's {name!r} was a Python function, which no recipe holds; call it again"
-            )
-        if not _is_plain(value, _DEEPEST, _SIZES.get(name, _ORDINARY)):
-            raise ValueError(f"the recipe's parameter {name!r} is damaged: {reprlib.repr(value)}")
+    operation = _check_edit(recipe, "inputs", "the recipe")
+    if replayable:
+        require_replayable(recipe, "the recipe")
+    if number > 1:
+        history = _require(recipe, "history", list, "the recipe") if "history" in recipe else []
+        _check_history(history)
+        _check_links(recipe, history, len(history), "the recipe")
     return operation
 
 
-def upgraded(recipe: Recipe) -> Recipe:
+def require_replayable(edit: Mapping[str, Any], subject: str) -> None:
+    """Refuse an edit that was given a Python function."""
+    for name, value in edit["parameters"].items():
+        if name == "function" or (isinstance(value, Mapping) and "function" in value):
+            raise ValueError(
+                f"{subject}'s {name!r} was a Python function, which no recipe holds; call it again"
+            )
+
+
+def upgraded(recipe: Recipe, *, replayable: bool = True) -> Recipe:
     """A sound recipe of any format, as one of today's that gives the same pixels."""
-    operation, parameters = checked(recipe), recipe["parameters"]
-    if recipe["format"] == 1 and operation.migrate:
+    operation, parameters = checked(recipe, replayable=replayable), recipe["parameters"]
+    if recipe["format"] == FORMAT:
+        return {**recipe, "format": FORMAT}
+    if operation.migrate:
         parameters = operation.load(operation.migrate)(dict(parameters), set(recipe["inputs"]))
-    if recipe["format"] == 1 and operation.ignores_fill:
+    if operation.ignores_fill:
         parameters = {"nodata": "none", **parameters}
-    return {**recipe, "format": FORMAT, "parameters": parameters}
+    kept: Recipe = {key: recipe[key] for key in ("version", "operation", "inputs") if key in recipe}
+    return {"format": FORMAT, **kept, "parameters": parameters}
+
+
+def _require(record: Mapping[str, Any], key: str, kind: Any, subject: str) -> Any:
+    if key not in record:
+        raise ValueError(f"{subject} has no {key!r}")
+    if not isinstance(record[key], kind) or isinstance(record[key], bool):
+        raise _damaged(record, key, subject)
+    return record[key]
+
+
+def _damaged(record: Mapping[str, Any], key: str, subject: str) -> ValueError:
+    return ValueError(f"{subject}'s {key!r} is damaged: {reprlib.repr(record[key])}")
+
+
+def _check_edit(edit: Mapping[str, Any], inputs_key: str, subject: str) -> Operation:
+    """Check the operation, the parameters, and the roles under "inputs" or "sources"."""
+    name = _require(edit, "operation", str, subject)
+    parameters = _require(edit, "parameters", Mapping, subject)
+    inputs = _require(edit, inputs_key, Mapping, subject)
+    if (operation := OPERATIONS.get(name)) is None:
+        raise ValueError(
+            f"{subject}'s operation is {reprlib.repr(name)}; "
+            f"it must be one of {', '.join(OPERATIONS)}"
+        )
+    for role, given in inputs.items():
+        if role not in operation.roles or (inputs_key == "inputs" and not isinstance(given, str)):
+            raise ValueError(f"{subject}'s input {reprlib.repr(role)} is unknown, or has no name")
+    if missing := [role for role in operation.required if role not in inputs]:
+        raise ValueError(f"{subject} lacks the input {missing[0]!r}")
+    known = operation.parameters()
+    for key, value in parameters.items():
+        if key not in known or key in inputs:
+            raise ValueError(f"{subject} sets {reprlib.repr(key)}, which {name} does not take")
+        if not _is_plain(value, _DEEPEST, _SIZES.get(key, _ORDINARY)):
+            raise ValueError(f"{subject}'s parameter {key!r} is damaged: {reprlib.repr(value)}")
+    return operation
+
+
+def _check_links(edit: Mapping[str, Any], history: list[Entry], before: int, subject: str) -> None:
+    """Check what format 2 adds to an edit. Its sources must be among the first `before` entries."""
+    operation = OPERATIONS[edit["operation"]]
+
+    def suits(role: Any, index: Any) -> bool:
+        if role not in operation.roles or type(index) is not int or not 0 <= index < before:
+            return False
+        kind, allowed = history[index]["kind"], operation.roles[role].layers
+        return kind in ("original", "edit", *allowed)
+
+    tests = {
+        "sources": lambda v: isinstance(v, Mapping) and all(map(suits, v, v.values())),
+        "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, 3, _SIZES["placement"]),
+        "region": lambda v: packing.is_box(v) and operation.yields == "intensities",
+        "pixels": _is_fingerprint,
+    }
+    for key, is_sound in tests.items():
+        if key in edit and not is_sound(edit[key]):
+            raise _damaged(edit, key, subject)
+
+
+def _check_history(history: list[Any]) -> None:
+    if len(history) > _MOST_ENTRIES:
+        raise ValueError(
+            f"the history has {len(history):,} entries; the limit is {_MOST_ENTRIES:,}"
+        )
+    inflated = 0
+    for index, entry in enumerate(history):
+        subject = f"history entry {index}"
+        if not isinstance(entry, Mapping):
+            raise ValueError(f"{subject} is damaged: {reprlib.repr(entry)}")
+        _require(entry, "name", str, subject)
+        kind = _require(entry, "kind", str, subject)
+        if kind == "edit":
+            _check_edit(entry, "sources", subject)
+            _check_links(entry, history, index, subject)
+        elif kind == "original":
+            if "pixels" in entry and not _is_fingerprint(entry["pixels"]):
+                raise _damaged(entry, "pixels", subject)
+            earlier = entry.get("derived_from")
+            if "derived_from" in entry and not (type(earlier) is int and 0 <= earlier < index):
+                raise _damaged(entry, "derived_from", subject)
+        elif kind in ("labels", "shapes"):
+            try:
+                inflated += packing.inflated_size(entry)
+                if inflated <= packing.MOST_INFLATED_BYTES:
+                    packing.check_data(entry)
+            except ValueError as error:
+                name = reprlib.repr(entry["name"])
+                raise ValueError(f"{subject}, {name}, is damaged: {error}") from None
+        else:
+            raise _damaged(entry, "kind", subject)
+    if inflated > packing.MOST_INFLATED_BYTES:
+        raise ValueError(
+            f"the history's masks and shapes unpack to {inflated:,} bytes; "
+            f"the limit is {packing.MOST_INFLATED_BYTES:,}"
+        )
+
+
+def _is_fingerprint(value: Any) -> bool:
+    if not (isinstance(value, Mapping) and packing.is_shape(value.get("shape"))):
+        return False
+    checksum = value.get("sha256", "0" * 64)
+    return (
+        isinstance(value.get("dtype"), str)
+        and isinstance(checksum, str)
+        and re.fullmatch("[0-9a-f]{64}", checksum) is not None
+        and ("box" not in value or packing.is_box(value["box"], value["shape"]))
+    )
 
 
 def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
@@ -132,70 +206,84 @@ def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
     return value is None or isinstance(value, str)
 
 
-def request_of(
-    operation: Operation, inputs: Mapping[str, Input], parameters: Mapping[str, Any]
-) -> Request:
-    """Make a request. A parameter ``placement`` overrides where the inputs lie."""
-    parameters, inputs = dict(parameters), dict(inputs)
-    placement = parameters.pop("placement", None) or {}
-    others = inputs.keys() - operation.required[:1]
-    if not isinstance(placement, Mapping) or not placement.keys() <= others:
-        raise ValueError(f"placement is {reprlib.repr(placement)}; it must map inputs to matrices")
-    for role, rows in placement.items():
-        shape = inputs[role].matrix.shape
-        try:
-            matrix = np.array(rows, float).reshape(shape)
-            sound = (
-                np.abs(matrix).max() < 1e12 and np.linalg.cond(matrix[:-1, -len(matrix) : -1]) < 1e9
-            )
-        except (TypeError, ValueError):
-            sound = False
-        if not sound:
-            raise ValueError(
-                f"the placement of {role} must be an invertible matrix of shape {shape}"
-            )
-        matrix[-1] = np.eye(shape[1])[-1]
-        inputs[role] = replace(inputs[role], matrix=matrix)
-    return Request(operation, inputs, parameters)
-
-
-def load_recipe(path: str | os.PathLike[str]) -> Recipe:
-    """Read a recipe from a JSON file of at most 1 MB, and check it."""
+def read_json(path: str | os.PathLike[str]) -> Any:
+    """The content of a recipe's file, within the limits on size, but otherwise unchecked."""
     try:
         with Path(path).open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-        if len(content) > _MOST_BYTES:
-            raise ValueError(f"is over {_MOST_BYTES:,} bytes, the limit for a recipe")
+            content = file.read(_MOST_BYTES[FORMAT] + 1)
+        _check_size(content, FORMAT)
         try:
             recipe = json.loads(content)  # It tells UTF-8, -16 and -32 apart.
         except UnicodeDecodeError:
             raise ValueError("is not Unicode text; save it as UTF-8") from None
         except (ValueError, RecursionError) as error:
             raise ValueError(f"is not JSON: {error}") from None
-        checked(recipe)
+        if isinstance(recipe, dict) and recipe.get("format") == 1:
+            _check_size(content, 1)
     except (OSError, ValueError) as error:
         raise ValueError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
     return recipe
 
 
+def _check_size(content: bytes, number: int) -> None:
+    if len(content) > (most := _MOST_BYTES[number]):
+        raise ValueError(f"is over {most:,} bytes, the limit for a recipe of format {number}")
+    if sum(map(content.count, b",[{")) > _MOST_VALUES:
+        raise ValueError(f"has over {_MOST_VALUES:,} values, the limit for a recipe")
+
+
+def load_recipe(path: str | os.PathLike[str]) -> Recipe:
+    """Read a recipe from a JSON file, and check it.
+
+    Parameters
+    ----------
+    path : path
+        A file in UTF-8, -16 or -32, of at most 32 MB; or 1 MB, if it has format 1.
+
+    Returns
+    -------
+    dict
+        The recipe, in the format that the file has. No code from the file is run.
+    """
+    recipe = read_json(path)
+    try:
+        checked(recipe)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return recipe
+
+
 def save_recipe(recipe: Recipe, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a recipe as JSON, whole or not at all."""
+    """Write a recipe as JSON, whole or not at all.
+
+    Parameters
+    ----------
+    recipe : dict
+        A result's ``metadata["napari_gfc"]``. One too large to be read again is refused.
+    path : path
+        The file to write.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+    """
     from napari_gfc.files import whole_or_nothing
 
-    text = json.dumps(recipe, indent=2, allow_nan=False) + "\n"
+    content = _as_text(recipe).encode()
+    try:
+        _check_size(content, FORMAT)
+        _check_history(recipe.get("history", []))
+    except ValueError as error:
+        raise ValueError(f"{path}: not written, as it could not be read again: {error}") from None
     with whole_or_nothing(path, overwrite=overwrite) as temporary:
-        temporary.write_text(text, "utf-8")
+        temporary.write_bytes(content)
 
 
-def as_python(recipe: Recipe) -> str:
-    """A script that does what a recipe does, in the current viewer."""
-    recipe = upgraded(recipe)
-    inputs = [f"{role}=viewer.layers[{name!r}]" for role, name in recipe["inputs"].items()]
-    values = [f"{name}={value!r}" for name, value in recipe["parameters"].items()]
-    arguments = "".join(f"    {argument},\n" for argument in inputs + values)
-    return (
-        "import napari\nfrom napari_gfc import layers\n\n"
-        "viewer = napari.current_viewer()\n"
-        f"result = layers.{recipe['operation']}(\n{arguments})\n"
-        "viewer.add_layer(result)\n"
-    )
+def _as_text(recipe: Recipe) -> str:
+    """JSON with a line for each key, and for each entry of the history."""
+
+    def spelled(key: str, value: Any) -> str:
+        if key != "history":
+            return json.dumps(value, allow_nan=False)
+        return "[" + ",".join(f"\n    {spelled('', entry)}" for entry in value) + "\n  ]"
+
+    lines = (f"  {json.dumps(key)}: {spelled(key, value)}" for key, value in recipe.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"

@@ -1,6 +1,7 @@
 """The pixels that drawn shapes cover."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,3 +61,31 @@ def _fill(plane: Any, points: Matrix) -> None:
             columns = np.ceil(x0 + (rows - y0) * (x1 - x0) / (y1 - y0)).clip(left, right)
             crossings[rows - top, columns.astype(int) - left] ^= True
     plane[top:bottom, left:right] |= np.logical_xor.accumulate(crossings, axis=1)[:, :-1]
+
+
+def paint_path(plane: Any, points: Matrix, radii: Any) -> None:
+    """Mark the pixels that a round brush covers along a path. It has a radius for each axis."""
+    radii = np.maximum(radii, 0.71)  # Any smaller, and it could slip between the pixels' centres.
+    for start, stop in zip(points, points[1:] if len(points) > 1 else points, strict=False):
+        low = np.ceil(np.minimum(start, stop) - radii).clip(0, plane.shape).astype(int)
+        high = np.floor(np.maximum(start, stop) + radii + 1).clip(low, plane.shape).astype(int)
+        y, x = ((np.arange(low[a], high[a]) - start[a]) / radii[a] for a in (0, 1))
+        y, (dy, dx) = y[:, None], (stop - start) / radii
+        along = ((y * dy + x * dx) / max(dy**2 + dx**2, 1e-12)).clip(0, 1)
+        plane[tuple(map(slice, low, high))] |= np.hypot(y - along * dy, x - along * dx) <= 1
+
+
+def marked(points: Matrix, radii: Any, shape: Sequence[int]) -> tuple[Box, Any] | None:
+    """What a brush paints on a plane or, without `radii`, what a lasso encloses.
+
+    Returns a box and the mask on it, or `None` if that is empty.
+    """
+    reach = 1 if radii is None else np.add(radii, 1)
+    low = np.floor(points.min(0) - reach).clip(0, shape).astype(int)
+    high = np.ceil(points.max(0) + reach).clip(low, shape).astype(int)
+    inside = np.zeros(high - low, bool)
+    if radii is None:
+        _fill(inside, points - low)
+    else:
+        paint_path(inside, points - low, radii)
+    return (tuple(map(slice, low.tolist(), high.tolist())), inside) if inside.any() else None

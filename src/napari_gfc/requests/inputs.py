@@ -10,15 +10,31 @@ from numpy.typing import NDArray
 Box = tuple[slice, ...]
 Matrix = NDArray[np.floating[Any]]
 
+_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
+
 
 class Shape(NamedTuple):
-    """A drawn outline. An ellipse is a polygon of many sides."""
+    """A drawn shape, as napari describes it."""
 
-    points: Matrix
-    closed: bool
+    kind: str
+    """One of "line", "path", "polygon", "rectangle" or "ellipse"."""
+    vertices: Matrix
+    """For an ellipse, the corners of its box."""
     width: float
     edge_colour: Matrix
     face_colour: Matrix
+
+    @property
+    def closed(self) -> bool:
+        return self.kind not in ("line", "path")
+
+    @property
+    def points(self) -> Matrix:
+        """The outline. That of an ellipse is a polygon of many sides."""
+        if self.kind != "ellipse":
+            return self.vertices
+        first, second = (self.vertices[[1, 3]] - self.vertices[0]) / 2
+        return self.vertices.mean(0) + np.cos(_ANGLES) * first + np.sin(_ANGLES) * second
 
 
 @dataclass(frozen=True)
@@ -32,6 +48,8 @@ class Input:
     matrix: Matrix
     """From the main input's indices to this one's, homogeneous. This one may have fewer axes."""
     rgb: bool = False
+    recipe: Any = None
+    """The recipe that it carries, if it is the result of an edit. It has not been checked."""
 
     @property
     def ndim(self) -> int:

@@ -1,6 +1,7 @@
 """An operation with its inputs and parameters."""
 
 import math
+import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +25,8 @@ class Request:
     operation: Operation
     inputs: Mapping[str, Input]
     parameters: Mapping[str, Any]
+    region: Box | None = None
+    """If given, the edit sees and changes only this box of the main input, as a brush does."""
 
     @property
     def main(self) -> Input:
@@ -136,3 +139,36 @@ class Request:
                 for r, n in zip(rims, inside.shape, strict=True)
             )
         ]
+
+
+def request_of(
+    operation: Operation, inputs: Mapping[str, Input], parameters: Mapping[str, Any]
+) -> Request:
+    """Make a request. A parameter ``placement`` overrides where the inputs lie."""
+    parameters = dict(parameters)
+    placement = parameters.pop("placement", None) or {}
+    others = inputs.keys() - operation.required[:1]
+    if not isinstance(placement, Mapping) or not placement.keys() <= others:
+        raise ValueError(f"placement is {reprlib.repr(placement)}; it must map inputs to matrices")
+    return Request(operation, placed(inputs, placement), parameters)
+
+
+def placed(inputs: Mapping[str, Input], placement: Mapping[str, Any]) -> dict[str, Input]:
+    """The inputs, of which those in `placement` get the matrix that it has for them."""
+    inputs = dict(inputs)
+    for role, rows in placement.items():
+        shape = inputs[role].matrix.shape
+        try:
+            matrix = np.array(rows, float).reshape(shape)
+            sound = (
+                np.abs(matrix).max() < 1e12 and np.linalg.cond(matrix[:-1, -len(matrix) : -1]) < 1e9
+            )
+        except (TypeError, ValueError):
+            sound = False
+        if not sound:
+            raise ValueError(
+                f"the placement of {role} must be an invertible matrix of shape {shape}"
+            )
+        matrix[-1] = np.eye(shape[1])[-1]
+        inputs[role] = replace(inputs[role], matrix=matrix)
+    return inputs

@@ -1,7 +1,10 @@
 """Running a request: inputs onto the main grid, then the public function."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 import napari_gfc as gfc
 from napari_gfc.catalogue.table import OPERATIONS
@@ -17,6 +20,9 @@ Progress = Callable[[int, int], object] | None
 
 def run(request: Request, *, device: Any = None, progress: Progress = None) -> Any:
     """The result, as a NumPy or dask array."""
+    if request.region is not None:
+        patch = run_region(request, device=device, progress=progress)
+        return with_patch(request.main.data, request.region, patch)
     request = settled(request)
     operation, main = request.operation, request.main
     if operation.yields == "picture":
@@ -36,6 +42,24 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     if "mask" in arguments and "edges" in operation.roles and "edges" not in arguments:
         arguments["edges"] = run(detection(request, "edges"), device=device, progress=progress)
     return getattr(gfc, operation.name)(**arguments)
+
+
+def run_region(request: Request, *, device: Any = None, progress: Progress = None) -> Any:
+    """The new pixels of the request's region. Nothing outside it is read or copied."""
+    assert request.region is not None
+    corner, main = [side.start for side in request.region], request.main
+    inputs = {role: each.seen_from(corner) for role, each in request.inputs.items()}
+    pixels = np.asarray(main.data[request.region])
+    inputs[request.operation.required[0]] = replace(main, data=pixels)
+    part = Request(request.operation, inputs, request.parameters)
+    return np.asarray(run(part, device=device, progress=progress))
+
+
+def with_patch(data: Any, box: Box, patch: Any) -> Any:
+    """A copy of a NumPy or dask array in which `box` is replaced."""
+    result = data.copy()
+    result[box] = patch
+    return result
 
 
 def settled(request: Request) -> Request:
@@ -61,8 +85,8 @@ def detection(request: Request, role: str) -> Request:
 
 def changed_box(request: Request) -> Box:
     """A box outside which the result is the main input."""
-    if not request.local:
-        return request.whole
+    if request.region is not None or not request.local:
+        return request.region or request.whole
     box, solved = list(request.whole), request.solved
     if "source" in request.inputs:
         arguments = blend_arguments(request)

@@ -1,46 +1,89 @@
-"""Running a call in the background, and adding its layer."""
+"""Running edits in the background, and putting their results in the viewer."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from napari.layers import Layer
 from qtpy.QtWidgets import QFileDialog, QWidget
 
-from napari_gfc.layers.calls import Call
-from napari_gfc.layers.stores import needs_store
-from napari_gfc.messages import listening
+from napari_gfc.layers.calls import Edit, Outcome
+from napari_gfc.layers.replaying import Replay
+from napari_gfc.layers.workspace import Workspace
+from napari_gfc.widgets.status import Status, quoted
 from napari_gfc.widgets.worker import Report, Worker
 
 _WHERE = "This solves the whole layer at once. Where shall the result go?"
 
 
 class Applier:
-    """One call at a time. Another that comes meanwhile is a second click, and is ignored."""
+    """One Apply at a time. Another that comes meanwhile is a second click, and is ignored."""
 
-    def __init__(self, parent: QWidget, viewer: Any, say: Callable[[str], None]) -> None:
-        self._parent, self._viewer, self.worker = parent, viewer, Worker(parent)
-        self._say = say
+    def __init__(self, parent: QWidget, workspace: Workspace, status: Status) -> None:
+        self._parent, self._workspace, self._status = parent, workspace, status
+        self.worker = Worker(parent)
+        self.worker.failed.connect(status.warn)
+        self.worker.progressed.connect(status.show_progress)
+        self.worker.busy_changed.connect(self._busy_changed)
 
-    def start(self, call: Call, then: Callable[[Layer], None]) -> None:
+    def start(
+        self,
+        edits: Sequence[Edit | Replay],
+        keep: Callable[[list[Outcome]], list[Layer]],
+        device: str | None = None,
+    ) -> None:
+        """Compute the edits in turn, and give their outcomes to `keep`, all or none."""
         if self.worker.busy:
             return
-        store = None
-        if needs_store(call.request):
-            store, _ = QFileDialog.getSaveFileName(
-                self._parent, _WHERE, "result.zarr", "OME-Zarr (*.zarr)"
-            )
-            if not store:
-                return
-            if not store.lower().endswith(".zarr"):  # Not every system's dialog adds it.
-                store += ".zarr"
+        if self._workspace.is_retouching:
+            raise ValueError("A stroke is still being healed; try again in a moment.")
+        if (stores := self._stores(edits)) is None:
+            return
 
-        def work(report: Report) -> Any:
-            call.request.require_selection()
-            with listening() as heard:
-                return call.compute(progress=report, store=store), heard
+        def work(report: Report) -> list[Outcome]:
+            outcomes = []
+            for number, (edit, store) in enumerate(zip(edits, stores, strict=True)):
 
-        def done(outcome: tuple[Any, list[str]]) -> None:
-            then(self._viewer.add_layer(call.layer(outcome[0])))
-            self._say(" ".join(outcome[1]))
+                def progress(done: int, total: int, number: int = number) -> None:
+                    report(number * total + done, len(edits) * total)
 
+                if isinstance(edit, Edit):
+                    edit.request.require_selection()
+                outcomes.append(edit.compute(device, progress, store))
+            return outcomes
+
+        def done(outcomes: list[Outcome]) -> None:
+            before = list(self._workspace.layers)
+            mains = [each.call.main for each in outcomes]
+            gone = [main for main in mains if main is not None and main not in before]
+            results = keep(outcomes)
+            added = [layer for layer in results if layer not in before]
+            changed = [layer for layer in results if layer in before]
+            news = {"Added {}.": added, "Changed {}.": changed, "{} was deleted meanwhile.": gone}
+            sentences = [text.format(quoted(layers)) for text, layers in news.items() if layers]
+            self._status.say(" ".join([*sentences, *self.worker.heard]))
+
+        self._status.say("")
         self.worker.submit(work, done)
+
+    def cancel(self) -> str:
+        """Stop, and say so."""
+        self.worker.cancel()
+        return "Cancelled. Nothing was changed."
+
+    def _stores(self, edits: Sequence[Edit | Replay]) -> list[Path | None] | None:
+        """Where each result is to be computed to, or `None` if the user would rather not."""
+        if not any(edit.needs_store for edit in edits):
+            return [None] * len(edits)
+        path, _ = QFileDialog.getSaveFileName(
+            self._parent, _WHERE, "result.zarr", "OME-Zarr (*.zarr)"
+        )
+        if not path:
+            return None
+        stem = path[:-5] if path.lower().endswith(".zarr") else path  # Not every dialog adds it.
+        if len(edits) == 1:
+            return [Path(f"{stem}.zarr")]
+        return [Path(f"{stem}-{number}.zarr") for number in range(len(edits))]
+
+    def _busy_changed(self, busy: bool) -> None:
+        self._status.show_busy(busy)
+        self._workspace.set_busy(self, busy)

@@ -1,7 +1,7 @@
-"""What every widget shares: its controls become a call, to preview or to apply."""
+"""What the widgets of edits share: their controls become a call, to preview or to apply."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from magicgui import widgets
@@ -9,22 +9,18 @@ from napari.layers import Image, Layer
 
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Role, StackAxis
-from napari_gfc.layers.calls import Call
+from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.geometry import axes_to_solve
-from napari_gfc.layers.placing import new_mask
+from napari_gfc.layers.replaying import Replay
 from napari_gfc.requests.running import detection
 from napari_gfc.widgets import controls
-from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
-from napari_gfc.widgets.lifetime import CloseWatcher
-from napari_gfc.widgets.panel import Panel
-from napari_gfc.widgets.preview import Preview
+from napari_gfc.widgets.dock import Dock
+from napari_gfc.widgets.masks import MaskControls
 from napari_gfc.widgets.recipe_actions import RecipeActions
-from napari_gfc.widgets.status import PLAIN_ERRORS, Status
-from napari_gfc.widgets.warmup import start_up
 
 
-class EditWidget(widgets.Container):  # type: ignore[type-arg]
+class EditWidget(Dock):
     """A dock for one operation, with the controls that it declares.
 
     ``widget.controls[name]`` is any control, by the name of the argument that it sets. A widget
@@ -55,26 +51,26 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         usual = [name for name, role in self.operation.roles.items() if role.usual]
         return self.operation.required + usual
 
+    @property
+    def edits_image(self) -> bool:
+        """Whether the result is a new version of the main layer."""
+        return self.operation.yields == "intensities"
+
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(labels=False)
-        # napari's proxy is slow, and not safe on other threads. Only public names are used.
-        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self.status = Status()
-        self.applier = Applier(self.native, self.viewer, self.status.say)
-        self.live = Preview(self.native, self.viewer, self.call, self.status.note)
-        common, rare = self.common(), self.rare()
+        super().__init__(napari_viewer)
+        self.masks: MaskControls | None = None
+        common, rare = list(self.common()), self.rare()
         self._settings = list(controls.leaves([*common, *rare]))
-        shown, folded = [*common, *self._actions(), *self.status.members], [*rare, self._recipes()]
-        self._parts = shown + folded  # Qt keeps their widgets alive, but not magicgui's wrappers.
-        self.controls = {each.name: each for each in controls.leaves(self._parts)}
-        self.panel, self.margins = Panel(shown, folded), (0, 0, 0, 0)
-        self.native.layout().addWidget(self.panel)
-        layers, main = self.viewer.layers, self._settings[0]
-        suggest([self.controls[role] for role in self.suggested], layers)
-        if len(self.suggested) == 1:
-            main.prefer(layers.selection.active)
+        if self.masks:
+            place = common.index(self.masks.row) + 1
+            common[place:place] = self.masks.members
+        if self.edits_image:
+            common.insert(1, controls.all_channels())
+        recipes = RecipeActions(self, self.recipe, self._replay)
+        self.lay_out([*common, *self._actions()], [*rare, *recipes.rows()])
+        self._suggest()
         self._connect()
-        start_up(self.native, self.status)
+        self.show_what_applies()
 
     def for_role(self, role: Role) -> list[Any]:
         """The choice of a layer, and any button that makes or finds one."""
@@ -85,26 +81,15 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         if role.name != "mask":
             return [choice]
         make = "Add an empty Labels layer, and take up the brush."
-        both = controls.row(choice, self.button("new_mask", "New mask", make, self.new_mask))
-        both.label = role.label
-        both.native.layout().setStretch(0, 1)
-        return [both]
+        self.masks = MaskControls(
+            self, choice, self.button("new_mask", "New mask", make, self.new_mask)
+        )
+        return [self.masks.row]
 
     def for_options(self, *, rare: bool) -> list[Any]:
         """A control for each labelled option that shows, or that is folded away."""
         offered = self.operation.offered.values()
         return [controls.for_option(e) for e in offered if e.label and e.rare == rare]
-
-    def button(self, name: str, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
-        """A button whose outcome, or whose error, is said in plain words."""
-
-        def guarded() -> None:
-            try:
-                self.status.say(action() or "")
-            except PLAIN_ERRORS as error:
-                self.status.warn(error)
-
-        return controls.button(name, text, tooltip, guarded)
 
     def arguments(self) -> dict[str, Any]:
         """The operation's arguments, as the controls stand."""
@@ -113,7 +98,7 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
             for control in self._settings
             if not isinstance(control, widgets.PushButton)
         }
-        main = self._settings[0].value
+        main = self.main_choice.value
         for name, role in self.operation.roles.items():
             if name in self.operation.required and values[name] is None:
                 make = ", or press “New mask” and paint" * (name == "mask")
@@ -131,91 +116,138 @@ class EditWidget(widgets.Container):  # type: ignore[type-arg]
         return values
 
     def call(self) -> Call:
-        """What Apply would run."""
+        """What Apply would run on the main layer."""
         return Call(self.operation.name, self.arguments())
+
+    def previewed(self) -> list[Call]:
+        return self._on_channels(self.call())
+
+    def recipe(self) -> tuple[Any, str]:
+        """The recipe of the selected result or else of the settings, and which of them it is."""
+        return RecipeActions.of_selection(self.viewer) or RecipeActions.of_settings(self.call())
 
     def find(self, role: str) -> None:
         """Add the layer that the edit would find for itself, and choose it from now on."""
         call = self.call()
         search = detection(call.request, role)
         arguments = {**search.parameters, search.operation.required[0]: call.main}
-        self.applier.start(Call(search.operation.name, arguments), self.controls[role].prefer)
+
+        def keep(outcomes: list[Outcome]) -> list[Layer]:
+            title = search.operation.name.replace("_", " ")
+            found = self.workspace.keep(title, outcomes, in_place=False)
+            self.controls[role].prefer(found[0])
+            return found
+
+        self.applier.start([Call(search.operation.name, arguments)], keep, self.device)
 
     def apply(self, call: Call | None = None) -> None:
-        self.applier.start(call or self.call(), self.applied)
+        """Start the edit, on all the data."""
+        self.applier.start(self._on_channels(call or self.call()), self._keep, self.device)
 
     def applied(self, result: Layer) -> None:
-        """The result has taken the preview's place."""
-        self._stop_preview()
+        """Called when the result has taken the preview's place."""
 
     def new_mask(self, image: Image | None = None) -> None:
-        if (image := image or self._settings[0].value) is None:
+        """Add an empty mask on a layer, by default the main one, and take up the brush."""
+        if (image := image or self.main_choice.value) is None:
             raise ValueError("Open an image first.")
-        mask = self.viewer.add_layer(new_mask(image))
-        mask.mode = "paint"
-        self.controls["mask"].value = mask
+        assert self.masks is not None
+        self.masks.add(image)
 
-    def shut_down(self) -> None:
-        """Stop all work, and take the widget's temporary layers away."""
-        self.applier.worker.cancel()
-        self._stop_preview()
-
-    def reset_choices(self, *_: Any) -> None:
-        for control in getattr(self, "_settings", ()):
-            if isinstance(control, LayerChoice):
-                control.update()
+    def show_what_applies(self, *_: Any) -> None:
+        super().show_what_applies()
+        main = self.main_choice.value
+        if (volume := self.controls.get("volume")) is not None:
+            is_stack = main is not None and main.ndim > 2
+            if self.panel.show_row(volume, is_stack, "layers") and not is_stack:
+                volume.value = False
+        for name in self.operation.of_kind(StackAxis):
+            self.controls[name].offer(main, self.viewer.dims)
+        for name, role in self.operation.roles.items():
+            given = self.controls[name].value is not None
+            # Options say how a given layer is read. Numbers stand in for one that is not given.
+            rows = dict.fromkeys((each.name for each in role.extras), given)
+            rows |= {role.numbers.name: not given} if role.numbers else {}
+            for option in rows.keys() & self.controls.keys():
+                self.panel.show_row(self.controls[option], rows[option], "layers")
+        if self.masks:
+            self.masks.update()
 
     def layers_changed(self, event: Any) -> None:
-        self.reset_choices()
-        if event.type == "inserted":
+        super().layers_changed(event)
+        if event.type == "inserted" and not self.workspace.is_result(event.value):
             offer([self.controls[role] for role in self.suggested], event.value)
-        elif event.type == "removed" and event.value is self.live.layer:
-            self._stop_preview()
+
+    def go_on(self, event: Any) -> None:
+        if not self.edits_image:
+            return
+        choices = [self.controls[role] for role in self.operation.roles]
+        holding = [each for each in choices if event.old is not None and each.value is event.old]
+        for choice in holding:
+            choice.prefer(event.new)
+        pictures = [r for r in self.suggested if self.operation.roles[r].layers == ("image",)]
+        if not holding and len(pictures) == 1:
+            super().go_on(event)
+
+    def show_in_place(self, _: Any = None) -> None:
+        self.controls["in_place"].value = self.workspace.in_place
+
+    def _suggest(self) -> None:
+        layers, choices = self.viewer.layers, [self.controls[role] for role in self.suggested]
+        suggest(choices, layers)
+        for choice in choices:
+            if choice.value is not None and self.edits_image:
+                choice.prefer(self.workspace.current(choice.value))
+        if sum(isinstance(choice.value, Image) for choice in choices) == 1:
+            self.main_choice.prefer(layers.selection.active)
+
+    def _on_channels(self, call: Call) -> list[Call]:
+        """The call for each chosen channel. An input with as many channels gives one to each."""
+        if len(chosen := self.chosen_channels()) == 1:
+            return [call]
+        own = self.workspace.channels(call.main)
+        groups = {layer: self.workspace.channels(layer) for layer in call.layers.values()}
+        alike = {layer: group for layer, group in groups.items() if len(group) == len(own)}
+        return [
+            call.with_layers({layer: group[own.index(channel)] for layer, group in alike.items()})
+            for channel in chosen
+        ]
+
+    def _keep(self, outcomes: list[Outcome], *, replayed: bool = False) -> list[Layer]:
+        self.stop_preview()
+        title = outcomes[0].call.request.operation.name.replace("_", " ")
+        in_place = self.workspace.in_place and not replayed
+        results = self.workspace.keep(title, outcomes, in_place=in_place)
+        self.applied(results[0])
+        self.viewer.layers.selection.active = results[0]
+        return results
+
+    def _replay(self, replay: Replay) -> None:
+        self.applier.start([replay], functools.partial(self._keep, replayed=True), self.device)
 
     def _actions(self) -> list[Any]:
-        cancel = self.applier.worker.cancel
+        keep = "Apply changes the result instead of adding a layer. An original is never changed."
+        in_place = controls.switch("in_place", "Keep working on one layer", keep)
         return [
+            *[in_place] * self.edits_image,
+            controls.preview("Preview", "Follow every change on the plane on screen."),
             controls.row(
-                controls.switch(
-                    "preview", "Preview", "Follow every change on the plane on screen."
-                ),
-                controls.switch("before", "Show before", "Flip between the input and the preview."),
-            ),
-            controls.row(
-                self.button("apply", "Apply", "Edit all the data, into a new layer.", self.apply),
-                self.button("cancel", "Cancel", "Stop, and add nothing.", cancel),
+                self.button("apply", "Apply", "Edit all the data. Ctrl+Z undoes it.", self.apply),
+                self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),
             ),
         ]
 
-    def _recipes(self) -> Any:
-        recipes = RecipeActions(self.native, self.viewer, self.call, self.apply)
-        return controls.row(*(self.button(*each) for each in recipes.buttons()))
-
     def _connect(self) -> None:
-        for control in self._settings:
+        for control in controls.leaves([*self._settings, *self._switches("all_channels")]):
+            if isinstance(control, LayerChoice):
+                control.changed.connect(self.show_what_applies)
             if not isinstance(control, widgets.PushButton):
                 control.changed.connect(self.live.refresh)
-        self.controls["preview"].changed.connect(self._turn_preview)
-        self.controls["before"].changed.connect(self.live.show_before)
-        worker = self.applier.worker
-        worker.failed.connect(self.status.warn)
-        worker.progressed.connect(self.status.show_progress)
-        worker.busy_changed.connect(self._show_busy)
-        self._show_busy(False)
-        self._turn_preview(False)
-        events = self.viewer.layers.events
-        for emitter in (events.inserted, events.removed, events.reordered, events.renamed):
-            emitter.connect(self.layers_changed)
-        self._close_watcher = CloseWatcher(self.native, self._stop_preview, self.shut_down)
+        for switch in self._switches("in_place"):
+            self.show_in_place()
+            switch.changed.connect(self.workspace.set_in_place)
+            self.workspace.events.in_place.connect(self.show_in_place)
+        self.follow_preview_and_apply()
 
-    def _stop_preview(self) -> None:
-        self.controls["preview"].value = False
-
-    def _turn_preview(self, on: bool) -> None:
-        self.controls["before"].enabled, self.controls["before"].value = on, False
-        self.live.turn(on)
-        self.status.say("")
-
-    def _show_busy(self, busy: bool) -> None:
-        self.controls["apply"].enabled, self.controls["cancel"].enabled = not busy, busy
-        self.status.show_busy(busy)
+    def _switches(self, name: str) -> list[Any]:
+        return [self.controls[name]] if name in self.controls else []

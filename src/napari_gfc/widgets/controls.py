@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from magicgui import widgets
+from napari.layers import Layer
 
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, StackAxis, Switch
+from napari_gfc.layers.geometry import axis_name
 
 
 class Automatic(widgets.FloatSpinBox):
@@ -24,16 +26,23 @@ class Automatic(widgets.FloatSpinBox):
         return (self.value if self.native.decimals() else round(self.value)) or self._unset
 
 
-class _Axis(widgets.SpinBox):
-    """The number of an axis, where -1 leaves the choice to the edit."""
+class AxisChoice(widgets.ComboBox):
+    """The axes of a layer, by their labels. The first entry leaves the choice to the edit."""
 
     def __init__(self, **words: Any) -> None:
-        super().__init__(**words, min=-1, max=9, value=-1)
-        self.native.setSpecialValueText("automatic")
+        self._offered: list[tuple[str, int | None]] = [("Automatic", None)]
+        super().__init__(**words, choices=lambda _: self._offered)
 
-    @property
-    def argument(self) -> int | None:
-        return None if self.value < 0 else self.value
+    def offer(self, layer: Layer | None, dims: Any) -> None:
+        """List this layer's axes."""
+        offered = self._offered[:1]
+        if layer is not None:
+            for axis, length in enumerate(layer.level_shapes[0][: layer.ndim]):
+                offered.append((f"{axis_name(layer, axis, dims)} ({length} planes)", axis))
+        if offered != self._offered:
+            self._offered = offered
+            self.native.clear()
+            self.reset_choices()
 
 
 def for_option(declared: Parameter) -> Any:
@@ -52,7 +61,7 @@ def for_option(declared: Parameter) -> Any:
             choices = [(text, word) for word, text in declared.choices.items()]
             return widgets.ComboBox(**words, choices=choices, value=start)
         case StackAxis():
-            return _Axis(**words)
+            return AxisChoice(**words)
         case Number(slider=(low, high)):
             step = 0.01 if high - low >= 0.5 else 0.001
             return widgets.FloatSlider(**words, value=start, min=low, max=high, step=step)
@@ -95,3 +104,26 @@ def solve() -> Any:
     """Plane by plane, or as a volume."""
     tooltip = "A volume also ties each plane to its neighbours, using the layer's scale."
     return options("volume", "Solve", tooltip, {"Plane by plane": False, "As a volume": True})
+
+
+def all_channels() -> Any:
+    """One channel, or all of an image. The dock words it for the chosen layer."""
+    return switch("all_channels", "All channels", "Treat the image's other channels alike.")
+
+
+def planes(label: str) -> Any:
+    """The plane on screen, or all of a stack."""
+    tooltip = "Whether what you paint acts on the plane on screen, or on every plane."
+    return options("planes", label, tooltip, {"This plane": False, "All planes": True})
+
+
+def preview(text: str, tooltip: str) -> Any:
+    """The switches of a preview."""
+    before = switch("before", "Show before", "Flip between the input and the preview.")
+    return row(switch("preview", text, tooltip), before)
+
+
+def device() -> Any:
+    """Where to compute. The devices are added once torch has loaded."""
+    tooltip = "Automatic takes a GPU, if one works, for large images only."
+    return options("run_on", "Run on", tooltip, {"Automatic": None})

@@ -7,7 +7,13 @@ from magicgui import widgets
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
 from qtpy.QtWidgets import QFormLayout, QFrame, QPushButton, QScrollArea, QVBoxLayout, QWidget
 
-_UNLABELLED = (widgets.CheckBox, widgets.PushButton, widgets.Label, widgets.ProgressBar)
+_UNLABELLED = (
+    widgets.CheckBox,
+    widgets.PushButton,
+    widgets.Label,
+    widgets.ProgressBar,
+    widgets.Select,
+)
 
 
 class Panel(QScrollArea):
@@ -15,7 +21,9 @@ class Panel(QScrollArea):
 
     def __init__(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
         super().__init__()
+        self._title = "More options and recipes" if len(folded) > 1 else "More options"
         self._content, self._folded, self.more = QWidget(), _form(folded), QPushButton()
+        self._reasons_to_hide: dict[str, set[str]] = {}
         self.more.setCheckable(True)
         self.more.setStyleSheet("text-align: left; background: none")
         self.more.toggled.connect(self._unfold)
@@ -30,14 +38,22 @@ class Panel(QScrollArea):
         self.setWidgetResizable(True)
         self.setWidget(self._content)
 
-    def show_row(self, control: Any, shown: bool) -> None:
-        """Show or hide a control together with its label."""
+    def show_row(self, control: Any, shown: bool, reason: str = "") -> bool:
+        """Show or hide a control and its label. It shows while there is no reason to hide it.
+
+        Returns whether that reason has come or gone.
+        """
+        reasons = self._reasons_to_hide.setdefault(control.name, set())
+        if (reason not in reasons) == shown:
+            return False
+        reasons ^= {reason}
         label = control.native.parent().layout().labelForField(control.native)
         for part in filter(None, (label, control.native)):
-            part.setVisible(shown)
+            part.setVisible(not reasons)
+        return True
 
     def _unfold(self, shown: bool) -> None:
-        self.more.setText(f"{'▾' if shown else '▸'} More options and recipes")
+        self.more.setText(f"{'▾' if shown else '▸'} {self._title}")
         self._folded.setVisible(shown)
 
     def sizeHint(self) -> QSize:  # noqa: N802

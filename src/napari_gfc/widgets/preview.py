@@ -1,50 +1,69 @@
 """A widget's preview, which follows its controls, its inputs and the viewer."""
 
-from collections.abc import Callable
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, QTimer
 
-from napari_gfc.layers.calls import Call
+from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.previews import View
+from napari_gfc.layers.workspace import Workspace
 from napari_gfc.requests.previewing import Previewer
-from napari_gfc.widgets.overlay import Overlay
+from napari_gfc.widgets.overlay import MaskFader, Overlay
 from napari_gfc.widgets.worker import Worker
 
 # A Labels layer tells of a stroke by "paint" or "labels_update", and of an undo by "set_data".
+_MASK_CHANGES = ("paint", "labels_update", "set_data", "edge_color", "face_color")
 _CHANGES = (
-    *("data", "paint", "labels_update", "set_data", "contrast_limits", "edge_color", "face_color"),
-    *("affine", "translate", "scale", "rotate", "shear", "colormap", "gamma"),
+    *("data", "contrast_limits", "colormap", "gamma"),
+    *("affine", "translate", "scale", "rotate", "shear"),
 )
+_SOURCE_SHOWS = "The source shows while you paint. Put down the brush to see the result."
+
+
+class _Plane(NamedTuple):
+    edit: Edit
+    view: View
+    before: Any
+    after: Any
 
 
 class Preview(QObject):
-    """Shows what ``make_call()`` would give on the plane on screen."""
+    """Shows what ``make_edits()``, one for each channel, would give on the plane on screen."""
 
     def __init__(
         self,
         parent: Any,
         viewer: Any,
-        make_call: Callable[[], Call],
+        make_edits: Callable[[], Sequence[Edit]],
         say: Callable[[Any], None],
     ) -> None:
         super().__init__(parent)
-        self._viewer, self._make_call, self._say = viewer, make_call, say
-        self.worker = Worker(self)
+        self._viewer, self._make_edits, self._say = viewer, make_edits, say
+        self._workspace, self.worker = Workspace.of(viewer), Worker(self)
         self.worker.failed.connect(self._fail)
-        self._overlay = Overlay(viewer)
-        self._shown: tuple[View, Any, Any] | None = None
         self.on, self._before = False, False
-        self._previewer, self._data_version = Previewer(), 0
-        self._watched: list[Any] = []
+        self.device: str | None = None
+        self._overlays: list[Overlay] = []
+        self._fader = MaskFader()
+        self._shown: list[_Plane] = []
+        self._previewers: dict[Any, Previewer] = defaultdict(Previewer)
+        self._data_version = 0
+        self._watched: set[tuple[Any, str]] = set()
         self._timer = QTimer(self)  # Changes that come in one burst make one request.
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._request)
 
     @property
+    def layers(self) -> list[Image]:
+        """The layers that show it, the main channel's first."""
+        return [each.layer for each in self._overlays if each.layer is not None]
+
+    @property
     def layer(self) -> Image | None:
-        return self._overlay.layer
+        return next(iter(self.layers), None)
 
     @property
     def settled(self) -> bool:
@@ -54,11 +73,12 @@ class Preview(QObject):
     def turn(self, on: bool) -> None:
         self.on = on
         if on:
+            self._workspace.events.previewing(owner=self)
             self.refresh()
             return
         self.worker.cancel()
-        self._watch([])
-        self._previewer = Previewer()
+        self._watch(set())
+        self._previewers.clear()
         self._fail("")
 
     def show_before(self, before: bool) -> None:
@@ -69,55 +89,104 @@ class Preview(QObject):
         if self.on:
             self._timer.start(0)
 
-    def _data_replaced(self, _: Any = None) -> None:
+    def data_replaced(self, _: Any = None) -> None:
         self._data_version += 1
+        self.refresh()
 
-    def _watch(self, emitters: list[Any]) -> None:
-        for emitter in set(self._watched) - set(emitters):
-            emitter.disconnect(self.refresh)
-            emitter.disconnect(self._data_replaced)
-        for emitter in set(emitters) - set(self._watched):
-            emitter.connect(self.refresh)
-        self._watched = emitters
+    def step_aside(self, _: Any = None) -> None:
+        """What shows is about to be out of date. A channel must not go dark meanwhile."""
+        for overlay in self._overlays:
+            overlay.step_aside()
+        self.refresh()
+
+    def brush_changed(self, _: Any = None) -> None:
+        if self._shown and "source" in self._shown[0].edit.layers:
+            self.refresh()
+
+    def _watch(self, wanted: set[tuple[Any, str]]) -> None:
+        """Listen to these emitters, each with the method of that name, and to no others."""
+        for emitter, method in self._watched - wanted:
+            emitter.disconnect(getattr(self, method))
+        for emitter, method in wanted - self._watched:
+            emitter.connect(getattr(self, method))
+        self._watched = wanted
+
+    def _emitters(self, edits: Sequence[Edit]) -> set[tuple[Any, str]]:
+        dims, shared = self._viewer.dims.events, self._workspace.events
+        wanted = {
+            (e, "step_aside") for e in (dims.point, dims.order, dims.ndisplay, shared.changing)
+        }
+        wanted |= {(shared.changed, "data_replaced")}
+        wanted |= {(self._viewer.layers.selection.events.active, "brush_changed")}
+        for edit in edits:
+            wanted.add((edit.main.events.data, "data_replaced"))
+            for layer in (edit.main, *edit.layers.values()):
+                names = _CHANGES + _MASK_CHANGES * (not isinstance(layer, Image))
+                wanted |= {(layer.events[e], "refresh") for e in names if e in layer.events}
+                wanted.add((layer.events.mode, "brush_changed"))
+        return wanted
 
     def _request(self) -> None:
         if not self.on:
             return
         try:
-            call = self._make_call()
-            dims = self._viewer.dims.events
-            inputs = call.layers.values()
-            changes = [
-                each.events[name] for each in inputs for name in _CHANGES if name in each.events
-            ]
-            self._watch([dims.point, dims.order, dims.ndisplay, *changes])
-            call.main.events.data.connect(self._data_replaced)
-            view = View.of(call, self._viewer.dims)
+            edits = self._make_edits()
+            self._watch(self._emitters(edits))
+            views = [View.of(edit, self._viewer.dims, self.device) for edit in edits]
         except (TypeError, ValueError) as error:
             self.worker.cancel()
             self._fail(error)
             return
-        previewer, version = self._previewer, (call.main.unique_id, self._data_version)
-        self.worker.submit(
-            lambda _: previewer.plane(view.request, view.at, version),
-            lambda planes: self._show(view, *planes),
-        )
+        jobs = [
+            (e, v, self._previewers[e.main.unique_id]) for e, v in zip(edits, views, strict=True)
+        ]
+        version = self._data_version
 
-    def _show(self, view: View, before: Any, after: Any) -> None:
-        self._shown = view, before, after
+        def work(_: Any) -> list[_Plane]:
+            return [_Plane(e, v, *each.plane(v.request, v.at, version)) for e, v, each in jobs]
+
+        self.worker.submit(work, self._show)
+
+    def _show(self, planes: list[_Plane]) -> None:
+        self._shown = planes
         self._draw()
-        self._say(view.caveat)
+        notes = [plane.view.caveat for plane in planes[:1]] + self.worker.heard
+        if planes and self._painted_source(planes[0].edit):
+            notes.insert(0, _SOURCE_SHOWS)
+        self._say(" ".join(filter(None, notes)))
 
     def _draw(self) -> None:
-        if self._shown is None:
-            return
-        view, before, after = self._shown
-        # The input itself may be hidden, or lie under earlier results, so it is shown from here.
-        data = before if self._before and before is not None else after
-        visible = not self._before or before is not None
-        self._overlay.show(data, view.template.keywords | {"visible": visible})
+        layers = self._viewer.layers
+        shown = [plane for plane in self._shown if plane.edit.main in layers]
+        while len(self._overlays) > len(shown):
+            self._overlays.pop().remove()
+        self._overlays += [Overlay(layers) for _ in shown[len(self._overlays) :]]
+        for overlay, (edit, view, before, after) in zip(list(self._overlays), shown, strict=True):
+            composite = before is not None and self._workspace.is_composite(edit.main)
+            # The input itself may be hidden, or lie under earlier results, so it shows from here.
+            overlay.show(
+                before if self._before and before is not None else after,
+                view.template.keywords | {"visible": not self._before or before is not None},
+                instead_of=self._workspace.family(edit.main) if composite else (),
+                under=self._painted_source(edit),
+            )
+        in_the_way = shown and not self._before and not self._painted_source(shown[0].edit)
+        mask = shown[0].edit.layers.get("mask") if in_the_way else None
+        self._fader.fade(None if isinstance(mask, Image) else mask)
+
+    def _painted_source(self, edit: Edit) -> Layer | None:
+        """The other picture whose mask the user is painting, which must stay in view."""
+        source, mask, layers = (
+            edit.layers.get("source"),
+            edit.layers.get("mask"),
+            self._viewer.layers,
+        )
+        if source is None or source is edit.main or source not in layers or not source.visible:
+            return None
+        painting = mask is not None and mask is layers.selection.active and mask.mode != "pan_zoom"
+        return source if painting else None
 
     def _fail(self, error: BaseException | str) -> None:
-        self._shown = None
-        self._overlay.remove()
+        self._shown = []
+        self._draw()
         self._say(error)

@@ -3,54 +3,78 @@
 from collections.abc import Callable
 from typing import Any
 
-from qtpy.QtWidgets import QApplication, QFileDialog, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_gfc.layers.calls import Call
-from napari_gfc.recipes.format import KEY, Recipe, as_python, load_recipe, save_recipe
+from napari_gfc.layers.calls import Edit
+from napari_gfc.layers.replaying import Replay
+from napari_gfc.recipes.describing import as_methods, as_python
+from napari_gfc.recipes.format import KEY, Recipe, load_recipe, save_recipe
+from napari_gfc.recipes.recording import recipe_of
+from napari_gfc.widgets import controls
+from napari_gfc.widgets.dock import Dock
 
 _FILTER = "Recipes (*.json)"
 
+Described = tuple[Recipe, str]
+"""A recipe, and the words for what it is the recipe of."""
+
 
 class RecipeActions:
-    """Each acts on the selected result, or else on the widget's settings, and says what it did."""
+    """The buttons for recipes. Each acts on what ``recipe()`` gives, and says what it did."""
 
     def __init__(
-        self,
-        parent: QWidget,
-        viewer: Any,
-        make_call: Callable[[], Call],
-        start: Callable[[Call], None],
+        self, dock: Dock, recipe: Callable[[], Described], start: Callable[[Replay], None]
     ) -> None:
-        self._parent, self._viewer, self._make_call, self._start = parent, viewer, make_call, start
+        self._dock, self._recipe, self._start = dock, recipe, start
 
-    def buttons(self) -> list[tuple[str, str, str, Callable[[], str | None]]]:
-        """The name, text, tooltip and action of each."""
+    @staticmethod
+    def of_selection(viewer: Any) -> Described | None:
+        """That of the selected layer, if it has one."""
+        active = viewer.layers.selection.active
+        if active is None or KEY not in active.metadata:
+            return None
+        return active.metadata[KEY], f"the recipe of {active.name!r}"
+
+    @staticmethod
+    def of_settings(edit: Edit) -> Described:
+        """That of an edit that has not been run."""
+        return recipe_of(edit.request), "these settings"
+
+    def rows(self) -> list[Any]:
+        """The buttons, in pairs."""
+        button = self._dock.button
         return [
-            ("save", "Save recipe", "Of the selected result, or of these settings.", self.save),
-            ("replay", "Replay", "Run a saved recipe on the layers that it names.", self.replay),
-            ("copy", "Copy as Python", "A script that does the same.", self.copy),
+            controls.row(
+                button("save", "Save recipe", "With every step, mask and stroke.", self.save),
+                button("replay", "Replay", "Run a saved recipe on the layers here.", self.replay),
+            ),
+            controls.row(
+                button("copy", "Copy as Python", "A script that does the same.", self.copy),
+                button("methods", "Copy as methods", "A paragraph for a paper.", self.methods),
+            ),
         ]
-
-    def _recipe(self) -> tuple[Recipe, str]:
-        active = self._viewer.layers.selection.active
-        if active is not None and KEY in active.metadata:
-            return active.metadata[KEY], f"the recipe of {active.name!r}"
-        return self._make_call().recipe(), "these settings"
 
     def save(self) -> str:
         recipe, what = self._recipe()
-        path, _ = QFileDialog.getSaveFileName(self._parent, "Save recipe", "recipe.json", _FILTER)
+        parent = self._dock.native
+        path, _ = QFileDialog.getSaveFileName(parent, "Save recipe", "recipe.json", _FILTER)
         if path:
             save_recipe(recipe, path, overwrite=True)  # The dialog has asked.
         return path and f"Saved {what} to {path}."
 
     def replay(self) -> None:
-        path, _ = QFileDialog.getOpenFileName(self._parent, "Replay recipe", "", _FILTER)
+        path, _ = QFileDialog.getOpenFileName(self._dock.native, "Replay recipe", "", _FILTER)
         if path:
-            self._start(Call.from_recipe(load_recipe(path), self._viewer))
+            self._start(Replay(load_recipe(path), self._dock.viewer.layers))
 
     def copy(self) -> str:
+        return self._to_clipboard(as_python, "Python")
+
+    def methods(self) -> str:
+        return self._to_clipboard(as_methods, "a paragraph")
+
+    def _to_clipboard(self, describe: Callable[[Recipe], str], form: str) -> str:
         recipe, what = self._recipe()
         if clipboard := QApplication.clipboard():
-            clipboard.setText(as_python(recipe))
-        return f"Copied {what} as Python."
+            clipboard.setText(describe(recipe))
+        return f"Copied {what} as {form}."

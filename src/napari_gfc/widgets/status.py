@@ -2,9 +2,11 @@
 
 import html
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from magicgui import widgets
+from napari.layers import Layer
 from napari.utils.notifications import show_warning
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
@@ -18,16 +20,16 @@ class Status:
 
     def __init__(self) -> None:
         self._progress = widgets.ProgressBar(name="progress", visible=False)
-        self._message, self._note = _text("status"), _text("note")
-        self._device = _text("device")
+        self._message, self._note = text_line("status"), text_line("note")
+        self._device = text_line("device")
         self.members = [self._progress, self._message, self._note, self._device]
-        _write(self._device, "Starting…")
+        write(self._device, "Starting…")
 
     def say(self, message: str | BaseException) -> None:
-        _write(self._message, message)
+        write(self._message, message)
 
     def note(self, message: str | BaseException) -> None:
-        _write(self._note, message)
+        write(self._note, message)
 
     def warn(self, error: BaseException) -> None:
         """Say it, and in a notification too."""
@@ -36,18 +38,28 @@ class Status:
         show_warning(html.escape(text, quote=False) if "<" in text else text)  # Qt guesses markup.
 
     def show_device(self, name: str) -> None:
-        _write(self._device, f"Runs on the {name}")
+        write(self._device, f"Runs on the {name}" if name else "")
 
     def show_busy(self, busy: bool) -> None:
         self._progress.visible = busy
         self.show_progress(0, 0)
 
     def show_progress(self, done: int, total: int) -> None:
-        self._progress.native.setRange(0, total if total > 1 else 0)  # 0 is Qt's "under way".
-        self._progress.native.setValue(done)
+        # Qt's moving bar repaints the whole window, which is slow where OpenGL runs in software.
+        bar = self._progress.native
+        bar.setRange(0, max(total, 1))
+        bar.setValue(done)
+        bar.setFormat("%p %" if total > 1 else "Working…")
 
 
-def _text(name: str) -> Any:
+def quoted(layers: Sequence[Layer]) -> str:
+    """The names of some layers, for a sentence."""
+    more = f" and {len(layers) - 1} more" * (len(layers) > 1)
+    return f"“{layers[0].name}”{more}"
+
+
+def text_line(name: str) -> Any:
+    """A line of plain text that wraps, and takes no room while it is empty."""
     label = widgets.Label(name=name, visible=False)
     label.native.setTextFormat(Qt.TextFormat.PlainText)
     label.native.setWordWrap(True)
@@ -55,7 +67,8 @@ def _text(name: str) -> Any:
     return label
 
 
-def _write(label: Any, message: str | BaseException) -> None:
+def write(label: Any, message: str | BaseException) -> None:
+    """Put a sentence, or an error, in a `text_line`."""
     if isinstance(message, (str, *PLAIN_ERRORS)):
         text = re.sub(r"^[a-z]+ ", lambda word: word[0].capitalize(), str(message))
     else:

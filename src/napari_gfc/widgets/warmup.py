@@ -15,6 +15,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QObject
@@ -26,27 +27,31 @@ from napari_gfc.widgets.worker import Worker
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def start_up(parent: QObject, status: Status) -> None:
-    """Do both in the background, and show the device once it is known."""
+def start_up(parent: QObject, status: Status, choice: Any) -> None:
+    """Do both in the background, and offer the devices in `choice` once they are known."""
     worker = Worker(parent)
     worker.failed.connect(status.warn)
 
-    def loaded(name: str) -> None:
-        status.show_device(name)
+    def loaded(devices: dict[str, str]) -> None:
+        choice.choices = [("Automatic", None), *((text, name) for name, text in devices.items())]
+        cpu, *others = devices.values()
+        status.show_device(" or, for large images, the ".join([cpu, *others]))
+        if worker.heard:
+            status.say(" ".join(worker.heard))
         worker.submit(lambda _: _warm_up(), lambda _: None)
 
-    worker.submit(lambda _: _device_name(), loaded)
+    worker.submit(lambda _: _devices(), loaded)
 
 
 @functools.cache
-def _device_name() -> str:
-    """Load torch, and say in the user's words where the work will run."""
+def _devices() -> dict[str, str]:
+    """Load torch, and name the usable devices in the user's words."""
     with _no_collection():
         _preload_libraries()
         gfc.gradient(np.zeros(1))  # The package explains a torch that will not load.
-        from napari_gfc.arrays.devices import choose_device, describe
+        from napari_gfc.arrays.devices import choose_device, describe, usable_devices
 
-    return describe(choose_device())
+    return {name: describe(choose_device(name)) for name in usable_devices()}
 
 
 @functools.cache
@@ -58,6 +63,8 @@ def _warm_up() -> None:
     threshold(scrap)
     blend(scrap, scrap[::2, ::2], offset=(4, 4))
     merge(scrap)
+    threshold(scrap, detail=2)  # Large pictures are judged on a reduced copy, by other loops.
+    merge(scrap, detail=2)
     gfc.solve_laplacian(np.zeros((400, 501), np.float32))  # Awkward widths have their own loops.
 
 

@@ -9,6 +9,9 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
 
+from napari_gfc.solver.interrupts import interruptible
+from napari_gfc.widgets.listening import listening
+
 Report = Callable[[int, int], None]
 
 
@@ -21,12 +24,14 @@ class _Job:
     work: Callable[[Report], Any]
     done: Callable[[Any], None]
     dropped: threading.Event = field(default_factory=threading.Event)
+    heard: list[str] = field(default_factory=list)
 
 
 class Worker(QObject):
     """Runs ``work(report)`` on its thread, then ``done(result)`` on the GUI's.
 
     napari's own workers lose a ``RuntimeError``, which is how torch runs out of memory.
+    While ``done`` runs, `heard` has what the work reported and warned of.
     """
 
     progressed = Signal(int, int)
@@ -39,6 +44,7 @@ class Worker(QObject):
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
         self._running: _Job | None = None
         self._waiting: _Job | None = None
+        self.heard: list[str] = []
         self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)
 
     @property
@@ -52,7 +58,7 @@ class Worker(QObject):
         self.busy_changed.emit(True)
 
     def cancel(self) -> None:
-        """Drop all results. Running work stops at its next report."""
+        """Drop all results. Running work stops at the solver's next checkpoint."""
         self._waiting = None
         if self._running:
             self._running.dropped.set()
@@ -66,13 +72,17 @@ class Worker(QObject):
     def _run(self, job: _Job) -> None:
         dropped = job.dropped  # Libraries may keep `report`, so it must not hold the job.
 
-        def report(done: int, total: int) -> None:
+        def check() -> None:
             if dropped.is_set():
                 raise _CancelledError
+
+        def report(done: int, total: int) -> None:
+            check()
             self.progressed.emit(done, total)
 
         try:
-            outcome = job.work(report)
+            with interruptible(check), listening() as job.heard:
+                outcome = job.work(report)
         except BaseException as error:
             outcome = error
         with contextlib.suppress(RuntimeError):  # The widget may be gone by now.
@@ -81,13 +91,15 @@ class Worker(QObject):
     def _finish(self, outcomes: list[Any]) -> None:
         job, self._running, outcome = self._running, None, outcomes.pop()
         self._start_next()
-        self.busy_changed.emit(self.busy)
-        if job is None or job.dropped.is_set():
-            return
         try:
+            if job is None or job.dropped.is_set():
+                return
             if isinstance(outcome, BaseException):
                 self.failed.emit(outcome)
             else:
+                self.heard = job.heard
                 job.done(outcome)
         except Exception as error:
             self.failed.emit(error)
+        finally:
+            self.busy_changed.emit(self.busy)

@@ -1,0 +1,115 @@
+"""What an edit does to a viewer. Each change is its own inverse: `swap` makes it, or undoes it."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from napari.components import LayerList
+from napari.layers import Layer
+
+from napari_gfc.layers.pyramids import update_level
+from napari_gfc.recipes.format import KEY, Recipe
+from napari_gfc.requests.inputs import Box
+
+
+@dataclass(eq=False)
+class Presence:
+    """A layer comes, and hides those whose place it takes; or it goes, and they show again."""
+
+    layers: LayerList
+    layer: Layer
+    index: int
+    covered: Sequence[Layer] = ()
+
+    def swap(self) -> None:
+        if comes := self.layer not in self.layers:
+            insert(self.layers, self.layer, self.index)
+        else:
+            self.index = self.layers.index(self.layer)
+            self.layers.remove(self.layer)
+        for other in self.covered:
+            other.visible = not comes
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that only this change keeps in use."""
+        return 0 if self.layer in self.layers else _memory_of(levels_of(self.layer))
+
+
+@dataclass(eq=False)
+class Contents:
+    """A layer gets other data, and the recipe that goes with it."""
+
+    layer: Layer
+    data: Any
+    recipe: Recipe
+
+    def swap(self) -> None:
+        layer = self.layer
+        layer.metadata[KEY], self.recipe = self.recipe, layer.metadata.get(KEY)
+        layer.data, self.data = self.data, levels_of(layer) if layer.multiscale else layer.data
+
+    @property
+    def nbytes(self) -> int:
+        return _memory_of(self.data if self.layer.multiscale else [self.data])
+
+
+@dataclass(eq=False)
+class Patch:
+    """A box of a layer in memory gets other pixels. Only that box is ever copied."""
+
+    layer: Layer
+    box: Box
+    pixels: Any
+    recipe: Recipe
+
+    def swap(self) -> None:
+        layer, (finest, *coarser) = self.layer, levels_of(self.layer)
+        layer.metadata[KEY], self.recipe = self.recipe, layer.metadata.get(KEY)
+        finest[self.box], self.pixels = self.pixels, finest[self.box].copy()
+        for level in coarser:
+            update_level(level, finest, self.box)
+        layer.refresh(extent=False, thumbnail=False)
+
+    @property
+    def nbytes(self) -> int:
+        return self.pixels.nbytes
+
+
+Change = Presence | Contents | Patch
+
+
+def levels_of(layer: Layer) -> list[Any]:
+    """A layer's data, and its coarser levels if it has any."""
+    return list(layer.data) if getattr(layer, "multiscale", False) else [layer.data]
+
+
+def insert(layers: LayerList, layer: Layer, index: int) -> None:
+    """Put a layer at an index, whether or not it is in the list already."""
+    if layer not in layers:
+        layers.append(layer)  # Inserting lower down makes napari's list warn.
+    index, now = min(index, len(layers) - 1), layers.index(layer)
+    if index != now:
+        layers.move(now, index + (index > now))
+
+
+@contextlib.contextmanager
+def selection_kept(layers: LayerList) -> Iterator[None]:
+    """Keep the selected layers selected and their tools in hand, while others come and go."""
+    modes = {layer: layer.mode for layer in layers.selection}
+    try:
+        yield
+    finally:
+        kept = [layer for layer in modes if layer in layers]
+        if kept and set(layers.selection) != set(kept):
+            layers.selection.clear()
+            layers.selection.update(kept)
+        for layer in kept:
+            if layer.mode != modes[layer]:
+                layer.mode = modes[layer]
+
+
+def _memory_of(arrays: Sequence[Any]) -> int:
+    return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))

@@ -1,0 +1,89 @@
+"""A stroke of the healing brush, or a move of the patch tool, as an edit of a small region."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from numpy.typing import NDArray
+
+from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.layers.calls import Edit, Outcome, Store, completed
+from napari_gfc.layers.changes import levels_of
+from napari_gfc.layers.reading import as_input
+from napari_gfc.recipes.recording import recipe_of, with_result
+from napari_gfc.requests.inputs import Box, Input, Matrix, translation
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.running import Progress, run_region
+from napari_gfc.retouching.fills import surroundings
+
+_PATCH_MARGIN = 2
+
+
+@dataclass(frozen=True)
+class Area:
+    """Pixels that were marked by hand: `inside` lies on `box` of the image, on the plane `axes`."""
+
+    box: Box
+    inside: NDArray[np.bool_]
+    axes: tuple[int, int]
+
+    def contains(self, point: Matrix) -> bool:
+        """Whether a point of the plane is marked."""
+        index = np.round(point).astype(int) - [self.box[axis].start for axis in self.axes]
+        return bool(((index >= 0) & (index < self.inside.shape)).all() and self.inside[*index])
+
+
+class Stroke(Edit):
+    """An edit within an area. If it is `in_place`, it computes only the pixels around that."""
+
+    def __init__(
+        self, request: Request, layer: Image, area: Area, margin: int, *, in_place: bool
+    ) -> None:
+        shape, sides = request.main.shape, list(area.box)
+        for axis in area.axes:
+            side = sides[axis]
+            sides[axis] = slice(max(side.start - margin, 0), min(side.stop + margin, shape[axis]))
+        others = [axis for axis in range(layer.ndim) if axis not in area.axes]
+        inside = np.expand_dims(area.inside, others).view(np.uint8)
+        values = np.broadcast_to(inside, [side.stop - side.start for side in area.box])
+        mask = Input("stroke", "labels", values, translation([-side.start for side in area.box]))
+        request = replace(request, inputs={**request.inputs, "mask": mask}, region=tuple(sides))
+        if others and others[-1] > min(area.axes):
+            request = request.with_parameters(axes=[a - layer.ndim - layer.rgb for a in area.axes])
+        layers = {role: layer for role in request.inputs if role != "mask"}
+        super().__init__(completed(request, layer), layers, layer)
+        self._in_place = in_place and all(isinstance(e, np.ndarray) for e in levels_of(layer))
+
+    @classmethod
+    def healing(cls, layer: Image, area: Area, fill: str, *, in_place: bool) -> "Stroke":
+        """Fill the area from its surroundings."""
+        request = Request(OPERATIONS["heal"], {"image": _own(layer)}, {"fill": fill})
+        # Texture reads the furthest, and the history may later ask for it.
+        margin = surroundings(np.pad(area.inside, 1), "texture")
+        return cls(request, layer, area, margin, in_place=in_place)
+
+    @classmethod
+    def patching(
+        cls, layer: Image, area: Area, shift: tuple[int, int], *, in_place: bool
+    ) -> "Stroke":
+        """Give the area the texture of the one that lies `shift` away."""
+        move, image = np.zeros(layer.ndim), _own(layer)
+        move[list(area.axes)] = shift
+        inputs = {"target": image, "source": replace(image, matrix=translation(move))}
+        request = Request(OPERATIONS["blend"], inputs, {})
+        return cls(request, layer, area, _PATCH_MARGIN, in_place=in_place)
+
+    def compute(
+        self, device: Any = None, progress: Progress = None, store: Store = None
+    ) -> Outcome:
+        request = self.request
+        if not self._in_place:
+            return super().compute(device, progress, store)
+        recipe = with_result(recipe_of(request, trusted=True), request.main.data, checksum=False)
+        pixels = run_region(request, device=device, progress=progress)
+        return Outcome(self, pixels, recipe, request.region)
+
+
+def _own(layer: Image) -> Input:
+    return as_input(layer, np.eye(layer.ndim + 1))

@@ -1,0 +1,176 @@
+"""A history as a Python script, or in words."""
+
+import itertools
+import pprint
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from napari_gfc.catalogue.parameters import Choice
+from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.recipes.format import Entry, Recipe, upgraded
+from napari_gfc.recipes.history import ancestry, edit_indices, entries_of, main_source
+
+_CITATION = (
+    "Beaini et al., “Fast and Optimal Laplacian Solver for Gradient-Domain Image Editing using "
+    "Green Function Convolution”"
+)
+
+
+def as_python(recipe: Recipe) -> str:
+    """Write a script that does what a recipe does, step by step, in the current viewer.
+
+    Parameters
+    ----------
+    recipe : dict
+        A result's ``metadata["napari_gfc"]``.
+
+    Returns
+    -------
+    str
+        The script. It takes the original images from the viewer by their names, and holds the
+        masks and shapes itself.
+    """
+    entries = entries_of(upgraded(recipe))
+    needed = {len(entries) - 1}
+    for index in reversed(range(len(entries))):
+        if index in needed and _is_replayable(entries[index]):
+            needed.update(entries[index]["sources"].values())
+    steps = [index for index in sorted(needed) if _is_replayable(entries[index])]
+    variables = {index: f"step_{number}" for number, index in enumerate(steps, 1)}
+    variables[steps[-1]] = "result"
+    lines = [
+        "import napari",
+        "from napari_gfc import layers",
+        "",
+        "viewer = napari.current_viewer()",
+    ]
+    for index in steps:
+        entry = entries[index]
+        arguments = [
+            f"{role}={_layer_code(entries, entry, role, variables)}" for role in entry["sources"]
+        ]
+        arguments += [f"{name}={value!r}" for name, value in entry["parameters"].items()]
+        inside = textwrap.indent("".join(f"{each},\n" for each in arguments), "    ")
+        lines.append(f"{variables[index]} = layers.{entry['operation']}(\n{inside})")
+        if index != steps[-1]:
+            lines.append(f"{variables[index]}.name = {entry['name']!r}")
+    return "\n".join([*lines, "viewer.add_layer(result)\n"])
+
+
+def _is_replayable(entry: Entry) -> bool:
+    """Whether this is a step, and was given no Python function."""
+    values = entry["parameters"].values() if entry["kind"] == "edit" else [{"function": ""}]
+    return not any(isinstance(value, dict) and "function" in value for value in values)
+
+
+def _layer_code(entries: Sequence[Entry], edit: Entry, role: str, variables: dict[int, str]) -> str:
+    """The expression for the layer in one of a step's roles."""
+    index, main = edit["sources"][role], main_source(edit)
+    entry = entries[index]
+    if entry["kind"] not in ("labels", "shapes"):
+        return variables.get(index, f"viewer.layers[{entry['name']!r}]")
+    arguments = [pprint.pformat(entry, width=88, sort_dicts=False)]
+    if index != main:
+        main_role = next(each for each, source in edit["sources"].items() if source == main)
+        arguments.append(f"over={_layer_code(entries, edit, main_role, variables)}")
+        if role in edit.get("placement", {}):
+            arguments.append(f"placement={edit['placement'][role]!r}")
+    inside = textwrap.indent("".join(f"{each},\n" for each in arguments), "    ")
+    return f"layers.recorded_layer(\n{inside})"
+
+
+def as_methods(recipe: Recipe) -> str:
+    """Describe a history in a paragraph, for the methods section of a paper.
+
+    Parameters
+    ----------
+    recipe : dict
+        A result's ``metadata["napari_gfc"]``.
+
+    Returns
+    -------
+    str
+        The originals, and every step with its settings. Like steps in a row are counted.
+    """
+    entries = entries_of(upgraded(recipe, replayable=False))
+    entries = ancestry(entries, len(entries) - 1)
+    steps = [entries[index] for index in edit_indices(entries)]
+    originals = [entry for entry in entries if entry["kind"] == "original"]
+    versions = ", ".join(sorted({str(step["version"]) for step in steps if "version" in step}))
+    groups = [
+        (text, len(list(like)))
+        for text, like in itertools.groupby(_in_words(entries, step) for step in steps)
+    ]
+    listed = "; ".join(
+        f"({number}) {text}" + f", {count} times" * (count > 1)
+        for number, (text, count) in enumerate(groups, 1)
+    )
+    start = " and ".join(dict.fromkeys(_original_in_words(entry) for entry in originals))
+    sentences = [
+        f"The image was {f'made from {start}' if start else 'drawn'} with "
+        f"{f'napari-gfc {versions}'.strip()}, which edits in the gradient domain ({_CITATION}).",
+        f"The {'steps were' if len(steps) > 1 else 'one step was'}: {listed}.",
+    ]
+    sentences += [
+        f"“{entry['name']}” was changed between two of these steps, in a way that is not recorded."
+        for entry in originals
+        if "derived_from" in entry
+    ]
+    if any("mask" in step["sources"] for step in steps):
+        sentences.append("Steps within a mask are local, and do not treat the image uniformly.")
+    return " ".join(sentences)
+
+
+def step_title(edit: Entry) -> str:
+    """A step's name in a list."""
+    name = edit["operation"].replace("_", " ").capitalize()
+    return f"{name} (by hand)" if "region" in edit else name
+
+
+def settings_in_words(edit: Entry) -> str:
+    """A step's parameters, without those that only say where things lie or that were left unset."""
+    options, words = OPERATIONS[edit["operation"]].options, []
+    for name, value in edit["parameters"].items():
+        is_even_spacing = name == "spacing" and len(set(map(str, _as_list(value)))) == 1
+        if name == "placement" or value is None or is_even_spacing:
+            continue
+        declared = options.get(name)
+        if isinstance(declared, Choice) and isinstance(value, str):
+            value = declared.choices.get(value, value).lower()
+        label = declared.label.lower() if declared and declared.label else name.replace("_", " ")
+        words.append(f"{label}: {_value_in_words(value)}")
+    return ", ".join(words)
+
+
+def _in_words(entries: Sequence[Entry], edit: Entry) -> str:
+    text, main = edit["operation"].replace("_", " "), main_source(edit)
+    for role, index in edit["sources"].items():
+        if role == "mask":
+            text += " within a mask" + " drawn by hand" * ("region" in edit)
+        elif index != main:
+            text += f" with “{entries[index]['name']}” as {role.replace('_', ' ')}"
+        elif role == "source":
+            text += " from another part of the image"
+    settings = settings_in_words(edit)
+    return f"{text} ({settings})" if settings else text
+
+
+def _original_in_words(entry: Entry) -> str:
+    if (pixels := entry.get("pixels")) is None:
+        return f"“{entry['name']}”"
+    return f"“{entry['name']}” ({' × '.join(map(str, pixels['shape']))}, {pixels['dtype']})"
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _value_in_words(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return f"the Python function {value.get('function')}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value_in_words, value))}]"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,139 @@
+"""A recipe as one list of entries, whose last is the recipe's own edit."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.recipes.format import FORMAT, Entry, Recipe
+
+_EDIT_KEYS = ("version", "operation", "parameters", "sources", "placement", "region", "pixels")
+_NOT_IN_IDENTITY = ("name", "version", "derived_from")
+
+
+def entries_of(recipe: Recipe, name: str = "result") -> list[Entry]:
+    """The history of a checked recipe of today's format, and then its own edit, called `name`.
+
+    An input that the history does not have under its name is an original of which only the name
+    is known. That is so for format 1, and where a user has put in the name of another layer.
+    """
+    entries, sources = list(recipe.get("history", ())), {}
+    for role, wanted in recipe["inputs"].items():
+        index = recipe.get("sources", {}).get(role)
+        if index is None or entries[index]["name"] != wanted:
+            index = appended(entries, {"kind": "original", "name": wanted})
+        sources[role] = index
+    own = {key: recipe[key] for key in _EDIT_KEYS if key in recipe}
+    return [*entries, {"kind": "edit", "name": name, **own, "sources": sources}]
+
+
+def as_recipe(entries: Sequence[Entry]) -> Recipe:
+    """The recipe of the last entry: the inverse of `entries_of`."""
+    *history, last = entries
+    own = {key: last[key] for key in _EDIT_KEYS if key in last}
+    first: Recipe = {key: own.pop(key) for key in _EDIT_KEYS[:3] if key in own}
+    inputs = {role: history[index]["name"] for role, index in last["sources"].items()}
+    return {"format": FORMAT, **first, "inputs": inputs, **own, "history": history}
+
+
+def appended(entries: list[Entry], entry: Entry) -> int:
+    """The index of an entry, which is added unless an equal one is there."""
+    try:
+        return entries.index(entry)
+    except ValueError:
+        entries.append(entry)
+        return len(entries) - 1
+
+
+def merged(entries: list[Entry], others: Sequence[Entry]) -> int:
+    """Add another history to `entries`, sharing what both have. Returns its last entry's index."""
+    if entries[: len(others)] == others[: len(entries)]:  # The same, or a continuation.
+        entries += others[len(entries) :]
+        return len(others) - 1
+    places: list[int] = []
+    for entry in others:
+        places.append(appended(entries, _renumbered(entry, places.__getitem__)))
+    return places[-1]
+
+
+def ancestry(entries: Sequence[Entry], index: int) -> list[Entry]:
+    """An entry, after all that it was made from and nothing else."""
+    needed = {index}
+    for each in range(index, -1, -1):
+        if each in needed:
+            needed.update(entries[each].get("sources", {}).values())
+            needed.add(entries[each].get("derived_from", each))
+    places = {old: new for new, old in enumerate(sorted(needed))}
+    return [_renumbered(entries[old], places.__getitem__) for old in places]
+
+
+def _renumbered(entry: Entry, place: Callable[[int], int]) -> Entry:
+    if entry["kind"] == "edit":
+        return entry | {"sources": {role: place(i) for role, i in entry["sources"].items()}}
+    if entry["kind"] == "original" and "derived_from" in entry:
+        return entry | {"derived_from": place(entry["derived_from"])}
+    return entry
+
+
+def main_source(edit: Entry) -> int:
+    """The index of the input on whose grid an edit's result lies."""
+    sources = edit["sources"]
+    return sources.get("shape", sources[OPERATIONS[edit["operation"]].required[0]])
+
+
+def main_line(entries: Sequence[Entry]) -> list[int]:
+    """The indices of the last entry, its main input, that one's main input, and so on."""
+    line = [len(entries) - 1]
+    while entries[line[-1]]["kind"] == "edit":
+        line.append(main_source(entries[line[-1]]))
+    return line
+
+
+def edit_indices(entries: Sequence[Entry]) -> list[int]:
+    """The indices of the steps, in the order in which they were made."""
+    return [index for index, entry in enumerate(entries) if entry["kind"] == "edit"]
+
+
+def identities(entries: Sequence[Entry]) -> list[str]:
+    """A digest for each entry. Equal ones were made alike from the same, whatever their names."""
+    digests: list[str] = []
+    for entry in entries:
+        facts = {key: value for key, value in entry.items() if key not in _NOT_IN_IDENTITY}
+        if entry["kind"] == "edit":
+            sources = {role: digests[index] for role, index in entry["sources"].items()}
+            facts |= {"sources": sources, "pixels": None}
+        elif entry["kind"] == "original" and "pixels" not in entry:
+            facts["name"] = entry["name"]
+        digests.append(hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest())
+    return digests
+
+
+def renamed(recipe: Recipe, names: Mapping[str, str]) -> Recipe:
+    """The same recipe, with other names for the inputs in some roles."""
+    entries = entries_of(recipe)
+    for role, name in names.items():
+        index = entries[-1]["sources"][role]
+        if entries[index]["name"] != name:
+            entries[index] = entries[index] | {"name": name}
+    return as_recipe(entries)
+
+
+def with_settings(recipe: Recipe, index: int, parameters: Mapping[str, Any]) -> Recipe:
+    """The same history, but with other parameters for the step at `index`."""
+    entries = entries_of(recipe)
+    entries[index] = entries[index] | {"parameters": dict(parameters)}
+    return as_recipe(entries)
+
+
+def without_step(recipe: Recipe, index: int) -> Recipe:
+    """The same history without a step: what came after it starts from that step's input."""
+    entries = entries_of(recipe)
+    if OPERATIONS[entries[index]["operation"]].yields != "intensities":
+        raise ValueError("this step makes a new kind of image, so it cannot be left out")
+    before, last = main_source(entries[index]), len(entries) - 1
+    entries = [_renumbered(entry, lambda i: before if i == index else i) for entry in entries]
+    entries = ancestry(entries, before if index == last else last)
+    if entries[-1]["kind"] != "edit":
+        raise ValueError("this is the only step; undo it, or delete the layer")
+    return as_recipe(entries)

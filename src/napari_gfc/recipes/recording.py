@@ -1,0 +1,140 @@
+"""Making the recipe of a request, with the history of its inputs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import napari_gfc as gfc
+from napari_gfc.messages import report
+from napari_gfc.recipes import packing
+from napari_gfc.recipes.checksums import fingerprint, matches, sample_box
+from napari_gfc.recipes.format import Entry, Recipe, upgraded
+from napari_gfc.recipes.history import appended, as_recipe, entries_of, merged
+from napari_gfc.requests.inputs import Box, Input, aligned
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.running import changed_box
+
+
+def recipe_of(request: Request, *, trusted: bool = False) -> Recipe:
+    """Describe a request and all that went into it. This reads the inputs' pixels.
+
+    If the inputs are `trusted`, their recipes are neither checked nor compared with their pixels.
+    """
+    entries: list[Entry] = []
+    sources: dict[str, int] = {}
+    for role, given in request.inputs.items():
+        same = [other for other in sources if request.inputs[other].data is given.data]
+        if same and request.inputs[same[0]].name == given.name:
+            sources[role] = sources[same[0]]
+        elif packed := _packed(request, role):
+            sources[role] = appended(entries, {"kind": "", "name": given.name} | packed)
+        else:
+            sources[role] = _add_image(entries, given, request, trusted)
+    return as_recipe([*entries, _edit(request, sources)])
+
+
+def with_result(recipe: Recipe, data: Any, *, checksum: bool = True) -> Recipe:
+    """The recipe with its result's fingerprint, which later tells whether that was altered."""
+    *history, last = entries_of(recipe)
+    pixels = fingerprint(data, () if checksum and isinstance(data, np.ndarray) else None)
+    return as_recipe([*history, last | {"pixels": pixels}])
+
+
+def with_recorded_masks(request: Request, recipe: Recipe) -> Request:
+    """The request with copies of its masks, from its recipe. Painting on cannot change those."""
+    inputs = dict(request.inputs)
+    for role, index in recipe["sources"].items():
+        if (entry := recipe["history"][index])["kind"] == "labels":
+            inputs[role] = replace(inputs[role], data=packing.unpack(entry))
+    return replace(request, inputs=inputs)
+
+
+def sound_recipe(given: Input) -> Recipe | None:
+    """The recipe that an input carries, in today's format, unless it is damaged or too new."""
+    try:
+        return None if given.recipe is None else upgraded(given.recipe, replayable=False)
+    except (TypeError, ValueError) as error:
+        report(
+            f"The history of {given.name!r} cannot be read, so it counts as an original: {error}."
+        )
+        return None
+
+
+def is_unaltered(given: Input, recipe: Recipe) -> bool:
+    """Whether an input still has the pixels that its recipe made, as far as can be told."""
+    return "pixels" not in recipe or matches(given.data, recipe["pixels"], read=not given.lazy)
+
+
+def _packed(request: Request, role: str) -> dict[str, Any] | None:
+    """The record of an input that users draw or paint, if it fits in a history."""
+    given = request.inputs[role]
+    if given.kind == "shapes":
+        return packing.pack_shapes(given.data, given.ndim)
+    is_labels = given.kind == "labels" or request.operation.roles[role].layers[0] == "labels"
+    # A lazy mask is read whole in any case. A lazy segmentation may be read only where it shows.
+    if not is_labels or given.rgb or (given.lazy and role != "mask"):
+        return None
+    return packing.pack_labels(given.data)
+
+
+def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bool) -> int:
+    """Add the steps that made an input, or else the input as an original."""
+    original: Entry = {"kind": "original", "name": given.name}
+    if recipe := given.recipe if trusted else sound_recipe(given):
+        index = merged(entries, entries_of(recipe, given.name))
+        if trusted or is_unaltered(given, recipe):
+            return index
+        report(f"{given.name!r} is not as its last step left it, so a replay starts from it.")
+        original["derived_from"] = index
+    if given.kind != "shapes":
+        box: Box = ()
+        if given.lazy:
+            whole = tuple(slice(0, length) for length in given.shape)
+            box = sample_box(changed_box(request) if given is request.main else whole, given.shape)
+        original["pixels"] = fingerprint(given.data, box)
+    return appended(entries, original)
+
+
+def _edit(request: Request, sources: dict[str, int]) -> Entry:
+    operation, parameters = request.operation, dict(request.parameters)
+    others = sorted(request.inputs.keys() - operation.required[:1])
+    matrices = {role: request.inputs[role].matrix for role in others}
+    if "placement" in operation.options:
+        parameters["placement"], matrices = matrices, {}
+    elif operation.yields == "picture":  # Its first input need not be its main one.
+        matrices = {role: each.matrix for role, each in request.inputs.items()}
+    if parameters.get("dtype") is not None:
+        parameters["dtype"] = np.dtype(parameters["dtype"]).name
+    entry = {
+        "kind": "edit",
+        "version": gfc.__version__,
+        "operation": operation.name,
+        "parameters": plain(parameters),
+        "sources": sources,
+    }
+    moved = {
+        role: matrix
+        for role, matrix in matrices.items()
+        if not np.array_equal(matrix, aligned(len(matrix) - 1, request.main.ndim))
+    }
+    if moved:
+        entry["placement"] = plain(moved)
+    if request.region is not None:
+        entry["region"] = [[int(side.start), int(side.stop)] for side in request.region]
+    return entry
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON can hold it."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(entry) for entry in value]
+    if callable(value):
+        return {"function": getattr(value, "__qualname__", type(value).__name__)}
+    return 1e100 if value == math.inf else value  # JSON has no infinity; no reach tells them apart.

@@ -1,0 +1,152 @@
+"""What all our docks share: a panel of named controls, messages, a preview and a device."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from magicgui import widgets
+from napari.layers import Layer
+
+from napari_gfc.layers.calls import Edit
+from napari_gfc.layers.workspace import Workspace
+from napari_gfc.widgets import controls
+from napari_gfc.widgets.applying import Applier
+from napari_gfc.widgets.choices import LayerChoice
+from napari_gfc.widgets.lifetime import CloseWatcher
+from napari_gfc.widgets.panel import Panel
+from napari_gfc.widgets.preview import Preview
+from napari_gfc.widgets.status import PLAIN_ERRORS, Status
+from napari_gfc.widgets.warmup import start_up
+
+
+class Dock(widgets.Container):  # type: ignore[type-arg]
+    """A dock widget. ``widget.controls[name]`` is any of its controls.
+
+    A subclass makes its controls, of which the first chooses the main layer, and calls `lay_out`.
+    """
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(labels=False)
+        # napari's proxy is slow, and not safe on other threads. Only public names are used.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.workspace, self.status = Workspace.of(self.viewer), Status()
+        self.applier = Applier(self.native, self.workspace, self.status)
+        self.live = Preview(self.native, self.viewer, self.previewed, self.status.note)
+        self.controls: dict[str, Any] = {}
+
+    def lay_out(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
+        """Arrange the controls, and start following the viewer."""
+        shown, folded = [*shown, *self.status.members], [*folded, controls.device()]
+        self._parts = shown + folded  # Qt keeps their widgets alive, but not magicgui's wrappers.
+        self.controls = {each.name: each for each in controls.leaves(self._parts)}
+        self.main_choice = next(iter(self.controls.values()))
+        self.panel, self.margins = Panel(shown, folded), (0, 0, 0, 0)
+        self.native.layout().addWidget(self.panel)
+        events, shared = self.viewer.layers.events, self.workspace.events
+        for emitter in (events.inserted, events.removed, events.reordered, events.renamed):
+            emitter.connect(self.layers_changed)
+        shared.succeeded.connect(self.go_on)
+        shared.message.connect(self.show_message)
+        shared.previewing.connect(self.yield_preview)
+        self.controls["run_on"].changed.connect(self._choose_device)
+        self._close_watcher = CloseWatcher(self.native, self.stop_preview, self.shut_down)
+        start_up(self.native, self.status, self.controls["run_on"])
+
+    def previewed(self) -> Sequence[Edit]:
+        """What the preview shows: an edit for each channel."""
+        raise NotImplementedError
+
+    def follow_preview_and_apply(self) -> None:
+        """Make the switches of `controls.preview` and the buttons "apply" and "cancel" work."""
+        self.controls["preview"].changed.connect(self._turn_preview)
+        self.controls["before"].changed.connect(self.live.show_before)
+        self.applier.worker.busy_changed.connect(self._show_busy)
+        self._show_busy(False)
+        self._turn_preview(False)
+
+    def button(self, name: str, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
+        """A button whose outcome, or whose error, is said in plain words."""
+        return controls.button(name, text, tooltip, lambda: self.attempt(action))
+
+    def attempt(self, action: Callable[[], str | None]) -> None:
+        """Run an action, and say what it returns or what went wrong."""
+        try:
+            self.status.say("")
+            if outcome := action():
+                self.status.say(outcome)
+        except PLAIN_ERRORS as error:
+            self.status.warn(error)
+
+    def undo_buttons(self) -> Any:
+        """Undo and redo, side by side."""
+        undo, redo = self.workspace.undo, self.workspace.redo
+        return controls.row(
+            self.button("undo", "Undo", "Take back the last stroke or edit (Ctrl+Z).", undo),
+            self.button("redo", "Redo", "Do it again (Ctrl+Shift+Z).", redo),
+        )
+
+    @property
+    def device(self) -> str | None:
+        """Where the user wants the work to run."""
+        return self.controls["run_on"].value
+
+    def chosen_channels(self) -> list[Layer]:
+        """The main layer and, if the user asks for them, its image's other channels."""
+        main, switch = self.main_choice.value, self.controls.get("all_channels")
+        others = self.workspace.channels(main) if switch is not None and switch.value else []
+        return [main, *(layer for layer in others if layer is not main)]
+
+    def show_what_applies(self, *_: Any) -> None:
+        """Hide the controls that mean nothing for the chosen layers."""
+        if (switch := self.controls.get("all_channels")) is None:
+            return
+        main = self.main_choice.value
+        channels = [] if main is None else self.workspace.channels(main)
+        self.panel.show_row(switch, len(channels) > 1, "layers")
+        switch.text = f"All {len(channels)} channels"
+        switch.tooltip = f"Treat alike: {', '.join(each.name for each in channels)}."
+
+    def reset_choices(self, *_: Any) -> None:
+        for control in getattr(self, "controls", {}).values():
+            if isinstance(control, LayerChoice):
+                control.update()
+
+    def layers_changed(self, event: Any) -> None:
+        self.reset_choices()
+        if event.type == "removed" and event.value in self.live.layers:
+            self.stop_preview()
+        self.show_what_applies()
+
+    def go_on(self, event: Any) -> None:
+        """Choose the layer that has succeeded another."""
+        main, channels = self.main_choice.value, self.workspace.channels(event.new)
+        if main is event.old or main not in channels:
+            self.main_choice.prefer(event.new)
+
+    def show_message(self, event: Any) -> None:
+        self.status.say(event.text)
+
+    def yield_preview(self, event: Any) -> None:
+        """Two previews of one channel would add up, so only the newest stays."""
+        if event.owner is not self.live:
+            self.stop_preview()
+
+    def stop_preview(self) -> None:
+        self.controls["preview"].value = False
+
+    def shut_down(self) -> None:
+        """Stop all work, and take the widget's temporary layers away."""
+        self.applier.worker.cancel()
+        self.stop_preview()
+
+    def _choose_device(self, device: str | None) -> None:
+        self.status.show_device(self.controls["run_on"].current_choice if device else "")
+        self.live.device = device
+        self.live.refresh()
+
+    def _turn_preview(self, on: bool) -> None:
+        self.controls["before"].enabled, self.controls["before"].value = on, False
+        self.live.turn(on)
+        self.status.say("")
+
+    def _show_busy(self, busy: bool) -> None:
+        self.controls["apply"].enabled, self.controls["cancel"].enabled = not busy, busy

@@ -1,0 +1,65 @@
+"""Collecting the warnings of one job, while other threads warn as they always do.
+
+`warnings.catch_warnings` would swap the whole process's filters, from a worker thread.
+"""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from napari_gfc import messages
+
+_SHOWN = (UserWarning, RuntimeWarning)
+_COLLECTING = ContextVar("collecting", default=False)
+
+
+class _Diversion:
+    """Turns warnings into reports. It is installed for as long as any job runs."""
+
+    def __init__(self) -> None:
+        self._lock, self._jobs = threading.Lock(), 0
+        self._show_elsewhere = warnings.showwarning
+        self._filters: list[Any] = []
+
+    def __call__(self, message: Any, category: type[Warning], *rest: Any, **keywords: Any) -> None:
+        if _COLLECTING.get() and issubclass(category, _SHOWN):
+            messages.report(f"Warning: {str(message).rstrip('.')}.")
+        else:
+            self._show_elsewhere(message, category, *rest, **keywords)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._jobs += 1
+            if warnings.showwarning is not self:
+                self._show_elsewhere, warnings.showwarning = warnings.showwarning, self
+            for category in _SHOWN:  # By default Python shows a warning only the first time.
+                warnings.filterwarnings("always", category=category, module="napari_gfc")
+            self._filters = list(warnings.filters[: len(_SHOWN)])
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if self._jobs:
+                return
+            if warnings.showwarning is self:
+                warnings.showwarning = self._show_elsewhere
+            for each in self._filters:
+                with contextlib.suppress(ValueError):
+                    warnings.filters.remove(each)  # type: ignore[attr-defined]
+
+
+_DIVERSION = _Diversion()
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Collect what this thread's work reports and warns of. The list is complete at the end."""
+    token = _COLLECTING.set(True)
+    try:
+        with _DIVERSION, messages.listening() as heard:
+            yield heard
+    finally:
+        _COLLECTING.reset(token)

@@ -1,0 +1,102 @@
+"""The controls of a mask: which layer it is, and which planes of a stack it covers."""
+
+from typing import Any
+
+from napari.layers import Image, Labels, Layer
+from qtpy.QtCore import QObject, QTimer
+
+from napari_gfc.layers.changes import insert
+from napari_gfc.layers.placing import TEMPORARY, new_mask, planes_covered, with_other_planes
+from napari_gfc.widgets import controls
+from napari_gfc.widgets.choices import LayerChoice
+from napari_gfc.widgets.dock import Dock
+from napari_gfc.widgets.status import text_line, write
+
+
+class MaskControls(QObject):
+    """A mask of one plane's axes shows on all planes and acts on all, so its form is the choice."""
+
+    def __init__(self, dock: Dock, choice: LayerChoice, button: Any) -> None:
+        super().__init__(dock.native)
+        self._dock, self._layers, self._choice = dock, dock.viewer.layers, choice
+        self.row = controls.row(choice, button)
+        self.row.label = choice.label
+        self.row.native.layout().setStretch(0, 1)
+        self._planes, self._covers = controls.planes("Mask on"), text_line("covers")
+        self.members = [self._planes, self._covers]
+        self._watched: Layer | None = None
+        self._planes.changed.connect(self._planes_chosen)
+        self._timer = QTimer(self)  # The list must not be changed while it is changing.
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._uncover)
+        self._layers.selection.events.active.connect(self.selection_changed)
+
+    def add(self, image: Image) -> None:
+        """Add an empty mask on an image, and take up the brush."""
+        if image is not self._dock.main_choice.value:  # One cannot paint over what one cannot see.
+            image.visible = True
+            insert(self._layers, image, len(self._layers))
+        self._take_up(new_mask(image, self._dock.viewer.dims, all_planes=self._planes.value))
+
+    def update(self, _: Any = None) -> None:
+        """Show which planes the mask covers."""
+        mask, image = self._choice.value, self._image
+        is_stack = image is not None and image.ndim > 2
+        self._dock.panel.show_row(self._planes, is_stack, "layers")
+        if mask is not self._watched:
+            self._watch(mask)
+        if is_stack and mask is not None:
+            with self._planes.changed.blocked():
+                self._planes.value = mask.ndim < image.ndim
+        shown = is_stack and mask is not None
+        write(self._covers, planes_covered(mask, image, self._dock.viewer.dims) if shown else "")
+
+    def selection_changed(self, event: Any) -> None:
+        if event.value is not None and event.value is self._choice.value:
+            self._timer.start(0)
+
+    @property
+    def _image(self) -> Any:
+        """The layer that the mask is painted on."""
+        return self._dock.controls.get("source", self._dock.main_choice).value
+
+    def _watch(self, mask: Layer | None) -> None:
+        for layer, method in ((self._watched, "disconnect"), (mask, "connect")):
+            for name in ("paint", "data"):
+                if layer is not None and name in layer.events:
+                    getattr(layer.events[name], method)(self.update)
+        self._watched = mask
+
+    def _take_up(self, mask: Labels) -> None:
+        self._layers.append(mask)
+        mask.mode = "paint"
+        self._choice.value = mask
+
+    def _planes_chosen(self, all_planes: bool) -> None:
+        self._dock.attempt(lambda: self._convert(all_planes))
+        self.update()
+
+    def _convert(self, all_planes: bool) -> str | None:
+        """Carry what is painted over to a mask of the other form."""
+        old, image = self._choice.value, self._image
+        if old is None or image is None or (old.ndim < image.ndim) == all_planes:
+            return None
+        mask, is_empty = with_other_planes(
+            old, image, self._dock.viewer.dims, all_planes=all_planes
+        )
+        self._take_up(mask)
+        if is_empty:
+            self._layers.remove(old)
+            mask.name = old.name
+            return None
+        old.visible = False
+        return f"“{mask.name}” is the mask now. “{old.name}” is kept, hidden."
+
+    def _uncover(self) -> None:
+        """A mask that is selected, to be painted again, must not lie under the last result."""
+        mask, layers = self._choice.value, self._layers
+        if mask is None or isinstance(mask, Image) or mask is not layers.selection.active:
+            return
+        above = layers[layers.index(mask) + 1 :]
+        if any(isinstance(each, Image) and TEMPORARY not in each.metadata for each in above):
+            insert(layers, mask, len(layers))
