@@ -44,8 +44,12 @@ def arm(*arguments):
         wanted = "-r", "pyproject.toml", _ARM_TORCH, "pytest", "hypothesis"
         run(*_uv(), "install", "--target", packages, *platform, *wanted)
     qemu = "qemu-aarch64-static", "-cpu", "cortex-a72", "-L", "/usr/aarch64-linux-gnu"
-    paths = f"PYTHONPATH={ROOT / 'src'}:{packages}", f"LD_LIBRARY_PATH={prefix / 'lib'}"
+    variables = (
+        f"PYTHONPATH={ROOT / 'src'}:{packages}",
+        f"LD_LIBRARY_PATH={prefix / 'lib'}",
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1",  # napari's plugin needs the graphics libraries.
+    )
     # qemu does not follow a test into another Python.
     tests = arguments or ["tests/solver", "-m", "not subprocess"]
-    settings = [word for path in paths for word in ("-E", path)]
+    settings = [word for variable in variables for word in ("-E", variable)]
     run(*qemu, *settings, prefix / "bin" / "python", "-m", "pytest", "--quiet", *tests)
