@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from napari_gfc.solver.cpu.compiling import Loop
 from napari_gfc.solver.cpu.lanes import LANES, constant, where
 from napari_gfc.solver.cpu.memory import Variable
 from napari_gfc.solver.cpu.rows import Side, across
@@ -119,3 +120,36 @@ def test_what_would_be_miscompiled_is_refused(body, message):
 def test_strided_arrays_are_refused():
     with pytest.raises(TypeError, match="must be C-contiguous"):
         running_sum()(np.ones(4)[::2], np.ones(2))
+
+
+@traced
+def echo(out, whole, nested, nothing):
+    (single, double, truth), (table,), () = nested
+    out[0], out[1], out[2], out[3] = whole, single * single, double, where(truth, 7, 8)
+    out[4], out[5], out[6] = table.shape[0], table.shape[1], table[4]
+    out[7] = float(nothing is None)
+
+
+def test_every_kind_of_argument_arrives():
+    out, table, third = np.zeros(8), np.arange(6, dtype="u2").reshape(2, 3), np.float32(1 / 3)
+    table.flags.writeable = False
+    echo()(out, -(2**40), ((third, 1 / 3, np.True_), (table,), ()), None)
+    assert out.tolist() == [-(2**40), third * third, 1 / 3, 7, 2, 3, 4, 1]
+
+
+def test_arrays_in_another_byte_order_are_refused():
+    with pytest.raises(TypeError, match="cannot take the dtype"):
+        running_sum()(np.ones(4, np.dtype(float).newbyteorder()), np.ones(4))
+
+
+def test_a_loop_is_traced_again_only_if_its_version_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    traces = []
+
+    def twice(number):
+        traces.append(number)
+        return number * 2
+
+    for version, expected in (("old", 1), ("old", 1), ("new", 2)):
+        assert Loop(twice, "twice", version)(21) == 42
+        assert len(traces) == expected

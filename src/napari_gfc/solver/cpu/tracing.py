@@ -2,8 +2,8 @@
 
 Python's own ``for``, ``if`` and calls happen while tracing, so they unroll, choose and inline
 at no cost. `count` and `when` are those that happen when the loop runs. numba cannot vectorise
-a butterfly or a stencil's border by itself, and takes seconds over their helper functions;
-here it only passes the arguments, releases the GIL and keeps the code on disk.
+a butterfly or a stencil's border by itself, and takes seconds over their helper functions.
+`compiling` makes the machine code.
 """
 
 import contextlib
@@ -18,18 +18,10 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-import numba
-from numba import extending, types
 from numba.core import cgutils
 
-from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, LANES, SCOPES, Value, convert
-from napari_gfc.solver.cpu.memory import Memory
-
-Loop = Callable[..., float]
-
-_BODIES: dict[str, Callable[..., Any]] = {}
-
-_intrinsic: Any = extending.intrinsic  # Its own types take the typing context for an argument.
+from napari_gfc.solver.cpu.compiling import Loop
+from napari_gfc.solver.cpu.lanes import BUILDER, INDEX, LANES, SCOPES, Value, convert
 
 
 def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
@@ -41,19 +33,11 @@ def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
 
     @functools.cache
     def specialised(**choices: Any) -> Loop:
-        name = "-".join([body.__name__, *map(str, choices.values())])
-        key = f"{body.__module__}.{name} {LANES} {_checksum(Path(inspect.getfile(body)))}"
-        _BODIES[key] = functools.partial(body, **choices)
-
-        def loop(*arguments: Any) -> float:
-            return _trace(key, arguments)
-
-        loop.__qualname__ = f"{body.__module__}.{name}"  # It names the files of the cache.
-        jit: Any = functools.partial(numba.njit, loop, nogil=True, no_cfunc_wrapper=True)
-        try:
-            return jit(cache=True)
-        except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-            return jit()
+        name = "-".join([f"{body.__module__}.{body.__name__}", *map(str, choices.values())])
+        version = f"{LANES} {_checksum(Path(inspect.getfile(body)))}"
+        return Loop(
+            functools.partial(body, **choices), name.removeprefix(f"{__package__}."), version
+        )
 
     return specialised
 
@@ -122,31 +106,3 @@ def _checksum(file: Path) -> int:
     imported = re.findall(r"^from napari_gfc\.solver\.cpu\.(\w+)", source, re.MULTILINE)
     others = [_checksum(Path(__file__).with_name(f"{name}.py")) for name in imported]
     return zlib.crc32(f"{source}{others}".encode())
-
-
-@_intrinsic(prefer_literal=True)
-def _trace(_: Any, key: Any, arguments: Any) -> Any:
-    def write(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.function.attributes.add("noinline")  # Or it is compiled again in its wrapper.
-        token = BUILDER.set(builder)
-        try:
-            result = _BODIES[key.literal_value](*_stand_in(context, arguments, values[1]))
-            return convert(0 if result is None else result, DOUBLE)
-        finally:
-            BUILDER.reset(token)
-
-    return types.float64(key, arguments), write
-
-
-def _stand_in(context: Any, kind: Any, code: Any) -> Any:
-    builder = BUILDER.get()
-    if isinstance(kind, types.Tuple | types.UniTuple):
-        parts = zip(kind.types, cgutils.unpack_tuple(builder, code), strict=True)
-        return tuple(_stand_in(context, *part) for part in parts)
-    if isinstance(kind, types.Array):
-        if kind.layout != "C":
-            raise TypeError(f"a traced loop got {kind}; its arrays must be C-contiguous")
-        array = context.make_array(kind)(context, builder, code)
-        shape = tuple(map(Value, cgutils.unpack_tuple(builder, array.shape)))
-        return Memory(array.data, context.get_data_type(kind.dtype), shape)
-    return None if kind == types.none else Value(code)
