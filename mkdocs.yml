@@ -35,6 +35,7 @@ nav:
       - how-to/custom.md
   - Microscopy:
       - how-to/seams.md
+      - how-to/stripes.md
       - how-to/deflicker.md
       - how-to/integrate.md
       - how-to/volumes.md

@@ -29,6 +29,7 @@ NEEDS = {
     "outlines": ".",
     "volumes": "microscopy",
     "microscopy": "microscopy",
+    "stripes": ".",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -15,6 +15,9 @@ commands:
   - id: napari-gfc.sample_flicker
     title: "Open sample: Flickering stack"
     python_name: napari_gfc.samples:flicker
+  - id: napari-gfc.sample_stripes
+    title: "Open sample: Light-sheet stripes"
+    python_name: napari_gfc.samples:stripes
   - id: napari-gfc.sample_slopes
     title: "Open sample: Phase slopes"
     python_name: napari_gfc.samples:slopes
@@ -53,5 +56,6 @@ sample_data:
   - {command: napari-gfc.sample_stack, key: stack, display_name: "Microscopy stack"}
   - {command: napari-gfc.sample_mosaic, key: mosaic, display_name: "Stitched mosaic"}
   - {command: napari-gfc.sample_flicker, key: flicker, display_name: "Flickering stack"}
+  - {command: napari-gfc.sample_stripes, key: stripes, display_name: "Light-sheet stripes"}
   - {command: napari-gfc.sample_slopes, key: slopes, display_name: "Phase slopes"}
   - {command: napari-gfc.sample_curves, key: curves, display_name: "Diffusion curves"}

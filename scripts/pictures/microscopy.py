@@ -11,9 +11,10 @@ from scripts.pictures.sheets import sheet
 
 
 def make(folder: Path) -> None:
-    """Write all four."""
+    """Write them all."""
     for name, panels in {
         "seams": _seams(),
+        "stripes": _stripes(),
         "deflicker": _deflicker(),
         "integrate": _integrate(),
         "volumes": _volumes(),
@@ -34,6 +35,16 @@ def _seams() -> dict[str, np.ndarray]:
         "Stitched": before,
         "Tiles found": color.label2rgb(tiles, before, alpha=0.2),
         "Repaired": _shown(gfc.remove_seams(mosaic, tiles), mosaic),
+    }
+
+
+def _stripes() -> dict[str, np.ndarray]:
+    striped = samples.stripes()[0][0]
+    result = gfc.remove_stripes(striped)
+    return {
+        "Striped": _shown(striped, striped),
+        "Repaired": _shown(result, striped),
+        "What was removed": 0.5 + np.log(striped / result),
     }
 
 

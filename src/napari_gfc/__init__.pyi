@@ -968,6 +968,77 @@ def sparsify_gradient(
     (300, 451, 3)
     """
 
+def remove_stripes(
+    image: ArrayT, *, angle: float | None = None, model: str = 'gain', dark: float = 0,
+    reach: float | None = None, mask: ArrayLike | None = None,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
+) -> ArrayT:
+    """Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.
+
+    The gradient across the stripes is averaged along them, shrunk by its own noise, and
+    integrated. How long, wide and strong they are is read from the image.
+
+    Parameters
+    ----------
+    image : array
+        A plane or a stack. Each plane and channel is repaired apart, so there must be two solved
+        axes.
+    angle : float, optional
+        The stripes' direction in degrees, anticlockwise from the rows, on the grid of pixels. By
+        default it is found in each plane, and a plane that shows none stays as it is.
+    model : {"gain", "offset"}
+        Whether the fault multiplies the light above `dark`, or adds to it.
+    dark : float
+        What the camera reads without light.
+    reach : float, optional
+        Bands wider than about this many pixels are kept. By default it is a fourteenth of their
+        length, which is also the most.
+    mask : array, optional
+        Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
+        that. Pixels outside come back bit for bit.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. Only the ratios matter: lengths are counted in pixels of
+        the finest axis.
+    channel_axis : int, "auto" or None
+        The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
+        three or more axes, for RGB or RGBA.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+
+    Returns
+    -------
+    array
+        The repaired image. To autograd, the correction is a constant.
+
+    References
+    ----------
+    .. [1] B. Münch et al., "Stripe and ring artifact removal with combined wavelet-Fourier
+       filtering", Optics Express 17, 2009. The usual method, which this is measured against.
+
+    Examples
+    --------
+    >>> lines = np.random.default_rng(0).normal(1000, 50, (128, 1)).repeat(128, 1)
+    >>> bool(remove_stripes(lines).std() < lines.std() / 3)
+    True
+    """
+
 def threshold_gradient(
     image: ArrayT, threshold: float | None = None, *, detail: float | str | None = None,
     mask: ArrayLike | None = None, value_range: tuple[float, float] | None = None,

@@ -12,6 +12,7 @@ contributions:
   - {id: napari-gfc.integrate_widget, title: Integrate, python_name: 'napari_gfc.widgets.plain:integrate_slopes'}
   - {id: napari-gfc.merge_widget, title: Merge edges (GDM), python_name: 'napari_gfc.widgets.plain:merge_edges'}
   - {id: napari-gfc.seams_widget, title: Remove seams, python_name: 'napari_gfc.widgets.plain:remove_seams'}
+  - {id: napari-gfc.stripes_widget, title: Remove stripes, python_name: 'napari_gfc.widgets.plain:remove_stripes'}
   - {id: napari-gfc.sparsify_widget, title: Sparsify gradient (L0), python_name: 'napari_gfc.widgets.plain:sparsify_gradient'}
   - {id: napari-gfc.threshold_widget, title: Threshold gradient, python_name: 'napari_gfc.widgets.plain:threshold_gradient'}
   - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
@@ -20,6 +21,7 @@ contributions:
   - {id: napari-gfc.sample_stack, title: 'Open sample: Microscopy stack', python_name: 'napari_gfc.samples:stack'}
   - {id: napari-gfc.sample_mosaic, title: 'Open sample: Stitched mosaic', python_name: 'napari_gfc.samples:mosaic'}
   - {id: napari-gfc.sample_flicker, title: 'Open sample: Flickering stack', python_name: 'napari_gfc.samples:flicker'}
+  - {id: napari-gfc.sample_stripes, title: 'Open sample: Light-sheet stripes', python_name: 'napari_gfc.samples:stripes'}
   - {id: napari-gfc.sample_slopes, title: 'Open sample: Phase slopes', python_name: 'napari_gfc.samples:slopes'}
   - {id: napari-gfc.sample_curves, title: 'Open sample: Diffusion curves', python_name: 'napari_gfc.samples:curves'}
   - {id: napari-gfc.read, title: 'Open with pixel size, channels and history', python_name: 'napari_gfc.layers.io:get_reader'}
@@ -35,6 +37,7 @@ contributions:
   - {command: napari-gfc.integrate_widget, display_name: Integrate}
   - {command: napari-gfc.merge_widget, display_name: Merge edges (GDM)}
   - {command: napari-gfc.seams_widget, display_name: Remove seams}
+  - {command: napari-gfc.stripes_widget, display_name: Remove stripes}
   - {command: napari-gfc.sparsify_widget, display_name: Sparsify gradient (L0)}
   - {command: napari-gfc.threshold_widget, display_name: Threshold gradient}
   - {command: napari-gfc.tone_widget, display_name: Tone}
@@ -55,6 +58,7 @@ contributions:
   - {command: napari-gfc.sample_stack, key: stack, display_name: Microscopy stack}
   - {command: napari-gfc.sample_mosaic, key: mosaic, display_name: Stitched mosaic}
   - {command: napari-gfc.sample_flicker, key: flicker, display_name: Flickering stack}
+  - {command: napari-gfc.sample_stripes, key: stripes, display_name: Light-sheet stripes}
   - {command: napari-gfc.sample_slopes, key: slopes, display_name: Phase slopes}
   - {command: napari-gfc.sample_curves, key: curves, display_name: Diffusion curves}
   menus:
@@ -67,6 +71,7 @@ contributions:
     - {command: napari-gfc.integrate_widget}
     - {command: napari-gfc.merge_widget}
     - {command: napari-gfc.seams_widget}
+    - {command: napari-gfc.stripes_widget}
     - {command: napari-gfc.sparsify_widget}
     - {command: napari-gfc.threshold_widget}
     - {command: napari-gfc.tone_widget}

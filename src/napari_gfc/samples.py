@@ -93,6 +93,15 @@ def flicker() -> list[LayerData]:
     ]
 
 
+def stripes() -> list[LayerData]:
+    """A section in a light sheet that comes from the upper left, with shadows behind obstacles."""
+    random = np.random.default_rng(5)
+    obstacles = random.random((640, 640)) * (random.random((640, 640)) < 0.002)
+    shadows = ndimage.gaussian_filter1d(obstacles.cumsum(1), 1, 0)
+    shadows = ndimage.rotate(shadows - shadows.mean(0), -8, reshape=False)[64:-64, 64:-64]
+    return [(_counted(_tissue() * np.exp(-0.5 * shadows)), {"name": "striped"}, "image")]
+
+
 def slopes() -> list[LayerData]:
     """The two slopes of a cell's quantitative phase image, with noise."""
     phase, pixel = ndimage.gaussian_filter(data.cell() / 50, 1.5), 0.107

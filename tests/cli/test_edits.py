@@ -48,6 +48,7 @@ EDITS = {
     "integrate stack.tif stack.tif OUT --mask mask.png": lambda i: gfc.integrate_slopes(
         i["stack"], i["stack"], mask=i["mask"], spacing=(0.5, 0.5)
     ),
+    "stripes stack.tif OUT --angle 90": lambda i: gfc.remove_stripes(i["stack"], angle=90),
     "deflicker stack.tif OUT": lambda i: gfc.deflicker(i["stack"]),
     "deflicker stack.tif OUT --axis z --smoothing 1 --model offset": lambda i: gfc.deflicker(
         i["stack"], smoothing=1, model="offset"

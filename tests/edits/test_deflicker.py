@@ -10,7 +10,6 @@ import torch
 from mosaics.scenes import specimen
 
 from napari_gfc import deflicker
-from napari_gfc.messages import listening
 
 ROOT = Path(__file__).parents[2]
 REAL = ROOT.parent / "shared/data/microscopy"
@@ -100,9 +99,8 @@ TIME = np.arange(24)[:, None, None]
 def test_by_default_the_axis_is_the_first_of_the_stack_that_is_longer_than_one():
     stack = flickering(5)
     assert np.array_equal(deflicker(stack[None])[0], deflicker(stack, axis=0))
-    with listening() as heard:
-        deflicker(stack[None], axis=0)
-    assert heard == ["Axis 0 has a single plane, so there is nothing to steady."]
+    with pytest.warns(UserWarning, match="axis 0 has a single plane"):
+        assert np.array_equal(deflicker(stack[None], axis=0)[0], stack)
 
 
 @pytest.mark.parametrize("order", [1, -1])

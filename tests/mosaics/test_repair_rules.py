@@ -1,4 +1,4 @@
-"""The rules of every edit, for the two that need larger planes: seams and flicker."""
+"""The rules of every edit, for those that need larger planes: seams, stripes and flicker."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 import napari_gfc as gfc
 
-each_edit = pytest.mark.parametrize("name", ["seams", "deflicker"])
+pytestmark = pytest.mark.filterwarnings("ignore:axis . has a single plane")
+each_edit = pytest.mark.parametrize("name", ["seams", "stripes", "deflicker"])
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Case:
         options = {"axes": axes, "channel_axis": channel, **self.options, **more}
         if name == "deflicker":
             result = gfc.deflicker(image, axis=time, smoothing=1, **options)
+        elif name == "stripes":
+            result = gfc.remove_stripes(image, angle=18 * len(self.tiles) % 180, **options)
         else:
             tiles = self.tiles[None, None].transpose(self.order).squeeze(channel)
             result = gfc.remove_seams(image, kind(tiles), **options)
@@ -74,7 +77,7 @@ def test_memory_layout_does_not_matter_and_inputs_are_not_changed(name, case, la
         np.testing.assert_array_equal(after, before)
 
 
-@each_edit
+@pytest.mark.parametrize("name", ["seams", "deflicker"])
 @per_edit
 @given(case=cases(), extreme=st.booleans())
 def test_an_idle_edit_returns_every_bit(name, case, extreme):
@@ -137,7 +140,7 @@ def test_integers_are_rounded_and_saturated(name, case):
 @per_edit
 @given(case=cases())
 def test_a_batch_equals_its_parts(name, case):
-    last = np.s_[-1:, -1:] if name == "seams" else np.s_[:, -1:]
+    last = np.s_[-1:, -1:] if name != "deflicker" else np.s_[:, -1:]
     np.testing.assert_array_equal(case(name)[last], replace(case, image=case.image[last])(name))
 
 

@@ -57,6 +57,7 @@ CASES = {
         lambda: gfc.diffuse_curves((120, 120), [(PATH, (1, 0, 0), (0, 0, 1))]),
     ),
     "Remove seams": (MOSAIC, {}, {"pitch": 40}, lambda: gfc.remove_seams(MOSAIC, 40)),
+    "Remove stripes": (STACK, {}, {"angle": 90}, lambda: gfc.remove_stripes(STACK, angle=90)),
     "Deflicker": (STACK, {}, {"smoothing": 1.5}, lambda: gfc.deflicker(STACK, smoothing=1.5)),
     "Integrate": (
         MOSAIC / 100,

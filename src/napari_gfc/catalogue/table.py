@@ -123,6 +123,15 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Limits(help="What gradients are fractions of. By default the image's range.", name='value_range'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
+    Operation(name='remove_stripes', module='edits.stripes', summary='Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.', suffix='destriped', title='Remove stripes', command='stripes', volumes=False, ignores_fill=True, copies=3, global_solve=False, arguments=(
+        Role(label='Image', help='The image to edit.', name='image', required=True),
+        Number(label='Angle', help='In degrees, anticlockwise: 90 is down the columns, and 180 is along the rows.', name='angle', low=-360, high=360, unset='automatic', decimals=2),
+        Choice(label='The fault', help='Uneven light multiplies (gain); stray light adds (offset).', name='model', default='gain', choices={'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}),
+        Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
+        Number(label='Reach', help='Bands wider than about this many pixels are kept.', rare=True, name='reach', unset='automatic'),
+        Role(label='Mask', help='Edit only where this is not zero.', name='mask', layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
+        *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='threshold_gradient', module='edits.threshold', summary='Flatten texture and keep outlines, by removing every gradient below a threshold.', suffix='thresholded', title='Threshold gradient', command='threshold', copies=3, migrate='from_format_1', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Number(label='Threshold', help='Weaker gradients go. It is a fraction of the range from black to white.', name='threshold', low=0, slider=(0, 0.5), start=0.1),

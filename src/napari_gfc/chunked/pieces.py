@@ -6,7 +6,7 @@ piece of code serves a thumbnail and a whole slide. Nothing here is seen by auto
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from napari_gfc.arrays.boxes import whole_box
 from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
 from napari_gfc.chunked.tasks import map_tasks, task_name
+from napari_gfc.solver.threads import spread
 
 Values = NDArray[Any]
 
@@ -52,11 +53,16 @@ def with_halos(
 
 
 def surveyed(
-    work: Callable[..., Any], *planes: Array, halo: int = 0, given: tuple[Any, ...] = ()
+    work: Callable[..., Any],
+    *planes: Array,
+    halo: int = 0,
+    multiple: int = 1,
+    given: tuple[Any, ...] = (),
 ) -> list[Any]:
     """``work(box, *pieces, *given)`` for each piece, which has `halo` pixels round its box.
 
-    Beyond the plane they are 0. For dask arrays the results are delayed.
+    Beyond the plane they are 0. For dask arrays the pieces are the chunks, and the results are
+    delayed; otherwise they are strips of a `multiple` of rows.
     """
     shape = planes[0].shape[1:]
 
@@ -68,10 +74,12 @@ def surveyed(
 
     if not is_lazy(planes[0]):
         arrays = [to_numpy(plane) for plane in planes]
-        return [
-            task(b, *(a[:, max(b[0].start - halo, 0) : b[0].stop + halo] for a in arrays), *given)
-            for b in _strips(shape)
-        ]
+
+        def on_strip(box: Box) -> Any:
+            rows = slice(max(box[0].start - halo, 0), box[0].stop + halo)
+            return task(box, *(array[:, rows] for array in arrays), *given)
+
+        return _on_strips(on_strip, shape, multiple)
     grown, chunks, _ = with_halos([p.rechunk({0: -1}) for p in planes], len(shape), halo)
     blocks = [plane.to_delayed(optimize_graph=False).ravel() for plane in grown]
     ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks[1:])
@@ -102,12 +110,19 @@ def painted(work: Callable[..., Values], *planes: Array, given: tuple[Any, ...] 
         return map_tasks("paint", task, *alike, *given, dtype=first.dtype)
     arrays = [to_numpy(plane) for plane in planes]
     out = np.empty_like(arrays[0])
-    for box in _strips(first.shape[1:]):
+
+    def on_strip(box: Box) -> None:
         out[:, box[0]] = work(box, *(array[:, box[0]] for array in arrays), *given)
+
+    _on_strips(on_strip, first.shape[1:])
     return torch.from_numpy(out).to(first.device)
 
 
-def _strips(shape: tuple[int, ...]) -> Iterator[Box]:
+def _on_strips(work: Callable[[Box], Any], shape: tuple[int, ...], multiple: int = 1) -> list[Any]:
+    """``work(box)`` for each strip, on several threads."""
     rows = math.ceil(np.clip(math.prod(shape) / _STRIPS, *_STRIP_SAMPLES) / math.prod(shape[1:]))
-    for start in range(0, shape[0], rows):
-        yield slice(start, min(start + rows, shape[0])), *whole_box(shape[1:])
+    rows += -rows % multiple
+    starts = range(0, shape[0], rows)
+    boxes = [(slice(start, min(start + rows, shape[0])), *whole_box(shape[1:])) for start in starts]
+    shares = spread(lambda a, b: [work(box) for box in boxes[a:b]], len(boxes), math.prod(shape))
+    return [result for share in shares for result in share]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -18,7 +19,6 @@ from napari_gfc.chunked.tasks import fits_a_task, map_tasks
 from napari_gfc.lighting.cells import Cells
 from napari_gfc.lighting.flicker import Steadying
 from napari_gfc.lighting.model import Lighting
-from napari_gfc.messages import report
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
@@ -111,7 +111,7 @@ def deflicker(
     radius, lighting, reach = _radius(smoothing), Lighting.of(model, dark), job.reach(reach)
     shape, along = job.layout.solved_shape, job.layout.batch.index(axis)
     if job.layout.shape[job.layout.batch[along]] == 1:
-        report(f"Axis {axis} has a single plane, so there is nothing to steady.")
+        warnings.warn(f"axis {axis} has a single plane, so nothing was changed", stacklevel=3)
 
     width = max(min(reach or math.inf, job.reach(None) or 0) / 2, _LEAST_CELL)
     cells = Cells.of(shape, [width / step for step in job.spacing])
@@ -142,12 +142,12 @@ def _changes(
     job: Job, cells: Cells, steadying: Steadying, along: int, bleaching: bool
 ) -> tuple[Array, _Reader]:
     """Each plane's number, and a function from that to its change. It holds only nearby means."""
-    colours, radius, ndim = job.colours, steadying.radius, len(cells.shape)
-    batch = colours.shape[: -ndim - 1]
+    radius, ndim = steadying.radius, len(cells.shape)
+    batch = job.stored.shape[: -ndim - 1]
 
     @functools.lru_cache((2 * radius + 2) * math.prod(batch[along + 1 :]))
     def means(*index: int) -> Values:
-        return _means(colours[index], cells, numpy_dtype(job.working))
+        return _means(job.plane(index), cells, numpy_dtype(job.working))
 
     def window(own: int, others: tuple[int, ...]) -> list[Values]:
         near = range(max(own - radius, 0), min(own + radius + 1, batch[along]))

@@ -12,7 +12,7 @@ from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Finder, Number, Role, Switch
 from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
 from napari_gfc.lighting.model import Lighting
-from napari_gfc.mosaics.find import labels_of, require_planes
+from napari_gfc.mosaics.find import labels_of
 from napari_gfc.mosaics.frames import Frames
 from napari_gfc.mosaics.repair import Repair
 from napari_gfc.mosaics.seams import DEPTH, Borders
@@ -20,6 +20,7 @@ from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.pipeline.stacks import require_planes
 
 _TILES = Role(
     "Tiles",

@@ -8,9 +8,10 @@ from torch import Tensor
 from napari_gfc.arrays.kinds import Array, as_array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
 from napari_gfc.catalogue.parameters import Role
-from napari_gfc.mosaics.find import labels_of, require_planes
+from napari_gfc.mosaics.find import labels_of
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
+from napari_gfc.pipeline.stacks import require_planes
 
 
 @edit(command="tiles", suffix="tiles", yields="labels", volumes=False, copies=3, global_solve=False)

@@ -13,7 +13,7 @@ from napari.layers import Image, Labels, Shapes
 from napari_gfc.layers.calls import Store, call
 from napari_gfc.requests.running import Progress
 
-__all__ = ['blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
+__all__ = ['blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'remove_stripes', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
 
 def blend(
     target: Image, source: Image, mask: Labels | Shapes | Image | None = None, *,
@@ -861,6 +861,68 @@ def sparsify_gradient(
         A new layer with its recipe, not yet in a viewer.
     """
     return call('sparsify_gradient', locals())
+
+def remove_stripes(
+    image: Image, *, angle: float | None = None, model: str = 'gain', dark: float = 0,
+    reach: float | None = None, mask: Labels | Shapes | Image | None = None,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
+) -> Image:
+    """Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.
+
+    This is `napari_gfc.remove_stripes` for layers.
+
+    Parameters
+    ----------
+    image : Image
+        The image to edit.
+    angle : float, optional
+        The stripes' direction in degrees, anticlockwise from the rows, on the grid of pixels. By
+        default it is found in each plane, and a plane that shows none stays as it is.
+    model : {"gain", "offset"}
+        Whether the fault multiplies the light above `dark`, or adds to it.
+    dark : float
+        What the camera reads without light.
+    reach : float, optional
+        Bands wider than about this many pixels are kept. By default it is a fourteenth of their
+        length, which is also the most.
+    mask : Labels | Shapes | Image | None
+        Edit only where this is not zero.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. By default the layer's scale.
+    channel_axis : int, optional
+        The axis that holds channels. By default colour follows ``layer.rgb``.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+    label : float | None
+        Use one label of the mask, or its nth shape.
+    grow : float | None
+        Widen the mask by this many pixels.
+    store : path, optional
+        A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
+
+    Returns
+    -------
+    Image
+        A new layer with its recipe, not yet in a viewer.
+    """
+    return call('remove_stripes', locals())
 
 def threshold_gradient(
     image: Image, threshold: float | None = None, *, detail: float | str | None = None,

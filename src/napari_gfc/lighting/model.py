@@ -47,7 +47,7 @@ class Lighting:
             return self._raised(values, painted(change, values, *others, given=given))
 
         def work(box: Box, piece: Values, *arguments: Any) -> Values:
-            added = change(box, piece, *arguments).astype(piece.dtype)
+            added = change(box, piece, *arguments).astype(piece.dtype, copy=False)
             return self._raised(torch.from_numpy(piece.copy()), torch.from_numpy(added)).numpy()
 
         return painted(work, values, *others, given=given)

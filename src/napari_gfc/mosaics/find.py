@@ -8,22 +8,12 @@ import numpy as np
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import whole_box
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
-from napari_gfc.arrays.layout import Layout
 from napari_gfc.chunked.tasks import chunk_limit, map_tasks
 from napari_gfc.mosaics.evidence import Evidence
 from napari_gfc.mosaics.lattice import find_lattice
 from napari_gfc.mosaics.tiling import Tiling
 
 _LEAST_GIVEN_PITCH = 8
-
-
-def require_planes(layout: Layout) -> None:
-    """Refuse lines and volumes."""
-    if len(layout.solved) != 2:
-        raise ValueError(
-            f"image has shape {layout.shape} and axes gives {layout.solved}; "
-            "tiles lie in a plane, so there must be two axes"
-        )
 
 
 def labels_of(colours: Array, pitch: Any, name: str) -> Array:

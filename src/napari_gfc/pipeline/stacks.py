@@ -8,6 +8,15 @@ from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
 from napari_gfc.catalogue.parameters import StackAxis
 
 
+def require_planes(layout: Layout) -> None:
+    """Refuse lines and volumes."""
+    if len(layout.solved) != 2:
+        raise ValueError(
+            f"image has shape {layout.shape} and axes gives {layout.solved}; "
+            "this edit works on planes, so there must be two axes"
+        )
+
+
 def split_axes(
     stack: Array, axis: Any, axes: Axes, channel_axis: ChannelAxis
 ) -> tuple[int, tuple[int, ...]]:

@@ -1,0 +1,131 @@
+"""Stripe removal against wavelet-FFT filtering, and what it does to clean pictures.
+
+    python scripts/dev.py bench stripes --data FOLDER
+
+``FOLDER`` holds ``microscopy/em_vnc/raw`` (Gerhard et al. 2013) and ``ecssd``. For the
+times alone, run ``python -m benchmarks.stripes``.
+"""
+
+import itertools
+import sys
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pywt
+from scipy import fft, ndimage
+from skimage import color, data
+
+import napari_gfc as gfc
+from benchmarks.timing import race, report
+
+SETTINGS = list(itertools.product(("db3", "db10"), (3, 4, 5, 6), (0.3, 1, 3)))
+
+
+def wavelet_fft(image, wavelet, levels, damping):
+    """The filter of Münch et al. (Opt. Express 2009) on log values, for stripes along the rows."""
+    approximation, bands = np.log(image), []
+    for _ in range(levels):
+        approximation, (across, *others) = pywt.dwt2(approximation, wavelet)
+        spectrum = fft.rfft(across)
+        spectrum *= 1 - np.exp(-0.5 * (np.arange(spectrum.shape[1]) / damping) ** 2)
+        bands.append((fft.irfft(spectrum, across.shape[1]), *others))
+    for band in reversed(bands):
+        approximation = pywt.idwt2((approximation[*map(slice, band[0].shape)], band), wavelet)
+    return np.exp(approximation[*map(slice, image.shape)])
+
+
+def pictures(folder):
+    """Grey pictures of 512², from 20 to 255."""
+    sections = sorted((folder / "microscopy/em_vnc/raw").iterdir())[:2]
+    photographs = data.camera(), 255 * color.rgb2gray(data.astronaut()), data.moon()
+    groups = {"EM": [iio.imread(file)[:512, :512] for file in sections], "photographs": photographs}
+    return {name: [np.float32(20 + 0.92 * p) for p in group] for name, group in groups.items()}
+
+
+def made_stripes(kind, side, random):
+    """The log gain of stripes along the rows, with a standard deviation of 0.08."""
+
+    def noise(across, along=None):
+        values = random.normal(size=(side, side if along else 1))
+        values = ndimage.gaussian_filter(values, (across, along or 0))
+        return values / values.std()
+
+    if kind == "scan lines":
+        gain = noise(0)
+    elif kind == "bands":
+        gain = noise(0.7) + noise(2) + noise(5)
+    elif kind == "a few lines":
+        gain = noise(0) * (random.random((side, 1)) < 0.1)
+    elif kind == "fading":
+        gain = noise(0.8, side / 6) + noise(2.5, side / 6)
+    else:  # Shadows start at an obstacle, and go on to the edge.
+        obstacles = random.random((side, side)) * (random.random((side, side)) < 0.5 / side)
+        gain = -ndimage.gaussian_filter1d(obstacles.cumsum(1), 1, 0)
+    return np.broadcast_to(0.08 * (gain - gain.mean(0)) / gain.std(), (side, side))
+
+
+KINDS = "scan lines", "bands", "a few lines", "fading", "shadows"
+
+
+def psnr(image, truth):
+    """In dB, for a range of 255."""
+    return 10 * np.log10(255**2 / max(np.mean((image - truth) ** 2.0), 1e-6))
+
+
+def cases(group, kind):
+    """Pairs of a striped picture and its truth."""
+    random = np.random.default_rng(KINDS.index(kind))
+    return [(np.float32(p * np.exp(made_stripes(kind, len(p), random))), p) for p in group]
+
+
+def quality(folder):
+    """The peer gets the direction, and the best of its settings for each row of the table."""
+    print(f"{'Mean PSNR in dB':28}striped  wavelet-FFT  remove_stripes")
+    for (name, group), kind in itertools.product(pictures(folder).items(), KINDS):
+        pairs = cases(group, kind)
+        raw, ours = (
+            np.mean([psnr(repair(striped), truth) for striped, truth in pairs])
+            for repair in (np.asarray, gfc.remove_stripes)
+        )
+        peer, best = max(
+            (
+                np.mean([psnr(wavelet_fft(image, *setting), truth) for image, truth in pairs]),
+                setting,
+            )
+            for setting in SETTINGS
+        )
+        print(f"  {f'{name}, {kind}':26}{raw:7.1f}{peer:13.1f}{ours:16.1f}   the peer at {best}")
+
+
+def harm(folder):
+    """What becomes of pictures without stripes."""
+    groups = {"EM": "microscopy/em_vnc/raw", "ECSSD": "ecssd"}
+    for name, place in groups.items():
+        images = (iio.imread(file) for file in sorted((folder / place).iterdir()))
+        scores = np.array([psnr(gfc.remove_stripes(each), np.float32(each)) for each in images])
+        print(
+            f"{name}: {np.sum(scores > 100)} of {len(scores)} unchanged, "
+            f"{np.sum(scores < 40)} under 40 dB, the worst at {scores.min():.1f} dB"
+        )
+
+
+def speed():
+    """Finding the angle is part of our time."""
+    for side in 512, 2048:
+        picture = ndimage.zoom(20 + np.float32(data.camera()), side / 512, order=1)
+        ((striped, _),) = cases([picture], "bands")
+        contenders = {
+            "ours": lambda image=striped: gfc.remove_stripes(image),
+            "ours, given the angle": lambda image=striped: gfc.remove_stripes(image, angle=0),
+            "wavelet-FFT, db3": lambda image=striped: wavelet_fft(image, "db3", 4, 1),
+            "wavelet-FFT, db10": lambda image=striped: wavelet_fft(image, "db10", 4, 1),
+        }
+        report(f"{side}² float32", race(contenders))
+
+
+if __name__ == "__main__":
+    speed()
+    for folder in map(Path, sys.argv[1:]):
+        quality(folder)
+        harm(folder)

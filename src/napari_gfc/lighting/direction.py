@@ -1,0 +1,99 @@
+"""Finding the direction of stripes.
+
+Stripes put their power on one ray through the spectrum, at right angles to them. The spectrum is
+that of the sign of the plane's Laplacian, so that every pixel has one vote and a strong outline
+counts no more than a faint stripe. Each ray is scored by the mean log of its power over that of
+the rays beside it, which a picture's own orientation, being broader, does not raise.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.lighting.robust import spread
+
+_SIDE, _LEAST_SIDE = 512, 24  # Of a view.
+_SLOPES = np.linspace(-1, 1, 2 * _SIDE + 1)
+_RADII = np.arange(8, _SIDE // 2)
+_BESIDE = 3, 4, 6  # The rays that a ray is compared with, in pixels of the spectrum.
+# The score that stripes need. Most run along the rows or columns, so chance has fewer tries there.
+_LEAST_SCORE, _LEAST_UPRIGHT_SCORE = 0.3, 0.14
+
+
+def find_angle(plane: Array) -> float | None:
+    """The stripes' angle in ``(channels, rows, columns)``, in degrees; `None` if it has none.
+
+    Fine stripes are sought in two parts of the plane, and wide ones in a reduced copy.
+    """
+    shape = plane.shape[1:]
+    if min(shape) < _LEAST_SIDE:
+        return None
+    plane = plane if is_lazy(plane) else to_numpy(plane)
+    starts = (
+        [max(n - _SIDE, 0) // 2] if n < 1.5 * _SIDE else [n // 2 - _SIDE, n // 2] for n in shape
+    )
+    corners = zip(*(np.resize(each, 2).clip(0).tolist() for each in starts), strict=True)
+    trials = [
+        _best_ray(
+            [plane[:, y : y + _SIDE, x : x + _SIDE].sum(0) for y, x in dict.fromkeys(corners)]
+        )
+    ]
+    factor = math.ceil(max(shape) / _SIDE)
+    if max(shape) >= 1.5 * _SIDE and min(shape) >= factor * _LEAST_SIDE:
+        rows, columns = (n // factor for n in shape)
+        reduced = plane[:, : rows * factor, : columns * factor]
+        reduced = reduced.reshape(len(plane), rows, factor, -1).sum((0, 2))
+        trials.append(_best_ray([sum(reduced[:, k::factor] for k in range(factor))]))
+    margin, angle = max(trials)
+    return angle if margin > 1 else None
+
+
+def _best_ray(views: list[Array]) -> tuple[float, float]:
+    """The highest score over what is needed, and its angle."""
+    scores = _scores([np.asarray(view) for view in views])
+    scores -= np.median(scores)
+    noise, centre = float(spread(scores)), len(_SLOPES) // 2
+    needed = np.full(len(_SLOPES), max(_LEAST_SCORE, 5 * noise))
+    needed[centre] = max(_LEAST_UPRIGHT_SCORE, 3.5 * noise)
+    across, peak = np.unravel_index((scores - needed).argmax(), scores.shape)
+    near = slice(max(peak - 4, 0), peak + 5)
+    heights = (scores[across, near] - scores[across, peak] / 2).clip(1e-9)
+    slope = np.average(_SLOPES[near], weights=heights)
+    lean = math.degrees(math.atan(slope)) if abs(slope) > 0.0015 else 0.0
+    return float(scores[across, peak] / needed[peak]), 0 - lean if across else 90 + lean
+
+
+def _scores(views: list[Values]) -> Values:
+    """For views of one shape, the score of each slope of stripes that run down, and across."""
+    shape, half = views[0].shape, _SIDE // 2
+    ramps = (np.minimum(np.arange(1, n - 1), np.arange(n - 2, 0, -1)) * 8 / n for n in shape)
+    down, across = (np.sin(np.pi / 2 * ramp.clip(max=1)) ** 2 for ramp in ramps)
+    taper = np.outer(down, across).astype(np.float32)
+    power = np.zeros((_SIDE, half + 1), np.float32)
+    for view in views:
+        with np.errstate(invalid="ignore"):
+            sides = (view[:-2, 1:-1] + view[2:, 1:-1]) + (view[1:-1, :-2] + view[1:-1, 2:])
+        centre = 4 * view[1:-1, 1:-1]
+        votes = (sides > centre).astype(np.float32) - (sides < centre)
+        power += np.abs(fft.rfft2((votes - votes.mean()) * taper, (_SIDE, _SIDE))) ** 2
+    whole = np.hstack([np.roll(power[::-1, half - 1 : 0 : -1], 1, 0), power[:, :half]])
+    whole = fft.fftshift(whole, 0)[1:]  # Both frequencies run from 1 - half to half - 1.
+    scores, weights = [], _RADII**-0.5 / np.sum(_RADII**-0.5)
+    for plane, length in (whole, shape[0]), (whole.T, shape[1]):
+        plane = np.ascontiguousarray(plane[:, half - 1 :])
+        offsets = [sign * round(n * _SIDE / length) for n in _BESIDE for sign in (1, -1)]
+        beside = ndimage.uniform_filter1d(sum(np.roll(plane, n, 0) for n in offsets), 5, 1)
+        contrast = np.log1p(plane * len(offsets) / (beside.clip(0) + 1))
+        scores.append(contrast.take(_rays()) @ weights.astype(np.float32))
+    return np.array(scores)
+
+
+@functools.cache
+def _rays() -> Values:
+    """The flat index into half a spectrum of each ray's points."""
+    rows = np.rint(-np.outer(_SLOPES, _RADII)).astype(int) + _SIDE // 2 - 1
+    return rows * (_SIDE // 2) + _RADII

@@ -1,0 +1,92 @@
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from mosaics.scenes import specimen
+from scipy import ndimage
+from skimage import data
+
+from napari_gfc import remove_stripes
+from napari_gfc.messages import listening
+
+SCENE = specimen((200, 260))
+
+
+def gains(angle, shape=SCENE.shape):
+    """Stripes at an angle anticlockwise from the rows, which count downwards."""
+    y, x = np.indices(shape)
+    across = y * np.cos(np.radians(angle)) + x * np.sin(np.radians(angle))
+    profile = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.15, 2000), 1)
+    return np.exp(ndimage.map_coordinates(profile, [across + 1000])).astype(np.float32)
+
+
+def error(image, truth=SCENE):
+    return np.log(image / truth).std()
+
+
+@pytest.mark.parametrize("angle", [0, 90, 3, -20, 45, 62, 101])
+def test_stripes_are_found_and_removed_at_any_angle(angle):
+    striped = SCENE * gains(angle)
+    with listening() as heard:
+        result = remove_stripes(striped)
+    said = float(heard[0].removeprefix("Found stripes at ").removesuffix("°."))
+    assert abs((said - angle + 90) % 180 - 90) < 0.25
+    assert error(result) < error(striped) / 1.7
+    assert error(remove_stripes(striped, angle=angle + 180)) < error(striped) / 1.7
+
+
+def test_stripes_that_start_halfway_go_and_the_other_half_gets_under_half_of_them():
+    striped = SCENE * np.where(np.arange(260) > 130, gains(0), 1)
+    result = remove_stripes(striped)
+    assert error(result) < error(striped) / 1.5
+    assert error(result[:, :70], SCENE[:, :70]) < np.log(gains(0)).std() / 2
+
+
+@pytest.mark.parametrize("picture", [data.camera, data.astronaut, data.brick, lambda: SCENE / 30])
+def test_a_picture_without_stripes_stays_above_40_db(picture):
+    image = picture()
+    assert np.sqrt(np.mean((remove_stripes(image) - np.float32(image)) ** 2)) < 2.55
+
+
+def test_where_none_are_found_nothing_changes_and_it_says_so():
+    with listening() as heard:
+        assert np.array_equal(remove_stripes(SCENE), SCENE)
+    assert "No stripes were found" in heard[0]
+
+
+def test_the_models_and_dark():
+    added = 3000 * np.log(gains(90))
+    result = remove_stripes(SCENE - 3000 + added, model="offset")
+    assert (result + 3000 - SCENE).std() < added.std() / 2
+    striped = SCENE * gains(90)
+    assert np.allclose(remove_stripes(striped + 500, dark=500), remove_stripes(striped) + 500, 1e-3)
+
+
+def test_a_reach_keeps_wider_bands():
+    striped = 1000 + 100 * np.sin(np.arange(260) / 3) * np.ones((400, 1))
+    assert remove_stripes(striped, angle=90).std() < 0.3 * striped.std()
+    assert remove_stripes(striped, angle=90, reach=0.5).std() > 0.8 * striped.std()
+
+
+def test_outside_a_mask_every_bit_stays():
+    striped, mask = SCENE * gains(10), np.indices(SCENE.shape).sum(0) > 180
+    result = remove_stripes(striped, mask=mask)
+    assert np.array_equal(result[~mask], striped[~mask])
+    assert error(result[mask], SCENE[mask]) < error(striped) / 1.5
+
+
+@pytest.mark.parametrize("limit", ["128MiB", "128KiB"])
+def test_each_plane_of_a_lazy_stack_gets_its_own_angle(limit):
+    stack = np.stack([SCENE * gains(10), SCENE * gains(90), SCENE])
+    with dask.config.set({"array.chunk-size": limit}):
+        result = remove_stripes(da.from_array(stack, (1, 90, 110))).compute()
+    assert np.allclose(result, [remove_stripes(plane) for plane in stack], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"angle": np.nan}, "angle is nan"), ({"reach": 0}, "reach is 0"), ({"axes": 0}, "two axes")],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        remove_stripes(SCENE, **options)
