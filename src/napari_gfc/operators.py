@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import dask.array as da
 import numpy as np
@@ -14,7 +14,17 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.devices import Device, choose_device, exclusive
 from napari_gfc.arrays.dtypes import is_floating, numpy_dtype
-from napari_gfc.arrays.kinds import Array, ArrayT, as_array, is_lazy, stacked, to_numpy
+from napari_gfc.arrays.kinds import (
+    Array,
+    ArrayT,
+    SameT,
+    Work,
+    as_array,
+    cropped,
+    is_lazy,
+    stacked,
+    to_numpy,
+)
 from napari_gfc.arrays.layout import Axes, Layout, Spacing
 from napari_gfc.chunked import contrast
 from napari_gfc.chunked.local import local
@@ -63,11 +73,11 @@ def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> Ar
     >>> gradient(np.array([1, 4, 9]))
     array([[3., 5., 0.]], dtype=float32)
     """
-    image = as_array("image", image)
+    image = _read("image", image)
     layout = Layout.of("image", image.shape, axes)
     steps, values = layout.steps(spacing), require_finite("image", layout.arrange(_floats(image)))
 
-    def component(index: int) -> Array:
+    def component(index: int) -> Work:
         def step(values: Tensor) -> Tensor:
             return differences.slope(values, index - len(steps), steps[index])
 
@@ -99,7 +109,7 @@ def divergence(field: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> 
     >>> divergence(gradient(np.array([1.0, 4.0, 9.0])))
     array([ 3.,  2., -5.])
     """
-    field = as_array("field", field)
+    field = _read("field", field)
     layout = _field_layout(field, axes)
     return _like(field, layout.restore(_laplacian(field, layout, layout.steps(spacing), "forward")))
 
@@ -152,7 +162,7 @@ def solve_laplacian(
     >>> solve_laplacian(np.array([1.0, 0.0, -1.0]))
     array([-1.,  0.,  1.])
     """
-    laplacian = as_array("laplacian", laplacian)
+    laplacian = _read("laplacian", laplacian)
     layout = Layout.of("laplacian", laplacian.shape, axes)
     boundary = checks.choice("boundary", boundary, BOUNDARIES)
     equation = Equation(
@@ -211,7 +221,7 @@ def solve_gradient(
     >>> solve_gradient(gradient(np.array([1.0, 4.0, 10.0]))) + 5
     array([ 1.,  4., 10.])
     """
-    field = as_array("field", field)
+    field = _read("field", field)
     layout = _field_layout(field, axes)
     steps, sobel = layout.steps(spacing), checks.choice("stencil", stencil, STENCILS) == "sobel"
     equation = Equation(layout.solved_shape, steps, "free", checks.reach_of(reach), sobel)
@@ -247,7 +257,7 @@ def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> Arr
     >>> match_contrast(np.array([0.0, 1.0]), np.array([30.0, 10.0]))
     array([10., 30.])
     """
-    image, reference = as_array("image", image), as_array("reference", reference)
+    image, reference = _read("image", image), as_array("reference", reference)
     if tuple(reference.shape) != tuple(image.shape):
         raise ValueError(
             f"reference has shape {tuple(reference.shape)} but image has shape "
@@ -255,13 +265,17 @@ def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> Arr
         )
     layout = Layout.of("image", image.shape, axes)
     values = require_finite("image", layout.arrange(_floats(image)))
-    if is_lazy(image):
-        reference = da.asarray(reference if is_lazy(reference) else to_numpy(reference))
-        reference = reference.astype(values.dtype)
+    if is_lazy(values):
+        alike = da.asarray(reference if is_lazy(reference) else to_numpy(reference))
+        alike = alike.astype(values.dtype)
     else:
-        reference = to_tensor(reference, values.dtype, values.device)
-    wanted = require_finite("reference", layout.arrange(reference))
+        alike = to_tensor(reference, values.dtype, values.device)
+    wanted = require_finite("reference", layout.arrange(alike))
     return _like(image, layout.restore(contrast.match_contrast(values, wanted, len(layout.solved))))
+
+
+def _read(name: str, given: ArrayT) -> ArrayT:
+    return cast(ArrayT, as_array(name, given))
 
 
 def _precision(array: Array) -> torch.dtype:
@@ -269,13 +283,14 @@ def _precision(array: Array) -> torch.dtype:
     return torch.float64 if wide else torch.float32
 
 
-def _floats(array: Array) -> Array:
+def _floats(array: Array) -> Work:
     dtype = _precision(array)
     return array.astype(numpy_dtype(dtype)) if is_lazy(array) else to_tensor(array, dtype)
 
 
-def _like(given: Array, result: Array) -> Array:
-    return np.ascontiguousarray(to_numpy(result)) if isinstance(given, np.ndarray) else result
+def _like(given: ArrayT, result: Work) -> ArrayT:
+    numpy = isinstance(given, np.ndarray)
+    return cast(ArrayT, np.ascontiguousarray(to_numpy(result)) if numpy else result)
 
 
 def _device(device: Device, given: Array) -> Device:
@@ -285,7 +300,7 @@ def _device(device: Device, given: Array) -> Device:
     return device if is_lazy(given) else chosen  # A worker chooses among its own devices.
 
 
-def require_finite(name: str, values: Array) -> Array:
+def require_finite(name: str, values: SameT) -> SameT:
     """Refuse NaN and infinity: now, or when a dask array is computed."""
 
     def checked(block: Any, window: Any = None) -> Any:
@@ -294,7 +309,7 @@ def require_finite(name: str, values: Array) -> Array:
         return block
 
     if is_lazy(values):
-        return map_tasks("finite", checked, values, dtype=values.dtype)
+        return cast(SameT, map_tasks("finite", checked, values, dtype=values.dtype))
     if in_host_memory(values):
         checked(to_numpy(values))
     elif isinstance(values, np.ndarray) or (type(values) is Tensor and not values.is_meta):
@@ -302,13 +317,12 @@ def require_finite(name: str, values: Array) -> Array:
     return values
 
 
-def _solve(name: str, laplacian: Array, equation: Equation, centred: bool, device: Device) -> Array:
+def _solve(name: str, laplacian: Work, equation: Equation, centred: bool, device: Device) -> Work:
     if is_lazy(laplacian):
         return solve(require_finite(name, laplacian), equation, centred=centred, device=device)
     solution = solve(laplacian, equation, centred=centred, device=device)
-    require_finite(
-        name, solution[(..., *[slice(1)] * len(equation.shape))]
-    )  # A NaN reaches every pixel.
+    corner = cropped(solution, [slice(1)] * len(equation.shape))
+    require_finite(name, corner)  # A NaN reaches every pixel.
     return solution
 
 
@@ -322,7 +336,7 @@ def _field_layout(field: Array, axes: Axes) -> Layout:
     return layout
 
 
-def _laplacian(field: Array, layout: Layout, steps: Sequence[float], stencil: str) -> Array:
+def _laplacian(field: Array, layout: Layout, steps: Sequence[float], stencil: str) -> Work:
     def step(*components: Tensor) -> Tensor:
         return laplacian_of(torch.stack(components), steps, stencil)
 

@@ -7,7 +7,7 @@ import dask
 import numpy as np
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Box, cropped, is_lazy, to_numpy
 
 _SMALL_BOX = 2**20  # Pixels. Below this, another call costs more than the cut saves.
 
@@ -91,7 +91,7 @@ class Placed:
             min(max(start, side.start), side.stop) - side.start
             for side, start in zip(box, self.origin, strict=True)
         )
-        return Placed(self.values[(..., *cut)], tuple(origin))
+        return Placed(cropped(self.values, cut), tuple(origin))
 
     def margins(self, shape: Sequence[int]) -> list[tuple[int, int]]:
         """How much of an image of this shape is uncovered before and after, on each axis."""

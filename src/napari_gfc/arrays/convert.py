@@ -68,7 +68,7 @@ def store_rounded(values: Tensor, out: NDArray[Any], low: int, high: int) -> Non
     out[...] = _rounded(values, out.dtype).numpy()
 
 
-def write(out: Array, values: Tensor, original: Array | None = None) -> None:
+def write(out: NDArray[Any] | Tensor, values: Tensor, original: Array | None = None) -> None:
     """Store `values` in `out`: integers rounded and saturated, floats as they are.
 
     Where `values` equal `original`, that is stored instead. Working in floats would
@@ -80,7 +80,7 @@ def write(out: Array, values: Tensor, original: Array | None = None) -> None:
     if isinstance(out, Tensor):
         values = _for_dtype(values, out.dtype)
         converted = _converted(values, out.dtype)
-        if original is not None and not narrow_integers and not is_tracked(values):
+        if isinstance(original, Tensor) and not narrow_integers and not is_tracked(values):
             original = original.to(values.device)
             converted = _where(original.to(values.dtype) == values, original, converted)
         out.copy_(converted)
@@ -91,12 +91,12 @@ def write(out: Array, values: Tensor, original: Array | None = None) -> None:
             store_rounded(values, out, *limits(out.dtype))
         else:
             out[...] = values.numpy()
-        if original is not None and not narrow_integers:
+        if isinstance(original, np.ndarray) and not narrow_integers:
             same = original.astype(numpy_dtype(values.dtype), copy=False) == values.numpy()
             np.copyto(out, original, where=same)
 
 
-def copy_as(array: Array, dtype: Any) -> Array:
+def copy_as(array: Array, dtype: Any) -> NDArray[Any] | Tensor:
     """A copy in another dtype, by the rules of `write`."""
     if isinstance(array, Tensor):
         if array.dtype == dtype:

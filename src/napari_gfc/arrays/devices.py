@@ -40,7 +40,7 @@ _Result = TypeVar("_Result")
 
 def choose_device(
     device: Device = None,
-    like: Array = None,
+    like: Array | None = None,
     dtype: torch.dtype = torch.float32,
     samples: float = math.inf,
 ) -> torch.device:

@@ -1,24 +1,31 @@
 """The three kinds of array, and the few operations whose names differ between them."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, cast
 
 import dask.array as da
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from typing_extensions import TypeIs, TypeVar
 
-Array = Any
+Array: TypeAlias = NDArray[Any] | Tensor | da.Array
 """A NumPy array, a tensor or a dask array."""
 
 ArrayT = TypeVar("ArrayT", NDArray[Any], Tensor, da.Array)
-"""One of those kinds, for a function that returns the kind of array that it is given."""
+"""One of those kinds, for a public function that returns the kind that it is given."""
+
+Work: TypeAlias = Tensor | da.Array
+"""A plane that is being worked on: a tensor, or a dask array if one task cannot hold it."""
+
+WorkT = TypeVar("WorkT", bound=Work, default=Work)
+SameT = TypeVar("SameT", bound=Array)
 
 Box = tuple[slice, ...]
 
 
-def is_lazy(array: Array) -> bool:
+def is_lazy(array: object) -> TypeIs[da.Array]:
     """Whether this is a dask array."""
     return isinstance(array, da.Array)
 
@@ -73,9 +80,16 @@ def to_numpy(array: Array) -> NDArray[Any]:
     return np.asarray(array)
 
 
-def permuted(array: ArrayT, order: Sequence[int]) -> ArrayT:
+def cropped(array: SameT, box: Sequence[slice]) -> SameT:
+    """A view of a box on the last axes."""
+    index: Any = (..., *box)
+    return cast(SameT, array[index])
+
+
+def permuted(array: SameT, order: Sequence[int]) -> SameT:
     """A view with its axes in another order."""
-    return array.permute(*order) if isinstance(array, Tensor) else array.transpose(*order)
+    permute: Any = array.permute if isinstance(array, Tensor) else array.transpose
+    return permute(*order)
 
 
 def broadcast(array: Array, shape: Sequence[int]) -> Array:
@@ -85,28 +99,30 @@ def broadcast(array: Array, shape: Sequence[int]) -> Array:
     return array.expand(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
 
 
-def stacked(arrays: Sequence[Array]) -> Array:
+def stacked(arrays: Sequence[SameT]) -> SameT:
     """Join arrays along a new first axis."""
-    return torch.stack(list(arrays)) if isinstance(arrays[0], Tensor) else np.stack(arrays)
+    stack: Any = torch.stack if isinstance(arrays[0], Tensor) else np.stack
+    return stack(list(arrays))
 
 
-def padded(array: Array, widths: Sequence[tuple[int, int]], fill: float = 0) -> Array:
+def padded(array: SameT, widths: Sequence[tuple[int, int]], fill: float = 0) -> SameT:
     """Add samples before and after each of the last axes."""
     if not any(map(any, widths)):
         return array
     if isinstance(array, Tensor):
-        return torch.nn.functional.pad(
-            array, [w for pair in widths[::-1] for w in pair], value=fill
-        )
-    return np.pad(array, [(0, 0)] * (array.ndim - len(widths)) + list(widths), constant_values=fill)
+        backwards = [width for pair in widths[::-1] for width in pair]
+        return cast(SameT, torch.nn.functional.pad(array, backwards, value=fill))
+    widths = [(0, 0)] * (array.ndim - len(widths)) + list(widths)
+    return cast(SameT, np.pad(array, widths, constant_values=fill))
 
 
-def total(array: Array, ndim: int) -> Array:
+def total(array: SameT, ndim: int) -> SameT:
     """Sum over the last `ndim` axes, keeping them."""
-    return array.sum(axis=tuple(range(-ndim, 0)), keepdims=True)
+    reduce: Any = array.sum
+    return reduce(axis=tuple(range(-ndim, 0)), keepdims=True)
 
 
-def largest(array: Array, ndim: int) -> Array:
+def largest(array: SameT, ndim: int) -> SameT:
     """The maximum over the last `ndim` axes, keeping them."""
     reduce: Any = array.amax if isinstance(array, Tensor) else array.max
     return reduce(axis=tuple(range(-ndim, 0)), keepdims=True)

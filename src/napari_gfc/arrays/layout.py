@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array, broadcast, permuted
+from napari_gfc.arrays.kinds import Array, SameT, broadcast, permuted
 
 Axes = int | Sequence[int] | None
 Spacing = float | Sequence[float] | None
@@ -85,14 +85,16 @@ class Layout:
             *self.solved,
         )
 
-    def arrange(self, array: Array) -> Array:
+    def arrange(self, array: SameT) -> SameT:
         """View an array as ``(*batch, channels, *solved)``."""
-        return permuted(array[..., None] if self.channel is None else array, self._order)
+        return permuted(
+            cast(SameT, array[..., None]) if self.channel is None else array, self._order
+        )
 
-    def restore(self, arranged: Array) -> Array:
+    def restore(self, arranged: SameT) -> SameT:
         """Undo `arrange`."""
         array = permuted(arranged, list(map(self._order.index, range(arranged.ndim))))
-        return array[..., 0] if self.channel is None else array
+        return cast(SameT, array[..., 0]) if self.channel is None else array
 
     def align(self, name: str, array: Array) -> Array:
         """Arrange a mask or a map. Batch axes that it shares stay of length 1."""

@@ -52,11 +52,14 @@ def finite_range(array: Array) -> tuple[float, float]:
     return min(lows), max(highs)
 
 
-def span_of(value_range: Any, image: Array) -> float:
-    """Read the argument ``value_range``: its width, by default that of the image's values."""
-    if value_range is None:
-        low, high = finite_range(image)
-        return high - low if high > low else 1.0
+def span_of(image: Array) -> float:
+    """The width of the range of an image's finite values; 1 if they are all alike."""
+    low, high = finite_range(image)
+    return high - low if high > low else 1.0
+
+
+def given_span(value_range: Any) -> float:
+    """Read the argument ``value_range``, and return its width."""
     ends = checks.several("value_range", value_range, 2, "each end")
     low, high = (checks.number("an end of value_range", end) for end in ends)
     if not low < high:

@@ -8,13 +8,14 @@ mean)²)``, so each chunk is read once.
 import math
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import working_dtype
-from napari_gfc.arrays.kinds import Array, is_lazy, largest, total
+from napari_gfc.arrays.kinds import Work, WorkT, is_lazy, largest, to_numpy, total
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.backend import compiled_twin
@@ -22,11 +23,11 @@ from napari_gfc.solver.backend import compiled_twin
 _LEAST_DEVIATION = 1e-15  # Its square is well within float32.
 
 
-def finite_bounds(values: Array, ndim: int) -> tuple[Array, Array]:
+def finite_bounds(values: WorkT, ndim: int) -> tuple[WorkT, WorkT]:
     """The least and greatest finite value over the last `ndim` axes, kept as axes of length 1."""
     lowest = -math.inf
 
-    def top(sign: int) -> Array:
+    def top(sign: int) -> WorkT:
         signed = local(lambda v: (sign * v).nan_to_num(lowest, lowest, lowest), values, ndim=ndim)
         return local(lambda t: (sign * t).nan_to_num(0, 0, 0), largest(signed, ndim), ndim=ndim)
 
@@ -41,7 +42,7 @@ def normalized(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 @compiled_twin
-def moments(values: Array, ndim: int) -> tuple[Array, Array]:
+def moments(values: Work, ndim: int) -> tuple[Work, Work]:
     """The mean and standard deviation over the last `ndim` axes."""
     if is_lazy(values):
         return _moments_by_chunks(values, ndim)
@@ -53,24 +54,24 @@ def moments(values: Array, ndim: int) -> tuple[Array, Array]:
     low, high = finite_bounds(values, ndim)  # Squares of values in 0..1 cannot overflow.
     count = total(local(lambda v: v.isfinite().to(v.dtype), values, ndim=ndim), ndim).clip(1)
 
-    def average(power: int, centre: Array) -> Array:
+    def average(power: int, centre: Work) -> Work:
         def step(values: Tensor, low: Tensor, high: Tensor, centre: Tensor) -> Tensor:
             return (normalized(values, low, high) - centre).nan_to_num(0) ** power
 
         return total(local(step, values, low, high, centre, ndim=ndim), ndim) / count
 
-    mean = average(1, low * 0)
-    return low + (high - low) * mean, (high - low) * average(2, mean).clip(1e-30) ** 0.5
+    centre = average(1, low * 0)
+    return low + (high - low) * centre, (high - low) * average(2, centre).clip(1e-30) ** 0.5
 
 
-def _moments_by_chunks(values: Array, ndim: int) -> tuple[Array, Array]:
+def _moments_by_chunks(values: da.Array, ndim: int) -> tuple[da.Array, da.Array]:
     """One pass, so that no chunk waits in memory for a statistic of the others."""
     solved = tuple(range(-ndim, 0))
 
     def of_chunk(block: Any, window: Any) -> Any:
         mean, deviation = moments(to_tensor(block, working_dtype(block.dtype)), ndim)
         count = np.isfinite(block).sum(solved, keepdims=True)
-        return np.concatenate([count, mean.numpy(), deviation.numpy()], -1, dtype=float)
+        return np.concatenate([count, to_numpy(mean), to_numpy(deviation)], -1, dtype=float)
 
     def pooled(parts: Any, window: Any) -> Any:
         count, mean, deviation = (parts[..., first::3] for first in range(3))
@@ -90,7 +91,7 @@ def _moments_by_chunks(values: Array, ndim: int) -> tuple[Array, Array]:
     return both[..., :1], both[..., 1:]
 
 
-def match_contrast(image: Array, reference: Array, ndim: int, *, flat: float = 0.0) -> Array:
+def match_contrast(image: WorkT, reference: Work, ndim: int, *, flat: float = 0.0) -> WorkT:
     """Apply eq. 25. An image with at most `flat` of the reference's contrast counts as constant."""
     (mean, deviation), (wanted_mean, wanted) = moments(image, ndim), moments(reference, ndim)
 

@@ -1,7 +1,7 @@
 """Running a step that looks only a few pixels far, on one piece of an image at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
@@ -12,7 +12,7 @@ from torch import Tensor
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.devices import choose_device, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Work, WorkT, is_lazy
 from napari_gfc.chunked.pieces import with_halos
 from napari_gfc.chunked.tasks import TASK_DEVICE, map_tasks
 from napari_gfc.solver.host import aligned, in_host_memory
@@ -25,8 +25,13 @@ Step = Callable[..., Tensor]
 
 
 def local(
-    step: Step, *arrays: Array, ndim: int, halo: int = 0, channels: int | None = None
-) -> Array:
+    step: Step,
+    first: WorkT,
+    *others: Work | None,
+    ndim: int,
+    halo: int = 0,
+    channels: int | None = None,
+) -> WorkT:
     """Compute ``step(*tensors)``: in strips for tensors, lazily by chunks for dask arrays.
 
     The result at a pixel may depend on pixels up to `halo` away on the last `ndim` axes. It
@@ -35,10 +40,19 @@ def local(
     passed on.
     """
     checkpoint()
+    run: Any = local_by_chunks if is_lazy(first) else _by_strips
+    return run(step, (first, *others), ndim, halo, channels)
+
+
+def _by_strips(
+    step: Step,
+    arrays: tuple[Tensor, *tuple[Tensor | None, ...]],
+    ndim: int,
+    halo: int,
+    channels: int | None,
+) -> Tensor:
     first = arrays[0]
     shape = (channels or first.shape[0], *first.shape[1:])
-    if is_lazy(first):
-        return local_by_chunks(step, arrays, ndim, halo, channels)
     longest = max(shape[-ndim:])
     axis = next(axis for axis in range(-ndim, 0) if 2 * shape[axis] >= longest)
     length = shape[axis]
@@ -50,7 +64,7 @@ def local(
     for start in range(0, length, rows):
         count = min(rows, length - start)
         low, high = max(start - halo, 0), min(start + count + halo, length)
-        strips = [
+        strips: Any = [
             a if a is None or a.shape[axis] == 1 else a.narrow(axis, low, high - low)
             for a in arrays
         ]
@@ -61,13 +75,13 @@ def local(
 
 def local_by_chunks(
     step: Step,
-    arrays: Sequence[Array],
+    arrays: tuple[da.Array, *tuple[Work | None, ...]],
     ndim: int,
     halo: int,
     channels: int | None,
     *,
     strips: bool = True,
-) -> Array:
+) -> da.Array:
     """`local` for dask arrays. Each chunk is worked in strips unless told otherwise."""
     first = arrays[0]
     given = [array is not None for array in arrays]
@@ -81,7 +95,7 @@ def local_by_chunks(
             each = (
                 to_tensor(b, torch.bool if b.dtype == bool else working, device) for b in blocks
             )
-            tensors = [next(each) if present else None for present in given]
+            tensors: Any = [next(each) if present else None for present in given]
             if strips:
                 return local(step, *tensors, ndim=ndim, halo=halo, channels=channels).cpu()
             return step(*tensors).cpu()

@@ -16,7 +16,7 @@ import torch
 from numpy.typing import NDArray
 
 from napari_gfc.arrays.boxes import whole_box
-from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy, to_numpy
 from napari_gfc.chunked.tasks import map_tasks, task_name
 from napari_gfc.solver.threads import spread
 
@@ -34,7 +34,7 @@ def with_halos(
     An axis whose length differs from the first array's stays whole. Also returns the chunks
     before growing, and the halo on each axis.
     """
-    first = arrays[0]
+    first = da.asarray(arrays[0])
     lead = first.ndim - ndim
     # dask cannot take a halo from a chunk thinner than the halo.
     chunks = [
@@ -45,9 +45,9 @@ def with_halos(
 
     def grown(array: Array) -> da.Array:
         same = np.equal(array.shape, first.shape).tolist()
-        array = da.asarray(array).rechunk(tuple(c if same[a] else -1 for a, c in enumerate(chunks)))
+        lazy = da.asarray(array).rechunk(tuple(c if same[a] else -1 for a, c in enumerate(chunks)))
         widths = {axis: width * same[axis] for axis, width in depth.items()}
-        return da.overlap.overlap(array, widths, "none") if any(widths.values()) else array
+        return da.overlap.overlap(lazy, widths, "none") if any(widths.values()) else lazy
 
     return [grown(array) for array in arrays], chunks, depth
 
@@ -80,7 +80,7 @@ def surveyed(
             return task(box, *(array[:, rows] for array in arrays), *given)
 
         return _on_strips(on_strip, shape, multiple)
-    grown, chunks, _ = with_halos([p.rechunk({0: -1}) for p in planes], len(shape), halo)
+    grown, chunks, _ = with_halos([da.rechunk(p, {0: -1}) for p in planes], len(shape), halo)
     blocks = [plane.to_delayed(optimize_graph=False).ravel() for plane in grown]
     ends = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks[1:])
     boxes = itertools.product(*([slice(*pair) for pair in pairs] for pairs in ends))
@@ -98,7 +98,7 @@ def derived(plane: Array, work: Callable[..., Any], *arguments: Any) -> Any:
     return dask.delayed(work)(*arguments, dask_key_name=task_name("derive", work, arguments))
 
 
-def painted(work: Callable[..., Values], *planes: Array, given: tuple[Any, ...] = ()) -> Array:
+def painted(work: Callable[..., Values], *planes: Work, given: tuple[Any, ...] = ()) -> Work:
     """A plane like the first, each piece of which is ``work(box, *pieces, *given)``."""
     first = planes[0]
     if is_lazy(first):
@@ -106,7 +106,7 @@ def painted(work: Callable[..., Values], *planes: Array, given: tuple[Any, ...] 
         def task(*arguments: Any, window: Any) -> Values:
             return work(tuple(window[1:]), *arguments).astype(arguments[0].dtype, copy=False)
 
-        alike = (plane.rechunk((-1, *first.chunks[1:])) for plane in planes)
+        alike = (da.rechunk(plane, (-1, *first.chunks[1:])) for plane in planes)
         return map_tasks("paint", task, *alike, *given, dtype=first.dtype)
     arrays = [to_numpy(plane) for plane in planes]
     out = np.empty_like(arrays[0])

@@ -5,18 +5,19 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed, separate_boxes, whole_box
 from napari_gfc.arrays.convert import copy_as, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, is_lazy, padded, to_numpy
+from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy, padded, to_numpy
 from napari_gfc.chunked.tasks import TASK_DEVICE, chunk_limit, fits_a_task, map_tasks, piece_limit
 
 Progress = Callable[[int, int], object] | None
@@ -37,7 +38,7 @@ class Planewise:
     it and its corner on a multiple of `grid`; the rest of the output is left as it is.
     """
 
-    procedure: Callable[..., Array]
+    procedure: Callable[..., Work]
     ndim: int
     working: torch.dtype
     device: Device = None
@@ -51,7 +52,7 @@ class Planewise:
 
     def into(
         self,
-        out: Array,
+        out: NDArray[Any] | Tensor,
         image: Array,
         mask: Placed | None = None,
         companions: Sequence[Placed] = (),
@@ -101,16 +102,16 @@ class Planewise:
             inside = mask and load(mask, torch.bool, False)
             stays = self.takes_counts and device == CPU and self.working == torch.float32
             dtype = _COUNTS.get(values.dtype, self.working) if stays else self.working
-            return self.procedure(to_tensor(values, dtype, device), inside, *others)
+            return cast(Tensor, self.procedure(to_tensor(values, dtype, device), inside, *others))
 
     def lazily(
         self,
-        image: Array,
+        image: da.Array,
         dtype: Any,
         channels: int,
         mask: Placed | None = None,
         companions: Sequence[Placed] = (),
-    ) -> Array:
+    ) -> da.Array:
         """The result for a dask array, with `channels` channels."""
         mask, others = mask and _as_lazy(mask), [_as_lazy(each) for each in companions]
         boxed = mask is not None and self.margin is not None  # Its solve needs the box at once.
@@ -125,12 +126,12 @@ class Planewise:
 
     def _by_planes(
         self,
-        image: Array,
+        image: da.Array,
         dtype: Any,
         channels: int,
         mask: Placed | None,
         companions: Sequence[Placed],
-    ) -> Array:
+    ) -> da.Array:
         """Each task gets whole planes, and treats them as it would in memory."""
         lead = image.ndim - self.ndim - 1
         plane_bytes = math.prod(image.shape[lead:]) * self.working.itemsize
@@ -138,9 +139,9 @@ class Planewise:
         if math.prod(image.chunksize[:lead]) * plane_bytes > chunk_limit():
             batch_chunks = _split_batch(batch_chunks, max(chunk_limit() // plane_bytes, 1))
 
-        def whole_planes(array: Array) -> Array:
+        def whole_planes(array: Array) -> da.Array:
             sizes = [c if n > 1 else (1,) for c, n in zip(batch_chunks, array.shape, strict=False)]
-            return array.rechunk((*sizes, *[-1] * (self.ndim + 1)))
+            return da.rechunk(array, (*sizes, *[-1] * (self.ndim + 1)))
 
         placed = [*companions, mask] if mask else companions
         origins, masked = [each.origin for each in placed], mask is not None
@@ -157,18 +158,18 @@ class Planewise:
         return map_tasks("planes", task, *arrays, chunks=chunks, dtype=dtype)
 
     def _by_tiles(
-        self, plane: Array, dtype: Any, mask: Placed | None, companions: Sequence[Placed]
-    ) -> Array:
+        self, plane: da.Array, dtype: Any, mask: Placed | None, companions: Sequence[Placed]
+    ) -> da.Array:
         """The procedure gets dask arrays, and so builds a graph over the tiles of one plane."""
         working = numpy_dtype(self.working)
         limit = piece_limit() * plane.itemsize // working.itemsize
         plane = plane.rechunk((-1, *["auto"] * self.ndim), block_size_limit=limit)
         tiles = (-1, *plane.chunks[1:])
 
-        def load(each: Placed, dtype: Any, fill: float) -> Array:
-            return padded(each.values.astype(dtype), each.margins(plane.shape[1:]), fill).rechunk(
-                tiles
-            )
+        def load(each: Placed, dtype: Any, fill: float) -> da.Array:
+            return padded(
+                da.asarray(each.values).astype(dtype), each.margins(plane.shape[1:]), fill
+            ).rechunk(tiles)
 
         others = [load(each, working, math.nan) for each in companions]
         token = TASK_DEVICE.set(self.device)
@@ -186,7 +187,7 @@ class Planewise:
 
         # Only wide values can have lost bits; for the others the input need not be held so long.
         wide = self.keeps_values and plane.itemsize >= 8 and plane.dtype != working
-        return map_tasks("store", task, result.rechunk(tiles), *[plane] * wide, dtype=dtype)
+        return map_tasks("store", task, da.rechunk(result, tiles), *[plane] * wide, dtype=dtype)
 
 
 def _split_batch(chunks: Any, planes: int) -> Any:

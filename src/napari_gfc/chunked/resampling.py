@@ -23,7 +23,7 @@ from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Work, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.host import aligned, in_host_memory
@@ -35,7 +35,7 @@ Weights = Callable[[int, int], tuple[slice, NDArray[np.float64]]]
 """Given the start and stop of a run of outputs: the inputs that it reads, and its matrix."""
 
 
-def reduced(values: Array, shape: Sequence[int], *, on_links: bool = False) -> Array:
+def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Work:
     """Average the last axes down to `shape`, by area. Counts become float32.
 
     Missing values are left out of each average. A pixel that covers nothing else is NaN.
@@ -48,7 +48,7 @@ def reduced(values: Array, shape: Sequence[int], *, on_links: bool = False) -> A
     return values
 
 
-def enlarged(values: Array, like: Array, *, on_links: bool = False, cubic: bool = False) -> Array:
+def enlarged(values: Work, like: Work, *, on_links: bool = False, cubic: bool = False) -> Work:
     """Interpolate ``(channels, *solved)`` up to the size, and the chunks, of the plane `like`.
 
     Linear interpolation stays within the range of `values`. `cubic` (Catmull-Rom) blurs less.
@@ -95,8 +95,8 @@ def _scaled_chunks(values: da.Array, axis: int, length: int) -> list[int]:
 
 
 def _resampled(
-    values: Array, axis: int, length: int, weights: Weights, run: int, chunks: Sequence[int]
-) -> Array:
+    values: Work, axis: int, length: int, weights: Weights, run: int, chunks: Sequence[int]
+) -> Work:
     """Resample one axis to `length`; a dask array's result has these `chunks` along it."""
     if not is_lazy(values):
         return resample_axis(values, axis, weights, run, range(length), 0)

@@ -8,20 +8,21 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import dask.array as da
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.devices import Device, choose_device, holds, in_batches, with_fallback
 from napari_gfc.arrays.dtypes import working_dtype
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Work, is_lazy, to_numpy
 from napari_gfc.chunked.tasks import TASK_DEVICE, fits_a_task, map_tasks, piece_limit
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 from napari_gfc.solver.transforms import make_transform
 
 
-def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device = None) -> Array:
+def solve(laplacian: Work, equation: Equation, *, centred: bool, device: Device = None) -> Work:
     """Solve a float tensor or dask array over its last axes; see `convolve` for `centred`."""
     ndim = len(equation.shape)
     if not is_lazy(laplacian):
@@ -34,7 +35,7 @@ def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device
         task = functools.partial(_solve_block, equation, centred, device)
         return map_tasks("solve", task, whole, dtype=whole.dtype)
 
-    def along(axis: int, name: str, task: Any, values: Array) -> Array:
+    def along(axis: int, name: str, task: Any, values: da.Array) -> da.Array:
         chunks = {a: -1 if a == axis else "auto" for a in range(-ndim, 0)}
         lines = values.rechunk(
             dict.fromkeys(range(values.ndim - ndim), 1) | chunks,
@@ -66,7 +67,7 @@ def solve(laplacian: Array, equation: Equation, *, centred: bool, device: Device
 def _solve_block(equation: Equation, centred: bool, device: Device, block: Any, window: Any) -> Any:
     values = to_tensor(block, working_dtype(block.dtype))
     chosen = choose_device(device, None, values.dtype, block.size)
-    return solve(values, equation, centred=centred, device=chosen).numpy()
+    return to_numpy(solve(values, equation, centred=centred, device=chosen))
 
 
 def _transform_block(

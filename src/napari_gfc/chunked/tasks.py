@@ -19,7 +19,7 @@ from dask.utils import parse_bytes
 from torch import Tensor
 
 from napari_gfc.arrays.devices import Device
-from napari_gfc.arrays.kinds import Array, to_numpy
+from napari_gfc.arrays.kinds import to_numpy
 from napari_gfc.solver.threads import sharing_cores
 
 TASK_DEVICE: ContextVar[Device] = ContextVar("task_device", default=None)
@@ -36,13 +36,13 @@ def piece_limit() -> int:
     return chunk_limit() // 8
 
 
-def fits_a_task(array: Array, ndim: int, itemsize: int) -> bool:
+def fits_a_task(array: da.Array, ndim: int, itemsize: int) -> bool:
     """Whether the last `ndim` axes are one chunk already, or small enough to become one."""
     small = math.prod(array.shape[-ndim:]) * itemsize <= chunk_limit()
     return small or all(blocks == 1 for blocks in array.numblocks[-ndim:])
 
 
-def map_tasks(name: str, work: Callable[..., Any], *arrays: Array, **options: Any) -> Array:
+def map_tasks(name: str, work: Callable[..., Any], *arrays: object, **options: Any) -> da.Array:
     """``map_blocks``, which tells `work` its ``window`` and never tries it on empty input."""
 
     def task(*blocks: Any, block_info: Any = None) -> Any:

@@ -14,7 +14,7 @@ from typing import Self
 from torch import Tensor
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Work, is_lazy
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import reduced
 from napari_gfc.chunked.tasks import piece_limit
@@ -63,7 +63,7 @@ class Detail:
         """The steps of the reduced copy. An axis that is coarse already is reduced less, or not."""
         return tuple(max(step / self.factor, 1.0) for step in self.spacing)
 
-    def reduced(self, values: Array, *, on_links: bool = False) -> Array:
+    def reduced(self, values: Work, *, on_links: bool = False) -> Work:
         """Average ``(channels, *solved)`` by area; see `chunked.resampling`."""
         sides = zip(values.shape[1:], self.spacing, strict=True)
         shape = [max(round(length * min(step / self.factor, 1)), 1) for length, step in sides]
@@ -72,7 +72,7 @@ class Detail:
             return copy.rechunk((-1, *["auto"] * len(shape)), block_size_limit=piece_limit())
         return copy
 
-    def blurred(self, copy: Array, sigma: float) -> Array:
+    def blurred(self, copy: Work, sigma: float) -> Work:
         """Blur a reduced plane by `sigma` of its pixels. What is missing counts as 0."""
 
         def blur(values: Tensor) -> Tensor:

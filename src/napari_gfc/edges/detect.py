@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from napari_gfc.arrays.convert import copy_as, to_tensor
 from napari_gfc.arrays.devices import Device, choose_device
 from napari_gfc.arrays.dtypes import is_floating, working_dtype
-from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Layout
 from napari_gfc.chunked.contrast import finite_bounds, normalized
 from napari_gfc.chunked.local import local
@@ -30,32 +30,32 @@ from napari_gfc.edges.thinning import thinned
 class Detector:
     """A way to map ``(channels, *solved)`` to strengths in 0..1, ``(1, *solved)``."""
 
-    find: Callable[[Array, Sequence[float]], Array]
+    find: Callable[[Work, Sequence[float]], Work]
     """It takes the values and their spacing."""
     on_links: bool = False
     """Whether a pixel's strength is that of the step to the next pixel, like a gradient's."""
     volumes: bool = False
     """Whether it takes any number of axes, and not only planes."""
 
-    def edge_map(self, pixels: Array, detail: Detail) -> Array:
+    def edge_map(self, pixels: Work, detail: Detail) -> Work:
         """Find the edges of the reduced copy, and enlarge them to the size of `pixels`."""
         copy = detail.reduced(pixels)
-        copy = copy if is_floating(copy.dtype) else copy.to(torch.float32)
+        copy = copy if is_floating(copy.dtype) else to_tensor(copy, torch.float32)
         edges = self.find(copy, detail.reduced_spacing)
         if not detail.reduces:
             return edges
         return enlarged(edges, pixels, on_links=self.on_links, cubic=True).clip(0, 1)
 
 
-def _trained(model: Callable[[Array, Array, Array], Array]) -> Detector:
+def _trained(model: Callable[[Work, Work, Work], Work]) -> Detector:
     """A model stretches each tile to 0..1 itself, and knows only square pixels."""
     return Detector(lambda values, _: model(values, *finite_bounds(values, 3)))
 
 
-def _stretching(find: Callable[[Array, Sequence[float]], Array], **facts: bool) -> Detector:
+def _stretching(find: Callable[[Work, Sequence[float]], Work], **facts: bool) -> Detector:
     """Give `find` the values stretched to 0..1."""
 
-    def stretched(values: Array, spacing: Sequence[float]) -> Array:
+    def stretched(values: Work, spacing: Sequence[float]) -> Work:
         bounds = finite_bounds(values, values.ndim)
         return find(local(normalized, values, *bounds, ndim=len(spacing)), spacing)
 
@@ -101,15 +101,19 @@ def find_edges(
     else:
         chosen = choose_detector(detector, ndim, layout.channels)
 
-    def procedure(pixels: Array, _: None) -> Array:
+    def procedure(pixels: Work, _: None) -> Work:
         edges = chosen.edge_map(pixels, detail)
         return thinned(edges, detail.spacing) if thin else edges
 
     planewise = Planewise(procedure, ndim, working, device, keeps_values=False, takes_counts=True)
     if is_lazy(colours):
         return layout.grey.restore(planewise.lazily(colours, np.float32, 1))
-    shape, tensors = layout.grey.shape, isinstance(colours, Tensor)
-    out = colours.new_empty(shape, dtype=torch.float32) if tensors else np.empty(shape, np.float32)
+    shape = layout.grey.shape
+    out = (
+        colours.new_empty(shape, dtype=torch.float32)
+        if isinstance(colours, Tensor)
+        else np.empty(shape, np.float32)
+    )
     planewise.into(layout.grey.arrange(out), colours, progress=progress)
     return out
 
@@ -126,4 +130,4 @@ def _wrapped(function: Callable[[Any], Any], colours: Array, layout: Layout) -> 
         strengths = to_tensor(edges, values.dtype, values.device) / full_strength(name, edges)
         return strengths.nan_to_num(0, 0, 0).clamp(0, 1)[None]
 
-    return Detector(find, volumes=True)
+    return Detector(cast(Callable[..., Work], find), volumes=True)

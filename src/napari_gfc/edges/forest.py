@@ -18,7 +18,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Work
 from napari_gfc.chunked.local import local
 from napari_gfc.edges import forest_features as features
 from napari_gfc.edges.tiles import by_tiles, mirrored
@@ -46,7 +46,7 @@ _HALF_STRENGTH = 0.045  # The vote whose strength is 0.5.
 _STEEPNESS = 1.3
 
 
-def forest_edges(values: Array, low: Array, high: Array) -> Array:
+def forest_edges(values: Work, low: Work, high: Work) -> Work:
     """Map ``(channels, rows, columns)``, black at `low` and white at `high`, to one channel.
 
     Trees are constant between their thresholds, so no derivative flows through the result.

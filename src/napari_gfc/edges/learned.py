@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Work
 from napari_gfc.edges.network import STRIDE, EdgeNetwork
 from napari_gfc.edges.tiles import by_tiles
 from napari_gfc.solver.linear import is_tracked
@@ -27,7 +27,7 @@ def _network(device: torch.device) -> EdgeNetwork:
         return network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
-def learned_edges(values: Array, low: Array, high: Array) -> Array:
+def learned_edges(values: Work, low: Work, high: Work) -> Work:
     """Map ``(channels, rows, columns)``, black at `low` and white at `high`, to one channel."""
     return by_tiles(_detect, values, low, high, halo=HALO, stride=STRIDE)
 

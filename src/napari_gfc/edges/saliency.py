@@ -22,7 +22,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Work
 from napari_gfc.chunked.local import local
 from napari_gfc.edges.flow import edge_flow, streamline, tangents
 from napari_gfc.solver.differences import gradient
@@ -42,7 +42,7 @@ HALO = gaussian_radius(_SLOPE_SIGMA) + gaussian_radius(_SURROUND_SIGMA) + int(_S
 """No output depends on a pixel further off than this."""
 
 
-def salient_edges(values: Array, spacing: Sequence[float]) -> Array:
+def salient_edges(values: Work, spacing: Sequence[float]) -> Work:
     """Map ``(channels, rows, columns)`` in 0..1 to the saliency, ``(1, rows, columns)``."""
     return local(lambda piece: _saliency(piece, spacing), values, ndim=2, halo=HALO, channels=1)
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, largest
+from napari_gfc.arrays.kinds import Work, largest
 from napari_gfc.chunked.local import local
 from napari_gfc.solver.differences import gradient, link_ends, links, strength
 from napari_gfc.solver.filters import gaussian, gaussian_radius
@@ -17,7 +17,7 @@ from napari_gfc.solver.filters import gaussian, gaussian_radius
 _SIGMA = 1.5
 
 
-def gradient_edges(values: Array, spacing: Sequence[float]) -> Array:
+def gradient_edges(values: Work, spacing: Sequence[float]) -> Work:
     """Map a plane in 0..1 to its steepest channel's slope, as a share of the steepest anywhere."""
     ndim = len(spacing)
 

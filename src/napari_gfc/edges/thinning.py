@@ -19,7 +19,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Work
 from napari_gfc.chunked.local import local
 from napari_gfc.solver.filters import extend, gaussian, gaussian_radius, smooth
 
@@ -31,7 +31,7 @@ HALO = gaussian_radius(_SIGMA) + 2
 """No output depends on a pixel further off than this."""
 
 
-def thinned(edges: Array, spacing: Sequence[float]) -> Array:
+def thinned(edges: Work, spacing: Sequence[float]) -> Work:
     """Zero every pixel of ``(1, *solved)`` that is lower than a neighbour across the edge."""
 
     def step(edges: Tensor) -> Tensor:

@@ -3,12 +3,13 @@
 import functools
 import itertools
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Work, is_lazy
 from napari_gfc.chunked.contrast import normalized
 from napari_gfc.chunked.local import local, local_by_chunks
 
@@ -17,13 +18,13 @@ _TILE = 1024
 
 def by_tiles(
     detect: Callable[[Tensor], Tensor],
-    values: Array,
-    low: Array,
-    high: Array,
+    values: Work,
+    low: Work,
+    high: Work,
     *,
     halo: int,
     stride: int,
-) -> Array:
+) -> Work:
     """Map ``(channels, rows, columns)``, black at `low` and white at `high`, to one channel.
 
     `detect` maps float32 RGB in 0..1, ``(3, rows, columns)``, to ``(rows, columns)``. It gets sides
@@ -44,9 +45,9 @@ def by_tiles(
         return edges
 
     if not is_lazy(values):
-        return in_tiles(values, low, high)
+        return in_tiles(values, cast(Tensor, low), cast(Tensor, high))
     sizes = [tuple(stop - start for start, stop in spans(length)) for length in values.shape[1:]]
-    arrays = [values.rechunk((-1, *sizes)), low, high]
+    arrays = values.rechunk((-1, *sizes)), low, high
     return local_by_chunks(in_tiles, arrays, 2, halo, 1, strips=False)
 
 

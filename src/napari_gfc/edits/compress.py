@@ -70,7 +70,7 @@ def compress_gradient(
     return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
 
 
-def _compressed(plane: Plane, strength: float) -> Tensor:
+def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
     ndim, values = plane.ndim, plane.values
     black = _black(local(luminance, values, ndim=ndim, channels=1))
     if black.isnan():

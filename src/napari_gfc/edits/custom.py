@@ -69,7 +69,7 @@ def edit_gradient(
             raise ValueError("function returned NaN or infinity; the field must be finite")
         return edited.to(field).reshape(shown.shape).permute(0, *np.argsort(own_order) + 1)
 
-    def procedure(plane: Plane) -> Array:
+    def procedure(plane: Plane[Tensor]) -> Tensor:
         def components(values: Tensor) -> Tensor:
             return plane.field(values).flatten(0, 1)
 

@@ -12,7 +12,7 @@ import numpy as np
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Box, Work, cropped, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Number, Role, StackAxis, Switch
 from napari_gfc.chunked.pieces import Values, derived, surveyed
 from napari_gfc.chunked.tasks import fits_a_task, map_tasks
@@ -126,8 +126,8 @@ def deflicker(
     def enlarged(box: Box, _: Values, coarse: Values) -> Values:
         return cells.enlarged(box, coarse)
 
-    def procedure(plane: Plane, padded: Array) -> Array:
-        coarse = derived(padded, read, padded[(..., *whole_box(cells.counts))])
+    def procedure(plane: Plane, padded: Work) -> Work:
+        coarse = derived(padded, read, cropped(padded, whole_box(cells.counts)))
         return lighting.raised(enlarged, plane.values, given=(coarse,))
 
     return job.run(procedure, None, Placed(companion, (0,) * len(shape)))
@@ -169,7 +169,7 @@ def _lazy_changes(
     job: Job, cells: Cells, steadying: Steadying, along: int, bleaching: bool
 ) -> tuple[Array, _Reader]:
     """The changes themselves, which dask works out for the planes that are asked for."""
-    colours, dtype, ndim = job.colours, numpy_dtype(job.working), len(cells.shape)
+    colours, dtype, ndim = da.asarray(job.colours), numpy_dtype(job.working), len(cells.shape)
     *batch, channels = colours.shape[:-ndim]
     coarse = (channels, *cells.counts)
     if fits_a_task(colours, ndim + 1, dtype.itemsize):
@@ -186,7 +186,7 @@ def _lazy_changes(
         means = da.stack(each).reshape(*batch, *coarse).astype(dtype)
 
     # Each task gets its plane's neighbours as shifted views; beyond the ends they are missing.
-    means, radius = np.moveaxis(means, along, 0), min(steadying.radius, batch[along] - 1)
+    means, radius = da.moveaxis(means, along, 0), min(steadying.radius, batch[along] - 1)
     beyond = [da.full_like(means[:1], np.nan)] * radius
     padded = da.concatenate([*beyond, means, *beyond])
     inputs = [padded[start : start + len(means)] for start in range(2 * radius + 1)]
@@ -201,4 +201,4 @@ def _lazy_changes(
         inputs.append(
             map_tasks("first", first, *(each[:1] for each in inputs[radius:]), dtype=dtype)
         )
-    return np.moveaxis(map_tasks("steady", task, *inputs, dtype=dtype), 0, along), to_numpy
+    return da.moveaxis(map_tasks("steady", task, *inputs, dtype=dtype), 0, along), to_numpy

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from torch import Tensor
@@ -40,7 +40,7 @@ def label_edges(
     sides = []
     for axis in Layout.of("labels", labels.shape, axes).solved:
         before, after = [slice(None)] * axis, [(0, 0)] * (labels.ndim - 1 - axis)
-        differs = labels[(*before, slice(1, None))] != labels[(*before, slice(-1))]
+        differs: Any = labels[(*before, slice(1, None))] != labels[(*before, slice(-1))]
         sides += [padded(differs, [widths, *after]) for widths in ((0, 1), (1, 0))]
     edges = functools.reduce(operator.or_, sides)
     return edges.float() if isinstance(edges, Tensor) else edges.astype(np.float32)

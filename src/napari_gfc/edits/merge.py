@@ -21,7 +21,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, total
+from napari_gfc.arrays.kinds import Array, Work, WorkT, total
 from napari_gfc.catalogue.parameters import Choice, Number, Switch
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
@@ -146,7 +146,7 @@ def merge_edges(
     return guidance.run_with_edges(job, procedure, edges, detector, mask, scale, margin)
 
 
-def _unchanged(plane: Plane, edges: Maker) -> Array:
+def _unchanged(plane: Plane, edges: Maker) -> Work:
     return plane.values
 
 
@@ -159,13 +159,13 @@ class _Merger:
     method: Method
     detail: Detail
 
-    def merged(self, plane: Plane, edges: Maker) -> Array:
+    def merged(self, plane: Plane, edges: Maker) -> Work:
         method, detail = self.method, self.detail
         if not detail.reduces:
             return method.restore(plane, self._merged_laplacian, edges)
         copy, outlines = guidance.reduced_copy(plane, detail), detail.reduced(edges())
 
-        def edited_copy() -> Array:
+        def edited_copy() -> Work:
             return method.reduced(detail).restore(copy, self._merged_laplacian, lambda: outlines)
 
         result = method.restore(
@@ -173,9 +173,9 @@ class _Merger:
         )
         return guidance.corrected(plane, result, edited_copy, detail)
 
-    def flat_painting(self, plane: Plane, edges: Maker) -> Array:
-        def paint(copy: Plane) -> Array:
-            def crests() -> Array:
+    def flat_painting(self, plane: Plane, edges: Maker) -> Work:
+        def paint(copy: Plane) -> Work:
+            def crests() -> Work:
                 return thinning.thinned(self.detail.reduced(edges()), copy.spacing)
 
             return self.method.reduced(self.detail).restore(copy, self._flat_laplacian, crests)
@@ -184,26 +184,26 @@ class _Merger:
             return paint(plane)
         return painting.Painter(1, self.span).painted(plane, self.detail, paint, bristles=0)
 
-    def oil_painting(self, plane: Plane, edges: Maker) -> Array:
+    def oil_painting(self, plane: Plane, edges: Maker) -> Work:
         painter = painting.Painter(2 * self.alpha, self.span)
 
-        def paint(copy: Plane) -> Array:
+        def paint(copy: Plane) -> Work:
             outlines = self.detail.reduced(edges())
             return painter.oil(copy, outlines, self.method.reduced(self.detail).reach)
 
         return painter.painted(plane, self.detail, paint, _OIL_BRISTLES**painter.amount)
 
-    def _squares(self, plane: Plane) -> Array:
+    def _squares(self, plane: Plane) -> Work:
         return plane.squared_strength(1 / self.span, together=self.method.stable)
 
-    def _scale(self, plane: Plane, gains: Array) -> Array:
+    def _scale(self, plane: Plane, gains: Work) -> Work:
         return _energy_scale(plane.energy(1 / self.span), plane.energy(1 / self.span, gains))
 
-    def _merged_laplacian(self, plane: Plane, edges: Array) -> Array:
+    def _merged_laplacian(self, plane: Plane, edges: Work) -> Work:
         gains = merge_gains(self._squares(plane), edges, self.alpha, plane.ndim)
         return plane.amplified(gains, self._scale(plane, gains) if self.method.stable else 1.0)
 
-    def _full_size_gains(self, plane: Plane, copy: Plane, edges: Array) -> Array:
+    def _full_size_gains(self, plane: Plane, copy: Plane, edges: Work) -> Work:
         coarse = self._squares(copy)
         fine = self.detail.reduced(self._squares(plane), on_links=True) + _LEAST_SQUARE
         gains = merge_gains(coarse + fine, edges, self.alpha, plane.ndim)
@@ -218,7 +218,7 @@ class _Merger:
         gains = local(limited, gains, coarse, fine, self._scale(copy, gains), ndim=plane.ndim)
         return enlarged(gains, plane.pixels, on_links=True)
 
-    def _flat_laplacian(self, plane: Plane, crests: Array) -> Array:
+    def _flat_laplacian(self, plane: Plane, crests: Work) -> Work:
         ndim, stable, halo = plane.ndim, self.method.stable, gaussian_radius(_FLAT_SIGMA)
 
         def merged(field: Tensor, crests: Tensor) -> Tensor:
@@ -241,7 +241,7 @@ class _Merger:
 
 
 @compiled_twin
-def merge_gains(squares: Array, edges: Array, alpha: float, ndim: int) -> Array:
+def merge_gains(squares: WorkT, edges: Work, alpha: float, ndim: int) -> WorkT:
     """``(C / |E|)^α`` from ``|E|²`` and ``C``, by logarithms, so that neither 0 gives NaN."""
 
     def step(squares: Tensor, edges: Tensor) -> Tensor:
@@ -252,6 +252,6 @@ def merge_gains(squares: Array, edges: Array, alpha: float, ndim: int) -> Array:
     return local(step, squares, edges, ndim=ndim)
 
 
-def _energy_scale(before: Array, after: Array) -> Array:
+def _energy_scale(before: Work, after: Work) -> Work:
     """The factor that gives a field of the energy `after` the energy `before`."""
     return (before / (after + (after == 0))) ** 0.5

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -46,7 +46,7 @@ def scale_gradient(
     entries = checks.several("gain", gain, job.layout.channels, "each channel") if many else [gain]
     gains = [checks.number("gain", entry) for entry in entries]
 
-    def procedure(plane: Plane) -> Array:
+    def procedure(plane: Plane) -> Work:
         return plane.restored(plane.amplified(None, base=gains))
 
     return job.run(procedure, job.place("mask", mask))

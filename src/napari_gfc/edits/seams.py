@@ -8,7 +8,7 @@ import numpy as np
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Box, Work, as_array, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Finder, Number, Role, Switch
 from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
 from napari_gfc.lighting.model import Lighting
@@ -108,7 +108,7 @@ def remove_seams(
     def cell_sums(box: Box, values: Values, labels: Values, frames: Frames) -> Any:
         return frames.sums(box, values, labels) if len(frames.labels) else None
 
-    def procedure(plane: Plane, labels: Array) -> Array:
+    def procedure(plane: Plane, labels: Work) -> Work:
         values = plane.values
         borders = derived(values, Borders.joined, surveyed(Borders.of, values, labels, halo=DEPTH))
         frames = derived(values, Frames.of, borders)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -66,7 +66,7 @@ def sharpen_edges(
     reach = job.reach(reach)
     scale = read_detail(job, detail, auto=edges is None and not callable(detector))
 
-    def procedure(plane: Plane, edges: Maker) -> Array:
+    def procedure(plane: Plane, edges: Maker) -> Work:
         return plane.restored(plane.amplified(edges(), gain, base=1), reach)
 
     return run_with_edges(job, procedure, edges, detector, mask, scale)

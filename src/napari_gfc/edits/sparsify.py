@@ -17,7 +17,7 @@ import math
 from dataclasses import replace
 from typing import Annotated
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -70,12 +70,12 @@ def sparsify_gradient(
     """
     unit = 1 / job.span(value_range)
 
-    def procedure(plane: Plane) -> Array:
+    def procedure(plane: Plane) -> Work:
         if strength == 0:
             return plane.values
         current, flattening = plane, plane.amplified(None)  # That is −Δf.
         for threshold in _THRESHOLDS:
-            squares = current.squared_strength(unit, together=False).sum(0, keepdims=True)
+            squares = current.squared_strength(unit, together=False).sum(0)[None]
             laplacian = current.amplified(squares >= threshold, base=1)
             del current, squares
             laplacian += flattening

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping, Set
 from typing import Annotated, Any
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
@@ -90,15 +90,15 @@ def threshold_gradient(
     unit = 2.0 ** -min(max(math.frexp(least)[1], -120), 120)
     limit = (least * unit) ** 2
 
-    def thresholded(plane: Plane) -> Array:
+    def thresholded(plane: Plane) -> Work:
         return plane.thresholded(unit, limit, together=solver.stable)
 
-    def procedure(plane: Plane) -> Array:
+    def procedure(plane: Plane) -> Work:
         if not scale.reduces:
             return solver.restore(plane, thresholded)
         copy = reduced_copy(plane, scale)
 
-        def as_in_the_copy(padded: Plane) -> Array:
+        def as_in_the_copy(padded: Plane) -> Work:
             judged = copy if padded is plane else reduced_copy(padded, scale)
             squares = judged.squared_strength(unit, together=solver.stable)
             kept = local(lambda s: (s >= limit).to(s.dtype), squares, ndim=plane.ndim)

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array, Box
+from napari_gfc.arrays.kinds import Box, Work
 from napari_gfc.chunked.pieces import Values, painted
 from napari_gfc.solver.linear import is_tracked
 
@@ -40,11 +40,11 @@ class Lighting:
         return light * np.exp(change) if self.gain else light + change
 
     def raised(
-        self, change: Callable[..., Values], values: Array, *others: Array, given: tuple[Any, ...]
-    ) -> Array:
+        self, change: Callable[..., Values], values: Work, *others: Work, given: tuple[Any, ...]
+    ) -> Work:
         """A plane with what `change` paints added to its levels; see `painted`."""
         if isinstance(values, Tensor) and is_tracked(values):
-            return self._raised(values, painted(change, values, *others, given=given))
+            return self._raised(values, cast(Tensor, painted(change, values, *others, given=given)))
 
         def work(box: Box, piece: Values, *arguments: Any) -> Values:
             added = change(box, piece, *arguments).astype(piece.dtype, copy=False)

@@ -36,7 +36,7 @@ def labels_of(colours: Array, pitch: Any, name: str) -> Array:
         )
     if not is_lazy(colours):
         return tiling.labels(whole_box(shape))
-    blank = da.empty(shape, dtype=np.int32, chunks=plane.chunks[1:])
+    blank = da.empty(shape, dtype=np.int32, chunks=da.asarray(plane).chunks[1:])
     return map_tasks("tiles", lambda _, window: tiling.labels(window), blank, dtype=np.int32)
 
 

@@ -12,7 +12,7 @@ import dask
 import numpy as np
 from scipy import ndimage
 
-from napari_gfc.arrays.kinds import Array, Box
+from napari_gfc.arrays.kinds import Array, Box, cropped
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.lighting.robust import ratio
 from napari_gfc.mosaics.evidence import WANDER, Evidence, sharp_steps
@@ -151,7 +151,7 @@ def _best_pasting(corners: Values, pitch: Values, plane: Array) -> Pasting:
         tuple(map(slice, (at - most).clip(0), np.minimum(at + most, plane.shape[1:])))
         for at in chosen
     ]
-    patches = dask.compute(*(plane[0, *window] for window in windows))
+    patches = dask.compute(*(cropped(plane[0], window) for window in windows))
     votes = [[_votes(patch, axis) for axis in range(2)] for patch in patches]
     numbers = np.arange(corners[0].size).reshape(corners[0].shape) + 1
 

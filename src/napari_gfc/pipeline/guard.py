@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating, limits
-from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Work, is_lazy, to_numpy
 from napari_gfc.arrays.ranges import extremes, finite_range
 from napari_gfc.chunked.local import local
 from napari_gfc.messages import Clipping
@@ -25,7 +26,7 @@ _LARGEST = 1e140  # Beyond this, sums of squares may overflow in float64.
 class Guard:
     """Calls a procedure with a `Plane`. It holds no image, so that dask's tasks can carry it."""
 
-    procedure: Callable[..., Array]
+    procedure: Callable[..., Work]
     spacing: tuple[float, ...]
     missing: MissingValues
     floats: bool
@@ -38,7 +39,7 @@ class Guard:
     """Whether the procedure fills what is missing under the mask."""
     clipping: Clipping | None
 
-    def __call__(self, pixels: Array, inside: Array | None, *others: Array) -> Array:
+    def __call__(self, pixels: Work, inside: Work | None, *others: Work) -> Work:
         opacity, others = (others[0], others[1:]) if self.has_opacity else (None, others)
         marked = self.floats or self.missing.values or self.missing.fills
         shown = pixels
@@ -46,8 +47,8 @@ class Guard:
             shown = self._prepared(pixels, opacity)
         tolerance = 0.0 if is_floating(self.dtype) else _COUNT_TOLERANCE
         plane = Plane(shown, inside, self.spacing, self.floats or shown is not pixels, tolerance)
-        if is_floating(pixels.dtype) and shown.dtype != pixels.dtype:
-            others = tuple(each.to(shown.dtype) for each in others)
+        if isinstance(shown, Tensor) and is_floating(pixels.dtype) and shown.dtype != pixels.dtype:
+            others = tuple(to_tensor(each, shown.dtype) for each in others)
         result = self.procedure(plane, *others)
         if not is_floating(self.dtype):
             if self.clipping:
@@ -57,7 +58,7 @@ class Guard:
             return result
         return local(self._restored, result, shown, pixels, inside, ndim=len(self.spacing))
 
-    def _prepared(self, pixels: Array, opacity: Array | None) -> Array:
+    def _prepared(self, pixels: Work, opacity: Work | None) -> Work:
         """The plane with NaN for what is missing, and in float64 if its squares need that."""
         shown = self.missing.hide(pixels, opacity)
         if is_lazy(shown):
@@ -77,7 +78,7 @@ class Guard:
             stays = stays & ~(inside & result.isfinite())
         return torch.where(stays, pixels.to(result.dtype), result)
 
-    def _counted(self, result: Array) -> Array:
+    def _counted(self, result: Work) -> Work:
         """Count the pixels that will saturate, when they are computed."""
         low, high = limits(self.dtype)
 

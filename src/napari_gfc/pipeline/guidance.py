@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, as_array
+from napari_gfc.arrays.kinds import Array, Work, as_array
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges.detail import Detail, DetailArgument
@@ -35,7 +35,7 @@ def reduced_copy(plane: Plane, detail: Detail) -> Plane:
     return replace(plane, pixels=pixels, inside=inside, spacing=detail.reduced_spacing)
 
 
-def corrected(plane: Plane, result: Array, edited_copy: Maker, detail: Detail) -> Array:
+def corrected(plane: Plane, result: Work, edited_copy: Maker, detail: Detail) -> Work:
     """Give the `result` of editing a plane the broad tones of its `edited_copy`.
 
     Interpolated gains treat an outline that falls between two of the copy's pixels a little
@@ -50,7 +50,7 @@ def corrected(plane: Plane, result: Array, edited_copy: Maker, detail: Detail) -
 
 def run_with_edges(
     job: Job,
-    procedure: Callable[[Plane, Maker], Array],
+    procedure: Callable[[Plane, Maker], Work],
     edges: Array | None,
     detector: str | Callable[[Any], Any],
     mask: Array | None,
@@ -69,7 +69,7 @@ def run_with_edges(
     elif edges is None and isinstance(detector, str):
         chosen = choose_detector(detector, len(job.spacing), job.layout.channels)
 
-        def detecting(plane: Plane) -> Array:
+        def detecting(plane: Plane) -> Work:
             return procedure(plane, lambda: chosen.edge_map(plane.pixels, detail))
 
         return job.run(detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE)
@@ -80,7 +80,7 @@ def run_with_edges(
     def strengths(edges: Tensor) -> Tensor:
         return (edges / full).nan_to_num(0, 0, 0).clamp(0, 1)
 
-    def given(plane: Plane, edges: Array) -> Array:
+    def given(plane: Plane, edges: Work) -> Work:
         return procedure(plane, lambda: local(strengths, edges, ndim=plane.ndim))
 
     return job.run(given, inside, placed, margin=detail.pixels(margin))

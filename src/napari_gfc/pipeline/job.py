@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from torch import Tensor
 
@@ -13,7 +14,16 @@ from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import copy_as
 from napari_gfc.arrays.devices import Device, choose_device
 from napari_gfc.arrays.dtypes import is_floating, numpy_dtype, result_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, as_array, is_labelled, is_lazy, padded, to_numpy
+from napari_gfc.arrays.kinds import (
+    Array,
+    Work,
+    as_array,
+    cropped,
+    is_labelled,
+    is_lazy,
+    padded,
+    to_numpy,
+)
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.pasting import converted, pasted
 from napari_gfc.chunked.planewise import Planewise, Progress
@@ -33,7 +43,7 @@ class Job(Pixels):
 
     def __init__(
         self,
-        image: Array,
+        image: Any,
         axes: Axes,
         spacing: Spacing,
         channel_axis: ChannelAxis,
@@ -83,7 +93,7 @@ class Job(Pixels):
 
     def run(
         self,
-        procedure: Callable[..., Array],
+        procedure: Callable[..., Work],
         mask: Placed | None = None,
         *companions: Placed,
         margin: int | None = 1,
@@ -147,12 +157,12 @@ class Job(Pixels):
     def _lazily(
         self, planewise: Planewise, mask: Placed | None, companions: tuple[Placed, ...]
     ) -> Array:
-        result = converted(self.layout.arrange(self.image), self.dtype)
+        result = converted(self.layout.arrange(da.asarray(self.image)), self.dtype)
         if box := planewise.box(mask, self.layout.solved_shape):
             where = (*self.layout.colours, *box)
             others = [each.within(box) for each in companions]
             patch = planewise.lazily(
-                self.stored[(..., *box)],
+                cropped(da.asarray(self.stored), box),
                 self.dtype,
                 self.layout.channels,
                 mask and mask.within(box),

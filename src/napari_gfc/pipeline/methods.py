@@ -15,7 +15,7 @@ import torch
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.dtypes import working_dtype
-from napari_gfc.arrays.kinds import Array, padded
+from napari_gfc.arrays.kinds import Work, cropped, padded
 from napari_gfc.edges.detail import Detail
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
@@ -41,7 +41,7 @@ class Method:
         """The same method, for the reduced copy."""
         return replace(self, reach=self.reach and self.reach / detail.factor)
 
-    def restore(self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker) -> Array:
+    def restore(self, plane: Plane, laplacian: Callable[..., Work], *makers: Maker) -> Work:
         """Solve for ``laplacian(plane, *made)``, and give back the plane's level and contrast."""
         if self.stable or plane.inside is not None:
             change = plane.solve(laplacian(plane, *(make() for make in makers)), self.reach)
@@ -54,10 +54,10 @@ class Method:
         return plane.matched(change, rounding)
 
     def _periodic_change(
-        self, plane: Plane, laplacian: Callable[..., Array], *makers: Maker
-    ) -> Array:
+        self, plane: Plane, laplacian: Callable[..., Work], *makers: Maker
+    ) -> Work:
         widths = [(_PADDING, _PADDING)] * plane.ndim
         wide = replace(plane, pixels=padded(plane.pixels, widths))
         others = (padded(make(), widths) for make in makers)
         change = wide.solve(laplacian(wide, *others), self.reach, "periodic")
-        return change[(..., *[slice(_PADDING, -_PADDING)] * plane.ndim)]
+        return cropped(change, [slice(_PADDING, -_PADDING)] * plane.ndim)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Work, WorkT, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Layout
 from napari_gfc.arrays.ranges import extremes
 from napari_gfc.chunked.local import local
@@ -79,7 +79,7 @@ class MissingValues:
         special = any(low <= value <= high for value in (*self.values, *self.fills))
         return special or not -LARGE < low <= high < LARGE
 
-    def hide(self, plane: Array, opacity: Array | None) -> Array:
+    def hide(self, plane: WorkT, opacity: Work | None) -> WorkT:
         """``(..., channels, *solved)`` with NaN for what is missing, or has an `opacity` of 0."""
         ndim = len(self.shape)
 
@@ -111,7 +111,7 @@ class MissingValues:
                 missing |= torch.from_numpy(flat).to(plane.device)
         return missing
 
-    def avoid(self, result: Array, low: int, high: int) -> Array:
+    def avoid(self, result: WorkT, low: int, high: int) -> WorkT:
         """Move by one count what would round or saturate to ``nodata``, and so go missing."""
 
         def step(result: Tensor, value: float) -> Tensor:
@@ -169,7 +169,7 @@ def _opened(marked: NDArray[np.bool_], box: dict[int, int]) -> NDArray[np.bool_]
     return marked
 
 
-def split_masked(given: Any) -> tuple[Any, Array | None]:
+def split_masked(given: Any) -> tuple[Any, NDArray[np.bool_] | da.Array | None]:
     """The values and the mask of a masked array, lazy or not. Other arrays have no mask."""
     if isinstance(given, np.ma.MaskedArray):
         return given.data, np.ma.getmaskarray(given)

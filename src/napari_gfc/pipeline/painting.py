@@ -27,12 +27,13 @@ Graphics Forum 30(2), 2011.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.kinds import Work, WorkT
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
@@ -81,7 +82,7 @@ class Painter:
     span: float
     """The width of the range of values."""
 
-    def oil(self, plane: Plane, edges: Array, reach: float | None) -> Array:
+    def oil(self, plane: Plane, edges: Work, reach: float | None) -> Work:
         """Make the strokes and the steps, on a plane with no mask."""
         strokes = plane
         for tolerance in _COLOUR_TOLERANCES:
@@ -89,8 +90,8 @@ class Painter:
         return match_contrast(self._stepped(strokes, edges, reach), plane.values, 2)
 
     def painted(
-        self, plane: Plane, detail: Detail, paint: Callable[[Plane], Array], bristles: float
-    ) -> Array:
+        self, plane: Plane, detail: Detail, paint: Callable[[Plane], Work], bristles: float
+    ) -> Work:
         """Let `paint` paint the reduced copy, and bring its painting to the plane.
 
         `bristles` is the share, in 0..1, of the plane's finer structure that shows in it.
@@ -107,7 +108,7 @@ class Painter:
         return plane.edited(lambda _, painting: plane.field(painting), painting)
 
     def _bristled(
-        self, painting: Array, copy: Plane, plane: Plane, detail: Detail, bristles: float
+        self, painting: Work, copy: Plane, plane: Plane, detail: Detail, bristles: float
     ) -> Plane:
         """Enlarge the painting of the `copy`, and add what only the `plane` has."""
 
@@ -132,7 +133,7 @@ class Painter:
         field = gaussian(plane.field(values) / self.span, _SLOPE_SIGMA, plane.spacing)
         return edge_flow(field, sigma, plane.spacing)
 
-    def _stroked(self, plane: Plane, edges: Array, tolerance: float) -> Array:
+    def _stroked(self, plane: Plane, edges: Work, tolerance: float) -> Work:
         """Average each pixel along the curve that follows the flow."""
         step = 2 * _STROKE_SIGMA * self.amount / _STROKE_STEPS
 
@@ -149,7 +150,7 @@ class Painter:
         halo = _FLOW_HALO + math.ceil(step * _STROKE_STEPS) + 1
         return local(strokes, plane.values, edges, ndim=2, halo=halo)
 
-    def _stepped(self, plane: Plane, edges: Array, reach: float | None) -> Array:
+    def _stepped(self, plane: Plane, edges: Work, reach: float | None) -> Work:
         """Move each slope onto its crest, drop the faint ones, and let nothing overshoot."""
         spacing, power = plane.spacing, _CREST_POWER * min(self.amount, 1)
 
@@ -164,7 +165,7 @@ class Painter:
         stepped = plane.edited(rule, edges, halo=_CREST_HALO, reach=reach)
         return local(_within_neighbours, stepped, plane.values, ndim=2, halo=_RANGE_RADIUS)
 
-    def _combed(self, values: Array, flow: Array, detail: Detail, gaps: bool) -> Array:
+    def _combed(self, values: Work, flow: Work, detail: Detail, gaps: bool) -> Work:
         """Average along the flow at full size, on straight lines, as they are short."""
         # Three samples a pass, each pass a third as long, add up to an even average.
         longest = _BRISTLE_LENGTH * detail.factor * min(self.amount, 1)
@@ -181,14 +182,14 @@ class Painter:
 
         return local(comb, values, flow, ndim=2, halo=sum(math.ceil(n) + 1 for n in lengths))
 
-    def _crisp(self, plane: Plane, detail: Detail, bristles: float) -> Array:
+    def _crisp(self, plane: Plane, detail: Detail, bristles: float) -> Work:
         """Move each slope onto its crest again, with local means taken on the reduced grid."""
 
         def lengths(values: Tensor) -> Tensor:
             slopes = strength(plane.field(values) * (detail.factor / self.span))
             return gaussian(slopes, _SLOPE_SIGMA, plane.spacing) + _FAINT_SLOPE
 
-        def around(values: Array) -> Array:
+        def around(values: Work) -> Work:
             return enlarged(detail.blurred(detail.reduced(values), _SLOPE_SIGMA), values)
 
         slopes = local(lengths, plane.values, ndim=plane.ndim, halo=_SLOPE_HALO, channels=1)
@@ -197,7 +198,7 @@ class Painter:
         return plane.restored(plane.amplified(gains), _FINE_REACH * detail.factor)
 
 
-def _crest_gains(slopes: Array, around: Callable[[Array], Array], power: float) -> Array:
+def _crest_gains(slopes: WorkT, around: Callable[[Any], Any], power: float) -> WorkT:
     """The gains that gather `slopes` on their crests, and keep their local mean, `around`."""
     mean = around(slopes)
     weights = (slopes / mean) ** power

@@ -3,18 +3,19 @@
 import functools
 import operator
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, as_array, is_lazy, stacked
+from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, stacked
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
-from napari_gfc.arrays.ranges import extremes, finite_range, span_of
+from napari_gfc.arrays.ranges import extremes, finite_range, given_span, span_of
 from napari_gfc.pipeline.missing import MissingValues, NoData, split_masked
 
 
@@ -89,7 +90,9 @@ class Pixels:
             return stored
         working = working_dtype(stored.dtype)
         if is_lazy(stored):
-            return self.missing.hide(stored.astype(numpy_dtype(working)), opacity)
+            return self.missing.hide(
+                stored.astype(numpy_dtype(working)), cast(Work | None, opacity)
+            )
         if stored.ndim > len(self.layout.solved) + 1:  # Planes with nothing missing stay views.
             parts = list(stored)
             planes = list(
@@ -97,15 +100,10 @@ class Pixels:
             )
             if all(map(operator.is_, planes, parts)):
                 return stored
-            tensors = isinstance(stored, Tensor)
-            return stacked(
-                [
-                    p.to(working) if tensors else p.astype(numpy_dtype(working), copy=False)
-                    for p in planes
-                ]
-            )
-        opacity = None if opacity is None else to_tensor(opacity, torch.bool)
-        shown = self.missing.hide(to_tensor(stored, working), opacity)
+            floats = stacked([to_tensor(plane, working) for plane in planes])
+            return floats if isinstance(stored, Tensor) else floats.numpy()
+        opaque = None if opacity is None else to_tensor(opacity, torch.bool)
+        shown = self.missing.hide(to_tensor(stored, working), opaque)
         if not shown.isnan().any():
             return stored
         return shown if isinstance(stored, Tensor) else shown.numpy()
@@ -116,20 +114,22 @@ class Pixels:
         napari's contrast limits may start or end at a no-data value. Those are no range.
         """
         if value_range is not None:
-            span = span_of(value_range, None)
+            span = given_span(value_range)
             marks = [value for value in self.missing.values if not 0 <= value < 1e38]
             if not any(float(end) in marks for end in value_range):
                 return span
         if is_lazy(self.image):
-            return span_of(None, self.colours)
+            return span_of(self.colours)
         if self.opacity is None and not self.missing.fills:
             low, high = finite_range(self.stored)
             if not any(low <= value <= high for value in self.missing.values):
                 return high - low if high > low else 1.0
         batch = np.ndindex(self.stored.shape[: len(self.layout.batch)])
-        return span_of(None, np.array([finite_range(self.plane(index)) for index in batch]))
+        return span_of(np.array([finite_range(self.plane(index)) for index in batch]))
 
-    def like_given(self, result: Array, filled: Array | None = None) -> Array:
+    def like_given(
+        self, result: Array, filled: NDArray[np.bool_] | da.Array | None = None
+    ) -> Array:
         """Mask a result as the image was masked, except where it has been `filled`."""
         if self.masked is None:
             return result

@@ -8,9 +8,10 @@ An edit asks for the field ``f`` in place of the gradient of the image ``u``. Th
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from torch import Tensor
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating
-from napari_gfc.arrays.kinds import Array, is_lazy, padded, total
+from napari_gfc.arrays.kinds import Work, WorkT, cropped, is_lazy, padded, to_numpy, total
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
@@ -35,21 +36,21 @@ _LARGE = 2**20  # Samples. Below this, handing memory back costs more time than 
 Rule = Callable[..., Tensor]
 """``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
 
-Maker = Callable[[], Array]
+Maker = Callable[[], Work]
 """A function that makes a plane which only the Laplacian needs, so the solve need not hold it."""
 
 
 @dataclass(frozen=True)
-class Plane:
+class Plane(Generic[WorkT]):
     """What an edit works on. Its arrays are tensors, or dask arrays if one task cannot hold them.
 
     Edits solve for the change and add it to `values`. An idle edit is then exact, and
     rounding grows with the edit instead of the image.
     """
 
-    pixels: Array
+    pixels: WorkT
     """``(channels, *solved)``: the `values`, or unsigned counts not yet converted to floats."""
-    inside: Array | None
+    inside: WorkT | None
     """The mask, ``(1, *solved)``."""
     spacing: tuple[float, ...]
     gaps: bool
@@ -58,10 +59,11 @@ class Plane:
     """An error too small to show in the result's dtype."""
 
     @functools.cached_property
-    def values(self) -> Array:
+    def values(self) -> WorkT:
         """The pixels in float32 or float64. Compiled loops do without, and read less memory."""
-        counts = not is_floating(self.pixels.dtype)
-        return to_tensor(self.pixels.numpy(), torch.float32) if counts else self.pixels
+        if is_floating(self.pixels.dtype):
+            return self.pixels
+        return cast(WorkT, to_tensor(to_numpy(self.pixels), torch.float32))
 
     @property
     def ndim(self) -> int:
@@ -72,7 +74,7 @@ class Plane:
         field = gradient(values, self.spacing)
         return field.nan_to_num(0, 0, 0) if self.gaps else field
 
-    def laplacian(self, rule: Rule, *companions: Array, halo: int = 0) -> Array:
+    def laplacian(self, rule: Rule, *companions: Work | None, halo: int = 0) -> WorkT:
         """The divergence of what `rule` adds to the gradient. Missing links stay as they are.
 
         The rule sees a piece of the plane at a time, with at least `halo` pixels round it.
@@ -92,7 +94,7 @@ class Plane:
         return laplacian
 
     @compiled_twin
-    def squared_strength(self, unit: float = 1, *, together: bool = True) -> Array:
+    def squared_strength(self, unit: float = 1, *, together: bool = True) -> WorkT:
         """``|gradient * unit|²`` at each pixel; if `together`, that of the strongest channel."""
 
         def step(values: Tensor) -> Tensor:
@@ -101,7 +103,7 @@ class Plane:
         return local(step, self.values, ndim=self.ndim, halo=1, channels=1 if together else None)
 
     @compiled_twin
-    def energy(self, unit: float = 1, gains: Array | None = None) -> Array:
+    def energy(self, unit: float = 1, gains: Work | None = None) -> WorkT:
         """The sum of ``(gradient * gains * unit)²`` over the links that touch the mask.
 
         It is an array with the plane's number of axes, each of length 1.
@@ -116,7 +118,7 @@ class Plane:
         return total(squares, self.ndim)
 
     @compiled_twin
-    def thresholded(self, unit: float, limit: float, *, together: bool = True) -> Array:
+    def thresholded(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
         """The `laplacian` of removing each gradient whose `squared_strength` is below `limit`."""
         return self.laplacian(
             lambda field: field * (squared_strength(field * unit, together=together) >= limit)
@@ -124,8 +126,8 @@ class Plane:
 
     @compiled_twin
     def amplified(
-        self, gains: Array | None, scale: float | Array = 1, base: float | Sequence[float] = 0
-    ) -> Array:
+        self, gains: Work | None, scale: float | Work = 1, base: float | Sequence[float] = 0
+    ) -> WorkT:
         """The `laplacian` of multiplying each gradient by ``base + scale * gains``.
 
         `gains` is a plane, `scale` a number or an array of one, as from `energy`, and `base` may
@@ -136,23 +138,28 @@ class Plane:
             bases = field.new_tensor(base).view(-1, *[1] * self.ndim)
             return field * (bases if gains is None else bases + scale * gains)
 
-        return self.laplacian(rule, gains, *[scale] * (getattr(scale, "ndim", 0) > 0))
+        arrays = [scale] if isinstance(scale, Work) and scale.ndim else []
+        return self.laplacian(rule, gains, *arrays)
 
-    def solve(self, laplacian: Array, reach: float | None = None, boundary: str = "free") -> Array:
+    def solve(self, laplacian: WorkT, reach: float | None = None, boundary: str = "free") -> WorkT:
         """The change that has this Laplacian and is zero outside the mask. Overwrites its input."""
         shape = tuple(laplacian.shape[1:])
         reach = reach and max(reach, _LEAST_REACH)
         equation = Equation(shape, self.spacing, boundary, reach)
         if is_lazy(laplacian):
-            return solve(laplacian, equation, centred=True)
-        if self.inside is None:
+            return cast(WorkT, solve(laplacian, equation, centred=True))
+        return cast(WorkT, self._solve_now(cast(Tensor, laplacian), equation))
+
+    def _solve_now(self, laplacian: Tensor, equation: Equation) -> Tensor:
+        if not isinstance(self.inside, Tensor):
             return convolve(laplacian, equation, centred=True, overwrite=True)
+        shape, reach = equation.shape, equation.reach
         box = Placed(self.inside, (0,) * self.ndim).box(shape, 1)
         if box is None:
             return laplacian * 0
         if 2 * math.prod(side.stop - side.start for side in box) > math.prod(shape):
             box = whole_box(shape)  # A copy of the box would take more memory than it saves.
-        part, inside = laplacian[(..., *box)], self.inside[(0, *box)]
+        part, inside = cropped(laplacian, box), cropped(self.inside[0], box)
         change = solve_inside(
             part, inside, Equation(inside.shape, self.spacing, reach=reach), self.tolerance
         )
@@ -160,12 +167,12 @@ class Plane:
         return padded(change, margins)
 
     @compiled_twin
-    def changed(self, change: Array) -> Array:
+    def changed(self, change: WorkT) -> WorkT:
         """The values with a change added. `change` may be overwritten."""
-        return self.values + change
+        return operator.add(self.values, change)
 
     @compiled_twin
-    def levelled(self, change: Array) -> Array:
+    def levelled(self, change: WorkT) -> WorkT:
         """`changed`, less the change's mean outside the mask, so that the outside moves least."""
         assert self.inside is not None
         outside = ~self.inside
@@ -173,16 +180,16 @@ class Plane:
         return local(lambda v, c, mean: v + (c - mean), self.values, change, mean, ndim=self.ndim)
 
     @compiled_twin
-    def matched(self, change: Array, flat: float) -> Array:
+    def matched(self, change: WorkT, flat: float) -> WorkT:
         """`changed`, with the mean and contrast that the values had; see `match_contrast`."""
         return match_contrast(self.changed(change), self.values, self.ndim, flat=flat)
 
-    def restored(self, laplacian: Array, reach: float | None = None) -> Array:
+    def restored(self, laplacian: WorkT, reach: float | None = None) -> WorkT:
         """The values, changed so that their Laplacian gains `laplacian`, which is overwritten."""
         return self.changed(self.solve(laplacian, reach))
 
     def edited(
-        self, rule: Rule, *companions: Array, halo: int = 0, reach: float | None = None
-    ) -> Array:
+        self, rule: Rule, *companions: Work | None, halo: int = 0, reach: float | None = None
+    ) -> WorkT:
         """All steps at once: the values whose gradient is nearest to what `rule` asks for."""
         return self.restored(self.laplacian(rule, *companions, halo=halo), reach)
