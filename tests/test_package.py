@@ -16,6 +16,7 @@ from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.app import app
 
 ROOT = Path(__file__).parents[1]
+INTERFACE = ROOT / "tests" / "interface.txt"
 
 
 def interface():
@@ -39,7 +40,7 @@ def interface():
 
 def test_the_public_interface_is_the_one_released():
     """A line of interface.txt may gain keywords and flags. Nothing in it may go or move."""
-    assert list(interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
+    assert list(interface()) == INTERFACE.read_text().splitlines()
 
 
 def test_the_generated_files_are_fresh():
@@ -76,3 +77,7 @@ def test_help_describes_every_parameter(module, name):
 def test_a_wrong_keyword_names_the_function():
     with pytest.raises(TypeError, match=r"heal\(\) got an unexpected keyword argument 'masks'"):
         gfc.heal([1], [0], masks=[0])
+
+
+if __name__ == "__main__":
+    INTERFACE.write_text("".join(line + "\n" for line in interface()), newline="\n")
