@@ -133,9 +133,8 @@ def _write(
         _store(data, source := _scratch(path, 0, shape, dtype, y), writing)
     else:
         source = data
-    if writing.compress:  # ImageJ has no predictor for floats, and none for 32 bits.
-        predictor = dtype.kind in "ui" and dtype.itemsize <= 2
-        layout |= {"compression": "adobe_deflate", "predictor": predictor}
+    if writing.compress:  # With no predictor: ImageJ 1.53 ignores it, and shows wrong pixels.
+        layout["compression"] = "adobe_deflate"
     if levels > 1:
         layout["tile"], options["subifds"] = (TILE, TILE), levels - 1
     else:
@@ -195,8 +194,6 @@ def _segments(bands: Iterator[NDArray[Any]], layout: dict[str, Any]) -> Iterator
         if "tile" in layout:
             padding = [(0, TILE - n) for n in segment.shape[:2]] + [(0, 0)] * (segment.ndim - 2)
             segment = np.pad(segment, padding)
-        if layout.get("predictor"):
-            segment = imagecodecs.delta_encode(segment, axis=1)
         if "compression" not in layout:
             return segment.tobytes()
         return bytes(imagecodecs.deflate_encode(segment.tobytes(), level=1))
