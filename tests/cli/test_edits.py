@@ -62,7 +62,7 @@ EDITS = {
 
 @pytest.mark.parametrize("line", EDITS)
 def test_a_command_equals_its_function_and_so_does_its_recipe(cli, images, line):
-    assert cli(line.replace("OUT", "out.tif")).output == ""
+    assert cli(line.replace("OUT", "out.tif")).stdout == ""
     expected, written = EDITS[line](images), tifffile.imread("out.tif")
     assert_array_equal(written, expected, strict=True)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import napari_gfc as gfc
-from napari_gfc.files import Picture, write_image
+from napari_gfc.files import Picture, read_image, write_image
 
 HOLE = np.zeros((32, 32), bool)
 HOLE[10:20, 10:20] = True
@@ -35,6 +35,59 @@ def test_a_files_no_data_tag_hides_its_pixels_and_is_kept(cli, options):
         assert tiff.pages.first.nodata == -9999
     cli("heal in.tif hole.png all.tif --nodata none")
     assert tifffile.imread("all.tif")[15, 10] < 0
+
+
+@pytest.mark.usefixtures("hole")
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+@pytest.mark.parametrize(
+    "line",
+    ["blend plain.tif in.tif hole.png", "integrate in.tif plain.tif", "integrate plain.tif in.tif"],
+)
+def test_the_no_data_value_of_any_input_reaches_no_pixel(cli, random, line, dtype):
+    values = random.integers(0, 99, (32, 32)).astype(dtype)
+    tifffile.imwrite("plain.tif", values.T)
+    for hidden in (-9999, 30000):
+        values[:, :12] = hidden
+        tifffile.imwrite("in.tif", values, extratags=[(42113, "s", 0, str(hidden))])
+        cli(f"{line} {abs(hidden)}.tif")
+    assert_array_equal(tifffile.imread("9999.tif"), tifffile.imread("30000.tif"))
+    assert np.isfinite(tifffile.imread("9999.tif")[:, 13:]).all()
+
+
+def test_a_no_data_value_that_the_output_cannot_hold_is_told(cli):
+    tifffile.imwrite("in.tif", np.int16(HOLE) - 1, extratags=[(42113, "s", 0, "-1")])
+    with warnings.catch_warnings(action="always"):
+        said = cli("threshold in.tif out.tif --dtype uint8").stderr
+    assert said.count("cannot hold the no-data value -1") == 1
+
+
+@pytest.mark.parametrize("name", ["mask.png", "mask.tif"])
+@pytest.mark.parametrize(
+    ("palette", "inside"),
+    [([68, 1, 84, 253, 231, 37], 1), ([255, 0, 0, 0, 0, 0], 0), ([255, 255, 255, 0, 0, 0], 0)],
+)
+def test_a_palettes_background_is_black_or_else_its_first_colour(
+    cli, random, name, palette, inside
+):
+    Image.fromarray(image := random.integers(0, 256, (32, 32), dtype="uint8")).save("in.png")
+    (mask := Image.fromarray(np.uint8(inside == HOLE))).putpalette(palette)
+    mask.save(name)
+    cli(f"heal in.png {name} out.png")
+    assert_array_equal(Image.open("out.png"), gfc.heal(image, HOLE))
+
+
+def test_a_masks_axes_of_length_one_do_not_count(cli, random):
+    tifffile.imwrite("in.tif", stack := random.integers(0, 256, (5, 32, 32), dtype="uint8"))
+    write_image("mask.zarr", Picture(HOLE[None, None, None], "TCZYX"))
+    cli("heal in.tif mask.zarr out.tif")
+    assert_array_equal(tifffile.imread("out.tif"), gfc.heal(stack, HOLE))
+
+
+def test_a_mask_that_may_have_been_erased_is_questioned(cli):
+    Image.fromarray(np.uint8(HOLE)).save("in.png")
+    Image.fromarray(np.dstack([HOLE | True, ~HOLE]).astype("uint8") * 255).save("mask.png")
+    with warnings.catch_warnings(action="always"):
+        assert "what is opaque, 90.2 %" in cli("heal in.png mask.png out.png").stderr
 
 
 @pytest.mark.usefixtures("hole")
@@ -83,8 +136,8 @@ def test_deflicker_goes_along_depth_if_there_is_one_time_point(cli, random):
 
 def test_the_share_of_clipped_pixels_is_reported(cli, images):
     for name, options in (("a.png", "photo.png"), ("b.tif", "stack.tif --dtype uint8")):
-        assert "%" in cli(f"scale {options} {name} --gain 3").stdout
-    assert not cli("scale photo.png c.png --gain 0.5").stdout
+        assert "%" in cli(f"scale {options} {name} --gain 3").stderr
+    assert not cli("scale photo.png c.png --gain 0.5").output
 
 
 @pytest.fixture
@@ -107,6 +160,7 @@ def parts(tmp_path):
 def test_a_companion_file_opens_and_none_of_its_parts_is_replaced(cli, refused):
     cli("threshold set.companion.ome out.tif --threshold 0")
     assert_array_equal(tifffile.imread("out.tif"), np.arange(3)[:, None, None] + HOLE)
+    assert read_image(".").step("X") == (0.5, "micrometer")
     assert "is part of the input" in refused("threshold set.companion.ome z1.tif --overwrite")
     assert "part of the input" in refused("heal out.tif set.companion.ome z1.tif --overwrite")
     Path("other").mkdir()

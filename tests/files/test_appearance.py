@@ -1,7 +1,6 @@
 """Lookup tables leave the values alone, and output looks as the input did."""
 
 import json
-from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -24,6 +23,7 @@ TABLES = {
     "nearly grey": (GREY * [1, 0.98, 0.97]).astype("uint8"),
     "green": (GREY * [0, 1, 0]).astype("uint8"),
 }
+PREDICTOR_TAG = 317
 STACK_SUFFIXES = [".tif", ".ome.tif", ".zarr"]
 
 
@@ -75,6 +75,27 @@ def test_a_composite_stays_one_by_way_of_any_stack_format(tmp_path, suffix):
             assert_array_equal(tiff.imagej_metadata[key], metadata[key])
 
 
+@pytest.mark.parametrize("options", [{}, {"metadata": None}, {"ome": True}])
+def test_a_boolean_array_that_tifffile_saved_is_not_inverted(tmp_path, options):
+    tifffile.imwrite(tmp_path / "a.tif", COUNTS[0] > 200, **options)
+    assert_array_equal(read_image(tmp_path / "a.tif").data, 255 * (COUNTS[0] > 200))
+
+
+def test_signed_counts_are_a_hyperstack_with_imagejs_shifted_ranges(tmp_path):
+    picture = Picture(-COUNTS.astype("int16"), "TYX").with_displays([Display(limits=(-200, 0))])
+    write_image(tmp_path / "a.tif", picture)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert (tiff.imagej_metadata["frames"], tiff.imagej_metadata["max"]) == (2, 32768)
+    assert read_image(tmp_path / "a.tif").displays == picture.displays
+
+
+@pytest.mark.parametrize("suffix", STACK_SUFFIXES)
+def test_a_single_channel_keeps_its_name(tmp_path, suffix):
+    tifffile.imwrite(tmp_path / "in.ome.tif", COUNTS[0], metadata={"Channel": {"Name": "DAPI"}})
+    write_image(tmp_path / f"a{suffix}", read_image(tmp_path / "in.ome.tif"))
+    assert read_image(tmp_path / f"a{suffix}").channel_names == ("DAPI",)
+
+
 def test_colours_are_in_omes_own_fields(tmp_path):
     displays = [Display.of(colour=(255, 0, 128), limits=(5, 99)), Display.of(colour=(0, 255, 0))]
     picture = Picture(COUNTS, "CYX").with_displays(displays)
@@ -105,6 +126,7 @@ def test_tiff_is_compressed_as_libtiff_reads_it(tmp_path, suffix, dtype):
     assert (tmp_path / f"a{suffix}").stat().st_size < image.nbytes / 10
     with Image.open(tmp_path / f"a{suffix}") as found:
         assert_array_equal(found, image)
+        assert PREDICTOR_TAG not in found.tag_v2  # ImageJ would show the differences.
     write_image(tmp_path / f"b{suffix}", Picture(image), compress=False)
     assert_array_equal(tifffile.memmap(tmp_path / f"b{suffix}"), image)
 
@@ -144,15 +166,6 @@ def test_a_pyramids_levels_lie_over_each_other(tmp_path):
     steps = attributes["ome"]["multiscales"][0]["datasets"][1]["coordinateTransformations"]
     assert (steps[0]["scale"], steps[1]["translation"]) == ([4, 8], [11, 2])
     assert pyramid.level_count(Picture(np.empty((4095, 1)))) == 1
-
-
-@pytest.mark.parametrize(("axes", "shape"), [("TCYX", (2, 2, 8, 9)), ("ZYXS", (2, 8, 9, 3))])
-def test_ome_xml_follows_its_schema(tmp_path, axes, shape):
-    picture = Picture(np.ones(shape, "uint8"), axes, recipe={"a": "<&>"}, levels=2)
-    picture = picture.with_steps({"X": (3, "angstrom")}).with_times([1, 2][: 1 + ("T" in axes)])
-    picture = replace(picture.with_channel_names(["α\0", "b"]), nodata=0)
-    write_image(tmp_path / "a.ome.tif", picture.with_displays([Display.of(colour=(9, 9, 9))] * 2))
-    ome_types.validate_xml(tifffile.tiffcomment(tmp_path / "a.ome.tif"))
 
 
 @pytest.mark.parametrize("suffix", [".png", *STACK_SUFFIXES])

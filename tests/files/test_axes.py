@@ -42,6 +42,23 @@ def test_appended_batches_continue_and_appended_volumes_are_time(tmp_path):
     assert_reads(tmp_path / "b.tif", "TZYX", STACK.reshape(2, 6, 20, 30))
 
 
+@pytest.mark.parametrize(
+    ("shape", "named", "axes", "expected"),
+    [
+        ((2, 6), None, "TZYX", (2, 6)),
+        ((6, 2), "CYX", "ZCYX", (6, 2)),
+        ((12, 1), "TYX", "TYX", (12,)),
+        ((3, 2, 2), "TCYX", "TCYX", (6, 2)),
+    ],
+)
+def test_equal_arrays_that_were_appended_keep_their_shape(tmp_path, shape, named, axes, expected):
+    for part in STACK.reshape(*shape, 20, 30):
+        tifffile.imwrite(
+            tmp_path / "a.tif", part, append=True, metadata={"axes": named} if named else {}
+        )
+    assert_reads(tmp_path / "a.tif", axes, STACK.reshape(*expected, 20, 30))
+
+
 def test_frames_of_changing_compression_keep_their_order(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
         for i, frame in enumerate(STACK):
@@ -72,11 +89,63 @@ def test_file_names_give_time_depth_and_channel(tmp_path, pattern):
     assert_reads(tmp_path, "TZCYX", fill(tmp_path, pattern))
 
 
-@pytest.mark.filterwarnings("ignore:.*taken for the channels")
 @pytest.mark.parametrize("pattern", ["a_w{n}{c}_t{t}_z{z}.TIF", "img_{t:09}_{c}_{z:03}.tif"])
 def test_words_in_file_names_name_the_channels(tmp_path, pattern):
     picture = assert_reads(tmp_path, "TZCYX", fill(tmp_path, pattern, ("Cy5", "DAPI")))
     assert picture.channel_names == ("Cy5", "DAPI")
+
+
+@pytest.mark.parametrize("words", [("488nm", "561nm"), ("Cy3", "Cy5"), ("405", "640")])
+def test_dyes_and_lasers_are_channels_though_they_are_numbered(tmp_path, words):
+    picture = assert_reads(tmp_path, "TZCYX", fill(tmp_path, "a_{c}_t{t}_z{z}.tif", words))
+    assert picture.channel_names == words
+
+
+def write_planes(folder, names):
+    for name, plane in zip(names.split(), STACK, strict=False):
+        Image.fromarray(plane).save(folder / f"{name}.png")
+
+
+@pytest.mark.parametrize("names", ["a_z-2 a_z-1 a_z0 a_z1", "a_z-1 a_z-2 a_z-3 a_z-4"])
+def test_a_dash_is_a_sign_only_beside_numbers_without_one(tmp_path, names):
+    write_planes(tmp_path, names)
+    assert_reads(tmp_path, "ZYX", STACK[:4])
+
+
+@pytest.mark.parametrize(
+    ("names", "said"),
+    [
+        ("t1 t2 t4 t5", "no file for t3"),
+        ("t0_c0 t0_c1 t1_c0 t1_c1 view", "no one pattern"),
+        ("pos0 pos1 pos2", "stage positions"),
+        ("t0_actin t0_tubulin t1_actin t1_tubulin", "channels actin, tubulin"),
+    ],
+)
+def test_a_guess_about_file_names_is_told(tmp_path, names, said):
+    write_planes(tmp_path, names)
+    with pytest.warns(UserWarning, match=said):
+        data = read_image(tmp_path).data
+    assert_array_equal(data.reshape(-1, 20, 30), STACK[: len(names.split())])
+
+
+def test_wells_and_their_sites_are_series(tmp_path):
+    write_planes(tmp_path, " ".join(f"A0{w}_s{s}_w{c}" for w in "12" for s in "12" for c in "12"))
+    with pytest.raises(FileError, match=r"4 images"):
+        read_image(tmp_path)
+    assert_reads(tmp_path, "CYX", STACK[6:8], series=3)
+
+
+@pytest.mark.parametrize("name", ["P", "R", "M", "position", "p"])
+def test_an_axis_of_positions_is_series_unless_the_user_names_it(tmp_path, name):
+    data, path = STACK.reshape(6, 2, 20, 30), tmp_path / "a"
+    if name.isupper():
+        tifffile.imwrite(path, data, metadata={"axes": f"T{name}YX"})
+    else:
+        zarr.create_array(path, data=data, dimension_names=["t", name, "y", "x"])
+    with pytest.raises(FileError, match=r"2 images.*--series"):
+        read_image(path)
+    assert_reads(path, "TYX", data[:, 1], series=1)
+    assert_reads(path, "TZYX", data, axes="TZYX")
 
 
 def test_one_labelled_number_is_its_axis_and_others_are_depth(tmp_path):

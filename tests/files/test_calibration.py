@@ -2,6 +2,7 @@
 
 import json
 import re
+import struct
 from dataclasses import replace
 
 import numpy as np
@@ -45,6 +46,28 @@ def test_metamorphs_calibration_is_read(tmp_path):
     options = {"description": METASERIES, "software": "MetaSeries", "metadata": None}
     tifffile.imwrite(tmp_path / "a.tif", DATA[0, 0], **options)
     assert read_image(tmp_path / "a.tif").step("X") == (0.16, "micrometer")
+
+
+@pytest.mark.parametrize(("unit", "step"), [(9001, (30, "meter")), (9002, (1, None))])
+def test_a_maps_resolution_is_no_pixel_size(tmp_path, unit, step):
+    keys = (1, 1, 0, 2, 1024, 0, 1, 1, 3076, 0, 1, unit)
+    tags = [(33550, "d", 3, (30, 30, 0)), (34735, "H", 12, keys)]
+    tifffile.imwrite(tmp_path / "a.tif", DATA[0, 0], resolution=(100, 100), extratags=tags)
+    assert read_image(tmp_path / "a.tif").step("X") == step
+
+
+def test_olympus_sis_gives_its_pixel_size(tmp_path):
+    header = struct.pack("<4s6xhhhhh6x32sh", b"SIS0", 0, 0, 1, 1, 100, b"", 1)
+    calibration = struct.pack("<10xhdd8xd2x34s32s", -9, 2.5, 2.5, 1000, b"", b"")
+    options = {"resolution": (150, 150), "metadata": None}
+    tag = (33560, "B", len(header) + 8, header + struct.pack("<hhI", 1, 1, 0), False)
+    tifffile.imwrite(tmp_path / "a.tif", DATA[0, 0], extratags=[tag], **options)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        pointer = tiff.pages.first.tags[33560].valueoffset + len(header) + 4
+    content = bytearray((tmp_path / "a.tif").read_bytes())
+    struct.pack_into("<I", content, pointer, len(content))
+    (tmp_path / "a.tif").write_bytes(content + calibration)
+    assert read_image(tmp_path / "a.tif").step("X") == (pytest.approx(0.0025), "micrometer")
 
 
 def test_a_cameras_dots_per_inch_are_no_pixel_size(tmp_path):

@@ -89,6 +89,17 @@ def test_a_lazy_multiscale_layer_stays_one(tmp_path, suffix):
         io.write_layers(str(tmp_path / f"a{suffix}"), [found.as_layer_data_tuple()])
 
 
+@pytest.mark.parametrize(
+    ("dtype", "lazy"), [("uint16", False), ("int16", True), ("float32", False)]
+)
+def test_what_a_masked_array_hides_stays_missing(tmp_path, dtype, lazy):
+    masked = np.ma.masked_less(STACK[0].astype(dtype), 500)
+    layer = Image(da.from_array(masked) if lazy else masked, contrast_limits=(0, 1))
+    layer.save(str(tmp_path / "a.tif"), plugin="napari-gfc")
+    picture = files.read_image(tmp_path / "a.tif")
+    assert_array_equal((picture.data == picture.nodata) | np.isnan(picture.data), masked.mask)
+
+
 def test_a_composite_of_imagejs_opens_as_additive_channels(tmp_path):
     luts = [np.outer(colour, range(256)).astype("uint8") for colour in ([1, 0, 1], [0, 1, 0])]
     metadata = {"axes": "ZCYX", "LUTs": luts, "Ranges": (1, 50, 2, 60), "unit": "um", "spacing": 3}

@@ -82,7 +82,7 @@ def edit_files(
             compress=not setup.uncompressed,
         )
     for text in heard:
-        say(f"{output.name}: {text}")
+        say(f"{output.name}: {text}", err=True)
 
 
 def check_inputs_spared(

@@ -17,6 +17,8 @@ from napari_gfc.files.picture import Pixels
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 
+_REGIONS = ("mask", "edges", "tiles")  # The roles in which 0 means "nothing here".
+
 
 def opened(paths: Mapping[str, Path], series: int | None, axes: str | None) -> dict[str, Picture]:
     """Open each role's file lazily.
@@ -28,7 +30,8 @@ def opened(paths: Mapping[str, Path], series: int | None, axes: str | None) -> d
     main = read_image(path, lazy=True, series=series, axes=axes)
     pictures = {role: main}
     for role, path in others:
-        pictures[role] = read_image(path, lazy=True, axes=axes if _fits(path, axes, main) else None)
+        picture = read_image(path, lazy=True, axes=axes if _fits(path, axes, main) else None)
+        pictures[role] = _as_labels(path, picture) if role in _REGIONS else picture
     return pictures
 
 
@@ -36,11 +39,25 @@ def loaded(picture: Picture, path: Path, series: int | None) -> Picture:
     """A picture that was opened lazily, in memory."""
     if isinstance(picture.data, da.Array) and path.is_file():
         # A TIFF is read much faster in one go. What it warns of has been said.
-        with warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
             whole = read_image(path, series=series)
-        same = whole.axes == picture.axes and whole.data.shape == picture.data.shape
-        return replace(picture, data=(whole if same else whole.renamed(picture.axes)).data)
+            whole = whole if whole.axes == picture.axes else whole.renamed(picture.axes)
+            if whole.sizes == picture.sizes:
+                return replace(picture, data=whole.data)
     return replace(picture, data=in_memory(path, picture.data))
+
+
+def _as_labels(path: Path, picture: Picture) -> Picture:
+    """A colour palette's indices are the labels, unless black, the background, is not the first."""
+    if picture.samples != 3:
+        return picture
+    with warnings.catch_warnings(action="ignore"):
+        indexed = read_image(path, lazy=True, indices=True)
+    if indexed.data.shape != picture.data.shape[:-1]:
+        return picture
+    colours = picture.data
+    is_grey = (colours == colours[..., :1]).all()
+    return picture if is_grey or indexed.data[~colours.any(-1)].any() else indexed
 
 
 def _fits(path: Path, axes: str | None, main: Picture) -> bool:
@@ -51,11 +68,20 @@ def _fits(path: Path, axes: str | None, main: Picture) -> bool:
 
 def with_file_nodata(request: Request, picture: Picture) -> Request:
     """Let ``nodata="auto"`` mean the file's own tag, if it has one. NaN is always missing."""
+    if picture.nodata is None or not math.isfinite(picture.nodata):
+        return request
+    if not request.operation.takes("nodata"):
+        main = replace(request.main, data=_with_nan(request.main.data, picture))
+        return replace(request, inputs={**request.inputs, request.operation.required[0]: main})
     automatic = request.parameters.get("nodata", "auto") == "auto"
-    tagged = picture.nodata is not None and math.isfinite(picture.nodata)
-    if automatic and tagged and request.operation.takes("nodata"):
-        return request.with_parameters(nodata=picture.nodata)
-    return request
+    return request.with_parameters(nodata=picture.nodata) if automatic else request
+
+
+def _with_nan(data: Pixels, picture: Picture) -> Pixels:
+    """Put NaN for the picture's no-data value. A colour is missing if all its samples have it."""
+    missing = data == picture.nodata
+    missing = missing.all(-1, keepdims=True) if picture.samples == 3 else missing
+    return np.where(missing, np.result_type(data.dtype, np.float32).type(np.nan), data)
 
 
 def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dict[str, Input]:
@@ -64,9 +90,13 @@ def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dic
     wanted = main.axes.rstrip("S")
     for role, picture in pictures.items():
         path, own = paths[role], picture.axes.rstrip("S")
+        data, rgb = _grey_or_colour(role, picture, picture is main)
+        if picture is not main:  # One plane serves all, however many axes its file gives it.
+            single = [a for a in own if picture.sizes[a] == 1 and a not in "YX"]
+            data = data[tuple(0 if letter in single else slice(None) for letter in own)]
+            own = "".join(letter for letter in own if letter not in single)
         if len(own) > len(wanted):
             raise ValueError(f"{path}: has the axes {own}, more than the image's {wanted}")
-        data, rgb = _grey_or_colour(role, picture, picture is main)
         if role == "mask" and path.suffix.lower() in (".jpg", ".jpeg"):
             data = data > 127  # JPEG leaves faint ripples round a mask.
         if set(own) <= set(wanted) and not wanted.endswith(own):
@@ -79,10 +109,10 @@ def _grey_or_colour(role: str, picture: Picture, is_main: bool) -> tuple[Pixels,
     """The data, and whether it is RGB. Inputs have no grey with alpha."""
     data = picture.data
     if picture.nodata is not None and not is_main:  # The edit's `nodata` is the main file's.
-        if role in ("mask", "edges", "tiles"):
+        if role in _REGIONS:
             data = np.where(data == picture.nodata, data.dtype.type(0), data)
-        elif data.dtype.kind == "f":
-            data = np.where(data == picture.nodata, data.dtype.type(np.nan), data)
+        else:
+            data = _with_nan(data, picture)
     if picture.alpha and role == "mask":
         return _drawn_mask(data), False
     if "S" not in picture.axes or picture.samples >= 3:
@@ -97,7 +127,12 @@ def _drawn_mask(data: Pixels) -> Pixels:
     alpha = data[..., -1]
     bright = data[..., :-1].max(axis=-1) * (alpha > 0)
     opaque, lit = (int((each != 0).sum()) for each in (alpha, bright))
-    return bright if opaque == alpha.size or 0 < lit < opaque / 2 else alpha
+    if opaque == alpha.size or 0 < lit < opaque / 2:
+        return bright
+    if opaque > alpha.size / 2:  # Some programs mark a region by erasing it.
+        share = f"{100 * opaque / alpha.size:.3g} %"
+        warnings.warn(f"the mask is taken to be what is opaque, {share} of its file", stacklevel=1)
+    return alpha
 
 
 def _matched_by_name(data: Pixels, own: str, main: Picture) -> Pixels:
@@ -126,6 +161,9 @@ def result_picture(
         grey = data[..., :1] if request.main.rgb else data[..., None]
         data = np.concatenate([grey, main.data[..., 1:].astype(data.dtype)], -1)
     given = request.parameters.get("nodata")
-    return replace(main, data=data).with_nodata(
-        given if isinstance(given, int | float) else main.nodata
-    )
+    nodata = given if isinstance(given, int | float) else main.nodata
+    result = replace(main, data=data).with_nodata(nodata)
+    if result.nodata is None and main.with_nodata(nodata).nodata is not None:
+        problem = f"{data.dtype} cannot hold the no-data value {nodata:g}"
+        warnings.warn(f"{problem}, so missing pixels will look like data", stacklevel=1)
+    return result

@@ -25,8 +25,15 @@ def complain(error: Exception, about: object = "") -> None:
 @contextlib.contextmanager
 def reported() -> Iterator[None]:
     """Turn a failure into a line and exit code 1."""
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:  # An edit is planned before it runs, and both may warn.
+            said.add(str(message))
+            say(f"warning: {message}", err=True)
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", err=True)
+        warnings.showwarning = show
         try:
             yield
         except Exception as error:

@@ -20,6 +20,8 @@ def describe(error: BaseException) -> str:
         return "the disk is full"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror.lower()
+    if isinstance(error, KeyError):
+        return f"{error} is missing"
     return " ".join(str(error).split()) or type(error).__name__
 
 

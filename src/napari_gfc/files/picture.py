@@ -43,7 +43,7 @@ class Picture:
     origin : tuple of float
         The position of the first pixel along each axis, in `units`, by default 0.
     channel_names : tuple of str
-        One name for each index of C, or none.
+        One name for each index of C, or none. A grey image without an axis C may have one.
     icc_profile : bytes or None
         The colour profile. It is carried along, never applied.
     displays : tuple of Display
@@ -171,7 +171,7 @@ class Picture:
 
     def with_channel_names(self, names: Sequence[str]) -> Self:
         """Name the channels, if there is a name for each."""
-        fit = any(names) and len(names) == self.sizes.get("C")
+        fit = any(names) and len(names) == self.sizes.get("C", int("S" not in self.axes))
         return replace(self, channel_names=tuple(names)) if fit else self
 
     def transposed(self, axes: str) -> Self:

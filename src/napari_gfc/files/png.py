@@ -25,7 +25,7 @@ MAX_PER_METER = 2**31 - 1
 SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # By colour type, with a palette expanded.
 
 
-def read_png(path: Path) -> Picture:
+def read_png(path: Path, *, indices: bool = False) -> Picture:
     """Read a PNG, expanding its transparent colour, and its palette unless that only tints."""
     with path.open("rb") as file:
         width, height, bits, colour_type = struct.unpack(">16xIIBB", file.read(26))
@@ -38,14 +38,16 @@ def read_png(path: Path) -> Picture:
         samples = SAMPLES[colour_type] + ("transparency" in info)
         needed = width * height * samples * max(bits // 8, 1) + path.stat().st_size
         require_memory(needed, f"{path}: reading {height}×{width} pixels", CONVERT_FIRST)
-        indexed = colour_type == 3 and bits == 8 and "transparency" not in info
+        indexed = colour_type == 3 and "transparency" not in info
         colours = header.palette.palette if indexed and header.palette else b""
         palette = np.frombuffer(bytes(colours), np.uint8).reshape(-1, 3)
         header.verify()
     displays = []
     if len(palette) == 256 and is_lookup_table(palette, info.get(LAYOUT, "")):
+        displays = [Display.of(table=palette)]
+    if displays or (indexed and indices):
         with PngImageFile(path) as image:
-            data, displays = np.array(image), [Display.of(table=palette)]
+            data = np.array(image)
     else:
         with captured_warnings("imagecodecs"):
             data = imagecodecs.png_decode(path.read_bytes())

@@ -17,8 +17,6 @@ from .sidecar import with_linked_recipe
 from .tiff.reading import is_tiff, read_tiff
 from .vendors.reading import read_other
 
-SIGNATURES = {b"\x89PNG": read_png, b"\xff\xd8\xff": read_jpeg}
-
 
 def read_image(
     path: str | os.PathLike[str],
@@ -26,6 +24,7 @@ def read_image(
     lazy: bool = False,
     series: int | None = None,
     axes: str | None = None,
+    indices: bool = False,
 ) -> Picture:
     """Read an image as its viewer would show it.
 
@@ -41,7 +40,9 @@ def read_image(
         Which image to read, from 0, where the file holds several. Each stage position is one.
     axes : str, optional
         The letters of the axes, such as ``"TYX"``, where the file is wrong about them. See
-        `Picture.renamed`.
+        `Picture.renamed`. Without `series`, stage positions are then an axis like any other.
+    indices : bool
+        Give a palette's indices, not its colours, as suits labels.
 
     Returns
     -------
@@ -61,7 +62,7 @@ def read_image(
         If the axes had to be guessed, or chunks of a Zarr store are absent.
     """
     path = Path(path)
-    picture = with_linked_recipe(path, _read(path, Selection(lazy, series), axes))
+    picture = with_linked_recipe(path, _read(path, Selection(lazy, series, axes, indices)))
     if picture.guess:
         warnings.warn(f"{path}: {picture.guess}", stacklevel=2)
     return picture
@@ -69,20 +70,20 @@ def read_image(
 
 def coarser_levels(path: Path, picture: Picture, series: int | None) -> list[Pixels]:
     """Open, lazily, the rest of the pyramid whose finest level `read_image` gave as `picture`."""
-    levels = [_read(path, Selection(True, series, i), None) for i in range(1, picture.levels)]
+    levels = [_read(path, Selection(True, series, level=i)) for i in range(1, picture.levels)]
     return [each.data for each in levels if each.axes == picture.axes]
 
 
-def _read(path: Path, wanted: Selection, axes: str | None) -> Picture:
+def _read(path: Path, wanted: Selection) -> Picture:
     with reading(path):
         if is_zarr_store(path):
             picture = read_zarr(path, wanted)
         elif path.is_dir():
-            picture = read_folder(path, wanted, _read_file, axes)
+            picture = read_folder(path, wanted, _read_file)
         else:
             picture = _read_file(path, wanted)
     try:
-        return picture if axes is None else picture.renamed(axes.upper())
+        return picture if wanted.axes is None else picture.renamed(wanted.axes.upper())
     except ValueError as error:
         raise FileError(f"{path}: {error}") from None
 
@@ -95,11 +96,20 @@ def _read_file(path: Path, wanted: Selection) -> Picture:
             start = file.read(1024)
         if not start:
             raise FileError(f"{path}: is empty")
-        if is_tiff(path) or (b"<OME" in start and start.lstrip(b"\xef\xbb\xbf \r\n")[:1] == b"<"):
+        if start.startswith(b"\x89PNG"):
+            picture = read_png(path, indices=wanted.indices)
+        elif start.startswith(b"\xff\xd8\xff"):
+            picture = read_jpeg(path)
+        elif _is_tiff_or_companion(path, start):
             return read_tiff(path, wanted)
-        for signature, read in SIGNATURES.items():
-            if start.startswith(signature):
-                picture = replace(read(path), sources=(path,))
-                choose_series(path, [Candidate(picture.axes, picture.data.shape)], wanted.series)
-                return picture
-        return read_other(path, start, wanted)
+        else:
+            return read_other(path, start, wanted)
+        choose_series(path, [Candidate(picture.axes, picture.data.shape)], wanted)
+        return replace(picture, sources=(path,))
+
+
+def _is_tiff_or_companion(path: Path, start: bytes) -> bool:
+    if is_tiff(path):
+        return path.suffix.lower() != ".vsi"  # This TIFF holds only the previews of a slide.
+    is_xml = start.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<")
+    return is_xml and (b"<OME" in start or path.suffix.lower() == ".ome")

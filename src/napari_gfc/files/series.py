@@ -1,14 +1,14 @@
 """Choosing one of the several images of a file or folder."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from .errors import FileError
+from .picture import name_unknown_axes
 
 MOST_LISTED = 6
 POSITION = "P"
@@ -18,10 +18,12 @@ _AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|preview|map)( image)?"
 
 
 class Selection(NamedTuple):
-    """What a reader is asked for. `level` counts resolutions from the finest."""
+    """What a reader is asked for; see `read_image`. `level` counts resolutions from the finest."""
 
     lazy: bool = False
     series: int | None = None
+    axes: str | None = None
+    indices: bool = False
     level: int = 0
 
 
@@ -48,23 +50,29 @@ class Chosen(NamedTuple):
     axes: str
 
 
-def choose_series(path: Path, candidates: Sequence[Candidate], series: int | None) -> Chosen:
-    """Choose the image to read. Each stage position counts as one. Among several, never guess."""
+def choose_series(path: Path, candidates: Sequence[Candidate], wanted: Selection) -> Chosen:
+    """Choose the image to read. Among several, never guess.
+
+    Each stage position counts as an image, unless the user names the axes and chooses none.
+    """
     if not candidates:
         raise FileError(f"{path}: holds no image")
+    if (series := wanted.series) is None and wanted.axes:
+        candidates = [each._replace(axes=each.axes.replace(POSITION, "?")) for each in candidates]
     largest = max(each.area for each in candidates)
     images: list[Chosen] = []
     summaries, proper = [], []
     for number, each in enumerate(candidates):
         sizes = list(zip(each.axes, each.shape, strict=True))
         axes = each.axes.replace(POSITION, "")
-        summary = f"{axes} {tuple(int(n) for a, n in sizes if a != POSITION)} {each.name}".strip()
+        shape = tuple(int(n) for a, n in sizes if a != POSITION)
+        summary = f"{name_unknown_axes(axes)} {shape} {each.name}".strip()
         auxiliary = each.auxiliary or (_AUXILIARY.fullmatch(each.name) and each.area < largest)
-        counts = [n if a == POSITION else 1 for a, n in sizes]
-        for i, index in enumerate(np.ndindex(*counts)):
-            region = (j if a == POSITION else slice(None) for a, j in zip(each.axes, index))  # noqa: B905
+        parts: list[Sequence[int | slice]]
+        parts = [range(n) if a == POSITION else [slice(None)] for a, n in sizes]
+        for i, region in enumerate(itertools.product(*parts)):
             proper += [] if auxiliary else [len(images)]
-            images.append(Chosen(number, tuple(region), axes))
+            images.append(Chosen(number, region, axes))
             position = each.position_names[i] if each.position_names else f"position {i}"
             summaries.append(f"{summary} {position}" if POSITION in each.axes else summary)
     if series is None and (len(proper) == 1 or len(images) == 1):

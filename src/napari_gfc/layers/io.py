@@ -189,7 +189,8 @@ def _check_unread(path: Path) -> None:
 
 def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
     levels = data if keywords["multiscale"] else [data]
-    pixels, rgb = _pixels(levels[0]), bool(keywords.get("rgb"))
+    metadata, rgb = keywords["metadata"], bool(keywords.get("rgb"))
+    pixels, nodata = _unmasked(_pixels(levels[0]), metadata.get("nodata"))
     labels = list(keywords["axis_labels"])
     units = [unit_name(str(unit)) for unit in keywords["units"]]
     axes = _letters(labels, units)
@@ -202,7 +203,6 @@ def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
         "one_layer": True,
         **{key: _plain(keywords[key]) for key in _PLACEMENT},
     }
-    metadata = keywords["metadata"]
     picture = Picture(
         pixels,
         axes + "S" * rgb,
@@ -215,7 +215,7 @@ def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
         is_labels=kind == "labels",
         levels=len(levels),
         viewer=viewer,
-    ).with_nodata(metadata.get("nodata"))
+    ).with_nodata(nodata)
     if rgb:
         viewer["limits"] = _plain(keywords["contrast_limits"])
     elif kind == "image":
@@ -239,8 +239,22 @@ def _pixels(data: Any) -> Pixels:
     data = data.data if hasattr(data, "dims") else data  # xarray
     if not isinstance(data, da.Array) and hasattr(data, "chunks"):
         data = da.from_array(data, data.chunks or "auto", name=False)
-    data = data if isinstance(data, da.Array) else np.asarray(data)
+    data = data if isinstance(data, da.Array) else np.asanyarray(data)
     return data.astype(np.uint8) if data.dtype == bool else data
+
+
+def _unmasked(data: Pixels, nodata: float | None) -> tuple[Pixels, float | None]:
+    """Store what a masked array hides as NaN, or as a no-data value that no other pixel has."""
+    if not isinstance(da.utils.meta_from_array(data), np.ma.MaskedArray):
+        return data, nodata
+    masked = da.ma if isinstance(data, da.Array) else np.ma
+    fill = np.nan if data.dtype.kind == "f" else nodata
+    if fill is None:
+        limits = np.iinfo(data.dtype)
+        unused = (n for n in (limits.max, limits.min) if not masked.filled(data == n, False).any())
+        if (fill := next(unused, None)) is None:
+            raise ValueError(f"no value of {data.dtype} is free to mark masked pixels; save floats")
+    return masked.filled(data, fill), fill
 
 
 def _plain(value: Any) -> Any:

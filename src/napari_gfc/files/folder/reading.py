@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..blocks import Index, in_memory, lazy_blocks
 from ..errors import FileError, reading
 from ..picture import Picture, Pixels, name_unknown_axes
-from ..series import POSITION, Candidate, Selection, choose_series, natural_key
+from ..series import POSITION, Candidate, Selection, SeveralImagesError, choose_series, natural_key
 from ..tiff.instruments import NDTIFF_INDEX
 from ..tiff.reading import is_tiff, set_members
 from .names import Arrangement, arrange
@@ -21,11 +22,13 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 ReadFile = Callable[[Path, Selection], Picture]
 
 
-def read_folder(path: Path, wanted: Selection, read_file: ReadFile, axes: str | None) -> Picture:
+def read_folder(path: Path, wanted: Selection, read_file: ReadFile) -> Picture:
     """Stack the folder's images along the axes that their names give, or else along Z.
 
-    `axes` are the user's. If they leave just one axis for the files, the names are not consulted.
+    If the user's axes leave just one for the files, the names are not consulted.
     """
+    if len(companions := list(path.glob("[!.]*.companion.ome"))) == 1:
+        return read_file(companions[0], wanted)
     if (path / "Full resolution" / NDTIFF_INDEX).is_file():  # NDTiff before version 3.
         path = path / "Full resolution"
     files = [
@@ -39,44 +42,49 @@ def read_folder(path: Path, wanted: Selection, read_file: ReadFile, axes: str | 
     if (path / NDTIFF_INDEX).is_file() or _is_one_ome_tiff(path, files):
         return read_file(files[0], wanted)
 
-    in_order = Arrangement(files, "?", (len(files),))
-    flat = axes is not None and len(axes) <= 1 + _first(files, wanted, read_file).data.ndim
-    files, outer, grid, names, guess = in_order if flat else arrange(path, files)
-    sources, within = tuple(files), Selection(series=wanted.series)
+    within = Selection(series=wanted.series, indices=wanted.indices)
+    flat = wanted.axes and len(wanted.axes) <= 1 + _plane_ndim(files[0], within, read_file)
+    arranged = Arrangement(files, "?", (len(files),)) if flat else arrange(path, files)
+    grid, outer = np.array(arranged.files, object).reshape(arranged.shape), arranged.axes
     if POSITION in outer:
-        _, region, outer = choose_series(path, [Candidate(outer, grid)], wanted.series)
-        chosen = np.array(files, object).reshape(grid)[region]
-        files, grid, within = list(chosen.flat), chosen.shape, Selection()
-    first = _first(files, within, read_file)
+        _, region, outer = choose_series(path, [Candidate(outer, grid.shape)], wanted)
+        grid, within = grid[region], within._replace(series=None)
+    first = read_file(grid.flat[0], within._replace(lazy=True))
     shape, dtype = first.data.shape, first.data.dtype
-    read = partial(_read_plane, read_file, within, files, grid, shape, dtype)
-    data = lazy_blocks(read, grid, shape, dtype)
+    read = partial(_read_plane, read_file, within, grid, shape, dtype)
+    data = lazy_blocks(read, grid.shape, shape, dtype)
 
     outer = "".join("?" if letter in first.axes else letter for letter in outer)
     picture = replace(
         first,
         data=data if wanted.lazy else in_memory(path, data),
         axes=name_unknown_axes(outer + first.axes),
-        scale=(*[1.0] * len(grid), *first.scale),
-        units=(*[None] * len(grid), *first.units),
-        origin=(*[0.0] * len(grid), *first.origin),
+        scale=(*[1.0] * grid.ndim, *first.scale),
+        units=(*[None] * grid.ndim, *first.units),
+        origin=(*[0.0] * grid.ndim, *first.origin),
+        channel_names=(),
         displays=(),
         times=None,
         levels=1,
         viewer=None,
-        sources=sources,
-        guess=guess or first.guess,
+        sources=tuple(files),
+        guess=arranged.guess or first.guess,
     )
-    displays = first.displays
-    if "C" in outer and len(displays) == 1:  # Each channel's files have their own lookup table.
-        starts = np.moveaxis(np.array(files, object).reshape(grid), outer.index("C"), 0)
-        channels = [_first([np.ravel(each)[0]], within, read_file) for each in starts]
-        displays = tuple(display for channel in channels for display in channel.displays)
+    channels = [first]
+    if "C" in outer:  # Each channel's files have their own name and lookup table.
+        starts = np.moveaxis(grid, outer.index("C"), 0).reshape(picture.sizes["C"], -1)[:, 0]
+        channels = [read_file(file, within._replace(lazy=True)) for file in starts]
+    names = arranged.channel_names or [name for each in channels for name in each.channel_names]
+    displays = [display for each in channels for display in each.displays]
     return picture.with_displays(displays).with_channel_names(names)
 
 
-def _first(files: list[Path], wanted: Selection, read_file: ReadFile) -> Picture:
-    return read_file(files[0], wanted._replace(lazy=True))
+def _plane_ndim(file: Path, wanted: Selection, read_file: ReadFile) -> int:
+    """Count a file's axes. A series may be meant for the folder's positions, not for the file."""
+    try:
+        return read_file(file, wanted._replace(lazy=True, series=None)).data.ndim
+    except SeveralImagesError:
+        return read_file(file, wanted._replace(lazy=True)).data.ndim
 
 
 def _is_one_ome_tiff(path: Path, files: list[Path]) -> bool:
@@ -93,17 +101,16 @@ def _is_one_ome_tiff(path: Path, files: list[Path]) -> bool:
 def _read_plane(
     read_file: ReadFile,
     wanted: Selection,
-    files: list[Path],
-    grid: Index,
+    grid: NDArray[np.object_],
     shape: Index,
     dtype: np.dtype[Any],
     index: Index,
 ) -> Pixels:
-    file = files[np.ravel_multi_index(index, grid)]
+    file = grid[index]
     data = read_file(file, wanted).data
     if (data.shape, data.dtype) != (shape, dtype):
         raise FileError(
-            f"{file}: is {data.shape} {data.dtype} but {files[0].name} is {shape} {dtype}; "
+            f"{file}: is {data.shape} {data.dtype} but {grid.item(0).name} is {shape} {dtype}; "
             "the images of a folder must match"
         )
     return data

@@ -4,6 +4,7 @@ import base64
 import re
 import struct
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,12 +18,14 @@ from ..atomic import is_zarr_store
 from ..display import WHITE, Display, hex_colour
 from ..errors import FileError
 from ..notes import LAYOUT, apply_notes
-from ..picture import Picture, Steps, guess_axes, name_unknown_axes
-from ..series import Candidate, Selection, choose_series, natural_key
+from ..picture import Picture, guess_axes, name_unknown_axes
+from ..series import POSITION, Candidate, Chosen, Selection, choose_series, natural_key
 from ..units import unit_name
 from .chunks import lazy_array
+from .writing import stated_steps
 
 LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
+LETTERS |= dict.fromkeys(("p", "pos", "position", "tile", "fov"), POSITION)
 NEWEST_VERSION = (0, 6)
 NODATA_KEYS = ("_FillValue", "missing_value", "nodata")
 
@@ -30,34 +33,30 @@ NODATA_KEYS = ("_FillValue", "missing_value", "nodata")
 def read_zarr(path: Path, wanted: Selection) -> Picture:
     """Open one image of a store. No chunk is read."""
     images = _images(zarr.open(path.absolute(), mode="r"))
-    node = images[choose_series(path, [_candidate(path, n) for n in images], wanted.series).number]
-    attributes = node.attrs.asdict()
+    chosen = choose_series(path, [_candidate(path, each) for each in images], wanted)
+    node = images[chosen.number]
     if isinstance(node, zarr.Array):
-        names = getattr(node.metadata, "dimension_names", None)
-        return _picture(path, node, names or attributes.get("_ARRAY_DIMENSIONS"))
+        return _picture(path, node, chosen)
 
-    multiscale = _multiscale(path, node)
-    axes, scale, origin = _geometry(path, multiscale)
+    attributes, multiscale = node.attrs.asdict(), _multiscale(path, node)
     levels = multiscale["datasets"]
-    stored = _picture(path, node[levels[wanted.level]["path"]], _axis_names(axes))
-    units = [unit_name(axis.get("unit")) for axis in axes]
-    steps = {a: (scale[i], units[i]) for i, a in enumerate(stored.axes) if a != "C"}
-    stored = stored.with_steps(steps).with_origins(dict(zip(stored.axes, origin, strict=True)))
+    stored = _picture(path, node[levels[wanted.level]["path"]], chosen)
+    axes, scale, origin = _geometry(path, multiscale)
+    kept = [i for i, part in enumerate(chosen.region) if isinstance(part, slice)]
+    places = dict(zip(stored.axes, kept, strict=True))
+    steps = {a: (scale[i], unit_name(axes[i].get("unit"))) for a, i in places.items() if a != "C"}
+    stored = stored.with_steps(steps).with_origins({a: origin[i] for a, i in places.items()})
     stored = _with_channels(stored, _ome(node).get("omero", {}), ours=LAYOUT in attributes)
     picture = apply_notes(
         replace(stored, levels=len(levels), is_labels="image-label" in _ome(node)),
         attributes,
-        _stated_steps,
+        stated_steps,
         stated_origins="TCZYX",
         reduced=wanted.level > 0,
     )
     if "S" in picture.axes:  # Stored apart as channels, the samples of a pixel belong together.
         picture = replace(picture, data=da.rechunk(picture.data, {-1: -1}))
     return picture
-
-
-def _stated_steps(picture: Picture) -> Steps:
-    return {letter: picture.step(letter) for letter in "TZYX"}
 
 
 def _ome(group: Any) -> dict[str, Any]:
@@ -86,10 +85,13 @@ def _images(node: Any) -> list[Any]:
 
 def _candidate(path: Path, node: Any) -> Candidate:
     if isinstance(node, zarr.Array):
-        return Candidate(guess_axes(node.shape), node.shape, node.name)
+        names = getattr(node.metadata, "dimension_names", None)
+        names = names or node.attrs.get("_ARRAY_DIMENSIONS")
+        axes = _letters(names if isinstance(names, list | tuple) else (), node.shape)
+        return Candidate(axes, node.shape, node.name)
     multiscale = _multiscale(path, node)
     shape = node[multiscale["datasets"][0]["path"]].shape
-    axes = _letters(_axis_names(_axes(multiscale)), shape) or guess_axes(shape)
+    axes = _letters(_axis_names(_axes(multiscale)), shape)
     return Candidate(axes, shape, str(multiscale.get("name") or node.name))
 
 
@@ -178,26 +180,27 @@ def _with_channels(picture: Picture, omero: dict[str, Any], *, ours: bool) -> Pi
     return picture.with_channel_names(names).with_displays(displays)
 
 
-def _letters(names: list[str] | None, shape: tuple[int, ...]) -> str:
-    """Give the letters of named axes; none if the names show no plane."""
-    axes = "".join(LETTERS.get(str(name).lower(), "?") for name in names or ())
+def _letters(names: Sequence[object], shape: tuple[int, ...]) -> str:
+    """Give the letters of named axes. If the names show no plane, guess from the shape."""
+    axes = "".join(LETTERS.get(str(name).lower(), "?") for name in names)
     if axes.count("Y") != 1 or axes.count("X") != 1 or len(axes) != len(shape):
-        return ""
+        return guess_axes(shape)
     colour = axes.endswith("YX?") and guess_axes(shape).endswith("S")
-    return name_unknown_axes(axes[:-1] + "S" if colour else axes)
+    return axes[:-1] + "S" if colour else axes
 
 
-def _picture(path: Path, array: Any, names: list[str] | None) -> Picture:
+def _picture(path: Path, array: Any, chosen: Chosen) -> Picture:
     if array.dtype.kind not in "buifc":
         raise FileError(f"{path}: holds {array.dtype}, not numbers")
-    axes = _letters(names, array.shape) or guess_axes(array.shape)
+    axes = name_unknown_axes(chosen.axes)
     alpha, guess = axes.endswith("S") and array.shape[-1] == 4, ""
     if axes.endswith("S") and (alpha or array.dtype != np.uint8):
         guess = (
             f"its last axis is taken for red, green{', blue and alpha' if alpha else ' and blue'}; "
             f"if it is not colour, name the axes, as with --axes {axes[:-3].replace('C', 'T')}YXC"
         )
-    picture = Picture(lazy_array(path, array), axes, alpha=alpha, sources=(path,), guess=guess)
+    data = lazy_array(path, array)[chosen.region]
+    picture = Picture(data, axes, alpha=alpha, sources=(path,), guess=guess)
     return picture.with_nodata(_nodata(array))
 
 

@@ -1,6 +1,6 @@
 """Writing OME-Zarr 0.5. A large image gets a pyramid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from zarr.codecs import BloscCodec
 from ..display import WHITE, Display
 from ..errors import FileError
 from ..notes import make_notes
-from ..picture import Picture, Pixels
+from ..picture import Picture, Pixels, Steps
 from ..pyramid import COARSEST_SIDE, halved, is_averaged, level_count
 from ..streaming import Writing, store
 from ..units import unit_name
@@ -51,7 +51,8 @@ def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
         array = _write_level(path / str(level), coarser, axes, picture.nodata, writing.held())
         writing.advance()
 
-    datasets = [_dataset(picture, axes, level, average) for level in range(levels)]
+    stated = picture.with_steps(stated_steps(replace(picture, levels=levels)))
+    datasets = [_dataset(stated, axes, level, average) for level in range(levels)]
     described = [
         {"name": letter.lower(), "type": TYPES[letter]}
         | ({"unit": unit} if (unit := unit_name(picture.step(letter)[1])) else {})
@@ -61,6 +62,12 @@ def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
     attributes = {"ome": ome | _omero(picture, axes, array), **make_notes(picture, stored_axes)}
     # Last, so that what a killed writer leaves is no OME-Zarr.
     zarr.create_group(path, attributes=attributes, zarr_format=3)
+
+
+def stated_steps(picture: Picture) -> Steps:
+    """Give the steps of the finest level. In a pyramid they must grow, so they have no sign."""
+    steps = {letter: picture.step(letter) for letter in "TZYX"}
+    return {a: (abs(n) if picture.levels > 1 else n, unit) for a, (n, unit) in steps.items()}
 
 
 def _write_level(

@@ -19,8 +19,8 @@ ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # Their decoder turns YCbCr into RGB.
 
 
-def as_shown(path: Path, data: Pixels, axes: str, page: Any) -> Picture:
-    """Interpret the stored `data` of a series, whose first page is `page`."""
+def as_shown(path: Path, data: Pixels, axes: str, page: Any, *, indices: bool) -> Picture:
+    """Interpret the `data` of a series that starts at `page`. `indices` leaves a palette aside."""
     if not {"Y", "X"} <= set(axes):
         raise FileError(f"{path}: holds an array with axes {axes}, which has no plane YX")
     # Until the end, every image has its samples last, if only one.
@@ -30,7 +30,8 @@ def as_shown(path: Path, data: Pixels, axes: str, page: Any) -> Picture:
 
     colours = data[..., :-1] if alpha else data
     table = _lookup_table(page)
-    shown = _colours(path, colours, page) if table is None else colours
+    as_stored = table is not None or (indices and page.photometric == PHOTOMETRIC.PALETTE)
+    shown = colours if as_stored else _colours(path, colours, page)
     opacity: Any = _full_range(data[..., -1:], page) if alpha else None
     if alpha and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
         shown = _unpremultiplied(shown, opacity)
@@ -54,15 +55,15 @@ def as_shown(path: Path, data: Pixels, axes: str, page: Any) -> Picture:
 
 def _colour_guess(picture: Picture, page: Any) -> str:
     """Say so where a program may have marked any 3 or 4 planes as colour, as tifffile does."""
-    described = page.is_ome or page.is_imagej or '"axes"' in page.description
-    if page.photometric != PHOTOMETRIC.RGB or "S" not in picture.axes or described:
+    if page.photometric != PHOTOMETRIC.RGB or "S" not in picture.axes:
         return ""
     planar, deep = page.planarconfig == PLANARCONFIG.SEPARATE, page.bitspersample > 8
-    from_array = page.is_shaped and (planar or (deep and picture.alpha))
-    if not (from_array or (planar and deep and picture.alpha)):
+    unnamed_array = page.is_shaped and '"axes"' not in page.description
+    if not ((planar and picture.alpha) or (unnamed_array and (planar or (deep and picture.alpha)))):
         return ""
     meaning = "red, green, blue and alpha" if picture.alpha else "red, green and blue"
-    others = name_unknown_axes(picture.axes[:-3] + ("?YX" if planar else "YXC"))
+    outer = "?" * (picture.data.ndim - 3) if unnamed_array else picture.axes[:-3]
+    others = name_unknown_axes(outer + ("?YX" if planar or "C" in outer else "YXC"))
     return (
         f"its {picture.samples} planes are marked as {meaning}, and are taken so; if they are not "
         f"colours, name the axes, as with --axes {others}"
@@ -100,6 +101,8 @@ def _colours(path: Path, data: Pixels, page: Any) -> Pixels:
             return _full_range(data, page)
         case PHOTOMETRIC.YCBCR if page.compression in JPEGS:
             return data
+        case PHOTOMETRIC.MINISWHITE if page.bitspersample == 1 and _is_array(page):
+            return _full_range(data, page)
         case PHOTOMETRIC.MINISWHITE if data.dtype.kind in "bu":
             data = _full_range(data, page)
             return 2 ** max(page.bitspersample, 8) - 1 - data
@@ -113,6 +116,11 @@ def _colours(path: Path, data: Pixels, page: Any) -> Pixels:
             return np.rint(light[..., :3] * (light[..., 3:] / white)).astype(data.dtype)
     name = getattr(page.photometric, "name", page.photometric)
     raise FileError(f"{path}: has colours in {name}, which is not supported; convert it to RGB")
+
+
+def _is_array(page: Any) -> bool:
+    """Tell a boolean array, which tifffile marks as WhiteIsZero and gives back as it was."""
+    return page.is_shaped or page.is_imagej or page.software == "tifffile.py"
 
 
 def _full_range(data: Pixels, page: Any) -> Pixels:

@@ -47,6 +47,7 @@ def with_appearance(picture: Picture, metadata: Mapping[str, Any]) -> Picture:
     ranges = np.reshape(metadata.get("Ranges", []), (-1, 2)).tolist()
     if count == 1 and "max" in metadata:
         ranges = [[_number(metadata, "min"), _number(metadata, "max")]]
+    ranges = [[limit - _offset(picture) for limit in each] for each in ranges]
     displays = []
     for i, own in enumerate(picture.displays or [Display()] * count):
         own_table = own.table if own.lut and not (own.inverted and len(tables)) else None
@@ -70,7 +71,7 @@ def can_hold(picture: Picture) -> bool:
     """Tell whether ImageJ has a type for the picture."""
     dtype = picture.data.dtype.name
     if "S" not in picture.axes:
-        typed = dtype in ("uint8", "uint16", "float32")
+        typed = dtype in ("uint8", "uint16", "int16", "uint32", "int32", "float32")
     elif picture.samples != 3 or picture.alpha:
         typed = False
     else:  # ImageJ opens one plane of 16-bit RGB as a composite of three channels.
@@ -93,15 +94,16 @@ def options(picture: Picture, axes: str) -> dict[str, Any]:
     coloured = "S" in axes or any(each.lut for each in displays)
     if picture.display_mode or "channels" in given:
         given["mode"] = picture.display_mode or ("composite" if coloured else "grayscale")
-    if displays and displays[0].limits:
-        given["min"], given["max"] = displays[0].limits
+    ranges = [each.limits and [n + _offset(picture) for n in each.limits] for each in displays]
+    if ranges and ranges[0]:
+        given["min"], given["max"] = ranges[0]
     given |= _calibration(picture) | notes_as_text(picture, axes)
 
     extra: dict[str, Any] = {}
     if len(picture.channel_names) == sizes.get("C"):
         extra["Labels"] = list(picture.channel_names) * (planes // sizes["C"])
-    if any(each.limits for each in displays):
-        extra["Ranges"] = [limit for each in displays for limit in each.limits or (0, 0)]
+    if any(ranges):
+        extra["Ranges"] = [limit for each in ranges for limit in each or (0, 0)]
     if any(each.lut for each in displays):
         extra["LUTs"] = [each.table.T for each in displays]
     chosen: dict[str, Any] = {
@@ -120,6 +122,11 @@ def options(picture: Picture, axes: str) -> dict[str, Any]:
                 return chosen | {"photometric": "palette", "colormap": colormap}
             chosen["extratags"].append((COLORMAP_TAG, "H", 768, colormap.ravel().tolist(), True))
     return chosen
+
+
+def _offset(picture: Picture) -> int:
+    """ImageJ holds int16 as uint16, and counts its display ranges so too."""
+    return 2**15 if picture.data.dtype.name == "int16" else 0
 
 
 def _steps(given: Mapping[str, str], x: float, y: float) -> Steps:

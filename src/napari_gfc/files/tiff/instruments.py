@@ -15,13 +15,15 @@ from ..units import MICROMETERS, in_micrometers, unit_name
 
 NDTIFF_INDEX = "NDTiff.index"
 TESCAN_TAG = 50431
+EPSG_METRE = 9001
+_NO_RESOLUTION = ("fei", "sem", "sis", "fluoview", "geotiff")  # Theirs is a screen's or a print's.
 
 
 def with_metadata(picture: Picture, tiff: TiffFile) -> Picture:
     """Add the calibration and the channels that an instrument's own tags give."""
     for flag, add in _INSTRUMENTS.items():
         if getattr(tiff, f"is_{flag}"):
-            if flag in ("fei", "sem"):  # These state the resolution of a screen or a print.
+            if flag in _NO_RESOLUTION:
                 picture = replace(picture, scale=(), units=())
             with suppress(KeyError, IndexError, TypeError, ValueError):
                 picture = add(picture, tiff)
@@ -96,6 +98,26 @@ def _metamorph_series(picture: Picture, tiff: Any) -> Picture:
     return picture.with_steps(in_micrometers(unit, **sizes))
 
 
+def _olympus_sis(picture: Picture, tiff: Any) -> Picture:
+    header = tiff.sis_metadata
+    return picture.with_steps(in_micrometers(1e6, X=header["pixelsizex"], Y=header["pixelsizey"]))
+
+
+def _fluoview(picture: Picture, tiff: Any) -> Picture:
+    dimensions = tiff.fluoview_metadata["Dimensions"]
+    return picture.with_steps(
+        {name.upper(): (step, unit_name(unit)) for name, _, _, step, unit in dimensions if unit}
+    )
+
+
+def _geotiff(picture: Picture, tiff: Any) -> Picture:
+    """Degrees are no length, so only a map in metres has a pixel size."""
+    keys = tiff.geotiff_metadata
+    x, y, _ = keys["ModelPixelScale"]
+    in_metres = keys["ProjLinearUnitsGeoKey"] == EPSG_METRE
+    return picture.with_steps({"X": (x, "meter"), "Y": (y, "meter")} if in_metres else {})
+
+
 def _ndtiff(picture: Picture, tiff: Any) -> Picture:
     summary = tiff.micromanager_metadata["Summary"]
     size = summary["PixelSize_um"]  # It is 0 where Micro-Manager has no calibration.
@@ -113,5 +135,8 @@ _INSTRUMENTS: dict[str, Callable[[Picture, Any], Picture]] = {
     "svs": _aperio,
     "stk": _metamorph_stack,
     "metaseries": _metamorph_series,
+    "sis": _olympus_sis,
+    "fluoview": _fluoview,
+    "geotiff": _geotiff,
     "ndtiff": _ndtiff,
 }

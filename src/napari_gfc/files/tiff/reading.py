@@ -26,7 +26,7 @@ from .writing import plain_steps
 
 # tifffile only warns of these, and carries on with zeros or with fewer planes.
 LOST_PIXELS = re.compile("is missing|failed to (read|reshape)|corrupted file|to first page")
-RESOLUTION_UNITS = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "centimeter"}
+RESOLUTION_UNITS = {unit: unit.name.lower() for unit in RESUNIT if unit != RESUNIT.NONE}
 HARMLESS = re.compile("invalid data type|read_(micromanager_metadata|uic_tag)")
 
 
@@ -43,9 +43,7 @@ def read_tiff(path: Path, wanted: Selection) -> Picture:
         _check_log(path, logged)
         if found and wanted.series is None and (stack := joined(found)) is not None:
             found = [stack]
-        number, region, axes = choose_series(
-            path, [candidate(each, tiff) for each in found], wanted.series
-        )
+        number, region, axes = choose_series(path, [candidate(s, tiff) for s in found], wanted)
         levels = found[number].levels
         series = levels[wanted.level]
         _check_complete(path, series)
@@ -59,7 +57,9 @@ def read_tiff(path: Path, wanted: Selection) -> Picture:
             require_memory(needed, f"{path}: reading {series.shape} {series.dtype}", READ_LAZILY)
             data = series.asarray()
         _check_log(path, logged)
-        picture = as_shown(path, data, axes, series.keyframe)
+        picture = as_shown(path, data, axes, series.keyframe, indices=wanted.indices)
+        if any(each.keyframe.is_mask for each in found) and not series.keyframe.is_mask:
+            picture = replace(picture, guess="its transparency mask is not applied")
         picture = replace(picture, levels=len(levels), sources=_sources(path, tiff, series))
         return _with_metadata(picture, tiff, found[number], number, reduced=wanted.level > 0)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from tifffile import TiffFile, TiffPageSeries
 
+from ..notes import LAYOUT
 from ..series import POSITION, Candidate
 from .instruments import ndtiff_names
 
@@ -15,11 +16,11 @@ def candidate(series: Any, tiff: TiffFile) -> Candidate:
     axes, page, names = series.axes, series.keyframe, []
     if series.kind == "ndtiff":
         names = ndtiff_names(tiff, "position")
-    if series.kind in ("ndtiff", "lsm", "mmstack"):
-        pairs = zip(axes, series.dims, strict=True)
-        axes = "".join(POSITION if dim in _POSITIONS else a.replace("P", "?") for a, dim in pairs)
-    else:
-        axes = axes.replace(POSITION, "?")
+    # To tifffile P is a phase, but those who name an array's axes mean a position. Ours are ours.
+    marks = _POSITIONS | ({"phase"} if series.kind == "shaped" else set())
+    marks = set() if LAYOUT in page.description else marks
+    pairs = zip(axes, series.dims, strict=True)
+    axes = "".join(POSITION if dim in marks else a.replace(POSITION, "?") for a, dim in pairs)
     # In a slide of no known make, the slide is tiled and the pictures that go with it are not.
     slide = tiff.series[0].keyframe
     beside_slide = series.kind == "generic" and slide.is_tiled and not page.is_tiled
@@ -50,10 +51,13 @@ def joined(found: list[Any]) -> Any:
     # Frames and batches of frames continue one axis. Equal volumes are stacked along a new one.
     leading = {each.axes.removesuffix(page.axes) for each in found} - {""}
     pages = sorted((page for each in found for page in each), key=lambda page: page.treeindex)
-    if leading <= {"Q", "I"} or leading == {"T"}:
-        shape, axes = (len(pages), *page.shape), ("T" if "T" in leading else "I") + page.axes
-    elif all((each.axes, each.shape) == (first.axes, first.shape) for each in found):
+    equal = all((each.axes, each.shape) == (first.axes, first.shape) for each in found)
+    if equal and first.axes.startswith("T"):
+        shape, axes = (len(found) * first.shape[0], *first.shape[1:]), first.axes
+    elif equal and first.kind == "shaped" and first.shape[0] > 1:
         shape, axes = (len(found), *first.shape), "I" + first.axes
+    elif leading <= {"Q", "I"} or len(leading) == 1 == len(min(leading)):
+        shape, axes = (len(pages), *page.shape), max(leading, default="I") + page.axes
     else:
         return None
     return TiffPageSeries(pages, shape, first.dtype, axes, kind="generic")

@@ -61,6 +61,8 @@ def write_tiff(path: Path, picture: Picture, writing: Writing) -> None:
     else:
         axes = plane_last(picture.axes)
         options = _standard_options(picture, axes, make_notes(picture, axes))
+        if picture.samples >= 3 and picture.data.dtype.itemsize == 2:
+            writing.compress = False  # ImageJ would lose the alpha, or all planes but the first.
     _write(path, picture, axes, options, writing)
 
 
@@ -196,7 +198,7 @@ def _segments(bands: Iterator[NDArray[Any]], layout: dict[str, Any]) -> Iterator
             segment = np.pad(segment, padding)
         if "compression" not in layout:
             return segment.tobytes()
-        return bytes(imagecodecs.deflate_encode(segment.tobytes(), level=1))
+        return bytes(imagecodecs.deflate_encode(segment.tobytes(), level=4))
 
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as threads:
         for band in bands:

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from ..picture import Picture, name_unknown_axes
-from ..series import Candidate, choose_series
+from ..series import Candidate, Selection, choose_series
 from ..units import in_micrometers
 
 
-def read_with_bioio(path: Path, series: int | None) -> Picture | None:
+def read_with_bioio(path: Path, wanted: Selection) -> Picture | None:
     """Open one scene; None if no plugin knows the format."""
     from bioio import BioImage
     from bioio_base.exceptions import UnsupportedFileFormatError
@@ -21,7 +21,7 @@ def read_with_bioio(path: Path, series: int | None) -> Picture | None:
         image.set_scene(number)
         axes = image.dims.order.replace("M", "P")  # Tiles that were not stitched are positions.
         candidates.append(Candidate(axes, image.dims.shape, name))
-    number, region, axes = choose_series(path, candidates, series)
+    number, region, axes = choose_series(path, candidates, wanted)
     image.set_scene(number)
     data = image.dask_data[region]
     # bioio gives every image all of T, C and Z.

@@ -18,7 +18,7 @@ from ..blocks import Index, OpenFile, lazy_blocks
 from ..display import Display, hex_colour
 from ..errors import FileError
 from ..picture import Picture, name_unknown_axes
-from ..series import Candidate, choose_series
+from ..series import Candidate, Selection, choose_series
 from ..units import in_micrometers
 
 _SPATIAL = "YXS"
@@ -32,7 +32,7 @@ class _Scene(NamedTuple):
     dtype: np.dtype[Any]
 
 
-def read_czi(path: Path, series: int | None) -> Picture:
+def read_czi(path: Path, wanted: Selection) -> Picture:
     """Open one scene, with the tiles of a mosaic in their places. A block is a plane."""
     from czifile import CziFile
 
@@ -42,7 +42,7 @@ def read_czi(path: Path, series: int | None) -> Picture:
         xml = ElementTree.fromstring(file.metadata() or "<none/>")
     shapes = [{a: len(r) for a, r in s.spans.items() if len(r) > 1 or a in "YX"} for s in scenes]
     candidates = [Candidate("".join(each).replace("P", "?"), [*each.values()]) for each in shapes]
-    number, _, axes = choose_series(path, candidates, series)
+    number, _, axes = choose_series(path, candidates, wanted)
     scene, sizes = scenes[number], shapes[number]
     outer = [letter for letter in sizes if letter not in _SPATIAL]
     read = partial(_read_plane, scene, outer) if assembles else _Planes2019(scene, outer)

@@ -9,7 +9,7 @@ import numpy as np
 from ..blocks import Index, OpenFile, lazy_blocks
 from ..display import WHITE, Display
 from ..picture import Picture, name_unknown_axes
-from ..series import POSITION, Candidate, choose_series
+from ..series import POSITION, Candidate, Selection, choose_series
 from ..units import in_micrometers
 
 # Tiles of a mosaic are positions, and wavelengths of emission or excitation are tifffile's E.
@@ -25,7 +25,7 @@ COLOURS = {
 }
 
 
-def read_lif(path: Path, series: int | None) -> Picture:
+def read_lif(path: Path, wanted: Selection) -> Picture:
     """Open one image, or one tile of a mosaic. A block is a frame: the two innermost axes."""
     from liffile import LifFile
 
@@ -33,7 +33,7 @@ def read_lif(path: Path, series: int | None) -> Picture:
         numbers = [i for i, image in enumerate(file.images) if not image.is_flim]
         images = [file.images[i] for i in numbers]
         candidates = [Candidate(_letters(each), each.shape, each.name) for each in images]
-        number, region, axes = choose_series(path, candidates, series)
+        number, region, axes = choose_series(path, candidates, wanted)
         image = images[number]
         split = image.ndim - 2 - ("S" in image.dims)
         read = OpenFile(path, LifFile, partial(_read_frame, numbers[number], image.dims[:split]))

@@ -6,17 +6,17 @@ from typing import Any
 from ..blocks import Index, OpenFile, lazy_blocks
 from ..errors import FileError
 from ..picture import Picture, name_unknown_axes
-from ..series import Candidate, choose_series
+from ..series import Candidate, Selection, choose_series
 
 
-def read_mrc(path: Path, series: int | None) -> Picture:
+def read_mrc(path: Path, wanted: Selection) -> Picture:
     """Open an image, a stack or volume (Z), or a stack of volumes (T). A block is a plane."""
     with _open(path) as file:
         if file.data is None:
             raise FileError(f"{path}: is truncated or damaged (its data do not fit its header)")
         header, shape, dtype = file.header, file.data.shape, file.data.dtype
     axes = name_unknown_axes("?" * (len(shape) - 2) + "YX")
-    choose_series(path, [Candidate(axes, shape)], series)
+    choose_series(path, [Candidate(axes, shape)], wanted)
     data = lazy_blocks(OpenFile(path, _open, _read_plane), shape[:-2], shape[-2:], dtype)
 
     cell, samples = header.cella.item(), (int(header.mx), int(header.my), int(header.mz))

@@ -10,11 +10,11 @@ import numpy as np
 from ..blocks import Index, OpenFile, lazy_blocks
 from ..display import Display
 from ..picture import Picture, name_unknown_axes
-from ..series import Candidate, choose_series
+from ..series import Candidate, Selection, choose_series
 from ..units import in_micrometers
 
 
-def read_nd2(path: Path, series: int | None) -> Picture:
+def read_nd2(path: Path, wanted: Selection) -> Picture:
     """Open one stage position. A block is a frame, which holds all the channels."""
     from nd2 import ND2File
 
@@ -24,7 +24,7 @@ def read_nd2(path: Path, series: int | None) -> Picture:
         grid = tuple(sizes[letter] for letter in loops)
         frame = {a: sizes.get(a, 1) for a in "CYXS" if a in sizes or a in "YX"}
         candidate = Candidate("".join([*loops, *frame]), (*grid, *frame.values()))
-        _, region, axes = choose_series(path, [candidate], series)
+        _, region, axes = choose_series(path, [candidate], wanted)
         read = OpenFile(path, ND2File, partial(_read_frame, grid))
         data = lazy_blocks(read, grid, tuple(frame.values()), file.dtype)[region]
         picture = Picture(data, name_unknown_axes(axes))

@@ -22,7 +22,7 @@ class Vendor(NamedTuple):
 
     name: str
     library: str
-    read: Callable[[Path, int | None], Picture]
+    read: Callable[[Path, Selection], Picture]
     suffixes: tuple[str, ...]
     signature: bytes
     offset: int = 0
@@ -51,7 +51,6 @@ PLUGINS = {
     ".dcm": ("DICOM", "bioio-bioformats"),
     ".bmp": ("BMP", "bioio-imageio"),
     ".gif": ("GIF", "bioio-imageio"),
-    ".webp": ("WebP", "bioio-imageio"),
 }
 
 
@@ -62,9 +61,9 @@ def read_other(path: Path, start: bytes, wanted: Selection) -> Picture:
     vendor = next(iter(signed + named), None)
     picture: Picture | None = None
     if vendor and find_spec(vendor.library):
-        picture = vendor.read(path, wanted.series)
+        picture = vendor.read(path, wanted)
     elif find_spec("bioio"):
-        picture = read_with_bioio(path, wanted.series)
+        picture = read_with_bioio(path, wanted)
     if picture is None:
         raise FileError(f"{path}: {_what_to_install(path, vendor)}")
     data = picture.data if wanted.lazy else in_memory(path, picture.data)
