@@ -157,3 +157,20 @@ def test_auto_takes_the_fill_that_suits_the_mask_and_says_which(mask, fill):
         healed = gfc.heal(GRAVEL, mask, fill="auto")
     np.testing.assert_array_equal(healed, gfc.heal(GRAVEL, mask, fill=fill))
     assert fill in heard[0]
+
+
+@pytest.mark.parametrize("gap", [False, True], ids=["whole", "with a gap"])
+def test_sparse_specks_agree_with_a_direct_solve(gap, random):
+    image, mask = random.uniform(0, 255, (600, 700, 3)), np.zeros((600, 700), bool)
+    corners = [np.s_[:20, :20], np.s_[300:320, -20:], np.s_[-40:-20, 100:120]]
+    mask[:5, :7] = mask[305:311, -4:] = mask[-35:-28, 105:112] = True
+    image[mask] = np.nan
+    image[305, -5] *= np.nan if gap else 1
+    healed = gfc.heal(image, mask, spacing=(1, 2))
+    for corner in corners:
+        for channel in range(3):
+            part = image[corner][..., channel]
+            flat = [np.zeros((19, 20)), np.zeros((20, 19))]
+            expected = reference.nearest_image(np.nan_to_num(part), flat, np.isnan(part), (1, 2))
+            found = healed[corner][..., channel]
+            np.testing.assert_allclose(found[mask[corner]], expected[mask[corner]], atol=1e-6)

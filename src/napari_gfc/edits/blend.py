@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import bounding_box
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Array, Work, is_lazy
 from napari_gfc.arrays.ranges import extremes
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, Role
 from napari_gfc.chunked.local import local
@@ -150,7 +150,7 @@ def blend(
     elif keep_colour:
         margin = matte_margin(bounding_box(placed.mask.values, len(job.spacing)) or ())
 
-    def procedure(plane: Plane, source: Array, matte: Tensor | None = None) -> Array:
+    def procedure(plane: Plane, source: Work, matte: Tensor | None = None) -> Work:
         grey = mode == "monochrome"
         guide = local(luminance, source, ndim=plane.ndim, channels=1) if grey else source
         if _has_gaps(plane):
@@ -158,7 +158,8 @@ def blend(
         blended = _blended(plane, guide, mode, everywhere)
         if not keep_colour:
             return blended
-        assert plane.inside is not None
+        assert isinstance(source, Tensor)
+        assert isinstance(plane.inside, Tensor)
         matte = find_matte(source, plane.inside, plane.spacing) if matte is None else matte
         if not matte.any():
             report("No object was found inside the mask, so there is no colour to keep.")
@@ -168,12 +169,14 @@ def blend(
     return job.run(procedure, placed.mask, *companions, margin=None if everywhere else margin)
 
 
-def _blended(plane: Plane, source: Array, mode: str, everywhere: bool) -> Array:
+def _blended(plane: Plane, source: Work, mode: str, everywhere: bool) -> Work:
     """The Poisson blend of one plane."""
     laplacian = blend_laplacian(plane, source, mode)
     if everywhere:
         return plane.levelled(replace(plane, inside=None).solve(laplacian))
     if _has_gaps(plane):  # The change runs freely through them, instead of being held at 0.
+        assert isinstance(plane.pixels, Tensor)
+        assert isinstance(plane.inside, Tensor)
         plane = replace(plane, inside=plane.inside | plane.pixels.isnan().all(0))
     return plane.restored(laplacian)
 
@@ -182,16 +185,17 @@ def _has_gaps(plane: Plane) -> bool:
     return plane.gaps and (is_lazy(plane.pixels) or math.isnan(extremes(plane.pixels)[0]))
 
 
-def _without_holes(plane: Plane, source: Array, *, uncovered_too: bool) -> Plane:
+def _without_holes(plane: Plane, source: Work, *, uncovered_too: bool) -> Plane:
     """Fill the missing pixels under the mask: smoothly, or failing that from the source.
 
     Those that are missing in the source as well stay missing, unless `uncovered_too`.
     """
     start = source
-    if not is_lazy(plane.pixels):
-        holes = plane.inside & plane.pixels.isnan().any(0)
+    if isinstance(plane.pixels, Tensor) and isinstance(plane.inside, Tensor):
+        if not (holes := plane.inside & plane.pixels.isnan().any(0)).any():
+            return plane
         with contextlib.suppress(NoSurroundingsError):
-            start = smooth_fill(replace(plane, inside=holes)) if holes.any() else source
+            start = smooth_fill(Plane(plane.pixels, holes, plane.spacing, True, plane.tolerance))
 
     def step(target: Tensor, source: Tensor, start: Tensor, inside: Tensor) -> Tensor:
         holes = inside & target.isnan() & (source.isfinite() | uncovered_too)
@@ -202,7 +206,7 @@ def _without_holes(plane: Plane, source: Array, *, uncovered_too: bool) -> Plane
 
 
 @compiled_twin
-def blend_laplacian(plane: Plane, source: Array, mode: str) -> Array:
+def blend_laplacian(plane: Plane, source: Work, mode: str) -> Work:
     """The source is NaN where it does not cover the target, so such links drop out."""
     assert plane.inside is not None
 

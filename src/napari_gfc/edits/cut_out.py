@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed
@@ -98,7 +99,8 @@ def cut_out(
                 f"shape {layout.solved_shape}; load the part around the object with numpy.asarray"
             )
         return layout.grey.restore(planewise.lazily(colours, np.float32, 1, None, [selected]))
-    shape, tensors = layout.grey.shape, isinstance(colours, Tensor)
-    out = colours.new_empty(shape, dtype=torch.float32) if tensors else np.empty(shape, np.float32)
+    out: NDArray[np.float32] | Tensor = np.empty(layout.grey.shape, np.float32)
+    if isinstance(colours, Tensor):
+        out = colours.new_empty(out.shape, dtype=torch.float32)
     planewise.into(layout.grey.arrange(out), colours, None, [selected], progress)
     return out

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed, bounding_box
-from napari_gfc.arrays.kinds import Array, to_numpy
+from napari_gfc.arrays.kinds import Array, cropped, to_numpy
 from napari_gfc.catalogue.parameters import Choice
 from napari_gfc.messages import report
 from napari_gfc.pipeline import options
@@ -92,16 +92,16 @@ def _depth(mask: Placed) -> int:
     ndim = len(mask.origin)
     if (box := bounding_box(mask.values, ndim)) is None:
         return 0
-    planes = mask.values[(..., *grown(box, 1))]
+    planes = cropped(mask.values, grown(box, 1))
     return max(hole_depth(to_numpy(planes[index])) for index in np.ndindex(planes.shape[:-ndim]))
 
 
-def _curved(plane: Plane) -> Tensor:
+def _curved(plane: Plane[Tensor]) -> Tensor:
     assert plane.inside is not None
     return curved_fill(plane.values, plane.inside[0], plane.spacing)
 
 
-def _texture(plane: Plane) -> Tensor:
+def _texture(plane: Plane[Tensor]) -> Tensor:
     assert plane.inside is not None
 
     def smooth(values: Tensor, unknown: Tensor) -> Tensor:

@@ -22,11 +22,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
 from napari_gfc.retouching.fills import NoSurroundingsError, grown, hole_depth
+from napari_gfc.retouching.specks import stencils
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.linear import symmetric
 from napari_gfc.solver.masked import solve_inside
+from napari_gfc.solver.parts import Indices
 
-Indices = NDArray[np.intp]
 Floats = NDArray[np.float64]
 
 _WIDEST_BAND = 400
@@ -40,11 +41,11 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
     """Fill ``(channels, *solved)`` where the boolean ``solved`` image `inside` is true."""
     shape, flat = tuple(inside.shape), values.flatten(1)
     unknown = np.flatnonzero(inside.cpu().numpy())
-    rows = np.sort(_stencils(unknown, shape), axis=None)
-    stencils = _stencils(rows[np.diff(rows, prepend=-1) > 0], shape)
-    columns = np.searchsorted(unknown, stencils).clip(max=len(unknown) - 1)
-    is_unknown = unknown[columns] == stencils
-    samples = flat[:, torch.from_numpy(stencils)].cpu().double()
+    rows = np.sort(stencils(unknown, shape), axis=None)
+    around = stencils(rows[np.diff(rows, prepend=-1) > 0], shape)
+    columns = np.searchsorted(unknown, around).clip(max=len(unknown) - 1)
+    is_unknown = unknown[columns] == around
+    samples = flat[:, torch.from_numpy(around)].cpu().double()
     is_known = samples.isfinite().all(0) & ~torch.from_numpy(is_unknown)
     if not is_known.any():
         raise NoSurroundingsError
@@ -53,7 +54,7 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
     weights = np.repeat(np.power(spacing, -2.0), 2)[:, None] * (present[1:] & present[0])
     weights = np.vstack([-weights.sum(0), weights])
     entries = weights[is_unknown], (is_unknown.nonzero()[1], columns[is_unknown])
-    laplacian = sparse.csr_array(entries, shape=(stencils.shape[1], len(unknown)))
+    laplacian = sparse.csr_array(entries, shape=(around.shape[1], len(unknown)))
     # Counting from the mean keeps a constant exact, and gives a level to a hole that has no rim.
     level = torch.where(is_known, samples, 0).sum((1, 2), keepdim=True) / is_known.sum()
     constant = (torch.where(is_known, samples - level, 0) * torch.from_numpy(weights)).sum(1)
@@ -77,15 +78,6 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
 
     filling = (symmetric(right_side, solve) + level[..., 0]).to(values.dtype).to(values.device)
     return flat.index_copy(1, torch.from_numpy(unknown).to(flat.device), filling).view(values.shape)
-
-
-def _stencils(pixels: Indices, shape: Sequence[int]) -> Indices:
-    """Each flat index, and under it its two neighbours on each axis; at a border, itself again."""
-    rows, stride = [pixels], int(np.prod(shape))
-    for length, position in zip(shape, np.unravel_index(pixels, shape), strict=True):
-        stride //= length
-        rows += [pixels - stride * (position > 0), pixels + stride * (position < length - 1)]
-    return np.stack(rows)
 
 
 def _blocks(matrix: sparse.csr_array) -> list[tuple[Indices, sparse.csr_array, int | None]]:

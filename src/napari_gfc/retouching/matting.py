@@ -29,6 +29,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import bounding_box
+from napari_gfc.arrays.kinds import to_numpy
 from napari_gfc.chunked.resampling import enlarged, reduced
 from napari_gfc.edges.detect import choose_detector
 from napari_gfc.retouching.colours import ColourVote, principal_axes
@@ -70,8 +71,8 @@ def find_matte(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tens
 
     shape = _working_shape(values.shape[1:], spacing)
     steps = [step * n / m for step, n, m in zip(spacing, values.shape[1:], shape, strict=True)]
-    small = reduced(torch.cat([centred, inside]), shape).cpu()
-    found = _coarse_fit(small.numpy().tobytes(), small.shape, tuple(s / min(steps) for s in steps))
+    small = to_numpy(reduced(torch.cat([centred, inside]), shape))
+    found = _coarse_fit(small.tobytes(), small.shape, tuple(s / min(steps) for s in steps))
     if found is not None:
         fit = enlarged(found.to(values.device), centred)
         fitted = fit[:1] + (fit[1:] * centred).sum(0)
