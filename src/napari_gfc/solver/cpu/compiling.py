@@ -8,6 +8,7 @@ releases the GIL meanwhile.
 
 import contextlib
 import ctypes
+import functools
 import hashlib
 import itertools
 import struct
@@ -33,10 +34,7 @@ _WORD = 8
 _DATA = object.__basicsize__ // _WORD
 _DIMENSIONS = _DATA + 2
 
-
-class _Cache(caching.Cache):
-    class _impl_class(caching.CodeLibraryCacheImpl):  # noqa: N801
-        _filename_prefix = "loop"
+_Cache = caching.make_library_cache("gfc")
 
 
 class Loop:
@@ -50,8 +48,15 @@ class Loop:
         self._variants: dict[Kinds, tuple[Any, struct.Struct, Any]] = {}
 
     def __call__(self, *arguments: Any) -> float:
+        return self._call((), [], (), *arguments)
+
+    def partial(self, *first: Any) -> Callable[..., float]:
+        """``functools.partial``, which takes its arguments apart only once."""
         words: list[Any] = []
-        kinds = _flatten(arguments, words)
+        return functools.partial(self._call, _flatten(first, words), words, first)
+
+    def _call(self, kinds: Kinds, words: list[Any], _alive: object, *more: Any) -> float:
+        kinds += _flatten(more, words := words.copy())
         function, record, _ = self._variants.get(kinds) or self._load(kinds, words)
         return function(record.pack(*words))
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from napari_gfc.solver.coarsening import grids, is_solved
 from napari_gfc.solver.cpu.lanes import LANES
-from napari_gfc.solver.cpu.sweeps import TRACE, Op, run_passes
+from napari_gfc.solver.cpu.sweeps import Op, run_passes
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray, aligned
 from napari_gfc.solver.threads import planned_threads, spread
@@ -59,30 +59,22 @@ class _Multigrid:
 
     def __init__(self, mask: HostArray, spacing: Sequence[float], pull: float, dtype: Any) -> None:
         self._grids = levels = grids(mask.shape, spacing, pull, cells=1)
-        pitches = [-(-grid.shape[-1] // LANES) * LANES for grid in levels]
-        sizes = [math.prod(g.shape[:-1]) * pitch for g, pitch in zip(levels, pitches, strict=True)]
+        halves = [((grid.shape[-1] + 1) // 2 // LANES + 1) * LANES for grid in levels]
+        sizes = [2 * half * math.prod(g.shape[:-1]) for g, half in zip(levels, halves, strict=True)]
         table, start = [], 0
-        for grid, pitch, size in zip(levels, pitches, sizes, strict=True):
-            x = sizes[0] + 2 * start
-            # The finest level has no sinks: all its rows read the same row of zeros.
-            sink = (start - sizes[0] + pitches[0], pitch) if start else (0, 0)
-            table.append([x, x + size, start, *sink, *grid.shape, *grid.factors])
-            start += size
-        self._table, self._padded = np.array([*table, table[-1]]), (*mask.shape[:-1], pitches[0])
-        self._masks = aligned([start], np.uint8, np.zeros)
-        self._sinks = aligned([start - sizes[0] + pitches[0]], dtype, np.zeros)
-        self._length = sizes[0] + 2 * start + LANES  # The last lanes read look beyond the end.
+        # The last level is there twice, as `Op.BUILD` always writes to a coarser one.
+        for depth in (*range(len(levels)), -1):
+            x, grid = LANES + sizes[0] + 2 * start, levels[depth]
+            table.append([x, x + sizes[depth], start, halves[depth], *grid.shape, *grid.factors])
+            start += sizes[depth]
+        self._table, self._gains = np.array(table), aligned([start], dtype, np.zeros)
+        self._length = sizes[0] + 2 * start + LANES  # The first lanes read look before the start.
+        self._mask = np.ascontiguousarray(mask).view(np.uint8)
+        self._coefficients = np.array([[*grid.weights, grid.pull] for grid in levels], dtype)
         self._loop = run_passes(ndim=mask.ndim)
-        self._spare: list[HostArray] = []
-
-        vectors = self._new_vectors()
-        self._finest(self._masks, 0)[...] = self._finest(vectors, table[0][0])[...] = mask
-        np.multiply(mask, dtype.type(-TRACE), out=self._finest(vectors, table[0][1]))
-        self._coefficients = np.array([[*grid.weights, 0] for grid in levels], dtype)
         build, *self._schedule = (self._grouped(each) for each in _passes(len(levels)))
-        self._run(build, vectors, vectors)
-        self._coefficients[:, -1] = [grid.pull for grid in levels]
-        self._spare.append(vectors)
+        self._spare = [vectors := self._new_vectors()]
+        self._prepared(build, vectors, vectors)()
 
     def solve(self, plane: HostArray, tolerance: float) -> None:
         """Replace a Laplacian by its solution."""
@@ -90,11 +82,9 @@ class _Multigrid:
             vectors = self._spare.pop()
         except IndexError:
             vectors = self._new_vectors()
-        self._finest(vectors, self._table[0, 1])[...] = plane
-        solution = plane if plane.flags.c_contiguous else np.empty(plane.shape, plane.dtype)
-        solution[...] = 0
+        solution = np.ascontiguousarray(plane)
         start, advance, cycle, turn = (
-            functools.partial(self._run, each, vectors, solution.ravel()) for each in self._schedule
+            self._prepared(each, vectors, solution.ravel()) for each in self._schedule
         )
         start()
         first = energy = cycle()
@@ -102,8 +92,10 @@ class _Multigrid:
         for step in itertools.count():
             if is_solved(energy, first, eps, step):
                 break
-            if not advance(energy / turn(beta), tolerance) and step:
-                vectors[self._table[1, 1] :] = 0  # Drop the residual that `advance` restricted.
+            if not advance(energy / turn(beta), float(tolerance)) and step:
+                vectors[self._table[1, 1] : self._table[2, 0]] = (
+                    0  # Drop the residual that `advance` restricted.
+                )
                 break
             previous, energy = energy, cycle()
             beta = energy / previous
@@ -111,11 +103,7 @@ class _Multigrid:
         self._spare.append(vectors)
 
     def _new_vectors(self) -> HostArray:
-        return aligned([self._length], self._sinks.dtype, np.zeros)
-
-    def _finest(self, memory: HostArray, start: int) -> HostArray:
-        rows = memory[start : start + math.prod(self._padded)].reshape(self._padded)
-        return rows[..., : self._grids[0].shape[-1]]
+        return aligned([self._length], self._gains.dtype, np.zeros)
 
     def _grouped(self, passes: HostArray) -> list[tuple[bool, HostArray]]:
         """Split into single passes that threads share, and runs that take one call."""
@@ -126,24 +114,25 @@ class _Multigrid:
                 start = number + 1
         return [group for group in (*groups, (False, passes[start:])) if len(group[1])]
 
-    def _run(
-        self,
-        groups: list[tuple[bool, HostArray]],
-        vectors: HostArray,
-        solution: HostArray,
-        size: float = 0.0,
-        small: float = 0.0,
-    ) -> float:
-        arrays, total = (vectors, self._masks, self._sinks, solution), 0.0
-        for shared, passes in groups:
-            tables = self._table, self._coefficients, passes
-            loop = functools.partial(self._loop, arrays, *tables, size, float(small))
-            total += (
-                self._by_rows(loop, *passes[0, :2].tolist())
+    def _prepared(
+        self, groups: list[tuple[bool, HostArray]], vectors: HostArray, solution: HostArray
+    ) -> Callable[..., float]:
+        """A function of ``size`` and ``small`` that runs these passes, and returns their sum."""
+        arrays = vectors, self._gains, self._mask, solution
+        loops = [
+            self._loop.partial(arrays, self._table, self._coefficients, passes)
+            for _, passes in groups
+        ]
+
+        def run(size: float = 0.0, small: float = 0.0) -> float:
+            return sum(
+                self._by_rows(functools.partial(loop, size, small), *passes[0, :2].tolist())
                 if shared
-                else loop((0, 0), (sys.maxsize, 0))
+                else loop(size, small, (0, 0), (sys.maxsize, 0))
+                for loop, (shared, passes) in zip(loops, groups, strict=True)
             )
-        return total
+
+        return run
 
     def _by_rows(self, loop: Callable[..., float], depth: int, length: int) -> float:
         """Threads keep away from each other's rows, a row further with each operation.
@@ -185,10 +174,10 @@ def _passes(levels: int) -> list[HostArray]:
         return [Op.PROLONG, *sweeps, Op.CLEAR if depth else Op.DOT]
 
     last, coarse = levels - 1, range(1, levels - 1)
-    build = [(depth, [Op.BUILD, Op.RESTRICT, Op.CLEAR]) for depth in coarse]
+    build = [Op.MARK, Op.BUILD]
     return [
-        table((0, [Op.RESTRICT]), *build, (last, [Op.BUILD, Op.CLEAR])),
-        table((0, down(0))),
+        table((0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))),
+        table((0, [Op.LOAD, *down(0)])),
         table((0, [Op.ADVANCE, *down(0)])),
         table(
             *((depth, down(depth)) for depth in coarse),

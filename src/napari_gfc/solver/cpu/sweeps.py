@@ -1,8 +1,13 @@
 """The loop of the compiled multigrid, which runs a table of passes over its grids.
 
 A *pass* is a list of operations that go down a grid's rows together, each a row behind the last
-(in a volume, a slice). So a row is read from memory once for all of them. Rows are padded to
-whole registers. Solutions are zero outside the mask, so lanes wholly outside are passed over.
+(in a volume, a slice). So a row is read from memory once for all of them.
+
+A row is stored as two *halves*: its even columns, then its odd ones. Each is one colour of the
+checkerboard, so a sweep uses every lane, and finds its neighbours side by side in the other half.
+A half is padded with at least one zero, to whole registers. With ``A = D − N`` as in
+`solver.multigrid`, a grid's *gains* are ``1 / D`` inside the mask and zero outside. Solutions are
+zero there too, so lanes wholly outside are passed over.
 """
 
 import math
@@ -12,22 +17,22 @@ from typing import Any
 
 from napari_gfc.solver.coarsening import WALL_SHARE
 from napari_gfc.solver.cpu.lanes import (
+    INDEX,
     INT32,
     LANES,
     Value,
     constant,
     lane_numbers,
+    larger,
     shuffle,
     smaller,
     where,
 )
 from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.rows import across, position, sides
+from napari_gfc.solver.cpu.rows import position, sides
 from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
-TRACE = 1e-30
-"""Put on every cell inside while grids are built, so that its sum marks the coarser mask."""
-
+_TRACE = 1e-30  # Put on every cell inside, so that the sum of the sinks marks the coarser mask.
 _HALF = LANES // 2
 
 
@@ -44,149 +49,218 @@ class Op(IntEnum):
     TURN = 7
     MULTIPLY = 8
     ADVANCE = 9
-    BUILD = 10
+    LOAD = 10
+    LOAD_MASK = 11
+    MARK = 12
+    BUILD = 13
 
 
 class _Level:
-    """A row of the table of levels: five offsets, the shape, and the factors."""
+    """A row of the table of levels: three offsets, a half's length, the shape, and the factors."""
 
     def __init__(self, table: Memory, index: Value, ndim: int) -> None:
-        entries = [table[index * table.shape[1] + i] for i in range(5 + 2 * ndim)]
-        self.x, self.b, self.mask, self.sink, self.sink_pitch = entries[:5]
-        self.shape, self.factors = entries[5 : 5 + ndim], entries[5 + ndim :]
-        self.pitch = (self.shape[-1] + (LANES - 1)) // LANES * LANES
+        entries = [table[index * table.shape[1] + i] for i in range(4 + 2 * ndim)]
+        self.x, self.b, self.gains, self.half = entries[:4]
+        self.shape, self.factors = entries[4 : 4 + ndim], entries[4 + ndim :]
 
 
 class _Row:
     """One row of a grid, and the operations on it. Each may add to `total`."""
 
     def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, total: Variable) -> None:
-        vectors, masks, sinks, solution = arrays
+        self._vectors, gains, mask, plane = arrays
         self._level, self._coarse = level, _ = levels
         *self._weights, self._pull, self._size, self._small = terms
-        at, self._indices, self._total = row * level.pitch, position(level.shape, row), total
+        self._half, self._length, self._total = level.half, level.shape[-1], total
+        at, self._indices = row * 2 * level.half, position(level.shape, row)
         self._x, self._b, self._direction = (
-            vectors + (start + at) for start in (level.x, level.b, 0)
+            self._vectors + (start + at) for start in (level.x, level.b, LANES)
         )
-        self._mask, self._sink = (
-            masks + (level.mask + at),
-            sinks + (level.sink + row * level.sink_pitch),
-        )
-        self._vectors, self._solution = vectors, solution + row * level.shape[-1]
-        self._sides = sides([*level.shape[:-1], level.pitch], row)[:-1]
+        self._gains = gains + (level.gains + at)
+        self._mask, self._plane = mask + row * self._length, plane + row * self._length
+        self._sides = sides([*level.shape[:-1], 2 * level.half], row)[:-1]
 
-    def _lanes(self) -> Iterator[tuple[Value, Value]]:
-        """The columns of the lanes that touch the mask, and which of the lanes lie inside."""
-        for i in count(0, self._level.pitch, LANES):
-            inside = self._mask.read(i) != 0
-            with when(inside.any()):
-                yield i, inside
+    def _parity(self, colour: Any) -> Value:
+        """Which half has this colour."""
+        return sum(self._indices, constant(0, INDEX, 0) + colour) & 1
 
-    def _products(self, x: Memory) -> Iterator[tuple[Value, Value, Value, Value]]:
-        """`_lanes`, with ``x`` and ``A x``. Summing differences keeps smooth rows exact."""
-        # The left neighbours stay in a register: reading what a sweep just wrote would stall.
-        last, before = self._level.shape[-1] - 1, Variable(constant(0, x.element))
-        for i in count(0, self._level.pitch, LANES):
-            inside, here, previous = self._mask.read(i) != 0, x.read(i), before.value
-            before.value = here
-            with when(inside.any()):
-                left = shuffle(previous, range(LANES - 1, 2 * LANES - 1), here)
-                columns = lane_numbers().to(INT32) + i
-                pairs = [[x.read(i + side.row) for side in pair] for pair in self._sides]
-                pairs.append(
-                    [where(columns == 0, here, left), where(columns == last, here, x.read(i + 1))]
-                )
-                product = (self._sink.read(i) + self._pull) * here
-                for (back, ahead), weight in zip(pairs, self._weights, strict=True):
-                    product += ((here - back) + (here - ahead)) * weight
-                yield i, inside, here, product
+    def _lanes(self, start: Any, length: Value) -> Iterator[tuple[Value, Value]]:
+        """The places of the lanes that touch the mask, and their gains."""
+        for i in count(start, start + length, LANES):
+            gains = self._gains.read(i)
+            with when((gains > 0).any()):
+                yield i, gains
 
-    def _chosen(self, colour: Any) -> Value:
-        return (lane_numbers() + sum(self._indices, colour)) & 1 == 0
+    def _of_half(self, odd: Value) -> Iterator[tuple[Value, Value]]:
+        return self._lanes(odd * self._half, self._half)
 
-    def _diagonal(self, i: Value) -> Value:
-        return self._sink.read(i) + (self._pull + 2 * sum(self._weights))
+    def _of_row(self) -> Iterator[tuple[Value, Value]]:
+        return self._lanes(0, 2 * self._half)
+
+    def _neighbours(self, x: Memory, i: Value, odd: Value) -> list[tuple[Value, Value]]:
+        """Their values and weights; the last two are to the left and the right."""
+        left = i + where(odd == 1, -self._half, self._half - 1)
+        return [
+            *(
+                (x.read(i + side.row), where(side.row == 0, 0, weight))
+                for pair, weight in zip(self._sides, self._weights, strict=False)
+                for side in pair
+            ),
+            *((x.read(left + step), self._weights[-1]) for step in (0, 1)),
+        ]
+
+    def _links(self, x: Memory, i: Value, odd: Value) -> list[tuple[Value, Value]]:
+        """`_neighbours`, with no weight beyond the row's ends."""
+        *others, left, right = self._neighbours(x, i, odd)
+        columns = lane_numbers().to(INT32) * 2 + (2 * (i - odd * self._half) + odd)
+        ends = zip((left, right), (0, self._length - 1), strict=True)
+        return [*others, *((y, where(columns == end, 0, weight)) for (y, weight), end in ends)]
+
+    def _gathered(self, i: Value, odd: Value) -> Value:
+        """``b + N x``."""
+        terms = (y * weight for y, weight in self._neighbours(self._x, i, odd))
+        return sum(terms, self._b.read(i))
 
     def _coarse_row(self, start: Value) -> Memory:
         row: Any = 0
         for axis, index in enumerate(self._indices):
-            row = row * self._coarse.shape[axis] + where(
-                self._level.factors[axis] == 2, index // 2, index
-            )
-        return self._vectors + (start + row * self._coarse.pitch)
+            halved = self._level.factors[axis] == 2
+            row = row * self._coarse.shape[axis] + where(halved, index // 2, index)
+        return self._vectors + (start + row * 2 * self._coarse.half)
+
+    def _add_to_coarse(self, i: Value, odd: Value, values: Value) -> None:
+        sums, k = self._coarse_row(self._coarse.b), i - odd * self._half
+        for halved in either(self._level.factors[-1] == 2):
+            if not halved:
+                sums.write(i, sums.read(i) + values)
+            for own in (0, 1) if halved else ():
+                at, part = own * self._coarse.half + k // 2, shuffle(values, range(own, LANES, 2))
+                sums.write(at, sums.read(at, count=_HALF) + part, count=_HALF)
+
+    def _in_order(self) -> Iterator[tuple[Value, Value | None]]:
+        """Places in the even half, and which of their pairs of columns exist, unless all do."""
+        for i in count(0, (self._length + 1) // 2, LANES):
+            for whole in either(2 * (i + LANES) <= self._length):
+                yield i, None if whole else lane_numbers(2 * LANES) + 2 * i < self._length
+
+    def _halves(self, i: Value, columns: Value) -> list[tuple[Value, Value]]:
+        """Deal two registers of columns out to their places."""
+        return [
+            (i + odd * self._half, shuffle(columns, range(odd, 2 * LANES, 2))) for odd in (0, 1)
+        ]
 
     def start(self) -> None:
         """A red sweep from zero."""
-        chosen = self._chosen(0)
-        for i, inside in self._lanes():
-            self._x.write(i, where(inside & chosen, self._b.read(i) / self._diagonal(i), 0))
+        for i, gains in self._of_half(self._parity(0)):
+            self._x.write(i, self._b.read(i) * gains)
 
     def sweep(self, colour: Value) -> None:
-        """Gauss-Seidel on ``A x = b``, on one colour of a checkerboard."""
-        chosen = self._chosen(colour)
-        for i, inside, here, product in self._products(self._x):
-            step = (self._b.read(i) - product) / self._diagonal(i)
-            self._x.write(i, where(inside & chosen, here + step, here))
+        """Gauss-Seidel on ``A x = b``, on one colour."""
+        odd = self._parity(colour)
+        for i, gains in self._of_half(odd):
+            self._x.write(i, self._gathered(i, odd) * gains)
 
     def restrict(self) -> None:
-        """Add ``b − A x`` to the coarser grid's ``b``."""
-        sums = self._coarse_row(self._coarse.b)
-        for i, inside, _, product in self._products(self._x):
-            residual = where(inside, self._b.read(i) - product, 0)
-            for halved in either(self._level.factors[-1] == 2):
-                if halved:
-                    even, odd = (shuffle(residual, range(first, LANES, 2)) for first in (0, 1))
-                    sums.write(i // 2, sums.read(i // 2, count=_HALF) + even + odd, count=_HALF)
-                else:
-                    sums.write(i, sums.read(i) + residual)
+        """Add ``b − A x`` to the coarser grid's ``b``. A black sweep leaves only the red part."""
+        odd = self._parity(0)
+        for i, gains in self._of_half(odd):
+            residual = self._gathered(i, odd) - self._x.read(i) / gains
+            self._add_to_coarse(i, odd, where(gains > 0, residual, 0))
 
     def prolong(self) -> None:
-        """Add the coarser grid's ``x``."""
-        cells, halved = self._coarse_row(self._coarse.x), self._level.factors[-1] == 2
-        for i, inside in self._lanes():
-            coarse = cells.read(where(halved, i // 2, i))
-            added = where(halved, shuffle(coarse, [lane // 2 for lane in range(LANES)]), coarse)
-            self._x.write(i, self._x.read(i) + where(inside, added, 0))
+        """Add the coarser grid's ``x`` to the red cells. A black sweep will replace the others."""
+        cells, odd = self._coarse_row(self._coarse.x), self._parity(0)
+        for halved in either(self._level.factors[-1] == 2):
+            for i, gains in self._of_half(odd):
+                if halved:
+                    at = (i - odd * self._half) // 2
+                    added = _zipped(
+                        *(cells.read(at + n, count=_HALF) for n in (0, self._coarse.half))
+                    )
+                else:
+                    added = cells.read(i)
+                self._x.write(i, self._x.read(i) + where(gains > 0, added, 0))
 
     def clear(self) -> None:
         """``b = 0``, ready for the next `restrict`."""
-        for i, _ in self._lanes():
+        for i, _ in self._of_row():
             self._b.write(i, 0)
 
     def dot(self) -> None:
         """Sum ``x · b``."""
-        for i, inside in self._lanes():
-            self._total.value += where(inside, self._b.read(i), 0).wide() * self._x.read(i)
+        for i, _ in self._of_row():
+            self._total.value += self._b.read(i).wide() * self._x.read(i)
 
     def turn(self) -> None:
         """``direction = size · direction + x``."""
-        for i, _ in self._lanes():
+        for i, _ in self._of_row():
             self._direction.write(i, self._direction.read(i) * self._size + self._x.read(i))
 
     def multiply(self) -> None:
-        """``x = A direction``, and sum ``x · direction``."""
-        for i, inside, here, product in self._products(self._direction):
-            self._x.write(i, where(inside, product, 0))
-            self._total.value += where(inside, product, 0).wide() * here
+        """``x = A direction``, and sum ``x · direction``. Differences keep a smooth one exact."""
+        for odd in count(0, 2):
+            for i, gains in self._of_half(odd):
+                here = self._direction.read(i)
+                terms = ((here - y) * weight for y, weight in self._links(self._direction, i, odd))
+                product = where(gains > 0, sum(terms, here * self._pull), 0)
+                self._x.write(i, product)
+                self._total.value += product.wide() * here
 
     def advance(self) -> None:
-        """Take a step of `size` towards ``A solution = −b``. Count where it is not `small`."""
-        for window in across(self._level.shape[-1]):
-            i = window.start
-            with when((self._mask.read(i) != 0).any()):
-                step = self._direction.read(i) * self._size
-                window.write(self._solution, window.read(self._solution) - step)
-                self._b.write(i, self._b.read(i) - self._x.read(i) * self._size)
-                self._total.value += abs(step) > self._small
+        """Take a step of `size` towards ``A plane = −b``. Count the lanes that go past `small`."""
+        longest = Variable(constant(0, self._x.element))
+        for i, only in self._in_order():
+            places = i, i + self._half
+            with when((self._gains.read(places[0]) + self._gains.read(places[1]) > 0).any()):
+                steps = [self._direction.read(at) * self._size for at in places]
+                before = self._plane.read(2 * i, only, count=2 * LANES)
+                self._plane.write(2 * i, before - _zipped(*steps), only, count=2 * LANES)
+                for at in places:
+                    self._b.write(at, self._b.read(at) - self._x.read(at) * self._size)
+                longest.value = larger(longest.value, larger(abs(steps[0]), abs(steps[1])))
+        self._total.value += longest.value > self._small
+
+    def load(self) -> None:
+        """Move the plane's values inside the mask to ``b``, and leave zeros."""
+        for i, only in self._in_order():
+            for at, values in self._halves(i, self._plane.read(2 * i, only, count=2 * LANES)):
+                inside = self._gains.read(at) > 0
+                with when(inside.any()):
+                    self._b.write(at, where(inside, values, 0))
+            self._plane.write(2 * i, 0, only, count=2 * LANES)
+
+    def load_mask(self) -> None:
+        """Set the finest grid's ``b`` as `build` sets a coarser one's: there are no sinks yet."""
+        for i, only in self._in_order():
+            mask = self._mask.read(2 * i, only, count=2 * LANES)
+            with when((mask != 0).any()):
+                traces = where(mask != 0, constant(_TRACE, self._b.element, 2 * LANES), 0)
+                for at, values in self._halves(i, traces):
+                    self._b.write(at, values)
+
+    def mark(self) -> None:
+        """``x = 1`` inside the mask, which is where ``b`` is positive."""
+        for i in count(0, 2 * self._half, LANES):
+            inside = self._b.read(i) > 0
+            with when(inside.any()):
+                self._x.write(i, inside)
+                self._gains.write(i, inside)
 
     def build(self) -> None:
-        """Read mask and sink from ``b = −Σ (A · 1 + TRACE)``, and set up the same sum here."""
-        for i in count(0, self._level.pitch, LANES):
-            leak = -self._b.read(i)
-            self._mask.write(i, leak > 0)
-            self._sink.write(i, where(leak > math.sqrt(TRACE), leak * WALL_SHARE, 0))
-            self._x.write(i, leak > 0)
-            self._b.write(i, self._x.read(i) * -TRACE)
+        """Take the sinks from ``b``. Write the gains, and add ``A · 1`` to the coarser ``b``."""
+        for odd in count(0, 2):
+            for i, inside in self._of_half(odd):
+                sink, links = self._b.read(i) * WALL_SHARE, self._links(self._x, i, odd)
+                diagonal = sum((weight for _, weight in links), sink + self._pull)
+                self._gains.write(i, where(inside > 0, 1 / diagonal, 0))
+                leak = sum(((1 - y) * weight for y, weight in links), sink + _TRACE)
+                self._add_to_coarse(i, odd, leak * inside)
+                self._b.write(i, 0)
+
+
+def _zipped(even: Value, odd: Value) -> Value:
+    lanes = even.code.type.count
+    return shuffle(even, [i // 2 + i % 2 * lanes for i in range(2 * lanes)], odd)
 
 
 @traced

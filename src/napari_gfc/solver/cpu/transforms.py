@@ -59,9 +59,9 @@ class CompiledTransform:
         """Transform one contiguous array into another, or into itself."""
         source, target = source.reshape(self._slabs), target.reshape(self._slabs)
         plan = self._plans[inverse]
+        loop = self._loop.partial(source, target, plan)
 
         def run(start: int, stop: int) -> None:
-            buffer = aligned((plan.room,), source.dtype)
-            self._loop(source, target, tuple(plan), buffer, start, stop)
+            loop(aligned((plan.room,), source.dtype), start, stop)
 
         spread(run, len(source) * self._blocks, source.size)
