@@ -35,32 +35,19 @@ def solve(laplacian: Work, equation: Equation, *, centred: bool, device: Device 
         task = functools.partial(_solve_block, equation, centred, device)
         return map_tasks("solve", task, whole, dtype=whole.dtype)
 
-    def along(axis: int, name: str, task: Any, values: da.Array) -> da.Array:
+    def along(axis: int, values: da.Array, task: Callable[..., Any], *given: int) -> da.Array:
         chunks = {a: -1 if a == axis else "auto" for a in range(-ndim, 0)}
-        lines = values.rechunk(
-            dict.fromkeys(range(values.ndim - ndim), 1) | chunks,
-            block_size_limit=piece_limit(),
-        )
-        return map_tasks(name, task, lines, dtype=lines.dtype)
+        planes = dict.fromkeys(range(values.ndim - ndim), 1)
+        lines = values.rechunk(planes | chunks, block_size_limit=piece_limit())
+        work = functools.partial(task, equation, *given, device)
+        return map_tasks(task.__name__.strip("_"), work, lines, dtype=lines.dtype)
 
     values = laplacian
     for axis in range(-1, -ndim, -1):
-        values = along(
-            axis,
-            "transform",
-            functools.partial(_transform_block, equation, axis, False, device),
-            values,
-        )
-    values = along(
-        -ndim, "green", functools.partial(_filter_block, equation, centred, device), values
-    )
+        values = along(axis, values, _transform_block, axis, False)
+    values = along(-ndim, values, _filter_block, centred)
     for axis in range(1 - ndim, 0):
-        values = along(
-            axis,
-            "restore",
-            functools.partial(_transform_block, equation, axis, True, device),
-            values,
-        )
+        values = along(axis, values, _transform_block, axis, True)
     return values.rechunk(laplacian.chunks)  # Bands, added to tiles, would shatter both.
 
 
