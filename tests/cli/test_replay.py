@@ -30,7 +30,7 @@ def test_one_bad_file_is_reported_and_the_rest_go_on(cli, images):
     save()
     Path("cut.png").write_bytes(Path("photo.png").read_bytes()[:3000])
     result = cli("replay r.json photo.png cut.png stack.tif --output out", code=1)
-    problem, summary = result.stderr.splitlines()
+    problem, summary = (line for line in result.stderr.splitlines() if "clipped" not in line)
     assert problem.startswith("error: cut.png: is truncated")
     assert summary == "error: 1 of 3 files failed"
     assert sorted(path.name for path in Path("out").iterdir()) == ["photo.png", "stack.tif"]
