@@ -12,7 +12,7 @@ import numpy as np
 
 import napari_gfc as gfc
 from benchmarks.memory import extra_bytes, in_new_process
-from benchmarks.timing import ellipse, photograph, race, report
+from benchmarks.timing import ellipse, judged, photograph, race, report
 
 EDITS = {
     "blend": lambda image, mask, **more: gfc.blend(image, np.flip(image, 0), mask, **more),
@@ -98,8 +98,9 @@ def memory_table(names=EDITS):
     """In float32 planes or volumes with the image's channels."""
     print(f"\n{'peak memory beyond input and output':36}" + "".join(f"{s:>19}" for s in STACKS))
     for name in names:
-        held = (in_new_process(_planes_held, name, *stack) for stack in STACKS.values())
-        print(f"  {name:34}" + "".join(f"{each:19.1f}" for each in held), flush=True)
+        held = [in_new_process(_planes_held, name, *stack) for stack in STACKS.values()]
+        row = "".join(f"{each:19.1f}" for each in held)
+        print(f"  {name:34}{row}  {judged(max(held), most=8)}", flush=True)
 
 
 def _first_call(call, folder, **variables):
@@ -107,8 +108,8 @@ def _first_call(call, folder, **variables):
     script = (
         f"import time, numpy as np, napari_gfc as gfc; {name}\n"
         f"assert gfc.__file__.startswith({str(folder)!r})\n"
-        "image = np.random.default_rng(0).integers(0, 256, (400, 600, 3), np.uint8)\n"
-        f"start = time.perf_counter(); {call}; print(time.perf_counter() - start)"
+        "image = np.random.default_rng(0).integers(0, 256, (801, 1200, 3), np.uint8)\n"
+        f"start = time.process_time(); {call}; print(time.process_time() - start)"
     )
     variables = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": ""} | variables
     return float(subprocess.check_output([sys.executable, "-c", script], env=variables))
@@ -116,19 +117,20 @@ def _first_call(call, folder, **variables):
 
 def first_call_table():
     """On a copy of the package, so that its compile cache starts empty."""
-    print("\nseconds for the first call after imports: cache empty, cache filled")
+    print("\nseconds of CPU for the first call after imports, on 801×1200: cache filled, empty")
     for call in [*FIRST_CALLS, None]:
         with tempfile.TemporaryDirectory() as name:
             package, skipped = Path(name, "napari_gfc"), shutil.ignore_patterns("__pycache__")
             shutil.copytree(Path(gfc.__file__).parent, package, ignore=skipped)
             if call:
-                print(f"  {call:52}{_first_call(call, name):6.2f}{_first_call(call, name):6.2f}")
+                cold, warm = _first_call(call, name), _first_call(call, name)
+                print(f"  {call:52}{warm:6.2f}{cold:6.2f}  {judged(cold, most=3)}", flush=True)
                 continue
             for folder in package.glob("**/"):  # A file in the folder's place stops even root.
                 (folder / "__pycache__").touch()
             home = str(package / "__pycache__")
             seconds = _first_call(FIRST_CALLS[1], name, HOME=home, XDG_CACHE_HOME=home)
-            print(f"  {'threshold_gradient, with no folder to write to':52}{seconds:6.2f}")
+            print(f"  {'threshold_gradient, with no folder to write to':58}{seconds:6.2f}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ Python counts as one wait.
 """
 
 import collections
+import weakref
 from unittest import mock
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import napari_gfc as gfc
-from benchmarks.timing import ellipse, photograph
+from benchmarks.timing import ellipse, judged, photograph
 from napari_gfc.solver import backend
 
 _READS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__float__", "__int__"}
@@ -25,7 +26,7 @@ _FREE = ("empty", "new_empty", "lift_fresh", "_unsafe_view", "_local_scalar_dens
 
 def counted(work):
     """The launches of each operation, and the number of waits."""
-    launches, waits = collections.Counter(), []
+    launches, waits, last_viewed = collections.Counter(), [], [lambda: None]
 
     class Launches(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
@@ -36,7 +37,11 @@ def counted(work):
 
     class Waits(TorchFunctionMode):
         def __torch_function__(self, function, types, arguments=(), keywords=None):
-            waits.append(function.__name__ in _READS)
+            # A second view of the same values as an array follows one copy to the host.
+            again = function.__name__ == "numpy" and last_viewed[0]() is arguments[0]
+            waits.append(function.__name__ in _READS and not again)
+            if function.__name__ == "numpy":
+                last_viewed[0] = weakref.ref(arguments[0])
             return function(*arguments, **keywords or {})
 
     with (
@@ -49,16 +54,30 @@ def counted(work):
     return launches, sum(waits)
 
 
-if __name__ == "__main__":
-    target, source = photograph((801, 1200)), photograph((760, 1140), data.chelsea)
-    mask, floats = ellipse((760, 1140)), [each.astype(np.float32) for each in (target, source)]
-    edits = {
-        "threshold_gradient, threshold given": lambda: gfc.threshold_gradient(target, 0.1),
-        "the same, float32": lambda: gfc.threshold_gradient(floats[0], 0.1),
-        "blend, uint8": lambda: gfc.blend(target, source, mask, offset=(20, 30)),
-        "blend, float32": lambda: gfc.blend(*floats, mask, offset=(20, 30)),
+def _edits(shape, channels):
+    """Each with the launches and waits that it must stay under."""
+    size = [int(side * 0.95) for side in shape]
+    target, source = photograph(shape)[..., channels], photograph(size, data.chelsea)[..., channels]
+    mask, floats = ellipse(size), [each.astype(np.float32) for each in (target, source)]
+    return {
+        "threshold_gradient, detail=1": (
+            lambda: gfc.threshold_gradient(target, detail=1),
+            80,
+            None,
+        ),
+        "threshold_gradient, default": (lambda: gfc.threshold_gradient(target), 80, None),
+        "blend, uint8": (lambda: gfc.blend(target, source, mask), 1500, 10),
+        "blend, float32": (lambda: gfc.blend(*floats, mask), 1500, 10),
     }
-    print(f"{'RGB 801×1200':40}launches  waits")
-    for name, edit in edits.items():
-        launches, waits = counted(edit)
-        print(f"{name:40}{launches.total():8}{waits:7}")
+
+
+if __name__ == "__main__":
+    for title, shape, channels in (("RGB", (801, 1200), slice(3)), ("grey", (3024, 4032), 1)):
+        print(f"\n{f'{title} {shape[0]}×{shape[1]}':32}launches{'':30}waits")
+        for name, (edit, most_launches, most_waits) in _edits(shape, channels).items():
+            launches, waits = counted(edit)
+            print(
+                f"{name:32}{launches.total():8}  {judged(launches.total(), below=most_launches):28}"
+                f"{waits:5}  {judged(waits, below=most_waits) if most_waits else ''}",
+                flush=True,
+            )

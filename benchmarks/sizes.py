@@ -1,24 +1,100 @@
-"""The solve beside ducc0, at the sizes that cameras give."""
+"""The solve, blends and threshold beside their peers, at the sizes that cameras give.
+
+Arguments choose tables: solve, small, large, threshold. `speed` checks the peers' answers.
+"""
 
 import statistics
+import sys
 
-from benchmarks.speed import solvers
-from benchmarks.timing import THREADS, race
+import cv2
+
+from benchmarks.speed import LARGE, SIZE, SMALL, blenders, flatteners, solvers, with_source
+from benchmarks.timing import THREADS, judged, race
 
 SIZES = [
     *((512, 512), (801, 1200), (1024, 1024), (1040, 1392), (1080, 1920), (1216, 1936)),
     *((1536, 2048), (2048, 2048), (2160, 2560), (2304, 2304), (2048, 2448), (3024, 4032)),
 ]
 
-if __name__ == "__main__":
-    print(f"solve_laplacian, float32, {THREADS} threads\n{'':14}ours, ms  ducc0, ms  ratio")
+MUSTS = {
+    "solve": 2.2,
+    "small blend": 3,
+    "large blend": 8,
+    "whole-image blend": 30,
+    "default threshold": 30,
+    "threshold, detail=1": 30,
+}
+SOLVE_MUST = 2.5  # At `SIZE`.
+_PEER = "peer"
+
+
+def _solve(shape):
+    contenders = solvers(shape)
+    return race({"solve": contenders["ours"], _PEER: contenders["ducc0"]}, 15)
+
+
+def _blends(shape, share, extent="mask"):
+    contenders, target, box, _ = blenders(shape, share, extent)
+    timed = with_source(contenders, target, box, checked=["ours"])
+    return timed["ours"], timed["cv2.seamlessClone"]
+
+
+def _small(shape):
+    return race(dict(zip(("small blend", _PEER), _blends(shape, SMALL), strict=True)), 5)
+
+
+def _large(shape):
+    (exact, peer), (whole, _) = _blends(shape, LARGE), _blends(shape, LARGE, "image")
+    return _against_slow({"large blend": exact, "whole-image blend": whole}, peer, shape)
+
+
+def _threshold(shape):
+    default, every_pixel, peer = flatteners(shape, checked=["ours"]).values()
+    ours = {"default threshold": default, "threshold, detail=1": every_pixel}
+    return _against_slow(ours, peer, shape)
+
+
+def _against_slow(ours, peer, shape):
+    """The peer takes seconds on a large image, where one run is steady enough."""
+    return race(ours, 3) | race({_PEER: peer}, 3 if shape[0] * shape[1] < 2e6 else 1)
+
+
+def _table(measure):
     ratios = {}
     for shape in SIZES:
-        contenders = solvers(shape)
-        seconds = race({name: contenders[name] for name in ("ours", "ducc0")}, 11)
-        size = "×".join(map(str, shape))
-        ratios[size] = seconds["ducc0"] / seconds["ours"]
-        times = "".join(f"{each * 1e3:11.2f}" for each in seconds.values())
-        print(f"{size:11}{times}{ratios[size]:7.2f}", flush=True)
-    worst = min(ratios, key=ratios.get)
-    print(f"median {statistics.median(ratios.values()):.2f}, worst {ratios[worst]:.2f} at {worst}")
+        seconds = measure(shape)
+        peer = seconds.pop(_PEER)
+        if not ratios:
+            print(
+                f"\n{'':11}{'peer, ms':>10}" + "".join(f"{f'{n}, ms':>26}{'':8}" for n in seconds)
+            )
+        for name, ours in seconds.items():
+            ratios.setdefault(name, {})[shape] = peer / ours
+        row = "".join(f"{ours * 1e3:26.2f}{peer / ours:7.1f}×" for ours in seconds.values())
+        print(f"{_named(shape):11}{peer * 1e3:10.2f}{row}", flush=True)
+    return ratios
+
+
+def _named(shape):
+    return "×".join(map(str, shape))
+
+
+if __name__ == "__main__":
+    cv2.setNumThreads(THREADS)
+    print(f"{THREADS} threads. The solve's peer is ducc0, and the edits' is OpenCV.")
+    tables = {"solve": _solve, "small": _small, "large": _large, "threshold": _threshold}
+    ratios = {}
+    for table in sys.argv[1:] or tables:
+        ratios |= _table(tables[table])
+    print(f"\n{'the peer’s time over ours':26}{_named(SIZE):>9}{'median':>8}{'worst':>8}")
+    for name, each in ratios.items():
+        worst, must = min(each, key=each.get), MUSTS[name]
+        missed = sum(ratio < must for ratio in each.values())
+        print(
+            f"{name:26}{each[SIZE]:9.1f}{statistics.median(each.values()):8.1f}{each[worst]:8.1f}"
+            f" at {_named(worst):11}{judged(each[worst], least=must)}"
+            + f" at {missed} of {len(each)} sizes"
+            * (missed > 0)
+        )
+    if "solve" in ratios:
+        print(f"the solve at {_named(SIZE)} {judged(ratios['solve'][SIZE], least=SOLVE_MUST)}")

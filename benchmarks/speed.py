@@ -18,6 +18,7 @@ from benchmarks import baselines
 from benchmarks.timing import THREADS, ellipse, photograph, race, report, require
 
 SIZE = (801, 1200)
+SMALL, LARGE = 0.25, 0.95  # Masks, as a share of each side.
 
 
 def solvers(shape, batch=(), more=False):
@@ -58,67 +59,83 @@ def solver_table():
     report("100 planes of 801×1200", race(solvers(SIZE, (100,)), 3))
 
 
-def cloning(size):
-    """A patch of the target itself, brightened: a right answer takes the brightness off again."""
-    target = photograph(SIZE) // 2 + 20
-    corner = [(whole - part) // 2 for whole, part in zip(SIZE, size, strict=True)]
+def blenders(shape, share, extent="mask"):
+    """Functions that paste a source, under an ellipse that is a `share` of each side.
+
+    Also returns the target, its box under the source, and the mask.
+    """
+    target, size = photograph(shape) // 2 + 20, [int(side * share) for side in shape]
+    corner = [(whole - part) // 2 for whole, part in zip(shape, size, strict=True)]
     box = tuple(slice(start, start + length) for start, length in zip(corner, size, strict=True))
-    return target, target[box] + 60, corner, box
+    mask = ellipse(size) & np.pad(np.ones(np.subtract(size, 2), bool), 1)
+    counts, centre = mask.astype(np.uint8) * 255, [corner[i] + size[i] // 2 for i in (1, 0)]
+
+    def ours(source):
+        return gfc.blend(target, source, mask, offset=corner, extent=extent, device="cpu")
+
+    def opencv(source):
+        return cv2.seamlessClone(source, target, counts.copy(), centre, cv2.NORMAL_CLONE)
+
+    def wide(source):
+        tensors = (torch.from_numpy(each).float() for each in (target, source, mask))
+        blended = pietorch.blend_wide(*tensors, torch.tensor(corner), False, channels_dim=2)
+        return blended.clamp(0, 255).byte().numpy()
+
+    contenders = {"ours": ours, "cv2.seamlessClone": opencv}
+    contenders |= {"pietorch.blend_wide": wide} if extent == "image" else {}
+    return contenders, target, box, mask
+
+
+def with_source(contenders, target, box, checked):
+    """Give each another photograph to paste. The `checked` must first undo a brightening."""
+    for name in checked:
+        error = contenders[name](target[box] + 60)[box] - target[box].astype(np.float32)
+        require(name, abs(error).mean(), 2)
+    source = photograph(target[box].shape[:2], data.chelsea)
+    return {name: functools.partial(each, source) for name, each in contenders.items()}
 
 
 def blend_table():
-    """Both extents, timed on two different photographs."""
-    for size, extent in (((760, 1140), "mask"), ((200, 300), "mask"), ((760, 1140), "image")):
-        target, brighter, corner, box = cloning(size)
-        mask = ellipse(size) & np.pad(np.ones(np.subtract(size, 2), bool), 1)
-        counts, centre = mask.astype(np.uint8) * 255, [corner[i] + size[i] // 2 for i in (1, 0)]
-
-        def ours(source, target=target, mask=mask, corner=corner, extent=extent):
-            return gfc.blend(target, source, mask, offset=corner, extent=extent, device="cpu")
-
-        def opencv(source, target=target, counts=counts, centre=centre):
-            return cv2.seamlessClone(source, target, counts.copy(), centre, cv2.NORMAL_CLONE)
-
-        def wide(source, target=target, mask=mask, corner=corner):
-            tensors = (torch.from_numpy(each).float() for each in (target, source, mask))
-            blended = pietorch.blend_wide(*tensors, torch.tensor(corner), False, channels_dim=2)
-            return blended.clamp(0, 255).byte().numpy()
-
-        def jacobi(source, steps, target=target, counts=counts, corner=corner):
-            processor = GridProcessor("src", "numba")
-            processor.reset(source, counts, target.copy(), (0, 0), tuple(corner))
-            return processor.step(steps)[0]
-
-        contenders = {"ours": ours, "cv2.seamlessClone": opencv}
-        contenders |= {"pietorch.blend_wide": wide} if extent == "image" else {}
-        for name, contender in contenders.items():
-            require(name, abs(contender(brighter)[box] - target[box].astype(float)).mean(), 2)
-        source = photograph(size, data.chelsea)
-        timed = {name: functools.partial(each, source) for name, each in contenders.items()}
-        seconds = race(timed, 9)
-        if size == (200, 300):  # Jacobi iteration does not finish, so its error is told instead.
-            jacobi(source, 1)
-            start, rough = time.perf_counter(), jacobi(source, 5000)
+    """Both extents."""
+    for share, extent in ((LARGE, "mask"), (SMALL, "mask"), (LARGE, "image")):
+        contenders, target, box, mask = blenders(SIZE, share, extent)
+        timed = with_source(contenders, target, box, checked=contenders)
+        seconds = race(timed, 5)
+        if share == SMALL:  # Jacobi iteration does not finish, so its error is told instead.
+            processor, (source,) = GridProcessor("src", "numba"), timed["ours"].args
+            corner = tuple(side.start for side in box)
+            processor.reset(source, mask.astype(np.uint8) * 255, target.copy(), (0, 0), corner)
+            processor.step(1)
+            start, rough = time.perf_counter(), processor.step(1000)[0]
             taken = time.perf_counter() - start
-            error = abs(rough[box] - ours(source)[box].astype(float))[mask].mean()
-            seconds[f"fpie, 5000 steps, {error:.1f} levels off"] = taken
-        report(f"blend, mask of {size}, extent {extent!r}", seconds)
+            error = abs(rough[box] - timed["ours"]()[box].astype(float))[mask].mean()
+            seconds[f"fpie, 1000 steps, {error:.1f} levels off"] = taken
+        report(f"blend, mask of {mask.shape}, extent {extent!r}", seconds)
 
 
-def threshold_table():
-    """Both keep only strong gradients, though OpenCV picks them with Canny's detector."""
-    image, everywhere = photograph(SIZE), np.full(SIZE, 255, np.uint8)
+def flatteners(shape, checked):
+    """All keep only strong gradients, though OpenCV picks them with Canny's detector."""
+    image, everywhere = photograph(shape), np.full(shape, 255, np.uint8)
     contenders = {
-        "ours": lambda: gfc.threshold_gradient(image, 0.1, device="cpu"),
+        "ours": lambda: gfc.threshold_gradient(image, device="cpu"),
+        "ours, detail=1": lambda: gfc.threshold_gradient(image, detail=1, device="cpu"),
         "cv2.textureFlattening": lambda: cv2.textureFlattening(image, everywhere.copy()),
     }
 
     def texture(picture):
-        return np.median(np.hypot(*np.gradient(picture.mean(-1))))
+        """Over steps of a fixed share of the picture, which rounding does not swamp."""
+        step = max(shape[1] // 600, 1)
+        return np.median(np.hypot(*np.gradient(picture[::step, ::step].mean(-1))))
 
-    for name, contender in contenders.items():
-        require(name, texture(contender()) / texture(image), 0.8)
-    report("threshold_gradient", race(contenders | {"memory copy": image.copy}))
+    for name in checked:
+        require(name, texture(contenders[name]()) / texture(image), 0.8)
+    return contenders
+
+
+def threshold_table():
+    """The default judges a reduced copy; ``detail=1`` judges every pixel."""
+    checked = "ours", "ours, detail=1", "cv2.textureFlattening"
+    report("threshold_gradient", race(flatteners(SIZE, checked), 5))
 
 
 if __name__ == "__main__":

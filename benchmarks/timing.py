@@ -5,7 +5,8 @@ import time
 
 import numpy as np
 import torch
-from skimage import data, transform
+from PIL import Image
+from skimage import data
 
 THREADS = torch.get_num_threads()
 
@@ -38,6 +39,17 @@ def report(title, seconds):
         )
 
 
+def judged(figure, *, least=None, most=None, below=None):
+    """A target, and whether the figure meets it."""
+    if least is not None:
+        target, met = f"at least {least:g}", figure >= least
+    elif most is not None:
+        target, met = f"at most {most:g}", figure <= most
+    else:
+        target, met = f"under {below:g}", figure < below
+    return f"must be {target}: {'met' if met else 'MISSED'}"
+
+
 def require(name, error, limit):
     """Stop if a contender's answer is wrong."""
     if not error <= limit:
@@ -46,9 +58,7 @@ def require(name, error, limit):
 
 def photograph(shape, picture=data.coffee):
     """An RGB photograph of any size."""
-    return np.ascontiguousarray(
-        transform.resize(picture(), shape, preserve_range=True).round(), np.uint8
-    )
+    return np.array(Image.fromarray(picture()).resize(shape[::-1], Image.Resampling.BILINEAR))
 
 
 def ellipse(shape):

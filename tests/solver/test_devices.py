@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import napari_gfc as gfc
 from napari_gfc.arrays import convert, devices
+from napari_gfc.chunked import resampling
 
 
 def test_every_device_gives_the_cpus_answer(device, random):
@@ -183,3 +184,20 @@ def test_half_precision_under_autocast_is_solved_in_float32():
     result.square().sum().backward()
     assert result.dtype == torch.float32
     assert values.grad.abs().sum() > 0
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_gpus_single_product_resamples_as_the_cpus_runs_do(missing, random, monkeypatch):
+    values = torch.tensor(random.random((2, 90, 131)))
+    values[0, 5, 7:30] = torch.nan if missing else 0
+
+    def both():
+        small = resampling.reduced(values, (31, 50))
+        return small, resampling.enlarged(small, values, on_links=True, cubic=True)
+
+    expected = both()
+    assert gfc.cache_info().entries == 0
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    torch.testing.assert_close(both(), expected, equal_nan=True)
+    assert gfc.cache_info().entries == 4

@@ -13,7 +13,7 @@ one, and ``on_links=True`` shifts by that much.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import dask.array as da
 import numpy as np
@@ -26,12 +26,14 @@ from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Work, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.backend import compiled_twin
+from napari_gfc.solver.cache import KERNELS
 from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _RUN = 8  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
+_DENSE_ENTRIES = 2**22
 
-Weights = Callable[[int, int], tuple[slice, NDArray[np.float64]]]
+Weights = functools.partial[tuple[slice, NDArray[np.float64]]]
 """Given the start and stop of a run of outputs: the inputs that it reads, and its matrix."""
 
 
@@ -128,17 +130,35 @@ def resample_axis(
     shape = list(values.shape)
     shape[axis] = len(outputs)
     dtype = values.dtype if floats else torch.float32
+    gaps = floats and not values.is_meta and not math.isfinite(values.detach().sum())
+    if not values.is_cpu and len(outputs) * values.shape[axis] <= _DENSE_ENTRIES:
+        values = values.to(dtype)  # A GPU multiplies by zeros faster than it launches each run.
+        return _weighted(values, axis, _dense(values, axis, weights, outputs, origin), gaps)
     if in_host_memory(values) and not is_tracked(values):
         out = torch.from_numpy(aligned(shape, numpy_dtype(dtype)))  # It takes fewer page faults.
     else:
         out = values.new_empty(shape, dtype=dtype)
-    gaps = floats and not values.is_meta and not values.sum().isfinite()
     for start in outputs[::run]:
         inputs, matrix = weights(start, min(start + run, outputs.stop))
         part = values.narrow(axis, inputs.start - origin, inputs.stop - inputs.start).to(dtype)
         result = _weighted(part, axis, part.new_tensor(matrix), gaps)
         out.narrow(axis, start - outputs.start, len(matrix)).copy_(result)
     return out
+
+
+def _dense(like: Tensor, axis: int, weights: Weights, outputs: range, origin: int) -> Tensor:
+    """The matrix from all inputs to all `outputs`, which is kept on the device."""
+    length = like.shape[axis]
+
+    def build() -> Tensor:
+        inputs, matrix = weights(outputs.start, outputs.stop)
+        whole = np.zeros((len(outputs), length))
+        whole[:, inputs.start - origin : inputs.stop - origin] = matrix
+        with torch.inference_mode(False):  # Autograd may need it later.
+            return torch.from_numpy(whole).to(like.dtype).to(like.device)
+
+    key = weights.func, weights.args, outputs, origin, length, like.dtype, like.device
+    return KERNELS.get(key, build)
 
 
 def _weighted(values: Tensor, axis: int, matrix: Tensor, gaps: bool) -> Tensor:

@@ -8,7 +8,8 @@ that one more sweep would make. The cycle sweeps in the opposite order on its wa
 it symmetric, as conjugate gradients need. The coarsest grid is inverted as a matrix.
 
 A GPU spends more time launching these operations than running them, and stands still whenever
-the host reads a number. So step sizes stay on the device, and convergence is checked seldom.
+the host reads a number. So step sizes stay on the device, and convergence is checked only when
+it is due at the rate so far.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from napari_gfc.solver.coarsening import WALL_SHARE, Grid, grids, is_solved
 from napari_gfc.solver.equation import Equation
 
 _DENSE_CELLS = 1024
-_FIRST_CHECK, _CHECK_EVERY = 4, 2
+_FIRST_CHECK, _MOST_UNCHECKED = 4, 10
 _RED, _BLACK = 0, 1
 
 
@@ -41,21 +42,30 @@ def conjugate_gradients(
     residual /= scale
     solution, direction = values.zero_(), cycle(residual)
     first = energy = _dot(residual, direction)
+    check, eps = _FIRST_CHECK, torch.finfo(values.dtype).eps
     for step in itertools.count(1):
         product = _product(direction, levels[0]).mul_(mask)
         alpha = (energy / _dot(direction, product)).nan_to_num_(0, 0, 0)
         solution.addcmul_(direction, alpha, value=-1)
         residual.addcmul_(product, alpha, value=-1)
         del product
-        if step >= _FIRST_CHECK and step % _CHECK_EVERY == 0:
+        if step == check:
             moved = direction.abs().max() * alpha * scale
             now, then, moved_by = torch.stack([energy, first, moved]).tolist()
-            if is_solved(now, then, torch.finfo(values.dtype).eps, step) or moved_by <= tolerance:
+            if is_solved(now, then, eps, step) or moved_by <= tolerance:
                 break
+            error_left = math.sqrt(now / then)  # It is that of the step before.
+            check += _steps_to(max(eps / error_left, tolerance / moved_by), error_left, step - 1)
         error = cycle(residual)
         previous, energy = energy, _dot(residual, error)
         direction = error.addcmul_(direction, (energy / previous).nan_to_num_(0, 0, 0))
     solution *= scale
+
+
+def _steps_to(wanted: float, reached: float, steps: int) -> int:
+    """How many more steps cut the error by the factor `wanted`, if it falls as it has so far."""
+    more = steps * math.log(wanted) / math.log(reached) if reached < 1 else math.inf
+    return max(round(min(more, _MOST_UNCHECKED)), 1)
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -22,30 +22,35 @@ from napari_gfc.solver.cpu.tracing import count, traced
 from napari_gfc.solver.host import HostArray, aligned, viewed
 from napari_gfc.solver.threads import spread
 
-Band = tuple[HostArray, HostArray]
-"""The ``starts`` and the ``weights``."""
+Table = tuple[HostArray, HostArray, float]
+"""The inputs of each output, their weights, and 1 if they count from the first."""
 
-_CACHED_BANDS = 64
+_CACHED_TABLES = 64
+_DTYPES = (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64)
 
 
 def resample_axis(
     values: Tensor, axis: int, weights: Any, run: int, outputs: range, origin: int
 ) -> Tensor:
     """See `chunked.resampling.resample_axis`."""
-    starts, matrix = _resampling_band(weights.func, weights.args, run, outputs)
-    return _multiply(values, axis, (starts - origin, matrix), from_first=True)
+    band = weights.func, weights.args, run, outputs, origin
+    return _multiply(values, axis, _resampling_band, band)
 
 
 def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
     """See `solver.filters.smooth`."""
     if not values.is_floating_point():
         return NotImplemented
-    starts = np.arange(values.shape[axis]) - len(taps) // 2
-    return _multiply(values, axis, (starts, np.tile(taps, (len(starts), 1))), from_first=False)
+    return _multiply(values, axis, _smoothing_band, (tuple(taps), values.shape[axis]))
 
 
-@functools.lru_cache(_CACHED_BANDS)
-def _resampling_band(function: Any, arguments: tuple[Any, ...], run: int, outputs: range) -> Band:
+def _smoothing_band(taps: tuple[float, ...], length: int) -> tuple[HostArray, HostArray, float]:
+    return np.arange(length) - len(taps) // 2, np.tile(taps, (length, 1)), 0.0
+
+
+def _resampling_band(
+    function: Any, arguments: tuple[Any, ...], run: int, outputs: range, origin: int
+) -> tuple[HostArray, HostArray, float]:
     """Cut the band out of the dense matrices that `function` gives for each run of outputs."""
     blocks = [
         function(*arguments, first, min(first + run, outputs.stop)) for first in outputs[::run]
@@ -55,20 +60,28 @@ def _resampling_band(function: Any, arguments: tuple[Any, ...], run: int, output
     first = (dense != 0).argmax(1)
     weights = np.take_along_axis(dense, first[:, None] + np.arange(widest), 1)
     origins = np.concatenate([np.full(len(matrix), inputs.start) for inputs, matrix in blocks])
-    return origins + first, weights[:, : np.flatnonzero(weights.any(0))[-1] + 1].copy()
+    return origins + first - origin, weights[:, : np.flatnonzero(weights.any(0))[-1] + 1], 1.0
 
 
-def _multiply(values: Tensor, axis: int, band: Band, *, from_first: bool) -> Tensor:
-    if values.dtype not in (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64):
+@functools.lru_cache(_CACHED_TABLES)
+def _table(band: Any, arguments: tuple[Any, ...], length: int, dtype: Any) -> Table:
+    starts, weights, from_first = band(*arguments)
+    # Beyond its ends, the input repeats its first and last samples.
+    inputs = (starts[:, None] + np.arange(weights.shape[1])).clip(0, length - 1)
+    return inputs, np.ascontiguousarray(weights, dtype), from_first
+
+
+def _multiply(values: Tensor, axis: int, band: Any, arguments: tuple[Any, ...]) -> Tensor:
+    """Multiply by the matrix whose starts and weights are ``band(*arguments)``."""
+    if values.dtype not in _DTYPES:
         return NotImplemented
     source, shape = viewed(values), list(values.shape)
     source = source.view(np.uint8) if source.dtype == bool else source
     length, inner = shape[axis], math.prod(shape[axis:][1:])
-    shape[axis], dtype = len(band[0]), np.result_type(source, np.float32)
-    out, weights = aligned(shape, dtype), band[1].astype(dtype)
-    # Beyond its ends, the input repeats its first and last samples.
-    inputs = (band[0][:, None] + np.arange(weights.shape[1])).clip(0, length - 1)
-    table = inputs, weights, float(from_first)
+    dtype = np.result_type(source, np.float32)
+    table = _table(band, arguments, length, dtype)
+    shape[axis] = len(table[0])
+    out = aligned(shape, dtype)
     arrays: tuple[HostArray, HostArray]
     samples = max(source.size, out.size)
     if inner > 1:
