@@ -153,7 +153,8 @@ def blend(
     def procedure(plane: Plane, source: Work, matte: Tensor | None = None) -> Work:
         grey = mode == "monochrome"
         guide = local(luminance, source, ndim=plane.ndim, channels=1) if grey else source
-        if _has_gaps(plane):
+        plane = replace(plane, gaps=_has_gaps(plane))  # On a GPU, each look is a wait.
+        if plane.gaps:
             plane = _without_holes(plane, guide, uncovered_too=unmasks)
         blended = _blended(plane, guide, mode, everywhere)
         if not keep_colour:
@@ -182,7 +183,9 @@ def _blended(plane: Plane, source: Work, mode: str, everywhere: bool) -> Work:
 
 
 def _has_gaps(plane: Plane) -> bool:
-    return plane.gaps and (is_lazy(plane.pixels) or math.isnan(extremes(plane.pixels)[0]))
+    if not plane.gaps or getattr(plane.pixels, "is_meta", False):
+        return False
+    return is_lazy(plane.pixels) or math.isnan(extremes(plane.pixels)[0])
 
 
 def _without_holes(plane: Plane, source: Work, *, uncovered_too: bool) -> Plane:
