@@ -211,6 +211,13 @@ def test_a_truncated_file_gets_one_line(tmp_path, caplog, name, kept):
     assert not caplog.records
 
 
+def test_an_ome_tiff_that_is_cut_in_its_description_is_no_plain_stack(tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata={"axes": "TYX"})
+    (tmp_path / "a.ome.tif").write_bytes((tmp_path / "a.ome.tif").read_bytes()[:-99])
+    with pytest.raises(FileError, match="truncated"):
+        read_image(tmp_path / "a.ome.tif")
+
+
 @pytest.mark.parametrize(
     ("content", "cause"), [(None, "no such file"), (b"", "is empty"), (b"<html>", "is not a PNG")]
 )

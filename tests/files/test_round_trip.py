@@ -113,7 +113,8 @@ def test_tif_is_a_calibrated_imagej_hyperstack(tmp_path):
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
         assert_array_equal(tiff.asarray(), picture.data.transpose(2, 1, 0, 3, 4))
         assert tiff.pages.first.resolution == (2, 4)
-        expected = {"spacing": 4, "finterval": 2.5, "unit": r"\u00B5m", "xorigin": -16}
+        expected = {"spacing": 4, "finterval": 2.5, "xorigin": -16}
+        assert "\nunit=\\u00B5m\n" in tiff.pages.first.description
         assert expected.items() <= tiff.imagej_metadata.items()
 
 

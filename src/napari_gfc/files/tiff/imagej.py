@@ -84,7 +84,7 @@ def options(picture: Picture, axes: str) -> dict[str, Any]:
     """Give tifffile's options for a hyperstack whose axes are stored in the order `axes`."""
     sizes, displays = picture.sizes, picture.displays
     planes = math.prod(sizes.get(letter, 1) for letter in COUNTS)
-    given: dict[str, Any] = {"ImageJ": "1.11a", "images": planes}
+    given: dict[str, object] = {"ImageJ": "1.11a", "images": planes}
     given |= {key: sizes[letter] for letter, key in COUNTS.items() if sizes.get(letter, 1) > 1}
     given["hyperstack"] = "true"
     if "S" in axes and picture.data.dtype.itemsize == 2:
@@ -132,7 +132,8 @@ def _offset(picture: Picture) -> int:
 def _steps(given: Mapping[str, str], x: float, y: float) -> Steps:
     def unit(key: str, default: str | None) -> str | None:
         text = given.get(key, default or "")  # ImageJ writes "µm" as Java would, "\u00B5m".
-        return unit_name(re.sub(r"\\+u([0-9A-Fa-f]{4})", lambda m: chr(int(m[1], 16)), text))
+        escape = r"(?:\\u005[Cc]|\\+)u([0-9A-Fa-f]{4})"  # Its backslash may be escaped again.
+        return unit_name(re.sub(escape, lambda match: chr(int(match[1], 16)), text))
 
     length = unit("unit", None)
     steps = {

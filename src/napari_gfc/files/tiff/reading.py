@@ -5,10 +5,9 @@ import re
 from dataclasses import replace
 from operator import add
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
-from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
+from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries
 
 from ..blocks import in_memory
 from ..errors import FileError, captured_warnings
@@ -21,12 +20,14 @@ from . import imagej, instruments, ome
 from .colour import as_shown
 from .instruments import NDTIFF_INDEX
 from .planes import lazy_planes
-from .series import candidate, joined
+from .series import candidate, joined, written_pages
 from .writing import plain_steps
 
-# tifffile only warns of these, and carries on with zeros or with fewer planes.
-LOST_PIXELS = re.compile("is missing|failed to (read|reshape)|corrupted file|to first page")
-RESOLUTION_UNITS = {unit: unit.name.lower() for unit in RESUNIT if unit != RESUNIT.NONE}
+# tifffile only warns of these, and carries on with zeros, fewer planes or no description.
+LOST_PIXELS = re.compile(
+    "is missing|failed to (read|reshape)|corrupted file|to first page|TiffTag 270 .*invalid value"
+)
+RESOLUTION_UNITS = {int(unit): unit.name.lower() for unit in RESUNIT if unit != RESUNIT.NONE}
 HARMLESS = re.compile("invalid data type|read_(micromanager_metadata|uic_tag)")
 
 
@@ -46,7 +47,8 @@ def read_tiff(path: Path, wanted: Selection) -> Picture:
         number, region, axes = choose_series(path, [candidate(s, tiff) for s in found], wanted)
         levels = found[number].levels
         series = levels[wanted.level]
-        _check_complete(path, series)
+        sources = _sources(path, tiff, series)
+        _check_complete(path, series, sources)
 
         data: Pixels
         if wanted.lazy or axes != series.axes or len(found) != len(tiff.series):
@@ -60,7 +62,7 @@ def read_tiff(path: Path, wanted: Selection) -> Picture:
         picture = as_shown(path, data, axes, series.keyframe, indices=wanted.indices)
         if any(each.keyframe.is_mask for each in found) and not series.keyframe.is_mask:
             picture = replace(picture, guess="its transparency mask is not applied")
-        picture = replace(picture, levels=len(levels), sources=_sources(path, tiff, series))
+        picture = replace(picture, levels=len(levels), sources=sources)
         return _with_metadata(picture, tiff, found[number], number, reduced=wanted.level > 0)
 
 
@@ -97,20 +99,22 @@ def _master(path: Path) -> Path:
     return path if link is None else path.with_name(Path(link.attrib["MetadataFile"]).name)
 
 
-def _sources(path: Path, tiff: TiffFile, series: Any) -> tuple[Path, ...]:
+def _sources(path: Path, tiff: TiffFile, series: TiffPageSeries) -> tuple[Path, ...]:
     """List every file of the set, also those of the images that were not chosen."""
     files = [path, Path(tiff.filehandle.path)]
     if series.kind == "ndtiff":
-        files += [path.with_name(NDTIFF_INDEX), *{Path(p.parent.filehandle.path) for p in series}]
+        files += [path.with_name(NDTIFF_INDEX), *path.parent.glob("*NDTiffStack*.tif")]
     if series.kind == "ome":
         members = ome.members(ElementTree.fromstring(tiff.ome_metadata or ""))
         files += [_master(path), *(path.parent / name for name in members)]
     return tuple(dict.fromkeys(files))
 
 
-def _with_metadata(picture: Picture, tiff: Any, series: Any, index: int, reduced: bool) -> Picture:
+def _with_metadata(
+    picture: Picture, tiff: TiffFile, series: TiffPageSeries, index: int, reduced: bool
+) -> Picture:
     """Add what the file says. OME and ImageJ outrank an instrument, and that the resolution."""
-    page, origins, notes = series.keyframe, "", {}
+    page, origins = series.keyframe, ""
     x, y = (_ratio(page.tags.valueof(f"{letter}Resolution", (1, 1))) for letter in "XY")
     from_camera = "FocalLength" in (page.tags.valueof("ExifTag") or ())
     if series.kind != "ome" and not from_camera:
@@ -118,18 +122,18 @@ def _with_metadata(picture: Picture, tiff: Any, series: Any, index: int, reduced
         picture = picture.with_steps(steps_from_resolution(x, y, unit))
     picture = instruments.with_metadata(picture, tiff)
     if series.kind == "ome":
-        xml = ElementTree.fromstring(tiff.ome_metadata)
+        xml = ElementTree.fromstring(tiff.ome_metadata or "")
         picture = ome.with_metadata(picture, xml, index)
         notes, stated_steps = ome.notes(xml), ome.stated_steps
     elif tiff.is_imagej:
-        notes = imagej.properties(tiff.pages.first.imagej_description)
+        notes = imagej.properties(tiff.pages.first.imagej_description or "")
         picture = imagej.with_calibration(picture, notes, x, y)
         stated_steps, origins = imagej.stated_steps, imagej.ORIGINS
     else:
-        notes = tiff.shaped_metadata[index] if series.kind == "shaped" else {}
+        notes = (tiff.shaped_metadata or ())[index] if series.kind == "shaped" else {}
         stated_steps = plain_steps
     if tiff.is_imagej:  # Micro-Manager writes both dialects.
-        picture = imagej.with_appearance(picture, tiff.imagej_metadata)
+        picture = imagej.with_appearance(picture, tiff.imagej_metadata or {})
     picture = picture.upright(page.tags.valueof("Orientation", 1))
     return apply_notes(picture, notes, stated_steps, stated_origins=origins, reduced=reduced)
 
@@ -149,17 +153,18 @@ def _check_log(path: Path, logged: list[logging.LogRecord]) -> None:
             raise FileError(f"{path}: is truncated or damaged ({cause})")
 
 
-def _check_complete(path: Path, series: Any) -> None:
+def _check_complete(path: Path, series: TiffPageSeries, sources: tuple[Path, ...]) -> None:
     """Find a cut from the headers, so that lazy work does not fail at its last plane."""
     if series.dataoffset is not None:
         ends = [(series.keyframe.parent.filehandle, series.dataoffset + series.nbytes)]
-    elif any(page is None for page in series):
-        raise FileError(f"{path}: is incomplete: some of its planes were never written")
-    else:
+    elif len(pages := written_pages(series)) == len(series):
         ends = [
-            (page.parent.filehandle, max(map(add, page.dataoffsets, page.databytecounts)))
-            for page in series
+            (p.parent.filehandle, max(map(add, p.dataoffsets, p.databytecounts))) for p in pages
         ]
+    elif absent := [file.name for file in sources if not file.exists()]:
+        raise FileError(f"{path}: its part {absent[0]!r} is missing")
+    else:
+        raise FileError(f"{path}: is incomplete: some of its planes were never written")
     for file, end in ends:
         if end > file.size:
             raise FileError(f"{path}: is truncated: {file.name} has {file.size} bytes of {end}")

@@ -1,26 +1,25 @@
 """The images of a TIFF: tifffile's series, with appended frames joined and positions told apart."""
 
-from typing import Any
+from collections.abc import Sequence
 
-from tifffile import TiffFile, TiffPageSeries
+from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from ..notes import LAYOUT
 from ..series import POSITION, Candidate
 from .instruments import ndtiff_names
 
-_POSITIONS = {"position", "region", "mosaic", "tile", "column", "row"}
+# tifffile's letters for stage positions. Its P is a phase, but whoever names an array's axes
+# means a position.
+_POSITIONS = {"ndtiff": "RJK", "lsm": "MP", "shaped": "RMP"}
 
 
-def candidate(series: Any, tiff: TiffFile) -> Candidate:
-    """Describe a series. tifffile has several names for an axis of stage positions."""
+def candidate(series: TiffPageSeries, tiff: TiffFile) -> Candidate:
+    """Describe a series. In a file of our own, no axis is one of stage positions."""
     axes, page, names = series.axes, series.keyframe, []
     if series.kind == "ndtiff":
         names = ndtiff_names(tiff, "position")
-    # To tifffile P is a phase, but those who name an array's axes mean a position. Ours are ours.
-    marks = _POSITIONS | ({"phase"} if series.kind == "shaped" else set())
-    marks = set() if LAYOUT in page.description else marks
-    pairs = zip(axes, series.dims, strict=True)
-    axes = "".join(POSITION if dim in marks else a.replace(POSITION, "?") for a, dim in pairs)
+    marks = "" if LAYOUT in page.description else _POSITIONS.get(series.kind, "RM")
+    axes = "".join(POSITION if a in marks else a.replace(POSITION, "?") for a in axes)
     # In a slide of no known make, the slide is tiled and the pictures that go with it are not.
     slide = tiff.series[0].keyframe
     beside_slide = series.kind == "generic" and slide.is_tiled and not page.is_tiled
@@ -30,7 +29,12 @@ def candidate(series: Any, tiff: TiffFile) -> Candidate:
     )
 
 
-def joined(found: list[Any]) -> Any:
+def written_pages(series: TiffPageSeries) -> list[TiffPage | TiffFrame]:
+    """List the pages of a series, without those that its description only promises."""
+    return [page for page in series if page is not None]
+
+
+def joined(found: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
     """Give frames that were appended one by one as one series; None if these are not such.
 
     tifffile makes a series of each call that wrote to the file, and of each compression.
@@ -50,7 +54,9 @@ def joined(found: list[Any]) -> Any:
         return None
     # Frames and batches of frames continue one axis. Equal volumes are stacked along a new one.
     leading = {each.axes.removesuffix(page.axes) for each in found} - {""}
-    pages = sorted((page for each in found for page in each), key=lambda page: page.treeindex)
+    pages = sorted(
+        (page for each in found for page in written_pages(each)), key=lambda page: page.treeindex
+    )
     equal = all((each.axes, each.shape) == (first.axes, first.shape) for each in found)
     if equal and first.axes.startswith("T"):
         shape, axes = (len(found) * first.shape[0], *first.shape[1:]), first.axes
