@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -45,17 +45,27 @@ def in_memory(path: Path, data: Pixels) -> NDArray[Any]:
     return loaded
 
 
-class OpenFile:
+class _Closable(Protocol):
+    def close(self) -> None: ...
+
+
+FileT = TypeVar("FileT", bound=_Closable)
+
+
+class OpenFile(Generic[FileT]):
     """Reads blocks through a library's file object, which is slow to open and not thread-safe.
 
     The file is opened at the first read in each process, and closed when this is collected.
     """
 
     def __init__(
-        self, path: Path, open_file: Callable[[Path], Any], read: Callable[[Any, Index], ArrayLike]
+        self,
+        path: Path,
+        open_file: Callable[[Path], FileT],
+        read: Callable[[FileT, Index], ArrayLike],
     ) -> None:
         self.path, self.open_file, self.read = path.absolute(), open_file, read
-        self.file: Any = None
+        self.file: FileT | None = None
         self.lock = threading.Lock()
 
     def __call__(self, index: Index) -> NDArray[Any]:
@@ -65,5 +75,5 @@ class OpenFile:
                 weakref.finalize(self, self.file.close)
             return np.array(self.read(self.file, index))  # A copy: it may be a memory map.
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return OpenFile, (self.path, self.open_file, self.read)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -32,7 +32,7 @@ class Display:
         *,
         table: ArrayLike | None = None,
         colour: Sequence[int] | None = None,
-        limits: Sequence[Any] | None = None,
+        limits: Sequence[float | None] | None = None,
     ) -> Self:
         """Make one from a table of shape (256, 3), or a colour for a ramp up from black.
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from .display import Display
 from .picture import Picture, Steps
 from .units import unit_name
 
+Json: TypeAlias = dict[str, Any]
+
 RECIPE = "napari_gfc"
 LAYOUT = "napari_gfc_layout"
 
 
-def make_notes(picture: Picture, stored_axes: str) -> dict[str, Any]:
+def make_notes(picture: Picture, stored_axes: str) -> Json:
     """Describe a picture whose axes go into the file in the order `stored_axes`."""
     layout = {
         "axes": picture.axes,
@@ -46,7 +48,7 @@ def make_notes(picture: Picture, stored_axes: str) -> dict[str, Any]:
     return {LAYOUT: layout} | ({} if picture.recipe is None else {RECIPE: picture.recipe})
 
 
-def to_text(value: Any) -> str:
+def to_text(value: object) -> str:
     """Write JSON as one line of ASCII with no "=", which would split a line of ImageJ's."""
     return json.dumps(value, allow_nan=False, separators=(",", ":")).replace("=", r"\u003d")
 
@@ -56,7 +58,7 @@ def notes_as_text(picture: Picture, stored_axes: str) -> dict[str, str]:
     return {key: to_text(note) for key, note in make_notes(picture, stored_axes).items()}
 
 
-def parse_note(note: Any) -> dict[str, Any] | None:
+def parse_note(note: object) -> Json | None:
     """Give the JSON object in `note`, if that is what it holds."""
     if isinstance(note, str | bytes):
         with suppress(ValueError, RecursionError):
@@ -102,7 +104,7 @@ def apply_notes(
     return picture
 
 
-def _noted(found: Picture, layout: dict[str, Any], reduced: bool) -> Picture:
+def _noted(found: Picture, layout: Json, reduced: bool) -> Picture:
     """Give the picture that a layout describes. Raise ValueError if the file's axes differ."""
     axes, stored_axes = layout["axes"], layout["stored_axes"]
     sizes = dict(zip(axes, layout["shape"], strict=True))

@@ -9,7 +9,6 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from .picture import Picture
 
@@ -21,7 +20,7 @@ def sidecar_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.recipe.json")
 
 
-def link_to(path: Path, content: bytes) -> dict[str, Any]:
+def link_to(path: Path, content: bytes) -> dict[str, str]:
     """Make what the image at `path` holds instead of the recipe `content`."""
     return {LINK: sidecar_path(path).name, "sha256": hashlib.sha256(content).hexdigest()}
 

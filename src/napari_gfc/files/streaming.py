@@ -3,13 +3,16 @@
 import asyncio
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 import dask.array as da
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Progress = Callable[[int, int], object] | None
 
@@ -42,16 +45,18 @@ class Writing:
         return Writing(lambda *_: self.report(self.done, self.done)) if self.progress else Writing()
 
 
-def store(data: da.Array, target: Any, writing: Writing) -> None:
-    """Assign each block of `data` to its place in `target`."""
+def store(data: da.Array, target: object, writing: Writing) -> None:
+    """Assign each block of `data` to its place in `target`, which takes slices as arrays do."""
     progress = writing.report if writing.progress else None
-    writes = da.store(data, target, lock=False, compute=False, return_stored=False)
+    writes = da.store(data, target, lock=False, compute=False, return_stored=False)  # type: ignore[arg-type]
     client = _client()
     if progress is None:
         dask.compute(writes)
     elif client is None:
 
-        def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        def after_task(
+            key: object, result: object, graph: object, state: dict[str, Sized], _: object
+        ) -> None:
             done = len(state["finished"])
             progress(done, done + sum(len(state[name]) for name in ("ready", "waiting", "running")))
 
@@ -61,7 +66,7 @@ def store(data: da.Array, target: Any, writing: Writing) -> None:
         _on_cluster(client, writes, progress)
 
 
-def _client() -> Any:
+def _client() -> "Client | None":
     if "distributed" in sys.modules:
         import distributed  # This waits, if another thread is still loading it.
 
@@ -70,19 +75,21 @@ def _client() -> Any:
     return None
 
 
-def _on_cluster(client: Any, writes: Any, progress: Callable[[int, int], object]) -> None:
+def _on_cluster(client: "Client", writes: object, progress: Callable[[int, int], object]) -> None:
     """Count all tasks, and not only the writes: those of a global solve come at its very end."""
     from distributed.diagnostics.progressbar import ProgressBar
 
     class Counter(ProgressBar):
         counts = (0, 1)
 
-        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+        def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
             self.counts = (all - remaining, all)
 
     futures = client.futures_of(client.persist(writes))
+    assert client.scheduler is not None
     counter = Counter(futures, client.scheduler.address)
-    listening = asyncio.run_coroutine_threadsafe(counter.listen(), client.loop.asyncio_loop)
+    loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+    listening = asyncio.run_coroutine_threadsafe(counter.listen(), loop)
     try:
         waiting = futures
         while waiting:

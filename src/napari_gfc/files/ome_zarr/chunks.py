@@ -7,19 +7,29 @@ import re
 import struct
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TypeAlias
 
 import dask.array as da
 import numpy as np
+import zarr
 from numpy.typing import NDArray
+from zarr.storage import LocalStore
 
 from ..errors import FileError, describe
+
+ZarrArray: TypeAlias = "zarr.Array[Any]"
 
 LARGEST_WHOLE_SHARD = 2**27  # Bytes. A larger shard is read chunk by chunk.
 _BLOSC_HEADER = struct.Struct("<12xI")  # It ends in the length of the whole chunk.
 
 
-def lazy_array(path: Path, array: Any) -> da.Array:
+def folder_of(node: "ZarrArray | zarr.Group") -> Path:
+    """Find where a member of a local store is."""
+    assert isinstance(node.store, LocalStore)
+    return node.store.root / node.path
+
+
+def lazy_array(path: Path, array: ZarrArray) -> da.Array:
     """Open an array of the store at `path`, in native byte order."""
     chunks = _Chunks(path, array)
     chunks.warn_of_absent()
@@ -32,12 +42,12 @@ def lazy_array(path: Path, array: Any) -> da.Array:
 class _Chunks:
     """Checks each file before Zarr decodes it: Blosc reads a short chunk past its end."""
 
-    def __init__(self, path: Path, array: Any) -> None:
+    def __init__(self, path: Path, array: ZarrArray) -> None:
         self.path, self.array = path, array
         self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype.newbyteorder("=")
-        self.folder = Path(array.store.root, array.path)
+        self.folder = folder_of(array)
         self.file_shape = array.shards or array.chunks
-        metadata = array.metadata.to_dict()
+        metadata: dict[str, Any] = array.metadata.to_dict()
         # Formats 3 and 2. Bytes on disk come from the last codec; a checksum there guards them.
         self.codec = (metadata.get("codecs") or [metadata.get("compressor") or {}])[-1]
 
@@ -72,7 +82,7 @@ class _Chunks:
         if size < needed:
             raise ValueError(f"it has {size} bytes of {needed}")
 
-    def _shard_end(self, stream: Any, size: int) -> int:
+    def _shard_end(self, stream: BinaryIO, size: int) -> int:
         """Find how long a shard must be, from its index of each chunk's offset and length."""
         settings = self.codec["configuration"]
         index_bytes = 16 * math.prod(self.file_shape) // math.prod(self.array.chunks)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -17,12 +17,14 @@ import zarr
 from ..atomic import is_zarr_store
 from ..display import WHITE, Display, hex_colour
 from ..errors import FileError
-from ..notes import LAYOUT, apply_notes
+from ..notes import LAYOUT, Json, apply_notes
 from ..picture import Picture, guess_axes, name_unknown_axes
 from ..series import POSITION, Candidate, Chosen, Selection, choose_series, natural_key
 from ..units import unit_name
-from .chunks import lazy_array
+from .chunks import ZarrArray, folder_of, lazy_array
 from .writing import stated_steps
+
+Node: TypeAlias = "ZarrArray | zarr.Group"
 
 LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
 LETTERS |= dict.fromkeys(("p", "pos", "position", "tile", "fov"), POSITION)
@@ -39,8 +41,7 @@ def read_zarr(path: Path, wanted: Selection) -> Picture:
         return _picture(path, node, chosen)
 
     attributes, multiscale = node.attrs.asdict(), _multiscale(path, node)
-    levels = multiscale["datasets"]
-    stored = _picture(path, node[levels[wanted.level]["path"]], chosen)
+    stored = _picture(path, _level(node, multiscale, wanted.level), chosen)
     axes, scale, origin = _geometry(path, multiscale)
     kept = [i for i, part in enumerate(chosen.region) if isinstance(part, slice)]
     places = dict(zip(stored.axes, kept, strict=True))
@@ -48,7 +49,7 @@ def read_zarr(path: Path, wanted: Selection) -> Picture:
     stored = stored.with_steps(steps).with_origins({a: origin[i] for a, i in places.items()})
     stored = _with_channels(stored, _ome(node).get("omero", {}), ours=LAYOUT in attributes)
     picture = apply_notes(
-        replace(stored, levels=len(levels), is_labels="image-label" in _ome(node)),
+        replace(stored, levels=len(multiscale["datasets"]), is_labels="image-label" in _ome(node)),
         attributes,
         stated_steps,
         stated_origins="TCZYX",
@@ -59,7 +60,7 @@ def read_zarr(path: Path, wanted: Selection) -> Picture:
     return picture
 
 
-def _ome(group: Any) -> dict[str, Any]:
+def _ome(group: zarr.Group) -> Json:
     """Find the OME metadata, which version 0.5 moved under a key."""
     return _without_nulls(group.attrs.get("ome") or group.attrs.asdict())
 
@@ -71,31 +72,36 @@ def _without_nulls(value: Any) -> Any:
     return [_without_nulls(each) for each in value] if isinstance(value, list) else value
 
 
-def _images(node: Any) -> list[Any]:
+def _images(node: Node) -> list[Node]:
     """List the images under a node: the series of a conversion, say, or the fields of a plate."""
     if isinstance(node, zarr.Array):
         return [node] if node.ndim >= 2 else []
     if "multiscales" in _ome(node):
         return [node]
     # Only folders: zarr warns of every other file that it finds among a group's members.
-    folder = Path(node.store.root, node.path)
-    names = sorted((each.name for each in folder.iterdir() if is_zarr_store(each)), key=natural_key)
-    return [image for name in names for image in _images(node[name])]
+    names = [each.name for each in folder_of(node).iterdir() if is_zarr_store(each)]
+    return [image for name in sorted(names, key=natural_key) for image in _images(node[name])]
 
 
-def _candidate(path: Path, node: Any) -> Candidate:
+def _level(group: zarr.Group, multiscale: Json, number: int) -> ZarrArray:
+    if not isinstance(array := group[multiscale["datasets"][number]["path"]], zarr.Array):
+        raise TypeError(f"its level {array.name} is no array")
+    return array
+
+
+def _candidate(path: Path, node: Node) -> Candidate:
     if isinstance(node, zarr.Array):
         names = getattr(node.metadata, "dimension_names", None)
         names = names or node.attrs.get("_ARRAY_DIMENSIONS")
         axes = _letters(names if isinstance(names, list | tuple) else (), node.shape)
         return Candidate(axes, node.shape, node.name)
     multiscale = _multiscale(path, node)
-    shape = node[multiscale["datasets"][0]["path"]].shape
+    shape = _level(node, multiscale, 0).shape
     axes = _letters(_axis_names(_axes(multiscale)), shape)
     return Candidate(axes, shape, str(multiscale.get("name") or node.name))
 
 
-def _multiscale(path: Path, group: Any) -> dict[str, Any]:
+def _multiscale(path: Path, group: zarr.Group) -> Json:
     ome = _ome(group)
     version = str(ome.get("version") or ome["multiscales"][0].get("version", ""))
     if tuple(map(int, re.findall(r"\d+", version)[:2])) > NEWEST_VERSION:
@@ -103,7 +109,7 @@ def _multiscale(path: Path, group: Any) -> dict[str, Any]:
     return ome["multiscales"][0]
 
 
-def _axes(multiscale: dict[str, Any], system: Any = None) -> list[dict[str, Any]]:
+def _axes(multiscale: Json, system: Json | str | None = None) -> list[Json]:
     """Give the axes. From 0.6 on they are those of a coordinate system, by default the levels'."""
     if systems := multiscale.get("coordinateSystems"):
         system = system or multiscale["datasets"][0]["coordinateTransformations"][0].get("output")
@@ -112,11 +118,11 @@ def _axes(multiscale: dict[str, Any], system: Any = None) -> list[dict[str, Any]
     return [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
 
 
-def _system_name(reference: Any) -> Any:
+def _system_name(reference: Json | str | None) -> str | None:
     return reference.get("name") if isinstance(reference, dict) else reference
 
 
-def _axis_names(axes: list[dict[str, Any]]) -> list[str]:
+def _axis_names(axes: list[Json]) -> list[str]:
     """Name axes by their type where that tells. Those of space are z, y and x in their order."""
     names = [a["type"] if a.get("type") in LETTERS else a["name"].lower() for a in axes]
     space = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
@@ -126,7 +132,7 @@ def _axis_names(axes: list[dict[str, Any]]) -> list[str]:
     return names
 
 
-def _geometry(path: Path, multiscale: dict[str, Any]) -> tuple[list[Any], list[float], list[float]]:
+def _geometry(path: Path, multiscale: Json) -> tuple[list[Json], list[float], list[float]]:
     """Give the axes, and the scale and the origin of the finest level."""
     axes = _axes(multiscale)
     own = multiscale["datasets"][0].get("coordinateTransformations", [])
@@ -152,7 +158,7 @@ def _geometry(path: Path, multiscale: dict[str, Any]) -> tuple[list[Any], list[f
     return axes, scale.tolist(), origin.tolist()
 
 
-def _flat(transforms: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _flat(transforms: list[Json]) -> list[Json]:
     """Replace each sequence by its members."""
     return [
         step
@@ -161,7 +167,7 @@ def _flat(transforms: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
-def _with_channels(picture: Picture, omero: dict[str, Any], *, ours: bool) -> Picture:
+def _with_channels(picture: Picture, omero: Json, *, ours: bool) -> Picture:
     """Add the channels' names and displays, but not what we wrote only because it is required."""
     channels, displays = omero.get("channels", []), []
     for channel in channels:
@@ -189,7 +195,7 @@ def _letters(names: Sequence[object], shape: tuple[int, ...]) -> str:
     return axes[:-1] + "S" if colour else axes
 
 
-def _picture(path: Path, array: Any, chosen: Chosen) -> Picture:
+def _picture(path: Path, array: ZarrArray, chosen: Chosen) -> Picture:
     if array.dtype.kind not in "buifc":
         raise FileError(f"{path}: holds {array.dtype}, not numbers")
     axes = name_unknown_axes(chosen.axes)
@@ -204,9 +210,9 @@ def _picture(path: Path, array: Any, chosen: Chosen) -> Picture:
     return picture.with_nodata(_nodata(array))
 
 
-def _nodata(array: Any) -> Any:
+def _nodata(array: ZarrArray) -> str | float | None:
     """Find the no-data value of xarray, GDAL or the CF conventions."""
-    value = next((array.attrs[key] for key in NODATA_KEYS if key in array.attrs), None)
+    value: Any = next((array.attrs[key] for key in NODATA_KEYS if key in array.attrs), None)
     if isinstance(value, str) and value.endswith("="):
         with suppress(ValueError, struct.error):  # xarray writes a float's bytes.
             return struct.unpack("<d", base64.b64decode(value))[0]

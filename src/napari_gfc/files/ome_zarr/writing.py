@@ -13,11 +13,12 @@ from zarr.codecs import BloscCodec
 
 from ..display import WHITE, Display
 from ..errors import FileError
-from ..notes import make_notes
+from ..notes import Json, make_notes
 from ..picture import Picture, Pixels, Steps
 from ..pyramid import COARSEST_SIDE, halved, is_averaged, level_count
 from ..streaming import Writing, store
 from ..units import unit_name
+from .chunks import ZarrArray
 
 TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 RGBA = {"red": (255, 0, 0), "green": (0, 255, 0), "blue": (0, 0, 255), "alpha": WHITE}
@@ -72,7 +73,7 @@ def stated_steps(picture: Picture) -> Steps:
 
 def _write_level(
     path: Path, data: Pixels, axes: str, nodata: float | None, writing: Writing
-) -> Any:
+) -> ZarrArray:
     blocks: tuple[Any, ...] = data.chunksize if isinstance(data, da.Array) else data.shape
     sides = [_side(block, size) for block, size in zip(blocks[-2:], data.shape[-2:], strict=True)]
     array = zarr.create_array(
@@ -103,7 +104,7 @@ def _side(block: int, size: int) -> int:
     return block
 
 
-def _dataset(picture: Picture, axes: str, level: int, average: bool) -> dict[str, Any]:
+def _dataset(picture: Picture, axes: str, level: int, average: bool) -> Json:
     """Place a level. The mean of several pixels lies at their centre."""
     scale, origin = [], []
     for letter in axes:
@@ -114,7 +115,7 @@ def _dataset(picture: Picture, axes: str, level: int, average: bool) -> dict[str
     return {"path": str(level), "coordinateTransformations": transforms}
 
 
-def _omero(picture: Picture, axes: str, coarsest: Any) -> dict[str, Any]:
+def _omero(picture: Picture, axes: str, coarsest: ZarrArray) -> Json:
     """Describe the channels, if anything is known of them.
 
     Each must have a colour and a window. Those that it lacks are white, and the whole range.
@@ -142,11 +143,11 @@ def _omero(picture: Picture, axes: str, coarsest: Any) -> dict[str, Any]:
     return {"omero": {"channels": channels, "rdefs": {"model": model}}}
 
 
-def _whole_range(array: Any, plane: tuple[int, ...]) -> tuple[float, float]:
+def _whole_range(array: ZarrArray, plane: tuple[int, ...]) -> tuple[float, float]:
     """Give the range of an integer type. Floats have none, so give that of one plane."""
     if array.dtype.kind in "ui":
         return np.iinfo(array.dtype).min, np.iinfo(array.dtype).max
-    values = np.real(array[(*plane, ...)])
+    values = np.real(array[plane])
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if values.size else (0, 1)
 
@@ -156,7 +157,7 @@ class _StoreTarget:
     """A target for tasks, which can outlive a failure and must not rebuild the removed store."""
 
     path: Path
-    array: Any
+    array: ZarrArray
 
     def __setitem__(self, region: tuple[slice, ...], block: NDArray[Any]) -> None:
         if not self.path.is_dir():

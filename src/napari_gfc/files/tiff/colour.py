@@ -9,7 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TiffPage
 
 from ..display import WHITE, Display, is_lookup_table, ramp
 from ..errors import FileError
@@ -19,7 +19,7 @@ ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # Their decoder turns YCbCr into RGB.
 
 
-def as_shown(path: Path, data: Pixels, axes: str, page: Any, *, indices: bool) -> Picture:
+def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bool) -> Picture:
     """Interpret the `data` of a series that starts at `page`. `indices` leaves a palette aside."""
     if not {"Y", "X"} <= set(axes):
         raise FileError(f"{path}: holds an array with axes {axes}, which has no plane YX")
@@ -32,11 +32,10 @@ def as_shown(path: Path, data: Pixels, axes: str, page: Any, *, indices: bool) -
     table = _lookup_table(page)
     as_stored = table is not None or (indices and page.photometric == PHOTOMETRIC.PALETTE)
     shown = colours if as_stored else _colours(path, colours, page)
-    opacity: Any = _full_range(data[..., -1:], page) if alpha else None
     if alpha and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
-        shown = _unpremultiplied(shown, opacity)
+        shown = _unpremultiplied(shown, _full_range(data[..., -1:], page))
     if shown is not colours:
-        data = np.concatenate([shown, opacity], axis=-1) if alpha else shown
+        data = np.concatenate([shown, _full_range(data[..., -1:], page)], -1) if alpha else shown
 
     samples = data.shape[-1]
     grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
@@ -53,7 +52,7 @@ def as_shown(path: Path, data: Pixels, axes: str, page: Any, *, indices: bool) -
     return replace(picture.with_nodata(nodata), guess=_colour_guess(picture, page))
 
 
-def _colour_guess(picture: Picture, page: Any) -> str:
+def _colour_guess(picture: Picture, page: TiffPage) -> str:
     """Say so where a program may have marked any 3 or 4 planes as colour, as tifffile does."""
     if page.photometric != PHOTOMETRIC.RGB or "S" not in picture.axes:
         return ""
@@ -70,7 +69,7 @@ def _colour_guess(picture: Picture, page: Any) -> str:
     )
 
 
-def _lookup_table(page: Any) -> NDArray[np.uint8] | None:
+def _lookup_table(page: TiffPage) -> NDArray[np.uint8] | None:
     """Find a table that only tints the values. These are measurements, and must stay as stored."""
     if page.bitspersample not in (8, 16, 32) or page.samplesperpixel != 1:
         return None
@@ -90,12 +89,12 @@ def _lookup_table(page: Any) -> NDArray[np.uint8] | None:
     return None
 
 
-def _palette(page: Any) -> NDArray[np.uint8]:
-    palette = page.colormap.T
+def _palette(page: TiffPage) -> NDArray[np.uint8]:
+    palette = np.asarray(page.colormap).T
     return (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
 
 
-def _colours(path: Path, data: Pixels, page: Any) -> Pixels:
+def _colours(path: Path, data: Pixels, page: TiffPage) -> Pixels:
     match page.photometric:
         case PHOTOMETRIC.MINISBLACK | PHOTOMETRIC.RGB:
             return _full_range(data, page)
@@ -118,12 +117,12 @@ def _colours(path: Path, data: Pixels, page: Any) -> Pixels:
     raise FileError(f"{path}: has colours in {name}, which is not supported; convert it to RGB")
 
 
-def _is_array(page: Any) -> bool:
+def _is_array(page: TiffPage) -> bool:
     """Tell a boolean array, which tifffile marks as WhiteIsZero and gives back as it was."""
     return page.is_shaped or page.is_imagej or page.software == "tifffile.py"
 
 
-def _full_range(data: Pixels, page: Any) -> Pixels:
+def _full_range(data: Pixels, page: TiffPage) -> Pixels:
     """Stretch short samples over their type, so that white stays white. 12-bit grey is counts."""
     bits = page.bitspersample
     if bits in (1, 2, 4):
@@ -133,7 +132,7 @@ def _full_range(data: Pixels, page: Any) -> Pixels:
     return data
 
 
-def _through_palette(indices: Pixels, page: Any) -> Pixels:
+def _through_palette(indices: Pixels, page: TiffPage) -> Pixels:
     palette = _palette(page)
     if (palette == palette[:, :1]).all():
         palette = palette[:, :1]

@@ -1,13 +1,13 @@
 """What instruments say in their private TIFF tags. Their resolution tags are often meaningless."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tifffile import TiffFile, read_ndtiff_index
+from tifffile import TiffFile, TiffPage, read_ndtiff_index
 
 from ..display import Display
 from ..picture import Picture
@@ -16,20 +16,28 @@ from ..units import MICROMETERS, in_micrometers, unit_name
 NDTIFF_INDEX = "NDTiff.index"
 TESCAN_TAG = 50431
 EPSG_METRE = 9001
-_NO_RESOLUTION = ("fei", "sem", "sis", "fluoview", "geotiff")  # Theirs is a screen's or a print's.
+_NO_RESOLUTION = ("fei", "sem", "sis", "fluoview", "geotiff", "ndtiff")  # Theirs measures nothing.
+
+Header = Mapping[str, Any]
+"""An instrument's tags, as tifffile parses them."""
 
 
 def with_metadata(picture: Picture, tiff: TiffFile) -> Picture:
     """Add the calibration and the channels that an instrument's own tags give."""
-    for flag, add in _INSTRUMENTS.items():
-        if getattr(tiff, f"is_{flag}"):
-            if flag in _NO_RESOLUTION:
+    for make, add in _INSTRUMENTS.items():
+        if getattr(tiff, f"is_{make}"):
+            if make in _NO_RESOLUTION:
                 picture = replace(picture, scale=(), units=())
             with suppress(KeyError, IndexError, TypeError, ValueError):
-                picture = add(picture, tiff)
-    header = tiff.pages.first.tags.valueof(TESCAN_TAG)
-    if isinstance(header, bytes):
-        sizes = re.findall(r"PixelSize([XY])=(\S+)", header.decode("latin-1"))
+                attribute = "micromanager" if make == "ndtiff" else make
+                picture = add(picture, getattr(tiff, f"{attribute}_metadata"))
+    first = tiff.pages.first
+    if tiff.is_ndtiff and Path(tiff.filehandle.dirname, NDTIFF_INDEX).is_file():
+        picture = picture.with_channel_names(ndtiff_names(tiff, "channel"))
+    if tiff.is_svs:
+        picture = _aperio(picture, first)
+    if isinstance(tescan := first.tags.valueof(TESCAN_TAG), bytes):
+        sizes = re.findall(r"PixelSize([XY])=(\S+)", tescan.decode("latin-1"))
         picture = picture.with_steps(in_micrometers(1e6, **dict(sizes)))
     return picture
 
@@ -41,14 +49,14 @@ def ndtiff_names(tiff: TiffFile, axis: str) -> list[str]:
     return [value for value in values if isinstance(value, str)]
 
 
-def _fei(picture: Picture, tiff: Any) -> Picture:
-    scan = tiff.fei_metadata.get("Scan") or tiff.fei_metadata["EScan"]
+def _fei(picture: Picture, header: Header) -> Picture:
+    scan = header.get("Scan") or header["EScan"]
     return picture.with_steps(in_micrometers(1e6, X=scan["PixelWidth"], Y=scan["PixelHeight"]))
 
 
-def _zeiss_sem(picture: Picture, tiff: Any) -> Picture:
+def _zeiss_sem(picture: Picture, header: Header) -> Picture:
     """The header's "pixel size" is that of an image 1024 pixels wide, whatever the width."""
-    header, width = tiff.sem_metadata, picture.sizes["X"]
+    width = picture.sizes["X"]
     for key, pixels in (("ap_image_pixel_size", 1), ("ap_width", width)):
         if key in header:
             _, length, unit = header[key]
@@ -59,8 +67,7 @@ def _zeiss_sem(picture: Picture, tiff: Any) -> Picture:
     return picture.with_steps(in_micrometers(1, X=size, Y=size))
 
 
-def _zeiss_lsm(picture: Picture, tiff: Any) -> Picture:
-    header = tiff.lsm_metadata
+def _zeiss_lsm(picture: Picture, header: Header) -> Picture:
     steps = in_micrometers(1e6, **{letter: header[f"VoxelSize{letter}"] for letter in "XYZ"})
     picture = picture.with_steps({**steps, "T": (header["TimeIntervall"], "second")})
     if len(stamps := header.get("TimeStamps", ())):
@@ -70,16 +77,15 @@ def _zeiss_lsm(picture: Picture, tiff: Any) -> Picture:
     return picture.with_displays(displays).with_channel_names(channels["ColorNames"])
 
 
-def _aperio(picture: Picture, tiff: Any) -> Picture:
-    first = tiff.pages.first
-    if (picture.sizes["Y"], picture.sizes["X"]) != first.shape[:2]:  # A thumbnail or the label.
+def _aperio(picture: Picture, slide: TiffPage) -> Picture:
+    if (picture.sizes["Y"], picture.sizes["X"]) != slide.shape[:2]:  # A thumbnail or the label.
         return replace(picture, scale=(), units=())
-    size = re.findall(r"\bMPP *= *([\d.,]+)", first.description)[0].replace(",", ".")
+    found = re.search(r"\bMPP *= *([\d.,]+)", slide.description)
+    size = found and found[1].replace(",", ".")
     return picture.with_steps(in_micrometers(1, X=size, Y=size))
 
 
-def _metamorph_stack(picture: Picture, tiff: Any) -> Picture:
-    header = tiff.stk_metadata
+def _metamorph_stack(picture: Picture, header: Header) -> Picture:
     if not header["SpatialCalibration"]:
         return picture
     unit = MICROMETERS[str(unit_name(header["CalibrationUnits"]))]
@@ -89,8 +95,8 @@ def _metamorph_stack(picture: Picture, tiff: Any) -> Picture:
     )
 
 
-def _metamorph_series(picture: Picture, tiff: Any) -> Picture:
-    plane = tiff.metaseries_metadata["PlaneInfo"]
+def _metamorph_series(picture: Picture, header: Header) -> Picture:
+    plane = header["PlaneInfo"]
     if not plane["spatial-calibration-state"]:
         return picture
     unit = MICROMETERS[str(unit_name(plane["spatial-calibration-units"]))]
@@ -98,41 +104,35 @@ def _metamorph_series(picture: Picture, tiff: Any) -> Picture:
     return picture.with_steps(in_micrometers(unit, **sizes))
 
 
-def _olympus_sis(picture: Picture, tiff: Any) -> Picture:
-    header = tiff.sis_metadata
+def _olympus_sis(picture: Picture, header: Header) -> Picture:
     return picture.with_steps(in_micrometers(1e6, X=header["pixelsizex"], Y=header["pixelsizey"]))
 
 
-def _fluoview(picture: Picture, tiff: Any) -> Picture:
-    dimensions = tiff.fluoview_metadata["Dimensions"]
+def _fluoview(picture: Picture, header: Header) -> Picture:
+    dimensions = header["Dimensions"]
     return picture.with_steps(
         {name.upper(): (step, unit_name(unit)) for name, _, _, step, unit in dimensions if unit}
     )
 
 
-def _geotiff(picture: Picture, tiff: Any) -> Picture:
+def _geotiff(picture: Picture, header: Header) -> Picture:
     """Degrees are no length, so only a map in metres has a pixel size."""
-    keys = tiff.geotiff_metadata
-    x, y, _ = keys["ModelPixelScale"]
-    in_metres = keys["ProjLinearUnitsGeoKey"] == EPSG_METRE
+    x, y, _ = header["ModelPixelScale"]
+    in_metres = header["ProjLinearUnitsGeoKey"] == EPSG_METRE
     return picture.with_steps({"X": (x, "meter"), "Y": (y, "meter")} if in_metres else {})
 
 
-def _ndtiff(picture: Picture, tiff: Any) -> Picture:
-    summary = tiff.micromanager_metadata["Summary"]
+def _ndtiff(picture: Picture, header: Header) -> Picture:
+    summary = header["Summary"]
     size = summary["PixelSize_um"]  # It is 0 where Micro-Manager has no calibration.
     steps = in_micrometers(1, X=size, Y=size, Z=summary.get("z-step_um"))
-    picture = replace(picture, scale=(), units=()).with_steps(steps)
-    picture = picture.with_steps({"T": (summary.get("Interval_ms", 0), "millisecond")})
-    indexed = Path(tiff.filehandle.dirname, NDTIFF_INDEX).is_file()
-    return picture.with_channel_names(ndtiff_names(tiff, "channel") if indexed else [])
+    return picture.with_steps({**steps, "T": (summary.get("Interval_ms", 0), "millisecond")})
 
 
-_INSTRUMENTS: dict[str, Callable[[Picture, Any], Picture]] = {
+_INSTRUMENTS: dict[str, Callable[[Picture, Header], Picture]] = {
     "fei": _fei,
     "sem": _zeiss_sem,
     "lsm": _zeiss_lsm,
-    "svs": _aperio,
     "stk": _metamorph_stack,
     "metaseries": _metamorph_series,
     "sis": _olympus_sis,

@@ -6,6 +6,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..display import Display
 from ..notes import LAYOUT, RECIPE, notes_as_text, printable
@@ -21,10 +22,10 @@ def members(ome: Element) -> list[str]:
     return list(dict.fromkeys(link.attrib["FileName"] for link in links))
 
 
-def notes(ome: Element) -> dict[str, Any]:
+def notes(ome: Element) -> dict[str, str]:
     """Find our notes."""
     pairs = ome.iterfind(".//{*}MapAnnotation//{*}M")
-    return {pair.attrib["K"]: pair.text for pair in pairs if pair.get("K") in (RECIPE, LAYOUT)}
+    return {p.attrib["K"]: p.text or "" for p in pairs if p.get("K") in (RECIPE, LAYOUT)}
 
 
 def with_metadata(picture: Picture, ome: Element, index: int) -> Picture:
@@ -81,7 +82,7 @@ def _display(channel: Element) -> Display:
     return Display()
 
 
-def _times(pixels: Element, picture: Picture) -> Any:
+def _times(pixels: Element, picture: Picture) -> NDArray[np.float64]:
     """Where only some planes have a time, each time point gets its earliest."""
     times = np.full([picture.sizes.get(letter, 1) for letter in "TZC"], np.nan)
     for plane in pixels.iterfind("{*}Plane[@DeltaT]"):

@@ -9,14 +9,15 @@ import numpy as np
 import zarr
 from dask.base import tokenize
 from numpy.typing import NDArray
-from tifffile import TiffFile, TiffPage
+from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from ..errors import captured_warnings, reading
+from .series import written_pages
 
 LARGEST_CHUNK_BYTES = 2**28
 
 
-def lazy_planes(series: Any) -> da.Array:
+def lazy_planes(series: TiffPageSeries) -> da.Array:
     """Give a plane a chunk. A plane too large for that, a whole slide, is cut into bands."""
     page = series.keyframe
     dtype = np.dtype(series.dtype).newbyteorder("=")
@@ -26,10 +27,12 @@ def lazy_planes(series: Any) -> da.Array:
         path = page.parent.filehandle.path
         places = [(path, series.dataoffset + i * page.nbytes) for i in range(count)]
     elif series.kind == "ndtiff":  # Raw, at the places that its index gives.
-        places = [(each.parent.filehandle.path, each.dataoffsets[0]) for each in series]
+        places = [
+            (each.parent.filehandle.path, each.dataoffsets[0]) for each in written_pages(series)
+        ]
     else:
         raw_dtype = None
-        places = [(each.parent.filehandle.path, each.offset) for each in series]
+        places = [(each.parent.filehandle.path, each.offset) for each in written_pages(series)]
 
     y, height = page.axes.index("Y"), page.imagelength
     rows = height
@@ -37,7 +40,7 @@ def lazy_planes(series: Any) -> da.Array:
         whole = 1 if raw_dtype else page.tilelength or page.rowsperstrip  # Decoded as one.
         rows = max(LARGEST_CHUNK_BYTES // 4 * height // page.nbytes // whole, 1) * whole
     tops = range(0, height, rows)
-    chunks = [(size,) for size in page.shape]
+    chunks: list[tuple[int, ...]] = [(size,) for size in page.shape]
     chunks[y] = tuple(min(rows, height - top) for top in tops)
 
     name = "read-tiff-" + tokenize(places, rows, Path(places[0][0]).stat().st_mtime_ns)

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
+
+from ..picture import Pixels
+from ..streaming import Writing, store
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,23 @@ class RawPixels:
     dtype: np.dtype[Any]
     y_axis: int
 
+    def fill(self, data: Pixels, writing: Writing) -> None:
+        """Store all of `data`, computing it if it is lazy."""
+        y = self.y_axis
+        if not isinstance(data, da.Array):
+            self[(slice(0, None),) * data.ndim] = data
+            return
+        if max(data.numblocks[y + 1 :]) > 1:
+            data = da.rechunk(data, {y: "auto"} | dict.fromkeys(range(y + 1, data.ndim), -1))
+        # One store, not a compute for each plane, which would repeat the work that planes share.
+        store(da.asarray(data), self, writing)
+
     def __setitem__(self, region: tuple[slice, ...], block: NDArray[Any]) -> None:
         corner = np.array([each.start for each in region[: self.y_axis]], int)
+        top = region[self.y_axis].start
         with self.path.open("rb+") as file:
             for plane in np.ndindex(block.shape[: self.y_axis]):
-                file.seek(
-                    self._place((*(corner + np.array(plane, int)), region[self.y_axis].start))
-                )
+                file.seek(self._place((*(corner + np.array(plane, int)), top)))
                 file.write(np.ascontiguousarray(block[plane], self.dtype).data)
 
     def __getitem__(self, region: tuple[Any, ...]) -> NDArray[Any]:

@@ -1,38 +1,24 @@
-"""Writing TIFF and OME-TIFF.
-
-A compressed plane's place in the file depends on all before it, but dask finishes blocks in any
-order, on any worker. So lazy data is first stored raw beside the output, and compressed from
-there. Uncompressed output without a pyramid is stored straight into its place.
-"""
+"""Writing TIFF and OME-TIFF: the dialect, and the tags that describe the pixels."""
 
 import math
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
-import imagecodecs
-import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
 from ..errors import FileError
 from ..notes import make_notes
-from ..picture import Picture, Pixels, Steps, plane_last
-from ..pyramid import halved, is_averaged, level_count
-from ..streaming import Writing, store
+from ..picture import Picture, Steps, plane_last
+from ..pyramid import is_averaged, level_count
+from ..streaming import Writing
 from ..units import resolution, steps_as_resolution
 from . import imagej, ome
 from .raw import RawPixels
+from .segments import TILE, Pyramid
 
 OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 LARGEST_CLASSIC_BYTES = 2**32 - 2**26  # Offsets have 32 bits, and the headers need room too.
 NODATA_TAG = 42113  # GDAL's, which is the only one in use.
-TILE = 512  # The side of a pyramid's tiles.
-STRIP_BYTES = 2**17
-STRIPS_AT_ONCE = 64
 
 
 def check_tiff(path: Path, picture: Picture) -> None:
@@ -126,82 +112,8 @@ def _write(
     if (column or not writing.compress) and levels == 1:
         placed = tifffile.imwrite(path, shape=shape, returnoffset=True, **file | layout | options)
         assert placed is not None
-        _store(data, RawPixels(path, placed[0], shape, dtype, y), writing)
-        return
-
-    writing.later = math.prod(shape[:y]) * levels
-    source: NDArray[Any] | RawPixels
-    if isinstance(data, da.Array):
-        _store(data, source := _scratch(path, 0, shape, dtype, y), writing)
+        RawPixels(path, placed[0], shape, dtype, y).fill(data, writing)
     else:
-        source = data
-    if writing.compress:  # With no predictor: ImageJ 1.53 ignores it, and shows wrong pixels.
-        layout["compression"] = "adobe_deflate"
-    if levels > 1:
-        layout["tile"], options["subifds"] = (TILE, TILE), levels - 1
-    else:
-        layout["rowsperstrip"] = max(STRIP_BYTES // dtype.itemsize // math.prod(shape[y + 1 :]), 1)
-    with tifffile.TiffWriter(path, **file) as tiff:
-        for level in range(1, levels + 1):
-            shape = (*shape[:y], *((n + 1) // 2 for n in shape[y : y + 2]), *shape[y + 2 :])
-            coarser = _scratch(path, level, shape, dtype, y) if level < levels else None
-            bands = _bands(source, y, layout, coarser, is_averaged(picture), writing)
-            tiff.write(_segments(bands, layout), shape=source.shape, **layout | options)
-            source, options = coarser or source, {"subfiletype": 1, "metadata": None}
-
-
-def _scratch(
-    path: Path, level: int, shape: tuple[int, ...], dtype: np.dtype[Any], y: int
-) -> RawPixels:
-    """Make a raw file in the output's staging folder, with which it is removed."""
-    (file := path.with_name(f"level-{level}.raw")).touch()
-    return RawPixels(file, 0, shape, dtype, y)
-
-
-def _store(data: Pixels, target: RawPixels, writing: Writing) -> None:
-    y = target.y_axis
-    if not isinstance(data, da.Array):
-        target[(slice(0, None),) * data.ndim] = data
-        return
-    if max(data.numblocks[y + 1 :]) > 1:
-        data = da.rechunk(data, {y: "auto"} | dict.fromkeys(range(y + 1, data.ndim), -1))
-    # One store, not a compute for each plane, which would repeat all the work that planes share.
-    store(da.asarray(data), target, writing)
-
-
-def _bands(
-    source: NDArray[Any] | RawPixels,
-    y: int,
-    layout: dict[str, Any],
-    coarser: RawPixels | None,
-    average: bool,
-    writing: Writing,
-) -> Iterator[NDArray[Any]]:
-    """Yield the planes in bands of rows, and make the next level of the pyramid on the way."""
-    height = TILE if "tile" in layout else layout["rowsperstrip"] * STRIPS_AT_ONCE
-    for plane in np.ndindex(source.shape[:y]):
-        writing.advance()
-        for top in range(0, source.shape[y], height):
-            band = np.ascontiguousarray(source[(*plane, slice(top, top + height))], layout["dtype"])
-            if coarser:
-                corner = tuple(slice(start, None) for start in (*plane, top // 2))
-                coarser[corner] = halved(band, 0, average=average)[(None,) * y]
-            yield band
-
-
-def _segments(bands: Iterator[NDArray[Any]], layout: dict[str, Any]) -> Iterator[bytes]:
-    """Cut bands into TIFF's strips or tiles, and compress those on several threads."""
-
-    def encode(segment: NDArray[Any]) -> bytes:
-        if "tile" in layout:
-            padding = [(0, TILE - n) for n in segment.shape[:2]] + [(0, 0)] * (segment.ndim - 2)
-            segment = np.pad(segment, padding)
-        if "compression" not in layout:
-            return segment.tobytes()
-        return bytes(imagecodecs.deflate_encode(segment.tobytes(), level=4))
-
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as threads:
-        for band in bands:
-            axis, step = (1, TILE) if "tile" in layout else (0, layout["rowsperstrip"])
-            segments = np.split(band, range(step, band.shape[axis], step), axis)
-            yield from threads.map(encode, segments)
+        with tifffile.TiffWriter(path, **file) as tiff:
+            pyramid = Pyramid(path, y, levels, is_averaged(picture), writing)
+            pyramid.write(tiff, data, layout, options)

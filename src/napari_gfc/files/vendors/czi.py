@@ -8,7 +8,7 @@ from collections import defaultdict
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -20,6 +20,9 @@ from ..errors import FileError
 from ..picture import Picture, name_unknown_axes
 from ..series import Candidate, Selection, choose_series
 from ..units import in_micrometers
+
+if TYPE_CHECKING:
+    from czifile import CziFile
 
 _SPATIAL = "YXS"
 
@@ -72,7 +75,7 @@ def _with_metadata(picture: Picture, xml: ElementTree.Element) -> Picture:
     return picture.with_channel_names(names).with_displays(displays)
 
 
-def _scenes(file: Any) -> list[_Scene]:
+def _scenes(file: "CziFile") -> list[_Scene]:
     scenes = []
     for number, image in file.scenes.items():
         spans = zip(image.dims, image.start, image.shape, strict=True)
@@ -80,12 +83,12 @@ def _scenes(file: Any) -> list[_Scene]:
     return scenes
 
 
-def _read_plane(scene: _Scene, outer: list[str], file: Any, index: Index) -> NDArray[Any]:
+def _read_plane(scene: _Scene, outer: list[str], file: "CziFile", index: Index) -> NDArray[Any]:
     place = {letter: scene.spans[letter][i] for letter, i in zip(outer, index, strict=True)}
     return file.scenes[scene.number](**place).asarray(maxworkers=1)
 
 
-def _subblocks_2019(file: Any) -> dict[int, list[tuple[dict[str, range], Any]]]:
+def _subblocks_2019(file: "CziFile") -> dict[int, list[tuple[dict[str, range], Any]]]:
     """List each scene's subblocks of full resolution, with their spans, the topmost last."""
     scenes = defaultdict(list)
     entries = [each for each in file.subblock_directory if each.stored_shape == each.shape]
@@ -96,7 +99,7 @@ def _subblocks_2019(file: Any) -> dict[int, list[tuple[dict[str, range], Any]]]:
     return scenes
 
 
-def _scenes_2019(path: Path, file: Any) -> list[_Scene]:
+def _scenes_2019(path: Path, file: "CziFile") -> list[_Scene]:
     scenes = []
     for number, subblocks in sorted(_subblocks_2019(file).items()):
         if any(entry.compression in (5, 6) for _, entry in subblocks):
@@ -117,7 +120,7 @@ class _Planes2019:
         self.scene, self.outer = scene, outer
         self.subblocks: dict[Index, list[Any]] = defaultdict(list)
 
-    def __call__(self, file: Any, index: Index) -> NDArray[Any]:
+    def __call__(self, file: "CziFile", index: Index) -> NDArray[Any]:
         whole = self.scene.spans
         for spans, entry in () if self.subblocks else _subblocks_2019(file)[self.scene.number]:
             place = tuple(spans[a].start - whole[a].start for a in self.outer)
@@ -130,5 +133,5 @@ class _Planes2019:
             plane[top : top + len(tile), left : left + tile.shape[1]] = tile
         return plane
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Planes2019, (self.scene, self.outer)

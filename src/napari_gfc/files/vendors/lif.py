@@ -2,15 +2,19 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..blocks import Index, OpenFile, lazy_blocks
 from ..display import WHITE, Display
 from ..picture import Picture, name_unknown_axes
 from ..series import POSITION, Candidate, Selection, choose_series
 from ..units import in_micrometers
+
+if TYPE_CHECKING:
+    from liffile import LifFile, LifImage, LifImageABC
 
 # Tiles of a mosaic are positions, and wavelengths of emission or excitation are tifffile's E.
 LETTERS = {**{letter: letter for letter in "TZCYXS"}, "M": POSITION, "λ": "E", "Λ": "E"}
@@ -55,10 +59,11 @@ def read_lif(path: Path, wanted: Selection) -> Picture:
         return picture.with_displays([Display.of(colour=colour) for colour in colours])
 
 
-def _letters(image: Any) -> str:
+def _letters(image: "LifImageABC") -> str:
     axes = "".join(LETTERS.get(dim, "?") for dim in image.dims)
     return axes if "Y" in axes else axes.replace("Z", "Y")  # The plane of an XZ scan.
 
 
-def _read_frame(number: int, outer: tuple[str, ...], file: Any, index: Index) -> Any:
-    return file.images[number].frame(**dict(zip(outer, index, strict=True)))
+def _read_frame(number: int, outer: tuple[str, ...], file: "LifFile", index: Index) -> ArrayLike:
+    place: dict[str, Any] = dict(zip(outer, index, strict=True))
+    return cast("LifImage", file.images[number]).frame(**place)

@@ -1,12 +1,17 @@
 """MRC and CCP4, of electron microscopy, through mrcfile."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from ..blocks import Index, OpenFile, lazy_blocks
 from ..errors import FileError
 from ..picture import Picture, name_unknown_axes
 from ..series import Candidate, Selection, choose_series
+
+if TYPE_CHECKING:
+    from mrcfile.mrcfile import MrcFile
 
 
 def read_mrc(path: Path, wanted: Selection) -> Picture:
@@ -30,12 +35,12 @@ def read_mrc(path: Path, wanted: Selection) -> Picture:
     return Picture(data, axes).with_steps(steps)
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> "MrcFile":
     """Permissive, since many instruments leave out the header's "MAP " and machine stamp."""
     import mrcfile
 
     return (mrcfile.open if path.suffix.lower() == ".gz" else mrcfile.mmap)(path, permissive=True)
 
 
-def _read_plane(file: Any, index: Index) -> Any:
+def _read_plane(file: "MrcFile", index: Index) -> ArrayLike:
     return file.data[index]

@@ -3,15 +3,19 @@
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..blocks import Index, OpenFile, lazy_blocks
 from ..display import Display
 from ..picture import Picture, name_unknown_axes
 from ..series import Candidate, Selection, choose_series
 from ..units import in_micrometers
+
+if TYPE_CHECKING:
+    from nd2 import ND2File
 
 
 def read_nd2(path: Path, wanted: Selection) -> Picture:
@@ -45,5 +49,5 @@ def read_nd2(path: Path, wanted: Selection) -> Picture:
         return picture
 
 
-def _read_frame(grid: Index, file: Any, index: Index) -> Any:
+def _read_frame(grid: Index, file: "ND2File", index: Index) -> ArrayLike:
     return file.read_frame(np.ravel_multi_index(index, grid) if grid else 0)
