@@ -16,10 +16,7 @@ Dtype = Annotated[str | None, Option(help="The result's, such as float32. By def
 
 Overwrite = Annotated[bool, _running("--overwrite", help="Replace an output that exists.")]
 Lazy = Annotated[
-    bool,
-    _running(
-        "--lazy", help="Stream a TIFF or a folder instead of loading it. Zarr is always streamed."
-    ),
+    bool, _running("--lazy", help="Stream the input instead of loading it. Zarr always is.")
 ]
 Series = Annotated[int | None, _running(help="Which image of a file that holds several, from 0.")]
 Axes = Annotated[
