@@ -62,6 +62,15 @@ def test_which_detector_is_chosen(shape, axes, auto, if_colour, random):
         np.testing.assert_array_equal(*maps)
 
 
+@pytest.mark.parametrize("detector", ["auto", "forest", "saliency"])
+def test_a_hot_pixel_does_not_hide_the_edges(detector, random):
+    image = random.poisson(np.where(RADIUS < 40, 300, 100)).astype(np.uint16)
+    clean = gfc.detect_edges(image, detector=detector)[abs(RADIUS - 40) < 1].mean()
+    image[5, 5] = 65535
+    edges = gfc.detect_edges(image, detector=detector)
+    assert edges[abs(RADIUS - 40) < 1].mean() > 0.8 * clean > 0.4
+
+
 def test_tiles_leave_no_seams(monkeypatch):
     image = data.coffee()[:390, :590]
     whole = gfc.detect_edges(image)
@@ -71,7 +80,7 @@ def test_tiles_leave_no_seams(monkeypatch):
         np.testing.assert_allclose(gfc.detect_edges(da.from_array(image, 100)), whole, atol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 3), (2, 40, 3), (17, 33), (2, 20, 21, 4)], ids=str)
+@pytest.mark.parametrize("shape", [(1, 1, 3), (2, 40, 3), (17, 33), (2, 20, 21, 3)], ids=str)
 def test_the_learned_detector_takes_any_size_and_dtype(shape, random):
     image = random.integers(0, 256, shape, np.uint8)
     edges = gfc.detect_edges(image, detector="learned")

@@ -1,7 +1,7 @@
 """Choosing a detector, and running it on the reduced copy of each plane."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from napari_gfc.arrays.devices import Device, choose_device
 from napari_gfc.arrays.dtypes import is_floating, working_dtype
 from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Layout
-from napari_gfc.chunked.contrast import finite_bounds, normalized
+from napari_gfc.chunked.contrast import finite_bounds, moments, normalized
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Planewise, Progress
 from napari_gfc.chunked.resampling import enlarged
@@ -24,6 +24,8 @@ from napari_gfc.edges.saliency import salient_edges
 from napari_gfc.edges.slopes import gradient_edges
 from napari_gfc.edges.strengths import full_strength
 from napari_gfc.edges.thinning import thinned
+
+_OUTLIER = 8  # Standard deviations from the mean.
 
 
 @dataclass(frozen=True)
@@ -70,15 +72,31 @@ _DETECTORS = {
 }
 
 
+def _without_outliers(values: Work) -> Work:
+    """Clip each channel of a plane, so that a few hot pixels cannot leave the rest black."""
+
+    def clipped(values: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+        low, high = mean - _OUTLIER * deviation, mean + _OUTLIER * deviation
+        return torch.where(values.isfinite(), values.clamp(low, high), values)
+
+    for _ in range(2):  # At first the outliers inflate the deviation.
+        values = local(clipped, values, *moments(values, 2), ndim=2)
+    return values
+
+
 def choose_detector(name: str, ndim: int, channels: int) -> Detector:
     """The detector that `name` means, for this many solved axes and channels."""
+    clips = ndim == 2 and channels != 3 and name in ("auto", "forest", "saliency")
     if name == "auto":
         name = "learned" if ndim == 2 else "gradient"
     elif name == "learned_if_colour":
         name = "learned" if (ndim, channels) == (2, 3) else "gradient"
-    if ndim != 2 and not _DETECTORS[name].volumes:
+    chosen = _DETECTORS[name]
+    if ndim != 2 and not chosen.volumes:
         raise ValueError(f"detector is {name!r}, which takes 2 axes, not {ndim}; use 'gradient'")
-    return _DETECTORS[name]
+    if clips:
+        return replace(chosen, find=lambda v, spacing: chosen.find(_without_outliers(v), spacing))
+    return chosen
 
 
 def find_edges(

@@ -62,7 +62,8 @@ DETECTOR = Choice(
     of objects from texture. "forest" is a structured forest that does so faster, and less well.
     "saliency" finds long edges, however faint. "gradient" is the slope after a blur, and the only
     one that takes volumes. "auto" is "learned" for planes and "gradient" otherwise;
-    "learned_if_colour" also takes "gradient" for planes that are not RGB.
+    "learned_if_colour" also takes "gradient" for planes that are not RGB. In such planes, "auto",
+    "forest" and "saliency" first clip outliers, such as hot pixels.
     A callable gets one plane, channels last and in the image's dtype, and returns its edge map.""",
 )
 Detector = Annotated[str | Callable[[Any], Any], DETECTOR]
