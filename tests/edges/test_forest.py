@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from skimage import data
 
 import napari_gfc as gfc
@@ -34,7 +35,8 @@ def test_its_crest_lies_on_the_outline(colour):
     assert edges[abs(RADIUS - 40) > 8].mean() < 0.005
     crest = detect(disc, thin=True) > 0.3
     assert abs(RADIUS[crest] - 40).max() < 1
-    np.testing.assert_allclose(np.argwhere(crest).mean(0), 63.5, atol=0.75)
+    enclosed = np.argwhere(ndimage.binary_fill_holes(crest) & ~crest)
+    np.testing.assert_allclose(enclosed.mean(0), 63.5, atol=0.5)
 
 
 def test_a_flat_picture_has_no_edges():
@@ -62,14 +64,15 @@ def test_it_takes_any_size_channels_and_dtype(shape, random):
 
 
 def test_missing_pixels_are_no_edges_and_change_nothing_far_off():
-    image = data.camera()[100:200, 100:300].astype("float32")
+    image = data.camera()[100:200, 100:480].astype("float32")
     image[-1, -2:] = 0, 255
     whole = detect(image)
     image[40:50, 10:20] = np.nan
     edges = detect(image)
     assert np.isfinite(edges).all()
     assert not edges[40:50, 10:20].any()
-    np.testing.assert_array_equal(edges[:, 20 + forest.HALO :], whole[:, 20 + forest.HALO :])
+    far = 20 + 4 * forest.HALO  # The small copy sees four times as far.
+    np.testing.assert_array_equal(edges[:, far:], whole[:, far:])
 
 
 def test_tensors_stay_on_their_device_and_gdm_keeps_its_derivative():

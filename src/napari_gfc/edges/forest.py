@@ -2,8 +2,11 @@
 
 Each tree takes a patch of the picture to a leaf, which holds a mask of 16 × 16 pixels that parts
 the patch in two, and how often annotators drew that outline there. The outline is fitted to the
-patch's colours (see `solver.trees`), and is a vote with that weight. A pixel's strength follows
-from the mean vote of all the patches that cover it.
+patch's colours (see `solver.trees`), and is a vote with that weight. A pixel's vote ``v`` is the
+mean over the patches that cover it. A patch is too small to tell an object from coarse texture, so
+the forest also votes, ``c``, on a copy of a quarter of the size. The strength is
+
+    sigmoid(steepness · log(v · (c + floor)^power / half_strength))
 
 References
 ----------
@@ -11,6 +14,7 @@ P. Dollár and C. L. Zitnick, "Fast edge detection using structured forests", IE
 """
 
 import functools
+import math
 from collections.abc import Mapping
 from importlib import resources
 
@@ -20,12 +24,13 @@ from torch import Tensor
 
 from napari_gfc.arrays.kinds import Work
 from napari_gfc.chunked.local import local
+from napari_gfc.chunked.resampling import enlarged, reduced
 from napari_gfc.edges import forest_features as features
 from napari_gfc.edges.tiles import by_tiles, mirrored
 from napari_gfc.solver.trees import descend, vote
 
 HALO = 64
-"""No output depends on a pixel further off than this, so tiles join without seams."""
+"""No vote depends on a pixel further off than this, so tiles join without seams."""
 
 STRIDE = 8
 """Sides must be multiples of this, and so must the origins of tiles."""
@@ -37,13 +42,12 @@ MARGIN = 24
 """The mirrored pixels round a picture, which the patches over its border need."""
 
 _OUTSIDE = SIDE // 4 - 1  # Patches whose middle lies so many cells outside still reach in.
-_SHIFT = 3.0  # Pixels by which an outline may move to fit the colours.
-_NOISE = 3e-3  # A squared difference of colours below this moves it less.
+_SHIFT = 4.0  # Pixels by which an outline may move to fit the colours.
+_NOISE = 0.04  # A squared difference of colours below this moves it less.
 
-# Strength is a sigmoid of the vote's logarithm. With these, GDM is about as strong as with the
-# network.
-_HALF_STRENGTH = 0.045  # The vote whose strength is 0.5.
-_STEEPNESS = 1.3
+_COARSE_FACTOR = 4
+_COARSE_FLOOR, _COARSE_POWER = 0.02, 0.4  # An edge that the small copy lacks is only weakened.
+_HALF_STRENGTH, _STEEPNESS = 0.012, 1.3  # With these, GDM is about as strong as with the network.
 
 
 def forest_edges(values: Work, low: Work, high: Work) -> Work:
@@ -51,7 +55,12 @@ def forest_edges(values: Work, low: Work, high: Work) -> Work:
 
     Trees are constant between their thresholds, so no derivative flows through the result.
     """
-    return by_tiles(_detect, values, low, high, halo=HALO, stride=STRIDE)
+
+    def votes(values: Work) -> Work:
+        return by_tiles(_votes, values, low, high, halo=HALO, stride=STRIDE)
+
+    small = reduced(values, [math.ceil(length / _COARSE_FACTOR) for length in values.shape[1:]])
+    return local(_strength, votes(values), enlarged(votes(small), values), ndim=2)
 
 
 class Forest:
@@ -113,6 +122,10 @@ def _forest(device: torch.device) -> Forest:
     return Forest(safetensors.torch.load(stored), device)
 
 
-def _detect(picture: Tensor) -> Tensor:
-    votes = _forest(picture.device).votes(picture.detach())
-    return votes.div_(_HALF_STRENGTH).log_().mul_(_STEEPNESS).sigmoid_()
+def _votes(picture: Tensor) -> Tensor:
+    return _forest(picture.device).votes(picture.detach())
+
+
+def _strength(fine: Tensor, coarse: Tensor) -> Tensor:
+    votes = fine * (coarse + _COARSE_FLOOR) ** _COARSE_POWER
+    return (_STEEPNESS * (votes / _HALF_STRENGTH).log()).sigmoid()

@@ -357,7 +357,8 @@ def detect_edges(
         texture. "forest" is a structured forest that does so faster, and less well. "saliency"
         finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
         takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
+        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
         and in the image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
@@ -581,7 +582,8 @@ def merge_edges(
         texture. "forest" is a structured forest that does so faster, and less well. "saliency"
         finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
         takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
+        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
         and in the image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
@@ -765,7 +767,8 @@ def sharpen_edges(
         texture. "forest" is a structured forest that does so faster, and less well. "saliency"
         finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
         takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. A callable gets one plane, channels last
+        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
+        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
         and in the image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
