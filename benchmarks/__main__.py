@@ -17,6 +17,7 @@ NEEDS = {
     "growth": None,
     "healing": None,
     "live": None,
+    "brush": None,
     "large": None,
     "forest": None,
     "paper": "ecssd",

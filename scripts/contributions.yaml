@@ -6,6 +6,9 @@ commands:
   - id: napari-gfc.sample_photograph
     title: "Open sample: Photograph"
     python_name: napari_gfc.samples:photograph
+  - id: napari-gfc.sample_scratched
+    title: "Open sample: Scratched photograph"
+    python_name: napari_gfc.samples:scratched
   - id: napari-gfc.sample_stack
     title: "Open sample: Microscopy stack"
     python_name: napari_gfc.samples:stack
@@ -53,6 +56,7 @@ writers:
 sample_data:
   - {command: napari-gfc.sample_blend, key: blend, display_name: "Blend: galaxies at dusk"}
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: "Photograph"}
+  - {command: napari-gfc.sample_scratched, key: scratched, display_name: "Scratched photograph"}
   - {command: napari-gfc.sample_stack, key: stack, display_name: "Microscopy stack"}
   - {command: napari-gfc.sample_mosaic, key: mosaic, display_name: "Stitched mosaic"}
   - {command: napari-gfc.sample_flicker, key: flicker, display_name: "Flickering stack"}

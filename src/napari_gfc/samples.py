@@ -35,6 +35,17 @@ def photograph() -> list[LayerData]:
     return [(data.astronaut(), {"name": "astronaut"}, "image")]
 
 
+def scratched() -> list[LayerData]:
+    """A photograph with a scratch, three specks of dust and a blot, to retouch."""
+    photograph = data.coffee()
+    rows, columns = np.indices(photograph.shape[:2])
+    scratch = (np.abs(rows - 45 - (columns - 430) * 0.6) < 1.5) & (np.abs(columns - 500) < 70)
+    photograph[scratch] = 245, 240, 230
+    for row, column, radius in ((60, 70, 3), (150, 285, 3), (340, 40, 4), (320, 540, 16)):
+        photograph[np.hypot(rows - row, columns - column) <= radius] = 25, 25, 45
+    return [(photograph, {"name": "coffee"}, "image")]
+
+
 def _tissue() -> Any:
     """A stained section, bright on dark like a fluorescence image."""
     return 300 + 12 * (255 - data.immunohistochemistry().mean(-1))

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 from napari.layers import Image
 from numpy.testing import assert_array_equal
-from skimage.io import imread
+from skimage.io import imread, imsave
 
 import napari_gfc as gfc
 from napari_gfc import layers
@@ -98,3 +98,59 @@ def test_a_recipe_has_a_size_limit_and_names_only_edits(refused):
     assert "the limit for a recipe" in refused("replay r.json grey.png --output out")
     save("clear_cache")
     assert "must be one of" in refused("replay r.json grey.png --output out")
+
+
+@pytest.fixture
+def chain(cli, images):
+    """The pixels of c.png, which two commands made from grey.png."""
+    cli("heal grey.png mask.png b.png")
+    cli("compress b.png c.png")
+    return gfc.compress_gradient(gfc.heal(images["grey"], images["mask"]))
+
+
+def test_an_output_replays_every_command_that_made_it_from_the_raw_file_alone(cli, chain):
+    Path("mask.png").unlink()
+    assert not cli("replay c.png grey.png --output out").stderr
+    assert_array_equal(imread("out/grey.png"), chain)
+    cli("replay out/grey.png grey.png --output again --suffix tif")
+    assert_array_equal(imread("again/grey.tif"), chain)
+
+
+def test_a_file_that_has_had_the_first_edits_gets_the_rest(cli, images, chain):
+    cli("heal photo.png mask.png other.png")
+    cli("replay c.png b.png other.png --output out")
+    assert_array_equal(imread("out/b.png"), chain)
+    assert_array_equal(imread("out/other.png"), gfc.compress_gradient(imread("other.png")))
+    cli("replay c.png grey.png --output out --last-step")
+    assert_array_equal(imread("out/grey.png"), gfc.compress_gradient(images["grey"]))
+
+
+@pytest.mark.usefixtures("chain")
+def test_another_image_is_warned_of_and_must_fit_the_recorded_mask(cli, images):
+    imsave("other.png", other := images["grey"][::-1])
+    imsave("small.png", other[:50])
+    result = cli("replay c.png other.png small.png --output out", code=1)
+    warning, error, _ = result.stderr.splitlines()
+    assert warning.startswith("warning: 'other.png' is not the original")
+    assert "mask.png has shape (64, 80) but small.png has shape (50, 80)" in error
+    imsave("top.png", images["mask"][:50])
+    cli("replay c.png small.png --output out --with mask.png=top.png")
+    expected = gfc.compress_gradient(gfc.heal(other[:50], images["mask"][:50]))
+    assert_array_equal(imread("out/small.png"), expected)
+
+
+def test_a_source_that_was_the_target_can_be_another_file(cli, images):
+    cli("blend photo.png photo.png mask.png moved.png --offset 9,9")
+    cli("replay moved.png photo.png --output out --with source=source.png")
+    expected = gfc.blend(images["photo"], images["source"], images["mask"], offset=(9, 9))
+    assert_array_equal(imread("out/photo.png"), expected)
+
+
+def test_a_history_of_one_channel_runs_on_each(cli, images):
+    stack = np.stack([images["stack"], images["stack"] // 3], 1)
+    tifffile.imwrite("zcyx.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    edges = layers.detect_edges(layers.compress_gradient(Image(stack[:, 1])), detector="gradient")
+    result = layers.scale_gradient(edges, 0.5)
+    layers.save_recipe(result.metadata["napari_gfc"], "r.json")
+    assert not cli("replay r.json zcyx.tif --output out").stderr
+    assert_array_equal(tifffile.imread("out/zcyx.tif")[:, 1], result.data)

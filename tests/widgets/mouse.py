@@ -1,8 +1,8 @@
-"""Dragging on a viewer's canvas, with the events that a mouse would send."""
+"""Working a viewer with the events that a mouse and a keyboard would send."""
 
 import numpy as np
-from qtpy.QtCore import QEvent, QPointF, Qt
-from qtpy.QtGui import QMouseEvent
+from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
+from qtpy.QtGui import QKeySequence, QMouseEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
@@ -36,3 +36,21 @@ def drag(viewer, points):
         send(viewer, "Move", point)
         QTest.qWait(30)  # napari drops moves that come too fast.
     send(viewer, "Release", points[-1])
+
+
+def click(widget, at=None):
+    """Click on a Qt widget. A check box is hit only near its left end."""
+    QTest.mouseClick(widget, LEFT, pos=at or QPoint(8, widget.height() // 2))
+
+
+def type_keys(viewer, keys, focus=None):
+    """Press keys such as "Ctrl+Z", with the focus on the canvas or on another widget."""
+    combination = QKeySequence(keys)[0]
+    target = focus or viewer.window._qt_viewer.canvas.native
+    QTest.keyClick(target, combination.key(), combination.keyboardModifiers())
+
+
+def circle(centre, radius):
+    """The points of a lasso."""
+    angles = np.linspace(0, 2 * np.pi, 9)
+    return centre + radius * np.stack([np.sin(angles), np.cos(angles)], 1)

@@ -10,16 +10,17 @@ from typing import Any
 import dask.array as da
 
 from napari_gfc import files
+from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.parameters import Prepare
-from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture, with_file_nodata
+from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture
 from napari_gfc.cli.reporting import progress_bar, say
 from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.messages import listening
-from napari_gfc.recipes.recording import recipe_of
+from napari_gfc.recipes.recording import recipe_of, with_result
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import run
+from napari_gfc.requests.running import Progress, run
 
 
 @dataclass(frozen=True)
@@ -43,22 +44,16 @@ def edit_files(
     `paths` has a file for each role, that of the image to edit first. `prepare` adds parameters.
     """
     operation, main = OPERATIONS[name], next(iter(paths))
-    if (setup.lazy or setup.on_cluster) and not operation.lazy:
-        raise ValueError("this edit works only in memory; leave out --lazy and --scheduler")
-    streamed = operation.lazy and (setup.lazy or setup.on_cluster or is_zarr_store(paths[main]))
-    for path in paths.values():
-        _check_apart(path, output)
+    streamed = is_streamed([operation], paths[main], setup)
 
     def request_for(pictures: Mapping[str, files.Picture]) -> Request:
         return prepare(pictures[main], Request(operation, as_inputs(pictures, paths), {}))
 
     series = {role: setup.series if role == main else None for role in paths}
-    pictures = opened(paths, setup.series, setup.axes)
-    for role, picture in pictures.items():
-        _check_spared(paths[role], picture, [output])
+    pictures = opened_apart(paths, output, setup)
     request = request_for(pictures)
-    recipe, outline = recipe_of(request), _outline(request)
-    planned = result_picture(pictures[main], request, outline, recipe)
+    outline = _outline(request)
+    planned = result_picture(pictures[main], request, outline, None)
     files.check_writable(output, planned, overwrite=setup.overwrite)
 
     with progress_bar(output.name) as progress, listening() as heard:
@@ -68,21 +63,42 @@ def edit_files(
             request = request_for(pictures)
         elif not setup.on_cluster:
             check_streamed(request)
-        request = with_file_nodata(request, pictures[main])
+        request = request.with_tagged_nodata()
+        recipe = recipe_of(request)
         # A lazy result reports while it is written, and its tasks could not take the bar along.
         data = run(request, device=setup.device, progress=None if request.main.lazy else progress)
         if operation.yields != "intensities":
             data = request.on_all_axes(data)
-        result = result_picture(pictures[main], request, data, recipe)
-        files.write_image(
-            output,
-            result,
-            overwrite=setup.overwrite,
-            progress=progress,
-            compress=not setup.uncompressed,
-        )
+        result = result_picture(pictures[main], request, data, with_result(recipe, data))
+        write(output, result, setup, progress)
     for text in heard:
         say(f"{output.name}: {text}", err=True)
+
+
+def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bool:
+    """Whether to run edits on a file without loading it."""
+    asked, possible = setup.lazy or setup.on_cluster, all(each.lazy for each in operations)
+    if asked and not possible:
+        raise ValueError("this edit works only in memory; leave out --lazy and --scheduler")
+    return possible and (asked or is_zarr_store(path))
+
+
+def opened_apart(paths: Mapping[str, Path], output: Path, setup: Setup) -> dict[str, files.Picture]:
+    """Open the inputs lazily, and refuse an output that would change any."""
+    for path in paths.values():
+        _check_apart(path, output)
+    pictures = opened(paths, setup.series, setup.axes)
+    for role, picture in pictures.items():
+        _check_spared(paths[role], picture, [output])
+    return pictures
+
+
+def write(output: Path, result: files.Picture, setup: Setup, progress: Progress) -> None:
+    """Write a result as the options say."""
+    compress = not setup.uncompressed
+    files.write_image(
+        output, result, overwrite=setup.overwrite, progress=progress, compress=compress
+    )
 
 
 def check_inputs_spared(

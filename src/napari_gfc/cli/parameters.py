@@ -1,6 +1,6 @@
 """A request's parameters, from options or from a recipe."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -42,21 +42,19 @@ def from_options(options: Mapping[str, Any]) -> Prepare:
     return prepare
 
 
-def from_recipe(parameters: Mapping[str, Any]) -> Prepare:
-    """The recipe's own, with its axes fitted to the file."""
-
-    def prepare(picture: Picture, request: Request) -> Request:
-        if "placement" not in parameters:
-            _check_grids(request)
-        request = request_of(request.operation, request.inputs, parameters)
-        return _with_dtype(axes.adapted(picture, request))
-
-    return prepare
+def from_recipe(picture: Picture, request: Request, placed: Collection[str]) -> Request:
+    """Fit a recipe's step to a file. The inputs in `placed` are known to lie as they should."""
+    if "placement" not in request.parameters:
+        _check_grids(request, placed)
+    fitted = request_of(request.operation, request.inputs, request.parameters)
+    return _with_dtype(axes.adapted(picture, replace(fitted, region=request.region)))
 
 
-def _check_grids(request: Request) -> None:
+def _check_grids(request: Request, placed: Collection[str] = ()) -> None:
     """Files have no place in a world, so what goes with an image must have its shape."""
     for role, each in request.inputs.items():
+        if role in placed or each.kind == "shapes":
+            continue
         under = request.inputs.get("source", request.main) if role == "mask" else request.main
         if role != "source" and each.shape[-under.ndim :] != under.shape[-each.ndim :]:
             raise ValueError(

@@ -1,6 +1,5 @@
 """Files as a request's inputs, and a result as a file."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -66,24 +65,6 @@ def _fits(path: Path, axes: str | None, main: Picture) -> bool:
     return False
 
 
-def with_file_nodata(request: Request, picture: Picture) -> Request:
-    """Let ``nodata="auto"`` mean the file's own tag, if it has one. NaN is always missing."""
-    if picture.nodata is None or not math.isfinite(picture.nodata):
-        return request
-    if not request.operation.takes("nodata"):
-        main = replace(request.main, data=_with_nan(request.main.data, picture))
-        return replace(request, inputs={**request.inputs, request.operation.required[0]: main})
-    automatic = request.parameters.get("nodata", "auto") == "auto"
-    return request.with_parameters(nodata=picture.nodata) if automatic else request
-
-
-def _with_nan(data: Pixels, picture: Picture) -> Pixels:
-    """Put NaN for the picture's no-data value. A colour is missing if all its samples have it."""
-    missing = data == picture.nodata
-    missing = missing.all(-1, keepdims=True) if picture.samples == 3 else missing
-    return np.where(missing, np.result_type(data.dtype, np.float32).type(np.nan), data)
-
-
 def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dict[str, Input]:
     """Every picture, laid on the grid of the first."""
     main, inputs = next(iter(pictures.values())), {}
@@ -101,18 +82,19 @@ def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dic
             data = data > 127  # JPEG leaves faint ripples round a mask.
         if set(own) <= set(wanted) and not wanted.endswith(own):
             data, own = _matched_by_name(data, own, main), wanted
-        inputs[role] = Input(path.name, "image", data, aligned(len(own), len(wanted)), rgb)
+        # Where each channel has a history, the file as a whole is an original.
+        recipe = None if "channels" in (picture.recipe or ()) else picture.recipe
+        nodata = None if role in _REGIONS and picture is not main else picture.nodata
+        matrix = aligned(len(own), len(wanted))
+        inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, nodata)
     return inputs
 
 
 def _grey_or_colour(role: str, picture: Picture, is_main: bool) -> tuple[Pixels, bool]:
     """The data, and whether it is RGB. Inputs have no grey with alpha."""
     data = picture.data
-    if picture.nodata is not None and not is_main:  # The edit's `nodata` is the main file's.
-        if role in _REGIONS:
-            data = np.where(data == picture.nodata, data.dtype.type(0), data)
-        else:
-            data = _with_nan(data, picture)
+    if picture.nodata is not None and not is_main and role in _REGIONS:
+        data = np.where(data == picture.nodata, data.dtype.type(0), data)
     if picture.alpha and role == "mask":
         return _drawn_mask(data), False
     if "S" not in picture.axes or picture.samples >= 3:
@@ -146,7 +128,7 @@ def _matched_by_name(data: Pixels, own: str, main: Picture) -> Pixels:
 
 
 def result_picture(
-    main: Picture, request: Request, data: Pixels, recipe: dict[str, Any]
+    main: Picture, request: Request, data: Pixels, recipe: dict[str, Any] | None
 ) -> Picture:
     """The result with the main picture's axes and calibration, and its look if that applies."""
     yields = request.operation.yields

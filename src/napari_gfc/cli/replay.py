@@ -1,6 +1,7 @@
 """``napari-gfc replay``: one recipe, many files."""
 
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +22,7 @@ def replay(
     output: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")],
     also: Annotated[
         list[str] | None,
-        Option("--with", metavar="ROLE=FILE", help="The recipe's other inputs, as mask=m.png."),
+        Option("--with", metavar="ROLE=FILE", help="Another input, by its role or its name."),
     ] = None,
     suffix: Annotated[
         str | None, Option(help="The results', such as .ome.tif. By default each input's.")
@@ -33,24 +34,33 @@ def replay(
     scheduler: a.Scheduler = None,
     axes: a.Axes = None,
     uncompressed: a.Uncompressed = False,
+    last_step: Annotated[
+        bool, Option("--last-step", help="Run only the last edit of the recipe's history.")
+    ] = False,
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
     with reported():
-        from napari_gfc.cli.jobs import Setup, check_inputs_spared, edit_files
-        from napari_gfc.cli.parameters import from_recipe
-        from napari_gfc.recipes.format import upgraded
+        from napari_gfc.cli.history import replay_history
+        from napari_gfc.cli.jobs import Setup, check_inputs_spared
+        from napari_gfc.recipes.format import load_recipes, upgraded
+        from napari_gfc.recipes.history import last_step_only, with_own_entries
 
-        content = upgraded(_read_recipe(recipe))
-        main, others = _roles(content, also or [])
-        outputs = _outputs(inputs, output, suffix)
-        prepare, failures = from_recipe(content["parameters"]), 0
+        recipes = [each and upgraded(each) for each in load_recipes(recipe)]
+        if last_step:
+            recipes = [each and last_step_only(each) for each in recipes]
+        pairs = (each.partition("=") for each in also or [])
+        others = {key: Path(file).expanduser() for key, _, file in pairs if key and file}
+        recipes = [each and with_own_entries(each, others) for each in recipes]
+        for each in filter(None, recipes):
+            _check_others(each, others, is_garbled=len(others) < len(also or []))
+        outputs, failures = _outputs(inputs, output, suffix), 0
         setup = Setup(overwrite, lazy, series, device, scheduler is not None, axes, uncompressed)
         check_inputs_spared([recipe, *inputs], outputs if overwrite else [], series)
         with cluster(scheduler):
             output.mkdir(parents=True, exist_ok=True)
             for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
                 try:
-                    edit_files(content["operation"], {main: path, **others}, result, prepare, setup)
+                    replay_history(recipes, path, others, result, setup)
                     say(f"[{number}/{len(inputs)}] {result}")
                 except Exception as error:
                     failures += 1
@@ -59,35 +69,23 @@ def replay(
             raise ValueError(f"{failures} of {len(inputs)} files failed")
 
 
-def _read_recipe(path: Path) -> dict[str, Any]:
-    from napari_gfc.files import read_image
-    from napari_gfc.recipes.format import load_recipe
+def _check_others(recipe: dict[str, Any], keys: Iterable[str], *, is_garbled: bool) -> None:
+    """Refuse the keys of ``--with``, or the recipe, if that would fail for every file."""
+    from napari_gfc.catalogue.table import OPERATIONS
+    from napari_gfc.cli.history import entry_for
+    from napari_gfc.recipes.history import entries_of, main_line
 
-    if path.suffix.lower() not in _IMAGE_SUFFIXES:
-        return load_recipe(path)
-    if (recipe := read_image(path, lazy=True).recipe) is None:
-        raise ValueError(f"{path}: carries no recipe; the first argument must be one")
-    if set(recipe) == {"channels"}:
-        raise ValueError(
-            f"{path}: each of its channels has a recipe of its own; save one in napari"
-        )
-    return recipe
-
-
-def _roles(recipe: dict[str, Any], also: list[str]) -> tuple[str, dict[str, Path]]:
-    """The role of the files to edit, and the files for the recipe's other roles."""
-    from napari_gfc.recipes.format import checked
-
-    operation = checked(recipe)
-    if operation.yields == "picture":
+    entries = entries_of(recipe)
+    line, given = main_line(entries), {entry_for(key, entries) for key in keys}
+    if any(OPERATIONS[entries[index]["operation"]].yields == "picture" for index in line[:-1]):
         raise ValueError("the recipe's input is a Shapes layer; replay it in napari")
-    main, pairs = operation.required[0], (each.partition("=") for each in also)
-    others = {role: Path(file).expanduser() for role, _, file in pairs if file}
-    wanted = set(recipe["inputs"]) - {main}
-    if set(others) != wanted or len(also) > len(others):
-        needs = " ".join(f"--with {role}=FILE" for role in sorted(wanted))
-        raise ValueError(f"this recipe needs {needs or 'no --with'}")
-    return main, others
+    roles = {role: index for role, index in entries[-1]["sources"].items() if index not in line}
+    # An original with a checksum may yet be found among a file's channels.
+    wanted = [role for role, index in roles.items() if set(entries[index]) == {"kind", "name"}]
+    if is_garbled or given & {None, *line} or {roles[role] for role in wanted} - given:
+        options = " ".join(f"--with {role}=FILE" for role in sorted(wanted or roles))
+        verb = "takes" if roles and not wanted else "needs"
+        raise ValueError(f"this recipe {verb} {options or 'no --with'}")
 
 
 def _outputs(inputs: list[Path], folder: Path, suffix: str | None) -> list[Path]:

@@ -18,7 +18,7 @@ from napari_gfc.recipes.history import renamed
 from napari_gfc.recipes.recording import recipe_of, with_recorded_masks, with_result
 from napari_gfc.requests.inputs import Box
 from napari_gfc.requests.request import Request, request_of
-from napari_gfc.requests.running import Progress, run
+from napari_gfc.requests.running import Progress, run, with_patch
 
 Store = str | os.PathLike[str] | None
 
@@ -32,6 +32,13 @@ class Outcome:
     recipe: Recipe
     patch: Box | None = None
     """The box that `data` fills, if it is only a part of the image."""
+
+    def whole(self) -> "Outcome":
+        """The same outcome, with all of the image's pixels."""
+        if self.patch is None:
+            return self
+        data = with_patch(self.call.request.main.data, self.patch, self.data)
+        return replace(self, data=self.call.template.on_grid(data), patch=None)
 
     def layer(self) -> Layer:
         """A new layer. Its name and its recipe follow what the inputs are called by now."""
@@ -117,7 +124,8 @@ def completed(request: Request, main: Layer | None) -> Request:
         }
     if operation.takes("spacing") and "spacing" not in given:
         defaults["spacing"] = spacing_of(main, request.solved)
-    return request.with_parameters(**{k: v for k, v in defaults.items() if k not in given})
+    request = request.with_parameters(**{k: v for k, v in defaults.items() if k not in given})
+    return request.with_tagged_nodata()
 
 
 def call(name: str, arguments: dict[str, Any]) -> Any:

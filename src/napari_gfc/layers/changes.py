@@ -68,6 +68,8 @@ class Patch:
     def swap(self) -> None:
         layer, (finest, *coarser) = self.layer, levels_of(self.layer)
         layer.metadata[KEY], self.recipe = self.recipe, layer.metadata.get(KEY)
+        if isinstance(finest, np.ma.MaskedArray):
+            finest.unshare_mask()
         finest[self.box], self.pixels = self.pixels, finest[self.box].copy()
         for level in coarser:
             update_level(level, finest, self.box)

@@ -1,5 +1,6 @@
 """A layer as a request's input."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.recipes.format import KEY
-from napari_gfc.requests.inputs import Input, Matrix, Shape
+from napari_gfc.requests.inputs import Input, Matrix, Shape, in_memory
 
 _LAYER_TYPES = {"image": Image, "labels": Labels, "shapes": Shapes}
 
@@ -36,7 +37,7 @@ def pixels_of(layer: Image | Labels, level: int = 0) -> Any:
     if hasattr(data, "dims"):  # xarray
         data = data.chunk().data
     if hasattr(data, "dask") or not hasattr(data, "chunks"):
-        return data if hasattr(data, "dask") else np.asarray(data)
+        return data if hasattr(data, "dask") else in_memory(data)
     import dask.array as da
 
     chunks = getattr(data, "shards", None) or data.chunks  # One task reads a whole shard.
@@ -53,4 +54,6 @@ def as_input(layer: Layer, matrix: Matrix) -> Input:
         ]
         return Input(layer.name, "shapes", shapes, matrix)
     kind, rgb = ("labels", False) if isinstance(layer, Labels) else ("image", bool(layer.rgb))
-    return Input(layer.name, kind, pixels_of(layer), matrix, rgb, layer.metadata.get(KEY))
+    tag = layer.metadata.get("nodata")
+    nodata = float(tag) if isinstance(tag, numbers.Real) and kind == "image" else None
+    return Input(layer.name, kind, pixels_of(layer), matrix, rgb, layer.metadata.get(KEY), nodata)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
-from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.calls import Edit, Outcome, Store, completed
 from napari_gfc.layers.geometry import between, placement_of, to_world
 from napari_gfc.layers.placing import TEMPORARY
@@ -17,7 +17,7 @@ from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.layers.stores import needs_store
 from napari_gfc.recipes.format import Entry, Recipe, checked, load_recipe, upgraded
-from napari_gfc.recipes.history import entries_of, main_line, main_source
+from napari_gfc.recipes.history import entries_of, main_line, main_source, new_kind
 from napari_gfc.recipes.replaying import Matcher, as_recorded, last_request, recorded_input
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import Progress
@@ -53,7 +53,10 @@ class Replay:
         entries = entries_of(upgraded(self._recipe))
         read = functools.cache(lambda number: _unplaced(self._layers[number]))
         names = [layer.name for layer in self._layers]
-        chosen = Matcher(entries, names, read, by_name=self._by_name).choose()
+        matcher = Matcher(entries, names, read, by_name=self._by_name)
+        chosen = matcher.choose()
+        for doubt in matcher.doubts:
+            warnings.warn(doubt, stacklevel=1)
         found = {index: self._layers[number] for index, number in chosen.items()}
         grids = dict(found)  # The layer on whose grid each entry lies.
         for index, entry in enumerate(entries):
@@ -78,12 +81,8 @@ class Replay:
         sources = entries[-1]["sources"]
         layers = {role: found[index] for role, index in sources.items() if index in found}
         edit = Edit(request, layers, grids.get(len(entries) - 1))
-        for index in main_line(entries):  # A step on the way may have made another kind of image.
-            if index in found or entries[index]["kind"] != "edit":
-                break
-            if (yields := OPERATIONS[entries[index]["operation"]].yields) != "intensities":
-                edit.template = ResultTemplate.of(edit.main, request, yields=yields)
-                break
+        if operation := new_kind(entries, found):
+            edit.template = ResultTemplate.of(edit.main, request, yields=operation.yields)
         return edit
 
     def compute(
@@ -114,7 +113,7 @@ def replay(
     Parameters
     ----------
     recipe : dict or path
-        A result's ``metadata["napari_gfc"]``, or a file that `save_recipe` wrote.
+        A result's ``metadata["napari_gfc"]``, or a file that `load_recipe` reads.
     viewer : napari.Viewer or ViewerModel
         Holds the inputs, or the original images. It is not changed.
     device : str or torch.device, optional

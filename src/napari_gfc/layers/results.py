@@ -1,5 +1,6 @@
 """What a result inherits from its input, and the layer that it becomes."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.requests.request import Request
 
+_INHERITED = ("nodata", "icc_profile")  # Of the metadata. The reader and the writer use them.
 _DISPLAY = (
     "attenuation",
     "blending",
@@ -40,6 +42,7 @@ class ResultTemplate:
     """The main layer's coarser levels, if the result is to have the like."""
     yields: Yields
     """The kind of image that the result is, compared with the main layer."""
+    metadata: dict[str, Any]
 
     @classmethod
     def of(
@@ -51,11 +54,15 @@ class ResultTemplate:
     ) -> "ResultTemplate":
         """The template for a result over `layer`, or over its part from the index `corner` on."""
         yields, limits_range = yields or request.operation.yields, None
+        metadata: dict[str, Any] = {}
         curves = yields == "picture"
         keywords = {} if layer is None else placement_of(layer, corner, 2 if curves else None)
         if yields == "intensities" and isinstance(layer, Image):
             keywords |= {name: getattr(layer, name) for name in _DISPLAY} | {"rgb": layer.rgb}
             limits_range = list(layer.contrast_limits_range)
+            metadata = {key: layer.metadata[key] for key in _INHERITED if key in layer.metadata}
+            if isinstance(nodata := request.parameters.get("nodata"), numbers.Real):
+                metadata["nodata"] = nodata
         elif yields == "fractions" or curves:
             keywords |= {"contrast_limits": (0, 1), "rgb": curves}
         elif yields == "values":
@@ -63,7 +70,7 @@ class ResultTemplate:
         levels = []
         if layer is not None and not curves and corner is None:
             levels = [pixels_of(layer, level) for level in range(1, len(layer.level_shapes))]
-        return cls(request, keywords, limits_range, levels, yields)
+        return cls(request, keywords, limits_range, levels, yields, metadata)
 
     def on_grid(self, data: Any, *, stored: bool = False) -> Any:
         """A result with all the main layer's axes, and its pyramid if that has one."""
@@ -76,6 +83,7 @@ class ResultTemplate:
     def layer(self, data: Any, name: str, metadata: dict[str, Any]) -> Layer:
         """The new layer, for data that `on_grid` gave."""
         kind = Labels if self.request.operation.yields == "labels" else Image
+        metadata = self.metadata | metadata
         layer = kind(
             data, name=name, metadata=metadata, multiscale=bool(self.levels), **self.keywords
         )

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import psutil
 from napari.components import LayerList
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.events import EmitterGroup, Event
 
 from napari_gfc.layers.calls import Outcome
-from napari_gfc.layers.changes import Change, Contents, Patch, Presence
+from napari_gfc.layers.changes import Change, Contents, Patch, Presence, selection_kept
 from napari_gfc.layers.channels import channels_among, is_see_through
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.recipes.format import KEY
@@ -113,12 +113,8 @@ class Workspace:
                 same = same and main.metadata[KEY] is outcome.call.request.main.recipe
                 if same and (in_place or outcome.patch):
                     changes.append(self._overwrite(main, outcome))
-                elif outcome.patch:
-                    raise ValueError(
-                        f"{main.name!r} was deleted or replaced; the stroke is dropped"
-                    )
                 else:
-                    changes.append(self._add(outcome, main))
+                    changes.append(self._add(outcome.whole(), main))
         return [change.layer for change in changes]
 
     def revise(self, title: str, revised: Sequence[tuple[Layer, Outcome]]) -> list[Layer]:
@@ -154,6 +150,11 @@ class Workspace:
             self._waiting.popleft()()
 
     @property
+    def is_busy(self) -> bool:
+        """Whether an edit or a stroke is being computed."""
+        return bool(self._busy)
+
+    @property
     def is_retouching(self) -> bool:
         """Whether a stroke is being computed."""
         return any(self._busy.values())
@@ -181,6 +182,7 @@ class Workspace:
     def _add(self, outcome: Outcome, old: Layer) -> Change:
         new = outcome.layer()
         change = Presence(self.layers, new, len(self.layers))
+        is_map = outcome.call.template.yields in ("fractions", "labels")
         if is_version := self._is_edit(outcome):
             if old in self.layers and self.is_composite(old):
                 family = self.family(old)
@@ -189,11 +191,15 @@ class Workspace:
                 shown = [e for c in self.channels(old) for e in self.family(c) if e.visible]
                 new.visible = bool(change.covered) or not shown  # A hidden channel stays hidden.
             self._families[new] = self._families.setdefault(old, object())
+        elif isinstance(mask := outcome.call.layers.get("mask"), Labels | Shapes) and is_map:
+            old, is_version, is_map = mask, True, False  # A matte is a better version of its mask.
+            change.covered = [each for each in self.family(mask) if each.visible]
+            self._families[new] = self._families.setdefault(mask, object())
         self._results.add(new)
         self._own_pixels.add(new)
         new.events.data.connect(self._data_replaced)
         change.swap()
-        if outcome.call.template.yields not in ("fractions", "labels"):
+        if not is_map:
             self.events.succeeded(old=old if is_version else None, new=new)
         return change
 
@@ -233,7 +239,7 @@ class Workspace:
             if not source:
                 self.events.message(text=f"There is nothing to {verb}.")
                 return
-            with self._changing():
+            with self._changing(), selection_kept(self.layers):
                 title, changes = source.pop()
                 for change in reversed(changes):
                     self._swap(change)

@@ -37,8 +37,13 @@ def as_python(recipe: Recipe) -> str:
         if index in needed and _is_replayable(entries[index]):
             needed.update(entries[index]["sources"].values())
     steps = [index for index in sorted(needed) if _is_replayable(entries[index])]
-    variables = {index: f"step_{number}" for number, index in enumerate(steps, 1)}
-    variables[steps[-1]] = "result"
+    # One variable serves all results that only the next step reads, so that they are freed.
+    variables = dict.fromkeys(steps, "result")
+    numbers = {index: number for number, index in enumerate(steps, 1)}
+    for index in steps:
+        for source in numbers.keys() & entries[index]["sources"].values():
+            if numbers[source] + 1 < numbers[index]:
+                variables[source] = f"step_{numbers[source]}"
     lines = [
         "import napari",
         "from napari_gfc import layers",
@@ -124,8 +129,10 @@ def as_methods(recipe: Recipe) -> str:
 
 def step_title(edit: Entry) -> str:
     """A step's name in a list."""
-    name = edit["operation"].replace("_", " ").capitalize()
-    return f"{name} (by hand)" if "region" in edit else name
+    if "region" not in edit:
+        return edit["operation"].replace("_", " ").capitalize()
+    middle = ", ".join(str((start + stop) // 2) for start, stop in edit["region"])
+    return f"{'Patch' if 'source' in edit['sources'] else 'Healing brush'} at ({middle})"
 
 
 def settings_in_words(edit: Entry) -> str:

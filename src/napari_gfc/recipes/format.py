@@ -23,6 +23,7 @@ FORMAT = 2
 KEY = "napari_gfc"
 """Where a layer's metadata holds its recipe."""
 
+_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
 _MOST_BYTES = {1: 1_000_000, 2: 32_000_000}
 _MOST_VALUES = 2_000_000  # Parsing takes time and memory for each value, however short.
 _MOST_ENTRIES = 20_000
@@ -47,8 +48,6 @@ def checked(recipe: Any, *, replayable: bool = True) -> Operation:
     """
     if not isinstance(recipe, Mapping):
         raise ValueError(f"a recipe is a JSON object, but this is {reprlib.repr(recipe)}")
-    if "channels" in recipe and "format" not in recipe:
-        raise ValueError("this holds a recipe for each channel; replay those under 'channels'")
     number = _require(recipe, "format", int | float, "the recipe")
     if number not in _MOST_BYTES:
         advice = "it is newer; update napari-gfc" if number > FORMAT else "it is damaged"
@@ -206,7 +205,7 @@ def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
     return value is None or isinstance(value, str)
 
 
-def read_json(path: str | os.PathLike[str]) -> Any:
+def _read_json(path: str | os.PathLike[str]) -> Any:
     """The content of a recipe's file, within the limits on size, but otherwise unchecked."""
     try:
         with Path(path).open("rb") as file:
@@ -232,24 +231,46 @@ def _check_size(content: bytes, number: int) -> None:
         raise ValueError(f"has over {_MOST_VALUES:,} values, the limit for a recipe")
 
 
+def load_recipes(path: str | os.PathLike[str]) -> list[Recipe | None]:
+    """The checked recipe of a JSON file or of an image, or one for each channel that has one."""
+    if Path(path).suffix.lower() in _IMAGE_SUFFIXES:
+        from napari_gfc.files import read_image
+
+        if (content := read_image(path, lazy=True).recipe) is None:
+            raise ValueError(f"{path}: carries no recipe")
+    else:
+        content = _read_json(path)
+    channels = content.get("channels") if isinstance(content, dict) else None
+    has_channels = isinstance(channels, list) and any(channels) and "format" not in content
+    recipes: list[Any] = content["channels"] if has_channels else [content]
+    try:
+        for recipe in recipes:
+            if recipe is not None or not has_channels:
+                checked(recipe)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return recipes
+
+
 def load_recipe(path: str | os.PathLike[str]) -> Recipe:
-    """Read a recipe from a JSON file, and check it.
+    """Read a recipe, and check it.
 
     Parameters
     ----------
     path : path
-        A file in UTF-8, -16 or -32, of at most 32 MB; or 1 MB, if it has format 1.
+        A JSON file in UTF-8, -16 or -32, of at most 32 MB; or 1 MB, if it has format 1. Or an image
+        that was saved with its recipe.
 
     Returns
     -------
     dict
         The recipe, in the format that the file has. No code from the file is run.
     """
-    recipe = read_json(path)
-    try:
-        checked(recipe)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    recipe, *others = filter(None, load_recipes(path))
+    if others:
+        raise ValueError(
+            f"{path}: has a recipe for each channel; open it, and take each layer's metadata"
+        )
     return recipe
 
 

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
+from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.recipes.format import FORMAT, Entry, Recipe
 
@@ -22,7 +23,8 @@ def entries_of(recipe: Recipe, name: str = "result") -> list[Entry]:
     for role, wanted in recipe["inputs"].items():
         index = recipe.get("sources", {}).get(role)
         if index is None or entries[index]["name"] != wanted:
-            index = appended(entries, {"kind": "original", "name": wanted})
+            index = len(entries)
+            entries.append({"kind": "original", "name": wanted})
         sources[role] = index
     own = {key: recipe[key] for key in _EDIT_KEYS if key in recipe}
     return [*entries, {"kind": "edit", "name": name, **own, "sources": sources}]
@@ -90,6 +92,16 @@ def main_line(entries: Sequence[Entry]) -> list[int]:
     return line
 
 
+def new_kind(entries: Sequence[Entry], supplied: Container[int]) -> Operation | None:
+    """The last step on the main line that made another kind of image, after the `supplied` one."""
+    for index in main_line(entries)[:-1]:
+        if index in supplied:
+            break
+        if (operation := OPERATIONS[entries[index]["operation"]]).yields != "intensities":
+            return operation
+    return None
+
+
 def edit_indices(entries: Sequence[Entry]) -> list[int]:
     """The indices of the steps, in the order in which they were made."""
     return [index for index, entry in enumerate(entries) if entry["kind"] == "edit"]
@@ -117,6 +129,25 @@ def renamed(recipe: Recipe, names: Mapping[str, str]) -> Recipe:
         if entries[index]["name"] != name:
             entries[index] = entries[index] | {"name": name}
     return as_recipe(entries)
+
+
+def with_own_entries(recipe: Recipe, roles: Container[str]) -> Recipe:
+    """The same recipe, in which inputs in these roles are not one with the main input."""
+    *history, last = entries_of(recipe)
+    main, sources = main_source(last), dict(last["sources"])
+    for role in sources.keys() - OPERATIONS[last["operation"]].required[:1]:
+        if role in roles and sources[role] == main:
+            sources[role] = len(history)
+            history.append({"kind": "original", "name": history[main]["name"]})
+    return as_recipe([*history, last | {"sources": sources}])
+
+
+def last_step_only(recipe: Recipe) -> Recipe:
+    """The recipe's own edit, with its main input taken for an original."""
+    entries = entries_of(recipe)
+    main = main_source(entries[-1])
+    entries[main] = {"kind": "original", "name": entries[main]["name"]}
+    return as_recipe(ancestry(entries, len(entries) - 1))
 
 
 def with_settings(recipe: Recipe, index: int, parameters: Mapping[str, Any]) -> Recipe:

@@ -1,7 +1,6 @@
 """Replaying a history: finding what it starts from, and running the steps that are missing."""
 
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.messages import report
+from napari_gfc.messages import listening, report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, require_replayable
@@ -43,6 +42,11 @@ class Matcher:
     by_name : bool
         Whether a name is enough. Otherwise masks always come from the history, and a result
         stands for a step only if it was made by that very step.
+
+    Attributes
+    ----------
+    doubts : list of str
+        A sentence for each chosen image that is not the original that it stands for.
     """
 
     def __init__(
@@ -57,6 +61,7 @@ class Matcher:
         self._identities = identities(entries)
         self._uses_of_name = Counter(entry["name"] for entry in entries[:-1])
         self._made_by: dict[int, str | None] = {}
+        self.doubts: list[str] = []
 
     def choose(self, given: Mapping[int, int] | None = None) -> dict[int, int]:
         """For each entry that need not be rebuilt, the number of the image that stands for it.
@@ -123,10 +128,9 @@ class Matcher:
     def _compare(self, index: int, number: int) -> None:
         entry, name = self._entries[index], self._read(number).name
         if entry["kind"] == "original" and "pixels" in entry and not self.is_same(index, number):
-            warnings.warn(
+            self.doubts.append(
                 f"{name!r} is not the original that this recipe was made from: "
-                f"its pixels differ from those of {entry['name']!r} at that time",
-                stacklevel=2,
+                f"its pixels differ from those of {entry['name']!r} at that time"
             )
         elif entry["kind"] == "edit" and not self.is_same(index, number):
             report(f"{name!r} was used as it is, though the recorded steps did not make it.")
@@ -171,19 +175,21 @@ def last_request(
         uses.subtract(sources)
         made = {each: given for each, given in made.items() if uses[each]}
         main, data = main_source(entry), request.main.data
-        if request.region is None:
-            data = run(request, device=device)
-        else:  # A stroke goes into its input, unless that is the caller's or is needed again.
-            patch = run_region(request, device=device)
-            data = data.copy() if main in supplied or main in made else data
-            data[request.region] = patch
+        with listening():  # What each step found was said when it was made.
+            if request.region is None:
+                data = run(request, device=device)
+            else:  # A stroke goes into its input, unless that is the caller's or is needed again.
+                patch = run_region(request, device=device)
+                data = data.copy() if main in supplied or main in made else data
+                data[request.region] = patch
         yields = request.operation.yields
         if yields in ("fractions", "labels"):
             data = request.on_all_axes(data)
         rgb = yields == "picture" or (yields == "intensities" and request.main.rgb)
         kind, matrix = "labels" if yields == "labels" else "image", np.eye(data.ndim - rgb + 1)
+        nodata = request.main.nodata if yields == "intensities" else None
         recipe = with_result(recipe, data, checksum=request.region is None)
-        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe)
+        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata)
     return prepare(_request(entries, last, made), entries[last])
 
 

@@ -1,5 +1,6 @@
 """An input of a request, and where it lies."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -50,6 +51,8 @@ class Input:
     rgb: bool = False
     recipe: Any = None
     """The recipe that it carries, if it is the result of an edit. It has not been checked."""
+    nodata: float | None = None
+    """The value that its file or its layer declares to be missing."""
 
     @property
     def ndim(self) -> int:
@@ -69,9 +72,23 @@ class Input:
         """For each of the main input's axes, whether this one changes along it."""
         return [bool(column.any()) for column in self.matrix[:-1, :-1].T]
 
+    def with_nan(self, part: Any) -> Any:
+        """A part of the data, with NaN for `nodata`. A colour must have it in all its samples."""
+        if self.nodata is None or not math.isfinite(self.nodata):
+            return part
+        missing = part == self.nodata
+        missing = missing[..., :3].all(-1, keepdims=True) if self.rgb else missing
+        return np.where(missing, np.result_type(part.dtype, np.float32).type(np.nan), part)
+
     def seen_from(self, corner: Sequence[float]) -> "Input":
         """The same input, for a main input whose indices start at `corner`."""
         return replace(self, matrix=self.matrix @ translation(corner))
+
+
+def in_memory(data: Any) -> NDArray[Any]:
+    """Any array as a NumPy array. A masked one keeps its mask."""
+    data = data.compute() if hasattr(data, "dask") else data
+    return data if np.ma.isMaskedArray(data) else np.asarray(data)
 
 
 def translation(shift: Sequence[float] | Matrix) -> Matrix:

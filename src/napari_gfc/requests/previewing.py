@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_gfc.requests.blending import NoOverlapError
-from napari_gfc.requests.inputs import Input, aligned
+from napari_gfc.requests.inputs import Input, aligned, in_memory
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import detection, run, settled
 
 
 class Previewer:
-    """Computes planes, and remembers the edges or tiles that it found for the last one."""
+    """Computes planes, and remembers the edges that it found for the last one."""
 
     def __init__(self) -> None:
         self._found: tuple[Any, Any] = None, None
@@ -29,22 +30,27 @@ class Previewer:
         if operation.yields == "picture":
             return None, run(request)
         spans = {axis: (index, index + 1) for axis, index in at.items()}
-        lazily = False
-        if operation.support and (axis := request.along) is not None and axis in at:
+        missing = {
+            role: declared.finder
+            for role, declared in operation.roles.items()
+            if declared.finder and role not in request.inputs
+        }
+        # What is found for a whole stack must be found by the edit itself, in the whole stack.
+        if lazily := bool(at) and not all(finder.per_plane for finder in missing.values()):
+            spans = {axis: (0, request.main.shape[axis]) for axis in at}
+        elif operation.support and (axis := request.along) is not None and axis in at:
             around = operation.load(operation.support)(request.parameters)
             if lazily := around is None:
                 around = request.main.shape[axis]
             spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
         part = _cropped(request, spans, lazily)
-        for role, declared in operation.roles.items():
-            if declared.finder is None or role in request.inputs:
-                continue
-            per_plane = declared.finder.per_plane
-            search = detection(part if per_plane else request, role)
-            key = data_version, search.parameters, per_plane and spans
-            if self._found[0] != key:
-                self._found = key, np.asarray(run(search))
-            part = _with_found(part, role, self._found[1])
+        for role, finder in missing.items():
+            if finder.per_plane:
+                search = detection(part, role)
+                key = data_version, search.parameters, spans
+                if self._found[0] != key:
+                    self._found = key, np.asarray(run(search))
+                part = _with_found(part, role, self._found[1])
         before = part.main.data
         try:
             after = run(part)
@@ -57,15 +63,44 @@ class Previewer:
         return np.asarray(before[tuple(cut)]) if edited else None, np.asarray(after[tuple(cut)])
 
 
+class Correction(NamedTuple):
+    """What an edit did to each pixel: a factor, or else a difference."""
+
+    values: NDArray[np.float32]
+    limits: tuple[float, float]
+    """They lie evenly about no change."""
+    is_factor: bool
+
+    @classmethod
+    def of(cls, request: Request, before: NDArray[Any], after: NDArray[Any]) -> "Correction":
+        """Compare two planes. Colours are averaged, and what is missing counts as unchanged."""
+        is_factor = request.parameters.get("model") != "offset"
+        old, new = (each.astype(np.float32) for each in (before, after))
+        if request.main.rgb:
+            old, new = old[..., :3].mean(-1), new[..., :3].mean(-1)
+        with np.errstate(all="ignore"):
+            values = new / old if is_factor else new - old
+        idle = float(is_factor)
+        values[~np.isfinite(values)] = idle
+        spread = float(np.percentile(np.abs(values - idle), 99.5)) or 0.01
+        return cls(values, (idle - spread, idle + spread), is_factor)
+
+    def __str__(self) -> str:
+        low, high = np.percentile(self.values, [0.5, 99.5])
+        span = f"×{low:.2f} to ×{high:.2f}" if self.is_factor else f"{low:+.3g} to {high:+.3g}"
+        return f"The correction runs from {span}. Pink is darkened, and green brightened."
+
+
 def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: bool) -> Request:
     """The request for a part. A volume's solve shrinks to the axes on screen."""
     main = request.main
     box = [slice(*spans.get(axis, (0, None))) for axis in range(main.ndim)]
     inputs = {role: each.seen_from([s.start for s in box]) for role, each in request.inputs.items()}
     if lazily:
-        data = da.asarray(main.data)[tuple(box)].rechunk(dict.fromkeys(spans, 1))
+        data = main.data if main.lazy else da.from_array(main.data, name=False)
+        data = data[tuple(box)].rechunk(dict.fromkeys(spans, 1))
     else:
-        data = np.asarray(main.data[tuple(box)])
+        data = in_memory(main.data[tuple(box)])
     inputs[request.operation.required[0]] = replace(main, data=data)
     part = replace(request, inputs=inputs)
     shown = [number for number, axis in enumerate(request.solved) if axis not in spans]

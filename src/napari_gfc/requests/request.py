@@ -88,6 +88,14 @@ class Request:
     def with_parameters(self, **parameters: Any) -> "Request":
         return replace(self, parameters={**self.parameters, **parameters})
 
+    def with_tagged_nodata(self) -> "Request":
+        """Let ``nodata="auto"`` mean the main input's own tag, if it has one."""
+        automatic, value = self.parameters.get("nodata", "auto") == "auto", self.main.nodata
+        tagged = value is not None and math.isfinite(value)  # NaN is always missing.
+        if automatic and tagged and self.operation.takes("nodata"):
+            return self.with_parameters(nodata=value)
+        return self
+
     def on_all_axes(self, found: Any) -> Any:
         """Repeat an edge map over the channels, or one plane of tiles over the whole stack."""
         axes = range(self.main.ndim)

@@ -53,6 +53,7 @@ def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
             (side.start + by, side.stop + by) for side, by in zip(box[lead:], shift, strict=True)
         ]
         part = source.data[tuple(slice(max(start, 0), max(stop, 0)) for start, stop in spans)]
+        part = source.with_nan(part) if smooth else part
         widths = [(0, 0)] * part.ndim
         for axis, (start, stop) in enumerate(spans):
             before = min(max(-start, 0), stop - start)
@@ -76,6 +77,7 @@ def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
     low = np.floor(corners.min(0) - 4 * blur).clip(0, np.subtract(source.shape, 1)).astype(int)
     high = np.ceil(corners.max(0) + 4 * blur + 1).clip(low + 1, source.shape).astype(int)
     part = np.asarray(source.data[tuple(map(slice, low, high))])
+    part = source.with_nan(part) if smooth else part
     return _interpolated(part, translation(-low) @ matrix, shape, blur if smooth else None, fill)
 
 

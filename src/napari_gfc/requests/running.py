@@ -4,13 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 import napari_gfc as gfc
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.requests.blending import blend_arguments
 from napari_gfc.requests.curves import curve_arguments
-from napari_gfc.requests.inputs import Box, Input
+from napari_gfc.requests.inputs import Box, Input, in_memory
 from napari_gfc.requests.masks import tightened
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import resampled
@@ -31,7 +29,8 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         _require_grey(operation.required[0], main)
     offered = {"device": device, "progress": progress, "channel_axis": "auto" if main.rgb else None}
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
-    arguments[operation.required[0]] = main.data
+    is_told = operation.takes("nodata")
+    arguments[operation.required[0]] = main.data if is_told else main.with_nan(main.data)
     if "source" in request.inputs:
         arguments |= blend_arguments(request)
     for role, given in request.inputs.items():
@@ -49,10 +48,10 @@ def run_region(request: Request, *, device: Any = None, progress: Progress = Non
     assert request.region is not None
     corner, main = [side.start for side in request.region], request.main
     inputs = {role: each.seen_from(corner) for role, each in request.inputs.items()}
-    pixels = np.asarray(main.data[request.region])
+    pixels = in_memory(main.data[request.region])
     inputs[request.operation.required[0]] = replace(main, data=pixels)
     part = Request(request.operation, inputs, request.parameters)
-    return np.asarray(run(part, device=device, progress=progress))
+    return in_memory(run(part, device=device, progress=progress))
 
 
 def with_patch(data: Any, box: Box, patch: Any) -> Any:

@@ -11,7 +11,6 @@ from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Role, StackAxis
 from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.geometry import axes_to_solve
-from napari_gfc.layers.replaying import Replay
 from napari_gfc.requests.running import detection
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
@@ -66,7 +65,7 @@ class EditWidget(Dock):
             common[place:place] = self.masks.members
         if self.edits_image:
             common.insert(1, controls.all_channels())
-        recipes = RecipeActions(self, self.recipe, self._replay)
+        recipes = RecipeActions(self, self.recipe)
         self.lay_out([*common, *self._actions()], [*rare, *recipes.rows()])
         self._suggest()
         self._connect()
@@ -189,6 +188,11 @@ class EditWidget(Dock):
         if not holding and len(pictures) == 1:
             super().go_on(event)
 
+    def stop_preview(self) -> None:
+        for switch in self._switches("correction"):
+            switch.value = False
+        super().stop_preview()
+
     def show_in_place(self, _: Any = None) -> None:
         self.controls["in_place"].value = self.workspace.in_place
 
@@ -213,24 +217,25 @@ class EditWidget(Dock):
             for channel in chosen
         ]
 
-    def _keep(self, outcomes: list[Outcome], *, replayed: bool = False) -> list[Layer]:
+    def _keep(self, outcomes: list[Outcome]) -> list[Layer]:
         self.stop_preview()
         title = outcomes[0].call.request.operation.name.replace("_", " ")
-        in_place = self.workspace.in_place and not replayed
-        results = self.workspace.keep(title, outcomes, in_place=in_place)
+        results = self.workspace.keep(title, outcomes, in_place=self.workspace.in_place)
+        if self.masks and self.edits_image:
+            self.masks.hide_over(results[0])
         self.applied(results[0])
         self.viewer.layers.selection.active = results[0]
         return results
 
-    def _replay(self, replay: Replay) -> None:
-        self.applier.start([replay], functools.partial(self._keep, replayed=True), self.device)
-
     def _actions(self) -> list[Any]:
         keep = "Apply changes the result instead of adding a layer. An original is never changed."
         in_place = controls.switch("in_place", "Keep working on one layer", keep)
+        show = "Preview what is done to each pixel, instead of the result."
+        correction = controls.switch("correction", "Show the correction", show)
         return [
             *[in_place] * self.edits_image,
             controls.preview("Preview", "Follow every change on the plane on screen."),
+            *[correction] * (self.edits_image and self.operation.ignores_fill),  # The repairs.
             controls.row(
                 self.button("apply", "Apply", "Edit all the data. Ctrl+Z undoes it.", self.apply),
                 self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),
@@ -247,7 +252,13 @@ class EditWidget(Dock):
             self.show_in_place()
             switch.changed.connect(self.workspace.set_in_place)
             self.workspace.events.in_place.connect(self.show_in_place)
+        for switch in self._switches("correction"):
+            switch.changed.connect(self._show_correction)
         self.follow_preview_and_apply()
+
+    def _show_correction(self, shown: bool) -> None:
+        self.live.show_correction(shown)
+        self.controls["preview"].value |= shown
 
     def _switches(self, name: str) -> list[Any]:
         return [self.controls[name]] if name in self.controls else []

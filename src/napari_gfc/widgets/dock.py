@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui import widgets
-from napari.layers import Layer
+from napari.layers import Image, Layer
 
 from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.workspace import Workspace
@@ -16,6 +16,7 @@ from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
 from napari_gfc.widgets.status import PLAIN_ERRORS, Status
 from napari_gfc.widgets.warmup import start_up
+from napari_gfc.widgets.workarounds import work_around_faults
 
 
 class Dock(widgets.Container):  # type: ignore[type-arg]
@@ -26,12 +27,13 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(labels=False)
-        # napari's proxy is slow, and not safe on other threads. Only public names are used.
+        # napari's proxy is slow, and not safe on other threads.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.workspace, self.status = Workspace.of(self.viewer), Status()
         self.applier = Applier(self.native, self.workspace, self.status)
         self.live = Preview(self.native, self.viewer, self.previewed, self.status.note)
         self.controls: dict[str, Any] = {}
+        work_around_faults(self.viewer)
 
     def lay_out(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
         """Arrange the controls, and start following the viewer."""
@@ -89,6 +91,11 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         """Where the user wants the work to run."""
         return self.controls["run_on"].value
 
+    @property
+    def settled(self) -> bool:
+        """Whether all work has ended, and what shows is up to date."""
+        return self.live.settled and not self.workspace.is_busy
+
     def chosen_channels(self) -> list[Layer]:
         """The main layer and, if the user asks for them, its image's other channels."""
         main, switch = self.main_choice.value, self.controls.get("all_channels")
@@ -118,8 +125,11 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
 
     def go_on(self, event: Any) -> None:
         """Choose the layer that has succeeded another."""
-        main, channels = self.main_choice.value, self.workspace.channels(event.new)
-        if main is event.old or main not in channels:
+        if not (event.old is None or isinstance(event.old, Image)):
+            return
+        workspace, main = self.workspace, self.main_choice.value
+        others = [each for each in workspace.channels(event.new) if each is not event.new]
+        if not any(main in workspace.family(channel) for channel in others):
             self.main_choice.prefer(event.new)
 
     def show_message(self, event: Any) -> None:

@@ -53,7 +53,7 @@ class HistoryWidget(Dock):
                 self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),
             ),
         ]
-        self.lay_out([*shown, *RecipeActions(self, self.recipe, self._replay).rows()], [])
+        self.lay_out([*shown, *RecipeActions(self, self.recipe).rows()], [])
         self.follow_preview_and_apply()
         self.steps.currentRowChanged.connect(self._select)
         self.main_choice.changed.connect(self.list_steps)
@@ -67,8 +67,7 @@ class HistoryWidget(Dock):
 
     @property
     def settled(self) -> bool:
-        """Whether what shows is up to date."""
-        return not self._rebuilder.busy and self.live.settled
+        return not self._rebuilder.busy and super().settled
 
     def recipe(self) -> Described:
         """The chosen layer's recipe."""
@@ -180,12 +179,6 @@ class HistoryWidget(Dock):
             return self.workspace.revise(f"{verb} step {row + 1}", revised)
 
         self.applier.start(replays, keep, self.device)
-
-    def _replay(self, replay: Replay) -> None:
-        def keep(outcomes: list[Outcome]) -> list[Layer]:
-            return self.workspace.keep("replay", outcomes, in_place=False)
-
-        self.applier.start([replay], keep, self.device)
 
 
 def _likeness(edit: Entry) -> str:

@@ -13,11 +13,11 @@ from typing import Any
 from napari_gfc import messages
 
 _SHOWN = (UserWarning, RuntimeWarning)
-_COLLECTING = ContextVar("collecting", default=False)
+_WARNED: ContextVar[list[str] | None] = ContextVar("warned", default=None)
 
 
 class _Diversion:
-    """Turns warnings into reports. It is installed for as long as any job runs."""
+    """Takes the warnings of jobs. It is installed for as long as any job runs."""
 
     def __init__(self) -> None:
         self._lock, self._jobs = threading.Lock(), 0
@@ -25,8 +25,8 @@ class _Diversion:
         self._filters: list[Any] = []
 
     def __call__(self, message: Any, category: type[Warning], *rest: Any, **keywords: Any) -> None:
-        if _COLLECTING.get() and issubclass(category, _SHOWN):
-            messages.report(f"Warning: {str(message).rstrip('.')}.")
+        if (warned := _WARNED.get()) is not None and issubclass(category, _SHOWN):
+            warned.append(f"Warning: {str(message).rstrip('.')}.")
         else:
             self._show_elsewhere(message, category, *rest, **keywords)
 
@@ -57,9 +57,11 @@ _DIVERSION = _Diversion()
 @contextlib.contextmanager
 def listening() -> Iterator[list[str]]:
     """Collect what this thread's work reports and warns of. The list is complete at the end."""
-    token = _COLLECTING.set(True)
+    warned: list[str] = []
+    token = _WARNED.set(warned)
     try:
         with _DIVERSION, messages.listening() as heard:
             yield heard
+        heard[:0] = dict.fromkeys(warned)
     finally:
-        _COLLECTING.reset(token)
+        _WARNED.reset(token)

@@ -51,6 +51,12 @@ class MaskControls(QObject):
         shown = is_stack and mask is not None
         write(self._covers, planes_covered(mask, image, self._dock.viewer.dims) if shown else "")
 
+    def hide_over(self, result: Layer) -> None:
+        """Keep the mask from tinting a result that lies under it. Selecting it shows it again."""
+        mask, layers = self._choice.value, self._layers
+        if mask in layers and layers.index(mask) > layers.index(result):
+            mask.visible = False
+
     def selection_changed(self, event: Any) -> None:
         if event.value is not None and event.value is self._choice.value:
             self._timer.start(0)
@@ -93,10 +99,11 @@ class MaskControls(QObject):
         return f"“{mask.name}” is the mask now. “{old.name}” is kept, hidden."
 
     def _uncover(self) -> None:
-        """A mask that is selected, to be painted again, must not lie under the last result."""
+        """A mask that is selected, to be painted again, must show and lie above the last result."""
         mask, layers = self._choice.value, self._layers
         if mask is None or isinstance(mask, Image) or mask is not layers.selection.active:
             return
+        mask.visible = True
         above = layers[layers.index(mask) + 1 :]
         if any(isinstance(each, Image) and TEMPORARY not in each.metadata for each in above):
             insert(layers, mask, len(layers))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from napari.layers import Image, Layer
@@ -10,7 +11,7 @@ from qtpy.QtCore import QObject, QTimer
 from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.previews import View
 from napari_gfc.layers.workspace import Workspace
-from napari_gfc.requests.previewing import Previewer
+from napari_gfc.requests.previewing import Correction, Previewer
 from napari_gfc.widgets.overlay import MaskFader, Overlay
 from napari_gfc.widgets.worker import Worker
 
@@ -28,6 +29,16 @@ class _Plane(NamedTuple):
     view: View
     before: Any
     after: Any
+    legend: str = ""
+
+
+def _correction_plane(edit: Edit, view: View, previewer: Previewer, version: int) -> _Plane:
+    """What the edit does to each pixel, in place of its result."""
+    request = view.request.with_parameters(dtype="float32")  # Rounding would show as noise.
+    correction = Correction.of(request, *previewer.plane(request, view.at, version))
+    look = {"rgb": False, "colormap": "PiYG", "gamma": 1, "contrast_limits": correction.limits}
+    template = replace(view.template, keywords=view.template.keywords | look)
+    return _Plane(edit, replace(view, template=template), None, correction.values, str(correction))
 
 
 class Preview(QObject):
@@ -44,7 +55,7 @@ class Preview(QObject):
         self._viewer, self._make_edits, self._say = viewer, make_edits, say
         self._workspace, self.worker = Workspace.of(viewer), Worker(self)
         self.worker.failed.connect(self._fail)
-        self.on, self._before = False, False
+        self.on, self._before, self._correction = False, False, False
         self.device: str | None = None
         self._overlays: list[Overlay] = []
         self._fader = MaskFader()
@@ -84,6 +95,10 @@ class Preview(QObject):
     def show_before(self, before: bool) -> None:
         self._before = before
         self._draw()
+
+    def show_correction(self, correction: bool) -> None:
+        self._correction = correction
+        self.refresh()
 
     def refresh(self, _: Any = None) -> None:
         if self.on:
@@ -140,9 +155,11 @@ class Preview(QObject):
         jobs = [
             (e, v, self._previewers[e.main.unique_id]) for e, v in zip(edits, views, strict=True)
         ]
-        version = self._data_version
+        version, correction = self._data_version, self._correction
 
         def work(_: Any) -> list[_Plane]:
+            if correction:
+                return [_correction_plane(*jobs[0], version)]
             return [_Plane(e, v, *each.plane(v.request, v.at, version)) for e, v, each in jobs]
 
         self.worker.submit(work, self._show)
@@ -150,7 +167,7 @@ class Preview(QObject):
     def _show(self, planes: list[_Plane]) -> None:
         self._shown = planes
         self._draw()
-        notes = [plane.view.caveat for plane in planes[:1]] + self.worker.heard
+        notes = [text for e in planes[:1] for text in (e.legend, e.view.caveat)] + self.worker.heard
         if planes and self._painted_source(planes[0].edit):
             notes.insert(0, _SOURCE_SHOWS)
         self._say(" ".join(filter(None, notes)))
@@ -161,7 +178,8 @@ class Preview(QObject):
         while len(self._overlays) > len(shown):
             self._overlays.pop().remove()
         self._overlays += [Overlay(layers) for _ in shown[len(self._overlays) :]]
-        for overlay, (edit, view, before, after) in zip(list(self._overlays), shown, strict=True):
+        for overlay, plane in zip(list(self._overlays), shown, strict=True):
+            edit, view, before, after, _ = plane
             composite = before is not None and self._workspace.is_composite(edit.main)
             # The input itself may be hidden, or lie under earlier results, so it shows from here.
             overlay.show(

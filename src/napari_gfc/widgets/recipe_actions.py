@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+from napari.layers import Layer
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_gfc.layers.calls import Edit
+from napari_gfc.layers.calls import Edit, Outcome
 from napari_gfc.layers.replaying import Replay
 from napari_gfc.recipes.describing import as_methods, as_python
-from napari_gfc.recipes.format import KEY, Recipe, load_recipe, save_recipe
+from napari_gfc.recipes.format import KEY, Recipe, load_recipes, save_recipe
 from napari_gfc.recipes.recording import recipe_of
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.dock import Dock
 
 _FILTER = "Recipes (*.json)"
+_WITH_RECIPES = "Recipes, and images saved with theirs (*.json *.tif *.tiff *.png *.jpg *.jpeg)"
 
 Described = tuple[Recipe, str]
 """A recipe, and the words for what it is the recipe of."""
@@ -22,10 +24,8 @@ Described = tuple[Recipe, str]
 class RecipeActions:
     """The buttons for recipes. Each acts on what ``recipe()`` gives, and says what it did."""
 
-    def __init__(
-        self, dock: Dock, recipe: Callable[[], Described], start: Callable[[Replay], None]
-    ) -> None:
-        self._dock, self._recipe, self._start = dock, recipe, start
+    def __init__(self, dock: Dock, recipe: Callable[[], Described]) -> None:
+        self._dock, self._recipe = dock, recipe
 
     @staticmethod
     def of_selection(viewer: Any) -> Described | None:
@@ -46,7 +46,7 @@ class RecipeActions:
         return [
             controls.row(
                 button("save", "Save recipe", "With every step, mask and stroke.", self.save),
-                button("replay", "Replay", "Run a saved recipe on the layers here.", self.replay),
+                button("replay", "Replay", "Run a saved history on the layers here.", self.replay),
             ),
             controls.row(
                 button("copy", "Copy as Python", "A script that does the same.", self.copy),
@@ -63,9 +63,15 @@ class RecipeActions:
         return path and f"Saved {what} to {path}."
 
     def replay(self) -> None:
-        path, _ = QFileDialog.getOpenFileName(self._dock.native, "Replay recipe", "", _FILTER)
+        dock = self._dock
+        path, _ = QFileDialog.getOpenFileName(dock.native, "Replay recipe", "", _WITH_RECIPES)
         if path:
-            self._start(Replay(load_recipe(path), self._dock.viewer.layers))
+            replays = [Replay(each, dock.viewer.layers) for each in load_recipes(path) if each]
+            dock.applier.start(replays, self._keep, dock.device)
+
+    def _keep(self, outcomes: list[Outcome]) -> list[Layer]:
+        self._dock.stop_preview()
+        return self._dock.workspace.keep("replay", outcomes, in_place=False)
 
     def copy(self) -> str:
         return self._to_clipboard(as_python, "Python")

@@ -35,6 +35,7 @@ class RetouchWidget(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.tool: Tool | None = None
+        self._sized_for: tuple[int, ...] = ()
         self.worker = Worker(self.native)
         self.worker.failed.connect(self.status.warn)
         self.worker.busy_changed.connect(self._busy_changed)
@@ -71,7 +72,6 @@ class RetouchWidget(Dock):
         if (image := self.main_choice.value) is not None:
             self.main_choice.prefer(self.workspace.current(image))
             self.main_choice.prefer(self.viewer.layers.selection.active)
-        self._sized_for: tuple[int, ...] = ()
         self.show_what_applies()
 
     def take_up(self, name: str) -> str:
@@ -192,7 +192,7 @@ class RetouchWidget(Dock):
                     insert(self.viewer.layers, self.tool.sketch.layer, len(self.viewer.layers))
             if isinstance(self.tool, HealingBrush) and not self.tool.is_dragging:
                 self.tool.reset()
-            said = f"Retouched {quoted(results)}. Ctrl+Z undoes it."
+            said = f"Changed {quoted(results)}. Ctrl+Z undoes it."
             self.status.say(" ".join([said, *self.worker.heard]))
 
         workspace.when_idle(lambda: self.attempt(start))

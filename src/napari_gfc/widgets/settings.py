@@ -17,7 +17,7 @@ class StepSettings:
     """It tells only what the user has changed, so that no control rounds a recorded value."""
 
     def __init__(self, changed: Callable[[], None]) -> None:
-        self.panel: Any = widgets.Container(name="settings", label="")
+        self.panel: Any = widgets.Container(name="")
         self.panel.margins = (0, 0, 0, 0)
         self._changed = changed
         self._recorded: dict[str, Any] = {}

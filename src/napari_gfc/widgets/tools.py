@@ -99,7 +99,8 @@ class Tool:
     def move(self, point: Matrix) -> None:
         raise NotImplementedError
 
-    def release(self) -> None:
+    def release(self) -> str | None:
+        """End the gesture, and say what comes next."""
         raise NotImplementedError
 
     def _drag(self, layer: Image, event: Any) -> Iterator[None]:
@@ -206,7 +207,7 @@ class PatchTool(Tool):
             self._draw_outlines()
             self._moved()
 
-    def release(self) -> None:
+    def release(self) -> str | None:
         if self.area is None:
             self.area = _area(self._plane, np.array(self._points), None)
             self._draw_outlines()
@@ -214,6 +215,8 @@ class PatchTool(Tool):
             area, shift = self.area, self.shift
             self.reset()
             self._patch(area, shift)
+            return None
+        return "Now drag it to a clean place. Escape drops it." if self.area else self.hint
 
     def _draw_outlines(self) -> None:
         self.sketch.clear()

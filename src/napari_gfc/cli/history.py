@@ -1,0 +1,191 @@
+"""Replaying a whole history on a file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_gfc import files
+from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.cli import jobs
+from napari_gfc.cli.memory import check_in_memory, check_streamed
+from napari_gfc.cli.parameters import from_recipe
+from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
+from napari_gfc.cli.reporting import progress_bar, say
+from napari_gfc.files import Picture
+from napari_gfc.messages import listening
+from napari_gfc.recipes.checksums import matches
+from napari_gfc.recipes.format import Entry, Recipe
+from napari_gfc.recipes.history import entries_of, main_line, new_kind
+from napari_gfc.recipes.recording import recipe_of, sound_recipe, with_result
+from napari_gfc.recipes.replaying import Matcher, MissingInputError, as_recorded, last_request
+from napari_gfc.requests.inputs import Input
+from napari_gfc.requests.request import Request
+from napari_gfc.requests.running import Progress, run
+
+_MAIN = ""  # The key of the file to edit, among those that --with names.
+
+
+def replay_history(
+    recipes: Sequence[Recipe | None],
+    path: Path,
+    others: Mapping[str, Path],
+    output: Path,
+    setup: jobs.Setup,
+) -> None:
+    """Run one history on a file, or one for each of its channels, where `None` leaves it alone.
+
+    `others` has further files, each for a role of the last step or for a name in the history.
+    """
+    paths = {_MAIN: path, **others}
+    steps = [e for r in recipes if r for e in entries_of(r) if e["kind"] == "edit"]
+    streamed = jobs.is_streamed([OPERATIONS[step["operation"]] for step in steps], path, setup)
+    pictures = jobs.opened_apart(paths, output, setup)
+    picture = pictures[_MAIN]
+    dtype = steps[-1]["parameters"].get("dtype")
+    planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
+    files.check_writable(output, replace(picture, data=planned), overwrite=setup.overwrite)
+    if not streamed:
+        needed = picture.data.nbytes + sum(each.data.nbytes for each in pictures.values())
+        files.require_memory(needed, f"editing {path.name}", "pass --lazy and write Zarr or TIFF")
+        series = {key: setup.series if key == _MAIN else None for key in paths}
+        pictures = {key: loaded(pictures[key], paths[key], series[key]) for key in paths}
+
+    with progress_bar(output.name) as progress, listening() as heard:
+        # A lazy result reports while it is written, and its tasks could not take the bar along.
+        job = _FileReplay(pictures, paths, setup, None if streamed else progress)
+        result, doubts = job.run_all(recipes)
+        for doubt in doubts:
+            say(f"warning: {doubt}", err=True)
+        jobs.write(output, result, setup, progress)
+    for text in heard:
+        say(f"{output.name}: {text}")
+
+
+def entry_for(key: str, entries: Sequence[Entry]) -> int | None:
+    """The entry that a key of ``--with`` means: a role of the last step, or a name."""
+    named = (index for index, entry in enumerate(entries[:-1]) if entry["name"] == key)
+    return entries[-1]["sources"].get(key, max(named, default=None))
+
+
+@dataclass(frozen=True)
+class _FileReplay:
+    """What the replays of a file's channels share."""
+
+    pictures: Mapping[str, Picture]
+    paths: Mapping[str, Path]
+    setup: jobs.Setup
+    progress: Progress
+
+    def run_all(self, recipes: Sequence[Recipe | None]) -> tuple[Picture, list[str]]:
+        """The result, and which files are not the originals."""
+        picture = self.pictures[_MAIN]
+        letter = "C" if "C" in picture.axes else "S"
+        count, (first, *more) = picture.sizes.get(letter, 1), recipes
+        if first and not more and not (letter == "C" and _is_for_a_channel(first, picture)):
+            return self._run(first, [picture], 0)
+        if more and len(recipes) != count:
+            raise ValueError(f"the recipe is for {len(recipes)} channels, and it has {count}")
+        axis = picture.axes.index(letter)
+        parts = [_channel(picture, axis, number) for number in range(count)]
+        outcomes = [
+            self._run(recipe, parts, number) if recipe else (parts[number], [])
+            for number, recipe in enumerate(recipes if more else [first] * count)
+        ]
+        results, doubts = zip(*outcomes, strict=True)
+        data = np.stack([result.data for result in results], axis)
+        joined = replace(picture, data=data, recipe={"channels": [e.recipe for e in results]})
+        if data.dtype != picture.data.dtype:
+            joined = replace(joined, displays=(), nodata=None)
+        # One history for all channels was made from one of them, so the others differ by design.
+        return joined, (max if more else min)(doubts, key=len)
+
+    def _run(
+        self, recipe: Recipe, parts: Sequence[Picture], number: int
+    ) -> tuple[Picture, list[str]]:
+        """Replay a history on one of the parts. The others may stand for its other originals."""
+        entries, picture = entries_of(recipe), parts[number]
+        offered = [as_inputs({_MAIN: each}, self.paths)[_MAIN] for each in parts]
+        given: dict[int, int] = {}
+        for key in self.paths.keys() - {_MAIN}:
+            if (index := entry_for(key, entries)) is not None:
+                role = next(
+                    r for e in entries for r, i in e.get("sources", {}).items() if i == index
+                )
+                both = {_MAIN: picture, role: self.pictures[key]}
+                given[index] = len(offered)
+                offered.append(as_inputs(both, {**self.paths, role: self.paths[key]})[role])
+        start = _starting_point(entries, offered[number])
+        matcher = Matcher(entries, [""] * len(offered), offered.__getitem__, by_name=False)
+        try:
+            chosen = matcher.choose(given | {start: number})
+        except MissingInputError as error:
+            is_last = recipe["inputs"].get(error.role) == error.name
+            key = error.role if is_last else error.name
+            raise ValueError(f"this recipe needs --with {key}=FILE") from None
+        recorded = entries[start].get("pixels")
+        same_grid = recorded is not None and matches(offered[number].data, recorded, read=False)
+
+        def prepare(request: Request, entry: Entry) -> Request:
+            placed = [  # A file that stands in for a recorded mask lies on the image's own grid.
+                role
+                for role, index in entry["sources"].items()
+                if index not in given or entries[index]["kind"] == "original"
+            ]
+            free = [role for role in placed if same_grid and entry["sources"][role] not in given]
+            free += [role for role in placed if role in entry.get("placement", {})]
+            request = from_recipe(picture, as_recorded(request, entry, placed), free)
+            if not request.main.lazy:
+                check_in_memory(request, request.main.data.nbytes)
+            elif not self.setup.on_cluster:
+                check_streamed(request)
+            return request.with_tagged_nodata()
+
+        supplied = {index: offered[each] for index, each in chosen.items()}
+        device, progress = self.setup.device, self.progress
+        request = last_request(entries, supplied, prepare, device=device, progress=progress)
+        made, data = recipe_of(request), run(request, device=device, progress=progress)
+        if request.operation.yields != "intensities":
+            data = request.on_all_axes(data)
+        if operation := new_kind(entries, chosen):
+            request = replace(request, operation=operation)
+        return result_picture(picture, request, data, with_result(made, data)), matcher.doubts
+
+
+def _starting_point(entries: Sequence[Entry], given: Input) -> int:
+    """The entry that a file stands for: the original, unless it has had the first edits."""
+
+    def edits(history: Sequence[Entry], line: Sequence[int]) -> list[str]:
+        return [history[index]["operation"] for index in line[:-1]]
+
+    line = main_line(entries)[1:]
+    if recipe := sound_recipe(given):
+        own = entries_of(recipe)
+        done = edits(own, main_line(own))
+        for number, index in enumerate(line[:-1]):
+            if edits(entries, line[number:]) == done:
+                return index
+    return line[-1]
+
+
+def _is_for_a_channel(recipe: Recipe, picture: Picture) -> bool:
+    """Whether the history was made on a layer, which is one channel of such a file."""
+    entries = entries_of(recipe)
+    recorded = entries[main_line(entries)[-1]].get("pixels")
+    shape = [length for a, length in picture.sizes.items() if a != "C"]
+    return recorded is not None and picture.sizes["C"] > 1 and recorded["shape"] == shape
+
+
+def _channel(picture: Picture, axis: int, number: int) -> Picture:
+    """One channel, with its own history, as napari would show it in a layer."""
+    kept = {
+        name: (value := getattr(picture, name))[:axis] + value[axis + 1 :]
+        for name in ("axes", "scale", "units", "origin")
+    }
+    recipes = (picture.recipe or {}).get("channels")
+    has_own = isinstance(recipes, list) and len(recipes) == picture.data.shape[axis]
+    recipe = recipes[number] if has_own and recipes else None
+    return Picture(
+        np.moveaxis(picture.data, axis, 0)[number], recipe=recipe, nodata=picture.nodata, **kept
+    )
