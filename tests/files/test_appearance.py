@@ -96,6 +96,11 @@ def test_a_single_channel_keeps_its_name(tmp_path, suffix):
     assert read_image(tmp_path / f"a{suffix}").channel_names == ("DAPI",)
 
 
+def test_the_default_colour_of_older_ome_schemas_is_no_colour(tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", COUNTS[0], metadata={"Channel": {"Color": -(2**31)}})
+    assert read_image(tmp_path / "a.ome.tif").displays == ()
+
+
 def test_colours_are_in_omes_own_fields(tmp_path):
     displays = [Display.of(colour=(255, 0, 128), limits=(5, 99)), Display.of(colour=(0, 255, 0))]
     picture = Picture(COUNTS, "CYX").with_displays(displays)

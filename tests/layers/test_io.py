@@ -11,7 +11,7 @@ from napari.plugins.io import save_layers
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_gfc import files
-from napari_gfc.layers import io
+from napari_gfc import layers as edits
 
 HISTORY = {"format": 2, "operation": "heal", "parameters": {"note": "µ = \\ \n"}}
 STACK = np.random.default_rng(0).integers(0, 4000, (2, 5, 12, 14), dtype="uint16")
@@ -85,8 +85,8 @@ def test_a_lazy_multiscale_layer_stays_one(tmp_path, suffix):
     assert isinstance(found.data[0], da.Array)
     assert_array_equal(found.data[0], STACK[0])
     assert_array_equal(found.scale, PLACE["scale"])
-    with pytest.raises(files.FileError, match="an open layer is read from it"):
-        io.write_layers(str(tmp_path / f"a{suffix}"), [found.as_layer_data_tuple()])
+    with pytest.raises(OSError, match="an open layer is read from it"):
+        found.save(str(tmp_path / f"a{suffix}"), plugin="napari-gfc")
 
 
 @pytest.mark.parametrize(
@@ -98,6 +98,25 @@ def test_what_a_masked_array_hides_stays_missing(tmp_path, dtype, lazy):
     layer.save(str(tmp_path / "a.tif"), plugin="napari-gfc")
     picture = files.read_image(tmp_path / "a.tif")
     assert_array_equal((picture.data == picture.nodata) | np.isnan(picture.data), masked.mask)
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", *SUFFIXES])
+def test_a_saved_history_replays_from_the_original_alone(tmp_path, random, suffix):
+    viewer, raw = ViewerModel(), random.integers(0, 256, (40, 50), dtype="uint8")
+    mask = viewer.add_labels(np.uint8(random.random(raw.shape) > 0.9))
+    result = edits.threshold_gradient(edits.heal(viewer.add_image(raw, name="raw"), mask), 0.1)
+    result.save(str(tmp_path / f"a{suffix}"), plugin="napari-gfc")
+    (found,) = reopened(tmp_path / f"a{suffix}")
+    (viewer := ViewerModel()).add_image(raw, name="raw")
+    assert_array_equal(edits.replay(found.metadata["napari_gfc"], viewer).data, result.data)
+
+
+def test_grey_with_alpha_opens_as_rgba_under_its_files_name(tmp_path):
+    data = np.moveaxis(STACK[0, :2], 0, -1)
+    files.write_image(tmp_path / "v1.2.ome.tif", files.Picture(data, "YXS", alpha=True))
+    (layer,) = reopened(tmp_path / "v1.2.ome.tif")
+    assert (layer.name, layer.rgb) == ("v1.2", True)
+    assert_array_equal(layer.data[..., 2:], data)
 
 
 def test_a_composite_of_imagejs_opens_as_additive_channels(tmp_path):
@@ -120,10 +139,12 @@ def test_every_image_of_a_file_opens_and_the_first_is_shown(tmp_path):
     assert_array_equal(layers[1].data, STACK[1])
 
 
-def test_layers_that_do_not_lie_together_are_refused_before_writing(tmp_path):
+def test_what_cannot_be_saved_is_refused_with_its_reason_before_writing(tmp_path):
     layers = [Image(STACK[0], name="a"), Image(STACK[1], name="b", scale=(1, 2, 2))]
-    with pytest.raises(ValueError, match="'b' differs from 'a'"):
-        io.write_layers(str(tmp_path / "a.tif"), [each.as_layer_data_tuple() for each in layers])
+    with pytest.raises(OSError, match="'b' differs from 'a'"):
+        save_layers(str(tmp_path / "a.tif"), layers, plugin="napari-gfc")
+    with pytest.raises(OSError, match="PNG holds one plane"):
+        layers[0].save(str(tmp_path / "a.png"), plugin="napari-gfc")
     assert not list(tmp_path.iterdir())
 
 

@@ -6,6 +6,7 @@ channels of one file. A recipe travels as data in ``metadata["napari_gfc"]``; no
 
 import gc
 import os
+import re
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap, ensure_colormap
+from numpy.typing import ArrayLike, NDArray
 
 from napari_gfc import files
 from napari_gfc.files.blocks import in_memory
@@ -74,16 +76,15 @@ def _read(path: Path, series: int | None) -> list[LayerData]:
     if len(levels) == 1 and small and series is None and not viewer.get("lazy", path.is_dir()):
         levels = [in_memory(path, picture.data)]
 
-    # Colour that ImageJ shows as a composite is channels. napari has no grey with alpha.
+    if "S" in picture.axes and picture.samples < 3:  # napari has no grey with alpha.
+        levels = [level[..., [0, 0, 0, 1] if picture.alpha else 0] for level in levels]
     split = "C" if "C" in picture.axes and not viewer.get("one_layer") else ""
-    if "S" in picture.axes and not split and (picture.displays or picture.samples < 3):
+    if not split and picture.samples >= 3 and picture.displays:  # ImageJ shows them as channels.
         split = "S"
-    elif "S" in picture.axes and picture.samples < 3:
-        levels = [level[..., 0] for level in levels]
     axes = [letter for letter in picture.axes if letter not in (split, "S")]
     count = picture.sizes.get(split, 1)
     shared = _placement(picture, axes) | {"multiscale": len(levels) > 1}
-    rgb = picture.samples >= 3 and split != "S"
+    rgb = (picture.samples >= 3 or picture.alpha) and split != "S"
 
     layers = []
     for channel in range(count):
@@ -104,7 +105,8 @@ def _read(path: Path, series: int | None) -> list[LayerData]:
 
 
 def _name(path: Path, picture: Picture, channel: int | None) -> str:
-    stem = path.resolve().name.partition(".")[0] or path.name
+    name = path.absolute().name
+    stem = re.sub(r"(\.companion|\.ome)?(\.[a-z]\w*)?$", "", name, flags=re.IGNORECASE) or name
     if channel is None:
         return stem
     return (picture.channel_names and picture.channel_names[channel]) or f"{stem} {channel}"
@@ -141,15 +143,15 @@ def _appearance(picture: Picture, channel: int, count: int, rgb: bool) -> dict[s
         keywords["blending"] = "additive" if channel else "translucent_no_depth"
     if display.lut and not rgb:
         keywords["colormap"] = _colormap(display)
-    elif count > 1 and not rgb and picture.samples != 2:
+    elif count > 1 and not rgb:
         keywords["colormap"] = CHANNEL_COLOURS[channel % len(CHANNEL_COLOURS)]
     return keywords
 
 
-def _table(colormap: Any) -> Any:
-    if isinstance(colormap, dict):  # Not through ensure_colormap, which would register it.
-        colormap = Colormap(**colormap)
-    return np.rint(255 * ensure_colormap(colormap).map(np.linspace(0, 1, 256))[:, :3])
+def _table(colormap: str | dict[str, Any]) -> NDArray[np.float64]:
+    # A dict does not go through ensure_colormap, which would register it.
+    made = Colormap(**colormap) if isinstance(colormap, dict) else ensure_colormap(colormap)
+    return np.rint(255 * made.map(np.linspace(0, 1, 256))[:, :3])
 
 
 def _colormap(display: Display) -> str | Colormap:
@@ -164,14 +166,17 @@ def _colormap(display: Display) -> str | Colormap:
 def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
     """Write Image layers as the channels of one file, or one Labels layer. Replace what is there.
 
-    napari's dialog has asked before it passes a path that exists.
+    napari's dialog has asked before it passes a path that exists. Every failure is an `OSError`,
+    since napari takes a `ValueError` to mean that we have no writer, and hides its message.
     """
-    file = Path(path)
-    pictures = [_picture(*layer) for layer in layers]
-    names = [keywords["name"] for _, keywords, _ in layers]
-    picture = pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
-    _check_unread(file)
-    files.write_image(file, picture, overwrite=True)
+    try:
+        pictures = [_picture(*layer) for layer in layers]
+        names = [keywords["name"] for _, keywords, _ in layers]
+        picture = pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
+        _check_unread(Path(path))
+        files.write_image(path, picture, overwrite=True)
+    except ValueError as error:
+        raise OSError(str(error)) from error
     return [path]
 
 
@@ -257,7 +262,7 @@ def _unmasked(data: Pixels, nodata: float | None) -> tuple[Pixels, float | None]
     return masked.filled(data, fill), fill
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: ArrayLike) -> object:
     return np.asarray(value).tolist()
 
 
@@ -265,7 +270,7 @@ def _as_channels(pictures: list[Picture], names: list[str]) -> Picture:
     """Join layers that lie exactly over each other."""
     first = pictures[0]
 
-    def grid(picture: Picture) -> tuple[Any, ...]:
+    def grid(picture: Picture) -> tuple[object, ...]:
         placement = [(picture.viewer or {})[key] for key in _PLACEMENT]
         return picture.data.shape, picture.scale, picture.units, picture.origin, placement
 

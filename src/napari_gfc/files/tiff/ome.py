@@ -14,6 +14,7 @@ from ..picture import Picture, Steps
 from ..units import MICROMETERS, SECONDS, SYMBOLS, unit_name
 
 STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+UNSET_COLOUR = 2**31  # The default of older schemas. It would be a transparent dark red.
 
 
 def members(ome: Element) -> list[str]:
@@ -77,8 +78,9 @@ def metadata(picture: Picture, axes: str) -> dict[str, Any]:
 def _display(channel: Element) -> Display:
     """A colour is RGBA in a 32-bit integer, which programs write with or without a sign."""
     with suppress(KeyError, ValueError):
-        colour = (int(channel.attrib["Color"]) % 2**32).to_bytes(4)[:3]
-        return Display.of(colour=list(colour) if any(colour) else None)
+        rgba = int(channel.attrib["Color"]) % 2**32
+        if rgba >> 8 and rgba != UNSET_COLOUR:
+            return Display.of(colour=list(rgba.to_bytes(4)[:3]))
     return Display()
 
 
