@@ -11,6 +11,7 @@ from PIL import Image
 
 import napari_gfc as gfc
 from napari_gfc.files import Picture, read_image, write_image
+from napari_gfc.files.vendors import reading as vendors
 
 HOLE = np.zeros((32, 32), bool)
 HOLE[10:20, 10:20] = True
@@ -138,6 +139,15 @@ def test_the_share_of_clipped_pixels_is_reported(cli, images):
     for name, options in (("a.png", "photo.png"), ("b.tif", "stack.tif --dtype uint8")):
         assert "%" in cli(f"scale {options} {name} --gain 3").stderr
     assert not cli("scale photo.png c.png --gain 0.5").output
+
+
+def test_nothing_beside_an_index_of_unknown_files_is_replaced(cli, refused, monkeypatch):
+    monkeypatch.setattr(vendors, "find_spec", bool)
+    monkeypatch.setattr(vendors, "read_with_bioio", lambda *_: Picture(np.uint8(HOLE)))
+    Path("a.oif").write_text("[Acquisition]")
+    Path("a.oif.files").mkdir()
+    cli("threshold a.oif a.oif.files/s_C001.tif")
+    assert "may be part of" in refused("threshold a.oif a.oif.files/s_C001.tif --overwrite")
 
 
 @pytest.fixture

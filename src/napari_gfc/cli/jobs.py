@@ -1,11 +1,8 @@
 """One edit from files to a file."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import dask.array as da
 
@@ -13,6 +10,7 @@ from napari_gfc import files
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.memory import check_in_memory, check_streamed
+from napari_gfc.cli.overwriting import check_apart, check_parts_spared
 from napari_gfc.cli.parameters import Prepare
 from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture
 from napari_gfc.cli.reporting import progress_bar, say
@@ -86,10 +84,10 @@ def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bo
 def opened_apart(paths: Mapping[str, Path], output: Path, setup: Setup) -> dict[str, files.Picture]:
     """Open the inputs lazily, and refuse an output that would change any."""
     for path in paths.values():
-        _check_apart(path, output)
+        check_apart(path, output)
     pictures = opened(paths, setup.series, setup.axes)
     for role, picture in pictures.items():
-        _check_spared(paths[role], picture, [output])
+        check_parts_spared(paths[role], picture, [output])
     return pictures
 
 
@@ -101,46 +99,7 @@ def write(output: Path, result: files.Picture, setup: Setup, progress: Progress)
     )
 
 
-def check_inputs_spared(
-    inputs: Sequence[Path], outputs: Sequence[Path], series: int | None
-) -> None:
-    """Refuse outputs that would replace a file of any input. One that is unreadable fails later."""
-    if existing := [output for output in outputs if output.exists()]:
-        for path in inputs:
-            with suppress(files.FileError), warnings.catch_warnings(action="ignore"):
-                # PNG and JPEG have no other parts, and would be read whole.
-                if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
-                    _check_spared(path, files.read_image(path, lazy=True, series=series), existing)
-
-
-def _check_spared(path: Path, picture: files.Picture, outputs: Sequence[Path]) -> None:
-    """Files are compared as the system does, which may ignore case and follows links."""
-
-    def identity(file: Path) -> tuple[int, int | Path]:
-        status = file.stat()
-        return status.st_dev, status.st_ino or file.resolve()  # Some network drives give no inode.
-
-    if taken := {identity(output): output for output in outputs if output.exists()}:
-        for source in picture.sources:
-            if source.exists() and (output := taken.get(identity(source))):
-                raise ValueError(f"{output}: is part of the input {path}, which is never changed")
-
-
-def _check_apart(path: Path, output: Path) -> None:
-    """An input may be a folder, and so may the store that an output replaces."""
-    ours, theirs = output.resolve(), path.resolve()
-    if ours == theirs:
-        relation = "is"
-    elif ours.parent == theirs or (is_zarr_store(theirs) and ours.is_relative_to(theirs)):
-        relation = "lies in"
-    elif theirs.is_relative_to(ours):
-        relation = "holds"
-    else:
-        return
-    raise ValueError(f"{output}: {relation} an input, which is never changed; write elsewhere")
-
-
-def _outline(request: Request) -> Any:
+def _outline(request: Request) -> da.Array:
     """An array with the result's shape and dtype, that takes no memory."""
     main, yields = request.main, request.operation.yields
     if yields == "intensities":

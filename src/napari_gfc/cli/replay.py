@@ -41,7 +41,8 @@ def replay(
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
     with reported():
         from napari_gfc.cli.history import replay_history
-        from napari_gfc.cli.jobs import Setup, check_inputs_spared
+        from napari_gfc.cli.jobs import Setup
+        from napari_gfc.cli.overwriting import check_inputs_spared
         from napari_gfc.recipes.format import load_recipes, upgraded
         from napari_gfc.recipes.history import last_step_only, with_own_entries
 
@@ -55,7 +56,7 @@ def replay(
             _check_others(each, others, is_garbled=len(others) < len(also or []))
         outputs, failures = _outputs(inputs, output, suffix), 0
         setup = Setup(overwrite, lazy, series, device, scheduler is not None, axes, uncompressed)
-        check_inputs_spared([recipe, *inputs], outputs if overwrite else [], series)
+        check_inputs_spared([recipe, *inputs], outputs if overwrite else [])
         with cluster(scheduler):
             output.mkdir(parents=True, exist_ok=True)
             for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):

@@ -62,7 +62,7 @@ class Picture:
     viewer : dict or None
         A viewer's settings that no format has a field for, as plain JSON.
     sources : tuple of Path
-        The files that the picture was read from. Not written.
+        The files that the picture was read from, or a folder that holds them. Not written.
     guess : str
         What had to be guessed about the axes, as a sentence for the user. Not written.
     """

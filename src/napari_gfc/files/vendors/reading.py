@@ -29,6 +29,7 @@ class Vendor(NamedTuple):
 
 
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".mrc.gz", ".map", ".map.gz", ".rec", ".st", ".ali")
+_INDEXES = (".xlef", ".xlif", ".oif", ".nd")  # Their pixels are in other files of their folder.
 VENDORS = (
     Vendor("Nikon ND2", "nd2", read_nd2, (".nd2",), b"\xda\xce\xbe\x0a"),
     Vendor("Zeiss CZI", "czifile", read_czi, (".czi",), b"ZISRAWFILE"),
@@ -67,7 +68,8 @@ def read_other(path: Path, start: bytes, wanted: Selection) -> Picture:
     if picture is None:
         raise FileError(f"{path}: {_what_to_install(path, vendor)}")
     data = picture.data if wanted.lazy else in_memory(path, picture.data)
-    return replace(picture, data=data, sources=(path,))
+    sources = (path, path.parent) if path.suffix.lower() in _INDEXES else (path,)
+    return replace(picture, data=data, sources=sources)
 
 
 def _what_to_install(path: Path, vendor: Vendor | None) -> str:
