@@ -12,9 +12,9 @@ from napari_gfc.cli import jobs
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.parameters import from_recipe
 from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
-from napari_gfc.cli.reporting import progress_bar, say
+from napari_gfc.cli.reporting import say, watched
 from napari_gfc.files import Picture
-from napari_gfc.messages import listening
+from napari_gfc.files.picture import moved_axis
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, Recipe
 from napari_gfc.recipes.history import entries_of, main_line, new_kind
@@ -52,15 +52,13 @@ def replay_history(
         series = {key: setup.series if key == _MAIN else None for key in paths}
         pictures = {key: loaded(pictures[key], paths[key], series[key]) for key in paths}
 
-    with progress_bar(output.name) as progress, listening() as heard:
+    with watched(output.name) as progress:
         # A lazy result reports while it is written, and its tasks could not take the bar along.
         job = _FileReplay(pictures, paths, setup, None if streamed else progress)
         result, doubts = job.run_all(recipes)
         for doubt in doubts:
             say(f"warning: {doubt}", err=True)
         jobs.write(output, result, setup, progress)
-    for text in heard:
-        say(f"{output.name}: {text}")
 
 
 def entry_for(key: str, entries: Sequence[Entry]) -> int | None:
@@ -187,5 +185,5 @@ def _channel(picture: Picture, axis: int, number: int) -> Picture:
     has_own = isinstance(recipes, list) and len(recipes) == picture.data.shape[axis]
     recipe = recipes[number] if has_own and recipes else None
     return Picture(
-        np.moveaxis(picture.data, axis, 0)[number], recipe=recipe, nodata=picture.nodata, **kept
+        moved_axis(picture.data, axis, 0)[number], recipe=recipe, nodata=picture.nodata, **kept
     )

@@ -13,9 +13,8 @@ from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.overwriting import check_apart, check_parts_spared
 from napari_gfc.cli.parameters import Prepare
 from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture
-from napari_gfc.cli.reporting import progress_bar, say
+from napari_gfc.cli.reporting import watched
 from napari_gfc.files.atomic import is_zarr_store
-from napari_gfc.messages import listening
 from napari_gfc.recipes.recording import recipe_of, with_result
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import Progress, run
@@ -54,9 +53,9 @@ def edit_files(
     planned = result_picture(pictures[main], request, outline, None)
     files.check_writable(output, planned, overwrite=setup.overwrite)
 
-    with progress_bar(output.name) as progress, listening() as heard:
+    with watched(output.name) as progress:
         if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
-            check_in_memory(request, outline.nbytes)
+            check_in_memory(request, int(outline.nbytes))
             pictures = {r: loaded(pictures[r], paths[r], series[r]) for r in paths}
             request = request_for(pictures)
         elif not setup.on_cluster:
@@ -69,8 +68,6 @@ def edit_files(
             data = request.on_all_axes(data)
         result = result_picture(pictures[main], request, data, with_result(recipe, data))
         write(output, result, setup, progress)
-    for text in heard:
-        say(f"{output.name}: {text}", err=True)
 
 
 def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bool:

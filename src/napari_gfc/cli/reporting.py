@@ -8,6 +8,8 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 
+from napari_gfc.messages import listening
+
 
 def say(text: str, *, err: bool = False) -> None:
     """Print one line."""
@@ -42,8 +44,11 @@ def reported() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of ``(done, total)`` that moves a bar, if there is a terminal."""
+def watched(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of ``(done, total)`` that moves a bar, if there is a terminal.
+
+    Afterwards, print what the edit has reported.
+    """
     console = Console(stderr=True)
     columns = (
         bars.TextColumn("{task.description}", markup=False),
@@ -51,11 +56,12 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
         bars.TaskProgressColumn(),
         bars.TimeRemainingColumn(),
     )
-    with bars.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    bar = bars.Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    with bar, listening() as heard:
         task = bar.add_task(_printable(title), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+    for text in heard:
+        say(f"{title}: {text}", err=True)
 
 
 def _printable(text: str) -> str:
