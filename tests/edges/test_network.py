@@ -15,4 +15,4 @@ def test_folded_and_in_strips_it_is_the_network_that_was_trained():
     image = torch.rand(1, 3, 224, 48, generator=torch.Generator().manual_seed(0))
     trained = network(image)
     network.fold()
-    torch.testing.assert_close(network.sparingly(image), trained, atol=1e-4, rtol=0)
+    torch.testing.assert_close(network.forward_in_strips(image), trained, atol=1e-4, rtol=0)

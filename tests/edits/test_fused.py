@@ -8,7 +8,7 @@ from scipy import ndimage
 import napari_gfc as gfc
 from napari_gfc.arrays import convert
 from napari_gfc.chunked import resampling
-from napari_gfc.edits.merge import merge_gains
+from napari_gfc.pipeline.merging import merge_gains
 from napari_gfc.solver.filters import gaussian
 
 RANGE = {"value_range": (0, 100)}

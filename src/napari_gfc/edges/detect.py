@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.convert import copy_as, to_tensor
@@ -24,6 +25,9 @@ from napari_gfc.edges.saliency import salient_edges
 from napari_gfc.edges.slopes import gradient_edges
 from napari_gfc.edges.strengths import full_strength
 from napari_gfc.edges.thinning import thinned
+
+DetectorFunction = Callable[[Any], Any]
+"""A user's detector. It maps a plane, of the image's own kind of array, to its edge map."""
 
 _OUTLIER = 8  # Standard deviations from the mean.
 
@@ -86,6 +90,7 @@ def _without_outliers(values: Work) -> Work:
 
 def choose_detector(name: str, ndim: int, channels: int) -> Detector:
     """The detector that `name` means, for this many solved axes and channels."""
+    # Stored recipes that name another detector expect it to see the whole range.
     clips = ndim == 2 and channels != 3 and name in ("auto", "forest", "saliency")
     if name == "auto":
         name = "learned" if ndim == 2 else "gradient"
@@ -102,7 +107,7 @@ def choose_detector(name: str, ndim: int, channels: int) -> Detector:
 def find_edges(
     colours: Array,
     layout: Layout,
-    detector: str | Callable[[Any], Any],
+    detector: str | DetectorFunction,
     detail: Detail,
     *,
     thin: bool = False,
@@ -126,17 +131,16 @@ def find_edges(
     planewise = Planewise(procedure, ndim, working, device, keeps_values=False, takes_counts=True)
     if is_lazy(colours):
         return layout.grey.restore(planewise.lazily(colours, np.float32, 1))
-    shape = layout.grey.shape
-    out = (
-        colours.new_empty(shape, dtype=torch.float32)
-        if isinstance(colours, Tensor)
-        else np.empty(shape, np.float32)
-    )
+    out: Tensor | NDArray[np.float32]
+    if isinstance(colours, Tensor):
+        out = colours.new_empty(layout.grey.shape, dtype=torch.float32)
+    else:
+        out = np.empty(layout.grey.shape, np.float32)
     planewise.into(layout.grey.arrange(out), colours, progress=progress)
     return out
 
 
-def _wrapped(function: Callable[[Any], Any], colours: Array, layout: Layout) -> Detector:
+def _wrapped(function: DetectorFunction, colours: Array, layout: Layout) -> Detector:
     """A user's function, which gets each plane in the kind and dtype of `colours`."""
     name, dtype, tensors = "the detector's result", colours.dtype, isinstance(colours, Tensor)
 

@@ -34,5 +34,5 @@ def learned_edges(values: Work, low: Work, high: Work) -> Work:
 
 def _detect(picture: Tensor) -> Tensor:
     network = _network(picture.device)
-    run = network if is_tracked(picture) or not picture.is_cpu else network.sparingly
+    run = network if is_tracked(picture) or not picture.is_cpu else network.forward_in_strips
     return run(picture[None])[0].sigmoid()

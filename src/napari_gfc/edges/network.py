@@ -84,7 +84,7 @@ class EdgeNetwork(nn.Module):
         fused = self.fuse4(self.fuse8(self.layer3(eighth), eighth), quarter)
         return self._head(fused, half)[:, 0]
 
-    def sparingly(self, image: Tensor) -> Tensor:
+    def forward_in_strips(self, image: Tensor) -> Tensor:
         """`forward` in a fraction of the memory: the widest features are never held whole."""
         in_strips = functools.partial(_in_strips, image.shape[2] // STRIDE)
         quarter = in_strips(lambda strip: _pooled(self._stem(strip)), image)
@@ -98,9 +98,8 @@ class EdgeNetwork(nn.Module):
     def fold(self) -> None:
         """Take each normalization into the convolution before it, which saves a pass."""
         for module in list(self.modules()):
-            for (first, before), (second, after) in itertools.pairwise(
-                list(module.named_children())
-            ):
+            children = list(module.named_children())
+            for (first, before), (second, after) in itertools.pairwise(children):
                 if isinstance(before, nn.Conv2d) and isinstance(after, nn.BatchNorm2d):
                     setattr(module, first, fuse_conv_bn_eval(before, after))
                     setattr(module, second, nn.Identity())

@@ -10,7 +10,7 @@ from napari_gfc.arrays.kinds import Array, Work, as_array
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges.detail import Detail, DetailArgument
-from napari_gfc.edges.detect import choose_detector, find_edges
+from napari_gfc.edges.detect import DetectorFunction, choose_detector, find_edges
 from napari_gfc.edges.learned import HALO
 from napari_gfc.edges.network import STRIDE
 from napari_gfc.edges.strengths import full_strength
@@ -52,7 +52,7 @@ def run_with_edges(
     job: Job,
     procedure: Callable[[Plane, Maker], Work],
     edges: Array | None,
-    detector: str | Callable[[Any], Any],
+    detector: str | DetectorFunction,
     mask: Array | None,
     detail: Detail,
     margin: int = 1,

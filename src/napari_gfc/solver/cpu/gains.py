@@ -33,7 +33,7 @@ _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 
 def merge_gains(squares: Tensor, edges: Tensor, alpha: float, ndim: int) -> Tensor:
-    """See `edits.merge.merge_gains`."""
+    """See `pipeline.merging.merge_gains`."""
     if {squares.dtype, edges.dtype} != {torch.float32} or edges.shape != (1, *squares.shape[1:]):
         return NotImplemented
     out, strengths = aligned(squares.shape, np.float32), viewed(edges).ravel()
