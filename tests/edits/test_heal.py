@@ -10,6 +10,7 @@ import napari_gfc as gfc
 from napari_gfc import messages
 from napari_gfc.retouching import curved
 from napari_gfc.retouching.fills import surroundings
+from napari_gfc.retouching.rims import continued
 
 
 @pytest.mark.parametrize("shape", [(90, 110), (14, 30, 31)], ids=str)
@@ -102,6 +103,14 @@ def test_texture_continues_lines(mask):
     assert errors[1] < errors[0] / 5
 
 
+def test_the_first_guess_carries_an_outline_across_a_hole_and_nothing_where_none_matches(random):
+    outline, hole = torch.tensor(ROWS + COLUMNS > 125.0)[None].float(), torch.tensor(HOLE)
+    guess = continued(outline.where(~hole, 0.5), hole, ~hole)
+    np.testing.assert_array_equal(guess, outline)
+    noise = torch.tensor(random.random(outline.shape, "f4"))
+    assert continued(noise, hole, ~hole) is noise
+
+
 @pytest.mark.parametrize("shape", [(120, 130), (24, 40, 40)], ids=str)
 def test_texture_carries_grain_over_uneven_light(shape, random):
     light, mask = 1000 + 5.0 * np.indices(shape)[-1], np.zeros(shape, bool)
@@ -110,6 +119,13 @@ def test_texture_carries_grain_over_uneven_light(shape, random):
     grain = (gfc.heal(image, mask, fill="texture", axes=range(len(shape))) - light)[mask]
     assert abs(grain.mean()) < 15
     assert grain.std() == pytest.approx(30, rel=0.2)
+
+
+def test_copied_noise_shows_no_grid_of_patches(random):
+    noise, mask = random.normal(0, 30, (24, 40, 40)), np.zeros((24, 40, 40), bool)
+    mask[9:15, 10:30, 10:30] = True
+    grain = gfc.heal(noise, mask, fill="texture", axes=(0, 1, 2))[9:15, 10:30, 10:30]
+    assert np.corrcoef(grain[..., 2:].ravel(), grain[..., :-2].ravel())[0, 1] < 0.11
 
 
 GRAVEL = data.gravel()[:120, :130].astype("f4")
@@ -140,7 +156,7 @@ def test_derivatives_pass_through_copied_texture():
     total = gfc.heal(image, HOLE, fill="texture")[HOLE].sum()
     total.backward()
     # With its sources fixed, the fill is linear in the image.
-    assert (image.grad * image).sum().item() == pytest.approx(total.item())
+    assert (image.grad * image).sum().item() == pytest.approx(total.item(), rel=1e-3)
     assert not image.grad[HOLE].any()
 
 

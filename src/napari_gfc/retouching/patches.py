@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 _MOST_SOURCES = 5000  # `search` thins out its candidates to this many.
+_NEAR_TIES, _TIE = 64, 1.15  # So many sources, within this factor of the best, count as equal.
 _BATCH_SAMPLES = 2**19  # `refine` compares this much at a time, which stays in cache.
 _LEVEL_FREEDOM = 0.2  # The share of a patch's mean that is ignored: the join will correct it.
 
@@ -32,7 +33,9 @@ class Patches:
     """
 
     def __init__(self, hole: Tensor, known: Tensor, side: int) -> None:
-        self.hole, self.known, device = hole.flatten(), known.flatten(), hole.device
+        self.hole = hole.flatten().nonzero()[:, 0]
+        """The flat indices of the hole's pixels."""
+        self._known, device = known.flatten(), hole.device
         sides = [max(min(side, length // 2), 1) for length in hole.shape]
         self._sides = torch.tensor(sides, device=device)
         self._steps = (self._sides // 2).clamp_min(1)
@@ -51,6 +54,10 @@ class Patches:
         self._cells = on_grid.nonzero()
         self._corners = torch.minimum(self._cells * self._steps, self._last)
         self._pixels = self._flat(self._corners)[:, None] + self._within
+        # For each of those pixels, its place in `self.hole`; for any outside, the one after.
+        slots = torch.full((hole.numel(),), len(self.hole), dtype=torch.int32, device=device)
+        slots[self.hole] = torch.arange(len(self.hole), dtype=torch.int32, device=device)
+        self._slots = slots[self._pixels].long()
         self._grid = self._cells.new_zeros((*on_grid.shape, hole.ndim))
         self._costs = torch.zeros(len(self._cells), device=device)
 
@@ -65,10 +72,16 @@ class Patches:
         sources = sources[:: math.ceil(len(sources) / _MOST_SOURCES)]
         theirs = self._described(image, self._flat(sources)).flatten(1)
         ours, weights = self._described(image, self._flat(self._corners)), self._weights(trust)
-        # Σ w (a − b)² = Σ w b² − 2 Σ w a b + what does not depend on the source b.
+        # Σ w (a − b)² = Σ w b² − 2 Σ w a b + Σ w a².
         costs = weights.expand_as(ours).flatten(1) @ theirs.square().T
         costs.addmm_((weights * ours).flatten(1), theirs.T, alpha=-2)
-        self._grid[(*self._cells.T,)] = sources[costs.argmin(1)] - self._corners
+        costs, best = costs.topk(min(_NEAR_TIES, len(sources)), largest=False)
+        costs += (weights * ours.square()).sum((1, 2))[:, None]
+        # Patches on an even area would all take one source, which would show as a grid.
+        ties = (costs <= _TIE * costs[:, :1]).sum(1).clamp_min(1)
+        draws = torch.rand(len(ties), generator=torch.Generator().manual_seed(0)).to(ties.device)
+        chosen = best.gather(1, (draws * ties).long()[:, None])[:, 0]
+        self._grid[(*self._cells.T,)] = sources[chosen] - self._corners
 
     def inherit(self, coarse: "Patches", factors: Sequence[int]) -> None:
         """Take the shifts of the nearest patches of a coarser scale."""
@@ -99,21 +112,22 @@ class Patches:
         self._costs, best = costs.masked_fill_(~usable, math.inf).min(1)
         self._grid[(*self._cells.T,)] = shifts[torch.arange(len(best), device=best.device), best]
 
-    def voted(self, image: Tensor) -> Tensor:
-        """The image, with the hole replaced by the mean of what the sources put there."""
+    def vote(self, image: Tensor, gains: Tensor) -> None:
+        """Replace the hole by the mean of what the sources put there, times a gain a feature."""
         theirs, ours = _rows(image, self._source_pixels), _rows(image, self._pixels)
         theirs += _LEVEL_FREEDOM * (ours - theirs).mean(1, keepdim=True)
-        weights, pixels = self._confidence.to(image.dtype)[..., None], self._pixels.flatten()
-        sums = torch.zeros_like(image).index_add_(0, pixels, (theirs * weights).flatten(0, 1))
-        totals = torch.zeros_like(image[:, :1]).index_add_(0, pixels, weights.flatten(0, 1))
-        return torch.where(self.hole[:, None], sums / totals, image)
+        weights, slots = self._confidence[..., None], self._slots.flatten()
+        sums = image.new_zeros((len(self.hole) + 1, image.shape[1]))
+        sums.index_add_(0, slots, theirs.mul_(weights).flatten(0, 1))
+        totals = torch.zeros_like(sums[:, :1]).index_add_(0, slots, weights.flatten(0, 1))
+        image[self.hole] = (sums / totals * gains)[:-1]
 
     def origins(self) -> Tensor:
         """For each pixel under a patch, the pixel that its most trusted patch copies it from."""
         pixels, confidence = self._pixels.flatten(), self._confidence.flatten()
-        most = confidence.new_zeros(len(self.hole)).scatter_reduce_(0, pixels, confidence, "amax")
+        most = confidence.new_zeros(len(self._known)).scatter_reduce_(0, pixels, confidence, "amax")
         offered = torch.where(confidence == most[pixels], self._source_pixels.flatten(), -1)
-        own = torch.arange(len(self.hole), device=pixels.device)
+        own = torch.arange(len(self._known), device=pixels.device)
         return own.scatter_reduce_(0, pixels, offered, "amax", include_self=False)
 
     @property
@@ -138,7 +152,7 @@ class Patches:
         return self._usable[clamped.unbind(-1)] & (clamped == corners).all(-1)
 
     def _weights(self, trust: float) -> Tensor:
-        return torch.where(self.known[self._pixels], 1.0, trust)[..., None]
+        return torch.where(self._known[self._pixels], 1.0, trust)[..., None]
 
     def _described(self, image: Tensor, corners: Tensor) -> Tensor:
         """The patches at these flat corners, ``(..., pixels, features)``, as they are compared."""

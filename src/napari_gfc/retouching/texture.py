@@ -1,15 +1,18 @@
 """The fill "texture": copying matching surroundings into a hole, joined by their gradients.
 
 A hole is filled from coarse to fine. At the coarsest scale it is hardly wider than a patch, so
-lines that enter it are carried across. At each scale, two steps alternate (Wexler et al., 2007):
-every patch over the hole finds its best match in the surroundings, and the hole becomes the mean
-of those matches. Reducing an image erases its grain, so patches are also compared by the mean size
-of the full image's differences (Newson et al., 2017).
+lines that enter it are carried across; `rims` gives the first guess. At each scale, two steps
+alternate (Wexler et al., 2007): every patch over the hole finds its best match in the
+surroundings, and the hole becomes the mean of those matches. Reducing an image erases its grain,
+so patches are also compared by the mean size of the full image's differences (Newson et al., 2017).
 
 Means are blurred, so they only guide the search. In the end each link takes the difference ``g``
 of one source, and the result is ``u = m + d``, where ``m`` is the smooth fill, and
 
-    Δd = div(g − ∇m)  inside the hole,   d = 0 outside.
+    div(w ∇d) = div(w (g − ∇m))  inside the hole,   d = 0 outside.
+
+The weight ``w`` is small where the copied pixels meet in a strong step. What does not fit is then
+taken up by that edge, instead of being smeared over both its sides.
 """
 
 import itertools
@@ -23,21 +26,28 @@ from scipy import ndimage
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Box
+from napari_gfc.chunked.local import local
 from napari_gfc.retouching.fills import fill_margin, grown, hole_depth
 from napari_gfc.retouching.patches import Patches
+from napari_gfc.retouching.rims import continued
+from napari_gfc.retouching.specks import stencils
 from napari_gfc.solver.differences import divergence, gradient, touching
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.filters import smooth
 from napari_gfc.solver.interrupts import checkpoint
 from napari_gfc.solver.masked import solve_inside
+from napari_gfc.solver.weighted import solve_weighted
 
 _PATCH_SIDES = (8, 4)  # The first that fits in the surroundings. Volumes take only the last.
 _COARSEST_DEPTH = 6  # The hole's depth, in pixels, at which the search starts.
 _FEWEST_SOURCES = 16
-_GRAIN_WEIGHT = 4.0
+_GRAIN_WEIGHT = 6.0
+_GRAIN_BIAS = 1.15  # A blurred mean is nearest to dull sources, so ask for more grain than it has.
 _TRUST = (0.02, 0.05, 0.1)  # The weight of the hole's own pixels, in each round of the search.
 _GRAIN_WINDOW = 7
 _LEAST_TILE = 128
+_STRONG_STEP = 20.0  # A squared step of this many times the mean halves a link's weight.
+_LEAST_WEIGHT, _TOLERANCE = 1e-3, 1e-3
 
 
 def texture_fill(
@@ -128,34 +138,46 @@ def _find_origins(values: Tensor, hole: Tensor, known: Tensor, depth: int) -> Te
     # The smooth fill has no grain, and would match only smooth sources. Guess the hole's too.
     unit = (1.0,) * hole.ndim
     flattening = -divergence(gradient(features, unit), unit)
-    image = _as_rows(features + solve_inside(flattening, hole, Equation(hole.shape, unit)))
+    guess = features + solve_inside(flattening, hole, Equation(hole.shape, unit))
+    image = _as_rows(continued(guess, hole, known))
+    gains = image.new_tensor([1.0] * len(values) + [_GRAIN_BIAS] * hole.ndim)
+    image[patches.hole] *= gains
     for trust in _TRUST:
         patches.search(image, trust)
         patches.refine(image, trust)
-        image = patches.voted(image)
+        patches.vote(image, gains)
     while scales:
-        guess = _doubled(image.T.reshape(features.shape), factors, scales[-1][1].shape)
+        coarse, scale = image.view(*features.shape[1:], -1), patches.hole.new_tensor(factors)
         scales[-1][0].inherit(patches, factors)
         patches, features, factors = scales.pop()
-        image = torch.where(patches.hole[:, None], _as_rows(guess), _as_rows(features))
-        image = patches.voted(image)
+        image = _as_rows(features)
+        positions = torch.stack(torch.unravel_index(patches.hole, features.shape[1:]), 1)
+        image[patches.hole] = coarse[(positions // scale).unbind(1)]
+        patches.vote(image, gains)
         patches.refine(image, _TRUST[-1])
         if scales:
-            image = patches.voted(image)
+            patches.vote(image, gains)
     return patches.origins()
 
 
 def _features(values: Tensor, known: Tensor) -> Tensor:
     """The channels, scaled to about ±1, and the local size of their differences on each axis."""
     unit = (1.0,) * known.ndim
-    centred = values - values.flatten(1).mean(1).view(-1, *[1] * known.ndim)
-    colours = (centred / centred.abs().max().clamp_min(torch.finfo(values.dtype).tiny)).float()
-    measured = (~touching(~known, known.ndim)).float()
-    sums = torch.stack([gradient(colours, unit).abs_().mean(1) * measured, measured])
-    for axis in range(-known.ndim, 0):
-        sums = smooth(sums, axis, [1.0] * _GRAIN_WINDOW)
-    grain = sums[0] / sums[1].clamp_min(1)
-    return torch.cat([colours, grain * (_GRAIN_WEIGHT * math.sqrt(len(values) / 3))])
+    mean = values.flatten(1).mean(1).view(-1, *[1] * known.ndim)
+    low, high = values.flatten(1).aminmax(dim=1)
+    largest = torch.maximum(high - mean.flatten(), mean.flatten() - low).max()
+
+    def step(values: Tensor, known: Tensor) -> Tensor:
+        colours = ((values - mean) / largest.clamp_min(torch.finfo(values.dtype).tiny)).float()
+        measured = (~touching(~known, known.ndim)).float()
+        sums = torch.stack([gradient(colours, unit).abs_().mean(1) * measured, measured])
+        for axis in range(-known.ndim, 0):
+            sums = smooth(sums, axis, [1.0] * _GRAIN_WINDOW)
+        grain = sums[0] / sums[1].clamp_min(1)
+        return torch.cat([colours, grain * (_GRAIN_WEIGHT * math.sqrt(len(values) / 3))])
+
+    halo, channels = _GRAIN_WINDOW // 2 + 1, len(values) + known.ndim
+    return local(step, values, known, ndim=known.ndim, halo=halo, channels=channels).float()
 
 
 def _as_rows(features: Tensor) -> Tensor:
@@ -172,17 +194,19 @@ def _halved(planes: Tensor, factors: Sequence[int]) -> Tensor:
     return planes.contiguous()
 
 
-def _doubled(planes: Tensor, factors: Sequence[int], shape: Sequence[int]) -> Tensor:
-    for axis, factor in enumerate(factors, 1):
-        planes = planes.repeat_interleave(factor, axis).narrow(axis, 0, shape[axis])
-    return planes
-
-
 def _join(values: Tensor, hole: Tensor, origins: Tensor, spacing: Sequence[float]) -> None:
     """Change `values` inside the hole, so that they have the differences found at `origins`."""
     (bounds,) = ndimage.find_objects(hole.cpu().numpy().view(np.uint8))
     box = grown(bounds, 1)
     inside, part = hole[box], values[(slice(None), *box)]
-    copied = gradient(values, spacing).flatten(2)[..., origins.view(hole.shape)[box]]
-    laplacian = divergence(copied - gradient(part, spacing), spacing)
-    part += solve_inside(laplacian, inside, Equation(inside.shape, tuple(spacing)))
+    sources, flat = origins.view(hole.shape)[box], values.flatten(1)
+    ahead = stencils(sources.flatten().cpu().numpy(), hole.shape)[2::2]
+    lengths = values.new_tensor(spacing).view(-1, *[1] * hole.ndim)
+    copied = torch.stack([flat[:, each].view(part.shape) for each in ahead]) - flat[:, sources]
+    copied = copied / lengths[:, None]
+    pasted = torch.where(inside, flat[:, sources], part).detach()
+    steps = gradient(pasted, spacing).square().mean(1) / copied.detach().square().mean()
+    weights = 1 / (1 + steps.nan_to_num(0) / _STRONG_STEP) + _LEAST_WEIGHT
+    flux = (copied - gradient(part, spacing)) * weights[:, None]
+    laplacian = divergence(flux, spacing)
+    part += solve_weighted(laplacian, weights / lengths**2, None, inside, tolerance=_TOLERANCE)

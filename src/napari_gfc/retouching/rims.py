@@ -1,0 +1,49 @@
+"""A first guess for a hole, from the places whose surroundings match its whole rim.
+
+A patch sees only one side of a hole, so an outline that crosses the hole may be broken off. The
+whole rim sees both sides. Its distance from the image ``f`` at every shift ``s``,
+
+    Σ w(p) (f(p + s) − f(p))² = (w ⋆ f²)(s) − 2 (w f ⋆ f)(s) + Σ w f²,
+
+is a sum of correlations, which the Fourier transform gives at once.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+_RIM_WIDTH = 3
+_HOLE_WEIGHT = 0.02  # Enough to turn down a place with a foreign object in its middle.
+_PLACES = 4
+_WORST_MATCH = (
+    0.4  # As a share of the rim's variance. A poorer match would bring in strange shapes.
+)
+
+
+def continued(features: Tensor, hole: Tensor, known: Tensor) -> Tensor:
+    """``(features, *solved)`` with the mean of the best places in its hole, if they match well."""
+    axes = tuple(range(-hole.ndim, 0))
+    near = hole.new_tensor(ndimage.binary_dilation(hole.cpu().numpy(), iterations=_RIM_WIDTH))
+    weights = (torch.where(known, 1.0, _HOLE_WEIGHT) * near)[None]
+    centred = features - (weights * features).sum(axes, keepdim=True) / weights.sum()
+    squares = centred.square().sum(0, keepdim=True)
+    variance = (weights * squares).sum()
+    costs = variance + _correlation(weights, squares) - 2 * _correlation(weights * centred, centred)
+
+    barred = ~known
+    for axis in axes:  # A wall keeps shifts from wrapping round.
+        barred.select(axis, 0).fill_(True)
+    costs[_correlation(near[None].float(), barred[None].float()) > 0.5] = math.inf
+    least, places = costs.flatten().topk(_PLACES, largest=False)
+    shifts = np.unravel_index(places[least < _WORST_MATCH * variance].cpu().numpy(), hole.shape)
+    copies = [features.roll(tuple(shift), axes) for shift in (-np.transpose(shifts)).tolist()]
+    return torch.where(hole, torch.stack(copies).mean(0), features) if copies else features
+
+
+def _correlation(kernels: Tensor, images: Tensor) -> Tensor:
+    """``Σ kernel(p) image(p + s)`` at every shift, periodic, and summed over the first axis."""
+    first, second = (torch.fft.rfftn(each, images.shape[1:]) for each in (kernels, images))
+    return torch.fft.irfftn((first.conj() * second).sum(0), images.shape[1:])
