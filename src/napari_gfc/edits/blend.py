@@ -165,6 +165,9 @@ def blend(
         if not matte.any():
             report("No object was found inside the mask, so there is no colour to keep.")
         own = source if len(source) in (1, len(blended)) else guide
+        return local(kept, blended, own, matte, ndim=plane.ndim)
+
+    def kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
         return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
 
     return job.run(procedure, placed.mask, *companions, margin=None if everywhere else margin)

@@ -22,6 +22,7 @@ The constants were fitted by gradient descent on the odd-numbered photographs am
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ from torch import Tensor
 
 from napari_gfc.arrays.boxes import bounding_box
 from napari_gfc.arrays.kinds import to_numpy
+from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged, reduced
 from napari_gfc.edges.detect import choose_detector
 from napari_gfc.retouching.colours import ColourVote, principal_axes
@@ -60,23 +62,24 @@ def find_matte(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tens
         return matte
     where = (slice(None), *grown(box, matte_margin(box)))
     values, inside = values.detach()[where], inside[where]
-    known = values.isfinite().all(0, keepdim=True)
-    if not (inside & known).any():
-        return matte
-    mean = values.where(known, 0).flatten(1).sum(1) / known.sum()
-    centred = (values - mean.view(-1, *[1] * len(spacing))).where(known, 0)
-    if (largest := centred.abs().max()) == 0:
-        return matte
-    centred = (centred / largest).float().masked_fill_(~known, math.nan)
-
     shape = _working_shape(values.shape[1:], spacing)
     steps = [step * n / m for step, n, m in zip(spacing, values.shape[1:], shape, strict=True)]
-    small = to_numpy(reduced(torch.cat([centred, inside]), shape))
-    found = _coarse_fit(small.tobytes(), small.shape, tuple(s / min(steps) for s in steps))
+    small, share = (cast(Tensor, reduced(each, shape)) for each in (values, inside.float()))
+    if not (known := small.isfinite().all(0)).any():
+        return matte
+    mean = small[:, known].mean(1).view(-1, *[1] * len(spacing))
+    if (largest := (small - mean)[:, known].abs().max()) == 0:
+        return matte
+    data = to_numpy(torch.cat([((small - mean) / largest).where(known, math.nan).float(), share]))
+    found = _coarse_fit(data.tobytes(), data.shape, tuple(s / min(steps) for s in steps))
+
+    def fitted(values: Tensor, inside: Tensor, fit: Tensor) -> Tensor:
+        linear = fit[:1] + (fit[1:] * ((values - mean) / largest)).sum(0)
+        return ((linear - 0.5) * _CONTRAST + 0.5).clamp(0, 1).nan_to_num(0) * inside
+
     if found is not None:
-        fit = enlarged(found.to(values.device), centred)
-        fitted = fit[:1] + (fit[1:] * centred).sum(0)
-        matte[where] = ((fitted - 0.5) * _CONTRAST + 0.5).clamp(0, 1).where(inside & known, 0)
+        fit = enlarged(found.to(values.device), values)
+        matte[where] = local(fitted, values, inside, fit, ndim=len(spacing), channels=1)
     return matte
 
 
