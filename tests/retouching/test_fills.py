@@ -26,13 +26,13 @@ def marked(*box):
     ids=["empty", "speck", "scratch", "hole", "corner", "everything"],
 )
 def test_the_fill_follows_the_depth_of_the_deepest_hole(mask, depth, fill):
-    assert (hole_depth(mask), suitable_fill(mask)) == (depth, fill)
+    assert (hole_depth(mask), suitable_fill(depth)) == (depth, fill)
 
 
 def test_a_lost_plane_is_thin_only_in_a_volume():
     mask = np.zeros((3, 40, 40), bool)
     mask[1] = True
-    assert (suitable_fill(mask), suitable_fill(mask, (1, 2))) == ("curved", "texture")
+    assert (hole_depth(mask), hole_depth(mask[1])) == (1, 40)
 
 
 def test_choosing_a_fill_loads_no_torch():

@@ -7,6 +7,7 @@ from widgets.mouse import drag
 
 import napari_gfc as gfc
 from napari_gfc import layers
+from napari_gfc.retouching import matting
 
 PHOTO = data.coffee()[100:220, 200:360]
 MASK = np.pad(np.ones((30, 40), np.uint8), ((20, 70), (25, 95)))
@@ -37,6 +38,25 @@ def test_a_drag_lands_where_it_is_shown(place, own_viewer, drive):
     assert_array_equal(result.data, expected)
     assert [layer.name for layer in own_viewer.layers] == ["photo", "mask", "photo blended"]
     assert_array_equal(layers.replay(result.metadata["napari_gfc"], own_viewer).data, expected)
+
+
+@pytest.mark.parametrize("turn", [0, 20])
+def test_kept_colours_follow_a_drag_and_the_slider_with_one_matte(turn, viewer, drive):
+    scene = np.full((120, 160, 3), (60, 130, 60), np.uint8)
+    scene[27:43, 33:57], scene[:, 90:] = (220, 180, 120), (20, 30, 90)
+    driver, _ = picked_up(viewer, drive, scene, MASK)
+    handle = viewer.layers["cut-out"]
+    handle.rotate = turn
+    driver.set(keep_colour=1).preview()
+    found = matting._coarse_fit.cache_info().misses
+    for corner, keep in (((50.3, 104.8), 1), ((61.6, 108.2), 0.5)):
+        handle.translate = corner
+        shown = driver.set(keep_colour=keep).preview().data
+        centre = np.round(handle.data_to_world((15, 20))).astype(int)
+        assert_allclose(
+            shown[tuple(centre)], (180, 80, 150) + keep * np.array([40, 100, -30]), atol=2
+        )
+    assert matting._coarse_fit.cache_info().misses == found
 
 
 def test_a_handle_scales_the_cut_out(own_viewer, drive):

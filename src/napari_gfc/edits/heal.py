@@ -17,7 +17,7 @@ from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.membrane import smooth_fill
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.retouching.curved import curved_fill
-from napari_gfc.retouching.fills import fill_for_depth, fill_margin, grown, hole_depth
+from napari_gfc.retouching.fills import fill_margin, grown, hole_depth, suitable_fill
 from napari_gfc.retouching.texture import texture_fill
 
 _MASK = replace(options.MASK, help="Fill where this is not zero.", nothing="None yet")
@@ -81,7 +81,7 @@ def heal(
         raise TypeError("mask is None; it must be an array that marks what to fill")
     depth = _depth(placed) if fill in ("auto", "texture") else 0
     if fill == "auto":
-        fill = fill_for_depth(depth)
+        fill = suitable_fill(depth)
         report(f"Fill: {fill}, which suits holes up to about {2 * depth} pixels thick.")
     procedure = {"smooth": smooth_fill, "curved": _curved, "texture": _texture}[fill]
     return job.run(procedure, placed, margin=fill_margin(fill, depth), apart=fill != "smooth")
