@@ -1,5 +1,6 @@
 """`cut_out`, and the blends that use its matte."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -112,5 +113,23 @@ def test_keep_colour_is_lazy_and_follows_an_offset():
     target = da.from_array(np.tile(SKY, (2, 2, 1)), 100)
     result = gfc.blend(target, SCENE, LOOSE, offset=(30, 50), keep_colour=1)
     assert tint(result[30 : 30 + len(SCENE), 50 : 50 + SCENE.shape[1]].compute()) < 4
-    with pytest.raises(TypeError, match="keep_colour with extent='image' does not work lazily"):
-        gfc.blend(target, SCENE, LOOSE, extent="image", keep_colour=1)
+    with dask.config.set({"array.chunk-size": "200KiB"}):
+        result = gfc.blend(target, SCENE, LOOSE, extent="image", keep_colour=1)
+        assert tint(result[: len(SCENE), : SCENE.shape[1]].compute()) < 4
+
+
+def test_an_object_that_overhangs_is_found_as_a_whole():
+    cut, matte = np.s_[:, 95:], gfc.cut_out(SCENE, LOOSE)
+    plain, kept = (
+        gfc.blend(SKY[cut], SCENE, LOOSE, offset=(0, -95), keep_colour=k, dtype="f4")
+        for k in (0, 1)
+    )
+    np.testing.assert_allclose(
+        kept, plain + matte[cut][..., None] * (SCENE[cut] - plain), atol=1e-3
+    )
+
+
+def test_one_source_keeps_its_colours_under_a_mask_for_each_plane():
+    result = gfc.blend(np.stack([SKY, SKY]), SCENE, np.stack([LOOSE, 0 * LOOSE]), keep_colour=1)
+    assert tint(result[0]) < 4
+    np.testing.assert_array_equal(result[1], SKY)

@@ -14,12 +14,10 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import bounding_box
 from napari_gfc.arrays.kinds import Array, Work, is_lazy
 from napari_gfc.arrays.ranges import extremes
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, Role
 from napari_gfc.chunked.local import local
-from napari_gfc.messages import report
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.grey import luminance
@@ -27,8 +25,7 @@ from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.membrane import smooth_fill
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.sources import place_source
-from napari_gfc.retouching.fills import NoSurroundingsError, matte_margin
-from napari_gfc.retouching.matting import find_matte
+from napari_gfc.retouching.fills import NoSurroundingsError
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence, gradient, touching
 
@@ -141,36 +138,25 @@ def blend(
     """
     everywhere = extent == "image"
     placed = place_source(job, source, mask, offset, grey=mode == "monochrome")
-    companions, margin = [placed.colours], 1
+    mattes = [placed.matte(job)] if keep_colour else []
     unmasks = job.masked is not None  # A masked array comes back unmasked under all of the mask.
-    if keep_colour and everywhere:
-        job.in_memory("keep_colour with extent='image'")
-    if keep_colour and (matte := placed.matte()):
-        companions.append(matte)
-    elif keep_colour:
-        margin = matte_margin(bounding_box(placed.mask.values, len(job.spacing)) or ())
 
-    def procedure(plane: Plane, source: Work, matte: Tensor | None = None) -> Work:
+    def procedure(plane: Plane, source: Work, matte: Work | None = None) -> Work:
         grey = mode == "monochrome"
         guide = local(luminance, source, ndim=plane.ndim, channels=1) if grey else source
         plane = replace(plane, gaps=_has_gaps(plane))  # On a GPU, each look is a wait.
         if plane.gaps:
             plane = _without_holes(plane, guide, uncovered_too=unmasks)
         blended = _blended(plane, guide, mode, everywhere)
-        if not keep_colour:
-            return blended
-        assert isinstance(source, Tensor)
-        assert isinstance(plane.inside, Tensor)
-        matte = find_matte(source, plane.inside, plane.spacing) if matte is None else matte
-        if not matte.any():
-            report("No object was found inside the mask, so there is no colour to keep.")
         own = source if len(source) in (1, len(blended)) else guide
-        return local(kept, blended, own, matte, ndim=plane.ndim)
+        return blended if matte is None else local(kept, blended, own, matte, ndim=plane.ndim)
 
     def kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
         return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
 
-    return job.run(procedure, placed.mask, *companions, margin=None if everywhere else margin)
+    return job.run(
+        procedure, placed.mask, placed.colours, *mattes, margin=None if everywhere else 1
+    )
 
 
 def _blended(plane: Plane, source: Work, mode: str, everywhere: bool) -> Work:

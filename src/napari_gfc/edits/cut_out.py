@@ -4,24 +4,16 @@ import warnings
 from dataclasses import replace
 from typing import Annotated
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
-
-from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.devices import Device
-from napari_gfc.arrays.dtypes import working_dtype
-from napari_gfc.arrays.kinds import Array, is_lazy
+from napari_gfc.arrays.kinds import Array, padded
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
-from napari_gfc.chunked.planewise import Planewise, Progress
-from napari_gfc.chunked.tasks import fits_a_task
+from napari_gfc.chunked.planewise import Progress
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
+from napari_gfc.pipeline.mattes import find_mattes
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
 from napari_gfc.pipeline.sources import as_mask
-from napari_gfc.retouching.matting import find_matte
 
 _IMAGE = replace(options.IMAGE, help="The image that shows the object.")
 _MASK = replace(
@@ -77,30 +69,15 @@ def cut_out(
     if mask is None:
         raise TypeError("mask is None; it must be an array that covers the object")
     pixels = Pixels("image", image, axes, channel_axis, nodata)
-    layout, colours = pixels.layout, pixels.colours
-    steps, working = layout.relative_steps(spacing), working_dtype(colours.dtype)
-    selected = Placed(layout.align("mask", as_mask(mask) != 0), (0,) * len(steps))
+    layout = pixels.layout
+    inside, steps = layout.align("mask", as_mask(mask)), layout.relative_steps(spacing)
+    matte = find_mattes(pixels.colours, inside, steps, _warn, device, progress)
+    return layout.grey.restore(padded(matte.values, matte.margins(layout.solved_shape)))
 
-    def procedure(values: Tensor, _: None, inside: Tensor) -> Tensor:
-        matte = find_matte(values, inside != 0, steps)
-        if inside.any() and not matte.any():
-            warnings.warn(
-                "no object was found inside the mask, so the matte is empty; the mask must cover "
-                "the whole object and leave some background outside it",
-                stacklevel=2,
-            )
-        return matte
 
-    planewise = Planewise(procedure, len(steps), working, device, keeps_values=False)
-    if is_lazy(colours):
-        if not fits_a_task(colours, len(steps) + 1, working.itemsize):
-            raise TypeError(
-                f"cut_out needs whole planes in memory, and image is a lazy array with planes of "
-                f"shape {layout.solved_shape}; load the part around the object with numpy.asarray"
-            )
-        return layout.grey.restore(planewise.lazily(colours, np.float32, 1, None, [selected]))
-    out: NDArray[np.float32] | Tensor = np.empty(layout.grey.shape, np.float32)
-    if isinstance(colours, Tensor):
-        out = colours.new_empty(out.shape, dtype=torch.float32)
-    planewise.into(layout.grey.arrange(out), colours, None, [selected], progress)
-    return out
+def _warn() -> None:
+    warnings.warn(
+        "no object was found inside the mask, so the matte is empty; the mask must cover the "
+        "whole object and leave some background outside it",
+        stacklevel=2,
+    )

@@ -1,5 +1,7 @@
 """Laying a blend's source and its mask on the target."""
 
+import functools
+import operator
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +15,9 @@ from napari_gfc.arrays.dtypes import is_floating, limits
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import ChannelAxis, Layout
 from napari_gfc.arrays.ranges import finite_range
+from napari_gfc.messages import report
 from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.mattes import find_mattes
 from napari_gfc.pipeline.missing import split_masked
 from napari_gfc.pipeline.pixels import Pixels
 
@@ -28,7 +32,17 @@ class Source:
     is_alpha: bool
     """Whether the mask is the source's own alpha."""
 
-    def matte(self) -> Placed | None:
+    def matte(self, job: Job) -> Placed:
+        """How much of each pixel is the object. It does not depend on where the source lands."""
+        if given := self._mask_as_matte():
+            return given
+        say = functools.partial(
+            report, "No object was found inside the mask, so no colour is kept."
+        )
+        found = find_mattes(self.colours.values, self.mask.values, job.spacing, say, job.device)
+        return Placed(found.values, tuple(map(operator.add, found.origin, self.mask.origin)))
+
+    def _mask_as_matte(self) -> Placed | None:
         """The mask in 0..1, if it says already how much of each pixel is the object."""
         values = self.mask.values
         if self.is_alpha:

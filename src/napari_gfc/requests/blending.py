@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.requests.inputs import Matrix
+from napari_gfc.requests.inputs import Box, Matrix
 from napari_gfc.requests.masks import tightened
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import footprint, resampled, whole_pixel_shift
@@ -29,20 +29,31 @@ def blend_arguments(request: Request) -> dict[str, Any]:
         ):
             moves[axis] = checks.whole("an entry of offset", entry)
     lands = tuple(slice(-move, n - move) for move, n in zip(moves, target.shape, strict=True))
-    box = footprint(source, lands)
-    if any(side.start == side.stop for side in box):
-        raise NoOverlapError(
-            f"source {source.name!r} lies wholly outside target {target.name!r}; "
-            "move it, or its offset, so that they overlap"
-        )
+
+    def overlapping(box: Box) -> Box:
+        if any(
+            max(a.start, b.start) >= min(a.stop, b.stop) for a, b in zip(box, lands, strict=True)
+        ):
+            raise NoOverlapError(
+                f"source {source.name!r} lies wholly outside target {target.name!r}; "
+                "move it, or its offset, so that they overlap"
+            )
+        return box
+
+    wanted = list(lands)
+    if keeps_colour := request.parameters.get("keep_colour"):
+        for axis in solved:  # The object is found as a whole, even where it overhangs.
+            side, length = lands[axis], target.shape[axis]
+            wanted[axis] = slice(side.start - length, side.stop + length)
+    box = overlapping(footprint(source, tuple(wanted)))
     inside = request.mask_on(box) if "mask" in request.inputs else None
     if inside is not None and whole_pixel_shift(source) is None:
         margin = 1  # Interpolate no more than the blend reads.
-        if request.parameters.get("keep_colour"):
+        if keeps_colour:
             core = tightened(box, inside, solved)[0]
             margin = matte_margin([core[axis] for axis in solved])
         box, inside = tightened(box, inside, solved, margin)
-    values = resampled(source, box, smooth=True, fill=np.nan)
+    values = resampled(source, overlapping(box), smooth=True, fill=np.nan)
 
     first = values[..., -1] if source.rgb else values
     if source.rgb and values.shape[-1] == 4 and not (first > 0).all():
