@@ -3,10 +3,11 @@
 The edits run on the CPU with the compiled loops and the strips off, which leaves the torch code
 that a GPU runs. Each torch operation that is not a view or an allocation counts as one launch,
 though a transform or a matrix inverse takes several kernels. Each read of a tensor's values by
-Python counts as one wait.
+Python counts as one wait. Two arguments give another size than 801 × 1200.
 """
 
 import collections
+import sys
 import weakref
 from unittest import mock
 
@@ -54,8 +55,9 @@ def counted(work):
     return launches, sum(waits)
 
 
-def _edits(shape, channels):
+def _edits(shape):
     """Each with the launches and waits that it must stay under."""
+    channels = slice(3) if shape[0] * shape[1] < 2e6 else 1  # Grey counts alike, and is quicker.
     size = [int(side * 0.95) for side in shape]
     target, source = photograph(shape)[..., channels], photograph(size, data.chelsea)[..., channels]
     mask, floats = ellipse(size), [each.astype(np.float32) for each in (target, source)]
@@ -72,12 +74,12 @@ def _edits(shape, channels):
 
 
 if __name__ == "__main__":
-    for title, shape, channels in (("RGB", (801, 1200), slice(3)), ("grey", (3024, 4032), 1)):
-        print(f"\n{f'{title} {shape[0]}×{shape[1]}':32}launches{'':30}waits")
-        for name, (edit, most_launches, most_waits) in _edits(shape, channels).items():
-            launches, waits = counted(edit)
-            print(
-                f"{name:32}{launches.total():8}  {judged(launches.total(), below=most_launches):28}"
-                f"{waits:5}  {judged(waits, below=most_waits) if most_waits else ''}",
-                flush=True,
-            )
+    shape = tuple(map(int, sys.argv[1:])) or (801, 1200)
+    print(f"{f'{shape[0]}×{shape[1]}':32}launches{'':30}waits")
+    for name, (edit, most_launches, most_waits) in _edits(shape).items():
+        launches, waits = counted(edit)
+        print(
+            f"{name:32}{launches.total():8}  {judged(launches.total(), below=most_launches):28}"
+            f"{waits:5}  {judged(waits, below=most_waits) if most_waits else ''}",
+            flush=True,
+        )

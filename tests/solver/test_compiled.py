@@ -34,7 +34,7 @@ def test_a_butterfly_is_a_fourier_transform(radix, random):
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("boundary", KNOWN)
 def test_transforms_of_every_length_are_scipys(boundary, axis, random):
-    for length in [*range(1, 66), 243, 625, 1021, 1200, 4096]:
+    for length in [*range(1, 66), 243, 625, 1021, 1200, 1936, 4032, 4096]:
         values = random.normal(size=(length, 35) if axis == 0 else (35, length))
         transform = CompiledTransform(values.shape, axis, boundary, np.float64)
         spectrum = transform(torch.from_numpy(values))

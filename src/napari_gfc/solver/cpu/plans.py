@@ -20,7 +20,7 @@ BLOCK = 2 * LANES
 """The numbers in a slot of the buffer."""
 
 MIX = 0
-RADICES = (10, 8, 6, 5, 4, 3, 2)  # Larger butterflies do not fit in the registers.
+RADICES = range(11, 1, -1)  # Larger butterflies are far from fitting in the registers.
 
 _CACHED = 6144 // BLOCK  # The slots that the first cache holds with ease.
 _ALIASED = 256 // BLOCK  # Slots a multiple of this apart share few of its sets.
@@ -80,7 +80,19 @@ def _hartley(n: int, inverse: bool) -> _Transform:
 
 def is_quick(length: int) -> bool:
     """Whether a Fourier transform of this length has only small factors."""
-    return bool(scipy.fft.next_fast_len(length, real=True) == length)
+    return bool(scipy.fft.next_fast_len(length) == length)  # Its primes go up to 11 too.
+
+
+def cost(length: int) -> int:
+    """How many slots the passes of a transform of this length go through."""
+    if is_quick(length):
+        return length * sum(1 + (radix == 11) for radix in _radices(length))  # That one spills.
+    size = _chirp_size(length)
+    return 2 * (cost(size) + size)
+
+
+def _chirp_size(length: int) -> int:
+    return scipy.fft.next_fast_len(2 * length - 1, real=True)
 
 
 @functools.cache
@@ -110,7 +122,7 @@ class _Planner:
     def transform(self, wanted: _Transform) -> tuple[HostArray, HostArray]:
         """Take new slots for a transform. Returns its inlets and outlets."""
         n, before, after = wanted.size, wanted.before, wanted.after
-        size = n if is_quick(n) else scipy.fft.next_fast_len(2 * n - 1, real=True)
+        size = n if is_quick(n) else _chirp_size(n)
         first = self.end + _staggered(_radices(size))
         self.end = first[-1] + 1
         self.used.append(first)

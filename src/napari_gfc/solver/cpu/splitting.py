@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from napari_gfc.solver.cpu.plans import is_quick
+from napari_gfc.solver.cpu.plans import cost, is_quick
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray
@@ -25,8 +25,10 @@ def halves(shape: tuple[int, ...]) -> tuple[int, ...]:
     small = math.prod(shape) < _LEAST_SAMPLES or min(shape) < _LEAST_SIDE
     if len(shape) != 2 or small or is_quick(shape[1]):
         return ()
-    left = next(filter(is_quick, range(shape[1], 0, -1)))
-    return left, shape[1] - left
+    width = shape[1]
+    lefts = filter(is_quick, range(width - 1, width // 2, -1))
+    left = min(lefts, key=lambda left: cost(left) + cost(width - left))
+    return left, width - left
 
 
 class SplitRecursion:
