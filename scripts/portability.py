@@ -4,6 +4,7 @@ Both take many minutes and gigabytes, so CI leaves them out. Their files are kep
 """
 
 import shutil
+import subprocess
 import sys
 
 from environment import ROOT, create, run, step, system_packages
@@ -24,8 +25,13 @@ def lowest(*arguments):
     versions.unlink(missing_ok=True)  # uv would keep what is in it.
     with step(f"Installing the lowest versions, listed in {versions} (about 6 GB)"):
         choice = "--resolution=lowest-direct", "--extra=pyqt6", "--extra=distributed"
-        run(*uv, "compile", "--quiet", *choice, "pyproject.toml", "--output-file", versions)
-        run(*uv, "install", "--python", python, "-r", versions, "--group=test", "--editable=.")
+        output = "--annotation-style=line", "--output-file", versions
+        run(*uv, "compile", *choice, "pyproject.toml", *output, stdout=subprocess.DEVNULL)
+        # The tools that test us may need other versions of what we do not name.
+        lines = versions.read_text().splitlines(keepends=True)
+        versions.write_text("".join(line for line in lines if "(pyproject.toml)" in line))
+        wanted = "-r", versions, "--group=test", "--group=docs", "--editable=.[pyqt6]"
+        run(*uv, "install", "--python", python, *wanted)
     run(python, "-m", "pytest", "--quiet", *arguments)
 
 
