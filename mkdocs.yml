@@ -20,6 +20,7 @@ plugins:
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 nav:
   - Start: index.md
+  - install.md
   - tutorial.md
   - gallery.md
   - Pictures:

@@ -42,8 +42,8 @@ EDITS = {
     ),
 }
 STACKS = {
-    "24 × RGB 801×1200": ((24, 801, 1200), slice(3), np.uint8, 2),
-    "6 × float 2048²": ((6, 2048, 2048), 0, np.float32, 2),
+    "4 × RGB 801×1200": ((4, 801, 1200), slice(3), np.uint8, 2),
+    "2 × float 2048²": ((2, 2048, 2048), 0, np.float32, 2),
     "a volume 32×512²": ((32, 512, 512), 0, np.uint16, 3),
 }
 FIRST_CALLS = [
@@ -60,7 +60,7 @@ def _growth(name, shapes):
             return functools.partial(EDITS[name], photograph(shape), ellipse(shape))
         return functools.partial(gfc.solve_laplacian, photograph(shape)[..., 0].astype(np.float32))
 
-    small, large = race({shape: job(shape) for shape in shapes}, 7).values()
+    small, large = race({shape: job(shape) for shape in shapes}, 5).values()
     return large / small
 
 
@@ -89,7 +89,7 @@ def _planes_held(name, shape, channels, dtype, ndim):
         image = np.stack([photograph(size)[..., channels]] * planes).astype(dtype)
         return functools.partial(EDITS[name], image, ellipse(size), axes=(0, 1, 2)[-ndim:])
 
-    call(4, 100, 128)()  # Load the code.
+    call(2, 100, 128)()  # Load the code.
     work = call(*shape)
     return extra_bytes(work) / (4 * (work.args[0] if ndim == 3 else work.args[0][0]).size)
 

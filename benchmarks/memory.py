@@ -9,7 +9,9 @@ from pathlib import Path
 
 def in_new_process(function, *arguments):
     """Call a function in a new Python, whose heap has no free room left over from earlier work."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("forkserver")  # Its server has only imported these.
+    context.set_forkserver_preload(["napari_gfc.pipeline.job", "napari_gfc.solver.cpu", "__main__"])
+    with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
 
 

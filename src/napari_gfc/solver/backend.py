@@ -19,7 +19,7 @@ import numpy as np
 from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
-_NEWEST_NUMBA = (0, 68)  # The loops use numba's internals. pyproject.toml has the same bound.
+_NEWEST_NUMBA = (0, 68)  # Compiling uses numba's internals. pyproject.toml has the same bound.
 _MOST_AXES = 4  # Channels and a volume. Each number of axes is compiled separately.
 
 _Arguments = ParamSpec("_Arguments")
