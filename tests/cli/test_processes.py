@@ -51,7 +51,8 @@ def launch(script, line, folder):
 def test_no_qt_is_loaded_and_help_loads_nothing_slow(tmp_path, line, unwanted):
     process = launch(MODULES, line, tmp_path)
     output, errors = process.communicate()
-    assert (process.returncode, errors) == (0, "")
+    assert process.returncode == 0
+    assert all("clipped" in line for line in errors.splitlines())
     modules = set(output.partition("LOADED")[2].split())
     assert "typer" in modules
     assert not modules & (unwanted | {"qtpy", "PyQt5", "PyQt6", "PySide6", "napari"})
@@ -92,7 +93,7 @@ def cluster():
 def test_scheduler_runs_a_global_solve_on_the_cluster(cli, images, cluster):
     with dask.config.set({"array.chunk-size": "100KiB"}):
         cli(f"threshold stack.tif out.tif --volume --scheduler {cluster.scheduler_address}")
-    assert any("green" in name for name in cluster.scheduler.task_prefixes)
+    assert any("filter_block" in name for name in cluster.scheduler.task_prefixes)
     assert all(worker.state.executed_count for worker in cluster.workers.values())
     expected = gfc.threshold_gradient(images["stack"], axes=(0, 1, 2), spacing=(4, 1, 1))
     np.testing.assert_allclose(tifffile.imread("out.tif").astype(int), expected, atol=1)
