@@ -59,6 +59,19 @@ def test_equal_arrays_that_were_appended_keep_their_shape(tmp_path, shape, named
     assert_reads(tmp_path / "a.tif", axes, STACK.reshape(*expected, 20, 30))
 
 
+@pytest.mark.parametrize("named", [False, True])
+def test_planes_written_one_by_one_to_ome_tiff_are_a_stack_unless_named(tmp_path, named):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
+        for i, frame in enumerate(STACK):
+            tiff.write(frame, metadata={"PhysicalSizeX": 2} | ({"Name": f"A{i}"} if named else {}))
+    if named:
+        with pytest.raises(FileError, match="12 images"):
+            read_image(tmp_path / "a.ome.tif")
+    else:
+        assert assert_reads(tmp_path / "a.ome.tif", "ZYX", STACK).step("X") == (2, "micrometer")
+    assert_reads(tmp_path / "a.ome.tif", "YX", STACK[4], series=4)
+
+
 def test_frames_of_changing_compression_keep_their_order(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
         for i, frame in enumerate(STACK):

@@ -171,7 +171,7 @@ def _with_channels(picture: Picture, omero: Json, *, ours: bool) -> Picture:
     """Add the channels' names and displays, but not what we wrote only because it is required."""
     channels, displays = omero.get("channels", []), []
     for channel in channels:
-        colour, window = hex_colour(channel.get("color")), channel.get("window", {})
+        colour, window = hex_colour(str(channel.get("color"))), channel.get("window", {})
         limits = window.get("start"), window.get("end")
         unset = ours and limits == (window.get("min"), window.get("max"))
         display = Display.of(

@@ -41,9 +41,13 @@ def joined(found: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
     """
     first = found[0]
     page = first.keyframe
+    # In OME, separate images are meant as such, unless they are many planes that nobody named.
+    unnamed_planes = len(found) > 2 and all(
+        (each.name, each.shape) == (f"Image{i}", page.shape) for i, each in enumerate(found)
+    )
     alike = all(
-        each.kind in ("shaped", "generic")
-        and (each.name, each.dtype, each.keyframe.shape) == (first.name, first.dtype, page.shape)
+        (unnamed_planes or (each.kind in ("shaped", "generic") and each.name == first.name))
+        and (each.dtype, each.keyframe.shape) == (first.dtype, page.shape)
         and each.keyframe.photometric == page.photometric
         and each.keyframe.bitspersample == page.bitspersample
         and each.axes.endswith(page.axes)
@@ -66,4 +70,5 @@ def joined(found: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
         shape, axes = (len(pages), *page.shape), max(leading, default="I") + page.axes
     else:
         return None
-    return TiffPageSeries(pages, shape, first.dtype, axes, kind="generic")
+    kind = "ome" if first.kind == "ome" else "generic"
+    return TiffPageSeries(pages, shape, first.dtype, axes, kind=kind)
