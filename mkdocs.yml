@@ -22,6 +22,7 @@ nav:
   - Start: index.md
   - install.md
   - tutorial.md
+  - how-to/editing.md
   - gallery.md
   - Pictures:
       - how-to/blend.md

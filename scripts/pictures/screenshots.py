@@ -9,6 +9,8 @@ import napari
 from PIL import Image
 from qtpy.QtTest import QTest
 
+from tests.widgets.mouse import circle, click, drag, send
+
 
 @contextlib.contextmanager
 def session(sample: str, name: str) -> Iterator[tuple[napari.Viewer, Any]]:
@@ -28,7 +30,7 @@ def session(sample: str, name: str) -> Iterator[tuple[napari.Viewer, Any]]:
 def settle(widget: Any) -> None:
     """Wait for the preview, and for Apply."""
     QTest.qWait(50)
-    while not widget.live.settled or widget.applier.worker.busy:
+    while not widget.settled:
         QTest.qWait(20)
 
 
@@ -39,10 +41,47 @@ def _shoot(viewer: napari.Viewer, widget: Any, path: Path) -> None:
     Image.fromarray(window).save(path, quality=80, optimize=True)
 
 
+def _open_instead(viewer: napari.Viewer, name: str) -> Any:
+    viewer.window.remove_dock_widget("all")
+    _, widget = viewer.window.add_plugin_dock_widget("napari-gfc", name)
+    settle(widget)
+    viewer.reset_view()
+    return widget
+
+
+def _tutorial(folder: Path) -> None:
+    with session("scratched", "Healing brush and patch") as (viewer, widget):
+        click(widget.controls["brush"].native)
+        for kind, point in (("Press", (42, 426)), ("Move", (100, 522))):
+            send(viewer, kind, point)
+        _shoot(viewer, widget, folder / "tutorial-brush.webp")
+        send(viewer, "Release", (132, 574))
+        for speck in ((60, 70), (150, 285), (340, 40)):
+            drag(viewer, [speck])
+        settle(widget)
+
+        click(widget.controls["patch"].native)
+        drag(viewer, circle((320, 540), 26))
+        for kind, point in (("Press", (320, 540)), ("Move", (255, 550))):
+            send(viewer, kind, point)
+        _shoot(viewer, widget, folder / "tutorial-patch.webp")
+        send(viewer, "Release", (255, 550))
+        settle(widget)
+
+        widget = _open_instead(viewer, "Tone")
+        widget.controls["strength"].value, widget.controls["in_place"].value = 0.15, True
+        click(widget.controls["apply"].native)
+        settle(widget)
+
+        widget = _open_instead(viewer, "History")
+        widget.steps.setCurrentRow(0)
+        click(widget.controls["preview"].native)
+        _shoot(viewer, widget, folder / "tutorial-history.webp")
+
+
 def make(folder: Path) -> None:
     """Write napari.jpg and tutorial-*.webp."""
     with session("blend", "Blend") as (viewer, widget):
-        _shoot(viewer, widget, folder / "tutorial-blend.webp")
         viewer.window.resize(1400, 640)
         widget.controls["mode"].value = "mixed"
         widget.controls["pick_up"].native.click()
@@ -50,14 +89,4 @@ def make(folder: Path) -> None:
         settle(widget)
         viewer.reset_view()
         _shoot(viewer, widget, folder / "napari.jpg")
-    with session("photograph", "Merge edges (GDM)") as (viewer, widget):
-        widget.controls["preview"].value = widget.controls["paint"].value = True
-        _shoot(viewer, widget, folder / "tutorial-merge.webp")
-    with session("stack", "Heal") as (viewer, widget):
-        widget.panel.more.click()
-        settings = {"label": 5, "grow": 6, "volume": True, "preview": True}
-        for name, value in settings.items():
-            widget.controls[name].value = value
-        viewer.layers["cell labels"].contour = 1
-        viewer.layers["cell labels"].opacity = 1
-        _shoot(viewer, widget, folder / "tutorial-heal.webp")
+    _tutorial(folder)

@@ -52,5 +52,5 @@ def type_keys(viewer, keys, focus=None):
 
 def circle(centre, radius):
     """The points of a lasso."""
-    angles = np.linspace(0, 2 * np.pi, 9)
+    angles = np.linspace(0, 2 * np.pi, 13)
     return centre + radius * np.stack([np.sin(angles), np.cos(angles)], 1)

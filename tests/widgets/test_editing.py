@@ -129,6 +129,10 @@ def test_a_lost_original_or_a_failed_save_loses_nothing(
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (f"{tmp_path}/file/r.json", ""))
     history.press("save")
     assert "r.json" in history["status"] == notices.pop()
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (f"{tmp_path}/file/a.tif", ""))
+    history.press("save_image")
+    history.finish()
+    assert "a.tif" in history["status"] == notices.pop()
     viewer.layers.remove("photo")
     assert history["status"] == "“photo” was deleted. Undo brings it back."
     history.press("apply")

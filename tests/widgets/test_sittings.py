@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import napari
 import numpy as np
 import pytest
 import tifffile
@@ -76,8 +75,7 @@ def next_day(own_viewer, shared_viewer):
 
 
 def check_saved_and_replayed(results, raw, next_day):
-    """Save, open in another viewer, and replay from the raw file, there and on the command line."""
-    napari.save_layers("edited.tif", results, plugin="napari-gfc")
+    """Open edited.tif in another viewer, and replay it from the raw file, there and in a shell."""
     viewer = next_day()
     opened = viewer.open("edited.tif", plugin="napari-gfc")
     viewer.layers.clear()
@@ -88,7 +86,7 @@ def check_saved_and_replayed(results, raw, next_day):
         assert_allclose(again.scale, result.scale)
         assert_array_equal(layers.replay(again.metadata["napari_gfc"], viewer).data, result.data)
     ended = CliRunner().invoke(app, f"replay edited.tif {raw} --output again --suffix tif")
-    assert (ended.exit_code, ended.stderr) == (0, "")
+    assert (ended.exit_code, "warning" in ended.stderr) == (0, False)
     (replayed,) = Path("again").iterdir()
     assert_array_equal(files.read_image(replayed).data, files.read_image("edited.tif").data)
 
@@ -155,18 +153,19 @@ def test_retouching_a_photograph(user, next_day):
     assert_array_equal(history.widget.live.layer.data, healed)
     toned = work.data.copy()
     user.select_step(0)
-    history.widget.settings["fill"].value = "texture"
+    history.widget.settings["fill"].value = "curved"
     user.click("apply")
     assert user.done("again").startswith("Changed “coffee retouched”.")
-    assert work.metadata["napari_gfc"]["history"][2]["parameters"]["fill"] == "texture"
+    assert work.metadata["napari_gfc"]["history"][2]["parameters"]["fill"] == "curved"
     assert (work.data[scratch] != toned[scratch]).mean() > 0.5
 
     assert user.shown() == ["coffee", "coffee retouched"]
     assert_array_equal(raw.data, damaged)
+    work.save("edited.tif", plugin="napari-gfc")
     check_saved_and_replayed([work], "coffee.png", next_day)
 
 
-def test_dusting_a_stack_of_three_channels(user, next_day):
+def test_dusting_a_stack_of_three_channels(user, next_day, monkeypatch):
     viewer, tissue = user.viewer, 255 - data.immunohistochemistry()
     truth = np.stack([tissue[4 * z : 4 * z + 96, 200:328] for z in range(30)]).astype("u2") * 9
     dusty = np.moveaxis(truth := truth + 200, -1, 1).copy()
@@ -223,7 +222,10 @@ def test_dusting_a_stack_of_three_channels(user, next_day):
         assert np.abs(result.data.astype(int) - truth[..., channel]).max() < 1100
         assert_array_equal(result.data[15, 50:], dusty[15, channel, 50:])
     user.open("History")
-    user.done("history")
+    user.click("all_channels")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("edited.tif", ""))
+    user.click("save_image")
+    assert user.done("save") == "Saved “stack 0 healed” and 2 more to edited.tif."
     check_saved_and_replayed(results, "stack.tif", next_day)
 
 
@@ -263,4 +265,5 @@ def test_repairing_a_mosaic_and_thresholding_it(user, next_day, monkeypatch):
     user.click("replay")
     assert user.done("replay").startswith("Added “mosaic seamless thresholded”.")
     assert_array_equal(viewer.layers[-1].data, result.data)
+    viewer.layers[-1].save("edited.tif", plugin="napari-gfc")
     check_saved_and_replayed([viewer.layers[-1]], "mosaic.ome.tif", next_day)

@@ -163,7 +163,9 @@ def _colormap(display: Display) -> str | Colormap:
     return Colormap(display.table / 255, name=name)
 
 
-def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
+def write_layers(
+    path: str, layers: Sequence[LayerData], progress: Callable[[int, int], None] | None = None
+) -> list[str]:
     """Write Image layers as the channels of one file, or one Labels layer. Replace what is there.
 
     napari's dialog has asked before it passes a path that exists. Every failure is an `OSError`,
@@ -174,7 +176,7 @@ def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
         names = [keywords["name"] for _, keywords, _ in layers]
         picture = pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
         _check_unread(Path(path))
-        files.write_image(path, picture, overwrite=True)
+        files.write_image(path, picture, overwrite=True, progress=progress)
     except ValueError as error:
         raise OSError(str(error)) from error
     return [path]

@@ -1,15 +1,17 @@
 """The widget "History"."""
 
+import functools
 import json
 from collections.abc import Callable
 from typing import Any
 
 from magicgui import widgets
 from napari.layers import Layer
-from qtpy.QtWidgets import QAbstractItemView
+from qtpy.QtWidgets import QAbstractItemView, QFileDialog
 
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.layers.calls import Edit, Outcome
+from napari_gfc.layers.io import write_layers
 from napari_gfc.layers.replaying import Replay, step_over
 from napari_gfc.recipes import history
 from napari_gfc.recipes.describing import settings_in_words, step_title
@@ -19,8 +21,10 @@ from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.dock import Dock
 from napari_gfc.widgets.recipe_actions import Described, RecipeActions
 from napari_gfc.widgets.settings import StepSettings
+from napari_gfc.widgets.status import quoted
 from napari_gfc.widgets.worker import Worker
 
+_IMAGES = "Images (*.tif *.tiff *.zarr *.png *.jpg *.jpeg)"
 _LAYER = Role("Layer", "The result whose steps are listed.", name="layer")
 
 
@@ -38,7 +42,7 @@ class HistoryWidget(Dock):
         steps = widgets.Select(name="steps", label="", tooltip="Select a step to see or change it.")
         self.steps = steps.native
         self.steps.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.steps.setFixedHeight(9 * self.steps.fontMetrics().height())
+        self.steps.setMaximumHeight(9 * self.steps.fontMetrics().height())
         again = "Run this step with these settings, and all steps after it."
         shown = [
             LayerChoice(self.viewer, _LAYER),
@@ -53,6 +57,8 @@ class HistoryWidget(Dock):
                 self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),
             ),
         ]
+        save = "With its pixel size, its colours and this history."
+        shown.append(self.button("save_image", "Save image", save, self.save_image))
         self.lay_out([*shown, *RecipeActions(self, self.recipe).rows()], [])
         self.follow_preview_and_apply()
         self.steps.currentRowChanged.connect(self._select)
@@ -123,6 +129,20 @@ class HistoryWidget(Dock):
     def remove_step(self) -> None:
         """Run the history without the selected step."""
         self._revise("remove", history.without_step)
+
+    def save_image(self) -> None:
+        """Write the chosen channels to one file, in the background."""
+        if self.main_choice.value is None:
+            raise ValueError("Open an image first.")
+        if self.workspace.is_busy:
+            raise ValueError("An edit is running; save when it has ended.")
+        layers = sorted(self.chosen_channels(), key=self.viewer.layers.index)
+        contents: list[Any] = [layer.as_layer_data_tuple() for layer in layers]
+        path, _ = QFileDialog.getSaveFileName(self.native, "Save image", "edited.tif", _IMAGES)
+        if path:
+            said = f"Saved {quoted(layers)} to {path}."
+            write = functools.partial(write_layers, path, contents)
+            self.applier.worker.submit(write, lambda _: self.status.say(said))
 
     def shut_down(self) -> None:
         super().shut_down()

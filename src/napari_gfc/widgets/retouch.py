@@ -128,6 +128,8 @@ class RetouchWidget(Dock):
         if shape != self._sized_for:
             self._sized_for = shape
             self.controls["size"].value = int(np.clip(max(shape[-2:], default=0) / 50, 9, 80))
+            # A photograph must look untouched. In measured data the closest values matter more.
+            self.controls["fill"].value = "texture" if image is not None and image.rgb else "auto"
             self._timer.start(0)
 
     def selection_changed(self, _: Any) -> None:

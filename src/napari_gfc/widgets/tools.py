@@ -50,11 +50,10 @@ class Sketch:
         place["scale"][list(plane.axes)] *= self._step
         if self.layer.data.shape != tuple(shape):
             self.layer.data = np.zeros(shape, np.uint8)
-        for name in ("scale", "translate", "rotate", "shear"):
-            if not np.array_equal(getattr(self.layer, name), place[name]):
+        now = placement_of(self.layer)
+        for name in ("scale", "translate", "rotate", "shear", "affine"):
+            if not np.array_equal(now[name], place[name]):
                 setattr(self.layer, name, place[name])
-        if not np.array_equal(self.layer.affine.affine_matrix, place["affine"]):
-            self.layer.affine = place["affine"]
         self._plane = self.layer.data.reshape(shape[list(plane.axes)])
         self.clear()
 
@@ -107,7 +106,12 @@ class Tool:
         if layer.mouse_pan or event.button != 1:
             return
         planes: list[PlaneOnScreen] = []
-        self._attempt(lambda: planes.append(PlaneOnScreen.of(self._image(), self._viewer.dims)))
+
+        def find_plane() -> str:
+            planes.append(PlaneOnScreen.of(self._image(), self._viewer.dims))
+            return self.hint
+
+        self._attempt(find_plane)
         for plane in planes:
             self.is_dragging = True
             self.sketch.start(plane, self._viewer)
