@@ -18,6 +18,18 @@ def test_eyes_stay():
     assert (darkness(gfc.merge_edges(PORTRAIT, paint=True)) > 0.75 * darkness(PORTRAIT)).all()
 
 
+def test_a_distant_face_keeps_its_features():
+    """At this detail the face is 25 pixels wide, as in a full-length portrait."""
+    image, face = data.astronaut()[:320, 64:384], np.s_[90:165, 120:200]
+
+    def features(image):
+        grey = image.mean(-1)
+        return (ndimage.gaussian_filter(grey, 2) - ndimage.gaussian_filter(grey, 6))[face].ravel()
+
+    painted = gfc.merge_edges(image, paint=True, detail=4)
+    assert np.corrcoef(features(painted), features(image))[0, 1] > 0.85
+
+
 @pytest.mark.parametrize("degrees", [0, 30, 90, 135])
 def test_strokes_smooth_along_stripes_and_keep_them(degrees, random):
     y, x = np.indices((64, 64))

@@ -49,7 +49,12 @@ def sampled(planes: Tensor, offsets: Tensor, spacing: Sequence[float]) -> Tensor
 
 
 def streamline(
-    planes: Tensor, flow: Tensor, heading: Tensor, steps: int, step: float, spacing: Sequence[float]
+    planes: Tensor,
+    flow: Tensor,
+    heading: Tensor,
+    steps: int,
+    step: float | Tensor,
+    spacing: Sequence[float],
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Walk along the flow from every pixel at once, setting off with the unit vectors `heading`.
 

@@ -76,12 +76,13 @@ class Merger:
     def oil_painting(self, plane: Plane, edges: Maker) -> Work:
         """Strokes whose length grows with α, and which keep off the edges."""
         painter = painting.Painter(2 * self.alpha, self.span)
+        outlines = self.detail.reduced(edges())
+        sizes = painting.brush_sizes(outlines, self.detail.reduced_spacing)
 
         def paint(copy: Plane) -> Work:
-            outlines = self.detail.reduced(edges())
-            return painter.oil(copy, outlines, self.method.reduced(self.detail).reach)
+            return painter.oil(copy, outlines, sizes, self.method.reduced(self.detail).reach)
 
-        return painter.painted(plane, self.detail, paint, _OIL_BRISTLES**painter.amount)
+        return painter.painted(plane, self.detail, paint, _OIL_BRISTLES**painter.amount, sizes)
 
     def _squares(self, plane: Plane) -> Work:
         return plane.squared_strength(1 / self.span, together=self.method.stable)

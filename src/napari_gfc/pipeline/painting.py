@@ -6,7 +6,8 @@ its photographic texture:
 
 1. **Strokes.** Each pixel is averaged along the curve that follows the edges through it (a line
    integral convolution). Colours far from its own are left out, so that small features survive,
-   and the more strictly on the edge map, so that outlines keep their shape.
+   and the more strictly on the edge map, so that outlines keep their shape. Inside small
+   objects, such as a distant face, the strokes are shorter and as strict.
 2. **Steps.** With ``m`` the gradient's length and ``⟨·⟩`` a local mean, the gain
    ``w ⟨m⟩ / ⟨w m⟩``, where ``w = (m / ⟨m⟩)ᵖ``, moves each slope onto its crest and keeps its
    height. It is the paper's thinning, made smooth. Faint slopes are dropped, except on the edge
@@ -25,7 +26,7 @@ Graphics Forum 30(2), 2011.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,6 +53,11 @@ _STROKE_STEPS = 5  # Each way, to twice the stroke's σ.
 _COLOUR_TOLERANCES = (0.2, 0.15)  # Of the range; one for each coat of strokes.
 _OUTLINE_CARE = 0.7  # The share of that tolerance which is lost on an outline.
 
+_SMALL_OBJECT = (4, 44)  # A pixel is inside one if an outline lies this far off on every side.
+_SMALL_OBJECT_SIGMA = 2.5
+_SMALL_OBJECT_RAMP = (0.15, 0.45)  # The strength of the weakest of those outlines.
+_FINE_BRUSH = 0.25  # The share of a stroke's length that is left there.
+
 _CREST_POWER = 5
 _CREST_SIGMA = 1.5
 _FAINT_SLOPE = 0.01  # In ranges a pixel. Half of such a slope is dropped.
@@ -69,7 +75,7 @@ _CREST_HALO = _SLOPE_HALO + 2 * gaussian_radius(_CREST_SIGMA)
 REACH = 8.0
 """The oil painting's own reach. It is short, so that soft shading and colours stay."""
 
-MARGIN = 48
+MARGIN = 64
 """How far beyond a mask the image is painted, so that strokes cross its rim undisturbed."""
 
 
@@ -82,33 +88,45 @@ class Painter:
     span: float
     """The width of the range of values."""
 
-    def oil(self, plane: Plane, edges: Work, reach: float | None) -> Work:
-        """Make the strokes and the steps, on a plane with no mask."""
+    def oil(self, plane: Plane, edges: Work, sizes: Work, reach: float | None) -> Work:
+        """Make the strokes and the steps, on a plane with no mask. `sizes` are `brush_sizes`."""
+        edges = local(lambda e, sizes: torch.maximum(e, 1 - sizes), edges, sizes, ndim=2)
         strokes = plane
         for tolerance in _COLOUR_TOLERANCES:
-            strokes = replace(plane, pixels=self._stroked(strokes, edges, tolerance))
+            strokes = replace(plane, pixels=self._stroked(strokes, edges, sizes, tolerance))
         return match_contrast(self._stepped(strokes, edges, reach), plane.values, 2)
 
     def painted(
-        self, plane: Plane, detail: Detail, paint: Callable[[Plane], Work], bristles: float
+        self,
+        plane: Plane,
+        detail: Detail,
+        paint: Callable[[Plane], Work],
+        bristles: float,
+        sizes: Work | None = None,
     ) -> Work:
         """Let `paint` paint the reduced copy, and bring its painting to the plane.
 
-        `bristles` is the share, in 0..1, of the plane's finer structure that shows in it.
+        `bristles` is the share, in 0..1, of the plane's finer structure that shows in it,
+        and `sizes` are the `brush_sizes` of the copy.
         """
         whole = replace(plane, inside=None)
         copy = reduced_copy(whole, detail)
         painting = paint(copy)
         if detail.reduces:
-            painting = self._crisp(
-                self._bristled(painting, copy, whole, detail, bristles), detail, bristles
-            )
+            bristled = self._bristled(painting, copy, whole, detail, bristles, sizes)
+            painting = self._crisp(bristled, detail, bristles)
         if plane.inside is None:
             return painting
         return plane.edited(lambda _, painting: plane.field(painting), painting)
 
     def _bristled(
-        self, painting: Work, copy: Plane, plane: Plane, detail: Detail, bristles: float
+        self,
+        painting: Work,
+        copy: Plane,
+        plane: Plane,
+        detail: Detail,
+        bristles: float,
+        sizes: Work | None,
     ) -> Plane:
         """Enlarge the painting of the `copy`, and add what only the `plane` has."""
 
@@ -126,29 +144,31 @@ class Painter:
                 halo=_FLOW_HALO,
                 channels=2,
             )
-            values = self._combed(values, enlarged(flow, values, on_links=True), detail, plane.gaps)
+            flow = enlarged(flow, values, on_links=True)
+            sizes = None if sizes is None else enlarged(sizes, values)
+            values = self._combed(values, flow, sizes, detail, plane.gaps)
         return replace(plane, pixels=values)
 
     def _flow(self, plane: Plane, values: Tensor, sigma: float) -> Tensor:
         field = gaussian(plane.field(values) / self.span, _SLOPE_SIGMA, plane.spacing)
         return edge_flow(field, sigma, plane.spacing)
 
-    def _stroked(self, plane: Plane, edges: Work, tolerance: float) -> Work:
+    def _stroked(self, plane: Plane, edges: Work, sizes: Work, tolerance: float) -> Work:
         """Average each pixel along the curve that follows the flow."""
         step = 2 * _STROKE_SIGMA * self.amount / _STROKE_STEPS
 
-        def strokes(values: Tensor, edges: Tensor) -> Tensor:
+        def strokes(values: Tensor, edges: Tensor, sizes: Tensor) -> Tensor:
             flow = self._flow(plane, values, _FLOW_SIGMA)
             mean = _Mean(values, tolerance * self.span * (1 - _OUTLINE_CARE * edges), plane.gaps)
-            along = tangents(flow)
+            along, steps = tangents(flow), step * sizes
             for heading in (along, -along):
-                walk = streamline(mean.planes, flow, heading, _STROKE_STEPS, step, plane.spacing)
+                walk = streamline(mean.planes, flow, heading, _STROKE_STEPS, steps, plane.spacing)
                 for number, (there, _) in enumerate(walk, 1):
                     mean.add(there, math.exp(-2 * (number / _STROKE_STEPS) ** 2))
             return mean.result()
 
         halo = _FLOW_HALO + math.ceil(step * _STROKE_STEPS) + 1
-        return local(strokes, plane.values, edges, ndim=2, halo=halo)
+        return local(strokes, plane.values, edges, sizes, ndim=2, halo=halo)
 
     def _stepped(self, plane: Plane, edges: Work, reach: float | None) -> Work:
         """Move each slope onto its crest, drop the faint ones, and let nothing overshoot."""
@@ -165,14 +185,16 @@ class Painter:
         stepped = plane.edited(rule, edges, halo=_CREST_HALO, reach=reach)
         return local(_within_neighbours, stepped, plane.values, ndim=2, halo=_RANGE_RADIUS)
 
-    def _combed(self, values: Work, flow: Work, detail: Detail, gaps: bool) -> Work:
+    def _combed(
+        self, values: Work, flow: Work, sizes: Work | None, detail: Detail, gaps: bool
+    ) -> Work:
         """Average along the flow at full size, on straight lines, as they are short."""
         # Three samples a pass, each pass a third as long, add up to an even average.
         longest = _BRISTLE_LENGTH * detail.factor * min(self.amount, 1)
         lengths = [longest / 3**n for n in range(4) if longest / 3**n > 0.5]
 
-        def comb(values: Tensor, flow: Tensor) -> Tensor:
-            along = tangents(flow)
+        def comb(values: Tensor, flow: Tensor, sizes: Tensor | None) -> Tensor:
+            along = tangents(flow) * (1 if sizes is None else sizes)
             for length in lengths:
                 mean = _Mean(values, _COLOUR_TOLERANCES[0] * self.span, gaps)
                 for offsets in (length * along, -length * along):
@@ -180,7 +202,7 @@ class Painter:
                 values = mean.result()
             return values
 
-        return local(comb, values, flow, ndim=2, halo=sum(math.ceil(n) + 1 for n in lengths))
+        return local(comb, values, flow, sizes, ndim=2, halo=sum(math.ceil(n) + 1 for n in lengths))
 
     def _crisp(self, plane: Plane, detail: Detail, bristles: float) -> Work:
         """Move each slope onto its crest again, with local means taken on the reduced grid."""
@@ -196,6 +218,22 @@ class Painter:
         power = _FINE_CREST_POWERS[0] * (1 - bristles) + _FINE_CREST_POWERS[1] * bristles
         gains = _crest_gains(slopes, around, power * min(self.amount, 1))
         return plane.restored(plane.amplified(gains), _FINE_REACH * detail.factor)
+
+
+def brush_sizes(edges: Work, spacing: Sequence[float]) -> Work:
+    """The length of a stroke at each pixel: 1, and less inside small objects."""
+    (near, far), (low, high) = _SMALL_OBJECT, _SMALL_OBJECT_RAMP
+    window, gap = far - near + 1, far + near
+
+    def sizes(edges: Tensor) -> Tensor:
+        # The strongest edge above, below, to the left and to the right of each pixel.
+        rows = functional.max_pool2d(functional.pad(edges, (0, 0, far, far)), (window, 1), 1)
+        columns = functional.max_pool2d(functional.pad(edges, (far, far)), (1, window), 1)
+        sides = rows[:, :-gap], rows[:, gap:], columns[..., :-gap], columns[..., gap:]
+        weakest = gaussian(torch.stack(sides).amin(0), _SMALL_OBJECT_SIGMA, spacing)
+        return 1 - (1 - _FINE_BRUSH) * ((weakest - low) / (high - low)).clamp(0, 1)
+
+    return local(sizes, edges, ndim=2, halo=far + gaussian_radius(_SMALL_OBJECT_SIGMA))
 
 
 def _crest_gains(slopes: WorkT, around: Callable[[Any], Any], power: float) -> WorkT:
