@@ -99,8 +99,9 @@ def test_colour_and_grey_meet_both_ways_and_alpha_is_a_mask():
     into_grey = layers.blend(Image(TARGET[..., 0]), Image(np.dstack([grey] * 3))).data
     assert_allclose(into_grey, gfc.blend(TARGET[..., 0], grey), atol=1)
     see_through = Image(np.dstack([SOURCE, MASK * 255]))
+    visible = np.ma.masked_array(SOURCE, np.dstack([MASK == 0] * 3))
     assert_array_equal(
-        layers.blend(Image(TARGET), see_through).data, gfc.blend(TARGET, SOURCE, MASK)
+        layers.blend(Image(TARGET), see_through).data, gfc.blend(TARGET, visible, MASK)
     )
 
 
