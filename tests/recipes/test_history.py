@@ -66,6 +66,13 @@ def test_a_history_replays_from_the_original_alone(name):
     assert_allclose(again.data, by_functions(PHOTO), atol=1)
 
 
+def test_whole_numbers_may_be_written_with_a_point(tmp_path):
+    (tmp_path / "recipe.json").write_text(
+        json.dumps(json.loads(FIXTURE.read_bytes(), parse_int=float))
+    )
+    assert layers.load_recipe(tmp_path / "recipe.json") == RECIPE
+
+
 def test_a_history_replays_lazily():
     local_steps = history.without_step(RECIPE, len(RECIPE["history"]))
     again = layers.replay(local_steps, holding(da.from_array(PHOTO, (16, 16, 3))))

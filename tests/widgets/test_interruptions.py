@@ -72,6 +72,7 @@ def test_an_input_may_change_in_mid_run(meddle, name, running, viewer, gate):
     assert_array_equal(result.translate, (3, 4))
     assert result.metadata["napari_gfc"]["inputs"] == {"image": name}
     assert "preview" not in names(viewer)
+    assert ("“photo” was deleted meanwhile." in running["status"]) == (name not in names(viewer))
 
 
 def test_closing_the_dock_in_mid_run_leaves_nothing(running, viewer, gate, qtbot):

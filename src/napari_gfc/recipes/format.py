@@ -28,6 +28,17 @@ _MOST_BYTES = {1: 1_000_000, 2: 32_000_000}
 _MOST_VALUES = 2_000_000  # Parsing takes time and memory for each value, however short.
 _MOST_ENTRIES = 20_000
 _DEEPEST = 4
+_COUNTS = {
+    "sources",
+    "derived_from",
+    "region",
+    "shape",
+    "box",
+    "runs",
+    "ndim",
+    "shapes",
+    "vertices",
+}
 # The least and greatest size of a number that is not zero. Beyond them arithmetic overflows.
 _ORDINARY = 1e-15, 1e15
 _SIZES = {
@@ -212,7 +223,7 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
             content = file.read(_MOST_BYTES[FORMAT] + 1)
         _check_size(content, FORMAT)
         try:
-            recipe = json.loads(content)  # It tells UTF-8, -16 and -32 apart.
+            recipe = json.loads(content, object_hook=_with_whole_numbers)  # In UTF-8, -16 or -32.
         except UnicodeDecodeError:
             raise ValueError("is not Unicode text; save it as UTF-8") from None
         except (ValueError, RecursionError) as error:
@@ -222,6 +233,19 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
     except (OSError, ValueError) as error:
         raise ValueError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
     return recipe
+
+
+def _with_whole_numbers(record: dict[str, Any]) -> dict[str, Any]:
+    """Read indices and sizes that another program has written as 3.0."""
+
+    def whole(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: whole(entry) for key, entry in value.items()}
+        if isinstance(value, list):
+            return [whole(entry) for entry in value]
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    return record | {key: whole(record[key]) for key in _COUNTS & record.keys()}
 
 
 def _check_size(content: bytes, number: int) -> None:
