@@ -90,10 +90,22 @@ def write(out: NDArray[Any] | Tensor, values: Tensor, original: Array | None = N
         if not is_floating(out.dtype):
             store_rounded(values, out, *limits(out.dtype))
         else:
-            out[...] = values.numpy()
-        if isinstance(original, np.ndarray) and not narrow_integers:
+            copy_pixels(values.numpy(), out)
+        if (
+            isinstance(original, np.ndarray)
+            and not narrow_integers
+            and _may_differ(original, values)
+        ):
             same = original.astype(numpy_dtype(values.dtype), copy=False) == values.numpy()
             np.copyto(out, original, where=same)
+
+
+def _may_differ(original: NDArray[Any], values: Tensor) -> bool:
+    """Whether a value can equal its original and have other bits. In one dtype, only −0 can."""
+    if original.dtype != numpy_dtype(values.dtype):
+        return True
+    bits = original.view(f"i{original.itemsize}")
+    return bits.min() == np.iinfo(bits.dtype).min
 
 
 def copy_as(array: Array, dtype: Any) -> NDArray[Any] | Tensor:

@@ -122,7 +122,8 @@ def integrate_slopes(
         if isinstance(y, Tensor):
             slope = to_tensor(slope, working, y.device)
         else:
-            slope = (slope if is_lazy(slope) else to_numpy(slope)).astype(numpy_dtype(working))
+            slope = slope if is_lazy(slope) else to_numpy(slope)
+            slope = slope.astype(numpy_dtype(working), copy=False)
         return -slope if flip else slope
 
     y, x = signed(y, flip_y), signed(x, flip_x)
