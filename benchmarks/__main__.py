@@ -30,6 +30,7 @@ NEEDS = {
     "outlines": ".",
     "volumes": "microscopy",
     "microscopy": "microscopy",
+    "mosaics": ".",
     "stripes": ".",
 }
 

@@ -758,10 +758,11 @@ def scale_gradient(
 
 def remove_seams(
     image: ArrayT, tiles: ArrayLike | None = None, *, shading: bool = True, model: str = 'gain',
-    dark: float = 0, reach: float | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    dark: float | None = None, reach: float | None = None, seams: str = 'auto',
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -777,10 +778,14 @@ def remove_seams(
         Also remove the vignetting that all tiles share.
     model : {"gain", "offset"}
         Whether the fault multiplies the light above `dark`, or adds to it.
-    dark : float
-        What the camera reads without light.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where an empty background
+        shows it, and is 0 otherwise.
     reach : float, optional
-        Spread each step over about this many pixels. By default whole tiles are levelled.
+        Spread each sharp step over about this many pixels. By default whole tiles are levelled.
+    seams : {"auto", "sharp", "blended", "separate"}
+        How the tiles were joined. Separate fields, which merely abut, lose their shading and keep
+        their levels.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1037,7 +1042,8 @@ def remove_stripes(
 
     Examples
     --------
-    >>> lines = np.random.default_rng(0).normal(1000, 50, (128, 1)).repeat(128, 1)
+    >>> random = np.random.default_rng(0)
+    >>> lines = random.normal(1000, 50, (256, 1)) + random.normal(0, 5, (256, 256))
     >>> bool(remove_stripes(lines).std() < lines.std() / 3)
     True
     """
@@ -1122,9 +1128,12 @@ def threshold_gradient(
 
 def find_tiles(
     image: ArrayT, *, pitch: float | tuple[float, float] | None = None,
-    axes: int | Sequence[int] | None = None, channel_axis: int | str | None = 'auto'
+    axes: int | Sequence[int] | None = None, channel_axis: int | str | None = 'auto',
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
-    """Label the tiles of a stitched mosaic, from the steps in brightness between them.
+    """Label the tiles of a stitched mosaic, from the steps or the shading between them.
+
+    Where overlaps were blended, the borders lie in their middles. Strips count as tiles.
 
     Parameters
     ----------
@@ -1140,6 +1149,11 @@ def find_tiles(
     channel_axis : int, "auto" or None
         The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
         three or more axes, for RGB or RGBA.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
 
     Returns
     -------

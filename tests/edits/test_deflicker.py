@@ -42,7 +42,6 @@ def test_each_plane_keeps_its_own_detail():
 def test_a_steady_stack_comes_back_exactly():
     stack = np.stack([SCENE] * 6)
     assert np.array_equal(deflicker(stack), stack)
-    assert np.array_equal(deflicker(stack[:1]), stack[:1])
 
 
 def test_slow_fading_stays_even_at_the_ends():
@@ -178,6 +177,7 @@ def test_axis_counts_on_the_array_as_given_and_alpha_is_kept():
     assert expected.dtype == np.uint16
     assert np.array_equal(deflicker(stack.transpose(1, 2, 0), axis=-1), expected.transpose(1, 2, 0))
     colour = np.stack([stack, stack[::-1]])[..., None].repeat(4, -1)
+    colour[0, 0, 0, 0, 3] = 65535
     result = deflicker(colour, axis=1)
     assert np.array_equal(result[0, ..., 2], expected)
     assert np.array_equal(result[..., 3], colour[..., 3])

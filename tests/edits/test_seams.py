@@ -154,6 +154,8 @@ def test_careless_labels_do_no_harm(relabel):
 def test_a_batch_equals_its_planes_and_alpha_is_kept(small):
     mosaic, labels, expected = small
     stack = np.stack([mosaic, mosaic[::-1]])[..., None].repeat(4, -1)
+    stack[0, 0, 0, 3] = 65535
+    stack[..., 3] = stack[..., 3].clip(1)
     result = remove_seams(stack, np.stack([labels, labels[::-1]]))
     assert np.array_equal(result[0, ..., 1], expected)
     assert np.array_equal(result[1, ..., 2], remove_seams(mosaic[::-1], labels[::-1]))

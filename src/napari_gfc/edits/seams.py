@@ -1,26 +1,31 @@
 """Removing the seams of a stitched mosaic, and the shading that its tiles share."""
 
+import math
 from typing import Annotated, Any
 
 import dask.array as da
 import numpy as np
 
-from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, Box, Work, as_array, is_lazy, to_numpy
-from napari_gfc.catalogue.parameters import Finder, Number, Role, Switch
+from napari_gfc.catalogue.parameters import Choice, Finder, Number, Role, Switch
 from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
 from napari_gfc.lighting.model import Lighting
+from napari_gfc.messages import report
+from napari_gfc.mosaics.correction import Correction, Settings
 from napari_gfc.mosaics.find import labels_of
 from napari_gfc.mosaics.frames import Frames
-from napari_gfc.mosaics.repair import Repair
+from napari_gfc.mosaics.links import cells_for
 from napari_gfc.mosaics.seams import DEPTH, Borders
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.pipeline.stacks import require_planes
+from napari_gfc.pipeline.stacks import require_planes, summed
+
+# In a plane of more pixels, the remaining steps fade sooner, so that chunks can be solved apart.
+_LARGE, _LARGE_REACH = 2**25, 32.0
 
 _TILES = Role(
     "Tiles",
@@ -36,17 +41,39 @@ _TILES = Role(
         per_plane=False,
     ),
 )
+_SEAMS = Choice(
+    "The seams",
+    choices={
+        "auto": "Find out",
+        "sharp": "Are sharp",
+        "blended": "Are blended",
+        "separate": "Part separate fields",
+    },
+    rare=True,
+)
 
 
-@edit(title="Remove seams", command="seams", suffix="seamless", ignores_fill=True, volumes=False)
+def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
+    return {"dark": 0, **parameters, "seams": "sharp"}
+
+
+@edit(
+    title="Remove seams",
+    command="seams",
+    suffix="seamless",
+    ignores_fill=True,
+    volumes=False,
+    migrate=_migrate,
+)
 def remove_seams(
     job: Annotated[Job, Role("Mosaic")],
     tiles: Annotated[Array | float | tuple[float, float] | None, _TILES] = None,
     *,
     shading: Annotated[bool, Switch("Remove shading too")] = True,
     model: options.Model = "gain",
-    dark: options.Dark = 0,
+    dark: Annotated[float | None, Number("Dark level", unset="automatic", rare=True)] = None,
     reach: Annotated[float | None, Number("Reach", unset="whole tiles", rare=True)] = None,
+    seams: Annotated[str, _SEAMS] = "auto",
 ) -> Array:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -60,8 +87,14 @@ def remove_seams(
         the pixels from one tile to the next. By default `find_tiles` finds the grid.
     shading : bool
         Also remove the vignetting that all tiles share.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where an empty background
+        shows it, and is 0 otherwise.
     reach : float, optional
-        Spread each step over about this many pixels. By default whole tiles are levelled.
+        Spread each sharp step over about this many pixels. By default whole tiles are levelled.
+    seams : {"auto", "sharp", "blended", "separate"}
+        How the tiles were joined. Separate fields, which merely abut, lose their shading and keep
+        their levels.
 
     Returns
     -------
@@ -79,52 +112,54 @@ def remove_seams(
     array([[200, 200, 200, 200]], dtype=uint16)
     """
     require_planes(job.layout)
-    lighting = Lighting.of(model, dark)
-    whole, steps = reach is None, job.spacing  # Tasks must not carry the job, and its image.
+    lighting, shape = Lighting.of(model, 0 if dark is None else dark), job.layout.solved_shape
+    settings = Settings(lighting, dark is None, seams, shading, reach is None, cells_for(shape))
+    steps, large = job.spacing, math.prod(shape) > _LARGE  # Tasks must not carry the job's image.
     # What remains once tiles are level varies along the seams, and so fades by itself.
-    reach = job.reach(None) if whole else checks.reach_of(reach)
+    fading = job.reach(_LARGE_REACH if large and reach is None else reach)
+    found: list[str] = []
 
-    def estimate(borders: Borders, frames: Frames, sums: list[Any]) -> list[Repair]:
-        seams = borders[np.logical_and(*borders.labels)]
-        if not len(seams.axis):
-            return []
-        cells = frames.means(sums) if shading else [None] * len(seams.profile)
-        return [
-            Repair.of(lighting, frames, seams.channel(number), each, whole)
-            for number, each in enumerate(cells)
-        ]
+    def laplacian(box: Box, values: Values, correction: Correction | None) -> Values:
+        return correction.laplacian(box, steps) if correction else np.zeros_like(values)
 
-    def laplacian(box: Box, values: Values, repairs: list[Repair]) -> Values:
-        return np.array([r.laplacian(box, steps) for r in repairs] or np.zeros_like(values))
+    def solved_nearby(box: Box, values: Values, correction: Correction | None) -> Values:
+        assert fading is not None
+        return correction.rest(box, steps, fading) if correction else np.zeros_like(values)
 
-    def change(box: Box, values: Values, labels: Values, rest: Values, repairs: Any) -> Values:
-        if not repairs:
-            return np.zeros_like(values)
-        frames, places = repairs[0].frames, tuple(np.ogrid[box])
-        tile, light = frames.tile(labels[0]), lighting.light(values)
-        changes = [r.change(each, tile, places) for r, each in zip(repairs, light, strict=True)]
-        return (rest + changes) * (frames.labels[tile] == labels)
+    def change(box: Box, values: Values, labels: Values, rest: Values, correction: Any) -> Values:
+        return correction.change(box, values, labels, rest) if correction else rest
 
-    def cell_sums(box: Box, values: Values, labels: Values, frames: Frames) -> Any:
-        return frames.sums(box, values, labels) if len(frames.labels) else None
+    def estimate(*surveys: Any) -> Correction | None:
+        if correction := Correction.of(settings, *surveys):
+            found.append(correction.summary)
+            if lazy:  # The call is over, so only the log can be told.
+                report(correction.summary)
+        return correction
 
     def procedure(plane: Plane, labels: Work) -> Work:
         values = plane.values
         borders = derived(values, Borders.joined, surveyed(Borders.of, values, labels, halo=DEPTH))
         frames = derived(values, Frames.of, borders)
-        sums = surveyed(cell_sums, values, labels, given=(frames,)) if shading else []
-        repairs = (derived(values, estimate, borders, frames, sums),)
-        rest = plane.solve(painted(laplacian, values, given=repairs), reach)
-        return lighting.raised(change, values, labels, rest, given=repairs)
+        surveys = surveyed(settings.survey, values, labels, given=(frames,))
+        given = (derived(values, estimate, borders, frames, surveys),)
+        if is_lazy(values) and large and fading and fading <= 3 * _LARGE_REACH:
+            rest = painted(solved_nearby, values, given=given)
+        else:
+            rest = plane.solve(painted(laplacian, values, given=given), fading)
+        return lighting.raised(change, values, labels, rest, given=given)
 
-    return job.run(procedure, None, _labels(job, tiles))
+    lazy = is_lazy(job.image)
+    result = job.run(procedure, None, _labels(job, tiles))
+    if found:
+        report(found[0] if len(found) == 1 else f"In the first plane: {found[0]}")
+    return result
 
 
 def _labels(job: Job, tiles: Any) -> Placed:
     """Read the argument ``tiles``."""
     if tiles is None or (tiles := as_array("tiles", tiles)).shape in ((), (1,), (2,)):
         pitch = None if tiles is None else to_numpy(tiles).squeeze().tolist()
-        found = labels_of(job.colours, pitch, "tiles")
+        found = labels_of(summed(job), pitch, "tiles")
         return Placed(found[(None,) * (len(job.layout.batch) + 1)], (0, 0))
     return Placed(job.layout.align("tiles", _renumbered(tiles)), (0, 0))
 

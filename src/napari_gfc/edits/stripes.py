@@ -3,10 +3,11 @@
 import math
 from typing import Annotated, Any
 
+import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array, Box, is_lazy
+from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.pieces import Values, derived, surveyed
 from napari_gfc.chunked.tasks import piece_limit
@@ -77,7 +78,8 @@ def remove_stripes(
 
     Examples
     --------
-    >>> lines = np.random.default_rng(0).normal(1000, 50, (128, 1)).repeat(128, 1)
+    >>> random = np.random.default_rng(0)
+    >>> lines = random.normal(1000, 50, (256, 1)) + random.normal(0, 5, (256, 256))
     >>> bool(remove_stripes(lines).std() < lines.std() / 3)
     True
     """
@@ -85,7 +87,7 @@ def remove_stripes(
     lighting, reach = Lighting.of(model, dark), None if reach is None else checks.reach_of(reach)
     found: list[float | None] = []
 
-    def procedure(plane: Plane) -> Array:
+    def procedure(plane: Plane) -> Work:
         # A plane too large for one task is read now, because its angle shapes the graph.
         own = find_angle(plane.values) if angle is None else angle
         result = None if own is None else _destriped(plane, own, lighting, reach, angle is not None)
@@ -100,17 +102,17 @@ def remove_stripes(
 
 def _destriped(
     plane: Plane, angle: float, lighting: Lighting, reach: float | None, given: bool
-) -> Array | None:
+) -> Work | None:
     """The plane without its stripes at this angle, or `None` if it is seen to have none."""
     arrays = [each for each in (plane.values, plane.inside) if each is not None]
     turned = abs((angle + 90) % 180 - 90) < 45  # Then rows and columns change places.
     if turned:
         arrays = [each.swapaxes(1, 2) for each in arrays]
     slope = math.tan(math.radians(-angle if turned else angle - 90))
-    stripes = Stripes(tuple(arrays[0].shape[1:]), round(slope, 9), given)
+    stripes = Stripes((arrays[0].shape[1], arrays[0].shape[2]), round(slope, 9), given)
     if is_lazy(arrays[0]):
         blocks = max(piece_limit() // (16 * len(arrays[0]) * stripes.block * stripes.width), 1)
-        arrays = [each.rechunk((-1, blocks * stripes.block, -1)) for each in arrays]
+        arrays = [da.rechunk(each, (-1, blocks * stripes.block, -1)) for each in arrays]
 
     def survey(box: Box, piece: Values, inside: Values | bool = True) -> list[Values]:
         light = np.subtract(piece, lighting.dark, order="C")

@@ -5,24 +5,37 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, as_array
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.layout import Axes, ChannelAxis
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.mosaics.find import labels_of
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.stacks import require_planes
+from napari_gfc.pipeline.missing import NoData
+from napari_gfc.pipeline.pixels import Pixels
+from napari_gfc.pipeline.stacks import require_planes, summed
 
 
-@edit(command="tiles", suffix="tiles", yields="labels", volumes=False, copies=3, global_solve=False)
+@edit(
+    command="tiles",
+    suffix="tiles",
+    yields="labels",
+    ignores_fill=True,
+    volumes=False,
+    copies=3,
+    global_solve=False,
+)
 def find_tiles(
     image: Annotated[Array, Role("Mosaic")],
     *,
     pitch: Annotated[float | tuple[float, float] | None, options.PITCH] = None,
     axes: Axes = None,
     channel_axis: ChannelAxis = "auto",
+    nodata: NoData = "auto",
 ) -> Array:
-    """Label the tiles of a stitched mosaic, from the steps in brightness between them.
+    """Label the tiles of a stitched mosaic, from the steps or the shading between them.
+
+    Where overlaps were blended, the borders lie in their middles. Strips count as tiles.
 
     Parameters
     ----------
@@ -52,9 +65,9 @@ def find_tiles(
            [ 5,  6,  7,  8],
            [ 9, 10, 11, 12]], dtype=int32)
     """
-    image = as_array("image", image)
-    layout = Layout.of("image", image.shape, axes, channel_axis)
+    pixels = Pixels("image", image, axes, channel_axis, nodata, fills=True)
+    layout = pixels.layout
     require_planes(layout)
-    labels = labels_of(layout.arrange(image)[layout.colours], pitch, "pitch")
+    labels = labels_of(summed(pixels), pitch, "pitch")
     labels = labels.T if layout.solved[0] > layout.solved[1] else labels
     return torch.from_numpy(labels).to(image.device) if isinstance(image, Tensor) else labels

@@ -683,7 +683,7 @@ def scale_gradient(
 
 def remove_seams(
     image: Image, tiles: Labels | float | Sequence[float] | None = None, *, shading: bool = True,
-    model: str = 'gain', dark: float = 0, reach: float | None = None,
+    model: str = 'gain', dark: float | None = None, reach: float | None = None, seams: str = 'auto',
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
     progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
@@ -702,10 +702,14 @@ def remove_seams(
         Also remove the vignetting that all tiles share.
     model : {"gain", "offset"}
         Whether the fault multiplies the light above `dark`, or adds to it.
-    dark : float
-        What the camera reads without light.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where an empty background
+        shows it, and is 0 otherwise.
     reach : float, optional
-        Spread each step over about this many pixels. By default whole tiles are levelled.
+        Spread each sharp step over about this many pixels. By default whole tiles are levelled.
+    seams : {"auto", "sharp", "blended", "separate"}
+        How the tiles were joined. Separate fields, which merely abut, lose their shading and keep
+        their levels.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -998,9 +1002,10 @@ def threshold_gradient(
 def find_tiles(
     image: Image, *, pitch: float | tuple[float, float] | None = None,
     axes: int | Sequence[int] | None = None, channel_axis: int | str | None = None,
-    device: Any = None, progress: Progress = None, store: Store = None
+    nodata: float | str | None = 'auto', device: Any = None, progress: Progress = None,
+    store: Store = None
 ) -> Labels:
-    """Label the tiles of a stitched mosaic, from the steps in brightness between them.
+    """Label the tiles of a stitched mosaic, from the steps or the shading between them.
 
     This is `napari_gfc.find_tiles` for layers.
 
@@ -1016,6 +1021,11 @@ def find_tiles(
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
     channel_axis : int, optional
         The axis that holds channels. By default colour follows ``layer.rgb``.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
     device : str or torch.device, optional
         Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
         the work is large, else the CPU.

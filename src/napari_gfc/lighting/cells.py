@@ -26,6 +26,26 @@ class Cells:
         counts = (math.ceil(n / max(width, 1)) for n, width in zip(shape, widths, strict=True))
         return cls(tuple(shape), tuple(max(count, 1) for count in counts))
 
+    @property
+    def steps(self) -> tuple[float, ...]:
+        """The mean width of a cell on each axis, in pixels."""
+        return tuple(n / count for n, count in zip(self.shape, self.counts, strict=True))
+
+    @property
+    def centres(self) -> tuple[Values, ...]:
+        """Where the cells lie in the plane, as an open grid."""
+        sides = zip(self.counts, self.steps, strict=True)
+        return np.ix_(*((np.arange(count) + 0.5) * step - 0.5 for count, step in sides))
+
+    def samples(self, box: Box, piece: Values) -> tuple[Box, Values]:
+        """The cells whose centres lie in a piece of one channel, and its values there."""
+        where = []
+        for axis, (side, centres) in enumerate(zip(box, self.centres, strict=True)):
+            places = np.rint(centres.ravel()).astype(int)
+            where.append(slice(*np.searchsorted(places, [side.start, side.stop])))
+            piece = piece.take(places[where[-1]] - side.start, axis)
+        return tuple(where), piece
+
     def sums(self, box: Box, piece: Values) -> tuple[Box, Values]:
         """The cells that a piece touches, and its sum and count of finite values in each."""
         known = np.isfinite(piece)

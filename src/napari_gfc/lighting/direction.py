@@ -47,7 +47,7 @@ def find_angle(plane: Array) -> float | None:
         rows, columns = (n // factor for n in shape)
         reduced = plane[:, : rows * factor, : columns * factor]
         reduced = reduced.reshape(len(plane), rows, factor, -1).sum((0, 2))
-        trials.append(_best_ray([sum(reduced[:, k::factor] for k in range(factor))]))
+        trials.append(_best_ray([reduced.reshape(rows, columns, factor).sum(2)]))
     margin, angle = max(trials)
     return angle if margin > 1 else None
 
@@ -63,7 +63,8 @@ def _best_ray(views: list[Array]) -> tuple[float, float]:
     near = slice(max(peak - 4, 0), peak + 5)
     heights = (scores[across, near] - scores[across, peak] / 2).clip(1e-9)
     slope = np.average(_SLOPES[near], weights=heights)
-    lean = math.degrees(math.atan(slope)) if abs(slope) > 0.0015 else 0.0
+    least = 0.0015 * (_SIDE / max(views[0].shape)) ** 2  # A smaller view tells the angle less well.
+    lean = math.degrees(math.atan(slope)) if abs(slope) > min(least, 0.02) else 0.0
     return float(scores[across, peak] / needed[peak]), 0 - lean if across else 90 + lean
 
 

@@ -20,6 +20,8 @@ class Lighting:
 
     gain: bool = True
     dark: float = 0.0
+    least: float = 0.0
+    """Less light than this is empty background, which shows no gain."""
 
     @classmethod
     def of(cls, model: Any, dark: Any) -> "Lighting":
@@ -33,7 +35,7 @@ class Lighting:
 
     def level(self, light: Values) -> Values:
         """The level of some light. Where there is none, a gain cannot be seen: NaN."""
-        return np.log(np.where(light > 0, light, np.nan)) if self.gain else light
+        return np.log(np.where(light > self.least, light, np.nan)) if self.gain else light
 
     def scaled(self, light: Values, change: Values | float) -> Values:
         """Some light, with a change added to its level."""

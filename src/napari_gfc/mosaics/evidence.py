@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,11 +32,16 @@ def sharp_steps(values: Values, axis: int) -> Values:
     return np.moveaxis(steps, 0, axis)
 
 
+def _usual(sizes: Values, axis: int) -> Values:
+    """A running mean that a few large values hardly raise."""
+    usual = ndimage.uniform_filter1d(sizes, _SURROUND, axis)
+    return ndimage.uniform_filter1d(np.minimum(sizes, 2 * usual), _SURROUND, axis)
+
+
 def standing_out(steps: Values, axis: int) -> Values:
     """From 0 to 1, how far each step stands out from those around it; NaN stays."""
     size = np.abs(np.nan_to_num(steps))
-    usual = ndimage.uniform_filter1d(size, _SURROUND, axis)
-    usual = ndimage.uniform_filter1d(np.minimum(size, 2 * usual), _SURROUND, axis)
+    usual = _usual(size, axis)
     # A step echoes at half its height in the links beside it.
     peaks = size * (size >= ndimage.maximum_filter1d(size, 3, axis))
     score = ratio(peaks**2, peaks**2 + (3 * usual) ** 2 + 1e-9)
@@ -54,6 +60,8 @@ class Evidence:
     band: int
     hull: Values
     """For each line along the axis, where the mosaic starts and stops."""
+    steps: Values
+    """The mean of `sharp_steps` in each band."""
 
     @classmethod
     def of(cls, plane: Array) -> list["Evidence"]:
@@ -80,8 +88,21 @@ class Evidence:
             hull[0, along] = np.minimum(hull[0, along], start)
             hull[1, along] = np.maximum(hull[1, along], stop)
         filled = sums[1] > 0
-        scores = standing_out(ratio(sums[0], sums[1], np.nan), 0)
-        return cls(_standardised(scores, filled), filled, band, hull)
+        steps = ratio(sums[0], sums[1], np.nan)
+        scores = _standardised(standing_out(steps, 0), filled)
+        return cls(scores, filled, band, hull, np.nan_to_num(steps).astype(np.float32))
+
+    @functools.cached_property
+    def signed(self) -> "Evidence":
+        """The same with the steps as scores, in units of those around them, and compressed."""
+        usual = _usual(np.abs(self.steps), 0)
+        scores = np.arcsinh(ratio(self.steps, 2 * usual + 1e-3 * usual.mean() + 1e-7))
+        return replace(self, scores=scores.astype(np.float32))
+
+    @functools.cached_property
+    def unscaled(self) -> "Evidence":
+        """The same with the steps themselves as scores."""
+        return replace(self, scores=self.steps)
 
     def widened(self) -> "Evidence":
         """The same for seams that lie a few pixels off their line."""
@@ -105,6 +126,14 @@ class Evidence:
     def _running(self) -> Values:
         sums = np.cumsum([self.scores, self.filled], 2, dtype=np.float32)
         return np.pad(sums, [(0, 0), (0, 0), (1, 0)])
+
+
+def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
+    """Set a box of labels to 0 outside the mosaic, given the `Evidence.hull` of both axes."""
+    rows, columns = np.ogrid[tuple(box)]
+    for place, (start, stop) in (rows, hulls[0][:, columns]), (columns, hulls[1][:, rows]):
+        labels[(place < start) | (place >= stop)] = 0
+    return labels
 
 
 def _standardised(scores: Values, filled: Values) -> Values:

@@ -7,17 +7,29 @@ import numpy as np
 
 from napari_gfc.arrays.kinds import Box
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.lighting.robust import median, ratio
+from napari_gfc.lighting.robust import median, ratio, spread
 from napari_gfc.mosaics.seams import Borders
 
 _CELLS = 64  # Along a side of the frame: the finest shading that is estimated.
 _MARGIN = 0.25  # Of a side. A tile at the rim shows what its neighbours cover in the others.
 _MOST_TILES = 256  # More would add little to the estimate of the shading.
+_MOST_SLOPE = 0.25
+
+RIM = 0.25
+"""Of the pitch: by how much an outer tile may be wider than the others."""
+
+
+def sheared(places: Sequence[Values] | Values, slopes: Values) -> list[Values]:
+    """Rows and columns in which seams that lean by `slopes` are upright."""
+    return [places[a] - slopes[a] * places[1 - a] if slopes[a] else places[a] for a in range(2)]
 
 
 @dataclass(frozen=True)
 class Frames:
-    """The tiles' labels in order, their frames' corners ``(2, tiles)``, and the usual size."""
+    """The tiles' labels in order, their frames' corners ``(2, tiles)``, and the usual size.
+
+    Places are `sheared` by `slopes`.
+    """
 
     labels: Values
     origins: Values
@@ -25,6 +37,11 @@ class Frames:
     areas: Values
     framed: Values
     """Whether a tile fits a frame. A larger region shares no shading with the others."""
+    slopes: Values
+    bounds: Values
+    """``(2 axes, 2 ends, tiles)``: where a tile starts and stops."""
+    seams: Values
+    """The same where it meets another; otherwise NaN."""
 
     @classmethod
     def of(cls, borders: Borders) -> "Frames":
@@ -32,20 +49,47 @@ class Frames:
         labels = np.setdiff1d(borders.labels, [0])
         origins, size = np.zeros((2, len(labels)), int), np.ones(2, int)
         extents, spans = np.ones((2, *origins.shape))
+        bounds, seams = np.zeros((2, 2, 2, len(labels)))
+        slopes, borders = _slopes(borders)
         for axis in range(2 if len(labels) else 0):
             links = borders[borders.axis == axis]
-            place, inner = links.start[axis] + 1, links.labels.all(0)
+            place, inner = sheared(links.start, slopes)[axis] + 1, np.logical_and(*links.labels)
             high, low = (_middle(place, side, labels) for side in links.labels)
-            end, start = (_middle(place[inner], side[inner], labels) for side in links.labels)
+            # A side that meets other tiles only at a notch lies on the rim.
+            end, start = (
+                np.where(
+                    _shares(side, inner, labels) > 0.2,
+                    _middle(place[inner], side[inner], labels),
+                    np.nan,
+                )
+                for side in links.labels
+            )
+            bounds[axis], seams[axis] = (low, high), (start, end)
             # A label that is used in several places spans more than its extent.
             spans[axis] = _middle(place, links.labels[0], labels, 0.9)
             spans[axis] -= _middle(place, links.labels[1], labels, 0.1)
             extents[axis], whole = np.fmax(high - low, 1), median(end - start)
             size[axis] = max(extents[axis].max() if np.isnan(whole) else whole, 1)
-            start = np.where(np.isnan(start), end - size[axis], start)
-            origins[axis] = np.where(np.isnan(start), low, start)
+            origins[axis] = np.nan_to_num(_origins(bounds[axis], seams[axis], size[axis]))
         framed = (spans / size[:, None]).max(0) <= 1 + 2 * _MARGIN
-        return cls(labels, origins, size, extents.prod(0), framed)
+        return cls(labels, origins, size, extents.prod(0), framed, slopes, bounds, seams)
+
+    @property
+    def repeats(self) -> Values:
+        """For each axis, whether some tile has a neighbour on both sides."""
+        return np.isfinite(self.seams.sum(1)).sum(1) > 0
+
+    @property
+    def unbroken(self) -> int | None:
+        """For a single line of tiles, the axis that no seam crosses."""
+        crossed = (~np.isnan(self.seams)).any((1, 2))
+        return int(crossed.argmin()) if crossed.sum() == 1 else None
+
+    @property
+    def are_strips(self) -> bool:
+        """Whether the tiles are a single line, and far longer than wide."""
+        axis = self.unbroken
+        return axis is not None and self.size[axis] > 2 * self.size[1 - axis]
 
     @property
     def counts(self) -> Values:
@@ -63,6 +107,8 @@ class Frames:
 
     def within(self, tile: Values, places: Sequence[Values]) -> list[Values]:
         """Where pixels lie in their tiles' frames; stray ones count as near them."""
+        if self.slopes.any():
+            places = [np.floor(each).astype(int) for each in sheared(places, self.slopes)]
         return [
             (place - origins[tile]).clip(-2 * size, 3 * size)
             for place, origins, size in zip(places, self.origins, self.size, strict=True)
@@ -96,6 +142,48 @@ class Frames:
     @property
     def _stride(self) -> int:
         return -(-len(self.labels) // _MOST_TILES)
+
+
+def _origins(bounds: Values, seams: Values, size: int) -> Values:
+    """Where the frames start on one axis. Tiles that wander are placed by their own edges."""
+    (low, high), (start, end) = bounds, seams
+    first = end - size
+    if (wander := spread(end - start - size)) > 1.5:
+        # An outer tile that is wider than the others was pasted last.
+        wider = median((first - low)[np.isnan(start)])
+        if wider > max(wander, median((high - start - size)[np.isnan(end)]) + 0.04 * size):
+            return np.where(np.isnan(end), np.where(np.isnan(start), low, start), first)
+        first = low if abs(wider) < wander else first
+    start = np.where(np.isnan(start), first, start)
+    return np.where(np.isnan(start), low, start)
+
+
+def _slopes(borders: Borders) -> tuple[Values, Borders]:
+    """How the seams lean, if all are straight and lean alike; and the borders without stairs."""
+    slopes, inner = np.zeros(2), borders.labels.all(0)
+    pair = np.unique(np.sort(borders.labels, 0), axis=1, return_inverse=True)[1]
+    main = ~inner | (borders.axis == (np.bincount(pair, borders.axis - 0.5) > 0)[pair])
+    for axis in range(2):
+        links = borders[inner & main & (borders.axis == axis)]
+        if not len(links.axis):
+            continue
+        across, along = (
+            each - (np.bincount(links.seam, each) / np.bincount(links.seam))[links.seam]
+            for each in links.start[:: 1 - 2 * axis]
+        )
+        slope = ratio(across @ along, along @ along)
+        if abs(slope) < _MOST_SLOPE and np.std(across - slope * along) < min(
+            0.5, 0.8 * across.std()
+        ):
+            slopes[axis] = slope
+    return slopes, borders[main] if slopes.any() else borders
+
+
+def _shares(owners: Values, chosen: Values, labels: Values) -> Values:
+    """The share of each label's links that are chosen."""
+    index = np.searchsorted(labels, owners[owners != 0])
+    part, whole = (np.bincount(index, each, len(labels)) for each in (chosen[owners != 0], None))
+    return ratio(part, whole)
 
 
 def _middle(places: Values, owners: Values, labels: Values, share: float = 0.5) -> Values:

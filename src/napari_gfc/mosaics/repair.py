@@ -47,26 +47,46 @@ class Repair:
 
     @classmethod
     def of(
-        cls, lighting: Lighting, frames: Frames, seams: Borders, cells: Values | None, whole: bool
+        cls,
+        lighting: Lighting,
+        frames: Frames,
+        seams: Borders,
+        cells: Values | None,
+        whole: bool,
+        joined: bool,
+        sure: bool,
     ) -> "Repair":
-        """Estimate it from a channel's seams and cells. With `whole`, each tile gets a level."""
+        """Estimate it from a channel's seams and cells. With `whole`, each tile gets a level.
+
+        Unless the tiles are `joined`, their steps are the specimen's, and only shading is removed.
+        Unless the seams are `sure`, those that the others contradict count for little.
+        """
         shading = None if cells is None else Shading.of(lighting.light(cells), frames, lighting)
         nothing = np.zeros(2), np.zeros(len(frames.labels)), np.zeros(len(seams.axis))
         repair = cls(lighting, frames, seams, shading, *nothing)
+        if not joined:
+            return repair
         pairs = frames.tile(seams.labels[:, np.diff(seams.seam, prepend=-1) > 0])
 
         # Rough levels first: the finer measure of the steps is learned from what they leave.
+        raw = excess(lighting.level(lighting.light(seams.profile)))
         rough = tile_levels(frames, pairs, *seam_steps(seams, excess(repair._profile())))
         left = regressed_excess(seams, replace(repair, levels=rough)._profile())
         steps, variances = seam_steps(seams, left)
         steps += rough[pairs[1]] - rough[pairs[0]]
 
+        if not sure:
+            variances = _doubted(frames, pairs, steps, variances)
         levels = tile_levels(frames, pairs, steps, variances)
         tilt = missed_tilt(frames, pairs, levels, shading)
         steps += tilt @ (frames.origins[:, pairs[1]] - frames.origins[:, pairs[0]])
         levels = tile_levels(frames, pairs, steps, variances, shrink=True)
         repair = replace(repair, levels=levels * whole, tilt=tilt * (cells is not None))
-        return replace(repair, steps=residual_steps(seams, repair._profile()))
+        rest = residual_steps(seams, repair._profile())
+        if whole and not sure:  # What is far larger than the seams' own steps is the specimen's.
+            limit = 0.5 * median(np.abs(seam_steps(seams, raw)[0])) + 4 * spread(rest)
+            rest = rest.clip(-limit, limit)
+        return replace(repair, steps=rest)
 
     def change(self, light: Values, tile: Values, places: tuple[Values, ...]) -> Values:
         """What to add to the level of some pixels, the remaining steps aside."""
@@ -121,6 +141,21 @@ def tile_levels(
     return levels - np.average(levels, weights=frames.areas)
 
 
+def _doubted(frames: Frames, pairs: Values, steps: Values, variances: Values) -> Values:
+    """The variances, raised for seams that do not close the loops round them.
+
+    Such a seam has missed its step, or lies on an outline of the specimen.
+    """
+    known = np.isfinite(variances)
+    # A sharp outline is measured precisely, so at first no seam counts for more than the usual one.
+    doubted = np.maximum(variances, np.nan_to_num(median(variances[known])))
+    for _ in range(5):
+        misfit = steps - np.diff(tile_levels(frames, pairs, steps, doubted)[pairs], axis=0)[0]
+        allowed = 9 * (variances + np.nan_to_num(spread(misfit[known])) ** 2) + 1e-20
+        doubted = variances + misfit**2 * (misfit**2 / allowed).clip(max=4)
+    return doubted
+
+
 def missed_tilt(frames: Frames, pairs: Values, levels: Values, shading: Shading | None) -> Values:
     """The slope within each tile that shows as a ramp in the tiles' levels.
 
@@ -128,13 +163,16 @@ def missed_tilt(frames: Frames, pairs: Values, levels: Values, shading: Shading 
     by chance too, so the estimate is averaged with the slope seen inside the tiles.
     """
     weights = np.sqrt(frames.areas / frames.areas.max() / _SLIVER).clip(max=1) * frames.framed
-    if frames.framed.sum() < _LEAST_TILES:
+    single = frames.unbroken is not None
+    if frames.framed.sum() < (3 if single else _LEAST_TILES):
         return np.zeros(2)
     places = frames.origins - np.average(frames.origins, 1, weights**2)[:, None]
     places *= (np.ptp(places[:, frames.framed], axis=1) > frames.size / 2)[:, None] * weights
     levels = levels - np.average(levels, weights=weights**2)
     inverse = np.linalg.pinv(places.T)
     tilt = -inverse @ (levels * weights)
+    if single:  # Nothing checks the steps of a single line, so no ramp is taken on trust.
+        return tilt * frames.repeats
     scatter = np.sum((levels * weights + tilt @ places) ** 2) / (weights @ weights)
     noise = scatter / (1 - 3 / frames.framed.sum()) * (inverse**2) @ weights**2
     tilt += _unsupported_tilt(frames, pairs, levels + tilt @ frames.origins)

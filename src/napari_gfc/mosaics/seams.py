@@ -21,6 +21,7 @@ DEPTH = 4
 OFFSETS = np.arange(1 - DEPTH, DEPTH + 1)
 _RADIUS = 8  # Pixels along a seam over which a step is averaged, so that texture stays.
 _NOISE_MARGIN = 2.0  # The noise is counted this many times.
+_SHARP = 2.7  # Sharp seams step this many times as much as the lines beside them.
 
 
 @dataclass(frozen=True)
@@ -157,3 +158,40 @@ def _weights(squares: Values, tolerance: float = 0.3) -> Values:
     """One over each square, but no more than for `tolerance` times the usual one; at most 1."""
     floor = tolerance * np.nan_to_num(median(squares) + 1e-6 * mean(squares))
     return ratio(floor, floor + np.nan_to_num(squares), 1.0)
+
+
+def are_sharp(seams: Borders, levels: Values) -> bool:
+    """Whether, in any channel, most seams have a step that the links beside them lack."""
+    for channel in levels:
+        on, *beside = (
+            np.bincount(seams.seam, _tamed(excess(channel, DEPTH - 1 + shift))) ** 2
+            for shift in (0, -2, 2)
+        )
+        # Where a blend begins, the slope changes by about as much as it is steep.
+        slope = np.bincount(seams.seam, _tamed(channel[1] - channel[0] + channel[-1] - channel[-2]))
+        chance, length = np.mean(beside, 0) + (slope / 4) ** 2, np.bincount(seams.seam)
+        if np.sqrt(on * length).sum() > _SHARP * np.sqrt(chance * length).sum():
+            return True
+    return False
+
+
+def _tamed(steps: Values) -> Values:
+    """Steps without NaN, and with the specimen's outlines cut to size."""
+    limit = 4 * np.nan_to_num(mean(np.abs(steps)))
+    return np.nan_to_num(steps).clip(-limit, limit)
+
+
+def are_separate(seams: Borders, levels: Values) -> bool:
+    """Whether the specimen does not go on across the seams, as between fields that merely abut.
+
+    The detail along a seam is compared between its two sides, and, as far apart, on one side.
+    """
+    across = beside = total = 0.0
+    for channel in levels:
+        lines = channel[[0, DEPTH - 1, DEPTH, -1]]
+        detail = np.nan_to_num([seams.averaged(a, 3) - seams.averaged(a, 24) for a in lines])
+        detail /= np.sqrt(np.nan_to_num(seams.averaged((detail**2).sum(0), 48)) + 1e-12)
+        across += detail[1] @ detail[2]
+        beside += (detail[0] @ detail[1] + detail[2] @ detail[3]) / 2
+        total += (detail**2).sum() / 4
+    return len(seams.axis) > 400 and beside > 0.15 * total and across < 0.3 * beside

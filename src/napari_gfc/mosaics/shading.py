@@ -104,6 +104,14 @@ class Shading:
         seen = np.argwhere(~np.isnan(levels).all(0))
         first, last = seen.min(0), seen.max(0)
         maps, slopes = _fitted(levels[:, *map(slice, first, last + 1)], lighting.gain)
+        if (axis := frames.unbroken) is not None:
+            # All tiles show the same stretch of this axis, and so the specimen's trend along it.
+            # Vignetting is even about the middle, and a strip has none along its length.
+            profile = maps.mean(2 - axis, keepdims=True)
+            odd = (profile - np.flip(profile, axis + 1)) / 2
+            maps = (
+                maps.mean(axis + 1, keepdims=True) + 0 * maps if frames.are_strips else maps - odd
+            )
         cell = frames.size / frames.counts
         drift = slopes.drift(maps) / [cell, cell**2]
 
@@ -135,10 +143,16 @@ class Shading:
         return np.log1p(-share.clip(-2, 0.85)) - vignetting
 
 
+def shows_glow(levels: Values) -> bool:
+    """Whether the tiles of ``(tiles, *cells)`` differ enough in brightness to tell a glow."""
+    brightness = median(levels.reshape(len(levels), -1), 1)
+    known = brightness[~np.isnan(brightness)]
+    return len(known) > 0 and np.ptp(np.percentile(known, [15, 85])) > np.log(_GLOW_CONTRAST)
+
+
 def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
     """Each round weighs the tiles anew, by what the last one left unexplained."""
-    brightness = median(levels.reshape(len(levels), -1), 1)
-    glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
+    glow = gain and shows_glow(levels)
     maps = np.zeros((2, *levels.shape[1:]))
     for turn in range(6 if glow else 3):
         maps = _broad_shading(Slopes.of(levels, maps, glow), glow and turn > 0)

@@ -15,8 +15,9 @@ from scipy import ndimage
 from napari_gfc.arrays.kinds import Array, Box, cropped
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.lighting.robust import ratio
-from napari_gfc.mosaics.evidence import WANDER, Evidence, sharp_steps
+from napari_gfc.mosaics.evidence import WANDER, Evidence, sharp_steps, within_hulls
 from napari_gfc.mosaics.lattice import Lattice
+from napari_gfc.mosaics.snapping import slivers
 
 _MOST_OVERLAP = 0.3  # Of the pitch.
 _JUNCTIONS = 12
@@ -41,8 +42,12 @@ class Pasting:
             last = corners[axis].take([-1], axis) + np.ceil(pitch[axis])
             low[axis] = np.concatenate([first - rim, inner], axis)
             high[axis] = np.concatenate([inner, last + rim], axis)
-            low[axis] -= self.overlap * backwards
-            high[axis] += self.overlap * (not backwards)
+            # The side that is covered lies a whole tile from the side that shows.
+            size = int(pitch[axis]) + self.overlap
+            if backwards:
+                low[axis] = np.minimum(low[axis], high[axis] - size)
+            else:
+                high[axis] = np.maximum(high[axis], low[axis] + size)
         boxes = np.stack([numbers, *low, *high], -1)
         boxes = np.flip(boxes, tuple(np.flatnonzero(self.backwards)))
         return (boxes.swapaxes(0, 1) if self.by_columns else boxes).reshape(-1, 5)
@@ -56,14 +61,23 @@ class Tiling:
     hulls: tuple[Values, Values]
 
     @classmethod
-    def of(cls, lattice: Lattice, evidence: Sequence[Evidence], plane: Array) -> "Tiling":
-        """Fit the tiles of a lattice to a plane."""
-        corners = lattice.corners(plane.shape[1:])
-        corners = np.array([_snapped(corners, lattice.pitch, evidence[a], a) for a in range(2)])
+    def of(
+        cls,
+        corners: Values,
+        pitch: Values,
+        evidence: Sequence[Evidence],
+        plane: Array,
+        *,
+        ragged: bool = False,
+    ) -> "Tiling":
+        """Fit tiles with these corners, ``(2, rows, columns)``, to a plane.
+
+        If it is `ragged`, the lines of tiles may each end in another place.
+        """
         for axis in range(2):
-            corners = _trimmed(corners, lattice.pitch, evidence, axis)
-        pasting = _best_pasting(corners, lattice.pitch, plane)
-        return cls._pasted(corners, lattice.pitch, pasting, evidence)
+            corners = _trimmed(corners, pitch, evidence, axis)
+        absent = slivers(corners, pitch, evidence) if ragged else np.False_
+        return cls._pasted(corners, pitch, _best_pasting(corners, pitch, plane), evidence, absent)
 
     @classmethod
     def regular(cls, pitch: Sequence[float], evidence: Sequence[Evidence]) -> "Tiling":
@@ -73,26 +87,31 @@ class Tiling:
 
     @classmethod
     def _pasted(
-        cls, corners: Values, pitch: Values, pasting: Pasting, evidence: Sequence[Evidence]
+        cls,
+        corners: Values,
+        pitch: Values,
+        pasting: Pasting,
+        evidence: Sequence[Evidence],
+        absent: Values | np.bool_ = np.False_,
     ) -> "Tiling":
-        shown = _fill(corners, pitch, evidence[0]) > 0
+        shown = (_fill(corners, pitch, evidence[0]) > 0) & ~absent
         numbers = np.cumsum(shown).reshape(shown.shape) * shown
         boxes, outer = (pasting.boxes(corners, pitch, numbers, rim) for rim in (0, pitch.max()))
         # Underneath lie larger copies, which fill the rim and the gaps that shear leaves.
-        growths = np.ceil(pitch).astype(int), np.ceil(pitch / 8).astype(int)
+        growths = (np.ceil(pitch / share).astype(int) for share in (1, 2, 4, 8))
         under = [boxes + np.r_[0, -growth, growth] for growth in growths]
         boxes = np.concatenate([*under, outer, boxes])
         return cls(boxes[boxes[:, 0] > 0], (evidence[0].hull, evidence[1].hull))
 
     def labels(self, box: Box) -> Values:
         """A box of the label image."""
-        labels, (rows, columns) = _topmost(self.boxes, box), np.ogrid[tuple(box)]
-        for place, (start, stop) in (
-            (rows, self.hulls[0][:, columns]),
-            (columns, self.hulls[1][:, rows]),
-        ):
-            labels[(place < start) | (place >= stop)] = 0
-        return labels
+        return within_hulls(_topmost(self.boxes, box), box, self.hulls)
+
+
+def corners_on(lattice: Lattice, evidence: Sequence[Evidence]) -> Values:
+    """The corners of the tiles of a lattice, each moved to its own seams."""
+    corners = lattice.corners([len(each.scores) for each in evidence])
+    return np.array([_snapped(corners, lattice.pitch, evidence[a], a) for a in range(2)])
 
 
 def _fill(corners: Values, pitch: Values, evidence: Evidence) -> Values:

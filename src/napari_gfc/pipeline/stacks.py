@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import dask.array as da
+import numpy as np
+
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.kinds import Array, as_array
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
 from napari_gfc.catalogue.parameters import StackAxis
+from napari_gfc.chunked.tasks import chunk_limit
+from napari_gfc.pipeline.pixels import Pixels
 
 
 def require_planes(layout: Layout) -> None:
@@ -15,6 +20,19 @@ def require_planes(layout: Layout) -> None:
             f"image has shape {layout.shape} and axes gives {layout.solved}; "
             "this edit works on planes, so there must be two axes"
         )
+
+
+def summed(pixels: Pixels) -> Array:
+    """The sum of all planes and channels as ``(1, rows, columns)``; what is missing counts as 0."""
+    if is_lazy(pixels.image):
+        known = da.where(da.isfinite(pixels.colours), pixels.colours, 0)
+        plane = known.sum(tuple(range(known.ndim - 2)), dtype=np.float64)[None]
+        return plane.rechunk("auto", block_size_limit=chunk_limit() // 4)
+    plane = np.zeros((1, *pixels.layout.solved_shape))
+    for index in np.ndindex(pixels.stored.shape[:-3]):
+        for channel in to_numpy(pixels.plane(index)):
+            plane += np.nan_to_num(channel, posinf=0, neginf=0)
+    return plane
 
 
 def split_axes(
