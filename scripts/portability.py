@@ -32,7 +32,8 @@ def lowest(*arguments):
         versions.write_text("".join(line for line in lines if "(pyproject.toml)" in line))
         wanted = "-r", versions, "--group=test", "--group=docs", "--editable=.[pyqt6]"
         run(*uv, "install", "--python", python, *wanted)
-    run(python, "-m", "pytest", "--quiet", *arguments)
+    # Old libraries use what newer ones have deprecated, as typer does of click.
+    run(python, "-m", "pytest", "--quiet", "-Wignore::DeprecationWarning", *arguments)
 
 
 def arm(*arguments):

@@ -33,6 +33,9 @@ _WORD = 8
 # NumPy's C interface lays out an array as Python's header, `data`, `nd` and `dimensions`.
 _DATA = object.__basicsize__ // _WORD
 _DIMENSIONS = _DATA + 2
+_SAMPLE = np.empty(1)
+if ctypes.c_void_p.from_address(id(_SAMPLE) + _DATA * _WORD).value != _SAMPLE.ctypes.data:
+    raise ImportError(f"NumPy {np.__version__} lays out its arrays in an unknown way")
 
 _Cache = caching.make_library_cache("gfc")
 
