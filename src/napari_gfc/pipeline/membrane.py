@@ -10,7 +10,7 @@ from napari_gfc.chunked.local import local
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.retouching.fills import NoSurroundingsError
 from napari_gfc.retouching.specks import fill_specks
-from napari_gfc.solver.host import in_host_memory
+from napari_gfc.solver.host import in_host_memory, release_memory
 from napari_gfc.solver.linear import is_tracked
 
 
@@ -43,5 +43,6 @@ def smooth_fill(plane: Plane[Tensor]) -> Tensor:
         local(lambda p, u: torch.where(u, 0.0, p) / known, pixels, unknown, ndim=ndim), ndim
     )
     laplacian = replace(plane, pixels=filled(unknown, level), gaps=False).amplified(None)
+    release_memory(laplacian)  # Or the solve comes on top of the gaps that these steps left.
     change = replace(plane, inside=unknown).solve(laplacian)
     return filled(plane.inside, change.add_(level))

@@ -27,11 +27,10 @@ from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence, gradient, squared_strength, touching
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
-from napari_gfc.solver.host import in_host_memory, release_memory
+from napari_gfc.solver.host import release_memory
 from napari_gfc.solver.masked import solve_inside
 
 _LEAST_REACH = 1e-6  # Nothing changes at this reach already, and its pull still fits a float32.
-_LARGE = 2**20  # Samples. Below this, handing memory back costs more time than it is worth.
 
 Rule = Callable[..., Tensor]
 """``rule(field, *companions)`` gives the edited field, ``(axes, channels, *solved)``."""
@@ -89,8 +88,8 @@ class Plane(Generic[WorkT]):
             return divergence(change, self.spacing)
 
         laplacian = local(step, self.values, *companions, ndim=self.ndim, halo=halo + 1)
-        if self.inside is not None and in_host_memory(laplacian) and laplacian.numel() > _LARGE:
-            release_memory()  # A masked solve would otherwise come on top of the strips' gaps.
+        if self.inside is not None:
+            release_memory(laplacian)  # Or a masked solve comes on top of the strips' gaps.
         return laplacian
 
     @compiled_twin

@@ -15,6 +15,7 @@ HostArray = NDArray[Any]
 """A NumPy array of any dtype."""
 
 _CACHE_LINE = 64
+_LARGE = 2**20  # Samples. Below this, handing memory back costs more time than it is worth.
 
 
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
@@ -37,7 +38,12 @@ def aligned(shape: Sequence[int], dtype: Any, make: Any = np.empty) -> HostArray
     return np.ndarray(shape, dtype, memory.data, start)
 
 
-def release_memory() -> None:
-    """Hand freed memory back. In glibc, torch's aligned blocks seldom fit the gaps they leave."""
+def release_memory(after: object = None) -> None:
+    """Hand freed memory back; if it is `after` work on a plane, only for a large one on the host.
+
+    In glibc, torch's aligned blocks seldom fit the gaps they leave.
+    """
+    if after is not None and not (in_host_memory(after) and after.numel() > _LARGE):
+        return
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
