@@ -9,9 +9,13 @@ from qtpy.QtWidgets import QApplication
 LEFT, NONE = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 
 
+def camera_of(viewer):
+    return getattr(viewer, "scene", viewer).camera
+
+
 def on_canvas(viewer, point):
     """The pixel, as (x, y), at which a point of the world shows."""
-    canvas, camera = viewer.window._qt_viewer.canvas.native, viewer.scene.camera
+    canvas, camera = viewer.window._qt_viewer.canvas.native, camera_of(viewer)
     y, x = np.subtract(point[-2:], camera.center[-2:]) * camera.zoom
     return round(x + canvas.width() / 2), round(y + canvas.height() / 2)
 

@@ -35,7 +35,8 @@ class Sketch:
 
     def start(self, plane: PlaneOnScreen, viewer: Any) -> None:
         """Lay the sketch over what shows of a plane, and clear it."""
-        camera, middle = viewer.scene.camera, np.array(viewer.dims.point)
+        camera = getattr(viewer, "scene", viewer).camera  # napari 0.9 moved it to the scene.
+        middle = np.array(viewer.dims.point)
         middle[list(viewer.dims.displayed)] = camera.center[-2:]
         reach = _REACH / camera.zoom / plane.scale
         centre = plane.index_of(middle, viewer.dims)
