@@ -156,7 +156,8 @@ def how_to_figures():
         "gravel": data.gravel()[:340],
     }
     maps = {
-        f"{name}: edges": gfc.detect_edges(image, detector="learned")
+        f"{name}, {kind} edges": gfc.detect_edges(image, detector=kind)
+        for kind in ("learned", "forest")
         for name, image in pictures.items()
     }
     yield "edges", 3, pictures | maps
