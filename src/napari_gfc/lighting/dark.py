@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.lighting.model import Lighting
-from napari_gfc.lighting.robust import median, ratio, spread
+from napari_gfc.lighting.robust import mean, median, ratio, spread
 
 _LEAST_SHARE = 0.08  # Of the image, that a background covers.
 _FLAT = 0.01  # Light would vary by more than this share over tiles that need repair.
@@ -52,6 +52,11 @@ class Background:
         noise = spread(np.diff(np.where(self.empty, self.means, np.nan)))
         smooth = ndimage.uniform_filter(np.nan_to_num(self.means), 7)[self.empty]
         return bool(spread(smooth - self.level) < _FLAT * self.level + noise / 6)
+
+    def roughness(self, repaired: Values) -> float:
+        """How much it varies over a few cells, in a repair of the means."""
+        values = np.where(self.empty, repaired, np.nan)
+        return float(sum(mean(np.abs(each[8:] - each[:-8])) for each in (values, values.T)))
 
     def lighting(self, dark: float) -> Lighting:
         """The gain above a dark level, to be measured in the specimen alone."""

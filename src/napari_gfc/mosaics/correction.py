@@ -20,7 +20,6 @@ from napari_gfc.mosaics.links import links, smoothed
 from napari_gfc.mosaics.ramps import ramped_levels
 from napari_gfc.mosaics.repair import Repair
 from napari_gfc.mosaics.seams import Borders, are_separate, are_sharp
-from napari_gfc.mosaics.shading import shows_glow
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 
@@ -174,14 +173,20 @@ def _sharp(
             lighting, repair.change(lighting.light(means), places.tile, centres), repair
         )
 
-    if background := _background(settings, means):
-        if background.is_flat:
-            return repaired(background.lighting(background.level))
-        # The shading's own glow is the better model, where the tiles show one.
-        no_glow = tiles is not None and not shows_glow(settings.lighting.level(tiles))
-        if no_glow and (dark := background.dark(-repaired(background.lighting(0)).coarse)):
-            return repaired(background.lighting(dark))
-    return repaired(settings.lighting)
+    if not (background := _background(settings, means)):
+        return repaired(settings.lighting)
+    if background.is_flat:
+        return repaired(background.lighting(background.level))
+    options = [repaired(settings.lighting)]
+    if tiles is not None and (dark := background.dark(-repaired(background.lighting(0)).coarse)):
+        options.append(repaired(background.lighting(dark)))
+    # The shading's own glow may explain the background better than one dark level does.
+    return min(
+        options,
+        key=lambda each: background.roughness(
+            each.lighting.scaled(each.lighting.light(means), each.coarse)
+        ),
+    )
 
 
 def _blended(settings: Settings, places: Places, means: Values) -> _Channel:

@@ -202,6 +202,9 @@ def _moves(sums: Values, totals: Values, usual: Values, most: float) -> Values:
     bins, trials = np.arange(len(usual)), np.linspace(-most, most, 201)
     moved = np.interp(bins - trials[:, None] * len(bins), bins, usual, period=len(bins))
     misfit = totals @ (moved**2).T - 2 * sums @ moved.T
+    if most < 0.5:  # Tiles of unequal level add a ramp at the seam, which is fitted too.
+        ramp = np.abs(bins / len(bins) - 0.5 - trials[:, None]) < 0.09
+        misfit -= ratio((sums @ ramp.T - totals @ (ramp * moved).T) ** 2, totals @ ramp.T)
     seen = (totals > 0).mean(-1).min(0) > 0.6
     a, b, both = (trials[each.argmin(-1)] for each in (*misfit, misfit.sum(0)))
     if seen.sum() < 3:

@@ -8,11 +8,11 @@ noise, and the levels are the Wiener estimate on the graph of tiles.
 import math
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.lighting.robust import ratio
+from napari_gfc.lighting.robust import ratio, spread
 from napari_gfc.mosaics.harmonics import Places
 from napari_gfc.mosaics.links import link_weights
 
@@ -21,7 +21,12 @@ _OVERLAPS = 0.04, 0.1, 0.17, 0.25  # The widths that are tried, in periods.
 
 def ramped_levels(slopes: Values, places: Places) -> Values:
     """The tiles' levels in some `links`, on the cells. They have no mean and no trend."""
+    # A ramp must not count as texture, so the weights are made even across a seam.
     weights, slopes = link_weights(slopes), np.nan_to_num(slopes)
+    for axis, side in enumerate(places.sides):
+        roughness = 1 / np.where(weights[axis] > 0, weights[axis], np.inf)
+        even = ndimage.uniform_filter1d(roughness, 2 * int(side / 4) + 1, axis)
+        weights[axis] = ratio(weights[axis] > 0, even + 1e-3)
     tiles = sparse.eye_array(len(places.frames.labels), format="csr")
     axes = np.flatnonzero(places.frames.repeats).tolist()
     zones = [_Zones(places, axis, slopes[axis], weights[axis]) for axis in axes]
@@ -32,11 +37,13 @@ def ramped_levels(slopes: Values, places: Places) -> Values:
     for width in _OVERLAPS:
         climbs, precisions = np.concatenate([each.at_seams(width) for each in zones], 1)
         chance, certainty = np.concatenate([each.in_tiles(width) for each in zones], 1)
-        noise = ratio(chance**2 @ certainty, int(np.count_nonzero(certainty)))
-        count = np.count_nonzero(precisions)
-        excess = float(ratio(climbs**2 @ precisions, noise * count))
-        if excess > max(best[0], 1.3 + 4 / math.sqrt(count + 1)):
-            variance = (excess - 1) * noise / precisions[precisions > 0].mean() / 2
+        seen = precisions > 0
+        # Medians, since an outline of the specimen may run along a seam.
+        noise = float(spread((chance * np.sqrt(certainty))[certainty > 0]) ** 2)
+        excess = float(ratio(spread((climbs * np.sqrt(precisions))[seen]) ** 2, noise))
+        if excess > max(best[0], 2 + 8 / math.sqrt(seen.sum() + 1)):
+            usual = spread(climbs[seen])
+            climbs, variance = climbs.clip(-3 * usual, 3 * usual), (1 - 1 / excess) * usual**2 / 2
             weighted = difference.T * (precisions / noise)
             normal = weighted @ difference + tiles / min(variance, 1e6 * noise / precisions.max())
             levels = spsolve(normal.tocsc(), weighted @ climbs)

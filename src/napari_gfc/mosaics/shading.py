@@ -143,16 +143,10 @@ class Shading:
         return np.log1p(-share.clip(-2, 0.85)) - vignetting
 
 
-def shows_glow(levels: Values) -> bool:
-    """Whether the tiles of ``(tiles, *cells)`` differ enough in brightness to tell a glow."""
-    brightness = median(levels.reshape(len(levels), -1), 1)
-    known = brightness[~np.isnan(brightness)]
-    return len(known) > 0 and np.ptp(np.percentile(known, [15, 85])) > np.log(_GLOW_CONTRAST)
-
-
 def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
     """Each round weighs the tiles anew, by what the last one left unexplained."""
-    glow = gain and shows_glow(levels)
+    brightness = median(levels.reshape(len(levels), -1), 1)
+    glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
     maps = np.zeros((2, *levels.shape[1:]))
     for turn in range(6 if glow else 3):
         maps = _broad_shading(Slopes.of(levels, maps, glow), glow and turn > 0)
