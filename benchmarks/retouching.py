@@ -42,19 +42,10 @@ def hole(path, shape):
     return mask
 
 
-def grab_cut(image, mask):
-    """Five rounds. Inside the mask is probably the object, and outside is surely not."""
-    labels = np.where(mask, cv2.GC_PR_FGD, cv2.GC_BGD).astype(np.uint8)
+def grab_cut(image, mask, outside=cv2.GC_BGD):
+    """Five rounds. Inside the mask is probably the object, and `outside` says what the rest is."""
+    labels = np.where(mask, cv2.GC_PR_FGD, outside).astype(np.uint8)
     cv2.grabCut(image, labels, None, None, None, 5, cv2.GC_INIT_WITH_MASK)
-    return labels == cv2.GC_PR_FGD
-
-
-def grab_cut_from_box(image, mask):
-    """Five rounds, from the mask's bounding box."""
-    labels, box = np.zeros(mask.shape, np.uint8), cv2.boundingRect(mask[1:-1, 1:-1].astype("u1"))
-    cv2.grabCut(
-        image, labels, (box[0] + 1, box[1] + 1, *box[2:]), None, None, 5, cv2.GC_INIT_WITH_RECT
-    )
     return labels == cv2.GC_PR_FGD
 
 
@@ -85,8 +76,8 @@ def mattes(paths):
     """Intersection over union with the true outline, and time."""
     contenders = {
         "cut_out": lambda image, mask: gfc.cut_out(image, mask) > 0.5,
-        "GrabCut": grab_cut,
-        "GrabCut from the box": grab_cut_from_box,
+        "GrabCut, sure outside": grab_cut,
+        "GrabCut, likely outside": lambda image, mask: grab_cut(image, mask, cv2.GC_PR_BGD),
     }
     gfc.cut_out(photograph(paths[0]), outlines(paths[0])[0])  # Load the code.
     rows = {name: [] for name in contenders}
@@ -97,7 +88,7 @@ def mattes(paths):
             rows[name].append(((found & truth).sum() / (found | truth).sum(), seconds))
     for name, row in rows.items():
         (overlap, seconds), ours = np.mean(row, 0), np.mean(rows["cut_out"], 0)[1]
-        print(f"  {name:22} IoU {overlap:.3f}{seconds * 1e3:8.0f} ms{seconds / ours:6.1f}×")
+        print(f"  {name:24} IoU {overlap:.3f}{seconds * 1e3:8.0f} ms{seconds / ours:6.1f}×")
 
 
 def pastes(paths):
@@ -118,7 +109,7 @@ def pastes(paths):
             rows[name].append((distance.mean(), np.any(result != target, -1)[~mask].sum()))
     for name, row in rows.items():
         distance, moved = np.mean(row, 0)
-        print(f"  {name:22} ΔE {distance:5.1f}{moved:8.0f} pixels move outside the mask")
+        print(f"  {name:24} ΔE {distance:5.1f}{moved:8.0f} pixels move outside the mask")
 
 
 def gradient_energy(image, mask):
@@ -146,7 +137,7 @@ def holes(paths):
         (energy, truth, psnr, seconds), ours = np.transpose(row), np.mean(rows["texture"], 0)[3]
         median, pooled = np.median(energy / truth), energy.sum() / truth.sum()
         print(
-            f"  {name:22} energy {median:.2f} and {pooled:.2f}"
+            f"  {name:24} energy {median:.2f} and {pooled:.2f}"
             f"{psnr.mean():7.2f} dB{seconds.mean() * 1e3:8.0f} ms{seconds.mean() / ours:6.1f}×"
         )
 

@@ -78,6 +78,11 @@ def test_a_mask_without_an_object_gives_an_empty_matte_and_a_plain_blend(image):
     assert "No object was found" in heard[0]
 
 
+def test_an_empty_mask_is_warned_of():
+    with pytest.warns(UserWarning, match="mask is empty"):
+        assert not gfc.cut_out(SCENE, False).any()
+
+
 def tint(result):
     return color.deltaE_cie76(color.rgb2lab(result), color.rgb2lab(SCENE))[HORSE].mean()
 

@@ -83,7 +83,7 @@ def test_one_missing_corner_changes_little(reach):
     assert np.nanmax(abs(result - gfc.integrate_slopes(DOWN, ACROSS, **options))) < 0.02
 
 
-@pytest.mark.parametrize("unit", [1, 1e-4])
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e200])
 def test_steps_keep_a_ramp_apart_from_the_floor_beside_it(unit):
     rows, columns = np.indices((48, 48))
     on_ramp = (rows > 12) & (abs(columns - 24) < 10)

@@ -10,6 +10,7 @@ from torch import Tensor
 from napari_gfc.arrays.kinds import Array, Box, cropped, is_lazy, to_numpy
 
 _SMALL_BOX = 2**20  # Pixels. Below this, another call costs more than the cut saves.
+_SPARSE = 1 / 12  # The positions of a fuller mask would take more memory than the cuts save.
 
 
 def whole_box(shape: Sequence[int]) -> Box:
@@ -43,26 +44,25 @@ def separate_boxes(mask: Array, margin: int) -> Iterator[Box]:
 
     A large box is cut along the empty band nearest to its middle, for as long as it has one.
     """
-    inside = to_numpy(mask)
-    waiting = [whole_box(inside.shape)]
+    inside = to_numpy(mask).astype(bool, copy=False)
+    if inside.size <= _SMALL_BOX or np.count_nonzero(inside) > inside.size * _SPARSE:
+        box = Placed(inside, (0,) * inside.ndim).box(inside.shape, margin)
+        yield from [box] if box else []
+        return
+    positions = np.array(np.unravel_index(np.flatnonzero(inside), inside.shape))
+    waiting = [positions] if positions.size else []
     while waiting:
-        outer = waiting.pop()
-        if (inner := bounding_box(inside[outer], inside.ndim)) is None:
-            continue
-        box = tuple(
-            slice(max(a.start + b.start - margin, 0), min(a.start + b.stop + margin, length))
-            for a, b, length in zip(outer, inner, inside.shape, strict=True)
-        )
-        part = inside[box]
-        for axis in np.argsort(part.shape)[::-1] if part.size > _SMALL_BOX else ():
-            hits = np.flatnonzero(part.any(tuple(a for a in range(part.ndim) if a != axis)))
+        positions = waiting.pop()
+        low = np.maximum(positions.min(1) - margin, 0)
+        high = np.minimum(positions.max(1) + 1 + margin, inside.shape)
+        for axis in np.argsort(low - high) if np.prod(high - low) > _SMALL_BOX else ():
+            hits = np.flatnonzero(np.bincount(positions[axis]))
             if len(cuts := hits[1:][np.diff(hits) > 2 * margin]):
-                cut = box[axis].start + int(cuts[abs(cuts - part.shape[axis] / 2).argmin()])
-                for half in (slice(box[axis].start, cut), slice(cut, box[axis].stop)):
-                    waiting.append((*box[:axis], half, *box[axis + 1 :]))
+                before = positions[axis] < cuts[abs(2 * cuts - low[axis] - high[axis]).argmin()]
+                waiting += [positions[:, before], positions[:, ~before]]
                 break
         else:
-            yield box
+            yield tuple(map(slice, low.tolist(), high.tolist()))
 
 
 @dataclass(frozen=True)

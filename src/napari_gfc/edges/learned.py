@@ -15,6 +15,8 @@ from napari_gfc.solver.linear import is_tracked
 HALO = 160
 """No output depends on a pixel further off than this, so tiles join without seams."""
 
+_SMALL = 2**15  # Pixels. Strips would cost more time than their memory is worth.
+
 
 @functools.cache
 def _network(device: torch.device) -> EdgeNetwork:
@@ -34,5 +36,6 @@ def learned_edges(values: Work, low: Work, high: Work) -> Work:
 
 def _detect(picture: Tensor) -> Tensor:
     network = _network(picture.device)
-    run = network if is_tracked(picture) or not picture.is_cpu else network.forward_in_strips
+    whole = is_tracked(picture) or not picture.is_cpu or picture[0].numel() <= _SMALL
+    run = network if whole else network.forward_in_strips
     return run(picture[None])[0].sigmoid()

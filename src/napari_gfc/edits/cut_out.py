@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Annotated
 
 from napari_gfc.arrays.devices import Device
-from napari_gfc.arrays.kinds import Array, padded
+from napari_gfc.arrays.kinds import Array, is_lazy, padded
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.planewise import Progress
 from napari_gfc.pipeline import options
@@ -71,6 +71,8 @@ def cut_out(
     pixels = Pixels("image", image, axes, channel_axis, nodata)
     layout = pixels.layout
     inside, steps = layout.align("mask", as_mask(mask)), layout.relative_steps(spacing)
+    if not (is_lazy(inside) or inside.any()):
+        warnings.warn("mask is empty, so the matte is empty too", stacklevel=3)
     matte = find_mattes(pixels.colours, inside, steps, _warn, device, progress)
     return layout.grey.restore(padded(matte.values, matte.margins(layout.solved_shape)))
 

@@ -82,7 +82,8 @@ def heal(
     depth = _depth(placed) if fill in ("auto", "texture") else 0
     if fill == "auto":
         fill = suitable_fill(depth)
-        report(f"Fill: {fill}, which suits holes up to about {2 * depth} pixels thick.")
+        if depth:
+            report(f"Fill: {fill}, as the mask is about {2 * depth} pixels thick.")
     procedure = {"smooth": smooth_fill, "curved": _curved, "texture": _texture}[fill]
     return job.run(procedure, placed, margin=fill_margin(fill, depth), apart=fill != "smooth")
 

@@ -32,7 +32,7 @@ Floats = NDArray[np.float64]
 
 _WIDEST_BAND = 400
 _MOST_BAND_ENTRIES = 2**23
-_BATCH_ENTRIES = 2**20  # Small holes are factorised together, about this much at a time.
+_BATCH_ENTRIES = 2**18  # Small holes are factorised together, about this much at a time.
 _SHALLOW = 8  # Up to this depth, conjugate gradients are quicker without a preconditioner.
 _MOST_STEPS = 1500
 
@@ -41,7 +41,7 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
     """Fill ``(channels, *solved)`` where the boolean ``solved`` image `inside` is true."""
     shape, flat = tuple(inside.shape), values.flatten(1)
     unknown = np.flatnonzero(inside.cpu().numpy())
-    rows = np.sort(stencils(unknown, shape), axis=None)
+    rows = np.sort(stencils(unknown, shape), axis=None, kind="stable")  # It merges sorted runs.
     around = stencils(rows[np.diff(rows, prepend=-1) > 0], shape)
     columns = np.searchsorted(unknown, around).clip(max=len(unknown) - 1)
     is_unknown = unknown[columns] == around
@@ -66,7 +66,7 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
         return ~values[(slice(None), *box)].isfinite().all(0).cpu()
 
     def solve(sides: Tensor) -> Tensor:
-        matrix = (laplacian.T @ laplacian).tocsr()
+        matrix = (laplacian.T @ laplacian).T.tocsr()  # It is symmetric, and this way needs no copy.
         result = sides.numpy().copy()
         for part, block, band in _blocks(matrix):
             if band is None:
@@ -85,30 +85,36 @@ def _blocks(matrix: sparse.csr_array) -> list[tuple[Indices, sparse.csr_array, i
     # A slight pull to the mean keeps the matrix definite where nothing else holds a hole.
     matrix = matrix + sparse.diags_array(1e-13 * matrix.diagonal() + 1e-100, format="csr")
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    matrix = matrix[order][:, order]
-    lowest = np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
-    numbers = np.arange(len(order))
+    numbers, ranks = np.arange(len(order)), np.empty_like(order)
+    matrix, ranks[order] = matrix[order], numbers
+    columns = ranks.take(matrix.indices)
+    lowest = np.minimum.reduceat(columns, matrix.indptr[:-1])
     # The order keeps each hole together: one starts where no later row reaches further back.
     starts = np.flatnonzero(np.minimum.accumulate(lowest[::-1])[::-1] == numbers)
     bands = np.maximum.reduceat(numbers - lowest, starts)
     entries = (bands + 1) * np.diff(starts, append=len(order))
-    large = entries > _BATCH_ENTRIES // 8
+    large = entries > _BATCH_ENTRIES // 2
     batches = np.cumsum(entries) // _BATCH_ENTRIES + np.cumsum(large | np.roll(large, 1))
     firsts = np.flatnonzero(np.diff(batches, prepend=-1))
     spans = itertools.starmap(slice, itertools.pairwise([*starts[firsts], len(order)]))
     blocks = []
     for span, band in zip(spans, np.maximum.reduceat(bands, firsts).tolist(), strict=True):
         narrow = band <= _WIDEST_BAND and band * len(order[span]) <= _MOST_BAND_ENTRIES
-        blocks.append((order[span], matrix[span, span], band if narrow else None))
+        rows, size = matrix.indptr[span.start : span.stop + 1], len(order[span])
+        own = slice(rows[0], rows[-1])
+        parts = matrix.data[own], columns[own] - int(span.start), rows - rows[0]
+        blocks.append(
+            (order[span], sparse.csr_array(parts, (size, size)), band if narrow else None)
+        )
     return blocks
 
 
 def _factorise(matrix: sparse.csr_array, sides: Floats, band: int) -> Floats:
     """Solve by a banded Cholesky factorisation."""
-    entries = sparse.tril(matrix)
-    banded = np.zeros((band + 1, matrix.shape[0]), order="F")
-    banded[entries.row - entries.col, entries.col] = entries.data
-    factor = linalg.cholesky_banded(banded, overwrite_ab=True, lower=True, check_finite=False)
+    rows, columns = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices
+    banded = np.zeros((matrix.shape[0], band + 1))
+    banded.ravel()[np.minimum(rows, columns) * band + np.maximum(rows, columns)] = matrix.data
+    factor = linalg.cholesky_banded(banded.T, overwrite_ab=True, lower=True, check_finite=False)
     return linalg.cho_solve_banded((factor, True), sides.T, check_finite=False).T
 
 

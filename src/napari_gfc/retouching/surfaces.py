@@ -12,6 +12,7 @@ its two neighbours on each axis. The two views of a pixel share a weight of 1, a
 smaller step gets more. Weights and surface are found in turn.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -53,9 +54,10 @@ def integrate_inside(
 
     ahead = behind = torch.full_like(slopes, 0.5)
     surface, given = None, slopes.detach()
-    if steps and (steepness := given.square().sum(0).sqrt()).any():
+    if steps and (steepness := functools.reduce(torch.hypot, given).abs()).any():
         # The typical slope stands for 45°, so that the slopes' unit does not matter.
         typical = steepness[steepness > 0].median()
+        given = given / typical
         facing = 1 / (1 + (steepness / typical) ** 2)  # The squared z of the unit normal.
         ahead = behind = ahead * facing + _LEAST_WEIGHT
         energy = math.inf
@@ -63,12 +65,13 @@ def integrate_inside(
             surface = solve(given, ahead, behind, surface, _ROUND_TOLERANCE)
             forward = gradient(surface[0], spacing) * linked
             backward = _shifted(forward, 1)
-            share = torch.sigmoid(_SHARPNESS * facing * (backward**2 - forward**2) / typical**2)
+            share = torch.sigmoid(_SHARPNESS * facing * (backward**2 - forward**2))
             ahead, behind = (each * facing + _LEAST_WEIGHT for each in (share, 1 - share))
             misfit = ahead * (forward - given) ** 2 + _shifted(behind * (backward - given) ** 2, -1)
             previous, energy = energy, float((misfit * linked).sum())
             if abs(previous - energy) <= _SETTLED * energy:
                 break
+        surface = None if surface is None else surface * typical
     tolerance = None if dtype == torch.float64 else 1e-7
     surface = solve(slopes, ahead, behind, surface, tolerance)
     return torch.where(measured, surface, math.nan).to(dtype)
