@@ -51,6 +51,12 @@ def test_a_large_image_gets_its_own_outline_and_not_that_of_the_reduced_copy():
     assert abs(matte - disc).sum() < 0.5 * 2 * np.pi * 300  # Half a pixel along the outline.
 
 
+def test_a_line_of_the_backgrounds_colour_does_not_crack_the_object():
+    radius = np.hypot(*np.indices((120, 120)) - 60)
+    bright = (radius < 35) & ~((radius < 22) & (abs(np.arange(120) - 60) < 2))
+    assert gfc.cut_out(np.where(bright, 200, 30), radius < 50)[radius < 30].min() > 0.9
+
+
 def test_a_ball_is_found_in_a_noisy_volume(random):
     radius = np.linalg.norm(np.indices((16, 32, 32)).T * [2, 1, 1] - 16, axis=-1).T
     volume = 100 + 80 * (radius < 8) + random.normal(0, 10, radius.shape)

@@ -48,6 +48,7 @@ _FIRST_PULL = 0.0015
 _RIM_DEPTH = 0.14  # As a share of the mask's depth: nearer to the rim, the object is less likely.
 _TOLERANCE = 0.03
 _FAINTEST_OUTLINE = 0.3  # The mean edge strength along an outline that is taken for an object's.
+_CRACK_WIDTH = 4
 _GUIDE_WINDOW, _GUIDE_DAMPING = 3, 0.01
 _CONTRAST = 1.5  # Stretches the matte, so that its inside is exactly 1 and its outside 0.
 
@@ -110,7 +111,7 @@ def _coarse_fit(data: bytes, shape: tuple[int, ...], spacing: tuple[float, ...])
     matte = _segment(colours, edges, inside, known, spacing)
     if matte is None:
         return None
-    offset, gains = _guided_fit(matte, colours)
+    offset, gains = _guided_fit(_without_cracks(matte), colours)
     return torch.cat([offset, torch.tensordot(axes.T, gains, 1)])
 
 
@@ -154,6 +155,12 @@ def _segment(
 
     outline = (gradient((matte > 0.5).float(), unit) != 0) & linked
     return matte if outline.any() and on_links[outline].mean() >= _FAINTEST_OUTLINE else None
+
+
+def _without_cracks(matte: Tensor) -> Tensor:
+    """Close narrow gaps deep inside the object. A line of shadow there votes for the background."""
+    deep = ndimage.binary_erosion(ndimage.binary_fill_holes(matte > 0.5), iterations=_CRACK_WIDTH)
+    return torch.from_numpy(np.where(deep, ndimage.grey_closing(matte, _CRACK_WIDTH + 1), matte))
 
 
 def _guided_fit(matte: Tensor, colours: Tensor) -> tuple[Tensor, Tensor]:
