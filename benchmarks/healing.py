@@ -1,7 +1,6 @@
 """`heal` beside scikit-image's and OpenCV's inpainting: time, PSNR under the mask, and memory."""
 
 import functools
-import time
 
 import cv2
 import numpy as np
@@ -9,11 +8,12 @@ from skimage import data, draw, restoration
 
 import napari_gfc as gfc
 from benchmarks.memory import extra_bytes, in_new_process
-from benchmarks.timing import THREADS, ellipse, photograph, require
+from benchmarks.timing import THREADS, ellipse, photograph, race, require
 
 SIZE = (2048, 2048)
 CONTENDERS = {
     "heal": gfc.heal,
+    'heal, fill="curved"': functools.partial(gfc.heal, fill="curved"),
     "cv2.inpaint (Telea)": lambda image, mask: cv2.inpaint(
         image, mask.view(np.uint8), 3, cv2.INPAINT_TELEA
     ),
@@ -41,17 +41,18 @@ def _measure(name, damage):
     image, mask = photograph(SIZE, data.camera), damage()
     work = functools.cache(functools.partial(CONTENDERS[name], image * ~mask, mask))
     CONTENDERS[name](image[:64, :64].copy(), np.eye(64, dtype=bool))  # Load the code.
-    start = time.perf_counter()
-    held = extra_bytes(work)
-    seconds, error = time.perf_counter() - start, work() - image.astype(float)
+    held, error = extra_bytes(work), work() - image.astype(float)
+    seconds = race({name: work.__wrapped__}, rounds=3)[name]
     require(name, abs(error[~mask]).max(), 0.01)
     return seconds, 10 * np.log10(255**2 / np.mean(error[mask] ** 2)), held
 
 
 if __name__ == "__main__":
-    for damage in (specks, hole):
+    # On the hole, a biharmonic fill takes minutes.
+    for damage, names in ((specks, CONTENDERS), (hole, ["heal", "cv2.inpaint (Telea)"])):
         print(f"\n2048² grey uint8. {damage.__doc__}")
-        figures = {name: in_new_process(_measure, name, damage) for name in CONTENDERS}
+        figures = {name: in_new_process(_measure, name, damage) for name in names}
         for name, (seconds, psnr, held) in figures.items():
             ratio = seconds / figures["heal"][0]
-            print(f"  {name:22}{seconds:8.2f} s{ratio:8.1f}×{psnr:7.1f} dB{held / 1e6:7.0f} MB")
+            planes = held / (4 * np.prod(SIZE))
+            print(f"  {name:22}{seconds:8.3f} s{ratio:8.1f}×{psnr:7.1f} dB{planes:6.1f} planes")

@@ -125,19 +125,19 @@ def latency(viewer):
     source, mask = photograph(CUT_OUT, data.astronaut), ellipse(CUT_OUT)
     viewer.add_image(source)
     viewer.add_labels(mask.astype(np.uint8))
-    widget = open_widget(viewer, "Blend")
-    widget.pick_up()
 
     def drag(i):  # What napari's transform tool does on each move of the mouse.
         viewer.layers["cut-out"].affine = [[1, 0, 15 * i + 0.3], [0, 1, 25 * i - 0.2], [0, 0, 1]]
 
-    follow(
-        f"drag of {CUT_OUT}",
-        viewer,
-        widget,
-        drag,
-        lambda i: gfc.blend(image, source, mask, offset=(15 * i, 25 * i)),
-    )
+    for title, keep in ((f"drag of {CUT_OUT}", 0), ("with Keep colour", 1)):
+        widget = open_widget(viewer, "Blend")
+        widget.controls["keep_colour"].value = keep
+        widget.pick_up()
+
+        def bare(i, keep=keep):
+            return gfc.blend(image, source, mask, offset=(15 * i, 25 * i), keep_colour=keep)
+
+        follow(title, viewer, widget, drag, bare)
     viewer.layers.clear()
 
 

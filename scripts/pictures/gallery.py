@@ -109,23 +109,6 @@ def detail_figures():
 def how_to_figures():
     """The same for the how-to pages and the model card."""
     cat, coffee = data.chelsea(), data.coffee()
-    eye = cat[70:160, 120:225]
-    oval = np.zeros(eye.shape[:2], bool)
-    oval[draw.ellipse(45, 52, 42, 50)] = True
-    pasted = coffee.copy()
-    pasted[100:190, 235:340][oval] = eye[oval]
-    blends = {
-        m: gfc.blend(coffee, eye, oval, offset=(100, 235), mode=m) for m in ("replace", "mixed")
-    }
-    yield "blend", 3, {k: v[20:270, 110:470] for k, v in ({"pasted": pasted} | blends).items()}
-
-    damage, random = np.zeros(cat.shape[:2], bool), np.random.default_rng(0)
-    for centre in random.uniform(0, damage.shape, (80, 2)):
-        damage[draw.disk(tuple(centre), random.uniform(2, 6), shape=damage.shape)] = True
-    damage[200:202] = True
-    damaged = cat * ~damage[..., None]
-    yield "heal", 2, {"dust and a dark line": damaged, "healed": gfc.heal(damaged, damage)}
-
     cup = np.zeros(coffee.shape[:2], bool)
     cup[draw.ellipse(143, 288, 55, 92)] = True
     yield (
