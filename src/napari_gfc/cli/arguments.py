@@ -1,9 +1,15 @@
 """The arguments that several commands take."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from napari_gfc.cli.reporting import reported
 
 
 def _running(*names: str, help: str, **more: Any) -> Any:
@@ -13,7 +19,6 @@ def _running(*names: str, help: str, **more: Any) -> Any:
 Out = Annotated[Path, Argument(metavar="OUT", help="Ends in .png, .jpg, .tif, .ome.tif or .zarr.")]
 Volume = Annotated[bool, Option("--volume", help="Solve Z, Y and X together, not plane by plane.")]
 Dtype = Annotated[str | None, Option(help="The result's, such as float32. By default the input's.")]
-
 Overwrite = Annotated[bool, _running("--overwrite", help="Replace an output that exists.")]
 Lazy = Annotated[
     bool, _running("--lazy", help="Stream the input instead of loading it. Zarr always is.")
@@ -33,3 +38,34 @@ Scheduler = Annotated[
         metavar="ADDRESS", help="Run on this dask cluster, as in tcp://HOST:8786. Implies --lazy."
     ),
 ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """How to run, whatever the edit. Each field is an option."""
+
+    overwrite: Overwrite = False
+    lazy: Lazy = False
+    series: Series = None
+    device: Device = None
+    scheduler: Scheduler = None
+    axes: Axes = None
+    uncompressed: Uncompressed = False
+
+
+def with_setup(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Setup` for its parameter `setup`, and report its failure."""
+    running = inspect.signature(Setup).parameters
+    spelled: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        spelled += running.values() if name == "setup" else [parameter]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        setup = Setup(**{name: given.pop(name) for name in running})
+        with reported():
+            command(setup=setup, **given)
+
+    vars(run)["__signature__"] = inspect.Signature(spelled)
+    run.__annotations__ = {each.name: each.annotation for each in spelled}
+    return run

@@ -8,9 +8,8 @@ from typer import Argument, Option, Typer
 
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, StackAxis, Switch
-from napari_gfc.cli import arguments as a
+from napari_gfc.cli.arguments import Dtype, Out, Setup, Volume, with_setup
 from napari_gfc.cli.cluster import cluster
-from napari_gfc.cli.reporting import reported
 
 _REQUIRED = inspect.Parameter.empty
 
@@ -18,40 +17,23 @@ _REQUIRED = inspect.Parameter.empty
 def add_command(app: Typer, operation: Operation) -> None:
     """Add an edit's command: its images and the output, its options, then those for running."""
 
-    def run(
-        overwrite: a.Overwrite = False,
-        lazy: a.Lazy = False,
-        series: a.Series = None,
-        device: a.Device = None,
-        scheduler: a.Scheduler = None,
-        axes: a.Axes = None,
-        uncompressed: a.Uncompressed = False,
-        **given: Any,
-    ) -> None:
-        with reported():
-            from napari_gfc.cli.jobs import Setup, edit_files
-            from napari_gfc.cli.parameters import from_options
+    def run(setup: Setup, output: Path, **given: Any) -> None:
+        from napari_gfc.cli.jobs import edit_files
+        from napari_gfc.cli.parameters import from_options
 
-            options = {name: value for name, value in given.items() if value is not None}
-            paths = {role: options.pop(role) for role in operation.roles if role in options}
-            output = options.pop("output")
-            setup = Setup(
-                overwrite, lazy, series, device, scheduler is not None, axes, uncompressed
-            )
-            with cluster(scheduler):
-                edit_files(operation.name, paths, output, from_options(options), setup)
+        options = {name: value for name, value in given.items() if value is not None}
+        paths = {role: options.pop(role) for role in operation.roles if role in options}
+        with cluster(setup.scheduler):
+            edit_files(operation.name, paths, output, from_options(options), setup)
 
-    *running, _ = inspect.signature(run).parameters.values()
     own = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)
         for name, (kind, default) in _parameters(operation).items()
     ]
-    own += [each.replace(kind=each.KEYWORD_ONLY) for each in running]
     vars(run)["__signature__"] = inspect.Signature(own)
-    run.__annotations__ = {each.name: each.annotation for each in own}
     app.command(
         operation.command, help=operation.summary, no_args_is_help=True, rich_help_panel="Edits"
-    )(run)
+    )(with_setup(run))
 
 
 def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
@@ -66,10 +48,10 @@ def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
         else:
             options[name] = Annotated[Path | None, Option(help=role.help)], None
     if operation.volumes:
-        options["volume"] = a.Volume, False
+        options["volume"] = Volume, False
     if operation.takes("dtype"):
-        options["dtype"] = a.Dtype, None
-    return {**files, "output": (a.Out, _REQUIRED), **options}
+        options["dtype"] = Dtype, None
+    return {**files, "output": (Out, _REQUIRED), **options, "setup": (Setup, _REQUIRED)}
 
 
 def _option(declared: Parameter) -> tuple[Any, Any]:

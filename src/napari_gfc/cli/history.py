@@ -9,6 +9,7 @@ import numpy as np
 from napari_gfc import files
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli import jobs
+from napari_gfc.cli.arguments import Setup
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.parameters import from_recipe
 from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
@@ -32,7 +33,7 @@ def replay_history(
     path: Path,
     others: Mapping[str, Path],
     output: Path,
-    setup: jobs.Setup,
+    setup: Setup,
 ) -> None:
     """Run one history on a file, or one for each of its channels, where `None` leaves it alone.
 
@@ -73,7 +74,7 @@ class _FileReplay:
 
     pictures: Mapping[str, Picture]
     paths: Mapping[str, Path]
-    setup: jobs.Setup
+    setup: Setup
     progress: Progress
 
     def run_all(self, recipes: Sequence[Recipe | None]) -> tuple[Picture, list[str]]:
@@ -136,7 +137,7 @@ class _FileReplay:
             request = from_recipe(picture, as_recorded(request, entry, placed), free)
             if not request.main.lazy:
                 check_in_memory(request, request.main.data.nbytes)
-            elif not self.setup.on_cluster:
+            elif self.setup.scheduler is None:
                 check_streamed(request)
             return request.with_tagged_nodata()
 

@@ -1,7 +1,6 @@
 """One edit from files to a file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import dask.array as da
@@ -9,6 +8,7 @@ import dask.array as da
 from napari_gfc import files
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.cli.arguments import Setup
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.overwriting import check_apart, check_parts_spared
 from napari_gfc.cli.parameters import Prepare
@@ -18,19 +18,6 @@ from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.recipes.recording import recipe_of, with_result
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import Progress, run
-
-
-@dataclass(frozen=True)
-class Setup:
-    """How to run, whatever the edit."""
-
-    overwrite: bool
-    lazy: bool
-    series: int | None
-    device: str | None
-    on_cluster: bool
-    axes: str | None = None
-    uncompressed: bool = False
 
 
 def edit_files(
@@ -58,7 +45,7 @@ def edit_files(
             check_in_memory(request, int(outline.nbytes))
             pictures = {r: loaded(pictures[r], paths[r], series[r]) for r in paths}
             request = request_for(pictures)
-        elif not setup.on_cluster:
+        elif setup.scheduler is None:
             check_streamed(request)
         request = request.with_tagged_nodata()
         recipe = recipe_of(request)
@@ -72,7 +59,10 @@ def edit_files(
 
 def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bool:
     """Whether to run edits on a file without loading it."""
-    asked, possible = setup.lazy or setup.on_cluster, all(each.lazy for each in operations)
+    asked, possible = (
+        setup.lazy or setup.scheduler is not None,
+        all(each.lazy for each in operations),
+    )
     if asked and not possible:
         raise ValueError("this edit works only in memory; leave out --lazy and --scheduler")
     return possible and (asked or is_zarr_store(path))

@@ -7,14 +7,16 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from napari_gfc.cli import arguments as a
+from napari_gfc.cli.arguments import Setup, with_setup
 from napari_gfc.cli.cluster import cluster
-from napari_gfc.cli.reporting import complain, reported, say
+from napari_gfc.cli.reporting import complain, say
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
 
 
+@with_setup
 def replay(
+    *,
     recipe: Annotated[
         Path, Argument(metavar="RECIPE", help="A .json from napari, or an earlier output.")
     ],
@@ -27,47 +29,38 @@ def replay(
     suffix: Annotated[
         str | None, Option(help="The results', such as .ome.tif. By default each input's.")
     ] = None,
-    overwrite: a.Overwrite = False,
-    lazy: a.Lazy = False,
-    series: a.Series = None,
-    device: a.Device = None,
-    scheduler: a.Scheduler = None,
-    axes: a.Axes = None,
-    uncompressed: a.Uncompressed = False,
+    setup: Setup,
     last_step: Annotated[
         bool, Option("--last-step", help="Run only the last edit of the recipe's history.")
     ] = False,
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
-    with reported():
-        from napari_gfc.cli.history import replay_history
-        from napari_gfc.cli.jobs import Setup
-        from napari_gfc.cli.overwriting import check_inputs_spared
-        from napari_gfc.recipes.format import load_recipes, upgraded
-        from napari_gfc.recipes.history import last_step_only, with_own_entries
+    from napari_gfc.cli.history import replay_history
+    from napari_gfc.cli.overwriting import check_inputs_spared
+    from napari_gfc.recipes.format import load_recipes, upgraded
+    from napari_gfc.recipes.history import last_step_only, with_own_entries
 
-        recipes = [each and upgraded(each) for each in load_recipes(recipe)]
-        if last_step:
-            recipes = [each and last_step_only(each) for each in recipes]
-        pairs = (each.partition("=") for each in also or [])
-        others = {key: Path(file).expanduser() for key, _, file in pairs if key and file}
-        recipes = [each and with_own_entries(each, others) for each in recipes]
-        for each in filter(None, recipes):
-            _check_others(each, others, is_garbled=len(others) < len(also or []))
-        outputs, failures = _outputs(inputs, output, suffix), 0
-        setup = Setup(overwrite, lazy, series, device, scheduler is not None, axes, uncompressed)
-        check_inputs_spared([recipe, *inputs], outputs if overwrite else [])
-        with cluster(scheduler):
-            output.mkdir(parents=True, exist_ok=True)
-            for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
-                try:
-                    replay_history(recipes, path, others, result, setup)
-                    say(f"[{number}/{len(inputs)}] {result}")
-                except Exception as error:
-                    failures += 1
-                    complain(error, path)
-        if failures:
-            raise ValueError(f"{failures} of {len(inputs)} files failed")
+    recipes = [each and upgraded(each) for each in load_recipes(recipe)]
+    if last_step:
+        recipes = [each and last_step_only(each) for each in recipes]
+    pairs = (each.partition("=") for each in also or [])
+    others = {key: Path(file).expanduser() for key, _, file in pairs if key and file}
+    recipes = [each and with_own_entries(each, others) for each in recipes]
+    for each in filter(None, recipes):
+        _check_others(each, others, is_garbled=len(others) < len(also or []))
+    outputs, failures = _outputs(inputs, output, suffix), 0
+    check_inputs_spared([recipe, *inputs], outputs if setup.overwrite else [])
+    with cluster(setup.scheduler):
+        output.mkdir(parents=True, exist_ok=True)
+        for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
+            try:
+                replay_history(recipes, path, others, result, setup)
+                say(f"[{number}/{len(inputs)}] {result}")
+            except Exception as error:
+                failures += 1
+                complain(error, path)
+    if failures:
+        raise ValueError(f"{failures} of {len(inputs)} files failed")
 
 
 def _check_others(recipe: dict[str, Any], keys: Iterable[str], *, is_garbled: bool) -> None:
