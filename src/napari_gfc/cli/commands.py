@@ -19,12 +19,11 @@ def add_command(app: Typer, operation: Operation) -> None:
 
     def run(setup: Setup, output: Path, **given: Any) -> None:
         from napari_gfc.cli.jobs import edit_files
-        from napari_gfc.cli.parameters import from_options
 
         options = {name: value for name, value in given.items() if value is not None}
         paths = {role: options.pop(role) for role in operation.roles if role in options}
         with cluster(setup.scheduler):
-            edit_files(operation.name, paths, output, from_options(options), setup)
+            edit_files(operation.name, paths, output, options, setup)
 
     own = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 
@@ -11,7 +12,7 @@ from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.arguments import Setup
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.overwriting import check_apart, check_parts_spared
-from napari_gfc.cli.parameters import Prepare
+from napari_gfc.cli.parameters import from_options
 from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture
 from napari_gfc.cli.reporting import watched
 from napari_gfc.files.atomic import is_zarr_store
@@ -21,17 +22,17 @@ from napari_gfc.requests.running import Progress, run
 
 
 def edit_files(
-    name: str, paths: Mapping[str, Path], output: Path, prepare: Prepare, setup: Setup
+    name: str, paths: Mapping[str, Path], output: Path, options: Mapping[str, Any], setup: Setup
 ) -> None:
     """Check all that the headers can tell, then read, compute and write.
 
-    `paths` has a file for each role, that of the image to edit first. `prepare` adds parameters.
+    `paths` has a file for each role, that of the image to edit first.
     """
     operation, main = OPERATIONS[name], next(iter(paths))
     streamed = is_streamed([operation], paths[main], setup)
 
     def request_for(pictures: Mapping[str, files.Picture]) -> Request:
-        return prepare(pictures[main], Request(operation, as_inputs(pictures, paths), {}))
+        return from_options(pictures[main], Request(operation, as_inputs(pictures, paths), options))
 
     series = {role: setup.series if role == main else None for role in paths}
     pictures = opened_apart(paths, output, setup)

@@ -1,8 +1,7 @@
 """A request's parameters, from options or from a recipe."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,35 +10,26 @@ from napari_gfc.cli import axes
 from napari_gfc.files import Picture
 from napari_gfc.requests.request import Request, request_of
 
-Prepare = Callable[[Picture, Request], Request]
-"""Gives parameters to a request that has only inputs, of which the picture is the main one."""
 
-
-def from_options(options: Mapping[str, Any]) -> Prepare:
-    """Axes are chosen by their letters, and spacing is the file's."""
-
-    def prepare(picture: Picture, request: Request) -> Request:
-        _check_grids(request)
-        given, operation = dict(options), request.operation
-        for name, declared in operation.offered.items():
-            if isinstance(declared, StackAxis):
-                given[name] = axes.stack_axis(picture, given.get(name))
-            elif isinstance(declared, Number) and isinstance(given.get(name), str):
-                given[name] = _numbers(declared, given[name])
-        for name, role in operation.roles.items():
-            if role.numbers and role.numbers.name in given:
-                if name in request.inputs:
-                    raise ValueError(
-                        f"--{name} and --{role.numbers.name} say the same thing; give one"
-                    )
-                given[name] = given.pop(role.numbers.name)
-        solved = "ZYX" if given.pop("volume", False) else "YX"
-        given |= axes.numbered(picture, request, solved)
-        if operation.takes("spacing"):
-            given["spacing"] = axes.spacing(picture, solved)
-        return _with_dtype(replace(request, parameters=given))
-
-    return prepare
+def from_options(picture: Picture, request: Request) -> Request:
+    """Fit options to a file: axes are chosen by their letters, and spacing is the file's."""
+    _check_grids(request)
+    given, operation = dict(request.parameters), request.operation
+    for name, declared in operation.offered.items():
+        if isinstance(declared, StackAxis):
+            given[name] = axes.stack_axis(picture, given.get(name))
+        elif isinstance(declared, Number) and isinstance(given.get(name), str):
+            given[name] = _numbers(declared, given[name])
+    for name, role in operation.roles.items():
+        if role.numbers and role.numbers.name in given:
+            if name in request.inputs:
+                raise ValueError(f"--{name} and --{role.numbers.name} say the same thing; give one")
+            given[name] = given.pop(role.numbers.name)
+    solved = "ZYX" if given.pop("volume", False) else "YX"
+    given |= axes.numbered(picture, request, solved)
+    if operation.takes("spacing"):
+        given["spacing"] = axes.spacing(picture, solved)
+    return _with_dtype(replace(request, parameters=given))
 
 
 def from_recipe(picture: Picture, request: Request, placed: Collection[str]) -> Request:
