@@ -4,16 +4,19 @@ from contextlib import suppress
 
 from .picture import Picture, Steps
 
-# Full names, which OME-Zarr and napari share, and the symbols of OME-TIFF.
-SYMBOLS = {
-    "angstrom": "Å",
-    "picometer": "pm",
-    "nanometer": "nm",
-    "micrometer": "µm",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
-    "inch": "in",
+# Full names, which OME-Zarr and napari share, each with its symbol in OME-TIFF and its size.
+_LENGTHS = {
+    "angstrom": ("Å", 1e-4),
+    "picometer": ("pm", 1e-6),
+    "nanometer": ("nm", 1e-3),
+    "micrometer": ("µm", 1.0),
+    "millimeter": ("mm", 1e3),
+    "centimeter": ("cm", 1e4),
+    "meter": ("m", 1e6),
+    "inch": ("in", 25400.0),
+}
+MICROMETERS = {name: size for name, (_, size) in _LENGTHS.items()}
+SYMBOLS = {name: symbol for name, (symbol, _) in _LENGTHS.items()} | {
     "nanosecond": "ns",
     "microsecond": "µs",
     "millisecond": "ms",
@@ -34,16 +37,6 @@ NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
     "sec": "second",
     "hr": "hour",
     "inches": "inch",
-}
-MICROMETERS = {
-    "angstrom": 1e-4,
-    "picometer": 1e-6,
-    "nanometer": 1e-3,
-    "micrometer": 1.0,
-    "millimeter": 1e3,
-    "centimeter": 1e4,
-    "meter": 1e6,
-    "inch": 25400.0,
 }
 SECONDS = {
     "nanosecond": 1e-9,
