@@ -210,13 +210,8 @@ def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
         "one_layer": True,
         **{key: _plain(keywords[key]) for key in _PLACEMENT},
     }
-    picture = Picture(
-        pixels,
-        axes + "S" * rgb,
-        scale=(*map(float, keywords["scale"]), *[1.0] * rgb),
-        units=(*units, *[None] * rgb),
-        origin=(*map(float, keywords["translate"]), *[0.0] * rgb),
-        alpha=rgb and pixels.shape[-1] == 4,
+    picture = replace(
+        calibrated(pixels, axes, keywords),
         recipe=metadata.get(RECIPE),
         icc_profile=metadata.get("icc_profile"),
         is_labels=kind == "labels",
@@ -229,6 +224,19 @@ def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
         display = Display.of(table=_table(keywords["colormap"]), limits=keywords["contrast_limits"])
         picture = picture.with_displays([display] * picture.sizes.get("C", 1))
     return picture
+
+
+def calibrated(pixels: Pixels, axes: str, keywords: dict[str, Any]) -> Picture:
+    """Place pixels by a layer's keywords. `axes` names its last axes, without the colours."""
+    rgb, last = bool(keywords.get("rgb")), slice(-len(axes), None)
+    return Picture(
+        pixels,
+        axes + "S" * rgb,
+        scale=(*map(float, keywords["scale"][last]), *[1.0] * rgb),
+        units=(*(unit_name(str(unit)) for unit in keywords["units"][last]), *[None] * rgb),
+        origin=(*map(float, keywords["translate"][last]), *[0.0] * rgb),
+        alpha=rgb and pixels.shape[-1] == 4,
+    )
 
 
 def _letters(labels: list[str], units: list[str | None]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 from napari_gfc.layers.results import ResultTemplate
@@ -33,19 +34,9 @@ def stored(
     """Write a result with its calibration and recipe, and open it again lazily."""
     from napari_gfc import files
     from napari_gfc.files.picture import name_unknown_axes
+    from napari_gfc.layers.io import calibrated
 
-    keywords = template.keywords
-    colour = int(keywords.get("rgb", False))
-    ndim = data.ndim - colour
-    units = [None if str(unit) == "pixel" else str(unit) for unit in keywords["units"][-ndim:]]
-    picture = files.Picture(
-        data,
-        name_unknown_axes("?" * (ndim - 2) + "YX" + "S" * colour),
-        scale=(*map(float, keywords["scale"][-ndim:]), *[1.0] * colour),
-        units=(*units, *[None] * colour),
-        origin=(*map(float, keywords["translate"][-ndim:]), *[0.0] * colour),
-        alpha=bool(colour) and data.shape[-1] == 4,
-        recipe=recipe,
-    )
-    files.write_image(path, picture, progress=progress)
+    ndim = data.ndim - template.keywords.get("rgb", False)
+    picture = calibrated(data, name_unknown_axes("?" * (ndim - 2) + "YX"), template.keywords)
+    files.write_image(path, replace(picture, recipe=recipe), progress=progress)
     return files.read_image(path, lazy=True).data
