@@ -58,14 +58,8 @@ class View:
             )
         if level:
             factors = np.array(layer.downsample_factors[level][: layer.ndim], float)
-            inputs = {
-                r: replace(i, matrix=i.matrix @ np.diag([*factors, 1]))
-                for r, i in request.inputs.items()
-            }
-            inputs[request.operation.required[0]] = replace(
-                request.main, data=pixels_of(layer, level)
-            )
-            request = _with_shorter_lengths(replace(request, inputs=inputs), factors[shown].min())
+            request = request.on_part(pixels_of(layer, level), np.diag([*factors, 1]))
+            request = _with_shorter_lengths(request, factors[shown].min())
             template.keywords["scale"][shown] *= factors[shown]
             at = {axis: int(index // factors[axis]) for axis, index in at.items()}
             caveat = "The preview uses a coarser level, so it only approximates the result."

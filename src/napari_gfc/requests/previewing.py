@@ -1,7 +1,6 @@
 """Running a request on the plane that is on screen, and no other."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_gfc.requests.blending import NoOverlapError
-from napari_gfc.requests.inputs import Input, aligned, in_memory
+from napari_gfc.requests.inputs import Input, aligned, in_memory, translation
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import detection, run, settled
 
@@ -95,14 +94,12 @@ def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: boo
     """The request for a part. A volume's solve shrinks to the axes on screen."""
     main = request.main
     box = [slice(*spans.get(axis, (0, None))) for axis in range(main.ndim)]
-    inputs = {role: each.seen_from([s.start for s in box]) for role, each in request.inputs.items()}
     if lazily:
         data = main.data if main.lazy else da.from_array(main.data, name=False)
         data = data[tuple(box)].rechunk(dict.fromkeys(spans, 1))
     else:
         data = in_memory(main.data[tuple(box)])
-    inputs[request.operation.required[0]] = replace(main, data=data)
-    part = replace(request, inputs=inputs)
+    part = request.on_part(data, translation([side.start for side in box]))
     shown = [number for number, axis in enumerate(request.solved) if axis not in spans]
     if len(shown) == len(request.solved):
         return part

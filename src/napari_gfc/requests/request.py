@@ -11,7 +11,7 @@ import numpy as np
 from napari_gfc.arrays import checks
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import StackAxis
-from napari_gfc.requests.inputs import Box, Input
+from napari_gfc.requests.inputs import Box, Input, Matrix
 from napari_gfc.requests.masks import grown, in_blocks, selection
 from napari_gfc.requests.resampling import whole_pixel_shift
 
@@ -87,6 +87,12 @@ class Request:
 
     def with_parameters(self, **parameters: Any) -> "Request":
         return replace(self, parameters={**self.parameters, **parameters})
+
+    def on_part(self, data: Any, matrix: Matrix) -> "Request":
+        """The request on a crop or a level of the main input, to whose indices `matrix` leads."""
+        inputs = {role: replace(e, matrix=e.matrix @ matrix) for role, e in self.inputs.items()}
+        inputs[self.operation.required[0]] = replace(self.main, data=data)
+        return Request(self.operation, inputs, self.parameters)
 
     def with_tagged_nodata(self) -> "Request":
         """Let ``nodata="auto"`` mean the main input's own tag, if it has one."""
