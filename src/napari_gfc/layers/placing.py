@@ -127,11 +127,10 @@ class CutOut:
 
     def _bring_over(self, target: Image) -> None:
         """If it was picked up beside the target, put it in the target's middle."""
-        to_own = between(target, self.layer)[:, -self.layer.ndim - 1 :]
-        size, own_size = (
-            np.array(each.level_shapes[0][: each.ndim]) for each in (target, self.layer)
-        )
-        size, centre = size[-self.layer.ndim :], (own_size - 1) / 2
+        ndim = self.layer.ndim
+        to_own = between(target, self.layer)[:, -ndim - 1 :]
+        size = np.array(target.level_shapes[0][: target.ndim])[-ndim:]
+        centre = (np.array(self.layer.level_shapes[0][:ndim]) - 1) / 2
         now = mapped(np.linalg.inv(to_own), centre[None])[0]
         wanted = np.where((now < -0.5) | (now > size - 0.5), size // 2, now)
         step = mapped(to_own, wanted[None])[0] - centre

@@ -35,9 +35,8 @@ class View:
             return cls(request, {}, call.template, "")
         at = plane_in_view(layer, dims)
         shown = [axis for axis in range(layer.ndim) if axis not in at]
-        template = ResultTemplate.of(
-            layer, request, [at.get(axis, 0) for axis in range(layer.ndim)]
-        )
+        corner = [at.get(axis, 0) for axis in range(layer.ndim)]
+        template = ResultTemplate.of(layer, request, corner)
         caveat = ""
         edges = request.inputs.get("edges")
         if (

@@ -28,13 +28,11 @@ def pyramid(data: Any, request: Request, originals: Sequence[Any], *, stored: bo
 
             from napari_gfc.chunked.pasting import converted, pasted
 
-            where = (
-                tuple(
-                    slice(max(side.start, 0) * n // full, min(-(-side.stop * n // full), n))
-                    for side, n, full in zip(box, shape, data.shape, strict=False)
-                )
-                + (slice(0, data.shape[-1]),) * request.main.rgb
+            where = tuple(
+                slice(max(side.start, 0) * n // full, min(-(-side.stop * n // full), n))
+                for side, n, full in zip(box, shape, data.shape, strict=False)
             )
+            where += (slice(0, data.shape[-1]),) * request.main.rgb
             level = pasted(converted(da.asarray(original), data.dtype), where, level[where])
         elif stored and level.nbytes <= _MOST_BYTES_HELD:
             level = np.asarray(level)

@@ -19,14 +19,10 @@ def drawn(shapes: Input, box: Box) -> Any:
         for outline in _outlines(shape):
             points = mapped(matrix, outline) - [side.start for side in box[lead:]]
             across = _plane_axes(points)
-            plane = [
-                slice(None) if a in across else int(np.floor(x + 0.5))
-                for a, x in enumerate(points[0])
-            ]
-            if all(
-                isinstance(i, slice) or 0 <= i < n for i, n in zip(plane, inside.shape, strict=True)
-            ):
-                _fill(inside[tuple(plane)], points[:, across])
+            at = {a: int(np.floor(x + 0.5)) for a, x in enumerate(points[0]) if a not in across}
+            if all(0 <= index < inside.shape[axis] for axis, index in at.items()):
+                plane = tuple(at.get(axis, slice(None)) for axis in range(inside.ndim))
+                _fill(inside[plane], points[:, across])
     return inside[(None,) * lead]
 
 

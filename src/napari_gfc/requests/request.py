@@ -147,12 +147,8 @@ class Request:
         steps = checks.several("spacing", spacing, len(solved), "each solved axis")
         steps = [checks.positive("an entry of spacing", step) for step in steps]
         inside = grown(inside, margin, solved, steps)
-        return inside[
-            tuple(
-                slice(r, n - r) if n > 1 else slice(1)
-                for r, n in zip(rims, inside.shape, strict=True)
-            )
-        ]
+        sides = zip(rims, inside.shape, strict=True)
+        return inside[tuple(slice(rim, n - rim) if n > 1 else slice(1) for rim, n in sides)]
 
 
 def request_of(

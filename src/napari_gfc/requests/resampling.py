@@ -60,19 +60,16 @@ def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
             widths[axis] = before, stop - start - before - part.shape[axis]
         if np.any(widths):
             part = part if part.size else np.empty(part.shape, part.dtype)
-            part = np.pad(
-                part.astype(_floats(part)) if np.isnan(fill) else part, widths, constant_values=fill
-            )
+            part = part.astype(_floats(part)) if np.isnan(fill) else part
+            part = np.pad(part, widths, constant_values=fill)
         return part[(None,) * lead]
     shape = [
         side.stop - side.start if used else 1 for side, used in zip(box, source.varies, strict=True)
     ]
     matrix = source.matrix @ translation([side.start for side in box])
     # Only the part under the box is read, with room for the blur that shrinking needs.
-    blur = (
-        np.minimum((np.linalg.norm(matrix[:-1, :-1], axis=1) - 1).clip(0) / 2, source.shape)
-        * smooth
-    )
+    steps = np.linalg.norm(matrix[:-1, :-1], axis=1)
+    blur = np.minimum((steps - 1).clip(0) / 2, source.shape) * smooth
     corners = mapped(matrix, _corners([0] * len(shape), np.subtract(shape, 1)))
     low = np.floor(corners.min(0) - 4 * blur).clip(0, np.subtract(source.shape, 1)).astype(int)
     high = np.ceil(corners.max(0) + 4 * blur + 1).clip(low + 1, source.shape).astype(int)
@@ -95,23 +92,19 @@ def _interpolated(values: Any, matrix: Matrix, shape: list[int], blur: Any, fill
     for index, length in zip(nearest, values.shape, strict=False):
         covered &= (index >= 0) & (index < length)
     if blur is None:
-        result = values[
-            tuple(i.clip(0, n - 1) for i, n in zip(nearest, values.shape, strict=False))
-        ]
+        clipped = (i.clip(0, n - 1) for i, n in zip(nearest, values.shape, strict=False))
+        result = values[tuple(clipped)]
+    elif values.ndim == len(positions):
+        result = _sampled(values, positions, blur)
     else:
-        from scipy import ndimage
-
-        def channel(plane: Any) -> Any:
-            plane = ndimage.gaussian_filter(plane.astype(_floats(plane)), blur)
-            return ndimage.map_coordinates(
-                plane, np.broadcast_arrays(*positions), order=1, mode="nearest"
-            )
-
-        colours = values.ndim > len(positions)
-        result = (
-            np.stack([channel(c) for c in np.moveaxis(values, -1, 0)], -1)
-            if colours
-            else channel(values)
-        )
+        result = np.stack([_sampled(c, positions, blur) for c in np.moveaxis(values, -1, 0)], -1)
     result[~covered] = fill
     return result
+
+
+def _sampled(channel: Any, positions: list[Any], blur: Any) -> Any:
+    from scipy import ndimage
+
+    channel = ndimage.gaussian_filter(channel.astype(_floats(channel)), blur)
+    points = np.broadcast_arrays(*positions)
+    return ndimage.map_coordinates(channel, points, order=1, mode="nearest")
