@@ -80,13 +80,6 @@ def switch(name: str, text: str, tooltip: str, value: bool = False) -> Any:
     return widgets.CheckBox(name=name, text=text, tooltip=tooltip, value=value)
 
 
-def button(name: str, text: str, tooltip: str, action: Any) -> Any:
-    """A verb."""
-    control = widgets.PushButton(name=name, text=text, tooltip=tooltip)
-    control.changed.connect(lambda: action())
-    return control
-
-
 def row(*controls: Any) -> Any:
     """Controls side by side."""
     container = widgets.Container(widgets=controls, layout="horizontal", labels=False)

@@ -67,7 +67,9 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
 
     def button(self, name: str, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
         """A button whose outcome, or whose error, is said in plain words."""
-        return controls.button(name, text, tooltip, lambda: self.attempt(action))
+        button = widgets.PushButton(name=name, text=text, tooltip=tooltip)
+        button.changed.connect(lambda: self.attempt(action))
+        return button
 
     def attempt(self, action: Callable[[], str | None]) -> None:
         """Run an action, and say what it returns or what went wrong."""
