@@ -15,16 +15,18 @@ _LENGTHS = {
     "meter": ("m", 1e6),
     "inch": ("in", 25400.0),
 }
-MICROMETERS = {name: size for name, (_, size) in _LENGTHS.items()}
-SYMBOLS = {name: symbol for name, (symbol, _) in _LENGTHS.items()} | {
-    "nanosecond": "ns",
-    "microsecond": "µs",
-    "millisecond": "ms",
-    "second": "s",
-    "minute": "min",
-    "hour": "h",
-    "day": "d",
+_TIMES = {
+    "nanosecond": ("ns", 1e-9),
+    "microsecond": ("µs", 1e-6),
+    "millisecond": ("ms", 1e-3),
+    "second": ("s", 1.0),
+    "minute": ("min", 60.0),
+    "hour": ("h", 3600.0),
+    "day": ("d", 86400.0),
 }
+MICROMETERS = {name: size for name, (_, size) in _LENGTHS.items()}
+SECONDS = {name: size for name, (_, size) in _TIMES.items()}
+SYMBOLS = {name: symbol for name, (symbol, _) in (_LENGTHS | _TIMES).items()}
 NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
     "um": "micrometer",
     "μm": "micrometer",  # The Greek letter, not the micro sign.
@@ -37,15 +39,6 @@ NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
     "sec": "second",
     "hr": "hour",
     "inches": "inch",
-}
-SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
 }
 # What programs write when they know nothing of the pixel size.
 PLACEHOLDER_DPI = (0, 1, 72, 96)
