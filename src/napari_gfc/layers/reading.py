@@ -44,8 +44,9 @@ def pixels_of(layer: Image | Labels, level: int = 0) -> Any:
     return da.from_array(data, chunks or "auto", name=False)
 
 
-def as_input(layer: Layer, matrix: Matrix) -> Input:
-    """What a request needs of a layer."""
+def as_input(layer: Layer, matrix: Matrix | None = None) -> Input:
+    """What a request needs of a layer. Without `matrix`, it lies on its own grid."""
+    matrix = np.eye(layer.ndim + 1) if matrix is None else matrix
     if isinstance(layer, Shapes):
         columns = layer.shape_type, layer.data, layer.edge_width, layer.edge_color, layer.face_color
         shapes = [

@@ -44,14 +44,14 @@ class Replay:
         entries, named = entries_of(self._recipe), {layer.name: layer for layer in self._layers}
         for index in main_line(entries)[1:]:
             if isinstance(layer := named.get(entries[index]["name"]), Image):
-                inputs = dict.fromkeys(self._recipe["inputs"], _unplaced(layer))
+                inputs = dict.fromkeys(self._recipe["inputs"], as_input(layer))
                 return needs_store(Request(self._operation, inputs, self._recipe["parameters"]))
         return False
 
     def last_step(self, device: Any = None, progress: Progress = None) -> Edit:
         """Rebuild the inputs that no layer stands for, and return the edit that remains."""
         entries = entries_of(upgraded(self._recipe))
-        read = functools.cache(lambda number: _unplaced(self._layers[number]))
+        read = functools.cache(lambda number: as_input(self._layers[number]))
         names = [layer.name for layer in self._layers]
         matcher = Matcher(entries, names, read, by_name=self._by_name)
         chosen = matcher.choose()
@@ -90,10 +90,6 @@ class Replay:
     ) -> Outcome:
         """Run the steps. This is slow, and changes no layer."""
         return self.last_step(device, progress).compute(device, progress, store)
-
-
-def _unplaced(layer: Layer) -> Any:
-    return as_input(layer, np.eye(layer.ndim + 1))
 
 
 def replay(

@@ -58,7 +58,7 @@ class Stroke(Edit):
     @classmethod
     def healing(cls, layer: Image, area: Area, fill: str, *, in_place: bool) -> "Stroke":
         """Fill the area from its surroundings."""
-        request = Request(OPERATIONS["heal"], {"image": _own(layer)}, {"fill": fill})
+        request = Request(OPERATIONS["heal"], {"image": as_input(layer)}, {"fill": fill})
         # Texture reads the furthest, and the history may later ask for it.
         margin = surroundings(np.pad(area.inside, 1), "texture")
         return cls(request, layer, area, margin, in_place=in_place)
@@ -68,7 +68,7 @@ class Stroke(Edit):
         cls, layer: Image, area: Area, shift: tuple[int, int], *, in_place: bool
     ) -> "Stroke":
         """Give the area the texture of the one that lies `shift` away."""
-        move, image = np.zeros(layer.ndim), _own(layer)
+        move, image = np.zeros(layer.ndim), as_input(layer)
         move[list(area.axes)] = shift
         inputs = {"target": image, "source": replace(image, matrix=translation(move))}
         request = Request(OPERATIONS["blend"], inputs, {})
@@ -83,7 +83,3 @@ class Stroke(Edit):
         recipe = with_result(recipe_of(request, trusted=True), request.main.data, checksum=False)
         pixels = run_region(request, device=device, progress=progress)
         return Outcome(self, pixels, recipe, request.region)
-
-
-def _own(layer: Image) -> Input:
-    return as_input(layer, np.eye(layer.ndim + 1))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,10 +79,6 @@ class Input:
         missing = part == self.nodata
         missing = missing[..., :3].all(-1, keepdims=True) if self.rgb else missing
         return np.where(missing, np.result_type(part.dtype, np.float32).type(np.nan), part)
-
-    def seen_from(self, corner: Sequence[float]) -> "Input":
-        """The same input, for a main input whose indices start at `corner`."""
-        return replace(self, matrix=self.matrix @ translation(corner))
 
 
 def in_memory(data: Any) -> NDArray[Any]:

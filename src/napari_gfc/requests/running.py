@@ -1,14 +1,13 @@
 """Running a request: inputs onto the main grid, then the public function."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import napari_gfc as gfc
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.requests.blending import blend_arguments
 from napari_gfc.requests.curves import curve_arguments
-from napari_gfc.requests.inputs import Box, Input, in_memory
+from napari_gfc.requests.inputs import Box, Input, in_memory, translation
 from napari_gfc.requests.masks import tightened
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import resampled
@@ -46,11 +45,8 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
 def run_region(request: Request, *, device: Any = None, progress: Progress = None) -> Any:
     """The new pixels of the request's region. Nothing outside it is read or copied."""
     assert request.region is not None
-    corner, main = [side.start for side in request.region], request.main
-    inputs = {role: each.seen_from(corner) for role, each in request.inputs.items()}
-    pixels = in_memory(main.data[request.region])
-    inputs[request.operation.required[0]] = replace(main, data=pixels)
-    part = Request(request.operation, inputs, request.parameters)
+    pixels = in_memory(request.main.data[request.region])
+    part = request.on_part(pixels, translation([side.start for side in request.region]))
     return in_memory(run(part, device=device, progress=progress))
 
 
