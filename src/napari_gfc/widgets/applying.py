@@ -20,8 +20,7 @@ class Applier:
 
     def __init__(self, parent: QWidget, workspace: Workspace, status: Status) -> None:
         self._parent, self._workspace, self._status = parent, workspace, status
-        self.worker = Worker(parent)
-        self.worker.failed.connect(status.warn)
+        self.worker = Worker(parent, on_failure=status.warn)
         self.worker.progressed.connect(status.show_progress)
         self.worker.busy_changed.connect(self._busy_changed)
 

@@ -11,6 +11,8 @@ from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Role, StackAxis
 from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.geometry import axes_to_solve
+from napari_gfc.recipes.format import KEY
+from napari_gfc.recipes.recording import recipe_of
 from napari_gfc.requests.running import detection
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
@@ -123,7 +125,10 @@ class EditWidget(Dock):
 
     def recipe(self) -> tuple[Any, str]:
         """The recipe of the selected result or else of the settings, and which of them it is."""
-        return RecipeActions.of_selection(self.viewer) or RecipeActions.of_settings(self.call())
+        active = self.viewer.layers.selection.active
+        if active is not None and KEY in active.metadata:
+            return active.metadata[KEY], f"the recipe of {active.name!r}"
+        return recipe_of(self.call().request), "these settings"
 
     def find(self, role: str) -> None:
         """Add the layer that the edit would find for itself, and choose it from now on."""
@@ -148,10 +153,8 @@ class EditWidget(Dock):
 
     def new_mask(self, image: Image | None = None) -> None:
         """Add an empty mask on a layer, by default the main one, and take up the brush."""
-        if (image := image or self.main_choice.value) is None:
-            raise ValueError("Open an image first.")
         assert self.masks is not None
-        self.masks.add(image)
+        self.masks.add(image or self.main_image())
 
     def show_what_applies(self, *_: Any) -> None:
         super().show_what_applies()

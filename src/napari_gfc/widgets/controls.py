@@ -13,10 +13,8 @@ from napari_gfc.layers.geometry import axis_name
 class Automatic(widgets.FloatSpinBox):
     """A number, where zero leaves the choice to the edit."""
 
-    def __init__(self, declared: Number) -> None:
-        super().__init__(
-            name=declared.name, label=declared.label, tooltip=declared.help, max=1e6, step=1
-        )
+    def __init__(self, declared: Number, **words: Any) -> None:
+        super().__init__(**words, max=1e6, step=1)
         self._unset = declared.default if declared.start is None else declared.start
         self.native.setSpecialValueText(declared.unset)
         self.native.setDecimals(declared.decimals)
@@ -66,7 +64,7 @@ def for_option(declared: Parameter) -> Any:
             step = 0.01 if high - low >= 0.5 else 0.001
             return widgets.FloatSlider(**words, value=start, min=low, max=high, step=step)
         case Number() if declared.unset:
-            return Automatic(declared)
+            return Automatic(declared, **words)
     return widgets.FloatSpinBox(**words, value=start or 0, min=-1e9, max=1e9)
 
 

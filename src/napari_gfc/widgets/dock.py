@@ -98,6 +98,12 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         """Whether all work has ended, and what shows is up to date."""
         return self.live.settled and not self.workspace.is_busy
 
+    def main_image(self) -> Image:
+        """The main layer, for an action that cannot do without one."""
+        if self.main_choice.value is None:
+            raise ValueError("Open an image first.")
+        return self.main_choice.value
+
     def chosen_channels(self) -> list[Layer]:
         """The main layer and, if the user asks for them, its image's other channels."""
         main, switch = self.main_choice.value, self.controls.get("all_channels")

@@ -36,8 +36,7 @@ class HistoryWidget(Dock):
         self._recipe: Any = None
         self._entries: list[Entry] = []
         self._step: Edit | None = None  # The selected step with its inputs, once they are rebuilt.
-        self._rebuilder = Worker(self.native)
-        self._rebuilder.failed.connect(self.status.note)
+        self._rebuilder = Worker(self.native, on_failure=self.status.note)
         self.settings = StepSettings(self.live.refresh)
         steps = widgets.Select(name="steps", label="", tooltip="Select a step to see or change it.")
         self.steps = steps.native

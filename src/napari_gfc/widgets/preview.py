@@ -53,8 +53,7 @@ class Preview(QObject):
     ) -> None:
         super().__init__(parent)
         self._viewer, self._make_edits, self._say = viewer, make_edits, say
-        self._workspace, self.worker = Workspace.of(viewer), Worker(self)
-        self.worker.failed.connect(self._fail)
+        self._workspace, self.worker = Workspace.of(viewer), Worker(self, on_failure=self._fail)
         self.on, self._before, self._correction = False, False, False
         self.device: str | None = None
         self._overlays: list[Overlay] = []
@@ -194,11 +193,8 @@ class Preview(QObject):
 
     def _painted_source(self, edit: Edit) -> Layer | None:
         """The other picture whose mask the user is painting, which must stay in view."""
-        source, mask, layers = (
-            edit.layers.get("source"),
-            edit.layers.get("mask"),
-            self._viewer.layers,
-        )
+        source, mask = edit.layers.get("source"), edit.layers.get("mask")
+        layers = self._viewer.layers
         if source is None or source is edit.main or source not in layers or not source.visible:
             return None
         painting = mask is not None and mask is layers.selection.active and mask.mode != "pan_zoom"

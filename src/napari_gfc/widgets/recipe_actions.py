@@ -6,11 +6,10 @@ from typing import Any
 from napari.layers import Layer
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_gfc.layers.calls import Edit, Outcome
+from napari_gfc.layers.calls import Outcome
 from napari_gfc.layers.replaying import Replay
 from napari_gfc.recipes.describing import as_methods, as_python
-from napari_gfc.recipes.format import KEY, Recipe, load_recipes, save_recipe
-from napari_gfc.recipes.recording import recipe_of
+from napari_gfc.recipes.format import Recipe, load_recipes, save_recipe
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.dock import Dock
 
@@ -26,19 +25,6 @@ class RecipeActions:
 
     def __init__(self, dock: Dock, recipe: Callable[[], Described]) -> None:
         self._dock, self._recipe = dock, recipe
-
-    @staticmethod
-    def of_selection(viewer: Any) -> Described | None:
-        """That of the selected layer, if it has one."""
-        active = viewer.layers.selection.active
-        if active is None or KEY not in active.metadata:
-            return None
-        return active.metadata[KEY], f"the recipe of {active.name!r}"
-
-    @staticmethod
-    def of_settings(edit: Edit) -> Described:
-        """That of an edit that has not been run."""
-        return recipe_of(edit.request), "these settings"
 
     def rows(self) -> list[Any]:
         """The buttons, in pairs."""

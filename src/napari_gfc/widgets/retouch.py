@@ -36,8 +36,7 @@ class RetouchWidget(Dock):
         super().__init__(napari_viewer)
         self.tool: Tool | None = None
         self._sized_for: tuple[int, ...] = ()
-        self.worker = Worker(self.native)
-        self.worker.failed.connect(self.status.warn)
+        self.worker = Worker(self.native, on_failure=self.status.warn)
         self.worker.busy_changed.connect(self._busy_changed)
         self._timer = QTimer(self.native)  # The list must not be changed while it is changing.
         self._timer.setSingleShot(True)
@@ -77,7 +76,7 @@ class RetouchWidget(Dock):
     def take_up(self, name: str) -> str:
         """Take up the "brush" or the "patch" tool."""
         self.put_down()
-        shared = self.viewer, self._image, self.attempt
+        shared = self.viewer, self.main_image, self.attempt
         if name == "brush":
             self.tool = HealingBrush(*shared, heal=self.heal)
             for key, factor in (("[", 0.8), ("]", 1.25)):
@@ -142,11 +141,6 @@ class RetouchWidget(Dock):
 
     def stop_preview(self) -> None:
         self.put_down()
-
-    def _image(self) -> Image:
-        if self.main_choice.value is None:
-            raise ValueError("Open an image first.")
-        return self.main_choice.value
 
     def _pressed(self, name: str) -> None:
         wanted = self.controls[name].native.isChecked()

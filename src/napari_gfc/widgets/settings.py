@@ -89,10 +89,8 @@ def _control(declared: Parameter, value: Any) -> Any:
         control = controls.for_option(declared)
         if isinstance(value, int | float):
             if isinstance(declared, Number):
-                control.min, control.max = (
-                    min(control.min, value),
-                    max(control.max, min(value, 1e6)),
-                )
-            control.value = min(value, 1e6) if isinstance(declared, Number) else value
+                value = min(value, 1e6)
+                control.min, control.max = min(control.min, value), max(control.max, value)
+            control.value = value
         return control
     return widgets.Label(name=declared.name, label=declared.label, value=type(value).__name__)

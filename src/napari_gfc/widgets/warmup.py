@@ -29,8 +29,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def start_up(parent: QObject, status: Status, choice: Any) -> None:
     """Do both in the background, and offer the devices in `choice` once they are known."""
-    worker = Worker(parent)
-    worker.failed.connect(status.warn)
+    worker = Worker(parent, on_failure=status.warn)
 
     def loaded(devices: dict[str, str]) -> None:
         choice.choices = [("Automatic", None), *((text, name) for name, text in devices.items())]

@@ -28,7 +28,7 @@ class _Job:
 
 
 class Worker(QObject):
-    """Runs ``work(report)`` on its thread, then ``done(result)`` on the GUI's.
+    """Runs ``work(report)`` on its thread, then ``done(result)`` or ``on_failure`` on the GUI's.
 
     napari's own workers lose a ``RuntimeError``, which is how torch runs out of memory.
     While ``done`` runs, `heard` has what the work reported and warned of.
@@ -39,12 +39,13 @@ class Worker(QObject):
     busy_changed = Signal(bool)
     _ended = Signal(object)
 
-    def __init__(self, parent: Any) -> None:
+    def __init__(self, parent: Any, on_failure: Callable[[BaseException], None]) -> None:
         super().__init__(parent)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
         self._running: _Job | None = None
         self._waiting: _Job | None = None
         self.heard: list[str] = []
+        self.failed.connect(on_failure)
         self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)
 
     @property
