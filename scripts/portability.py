@@ -31,8 +31,7 @@ def lowest(*arguments):
         lines = versions.read_text().splitlines(keepends=True)
         versions.write_text("".join(line for line in lines if "(pyproject.toml)" in line))
         wanted = "-r", versions, "--group=test", "--group=docs", "--editable=.[pyqt6]"
-        # Without google-crc32c, which only newer zarr brings, numcodecs warns on import.
-        run(*uv, "install", "--python", python, *wanted, "google-crc32c")
+        run(*uv, "install", "--python", python, *wanted)
     # Old libraries use what newer ones have deprecated, as typer does of click.
     run(python, "-m", "pytest", "--quiet", "-Wignore::DeprecationWarning", *arguments)
 

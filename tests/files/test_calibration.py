@@ -72,7 +72,7 @@ def test_olympus_sis_gives_its_pixel_size(tmp_path):
 
 def test_a_cameras_dots_per_inch_are_no_pixel_size(tmp_path):
     exif = Image.Exif()
-    exif.get_ifd(ExifTags.IFD.Exif)[ExifTags.Base.FocalLength] = 50
+    exif[ExifTags.IFD.Exif] = {ExifTags.Base.FocalLength: 50}
     Image.fromarray(DATA[0, 0]).save(tmp_path / "camera.jpg", dpi=(300, 300), exif=exif)
     Image.fromarray(DATA[0, 0]).save(tmp_path / "scanner.jpg", dpi=(300, 300))
     assert read_image(tmp_path / "camera.jpg").step("X") == (1, None)

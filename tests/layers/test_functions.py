@@ -162,5 +162,8 @@ def test_bad_input_is_named(call, words):
 
 
 def test_layers_load_neither_a_qt_binding_nor_torch():
-    code = "import sys, napari_gfc.layers; print({'torch', 'PyQt6', 'PySide6'} & set(sys.modules))"
+    code = (  # napari 0.7's own layers load Qt.
+        "import sys, napari.layers; before = set(sys.modules); import napari_gfc.layers; "
+        "print({'torch', 'PyQt6', 'PySide6'} & set(sys.modules) - before)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
-from widgets.mouse import circle, drag, type_keys
+from widgets.mouse import camera_of, circle, drag, type_keys
 
 from napari_gfc import layers
 
@@ -26,19 +26,19 @@ def test_the_tools_follow_the_view_and_the_keys(own_viewer, drive, qtbot, notice
     assert np.argwhere(work.data != 100).tolist() == [[1, 40, 60]]
     assert_array_equal(layers.replay(work.metadata["napari_gfc"], viewer).data, work.data)
 
-    centre = viewer.scene.camera.center
+    centre = camera_of(viewer).center
     QTest.keyPress(canvas, Qt.Key.Key_Space)
     gesture((40, 60), (38, 55), (35, 50))
     QTest.keyRelease(canvas, Qt.Key.Key_Space)
-    assert (work.data[1, 40, 60], viewer.scene.camera.center != centre) == (0, True)
-    centre = viewer.scene.camera.center
+    assert (work.data[1, 40, 60], camera_of(viewer).center != centre) == (0, True)
+    centre = camera_of(viewer).center
 
     driver.press("patch")
     gesture(*circle((40, 60), 6)[::3])
     type_keys(viewer, "Escape")
     gesture((40, 60), (30, 50))
     assert work.data[1, 40, 60] == 0
-    assert_allclose(viewer.scene.camera.center, centre)
+    assert_allclose(camera_of(viewer).center, centre)
 
     driver.set(planes=False).press("brush")
     viewer.dims.ndisplay = 3

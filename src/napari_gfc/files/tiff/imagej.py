@@ -102,7 +102,7 @@ def options(picture: Picture, axes: str) -> dict[str, Any]:
     extra: dict[str, Any] = {}
     if len(picture.channel_names) == sizes.get("C"):
         extra["Labels"] = list(picture.channel_names) * (planes // sizes["C"])
-    if any(ranges):  # Older tifffile takes a list for several entries.
+    if any(ranges):
         extra["Ranges"] = tuple(limit for each in ranges for limit in each or (0, 0))
     if any(each.lut for each in displays):
         extra["LUTs"] = [each.table.T for each in displays]
