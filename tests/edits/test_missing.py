@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from edits.test_rules import EDITS, LAZY, assert_alike, cases, each_edit, per_edit, plain_case
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from napari.layers import Image
 from numpy.testing import assert_allclose, assert_array_equal
@@ -101,6 +101,43 @@ def test_every_form_of_missing_data_acts_as_nan_does(name):
             assert_array_equal(result[HIDDEN], np.ma.getdata(image)[HIDDEN], form)
             result = result[..., :3]
         assert_array_equal(result[~HIDDEN], expected[~HIDDEN], form)
+
+
+ROWS, COLUMNS = np.indices((96, 96))
+MOSAIC = texture(96, 96) * np.kron(
+    [[1, 1.3, 0.8], [0.7, 1.1, 1.4], [1.2, 0.8, 1]], np.ones((32, 32))
+)
+DISC = np.hypot(ROWS - 48, COLUMNS - 48) < 12
+LOOSE = ndimage.maximum_filter(DISC, 15)
+
+# What the rules above leave out: the repairs, the detectors, and the options that estimate.
+ESTIMATES = {
+    "find_tiles": lambda image: gfc.find_tiles(image, pitch=32),
+    "remove_seams": lambda image: gfc.remove_seams(image, 32),
+    "remove_stripes": gfc.remove_stripes,
+    "deflicker": lambda image: gfc.deflicker(np.ma.stack([image, image[::-1], image.T])),
+    "integrate_slopes": lambda image: gfc.integrate_slopes(image, image.T),
+    "cut_out": lambda image: gfc.cut_out(image, LOOSE),
+    "detect_edges": gfc.detect_edges,
+    "forest": lambda image: gfc.detect_edges(image, detector="forest", detail=2),
+    "saliency": lambda image: gfc.sharpen_edges(image, detector="saliency"),
+    "painting": lambda image: gfc.merge_edges(image, paint=True, detector="gradient"),
+    "texture": lambda image: gfc.heal(image, DISC, fill="texture"),
+    "source": lambda image: gfc.blend(MOSAIC.T, image, LOOSE, keep_colour=1),
+}
+
+
+@pytest.mark.parametrize("name", ESTIMATES)
+@settings(max_examples=settings.default.max_examples // 8)
+@given(seed=st.integers(0, 999), dtype=st.sampled_from(["u2", "f4"]))
+def test_hidden_values_reach_no_estimate(name, seed, dtype):
+    random = np.random.default_rng(seed)
+    hidden = ndimage.maximum_filter(random.random(MOSAIC.shape) < 0.002, random.integers(1, 7))
+    results = []
+    for values in (0, random.uniform(0, 60000, hidden.shape)):
+        image = np.ma.masked_array(np.where(hidden, values, MOSAIC + 300 * DISC), hidden, dtype)
+        results.append(np.ma.filled(ESTIMATES[name](image), 0))
+    assert_array_equal(*results)
 
 
 @pytest.mark.parametrize("name", LAZY)
