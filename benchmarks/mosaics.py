@@ -160,17 +160,19 @@ def _repair_lazily(side, blend):
     with tempfile.TemporaryDirectory() as folder:
         source = da.map_blocks(block, chunks=((2048,) * (side // 2048),) * 2, dtype="u2")
         source.to_zarr(f"{folder}/in")
-        start = time.perf_counter()
+        start = time.process_time()
         gfc.remove_seams(da.from_zarr(f"{folder}/in")).rechunk(2048).to_zarr(f"{folder}/out")
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def large(_):
     """From one Zarr store to another."""
-    for side, blend in (8192, False), (16384, False), (16384, True):
+    for side, blend in (16384, False), (8192, False), (16384, True):
         seconds, peak = in_new_process(_repair_lazily, side, blend)
-        print(f"{side}², {blend=}: {seconds:.0f} s, and a peak of {peak:.2f} GiB", flush=True)
+        print(
+            f"{side}², {blend=}: {seconds:.0f} s of CPU, and a peak of {peak:.2f} GiB", flush=True
+        )
 
 
 if __name__ == "__main__":

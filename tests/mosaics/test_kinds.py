@@ -130,6 +130,7 @@ def test_hidden_values_reach_no_other_pixel(blend):
 def test_a_large_lazy_mosaic_is_repaired_chunk_by_chunk(blend, monkeypatch, caplog):
     monkeypatch.setattr(seams, "_LARGE", 1000)
     monkeypatch.setattr(seams, "_LARGE_REACH", 8.0)
+    monkeypatch.setattr(seams, "_PIECE", 150)
     mosaic = fused(blend, jitter=3)[0]
     with dask.config.set({"array.chunk-size": "512KiB"}), caplog.at_level(logging.INFO):
         result = remove_seams(da.from_array(mosaic, 170)).compute()

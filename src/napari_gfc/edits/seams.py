@@ -3,8 +3,10 @@
 import math
 from typing import Annotated, Any
 
+import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
@@ -26,6 +28,7 @@ from napari_gfc.pipeline.stacks import require_planes, summed
 
 # In a plane of more pixels, the remaining steps fade sooner, so that chunks can be solved apart.
 _LARGE, _LARGE_REACH = 2**25, 32.0
+_PIECE = 1024  # The side of such a chunk. The work holds many float64 arrays of its size.
 
 _TILES = Role(
     "Tiles",
@@ -136,19 +139,28 @@ def remove_seams(
                 report(correction.summary)
         return correction
 
+    def settled(step: Any) -> Any:
+        """A single large plane is read now. In one graph, dask would hold it between readings."""
+        if not (isinstance(step, Delayed) and large and single):
+            return step
+        return dask.delayed(step.compute(), name=f"{step.key}-settled", traverse=False)
+
     def procedure(plane: Plane, labels: Work) -> Work:
         values = plane.values
-        borders = derived(values, Borders.joined, surveyed(Borders.of, values, labels, halo=DEPTH))
+        if is_lazy(values) and large:
+            values, labels = (da.rechunk(each, (-1, _PIECE, _PIECE)) for each in (values, labels))
+        pieces = surveyed(Borders.of, values, labels, halo=DEPTH)
+        borders = settled(derived(values, Borders.joined, pieces))
         frames = derived(values, Frames.of, borders)
         surveys = surveyed(settings.survey, values, labels, given=(frames,))
-        given = (derived(values, estimate, borders, frames, surveys),)
+        given = (settled(derived(values, estimate, borders, frames, surveys)),)
         if is_lazy(values) and large and fading and fading <= 3 * _LARGE_REACH:
             rest = painted(solved_nearby, values, given=given)
         else:
             rest = plane.solve(painted(laplacian, values, given=given), fading)
         return lighting.raised(change, values, labels, rest, given=given)
 
-    lazy = is_lazy(job.image)
+    lazy, single = is_lazy(job.image), math.prod(job.stored.shape[:-3]) == 1
     result = job.run(procedure, None, _labels(job, tiles))
     if found:
         report(found[0] if len(found) == 1 else f"In the first plane: {found[0]}")

@@ -13,6 +13,7 @@ from napari_gfc.mosaics.seams import Borders
 _CELLS = 64  # Along a side of the frame: the finest shading that is estimated.
 _MARGIN = 0.25  # Of a side. A tile at the rim shows what its neighbours cover in the others.
 _MOST_TILES = 256  # More would add little to the estimate of the shading.
+_LARGE = 2**26  # In a mosaic of more pixels, fewer tiles serve, and save memory.
 _MOST_SLOPE = 0.25
 
 RIM = 0.25
@@ -141,7 +142,8 @@ class Frames:
 
     @property
     def _stride(self) -> int:
-        return -(-len(self.labels) // _MOST_TILES)
+        most = _MOST_TILES if self.areas.sum() < _LARGE else _MOST_TILES // 3
+        return -(-len(self.labels) // most)
 
 
 def _origins(bounds: Values, seams: Values, size: int) -> Values:

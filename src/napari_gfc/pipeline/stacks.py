@@ -27,7 +27,7 @@ def summed(pixels: Pixels) -> Array:
     if is_lazy(pixels.image):
         known = da.where(da.isfinite(pixels.colours), pixels.colours, 0)
         plane = known.sum(tuple(range(known.ndim - 2)), dtype=np.float64)[None]
-        return plane.rechunk("auto", block_size_limit=chunk_limit() // 4)
+        return plane.rechunk("auto", block_size_limit=chunk_limit() // 16)
     plane = np.zeros((1, *pixels.layout.solved_shape))
     for index in np.ndindex(pixels.stored.shape[:-3]):
         for channel in to_numpy(pixels.plane(index)):
