@@ -57,7 +57,7 @@ def test_a_plane_solved_as_two_is_exact(shape, reach, random):
 @pytest.mark.parametrize("shape", [(401, 523), (131, 1619)], ids=str)
 def test_a_plane_solved_as_two_rounds_about_as_little_as_scipy(shape, random):
     images = random.integers(0, 256, (12, *shape)).astype("f4")
-    laplacians, axes = ndimage.laplace(images, axes=(1, 2)), (1, 2)
+    laplacians, axes = np.stack([ndimage.laplace(image) for image in images]), (1, 2)
     eigenvalues = np.add.outer(*(-4 * np.sin(np.arange(n) * np.pi / (2 * n)) ** 2 for n in shape))
     eigenvalues[0, 0] = np.inf
     spectra = scipy.fft.dctn(laplacians, axes=axes) / eigenvalues.astype("f4")
