@@ -16,7 +16,7 @@ from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.lighting.cells import Cells
 from napari_gfc.mosaics.evidence import Evidence
 from napari_gfc.mosaics.lattice import find_lattice
-from napari_gfc.mosaics.lines import LabelledLines, find_lines
+from napari_gfc.mosaics.lines import FEW, LabelledLines, find_lines
 from napari_gfc.mosaics.links import cells_for, weighted_links
 from napari_gfc.mosaics.snapping import (
     are_kinks,
@@ -54,14 +54,17 @@ def labels_of(plane: Array, pitch: Any, name: str) -> Array:
 def _tiling(plane: Array, pitch: Sequence[float] | None) -> Tiling | LabelledLines | None:
     """Steps place a seam best, so they are tried first."""
     evidence, cells, exact = Evidence.of(plane), cells_for(plane.shape[1:]), None
-    shares, kinks = np.zeros(2), False
+    shares, few, kinks = np.zeros(2), np.zeros(2, bool), False
     if lattice := find_lattice(evidence, pitch):
         exact = corners_on(lattice, evidence), lattice.pitch
         shares, kinks = plain_shares(*exact, evidence), are_kinks(*exact, evidence)
-        if not kinks and (pitch or shares.min() > _COMPLETE):
+        few = plane.shape[1:] < FEW * lattice.pitch
+        if not kinks and (pitch or (shares.min() > _COMPLETE and few[0] == few[1])):
             return Tiling.of(*exact, evidence, plane)
     shaded = find_lines(*weighted_links(_means(plane, cells)), cells, pitch)
-    exact = None if shaded and kinks else exact
+    # Across strips, two straight outlines of the specimen may pass for seams.
+    crossed = shaded and not shaded.are_cut and few[1 - shaded.axis] and not few[shaded.axis]
+    exact = None if shaded and (kinks or crossed) else exact
     lines = shaded or find_lines(*_steps_on(cells, evidence), cells, pitch)
     cut = (lines.corners(), lines.pitch) if lines and lines.are_cut else None
     for corners, steps in filter(None, [cut, exact]):

@@ -22,6 +22,8 @@ from napari_gfc.mosaics.periods import Period, best_period
 
 # The score that a period needs: alone; and beside one that is sure, or if its pitch is given.
 _SURE, _LIKELY = 19.0, 12.0
+FEW = 3.5
+"""Fewer tiles than this along a side have only two seams between them."""
 _STAGGER_COST = 7.0  # Of the score, for the freedom that a stagger gives.
 
 
@@ -147,7 +149,9 @@ def find_lines(
     score, _, strips, other = max(options, key=lambda option: option[:2])
     if not pitch and score < _SURE + _LIKELY * (other.score > _LIKELY):
         return None
-    if other.score <= _LIKELY:
+    repeats = cells.shape[1 - strips.axis] / other.pitch
+    few = not pitch and repeats < FEW < strips.starts.size - 3  # A horizon or two could do that.
+    if other.score <= (_SURE if few else _LIKELY):
         return strips
     axis, line = strips.axis, strips.line(cells.centres)
     across = sheared(cells.centres, strips.slopes)[axis] - strips.starts[line]
