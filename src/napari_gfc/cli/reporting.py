@@ -50,6 +50,7 @@ def watched(title: str) -> Iterator[Callable[[int, int], None]]:
     Afterwards, print what the edit has reported.
     """
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # Older rich ends even a disabled bar with a newline.
     columns = (
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
