@@ -28,7 +28,7 @@ from benchmarks.memory import extra_bytes, in_new_process
 
 _BASIC = """
 import sys, numpy, basicpy
-model = basicpy.BaSiC(get_darkfield=True, sort_intensity=True)
+model = basicpy.BaSiC(get_darkfield=sys.argv[2] == "True", sort_intensity=True)
 numpy.save(sys.argv[1], model.fit_transform(numpy.load(sys.argv[1])))
 """
 
@@ -69,14 +69,17 @@ def ramp(mosaic, raw, labels):
     return [100 * np.polyfit(np.linspace(0, 1, len(line)), line, 1)[0] for line in lines]
 
 
-def basic(tiles):
+def basic(tiles, darkfield=True):
     """The tiles as BaSiCPy corrects them, with the best of its settings that we tried; or None."""
     python = os.environ.get("BASICPY_PYTHON")
     if not (python or importlib.util.find_spec("basicpy")):
         return None
     with tempfile.TemporaryDirectory() as folder:
         np.save(file := Path(folder) / "tiles.npy", tiles.astype(np.float32))
-        subprocess.run([python or sys.executable, "-W", "ignore", "-c", _BASIC, file], check=True)
+        subprocess.run(
+            [python or sys.executable, "-W", "ignore", "-c", _BASIC, file, str(darkfield)],
+            check=True,
+        )
         return np.load(file)
 
 

@@ -82,11 +82,11 @@ def made(folder):
 
 
 def peer(folder):
-    """BaSiCPy gets the tiles of the blended grids."""
+    """BaSiCPy gets the tiles of the blended grids, and is told that they have no dark field."""
     shares = []
     for seed, picture in enumerate(pictures(folder)):
         tiles, corners, truth = shaded_tiles(picture, np.random.default_rng(seed))
-        if (corrected := basic(tiles)) is None:
+        if (corrected := basic(tiles, darkfield=False)) is None:
             return print("BaSiCPy is not installed")
         shares.append(left(fused(corrected, corners, True), fused(tiles, corners, True), truth))
     return print(f"BaSiCPy, from the tiles: {np.mean(shares):.2f} ({max(shares):.2f})")
