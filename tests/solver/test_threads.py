@@ -8,14 +8,15 @@ import torch
 
 import napari_gfc as gfc
 from napari_gfc.solver import interrupts, threads
-from napari_gfc.solver.cpu import multigrid
+from napari_gfc.solver.cpu import multigrid, team
 
 
 @pytest.fixture
 def on_threads(monkeypatch):
     """Share out even the smallest job."""
     monkeypatch.setattr(threads, "_SAMPLES_PER_SHARE", 1)
-    monkeypatch.setattr(multigrid, "_SHARED_CELLS", 1)
+    monkeypatch.setattr(team, "_SAMPLES_PER_SHARE", 1)
+    monkeypatch.setattr(multigrid, "_CELLS_PER_SHARE", 1)
 
     def run(count, work):
         monkeypatch.setattr(torch, "get_num_threads", lambda: count)

@@ -20,10 +20,11 @@ def extremes(array: Array) -> tuple[float, float]:
     if isinstance(array, Tensor) and not array.is_cpu:
         low, high = torch.stack(array.detach().float().aminmax()).tolist()
         return low, high
-    array = to_numpy(array)
-    if not array.flags.c_contiguous:
-        return float(array.min()), float(array.max())
-    flat = array.reshape(-1)
+    values = to_numpy(array)
+    values = values.transpose(sorted(range(values.ndim), key=lambda axis: -values.strides[axis]))
+    if not values.flags.c_contiguous:
+        return float(values.min()), float(values.max())
+    flat = values.reshape(-1)
 
     def of_pieces(start: int, stop: int) -> list[tuple[Any, Any]]:
         pieces = (flat[i * _PIECE : (i + 1) * _PIECE] for i in range(start, stop))

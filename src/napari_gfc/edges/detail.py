@@ -72,13 +72,16 @@ class Detail:
             return copy.rechunk((-1, *["auto"] * len(shape)), block_size_limit=piece_limit())
         return copy
 
-    def blurred(self, copy: Work, sigma: float) -> Work:
-        """Blur a reduced plane by `sigma` of its pixels. What is missing counts as 0."""
+    def blurred(self, copy: Work, sigma: float, *, gaps: bool = True) -> Work:
+        """Blur a reduced plane by `sigma` of its pixels. What is missing in `gaps` counts as 0."""
 
         def blur(values: Tensor) -> Tensor:
-            return gaussian(values.nan_to_num(0, 0, 0), sigma, self.reduced_spacing)
+            known = values.nan_to_num(0, 0, 0) if gaps else values
+            return gaussian(known, sigma, self.reduced_spacing)
 
-        return local(blur, copy, ndim=len(self.spacing), halo=gaussian_radius(sigma))
+        if is_lazy(copy) or gaps:
+            return local(blur, copy, ndim=len(self.spacing), halo=gaussian_radius(sigma))
+        return blur(copy)
 
     def pixels(self, reduced_pixels: int) -> int:
         """A distance on the reduced copy at full size, with the room that resampling needs."""

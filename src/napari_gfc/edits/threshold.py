@@ -11,7 +11,6 @@ from typing import Annotated, Any
 
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
-from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -100,8 +99,7 @@ def threshold_gradient(
 
         def as_in_the_copy(padded: Plane) -> Work:
             judged = copy if padded is plane else reduced_copy(padded, scale)
-            squares = judged.squared_strength(unit, together=solver.stable)
-            kept = local(lambda s: (s >= limit).to(s.dtype), squares, ndim=plane.ndim)
+            kept = judged.strong(unit, limit, together=solver.stable)
             return padded.amplified(enlarged(kept, padded.pixels, on_links=True))
 
         result = solver.restore(plane, as_in_the_copy)

@@ -44,8 +44,9 @@ def corrected(plane: Plane, result: Work, edited_copy: Maker, detail: Detail) ->
     """
     if plane.inside is not None:
         return result
-    difference = detail.blurred(edited_copy() - detail.reduced(result), _CORRECTION_SIGMA)
-    return replace(plane, pixels=result).changed(enlarged(difference, result))
+    difference = replace(plane, pixels=edited_copy()).change_from(detail.reduced(result))
+    broad = detail.blurred(difference, _CORRECTION_SIGMA, gaps=False)
+    return replace(plane, pixels=result).changed(enlarged(broad, result))
 
 
 def run_with_edges(

@@ -117,6 +117,12 @@ class Plane(Generic[WorkT]):
         return total(squares, self.ndim)
 
     @compiled_twin
+    def strong(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
+        """1 where the `squared_strength` reaches `limit`, and 0 elsewhere; maybe as counts."""
+        squares = self.squared_strength(unit, together=together)
+        return local(lambda s: (s >= limit).to(s.dtype), squares, ndim=self.ndim)
+
+    @compiled_twin
     def thresholded(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
         """The `laplacian` of removing each gradient whose `squared_strength` is below `limit`."""
         return self.laplacian(
@@ -169,6 +175,11 @@ class Plane(Generic[WorkT]):
     def changed(self, change: WorkT) -> WorkT:
         """The values with a change added. `change` may be overwritten."""
         return operator.add(self.values, change)
+
+    @compiled_twin
+    def change_from(self, other: WorkT) -> WorkT:
+        """The values less `other`, which may be overwritten; 0 where either is missing."""
+        return local(lambda v, o: (v - o).nan_to_num(0, 0, 0), self.values, other, ndim=self.ndim)
 
     @compiled_twin
     def levelled(self, change: WorkT) -> WorkT:

@@ -6,13 +6,14 @@ numba's own ``parallel=True`` aborts the process when two threads enter it.
 import contextlib
 import contextvars
 import ctypes
+import itertools
 import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import torch
 
@@ -21,6 +22,8 @@ from napari_gfc.solver.interrupts import checkpoint
 
 _SAMPLES_PER_SHARE = 100_000  # Less work than this is done before a thread has woken.
 _SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
+
+_Kept = TypeVar("_Kept")
 
 
 class _Workers:
@@ -32,6 +35,7 @@ class _Workers:
 
     def __init__(self) -> None:
         self.tasks: set[object] = set()  # One token for each `sharing_cores` that is open.
+        self.kept = threading.local()
         self._avoided: dict[int, int | None] = {}
         self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._register)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
@@ -73,21 +77,49 @@ def planned_threads() -> int:
     return getattr(_this_thread, "planned", 0) or torch.get_num_threads()
 
 
-def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
-    """Call ``work(*arguments, start, stop)`` on shares of ``range(count)``; list the results.
+def available_threads() -> int:
+    """How many threads this one may keep busy now, itself included."""
+    return max(planned_threads() // max(len(_workers.tasks), 1), 1)
 
-    `samples` is the size of the whole job. It uses as many threads as torch may. The shares
-    do not depend on which thread is quickest, so neither does any rounding.
+
+def shares(count: int, most: int) -> list[tuple[int, int]]:
+    """The start and stop of each share of ``range(count)``, of which there are at `most` so many.
+
+    They do not depend on which thread is quickest, so neither does any rounding.
+    """
+    if most < 2 or count < 2 or (threads := planned_threads()) < 2:
+        return [(0, count)]
+    number = min(threads * _SHARES_PER_THREAD, count, most)
+    number -= number % threads * (number > threads)
+    return list(itertools.pairwise(count * share // number for share in range(number + 1)))
+
+
+def start(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Call `work` on another thread."""
+    _workers.avoid_this_core()
+    return _workers.pool.submit(contextvars.copy_context().run, work, *arguments)
+
+
+def kept_for_this_thread(make: Callable[[], _Kept]) -> _Kept:
+    """What `make` gives, made once for each thread, and anew in a forked child."""
+    kept = vars(_workers.kept)
+    if make.__name__ not in kept:
+        kept[make.__name__] = make()
+    return kept[make.__name__]
+
+
+def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
+    """Call ``work(*arguments, start, stop)`` on `shares` of ``range(count)``; list the results.
+
+    `samples` is the size of the whole job. It uses as many threads as torch may.
     """
     checkpoint()
-    alone = samples < 2 * _SAMPLES_PER_SHARE or getattr(_this_thread, "has_share", False)
-    if alone or (threads := min(planned_threads(), count)) <= 1:
+    if len(bounds := shares(count, samples // _SAMPLES_PER_SHARE)) == 1:
         return [work(*arguments, 0, count)]
-    shares = min(threads * _SHARES_PER_THREAD, count, samples // _SAMPLES_PER_SHARE)
-    waiting, results = deque(range(shares)), [None] * shares
+    waiting, results = deque(range(len(bounds))), [None] * len(bounds)
 
     def run(take: Callable[[], int]) -> None:
-        _this_thread.has_share = True
+        outer, _this_thread.planned = getattr(_this_thread, "planned", 0), 1
         try:
             while True:
                 try:
@@ -95,19 +127,13 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
                 except IndexError:
                     return
                 checkpoint()
-                bounds = count * share // shares, count * (share + 1) // shares
-                results[share] = work(*arguments, *bounds)
+                results[share] = work(*arguments, *bounds[share])
         finally:
             waiting.clear()
-            _this_thread.has_share = False
+            _this_thread.planned = outer
 
-    _workers.avoid_this_core()
-    threads = min(threads, planned_threads() // max(len(_workers.tasks), 1))
     # Starting from opposite ends, threads tend to get the rows that they had in the last pass.
-    jobs = [
-        _workers.pool.submit(contextvars.copy_context().run, run, waiting.pop)
-        for _ in range(min(threads, shares) - 1)
-    ]
+    jobs = [start(run, waiting.pop) for _ in range(min(available_threads(), len(bounds)) - 1)]
     try:
         run(waiting.popleft)
     finally:

@@ -6,7 +6,7 @@ Each name below is the compiled twin of the function that has the same name and 
 
 # ruff: noqa: F401
 from napari_gfc.solver.cpu.banded import resample_axis, smooth
-from napari_gfc.solver.cpu.contrast import changed, levelled, matched, moments
+from napari_gfc.solver.cpu.contrast import change_from, changed, levelled, matched, moments
 from napari_gfc.solver.cpu.gains import merge_gains
 from napari_gfc.solver.cpu.graph import level_class
 from napari_gfc.solver.cpu.green import make_kernel
@@ -17,6 +17,7 @@ from napari_gfc.solver.cpu.plane import (
     blend_laplacian,
     energy,
     squared_strength,
+    strong,
     thresholded,
 )
 from napari_gfc.solver.cpu.transforms import make_transform

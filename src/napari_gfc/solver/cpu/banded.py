@@ -18,9 +18,9 @@ from napari_gfc.solver.cpu.fourier import transposed
 from napari_gfc.solver.cpu.lanes import LANES, Value, constant, smaller
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import across
+from napari_gfc.solver.cpu.team import share_out, share_out_with
 from napari_gfc.solver.cpu.tracing import count, traced
 from napari_gfc.solver.host import HostArray, aligned, viewed
-from napari_gfc.solver.threads import spread
 
 Table = tuple[HostArray, HostArray, float]
 """The inputs of each output, their weights, and 1 if they count from the first."""
@@ -86,16 +86,16 @@ def _multiply(values: Tensor, axis: int, band: Any, arguments: tuple[Any, ...]) 
     samples = max(source.size, out.size)
     if inner > 1:
         arrays = source.reshape(-1, length, inner), out.reshape(-1, shape[axis], inner)
-        checks = spread(_along_columns(), out.size // inner, samples, *arrays, table)
+        check = share_out(_along_columns(), out.size // inner, samples, *arrays, table)
     else:
         arrays = source.reshape(-1, length), out.reshape(-1, shape[axis])
-
-        def share(start: int, stop: int) -> float:
-            buffer = aligned([(length + LANES) * LANES], dtype)
-            return _along_rows()(*arrays, table, buffer, start, stop)
-
-        checks = spread(share, math.ceil(len(arrays[0]) / LANES), samples)
-    return torch.from_numpy(out) if sum(checks) == 0 else NotImplemented
+        check, _ = share_out_with(
+            lambda n: aligned([n, (length + LANES) * LANES], dtype),
+            _along_rows().partial(*arrays, table),
+            math.ceil(len(arrays[0]) / LANES),
+            samples,
+        )
+    return torch.from_numpy(out) if check == 0 else NotImplemented
 
 
 def _weighted_sum(read: Any, table: Any, output: Value) -> Value:
@@ -132,12 +132,13 @@ def _along_rows(
     source: Memory,
     out: Memory,
     table: Any,
-    buffer: Memory,
+    buffers: Memory,
+    share: Value,
     start: Value,
     stop: Value,
 ) -> Value:
-    """The same along the last of two axes, on blocks of rows that are transposed in `buffer`."""
-    (lines, length), outputs = source.shape, out.shape[1]
+    """The same along the last of two axes, on blocks of rows that are transposed in a buffer."""
+    (lines, length), outputs, buffer = source.shape, out.shape[1], buffers.row(share)
     check, tile = Variable(constant(0, out.element)), Memory.scratch(LANES * LANES, out.element)
     for block in count(start, stop):
         rows = [smaller(block * LANES + i, lines - 1) for i in range(LANES)]

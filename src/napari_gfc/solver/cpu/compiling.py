@@ -8,13 +8,12 @@ releases the GIL meanwhile.
 
 import contextlib
 import ctypes
-import functools
 import hashlib
 import itertools
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -23,12 +22,14 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, SINGLE, Value, convert
 from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.solver.host import HostArray
 
 Kinds = tuple[Any, ...]
 """For each argument: `None`, a number's type, an array's dtype and ndim, or more `Kinds`."""
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
 _WORD = 8
+_SPARE = bytes(_WORD)
 
 # NumPy's C interface lays out an array as Python's header, `data`, `nd` and `dimensions`.
 _DATA = object.__basicsize__ // _WORD
@@ -40,6 +41,15 @@ if ctypes.c_void_p.from_address(id(_SAMPLE) + _DATA * _WORD).value != _SAMPLE.ct
 _Cache = caching.make_library_cache("gfc")
 
 
+class _Variant(NamedTuple):
+    """A loop's machine code for one set of argument types."""
+
+    function: Callable[[bytes], float]
+    address: int
+    record: struct.Struct
+    library: Any
+
+
 class Loop:
     """Calls `body` as machine code, which is made once for each set of argument types.
 
@@ -48,38 +58,78 @@ class Loop:
 
     def __init__(self, body: Callable[..., Any], name: str, version: str) -> None:
         self._body, self._name, self._version = body, name, version
-        self._variants: dict[Kinds, tuple[Any, struct.Struct, Any]] = {}
+        self._variants: dict[Kinds, _Variant] = {}
 
     def __call__(self, *arguments: Any) -> float:
-        return self._call((), [], (), *arguments)
+        return self.partial()(*arguments)
 
-    def partial(self, *first: Any) -> Callable[..., float]:
+    def partial(self, *first: Any) -> "BoundLoop":
         """``functools.partial``, which takes its arguments apart only once."""
         words: list[Any] = []
-        return functools.partial(self._call, _flatten(first, words), words, first)
+        return BoundLoop(self, _flatten(first, words), words, first)
 
-    def _call(self, kinds: Kinds, words: list[Any], _alive: object, *more: Any) -> float:
-        kinds += _flatten(more, words := words.copy())
-        function, record, _ = self._variants.get(kinds) or self._load(kinds, words)
-        return function(record.pack(*words))
+    def variant(self, kinds: Kinds, words: list[Any]) -> _Variant:
+        return self._variants.get(kinds) or self._load(kinds, words)
 
     @global_compiler_lock
-    def _load(self, kinds: Kinds, words: list[Any]) -> tuple[Any, struct.Struct, Any]:
+    def _load(self, kinds: Kinds, words: list[Any]) -> _Variant:
         if kinds not in self._variants:  # Or another thread has made it meanwhile.
             digest = hashlib.sha256(repr(kinds).encode()).hexdigest()[:12]
             name = f"{self._name}-{digest}"
             library = _cached(name, self._version, lambda: _compiled(self._body, kinds, name))
             codes = ["d" if isinstance(word, float | np.floating) else "q" for word in words]
-            function = _C_FUNCTION(library.get_pointer_to_function(name))
-            self._variants[kinds] = function, struct.Struct("".join(codes)), library
+            address, record = library.get_pointer_to_function(name), struct.Struct("".join(codes))
+            self._variants[kinds] = _Variant(_C_FUNCTION(address), address, record, library)
         return self._variants[kinds]
+
+
+class BoundLoop(NamedTuple):
+    """A loop with its first arguments, which it keeps `alive`."""
+
+    loop: Loop
+    kinds: Kinds
+    words: list[Any]
+    alive: object
+
+    def __call__(self, *more: Any) -> float:
+        kinds = self.kinds + _flatten(more, words := self.words.copy())
+        variant = self.loop.variant(kinds, words)
+        return variant.function(variant.record.pack(*words))
+
+    def partial(self, *more: Any) -> "BoundLoop":
+        """The same with more arguments."""
+        kinds = self.kinds + _flatten(more, words := self.words.copy())
+        return BoundLoop(self.loop, kinds, words, (self.alive, more))
+
+    def records(self, calls: Sequence[Sequence[int]]) -> tuple[int, HostArray]:
+        """For `call_at`: the loop's address, and for each call a spare word and its record.
+
+        A call is given by the remaining arguments, which are whole numbers.
+        """
+        variant = self.loop.variant(self.kinds + (int,) * len(calls[0]), [*self.words, *calls[0]])
+        packed, pack = bytearray(), variant.record.pack
+        for numbers in calls:
+            packed += _SPARE + pack(*self.words, *numbers)
+        return variant.address, np.ndarray(
+            (len(calls), 1 + variant.record.size // _WORD), np.int64, packed
+        )
+
+
+def call_at(address: Value, returns: Any, *words: Value) -> Value:
+    """In a loop, call the C function at an address."""
+    builder, kind = BUILDER.get(), ir.FunctionType(returns, [INDEX] * len(words))
+    function = builder.inttoptr(address.code, kind.as_pointer())
+    return Value(builder.call(function, [word.code for word in words]))
 
 
 def _flatten(arguments: tuple[Any, ...], words: list[Any]) -> Kinds:
     """Add each number, and the address of each array object, to `words`."""
     kinds: list[Any] = []
     for each in arguments:
-        if isinstance(each, np.ndarray):
+        if (kind := type(each)) is int or kind is float:
+            kinds.append(kind)
+            words.append(each)
+        elif isinstance(each, np.ndarray):
             if not each.flags.c_contiguous:
                 raise TypeError("a traced loop got a strided array; each must be C-contiguous")
             kinds.append((each.dtype, each.ndim))
@@ -89,7 +139,7 @@ def _flatten(arguments: tuple[Any, ...], words: list[Any]) -> Kinds:
         elif each is None:
             kinds.append(None)
         else:
-            kinds.append(type(each))
+            kinds.append(kind)
             words.append(int(each) if isinstance(each, np.bool_) else each)
     return tuple(kinds)
 
@@ -97,10 +147,6 @@ def _flatten(arguments: tuple[Any, ...], words: list[Any]) -> Kinds:
 def _stand_ins(kinds: Kinds, words: Iterator[Any]) -> Iterator[Any]:
     """The inverse of `_flatten`, in the loop."""
     builder = BUILDER.get()
-
-    def memory_at(address: Value, element: Any) -> Memory:
-        return Memory(builder.inttoptr(address.code, element.as_pointer()), element)
-
     for kind in kinds:
         if kind is None:
             yield None
@@ -108,10 +154,10 @@ def _stand_ins(kinds: Kinds, words: Iterator[Any]) -> Iterator[Any]:
             yield tuple(_stand_ins(kind, words))
         elif isinstance(kind, tuple):
             dtype, ndim = kind
-            fields, element = memory_at(next(words), INDEX), _element(dtype)
-            lengths = memory_at(fields[_DIMENSIONS], INDEX)
+            fields, element = Memory.at(next(words), INDEX), _element(dtype)
+            lengths = Memory.at(fields[_DIMENSIONS], INDEX)
             shape = tuple(lengths[axis] for axis in range(ndim))
-            yield Memory(memory_at(fields[_DATA], element).pointer, element, shape)
+            yield Memory(Memory.at(fields[_DATA], element).pointer, element, shape)
         elif issubclass(kind, bool | np.bool_):
             yield next(words) != 0
         elif issubclass(kind, float | np.floating):

@@ -12,9 +12,9 @@ from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, smaller,
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.plane import Plane
 from napari_gfc.solver.cpu.rows import Window, across
+from napari_gfc.solver.cpu.team import share_out, share_out_with
 from napari_gfc.solver.cpu.tracing import count, traced
 from napari_gfc.solver.host import HostArray, viewed
-from napari_gfc.solver.threads import spread
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
 
@@ -33,6 +33,13 @@ def changed(plane: Plane, change: Tensor) -> Tensor:
     return _add_to(change, plane.pixels, None)
 
 
+def change_from(plane: Plane, other: Tensor) -> Tensor:
+    """See `Plane.change_from`."""
+    out = _flat(other)
+    share_out(_subtract(), _windows(out), out.size, out, _flat(plane.pixels))
+    return torch.from_numpy(out.reshape(other.shape))
+
+
 def levelled(plane: Plane, change: Tensor) -> Tensor:
     """See `Plane.levelled`."""
     return _add_to(change, plane.pixels, plane.inside)
@@ -45,7 +52,7 @@ def _add_to(change: Tensor, values: Tensor, outside_of: Tensor | None) -> Tensor
         inside = viewed(outside_of).view(np.uint8).ravel()
         level = _summed(_outside(), level.shape, total, inside)
         level /= max(inside.size - int(np.count_nonzero(inside)), 1)
-    spread(_add(), _windows(total), total.size, total, other, level)
+    share_out(_add(), _windows(total), total.size, total, other, level)
     return torch.from_numpy(total.reshape(values.shape))
 
 
@@ -56,7 +63,7 @@ def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
     varies = deviation > flat * wanted
     extra = np.where(varies, wanted / np.where(varies, deviation, 1), wanted == 0) - 1
     terms = mean, extra, wanted_mean - mean
-    spread(_add_corrected(), _windows(total), total.size, total, other, terms)
+    share_out(_add_corrected(), _windows(total), total.size, total, other, terms)
     return torch.from_numpy(total.reshape(plane.pixels.shape))
 
 
@@ -69,12 +76,10 @@ def _windows(values: HostArray) -> int:
 
 
 def _summed(loop: Any, shape: tuple[int, ...], values: HostArray, *arguments: Any) -> HostArray:
-    def share(start: int, stop: int) -> HostArray:
-        sums = np.empty(shape)
-        loop(values, *arguments, sums, start, stop)
-        return sums
-
-    return np.add.reduce(spread(share, _windows(values), values.size))
+    _, sums = share_out_with(
+        lambda n: np.empty((n, *shape)), loop, _windows(values), values.size, values, *arguments
+    )
+    return sums.sum(0)
 
 
 def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> HostArray:
@@ -99,7 +104,8 @@ def _powers(
     values: Memory,
     change: Memory | None,
     origins: Memory,
-    out: Memory,
+    sums_of: Memory,
+    share: Value,
     start: Value,
     stop: Value,
     *,
@@ -131,16 +137,18 @@ def _powers(
             for total, part in zip(totals, sums, strict=True):
                 total.value += part.value
         for index, total in enumerate(totals):
-            out[index * channels + channel] = total.value.sum()
+            sums_of.row(share)[index * channels + channel] = total.value.sum()
 
 
 @traced
-def _outside(values: Memory, inside: Memory, out: Memory, start: Value, stop: Value) -> None:
+def _outside(
+    values: Memory, inside: Memory, sums: Memory, share: Value, start: Value, stop: Value
+) -> None:
     for channel in count(0, values.shape[0]):
         row, total = values + channel * values.shape[1], Variable(constant(0))
         for window in _each(values, start, stop):
             total.value += where(window.read(inside) == 0, window.read(row), 0)
-        out[channel] = total.value.sum()
+        sums.row(share)[channel] = total.value.sum()
 
 
 @traced
@@ -149,6 +157,14 @@ def _add(change: Memory, values: Memory, levels: Memory, start: Value, stop: Val
         at, level = channel * values.shape[1], levels[channel]
         for window in _each(values, start, stop):
             window.write(change + at, window.read(values + at) + (window.read(change + at) - level))
+
+
+@traced
+def _subtract(other: Memory, values: Memory, start: Value, stop: Value) -> None:
+    for channel in count(0, values.shape[0]):
+        for window in _each(values, start, stop):
+            change = window.read(values.row(channel)) - window.read(other.row(channel))
+            window.write(other.row(channel), where(change.finite(), change, 0))
 
 
 @traced

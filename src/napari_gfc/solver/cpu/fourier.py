@@ -19,10 +19,11 @@ from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
 @traced
 def transform_blocks(
+    plan: Any,
     source: Memory,
     target: Memory,
-    plan: Any,
-    buffer: Memory,
+    buffers: Memory,
+    share: Value,
     start: Value,
     stop: Value,
     *,
@@ -33,7 +34,7 @@ def transform_blocks(
     The lines are the rows of ``(slabs, lines, length)``, or the columns of
     ``(slabs, length, lines)``.
     """
-    inlets, outlets, blanks, *program = plan
+    (inlets, outlets, blanks, *program), buffer = plan, buffers.row(share)
     lines, length = source.shape[1:] if rows else source.shape[:0:-1]
     blocks, copy = (lines + (BLOCK - 1)) // BLOCK, _copy_rows if rows else _copy_columns
     for block in count(start, stop):

@@ -23,9 +23,9 @@ from napari_gfc.solver.cpu.lanes import (
 )
 from napari_gfc.solver.cpu.memory import Memory
 from napari_gfc.solver.cpu.rows import across
+from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.cpu.tracing import traced
 from napari_gfc.solver.host import aligned, viewed
-from napari_gfc.solver.threads import spread
 
 _TINY = float(np.finfo(np.float32).tiny)
 _EXPONENT, _BIAS = 2**23, 127  # The exponent's unit among a float32's bits, and its offset.
@@ -39,7 +39,7 @@ def merge_gains(squares: Tensor, edges: Tensor, alpha: float, ndim: int) -> Tens
     out, strengths = aligned(squares.shape, np.float32), viewed(edges).ravel()
     for source, target in zip(viewed(squares), out, strict=True):
         arrays = source.ravel(), strengths, target.ravel()
-        spread(_gains(), math.ceil(source.size / LANES), source.size, *arrays, float(alpha))
+        share_out(_gains(), math.ceil(source.size / LANES), source.size, *arrays, float(alpha))
     return torch.from_numpy(out)
 
 

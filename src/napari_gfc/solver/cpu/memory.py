@@ -1,5 +1,6 @@
 """Arrays and variables, as a traced loop sees them. Indices are not checked."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +35,15 @@ class Memory:
         pointer.align = 64
         return cls(pointer, element)
 
+    @classmethod
+    def at(cls, address: Value, element: Any) -> "Memory":
+        """What lies at an address."""
+        return cls(BUILDER.get().inttoptr(address.code, element.as_pointer()), element)
+
+    @property
+    def address(self) -> Value:
+        return Value(BUILDER.get().ptrtoint(self.pointer, INDEX))
+
     @property
     def floats(self) -> Any:
         """The dtype to work in: its own, or float32 for counts."""
@@ -42,11 +52,29 @@ class Memory:
     def __add__(self, offset: Any) -> "Memory":
         return replace(self, pointer=BUILDER.get().gep(self.pointer, [convert(offset, INDEX)]))
 
+    def row(self, index: Value) -> "Memory":
+        """``array[index]``, of an array with several axes."""
+        return replace(self + index * math.prod(self.shape[1:]), shape=self.shape[1:])
+
     def __getitem__(self, index: Any) -> Value:
         return Value(BUILDER.get().load((self + index).pointer))
 
     def __setitem__(self, index: Any, number: Any) -> None:
         BUILDER.get().store(convert(number, self.element), (self + index).pointer)
+
+    def shared_read(self, index: Any) -> Value:
+        """A word that other threads write. What they wrote before it is seen too."""
+        return Value(BUILDER.get().load_atomic((self + index).pointer, "acquire", 8))
+
+    def shared_write(self, index: Any, number: Any) -> None:
+        """Write a word for `shared_read`."""
+        BUILDER.get().store_atomic(convert(number, INDEX), (self + index).pointer, "release", 8)
+
+    def swapped(self, index: Any, old: Value, new: Any) -> Value:
+        """Replace a word if it still holds `old`. Of the threads that try, this is true for one."""
+        place, builder = (self + index).pointer, BUILDER.get()
+        outcome = builder.cmpxchg(place, old.code, convert(new, INDEX), "acq_rel", "acquire")
+        return Value(builder.extract_value(outcome, 1))
 
     def read(
         self, index: Any = 0, only: Value | None = None, beyond: Any = 0, count: int = LANES

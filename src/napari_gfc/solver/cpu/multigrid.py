@@ -8,8 +8,7 @@ import functools
 import itertools
 import math
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
@@ -17,13 +16,14 @@ from torch import Tensor
 from napari_gfc.solver.coarsening import grids, is_solved
 from napari_gfc.solver.cpu.lanes import LANES
 from napari_gfc.solver.cpu.sweeps import Op, run_passes
+from napari_gfc.solver.cpu.team import MOST_SHARES, Program
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray, aligned
-from napari_gfc.solver.threads import planned_threads, spread
+from napari_gfc.solver.threads import planned_threads
 
-_SHARED_CELLS = 150_000  # Threads share the rows of a grid that is larger than this.
-_PASSES_PER_SOLVE = 10  # Roughly; it tells `spread` how much work a channel is.
+_CELLS_PER_SHARE = 15_000
 _WIDEST_PASS = 8
+_ALL_ROWS = 0, 0, sys.maxsize, 0
 
 Pass = tuple[int, Sequence[Op]]
 
@@ -37,27 +37,23 @@ def conjugate_gradients(
         axis = int(np.argmax(mask.shape))
         spacing[axis], spacing[-1] = spacing[-1], spacing[axis]
         planes, mask = planes.swapaxes(axis + 1, -1), mask.swapaxes(axis, -1)
-    multigrid = _Multigrid(mask, spacing, equation.pull, planes.dtype)
-
-    def solve(start: int, stop: int) -> None:
-        for plane in planes[start:stop]:
-            multigrid.solve(plane, tolerance)
-
-    # Threads take a channel each while there are enough, and share the rest by rows.
-    apart = len(planes) - (len(planes) % planned_threads() if mask.size > _SHARED_CELLS else 0)
-    if apart:
-        spread(solve, apart, planes.size * _PASSES_PER_SOLVE)
-    solve(apart, len(planes))
+    solutions = np.ascontiguousarray(planes)
+    multigrid = _Multigrid(solutions.reshape(len(planes), -1), mask, spacing, equation.pull)
+    for channel in range(len(planes)):
+        multigrid.solve(channel, tolerance)
+    planes[...] = solutions  # NumPy does nothing if they are the same.
 
 
 class _Multigrid:
-    """The grids of one mask. Threads share it, each with its own `vectors`.
+    """The grids of one mask, which serve each of the `planes` in turn.
 
-    Those hold the search direction, and then ``x`` and ``b`` of every level. On the finest level,
-    ``b`` is the residual, and ``x`` is in turn the estimated error and ``A direction``.
+    Its vectors are the search direction, and then ``x`` and ``b`` of every level. On the finest
+    level, ``b`` is the residual, and ``x`` is in turn the estimated error and ``A direction``.
     """
 
-    def __init__(self, mask: HostArray, spacing: Sequence[float], pull: float, dtype: Any) -> None:
+    def __init__(
+        self, planes: HostArray, mask: HostArray, spacing: Sequence[float], pull: float
+    ) -> None:
         self._grids = levels = grids(mask.shape, spacing, pull, cells=1)
         halves = [((grid.shape[-1] + 1) // 2 // LANES + 1) * LANES for grid in levels]
         sizes = [2 * half * math.prod(g.shape[:-1]) for g, half in zip(levels, halves, strict=True)]
@@ -67,102 +63,74 @@ class _Multigrid:
             x, grid = LANES + sizes[0] + 2 * start, levels[depth]
             table.append([x, x + sizes[depth], start, halves[depth], *grid.shape, *grid.factors])
             start += sizes[depth]
-        self._table, self._gains = np.array(table), aligned([start], dtype, np.zeros)
-        self._length = sizes[0] + 2 * start + LANES  # The first lanes read look before the start.
-        self._mask = np.ascontiguousarray(mask).view(np.uint8)
-        self._coefficients = np.array([[*grid.weights, grid.pull] for grid in levels], dtype)
-        self._loop = run_passes(ndim=mask.ndim)
-        build, *self._schedule = (self._grouped(each) for each in _passes(len(levels)))
-        self._spare = [vectors := self._new_vectors()]
-        self._prepared(build, vectors, vectors)()
-
-    def solve(self, plane: HostArray, tolerance: float) -> None:
-        """Replace a Laplacian by its solution."""
-        try:
-            vectors = self._spare.pop()
-        except IndexError:
-            vectors = self._new_vectors()
-        solution = np.ascontiguousarray(plane)
-        start, advance, cycle, turn = (
-            self._prepared(each, vectors, solution.ravel()) for each in self._schedule
+        # The first lanes that are read look before the start.
+        vectors = aligned([LANES + sizes[0] + 2 * start], planes.dtype, np.zeros)
+        gains = aligned([start], planes.dtype, np.zeros)
+        self._restricted = vectors[table[1][1] : table[2][0]]
+        self._numbers, self._eps = np.zeros(3), float(np.finfo(planes.dtype).eps)
+        passes, parts = _passes(len(levels))
+        loop = run_passes(ndim=mask.ndim).partial(
+            (vectors, gains, np.ascontiguousarray(mask).view(np.uint8), planes),
+            np.array(table),
+            np.array([[*grid.weights, grid.pull] for grid in levels], planes.dtype),
+            self._numbers,
+            passes,
         )
-        start()
-        first = energy = cycle()
-        beta, eps = 0.0, float(np.finfo(plane.dtype).eps)
+        build, *self._parts = (Program(loop, self._stages(passes, each)) for each in parts)
+        build()
+
+    def solve(self, channel: int, tolerance: float) -> None:
+        """Replace a Laplacian by its solution."""
+        start, advance, cycle, turn = self._parts
+
+        def run(part: Program, size: float = 0.0) -> float:
+            self._numbers[:] = channel, size, tolerance
+            return part()
+
+        run(start)
+        first = energy = run(cycle)
+        beta = 0.0
         for step in itertools.count():
-            if is_solved(energy, first, eps, step):
+            if is_solved(energy, first, self._eps, step):
                 break
-            if not advance(energy / turn(beta), float(tolerance)) and step:
-                vectors[self._table[1, 1] : self._table[2, 0]] = (
-                    0  # Drop the residual that `advance` restricted.
-                )
+            if not run(advance, energy / run(turn, beta)) and step:
+                self._restricted[:] = 0  # Or the next channel's would be added to it.
                 break
-            previous, energy = energy, cycle()
+            previous, energy = energy, run(cycle)
             beta = energy / previous
-        plane[...] = solution  # NumPy does nothing if they are the same.
-        self._spare.append(vectors)
 
-    def _new_vectors(self) -> HostArray:
-        return aligned([self._length], self._gains.dtype, np.zeros)
+    def _stages(self, passes: HostArray, part: range) -> list[list[tuple[int, ...]]]:
+        """Threads share each pass over a large grid. A run of small ones is one call.
 
-    def _grouped(self, passes: HostArray) -> list[tuple[bool, HostArray]]:
-        """Split into single passes that threads share, and runs that take one call."""
-        groups, start = [], 0
-        for number, depth in enumerate(passes[:, 0].tolist()):
-            if math.prod(self._grids[depth].shape) > _SHARED_CELLS:
-                groups += [(False, passes[start:number]), (True, passes[number : number + 1])]
-                start = number + 1
-        return [group for group in (*groups, (False, passes[start:])) if len(group[1])]
-
-    def _prepared(
-        self, groups: list[tuple[bool, HostArray]], vectors: HostArray, solution: HostArray
-    ) -> Callable[..., float]:
-        """A function of ``size`` and ``small`` that runs these passes, and returns their sum."""
-        arrays = vectors, self._gains, self._mask, solution
-        loops = [
-            self._loop.partial(arrays, self._table, self._coefficients, passes)
-            for _, passes in groups
-        ]
-
-        def run(size: float = 0.0, small: float = 0.0) -> float:
-            return sum(
-                self._by_rows(functools.partial(loop, size, small), *passes[0, :2].tolist())
-                if shared
-                else loop(size, small, (0, 0), (sys.maxsize, 0))
-                for loop, (shared, passes) in zip(loops, groups, strict=True)
-            )
-
-        return run
-
-    def _by_rows(self, loop: Callable[..., float], depth: int, length: int) -> float:
-        """Threads keep away from each other's rows, a row further with each operation.
-
-        The wedges that this leaves between them are done afterwards.
+        They keep away from each other's rows, a row further with each operation. The wedges that
+        this leaves between them are done afterwards.
         """
-        shape = self._grids[depth].shape
-        rows, lag = math.prod(shape[:-1]), math.prod(shape[1:-1])
-        shares = max(rows // (2 * length * lag), 1)
-
-        def own_rows(first: int, last: int) -> tuple[int, float]:
-            start, stop = rows * first // shares, rows * last // shares
-            return start, loop((start, lag * (start > 0)), (stop, -lag * (stop < rows)))
-
-        borders, sums = zip(*spread(own_rows, shares, 2 * math.prod(shape)), strict=True)
-        return sum(sums) + sum(loop((border, -lag), (border, lag)) for border in borders[1:])
+        stages: list[list[tuple[int, ...]]] = []
+        threads, done = min(planned_threads(), MOST_SHARES), part.start
+        for number, (depth, length) in zip(part, passes[part.start :, :2].tolist(), strict=False):
+            shape = self._grids[depth].shape
+            if (most := math.prod(shape) // _CELLS_PER_SHARE) < 2:
+                continue
+            rows, lag = math.prod(shape[:-1]), math.prod(shape[1:-1])
+            if (shares := min(threads, most, rows // (2 * length * lag))) < 2:
+                continue
+            stages += [[(done, number, *_ALL_ROWS)]] * (done < number)
+            done = number + 1
+            borders = [rows * share // shares for share in range(1, shares)]
+            starts = [(0, 0), *((border, lag) for border in borders)]
+            stops = [*((border, -lag) for border in borders), (rows, 0)]
+            stages.append([(number, done, *a, *b) for a, b in zip(starts, stops, strict=True)])
+            stages.append([(number, done, border, -lag, border, lag) for border in borders])
+        return stages + [[(done, part.stop, *_ALL_ROWS)]] * (done < part.stop)
 
 
 @functools.cache
-def _passes(levels: int) -> list[HostArray]:
-    """The tables that build the grids, and those of the four parts of a step.
+def _passes(levels: int) -> tuple[HostArray, list[range]]:
+    """The table of passes; and its rows that build the grids, and those of four parts of a step.
 
     The parts are: the finest grid's way down; the same after an advance; the rest of the cycle;
     and the new direction with its product.
     """
-
-    def table(*passes: Pass) -> HostArray:
-        return np.array(
-            [[d, len(ops), *ops, *[0] * (_WIDEST_PASS - len(ops))] for d, ops in passes], np.int64
-        ).reshape(-1, 2 + _WIDEST_PASS)
 
     def down(depth: int) -> list[Op]:
         # Coarse sweeps are cheap, and save whole cycles.
@@ -175,14 +143,20 @@ def _passes(levels: int) -> list[HostArray]:
 
     last, coarse = levels - 1, range(1, levels - 1)
     build = [Op.MARK, Op.BUILD]
-    return [
-        table((0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))),
-        table((0, [Op.LOAD, *down(0)])),
-        table((0, [Op.ADVANCE, *down(0)])),
-        table(
+    parts: list[list[Pass]] = [
+        [(0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))],
+        [(0, [Op.LOAD, *down(0)])],
+        [(0, [Op.ADVANCE, *down(0)])],
+        [
             *((depth, down(depth)) for depth in coarse),
             (last, [Op.START, Op.CLEAR]),
             *((depth, up(depth)) for depth in reversed(range(last))),
-        ),
-        table((0, [Op.TURN, Op.MULTIPLY])),
+        ],
+        [(0, [Op.TURN, Op.MULTIPLY])],
     ]
+    table = [
+        [depth, len(ops), *ops, *[0] * (_WIDEST_PASS - len(ops))]
+        for depth, ops in itertools.chain(*parts)
+    ]
+    ends = itertools.pairwise(itertools.accumulate(map(len, parts), initial=0))
+    return np.array(table, np.int64), list(itertools.starmap(range, ends))

@@ -20,9 +20,9 @@ from napari_gfc.solver.cpu.lanes import (
 )
 from napari_gfc.solver.cpu.memory import Memory
 from napari_gfc.solver.cpu.rows import Window, across, position
+from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.cpu.tracing import count, traced
 from napari_gfc.solver.host import HostArray, viewed
-from napari_gfc.solver.threads import spread
 
 _UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
 
@@ -54,7 +54,7 @@ class _Rows(NamedTuple):
     def share(self, loop: Any, *arguments: Any) -> None:
         """Run one of the loops below on every row."""
         loop, rows = loop(channels=self.channels, step=self.step), math.prod(self.shape[:-1])
-        spread(loop, rows, rows * self.shape[-1] * self.channels, self[:3], *arguments)
+        share_out(loop, rows, rows * self.shape[-1] * self.channels, self[:3], *arguments)
 
 
 def copy_pixels(array: HostArray, out: HostArray) -> None:

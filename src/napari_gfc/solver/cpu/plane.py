@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.solver.cpu import stencils
+from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.host import aligned, viewed
-from napari_gfc.solver.threads import spread
 
 
 class Plane(Protocol):
@@ -27,16 +27,21 @@ def squared_strength(plane: Plane, unit: float = 1, *, together: bool = True) ->
     return _write(stencils.strengths, plane, _empty(plane, together), float(unit), None)
 
 
+def strong(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
+    """See `Plane.strong`."""
+    kept = _empty(plane, together, np.uint8)
+    return _write(stencils.strengths, plane, kept, float(unit), float(limit))
+
+
 def thresholded(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
     """See `Plane.thresholded`."""
-    kept = _empty(plane, together, np.uint8)
-    return amplified(plane, _write(stencils.strengths, plane, kept, float(unit), float(limit)))
+    return amplified(plane, strong(plane, unit, limit, together=together))
 
 
 def energy(plane: Plane, unit: float = 1, gains: Tensor | None = None) -> Tensor:
     """See `Plane.energy`."""
-    sums = _run(stencils.energies, plane, _optional(gains), _optional(plane.inside), float(unit))
-    return torch.from_numpy(np.full([1] * plane.pixels.ndim, sum(sums)))
+    total = _run(stencils.energies, plane, _optional(gains), _optional(plane.inside), float(unit))
+    return torch.from_numpy(np.full([1] * plane.pixels.ndim, total))
 
 
 def amplified(
@@ -64,10 +69,12 @@ def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any, **choice
     return torch.from_numpy(out)
 
 
-def _run(loop: Any, plane: Plane, *arguments: Any, **choices: Any) -> list[float]:
+def _run(loop: Any, plane: Plane, *arguments: Any, **choices: Any) -> float:
     values, weights = viewed(plane.pixels), tuple(step**-2.0 for step in plane.spacing)
     rows = values[0].size // values.shape[-1]
-    return spread(loop(gaps=plane.gaps, **choices), rows, values.size, values, weights, *arguments)
+    return share_out(
+        loop(gaps=plane.gaps, **choices), rows, values.size, values, weights, *arguments
+    )
 
 
 def _optional(values: Tensor | None) -> NDArray[Any] | None:

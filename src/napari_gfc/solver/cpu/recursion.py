@@ -16,10 +16,10 @@ import numpy as np
 from napari_gfc.solver.cpu.lanes import LANES, Value, constant, larger, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import Window, across
+from napari_gfc.solver.cpu.team import share_out, share_out_with
 from napari_gfc.solver.cpu.tracing import count, traced, when
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray
-from napari_gfc.solver.threads import spread
 
 _STRIP = 2048  # Columns whose running values stay in the first cache.
 _BAND = 8  # Rows through which they stay in registers.
@@ -57,17 +57,17 @@ class Recursion:
 
     def solve(self, planes: HostArray, source: tuple[HostArray, HostArray] | None = None) -> None:
         """The same, with ``source[0][plane, row] * source[1][column]`` added to ``f``."""
-        spread(_solve(), len(planes) * self._groups, planes.size, planes, self._tables, source)
+        share_out(_solve(), len(planes) * self._groups, planes.size, planes, self._tables, source)
 
     def weigh(self, planes: HostArray, weights: HostArray) -> HostArray:
         """``u @ weights``, leaving the planes as they are."""
-
-        def share(start: int, stop: int) -> HostArray:
-            sums = np.zeros(planes.shape[:2])
-            _weigh()(planes, self._tables, weights, sums, start, stop)
-            return sums
-
-        return np.sum(spread(share, len(planes) * self._groups, planes.size), 0)
+        _, sums = share_out_with(
+            lambda n: np.zeros((n, *planes.shape[:2])),
+            _weigh().partial(planes, self._tables, weights),
+            len(planes) * self._groups,
+            planes.size,
+        )
+        return sums.sum(0)
 
 
 class _Strip:
@@ -183,7 +183,13 @@ def _solve(planes: Memory, tables: Any, source: Any, start: Value, stop: Value) 
 
 @traced
 def _weigh(
-    planes: Memory, tables: Any, weights: Memory, sums: Memory, start: Value, stop: Value
+    planes: Memory,
+    tables: Any,
+    weights: Memory,
+    sums: Memory,
+    share: Value,
+    start: Value,
+    stop: Value,
 ) -> None:
     for strip in _strips(planes, tables, None, start, stop):
-        strip.weigh(weights, sums)
+        strip.weigh(weights, sums.row(share))

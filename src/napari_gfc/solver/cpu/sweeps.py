@@ -268,20 +268,23 @@ def run_passes(
     arrays: Any,
     table: Memory,
     coefficients: Memory,
+    numbers: Memory,
     passes: Memory,
-    size: Value,
-    small: Value,
-    start: Any,
-    stop: Any,
-    *,
+    first: Value,
+    last: Value,
+    *rows: Value,
     ndim: int,
 ) -> Value:
-    """Run `passes`, each a level, a number of operations, and those. Return what they sum.
+    """Run ``passes[first:last]``, each a level, a number of operations, and those; sum them.
 
-    `start` and `stop` are each a row, and how many rows further it lies for each operation.
+    `numbers` are the channel, and the `size` and `small` of a step. `rows` are where to start and
+    to stop: each a row, and how many rows further it lies for each operation.
     """
+    *others, planes = arrays
+    arrays = *others, planes + numbers[0].to(INDEX) * planes.shape[1]
+    size, small, start, stop = numbers[1], numbers[2], rows[:2], rows[2:]
     total = Variable(constant(0))
-    for number in count(0, passes.shape[0]):
+    for number in count(first, last):
         entries = passes + number * passes.shape[1]
         depth, length = entries[0], entries[1]
         levels = [_Level(table, depth + down, ndim) for down in (0, 1)]

@@ -47,17 +47,25 @@ def count(start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
 
     Its body is traced once, so a value that one turn hands to the next needs a `Variable`.
     """
-    frame: Any = sys._getframe()
-    while frame.f_code.co_flags & inspect.CO_GENERATOR:  # Each caller's ``for`` is this loop too.
-        frame = frame.f_back
-        if carried := _carried_names(frame.f_code, frame.f_lasti):
-            raise TypeError(
-                f"{frame.f_code.co_name} carries {', '.join(carried)} from one turn of a traced "
-                "loop to the next; keep it in a Variable"
-            )
+    _refuse_carried_names(sys._getframe())
     bounds = (convert(each, INDEX) for each in (start, stop, step))
     with cgutils.for_range_slice(BUILDER.get(), *bounds) as (index, _), _scope():
         yield Value(index)
+
+
+def as_long_as(condition: Callable[[], Value]) -> Iterator[None]:
+    """A ``while`` of a loop that runs; see `count`."""
+    _refuse_carried_names(sys._getframe())
+    builder = BUILDER.get()
+    test, body, end = (builder.append_basic_block() for _ in range(3))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch(condition().code, body, end)
+    builder.position_at_end(body)
+    with _scope():
+        yield
+    builder.branch(test)
+    builder.position_at_end(end)
 
 
 @contextlib.contextmanager
@@ -81,6 +89,16 @@ def _scope() -> Iterator[None]:
     SCOPES.set((*outer, object()))
     yield
     SCOPES.set(outer)
+
+
+def _refuse_carried_names(frame: Any) -> None:
+    while frame.f_code.co_flags & inspect.CO_GENERATOR:  # Each caller's ``for`` is this loop too.
+        frame = frame.f_back
+        if carried := _carried_names(frame.f_code, frame.f_lasti):
+            raise TypeError(
+                f"{frame.f_code.co_name} carries {', '.join(carried)} from one turn of a traced "
+                "loop to the next; keep it in a Variable"
+            )
 
 
 @functools.cache

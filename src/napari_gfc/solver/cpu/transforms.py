@@ -10,8 +10,8 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.fourier import transform_blocks
 from napari_gfc.solver.cpu.plans import BLOCK, make_plan
+from napari_gfc.solver.cpu.team import share_out_with
 from napari_gfc.solver.host import HostArray, aligned
-from napari_gfc.solver.threads import spread
 
 
 def make_transform(
@@ -43,11 +43,13 @@ class CompiledTransform:
         # A block never spans two planes, so that one's rounding cannot reach another.
         lines = inner if inner > 1 else math.prod(shape) // length
         self._slabs = (-1, length, lines) if inner > 1 else (-1, lines, length)
-        self._loop, self._blocks = transform_blocks(rows=inner == 1), math.ceil(lines / BLOCK)
-        self._plans = [
+        self._blocks = math.ceil(lines / BLOCK)
+        plans = [
             make_plan(parts or [length], boundary, dtype, inverse=back) for back in (False, True)
         ]
-        self.nbytes = sum(table.nbytes for plan in self._plans for table in plan)
+        self._loops = [transform_blocks(rows=inner == 1).partial(plan) for plan in plans]
+        self._room = max(plan.room for plan in plans)
+        self.nbytes = sum(table.nbytes for plan in plans for table in plan)
 
     def __call__(self, values: Tensor, *, inverse: bool = False) -> Tensor:
         source = np.ascontiguousarray(values.numpy())
@@ -58,10 +60,9 @@ class CompiledTransform:
     def write(self, source: HostArray, target: HostArray, *, inverse: bool) -> None:
         """Transform one contiguous array into another, or into itself."""
         source, target = source.reshape(self._slabs), target.reshape(self._slabs)
-        plan = self._plans[inverse]
-        loop = self._loop.partial(source, target, plan)
-
-        def run(start: int, stop: int) -> None:
-            loop(aligned((plan.room,), source.dtype), start, stop)
-
-        spread(run, len(source) * self._blocks, source.size)
+        share_out_with(
+            lambda n: aligned([n, self._room], source.dtype),
+            self._loops[inverse].partial(source, target),
+            len(source) * self._blocks,
+            source.size,
+        )
