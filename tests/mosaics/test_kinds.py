@@ -136,3 +136,25 @@ def test_a_large_lazy_mosaic_is_repaired_chunk_by_chunk(blend, monkeypatch, capl
         result = remove_seams(da.from_array(mosaic, 170)).compute()
     assert "Found 30 tiles" in caplog.text
     assert np.allclose(result, remove_seams(mosaic), rtol=2e-3)
+
+
+def boards(shape):
+    """Eight upright bands of unequal level."""
+    return np.array([1, 1.2, 0.95, 1.15, 0.9, 1.1, 0.85, 1.05])[np.arange(shape[1]) * 8 // shape[1]]
+
+
+def test_boards_behind_an_object_are_no_strips():
+    scene = specimen((300, 400)) ** 0.2
+    assert "8 strips" in repaired(scene * boards(scene.shape))[1]
+    y, x = np.indices(scene.shape)
+    in_front = np.hypot((y - 150) / 70, (x - 200) / 210) < 1
+    with pytest.raises(ValueError, match="no grid"):
+        remove_seams(np.where(in_front, 1.3 * scene, scene * boards(scene.shape)))
+
+
+def test_a_horizon_across_strips_is_no_seam():
+    rows = np.arange(400)[:, None]
+    truth = specimen((400, 640)) ** 0.2 * np.select([rows < 160, rows < 320], [1, 0.4], 0.6)
+    result, said = repaired(truth * boards(truth.shape))
+    assert "8 strips" in said
+    assert error(result, truth) < error(truth * boards(truth.shape), truth) / 3

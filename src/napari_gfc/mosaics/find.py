@@ -20,7 +20,9 @@ from napari_gfc.mosaics.lines import FEW, LabelledLines, find_lines
 from napari_gfc.mosaics.links import cells_for, weighted_links
 from napari_gfc.mosaics.snapping import (
     are_kinks,
+    keep_their_steps,
     plain_shares,
+    run_through,
     snapped_corners,
     snapped_strips,
     uneven_strips,
@@ -67,6 +69,12 @@ def _tiling(plane: Array, pitch: Sequence[float] | None) -> Tiling | LabelledLin
     exact = None if shaded and (kinks or crossed) else exact
     lines = shaded or find_lines(*_steps_on(cells, evidence), cells, pitch)
     cut = (lines.corners(), lines.pitch) if lines and lines.are_cut else None
+    for _, steps in filter(None, [] if shaded or pitch else [cut, exact]):
+        # Without shading to go by, a horizon across strips would make tiles of them.
+        for axis in np.flatnonzero((plane.shape[1:] < FEW * steps)[::-1]).tolist():
+            strips = uneven_strips(evidence[axis], axis)
+            if strips and keep_their_steps(strips, evidence[axis]):
+                return LabelledLines.of(strips, evidence)
     for corners, steps in filter(None, [cut, exact]):
         snapped = snapped_corners(corners, steps, evidence)
         if snapped is not None and not are_kinks(snapped, steps, evidence):
@@ -79,6 +87,8 @@ def _tiling(plane: Array, pitch: Sequence[float] | None) -> Tiling | LabelledLin
         return Tiling.of(*exact, evidence, plane)
     if not cut:
         strips = lines and snapped_strips(lines, evidence[lines.axis])
+        if strips and not (shaded or pitch or run_through(strips, evidence[strips.axis])):
+            strips = None
         if not (strips or pitch):
             strips = uneven_strips(evidence[0], 0) or uneven_strips(evidence[1], 1)
         if strips:

@@ -17,6 +17,7 @@ from napari_gfc.mosaics.lines import Lines
 
 _REACH = 14  # Pixels on each side of a seam's rough place.
 _JITTER = 7  # The usual distance from its rough place, in pixels.
+_STEADY = 0.1  # The share of their power by which the steps of strips vary; with tiles, over half.
 _PLAIN = 4.0  # In standard deviations: a step that is plain to see.
 
 
@@ -169,6 +170,42 @@ def snapped_strips(strips: Lines, evidence: Evidence) -> Lines | None:
     weak = ~plain & (np.minimum(starts, length - starts) < 0.4 * strips.pitch[axis])
     starts = np.r_[-np.inf, starts[~weak]]
     return Lines.strips(axis, strips.pitch[axis], slope, starts)
+
+
+def _along_seams(strips: Lines, evidence: Evidence, shifts: Values) -> tuple[Values, Values]:
+    """The scores ``(shifts, seams, bands)`` on the seams of strips, and which of them are seen."""
+    length, bands = evidence.scores.shape
+    along = (np.arange(bands) + 0.5) * evidence.band - 0.5
+    places = strips.starts[1:, None] + shifts[:, None, None] + strips.slopes[strips.axis] * along
+    rows = np.ceil(places).astype(int)
+    where = rows.clip(0, length - 1), np.arange(bands)
+    seen = evidence.filled[where] & (rows >= 0) & (rows < length)
+    return evidence.scores[where] * seen, seen
+
+
+def run_through(strips: Lines, evidence: Evidence) -> bool:
+    """Whether the seams of strips show in each third of their length.
+
+    Floorboards and shelves repeat as well, but other things stand in front of them.
+    """
+    signed, seen = _along_seams(strips, evidence.signed, np.arange(-_REACH, _REACH + 1))
+
+    def scores(bands: Values) -> Values:
+        sums = signed[..., bands].sum(2)
+        return ratio(sums[_REACH], spread(np.where(sums != 0, sums, np.nan)))
+
+    whole = scores(bands := np.arange(signed.shape[2]))
+    plain = np.abs(whole) >= min(_PLAIN, np.abs(whole).max())
+    thirds = (third for third in np.array_split(bands, 3) if seen[_REACH][:, third].mean() > 0.25)
+    return all(median((scores(third) * np.sign(whole))[plain]) > _PLAIN - 1 for third in thirds)
+
+
+def keep_their_steps(strips: Lines, evidence: Evidence) -> bool:
+    """Whether each seam has one height all along. Between tiles, it changes with each pair."""
+    (steps,), (seen,) = _along_seams(strips, evidence.unscaled, np.zeros(1))
+    thirds = np.array_split(np.where(seen, steps, np.nan), 3, 1)
+    heights = np.nan_to_num([median(third, 1) for third in thirds])
+    return bool(heights.var(0).sum() < _STEADY * np.square(heights).mean(0).sum())
 
 
 def uneven_strips(evidence: Evidence, axis: int) -> Lines | None:
