@@ -112,7 +112,7 @@ def harm(folder):
 
 def speed():
     """Finding the angle is part of our time."""
-    for side in 512, 2048:
+    for side in 512, 1024, 2048:
         picture = ndimage.zoom(20 + np.float32(data.camera()), side / 512, order=1)
         ((striped, _),) = cases([picture], "bands")
         contenders = {

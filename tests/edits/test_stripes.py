@@ -90,3 +90,9 @@ def test_each_plane_of_a_lazy_stack_gets_its_own_angle(limit):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         remove_stripes(SCENE, **options)
+
+
+def test_short_lines_in_one_part_of_a_picture_are_no_stripes():
+    image = specimen((400, 400)) ** 0.2
+    image[20:170, 30:230] *= gains(90, (150, 200)) ** 3  # A fence.
+    assert np.array_equal(remove_stripes(image), image)

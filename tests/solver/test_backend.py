@@ -1,5 +1,6 @@
 """The door to the compiled back end, and life without numba."""
 
+import itertools
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import napari_gfc as gfc
+from napari_gfc.arrays.convert import copy_pixels
 from napari_gfc.solver import backend, cpu
 
 
@@ -57,3 +59,12 @@ def test_edits_give_the_same_without_numba(tmp_path, random):
     assert "numba could not be loaded" in printed
     expected = gfc.threshold_gradient(image, 0.5), gfc.blend(image, image[9:30, 5:40])
     np.testing.assert_allclose(np.load(file), np.int16(expected), atol=1)
+
+
+@pytest.mark.parametrize("shape", [(2, 70, 45), (1, 700, 650)], ids=str)
+def test_pixels_are_copied_between_any_orders_in_memory(shape, random):
+    values = random.random(shape)
+    for order, other in itertools.product(["C", "F"], repeat=2):
+        out = np.zeros(shape, "f4", other)
+        copy_pixels(values.copy(order), out)
+        np.testing.assert_array_equal(out, values.astype("f4"))

@@ -16,6 +16,8 @@ from napari_gfc.solver.host import aligned
 from napari_gfc.solver.linear import is_tracked
 from napari_gfc.solver.threads import spread
 
+_TRANSPOSED_BAND = 32  # Lines that stay in cache while they are read across.
+
 
 def to_tensor(
     array: Array,
@@ -53,13 +55,21 @@ def to_tensor(
 def copy_pixels(array: NDArray[Any], out: NDArray[Any]) -> None:
     """``out[...] = array``, on several threads."""
     axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
+    band = max(array.shape[axis], 1)
+    if array.ndim > 1 and _is_transposed(array) != _is_transposed(out):
+        axis, band = array.ndim - 1 - _is_transposed(out), _TRANSPOSED_BAND
 
     def copy(start: int, stop: int) -> None:
-        share = (*[slice(None)] * axis, slice(start, stop))
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.copyto(out[share], array[share], casting="unsafe")
+        for first in range(start, stop, band):
+            share = (*[slice(None)] * axis, slice(first, min(first + band, stop)))
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.copyto(out[share], array[share], casting="unsafe")
 
     spread(copy, array.shape[axis], array.size)
+
+
+def _is_transposed(array: NDArray[Any]) -> bool:
+    return min(array.shape[-2:]) > 1 and 0 < array.strides[-2] < array.strides[-1]
 
 
 @compiled_twin

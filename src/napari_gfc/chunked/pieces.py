@@ -23,7 +23,7 @@ from napari_gfc.solver.threads import spread
 Values = NDArray[Any]
 
 _STRIPS = 16  # The work holds several float64 or index arrays of a piece's size.
-_STRIP_SAMPLES = 2**15, 2**19
+_STRIP_SAMPLES = 2**17, 2**19
 
 
 def with_halos(

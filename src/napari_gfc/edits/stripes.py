@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
+from napari_gfc.arrays.convert import copy_pixels
 from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.pieces import Values, derived, surveyed
@@ -115,9 +116,11 @@ def _destriped(
         arrays = [da.rechunk(each, (-1, blocks * stripes.block, -1)) for each in arrays]
 
     def survey(box: Box, piece: Values, inside: Values | bool = True) -> list[Values]:
-        light = np.subtract(piece, lighting.dark, order="C")
-        levels = lighting.level(np.where(np.isfinite(light) & inside, light, np.nan))
-        return [stripes.blocks(box, channel) for channel in levels]
+        light = np.empty(piece.shape, piece.dtype)
+        copy_pixels(piece, light)
+        light -= lighting.dark
+        np.copyto(light, np.nan, where=~(np.isfinite(light) & inside))
+        return [stripes.blocks(box, channel) for channel in lighting.level(light)]
 
     def estimate(parts: list[list[Values]]) -> list[Values | None]:
         return [stripes.estimate(channel, reach) for channel in zip(*parts, strict=True)]

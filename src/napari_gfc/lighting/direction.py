@@ -10,15 +10,16 @@ import functools
 import math
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.lighting.robust import spread
+from napari_gfc.lighting.robust import median, spread
 
 _SIDE, _LEAST_SIDE = 512, 24  # Of a view.
 _SLOPES = np.linspace(-1, 1, 2 * _SIDE + 1)
-_RADII = np.arange(8, _SIDE // 2)
+_RADII = np.arange(8, _SIDE // 2 - 2)
+_RAY_WEIGHTS = (_RADII**-0.5 / np.sum(_RADII**-0.5)).astype(np.float32)
 _BESIDE = 3, 4, 6  # The rays that a ray is compared with, in pixels of the spectrum.
 # The score that stripes need. Most run along the rows or columns, so chance has fewer tries there.
 _LEAST_SCORE, _LEAST_UPRIGHT_SCORE = 0.3, 0.14
@@ -55,7 +56,7 @@ def find_angle(plane: Array) -> float | None:
 def _best_ray(views: list[Array]) -> tuple[float, float]:
     """The highest score over what is needed, and its angle."""
     scores = _scores([np.asarray(view) for view in views])
-    scores -= np.median(scores)
+    scores -= median(scores)
     noise, centre = float(spread(scores)), len(_SLOPES) // 2
     needed = np.full(len(_SLOPES), max(_LEAST_SCORE, 5 * noise))
     needed[centre] = max(_LEAST_UPRIGHT_SCORE, 3.5 * noise)
@@ -71,26 +72,47 @@ def _best_ray(views: list[Array]) -> tuple[float, float]:
 def _scores(views: list[Values]) -> Values:
     """For views of one shape, the score of each slope of stripes that run down, and across."""
     shape, half = views[0].shape, _SIDE // 2
-    ramps = (np.minimum(np.arange(1, n - 1), np.arange(n - 2, 0, -1)) * 8 / n for n in shape)
-    down, across = (np.sin(np.pi / 2 * ramp.clip(max=1)) ** 2 for ramp in ramps)
-    taper = np.outer(down, across).astype(np.float32)
     power = np.zeros((_SIDE, half + 1), np.float32)
     for view in views:
         with np.errstate(invalid="ignore"):
-            sides = (view[:-2, 1:-1] + view[2:, 1:-1]) + (view[1:-1, :-2] + view[1:-1, 2:])
+            sides = view[:-2, 1:-1] + view[2:, 1:-1]
+            sides += view[1:-1, :-2] + view[1:-1, 2:]
         centre = 4 * view[1:-1, 1:-1]
-        votes = (sides > centre).astype(np.float32) - (sides < centre)
-        power += np.abs(fft.rfft2((votes - votes.mean()) * taper, (_SIDE, _SIDE))) ** 2
-    whole = np.hstack([np.roll(power[::-1, half - 1 : 0 : -1], 1, 0), power[:, :half]])
-    whole = fft.fftshift(whole, 0)[1:]  # Both frequencies run from 1 - half to half - 1.
-    scores, weights = [], _RADII**-0.5 / np.sum(_RADII**-0.5)
-    for plane, length in (whole, shape[0]), (whole.T, shape[1]):
-        plane = np.ascontiguousarray(plane[:, half - 1 :])
-        offsets = [sign * round(n * _SIDE / length) for n in _BESIDE for sign in (1, -1)]
-        beside = ndimage.uniform_filter1d(sum(np.roll(plane, n, 0) for n in offsets), 5, 1)
-        contrast = np.log1p(plane * len(offsets) / (beside.clip(0) + 1))
-        scores.append(contrast.take(_rays()) @ weights.astype(np.float32))
-    return np.array(scores)
+        votes = np.zeros((_SIDE, _SIDE), np.float32)
+        inner = votes[: shape[0] - 2, : shape[1] - 2]
+        inner[:] = (sides > centre).view(np.int8) - (sides < centre).view(np.int8)
+        inner -= inner.mean()
+        inner *= _taper(shape)
+        power += np.abs(fft.rfft2(votes)) ** 2
+    # In both planes, the frequency across the rays runs from 1 - half to half - 1.
+    down = np.vstack([power[half + 1 :], power[:half]])[:, :half]
+    across = np.hstack([power[-np.arange(half), half - 1 : 0 : -1], power[:half, :half]]).T.copy()
+    return np.array([_ray_scores(down, shape[0]), _ray_scores(across, shape[1])])
+
+
+def _ray_scores(power: Values, length: int) -> Values:
+    """The score of each ray through half a spectrum, of a view of this `length` along them."""
+    offsets = [round(n * _SIDE / length) for n in _BESIDE]
+    most, rows = max(offsets), len(power)
+    wrapped = np.concatenate([power[-most:], power, power[:most]])
+    beside = np.zeros(power.shape, power.dtype)
+    for start in (most + sign * offset for offset in offsets for sign in (1, -1)):
+        beside += wrapped[start : start + rows]
+    # Sum five places along the ray too. No ray is read where that runs on into the next row.
+    flat = beside.ravel()
+    pairs = flat[:-1] + flat[1:]
+    flat[2:-2] = pairs[:-3] + pairs[2:-1] + flat[4:]
+    count = 5 * 2 * len(offsets)
+    contrast = np.log1p(power * count / (beside + 5))
+    return np.einsum("sr,r->s", contrast.take(_rays(), mode="clip"), _RAY_WEIGHTS)
+
+
+@functools.lru_cache(maxsize=2)
+def _taper(shape: tuple[int, ...]) -> Values:
+    """Fades out the votes along a view's borders, which would make rays of their own."""
+    ramps = (np.minimum(np.arange(1, n - 1), np.arange(n - 2, 0, -1)) * 8 / n for n in shape)
+    down, across = (np.sin(np.pi / 2 * ramp.clip(max=1)) ** 2 for ramp in ramps)
+    return np.outer(down, across).astype(np.float32)
 
 
 @functools.cache

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
+from napari_gfc.arrays.convert import copy_pixels
 from napari_gfc.arrays.kinds import Box, Work
 from napari_gfc.chunked.pieces import Values, painted
 from napari_gfc.solver.linear import is_tracked
@@ -35,7 +35,10 @@ class Lighting:
 
     def level(self, light: Values) -> Values:
         """The level of some light. Where there is none, a gain cannot be seen: NaN."""
-        return np.log(np.where(light > self.least, light, np.nan)) if self.gain else light
+        if not self.gain:
+            return light
+        lit = light > self.least
+        return np.log(light if np.all(lit) else np.where(lit, light, np.nan))
 
     def scaled(self, light: Values, change: Values | float) -> Values:
         """Some light, with a change added to its level."""
@@ -44,17 +47,24 @@ class Lighting:
     def raised(
         self, change: Callable[..., Values], values: Work, *others: Work, given: tuple[Any, ...]
     ) -> Work:
-        """A plane with what `change` paints added to its levels; see `painted`."""
+        """A plane with what `change` paints added to its levels; see `painted`.
+
+        Values at or below dark have no gain.
+        """
         if isinstance(values, Tensor) and is_tracked(values):
-            return self._raised(values, cast(Tensor, painted(change, values, *others, given=given)))
+            added = cast(Tensor, painted(change, values, *others, given=given))
+            light = (values - self.dark).nan_to_num(0, 0, 0).relu()
+            return values + (light * added.expm1() if self.gain else added)
 
         def work(box: Box, piece: Values, *arguments: Any) -> Values:
-            added = change(box, piece, *arguments).astype(piece.dtype, copy=False)
-            return self._raised(torch.from_numpy(piece.copy()), torch.from_numpy(added)).numpy()
+            """The same in NumPy, which is quicker on a piece."""
+            added = np.empty_like(piece)
+            copy_pixels(np.broadcast_to(change(box, piece, *arguments), piece.shape), added)
+            if self.gain:
+                light = piece - self.dark
+                light[~((light > 0) & (light < np.inf))] = 0
+                np.expm1(added, out=added)
+                added *= light
+            return np.add(added, piece, out=added)
 
         return painted(work, values, *others, given=given)
-
-    def _raised(self, values: Tensor, change: Tensor) -> Tensor:
-        """Values at or below dark have no gain."""
-        light = (values - self.dark).nan_to_num(0, 0, 0).relu()
-        return values + (light * change.expm1() if self.gain else change)

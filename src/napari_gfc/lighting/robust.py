@@ -21,6 +21,9 @@ def median(values: Values, axis: int | None = None) -> Values:
     ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))
     if not ordered.shape[-1]:
         return np.full(ordered.shape[:-1], np.nan)
+    if not np.isnan(ordered[..., -1]).any():
+        length = ordered.shape[-1]
+        return (ordered[..., (length - 1) // 2] + ordered[..., length // 2]) / 2
     count = (~np.isnan(ordered)).sum(-1, keepdims=True)
     middle = np.concatenate([(count - 1) // 2, count // 2], -1)
     return np.take_along_axis(ordered, middle, -1).mean(-1)

@@ -14,23 +14,29 @@ Averaged along it, ``∂f`` cancels and ``∂s`` stays. The estimate has three s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from napari_gfc.arrays.kinds import Box
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.lighting.robust import median, ratio
+from napari_gfc.solver import openmp
 
 _LEAST_BLOCK, _MOST_BLOCKS = 16, 128
 _SHORTEST = 3.5  # In blocks. A shorter average leaves nothing to measure its noise by.
 _ASPECT = 14  # A stripe is at least this many times as long as the blur of its band is wide.
 # The noise is counted this many times: for the whole plane, and where stripes are stronger.
 _NOISE_MARGIN, _LOCAL_NOISE_MARGIN = 1.5, 5.0
-_LEAST_AGREEMENT = 0.11
+# Of signs along the stripes: what is needed at least, and what is enough by itself.
+_LEAST_AGREEMENT, _SURE_AGREEMENT = 0.11, 0.25
+_LASTING = 0.7  # The share of it that long stripes keep over a quarter of the plane.
+_CELL = 8  # Columns over which the power of a band is summed at first.
+_ONE_THREAD = 2**19  # OpenBLAS takes no other threads for fewer products than this.
 _TAPS = np.arange(-2, 4)
 _TINY = 1e-30
 
@@ -63,22 +69,26 @@ class Stripes:
         """The mean gradient and its weight, ``(2, blocks, width)``, of whole blocks of rows."""
         if self.slope:
             levels = _shifted(levels, self._shifts(box[0]), self.width, extend=False)
-        rows = np.pad(levels, [(0, -len(levels) % self.block), (0, 0)], constant_values=np.nan)
-        slopes = np.diff(rows, append=np.float32(np.nan)).reshape(-1, self.block, self.width)
-        known = ~np.isnan(slopes)
-        slopes[~known] = 0
-        squares = (slopes - _weighted_mean(slopes, known)[:, None]) ** 2 * known
+        count = math.ceil(len(levels) / self.block)
+        slopes = np.full((count, self.block, self.width), np.nan, levels.dtype)
+        rows = slopes.reshape(-1, self.width)[: len(levels)]
+        np.subtract(levels[:, 1:], levels[:, :-1], out=rows[:, :-1])
+        missing = np.isnan(slopes)
+        slopes[missing], known = 0, (~missing).astype(slopes.dtype)
+        squares = slopes - _weighted_mean(slopes, known)[0][:, None]
+        squares *= known
+        squares *= squares
         squares = _summed_with_neighbours(_summed_with_neighbours(squares, 1), 2)
-        sample = np.where(known, squares, np.nan)[:, ::4, ::4].reshape(len(slopes), -1)
-        floor = 0.03 * np.nan_to_num(median(sample, 1)) + 1e-3 * squares.mean((1, 2))
-        floor += 1e-6 * np.abs(slopes).max((1, 2)) ** 2
-        weights = known / (squares + np.where(floor > 0, floor, np.inf)[:, None, None])
-        return np.array([_weighted_mean(slopes, weights), weights.sum(1)])
+        sample = np.where(missing[:, ::4, ::4], np.nan, squares[:, ::4, ::4])
+        floor = 0.03 * np.nan_to_num(median(sample.reshape(len(slopes), -1), 1))
+        floor += 1e-3 * squares.mean((1, 2)) + 1e-6 * np.abs(slopes).max((1, 2)) ** 2
+        squares += np.where(floor > 0, floor, np.inf)[:, None, None]
+        return np.array(_weighted_mean(slopes, np.divide(known, squares, out=squares)))
 
     def estimate(self, parts: Sequence[Values], reach: float | None) -> Values | None:
         """The stripes' levels in each block of the sheared plane, from all its `blocks`; if any."""
         slopes, weights = np.concatenate(parts, 1)
-        if not (unit := np.abs(slopes).max()) or not (self.given or _are_everywhere(slopes)):
+        if not (unit := np.abs(slopes).max()) or not (self.given or _are_stripes(slopes)):
             return None
         usual = median(weights[weights > 0][::7])
         slopes, weights = np.array([slopes / unit, (weights / usual).clip(max=100)], np.float32)
@@ -95,7 +105,9 @@ class Stripes:
         if profiles is None:
             return np.zeros((box[0].stop - box[0].start, self.shape[1]), np.float32)
         place = (np.arange(box[0].start, box[0].stop) + 0.5) / self.block - 0.5
-        out = _hats(place, len(profiles)).T @ profiles
+        first = max(int(place[0]), 0)  # Only these blocks have a weight.
+        near = profiles[first : int(place[-1]) + 2]
+        out = _product(_hats(place - first, len(near)).T, near)
         return (
             _shifted(out, -self._shifts(box[0]), self.shape[1], extend=True) if self.slope else out
         )
@@ -107,27 +119,47 @@ def _hats(places: Values, count: int) -> Values:
     return (1 - distance).clip(0).astype(np.float32)
 
 
-def _weighted_mean(slopes: Values, weights: Values) -> Values:
-    total = weights.sum(1, dtype=slopes.dtype)
-    return (slopes * weights).sum(1) / np.where(total > 0, total, 1)
+def _product(hats: Values, values: Values) -> Values:
+    """``hats @ values`` on one thread. Others would gain little, and spin for long afterwards."""
+    if hats.size * values.shape[-1] < _ONE_THREAD:
+        return hats @ values
+    right = torch.from_numpy(values)
+    with openmp.limited(1):
+        return (torch.from_numpy(hats).to(right.dtype) @ right).numpy()
+
+
+def _weighted_mean(slopes: Values, weights: Values) -> tuple[Values, Values]:
+    """Over the rows of each block; and the sum of the weights."""
+    total = weights.sum(1)
+    return np.einsum("brx,brx->bx", slopes, weights) / np.where(total > 0, total, 1), total
 
 
 def _summed_with_neighbours(values: Values, axis: int) -> Values:
-    out, values = values.copy().swapaxes(0, axis), values.swapaxes(0, axis)
+    out, values = np.empty_like(values).swapaxes(0, axis), values.swapaxes(0, axis)
+    np.add(values[:-1], values[1:], out=out[:-1])
+    out[-1] = values[-1]
     out[1:] += values[:-1]
-    out[:-1] += values[1:]
     return out.swapaxes(0, axis)
 
 
-def _are_everywhere(slopes: Values) -> bool:
+def _are_stripes(slopes: Values) -> bool:
     """Whether blocks that lie apart agree on the sign of the fine detail across them.
 
-    A picture's own straight lines may be strong, but they cover little of it.
+    A picture's own straight lines may be strong, but they are short and cover only parts of it.
     """
-    signs = np.sign(np.diff(slopes))
+    signs, quarter = np.sign(np.diff(slopes)), max(len(slopes) // 4, 2)
     votes = signs[:-2] * signs[2:]
-    count = np.count_nonzero(votes)
-    return bool(votes.sum() > max(_LEAST_AGREEMENT * count, 4 * math.sqrt(count)))
+
+    def agreement(votes: Values) -> float:
+        return float(votes.sum()) / (int(np.count_nonzero(votes)) or 1)
+
+    near = agreement(votes)
+    if near <= max(_LEAST_AGREEMENT, 4 / math.sqrt(np.count_nonzero(votes) or 1)):
+        return False
+    if near > _SURE_AGREEMENT or agreement(signs[:-quarter] * signs[quarter:]) > _LASTING * near:
+        return True
+    parts = (part for rows in np.array_split(votes, 4) for part in np.array_split(rows, 4, 1))
+    return bool(np.percentile([agreement(part) for part in parts], 25) > _LEAST_AGREEMENT)
 
 
 def _shrunk_average(
@@ -138,34 +170,47 @@ def _shrunk_average(
     knots = 1 if length >= count else math.ceil(2 * count / length)
     hats = _hats((np.arange(count) + 0.5) * knots / count - 0.5, knots)
 
-    def average(values: Values, weights: Values) -> Values:
-        return (hats @ (weights * values)) / (hats @ weights + _TINY)
+    def averaging(weights: Values) -> tuple[Callable[[Values], Values], Values]:
+        total = _product(hats, weights)
+        return lambda values: _product(hats, weights * values) / (total + _TINY), total > 0
 
     # An outline of the specimen that follows the stripes for a while gets less weight.
-    squares = (slopes - hats.T @ average(slopes, weights)) ** 2 * weights
+    average, seen = averaging(weights)
+    squares = (slopes - _product(hats.T, average(slopes))) ** 2 * weights
     limit = 20 * float(median(squares[weights > 0][::7])) + _TINY
-    weights = weights * limit / (limit + ndimage.uniform_filter1d(squares, 3).clip(0))
-    signal = average(slopes, weights)
+    average, _ = averaging(weights * limit / (limit + _summed_with_neighbours(squares, 1) / 3))
+    signal = average(slopes)
     phase = 2 * np.pi * np.arange(count)[:, None] / max(length / 2, 2) + np.pi / 4
     signs = math.sqrt(2) * np.array([np.sin(phase), np.cos(phase)], np.float32)
-    spectra = fft.dct([signal, *average((slopes - hats.T @ signal) * signs, weights)])
+    spectra = fft.dct([signal, *average((slopes - _product(hats.T, signal)) * signs)])
 
     squared = (2 * np.sin(np.pi / 2 * np.arange(width, dtype=np.float32) / width)) ** 2
     spectra *= squared / (squared + min(widest, reach or math.inf) ** -2)
-    out, finer, blur = np.zeros_like(signal), 1.0, 0.6
-    while blur < widest:
-        broader = np.exp(-0.5 * blur**2 * squared)
-        band, *controls = fft.idct(spectra * (finer - broader))
-        powers = np.array([band**2, (controls[0] ** 2 + controls[1] ** 2) / 2])
-        power, noise = ndimage.uniform_filter(powers, (1, 3, int(48 + 12 * blur))).clip(0)
-        noise += 1e-3 * noise.mean() + 1e-9 * power.mean() + _TINY
-        # Places with little noise tell best how strong the stripes are.
-        precision = (hats @ weights > 0) * noise.min() / noise
-        overall = ratio(((power - _NOISE_MARGIN * noise) * precision).sum(), precision.sum())
-        strength = (max(float(overall), 0) + (power - _LOCAL_NOISE_MARGIN * noise).clip(0)) / 2
-        out += band * strength / (strength + noise)
-        finer, blur = broader, 2 * blur
-    return hats.T @ out
+    blurs = 0.6 * 2.0 ** np.arange(math.ceil(math.log2(widest / 0.6)))
+    blurred = np.exp(-0.5 * np.outer([0, *blurs**2], squared), dtype=np.float32)
+    bands = fft.idct(spectra * -np.diff(blurred, axis=0)[:, None, None])
+    gains = _wiener_gains(bands, 48 + 12 * blurs, seen)
+    return _product(hats.T, np.einsum("bkx,bkx->kx", bands[:, 0], gains))
+
+
+def _wiener_gains(bands: Values, windows: Values, seen: Values) -> Values:
+    """For ``(bands, signal and two controls, knots, columns)``, with a window for each band."""
+    width, axes = bands.shape[-1], {"axis": (1, 2), "keepdims": True}
+    squares = np.square(bands)
+    squares[:, 1] = (squares[:, 1] + squares[:, 2]) / 2
+    starts = np.arange(0, width, _CELL)
+    cells = np.add.reduceat(squares[:, :2], starts, -1) / np.diff(starts, append=width)
+    cells = ndimage.uniform_filter1d(cells, 3, 2)
+    for each, window in zip(cells, windows, strict=True):
+        ndimage.uniform_filter1d(each, 2 * int(window / _CELL / 2) + 1, output=each)
+    power, noise = cells.clip(0).swapaxes(0, 1)
+    noise += 1e-3 * noise.mean(**axes) + 1e-9 * power.mean(**axes) + _TINY
+    # Places with little noise tell best how strong the stripes are.
+    precision = np.logical_or.reduceat(seen, starts, -1) * noise.min(**axes) / noise
+    excess = ((power - _NOISE_MARGIN * noise) * precision).sum(**axes)
+    overall = ratio(excess, precision.sum(**axes)).clip(0)
+    strength = (overall + (power - _LOCAL_NOISE_MARGIN * noise).clip(0)) / 2
+    return np.repeat((strength / (strength + noise)).astype(np.float32), _CELL, -1)[..., :width]
 
 
 def _shifted(values: Values, shifts: Values, width: int, *, extend: bool) -> Values:

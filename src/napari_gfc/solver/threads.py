@@ -20,7 +20,7 @@ import torch
 from napari_gfc.solver import openmp
 from napari_gfc.solver.interrupts import checkpoint
 
-_SAMPLES_PER_SHARE = 100_000  # Less work than this is done before a thread has woken.
+_SAMPLES_PER_SHARE = 200_000  # Less work than this does not repay passing the GIL back and forth.
 _SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
 
 _Kept = TypeVar("_Kept")
@@ -127,7 +127,8 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
                 except IndexError:
                     return
                 checkpoint()
-                results[share] = work(*arguments, *bounds[share])
+                with openmp.limited(1):  # Or each thread would start as many again in torch.
+                    results[share] = work(*arguments, *bounds[share])
         finally:
             waiting.clear()
             _this_thread.planned = outer
