@@ -16,7 +16,7 @@ from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
 from napari_gfc.lighting.model import Lighting
 from napari_gfc.messages import report
 from napari_gfc.mosaics.correction import Correction, Settings
-from napari_gfc.mosaics.find import labels_of
+from napari_gfc.mosaics.find import tiles_of
 from napari_gfc.mosaics.frames import Frames
 from napari_gfc.mosaics.links import cells_for
 from napari_gfc.mosaics.seams import DEPTH, Borders
@@ -145,10 +145,17 @@ def remove_seams(
             return step
         return dask.delayed(step.compute(), name=f"{step.key}-settled", traverse=False)
 
-    def procedure(plane: Plane, labels: Work) -> Work:
-        values = plane.values
-        if is_lazy(values) and large:
-            values, labels = (da.rechunk(each, (-1, _PIECE, _PIECE)) for each in (values, labels))
+    def in_pieces(plane: Work) -> Work:
+        return da.rechunk(plane, (-1, _PIECE, _PIECE)) if is_lazy(plane) and large else plane
+
+    def found_labels(box: Box, _: Values) -> Values:
+        assert tiling is not None
+        return tiling.labels(box)[None]
+
+    def procedure(plane: Plane, labels: Work | None = None) -> Work:
+        values = in_pieces(plane.values)
+        # Labels that did not wait for their pixels would all be made first, and held.
+        labels = painted(found_labels, values[:1]) if labels is None else in_pieces(labels)
         pieces = surveyed(Borders.of, values, labels, halo=DEPTH)
         borders = settled(derived(values, Borders.joined, pieces))
         frames = derived(values, Frames.of, borders)
@@ -161,19 +168,16 @@ def remove_seams(
         return lighting.raised(change, values, labels, rest, given=given)
 
     lazy, single = is_lazy(job.image), math.prod(job.stored.shape[:-3]) == 1
-    result = job.run(procedure, None, _labels(job, tiles))
+    tiles = None if tiles is None else as_array("tiles", tiles)
+    if tiles is None or tiles.shape in ((), (1,), (2,)):
+        pitch = None if tiles is None else to_numpy(tiles).squeeze().tolist()
+        tiling, companions = tiles_of(summed(job), pitch, "tiles"), []
+    else:
+        tiling, companions = None, [Placed(job.layout.align("tiles", _renumbered(tiles)), (0, 0))]
+    result = job.run(procedure, None, *companions)
     if found:
         report(found[0] if len(found) == 1 else f"In the first plane: {found[0]}")
     return result
-
-
-def _labels(job: Job, tiles: Any) -> Placed:
-    """Read the argument ``tiles``."""
-    if tiles is None or (tiles := as_array("tiles", tiles)).shape in ((), (1,), (2,)):
-        pitch = None if tiles is None else to_numpy(tiles).squeeze().tolist()
-        found = labels_of(summed(job), pitch, "tiles")
-        return Placed(found[(None,) * (len(job.layout.batch) + 1)], (0, 0))
-    return Placed(job.layout.align("tiles", _renumbered(tiles)), (0, 0))
 
 
 def _renumbered(labels: Array) -> Array:

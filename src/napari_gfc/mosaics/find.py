@@ -35,8 +35,8 @@ _COMPLETE, _LIKELY = 0.75, 0.5
 _SNAPPING_GAIN = 0.17  # Sides that may move find more steps by chance alone.
 
 
-def labels_of(plane: Array, pitch: Any, name: str) -> Array:
-    """The labels for a `summed` plane. `name` is the argument that gave the pitch."""
+def tiles_of(plane: Array, pitch: Any, name: str) -> Tiling | LabelledLines:
+    """The tiles of a `summed` plane. `name` is the argument that gave the pitch."""
     shape, pair = tuple(plane.shape[1:]), _pitch(name, pitch)
     if (tiling := _tiling(plane, pair)) is None:
         hint = f" with a pitch of {pitch}" if pair else ""
@@ -47,6 +47,12 @@ def labels_of(plane: Array, pitch: Any, name: str) -> Array:
             f"no grid of tiles{hint} was found in image, whose planes have shape {shape}; "
             f"{advice}, or a label image of the tiles"
         )
+    return tiling
+
+
+def labels_of(plane: Array, pitch: Any, name: str) -> Array:
+    """The same tiles as a label image, which is lazy if the plane is."""
+    tiling, shape = tiles_of(plane, pitch, name), plane.shape[1:]
     if not is_lazy(plane):
         return tiling.labels(whole_box(shape))
     blank = da.empty(shape, dtype=np.int32, chunks=da.asarray(plane).chunks[1:])
@@ -75,6 +81,8 @@ def _tiling(plane: Array, pitch: Sequence[float] | None) -> Tiling | LabelledLin
             strips = uneven_strips(evidence[axis], axis)
             if strips and keep_their_steps(strips, evidence[axis]):
                 return LabelledLines.of(strips, evidence)
+    if not (shaded or pitch) and few[0] != few[1] and shares[few.argmax()] < _LIKELY:
+        exact = None  # The outlines of one object in front of boards would pass for rows of tiles.
     for corners, steps in filter(None, [cut, exact]):
         snapped = snapped_corners(corners, steps, evidence)
         if snapped is not None and not are_kinks(snapped, steps, evidence):
@@ -91,6 +99,8 @@ def _tiling(plane: Array, pitch: Sequence[float] | None) -> Tiling | LabelledLin
             strips = None
         if not (strips or pitch):
             strips = uneven_strips(evidence[0], 0) or uneven_strips(evidence[1], 1)
+            if strips and not (shaded or run_through(strips, evidence[strips.axis])):
+                strips = None
         if strips:
             return LabelledLines.of(strips, evidence)
     if shaded:
