@@ -1,10 +1,11 @@
 """Peak memory, read from Linux in a process that has done nothing else."""
 
-import ctypes
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+from napari_gfc.solver.host import release_memory
 
 
 def in_new_process(function, *arguments):
@@ -17,7 +18,7 @@ def in_new_process(function, *arguments):
 
 def extra_bytes(work):
     """How far resident memory rises during a call, beyond the array that it returns."""
-    ctypes.CDLL(None).malloc_trim(0)  # Or the call would get freed memory for nothing.
+    release_memory()  # Or the call would get freed memory for nothing.
     Path("/proc/self/clear_refs").write_text("5")  # The peak starts again from here.
     before = _status("VmRSS")
     result = work()

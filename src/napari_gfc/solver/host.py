@@ -3,6 +3,7 @@
 import ctypes
 import math
 import sys
+import weakref
 from collections.abc import Sequence
 from typing import Any, TypeGuard
 
@@ -17,6 +18,11 @@ HostArray = NDArray[Any]
 _CACHE_LINE = 64
 _LARGE = 2**20  # Samples. Below this, handing memory back costs more time than it is worth.
 
+# The system clears each new page when it is first touched, which can take longer than a whole edit.
+# So the blocks that were freed last are kept, for the next plane or the next move of a slider.
+_SPARE_BYTES, _SPARE_BLOCKS, _LEAST_SPARE = 2**27, 16, 2**17
+_spare: dict[int, HostArray] = {}  # By id, oldest first. No lock: a block may be freed at any time.
+
 
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
     """Whether this is a tensor that NumPy can view, unlike a GPU, meta or fake one."""
@@ -28,14 +34,43 @@ def viewed(plane: Tensor) -> HostArray:
     return np.ascontiguousarray(plane.numpy())
 
 
-def aligned(shape: Sequence[int], dtype: Any, make: Any = np.empty) -> HostArray:
+def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArray:
     """``np.empty`` or ``np.zeros``, starting on a line of the cache.
 
     Unlike torch's, NumPy's large arrays get huge pages, and reuse each other's room.
     """
-    memory = make(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    size = math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
+    if (memory := _reused(size)) is None:
+        memory = (np.zeros if zeros else np.empty)(size, np.uint8)
+    elif zeros:
+        memory.fill(0)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
-    return np.ndarray(shape, dtype, memory.data, start)
+    return np.ndarray(shape, dtype, _lent(memory), start)
+
+
+def _reused(size: int) -> HostArray | None:
+    """Take a spare block of this many bytes, if there is one."""
+    if size >= _LEAST_SPARE:
+        for key, block in reversed(_spare.copy().items()):
+            if len(block) == size and _spare.pop(key, None) is not None:
+                return block
+    return None
+
+
+def _lent(block: HostArray) -> HostArray:
+    """The block as an array that makes it spare, once that and all its views are gone."""
+    if not _LEAST_SPARE <= len(block) <= _SPARE_BYTES:
+        return block
+    loan = np.frombuffer(block.data, np.uint8)  # A plain view's views would bypass it.
+    weakref.finalize(loan, _keep, block).atexit = False
+    return loan
+
+
+def _keep(block: HostArray) -> None:
+    _spare[id(block)], total = block, 0
+    for count, (key, each) in enumerate(reversed(_spare.copy().items())):
+        if (total := total + len(each)) > _SPARE_BYTES or count >= _SPARE_BLOCKS:
+            _spare.pop(key, None)
 
 
 def release_memory(after: object = None) -> None:
@@ -45,5 +80,6 @@ def release_memory(after: object = None) -> None:
     """
     if after is not None and not (in_host_memory(after) and after.numel() > _LARGE):
         return
+    _spare.clear()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -64,8 +64,8 @@ class _Multigrid:
             table.append([x, x + sizes[depth], start, halves[depth], *grid.shape, *grid.factors])
             start += sizes[depth]
         # The first lanes that are read look before the start.
-        vectors = aligned([LANES + sizes[0] + 2 * start], planes.dtype, np.zeros)
-        gains = aligned([start], planes.dtype, np.zeros)
+        vectors = aligned([LANES + sizes[0] + 2 * start], planes.dtype, zeros=True)
+        gains = aligned([start], planes.dtype, zeros=True)
         self._restricted = vectors[table[1][1] : table[2][0]]
         self._numbers, self._eps = np.zeros(3), float(np.finfo(planes.dtype).eps)
         passes, parts = _passes(len(levels))

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import torch
+
+from napari_gfc.solver import host
+
+SHAPE = 300, 401
+
+
+@pytest.fixture(autouse=True)
+def no_spare_blocks():
+    host.release_memory()
+
+
+def test_a_freed_block_is_used_again_and_can_come_cleared():
+    first = host.aligned(SHAPE, np.float32)
+    first[:], address = 7, first.ctypes.data
+    del first
+    in_between = np.empty(SHAPE, np.float32)
+    again = host.aligned(SHAPE, np.float32, zeros=True)
+    assert again.ctypes.data == address != in_between.ctypes.data
+    assert address % 64 == 0
+    assert not again.any()
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda a: a[1:].T[::2],
+        lambda a: torch.from_numpy(a)[3:],
+        lambda a: torch.from_numpy(a).numpy().reshape(-1),
+        memoryview,
+    ],
+)
+def test_a_block_is_not_used_again_while_a_view_of_it_lives(view):
+    array = host.aligned(SHAPE, np.float32)
+    array[:] = 7
+    kept = view(array)
+    del array
+    host.aligned(SHAPE, np.float32)[:] = 0
+    assert (np.asarray(kept) == 7).all()
+
+
+def test_spare_blocks_are_bounded_and_can_be_handed_back():
+    for size in 2**18, 2**25:
+        for extra in range(40):
+            host.aligned([size + extra], np.uint8)
+        assert 0 < len(host._spare) <= host._SPARE_BLOCKS
+        assert sum(map(len, host._spare.values())) <= host._SPARE_BYTES
+    host.release_memory()
+    assert not host._spare
