@@ -10,6 +10,10 @@ from skimage import data
 
 THREADS = torch.get_num_threads()
 
+# Once it has freed a block this large, glibc keeps smaller ones for reuse. Until then, a peer would
+# spend much of its time on page faults.
+np.empty(31 * 2**20, np.uint8)
+
 
 def race(contenders, rounds=9):
     """The median seconds of each. In each turn a quick contender first runs untimed, to warm up."""
