@@ -42,7 +42,7 @@ def test_a_block_is_not_used_again_while_a_view_of_it_lives(view):
 
 
 def test_spare_blocks_are_bounded_and_can_be_handed_back():
-    for size in 2**18, 2**25:
+    for size in 2**18, 2**22:
         for extra in range(40):
             host.aligned([size + extra], np.uint8)
         assert 0 < len(host._spare) <= host._SPARE_BLOCKS

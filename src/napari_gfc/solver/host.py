@@ -20,7 +20,9 @@ _LARGE = 2**20  # Samples. Below this, handing memory back costs more time than 
 
 # The system clears each new page when it is first touched, which can take longer than a whole edit.
 # So the blocks that were freed last are kept, for the next plane or the next move of a slider.
-_SPARE_BYTES, _SPARE_BLOCKS, _LEAST_SPARE = 2**27, 16, 2**17
+# Larger blocks are not: kept, they would raise the peak of an edit by whole planes.
+_SPARE_BYTES, _SPARE_BLOCKS = 2**25, 16
+_LEAST_SPARE, _MOST_SPARE = 2**17, 2**24
 _spare: dict[int, HostArray] = {}  # By id, oldest first. No lock: a block may be freed at any time.
 
 
@@ -59,7 +61,7 @@ def _reused(size: int) -> HostArray | None:
 
 def _lent(block: HostArray) -> HostArray:
     """The block as an array that makes it spare, once that and all its views are gone."""
-    if not _LEAST_SPARE <= len(block) <= _SPARE_BYTES:
+    if not _LEAST_SPARE <= len(block) <= _MOST_SPARE:
         return block
     loan = np.frombuffer(block.data, np.uint8)  # A plain view's views would bypass it.
     weakref.finalize(loan, _keep, block).atexit = False
