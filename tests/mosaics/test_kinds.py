@@ -138,6 +138,16 @@ def test_a_large_lazy_mosaic_is_repaired_chunk_by_chunk(blend, monkeypatch, capl
     assert np.allclose(result, remove_seams(mosaic), rtol=2e-3)
 
 
+@pytest.mark.parametrize("seed", [0, 3, 4, 7])
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("grid", [(3, 4), (4, 3), (4, 4), (3, 6), (5, 7)], ids=str)
+def test_a_small_plain_grid_is_found_whole_with_or_without_noise(grid, noise, seed):
+    random, tile = np.random.default_rng(seed), np.ones((48, 48))
+    mosaic = np.kron(random.uniform(1, 2, grid), tile)
+    labels = find_tiles(mosaic * random.normal(1, noise, mosaic.shape))
+    assert np.array_equal(labels, np.kron(np.arange(np.prod(grid)).reshape(grid) + 1, tile))
+
+
 def boards(shape):
     """Eight upright bands of unequal level."""
     return np.array([1, 1.2, 0.95, 1.15, 0.9, 1.1, 0.85, 1.05])[np.arange(shape[1]) * 8 // shape[1]]

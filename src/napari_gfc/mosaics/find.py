@@ -33,6 +33,7 @@ _LEAST_GIVEN_PITCH = 8
 # The share of a lattice's sides on plain steps with which it has no rival, and only sharp ones.
 _COMPLETE, _LIKELY = 0.75, 0.5
 _SNAPPING_GAIN = 0.17  # Sides that may move find more steps by chance alone.
+_WIDEST_CAMERA = 1.8  # The long side of a frame over its short one: 16 to 9.
 
 
 def tiles_of(plane: Array, pitch: Any, name: str) -> Tiling | LabelledLines:
@@ -67,7 +68,9 @@ def _tiling(plane: Array, pitch: Sequence[float] | None) -> Tiling | LabelledLin
         exact = corners_on(lattice, evidence), lattice.pitch
         shares, kinks = plain_shares(*exact, evidence), are_kinks(*exact, evidence)
         few = plane.shape[1:] < FEW * lattice.pitch
-        if not kinks and (pitch or (shares.min() > _COMPLETE and few[0] == few[1])):
+        # A few long tiles may be strips that a horizon crosses.
+        long = few[0] != few[1] and lattice.pitch.max() > _WIDEST_CAMERA * lattice.pitch.min()
+        if not kinks and (pitch or (shares.min() > _COMPLETE and not long)):
             return Tiling.of(*exact, evidence, plane)
     shaded = find_lines(*weighted_links(_means(plane, cells)), cells, pitch)
     # Across strips, two straight outlines of the specimen may pass for seams.

@@ -19,6 +19,7 @@ _REACH = 14  # Pixels on each side of a seam's rough place.
 _JITTER = 7  # The usual distance from its rough place, in pixels.
 _STEADY = 0.1  # The share of their power by which the steps of strips vary; with tiles, over half.
 _PLAIN = 4.0  # In standard deviations: a step that is plain to see.
+_LEAST_NOISE = 0.01  # Of scores that are about 1 in noise. A made image may have none at all.
 
 
 def _side_scores(
@@ -29,7 +30,7 @@ def _side_scores(
     total, count = evidence.signed.along(places, corners[1 - axis].ravel(), pitch[1 - axis])
     enough = count * evidence.band > 0.3 * min(pitch[1 - axis], evidence.hull.shape[1])
     scores = ratio(total, np.sqrt(count) * enough, np.nan)
-    return ratio(scores, spread(scores), np.nan)
+    return scores / np.maximum(spread(scores), _LEAST_NOISE)
 
 
 def _side_steps(
