@@ -2,13 +2,14 @@ import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
 
-from napari_gfc.solver import backend, cache
+from napari_gfc.solver import backend, cache, threads
 
 quick = {"phases": [Phase.generate], "derandomize": True, "deadline": None, "database": None}
 settings.register_profile(
@@ -50,6 +51,14 @@ def uncompiled(monkeypatch):
     cache.clear_cache()
     yield
     cache.clear_cache()
+
+
+@pytest.fixture
+def plan_for_threads(monkeypatch):
+    """Divide work as if torch had so many threads. Its own count stays, for later tests."""
+    return lambda count: monkeypatch.setattr(
+        threads, "torch", SimpleNamespace(get_num_threads=lambda: count)
+    )
 
 
 @pytest.fixture

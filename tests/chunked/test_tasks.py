@@ -43,8 +43,8 @@ def test_a_name_follows_a_tensors_values_and_is_random_for_what_cannot_be_compar
     assert task_name("a", lock) != task_name("a", lock)
 
 
-def test_tasks_that_run_at_once_share_the_threads(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+def test_tasks_that_run_at_once_share_the_threads(monkeypatch, plan_for_threads):
+    plan_for_threads(4)
     together = threading.Barrier(4, timeout=30)
 
     def task(_):

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import torch
 
 from napari_gfc.solver.cpu import team
 from napari_gfc.solver.cpu.lanes import INDEX, constant
@@ -14,8 +13,8 @@ from napari_gfc.solver.cpu.tracing import as_long_as, count, traced
 
 
 @pytest.fixture(autouse=True)
-def three_threads(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+def three_threads(plan_for_threads):
+    plan_for_threads(3)
 
 
 @traced

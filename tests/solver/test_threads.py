@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-import torch
 
 import napari_gfc as gfc
 from napari_gfc.solver import interrupts, threads
@@ -12,14 +11,14 @@ from napari_gfc.solver.cpu import multigrid, team
 
 
 @pytest.fixture
-def on_threads(monkeypatch):
+def on_threads(monkeypatch, plan_for_threads):
     """Share out even the smallest job."""
     monkeypatch.setattr(threads, "_SAMPLES_PER_SHARE", 1)
     monkeypatch.setattr(team, "_SAMPLES_PER_SHARE", 1)
     monkeypatch.setattr(multigrid, "_CELLS_PER_SHARE", 1)
 
     def run(count, work):
-        monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+        plan_for_threads(count)
         return work()
 
     return run
@@ -37,6 +36,13 @@ def test_edits_do_not_depend_on_the_number_of_threads(edit, shape, count, on_thr
         "threshold": lambda: gfc.threshold_gradient(image, 0.7, **options),
     }[edit]
     np.testing.assert_allclose(on_threads(count, work), on_threads(1, work), atol=2e-3)
+
+
+def test_compression_gives_the_same_levels_on_one_thread(random):
+    image = random.integers(0, 2**16, (400, 640, 3), np.uint16)
+    with threads.sharing_cores(all_taken=True):
+        alone = gfc.compress_gradient(image)
+    np.testing.assert_array_equal(gfc.compress_gradient(image), alone)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])

@@ -94,13 +94,18 @@ def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
     )
     level = change.new_zeros(())
     if plane.inside is None:
-        added = local(lambda c, v: light(v) * c.expm1(), change, values, ndim=ndim).sum()
-        level = (added / local(light, values, ndim=ndim, channels=1).sum()).log1p()
+        added = _total(local(lambda c, v: light(v) * c.expm1(), change, values, ndim=ndim))
+        level = (added / _total(local(light, values, ndim=ndim, channels=1))).log1p()
 
     def lit_anew(values: Tensor, change: Tensor) -> Tensor:
         return values + (values - black).nan_to_num(0, 0, 0) * (change - level).expm1()
 
     return local(lit_anew, values, change, ndim=ndim)
+
+
+def _total(values: Tensor) -> Tensor:
+    """The sum, axis by axis: taken at once, its rounding would depend on the number of threads."""
+    return _total(values.sum(-1)) if values.ndim else values
 
 
 def _black(light: Tensor) -> Tensor:
@@ -135,7 +140,7 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
             coarser = coarser.repeat_interleave(2, axis).narrow(axis, 0, logs.shape[axis])
             coarser = smoothed(coarser, axis)
         here = local(lengths, logs, ndim=ndim, halo=1)
-        mean = here.mean().view([1] * here.ndim)
+        mean = (_total(here) / here.numel()).view([1] * here.ndim)
         return local(
             lambda h, m, c: steepness(h, m) + c, here, mean, coarser, ndim=ndim
         ), levels + 1
