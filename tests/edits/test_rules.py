@@ -365,7 +365,7 @@ def test_bad_input_is_named(name, bad, words):
 
 
 @each_edit
-@pytest.mark.parametrize("spacing", [(1, 16), (1, 1e4), (1e-12, 1e-15)], ids=str)
+@pytest.mark.parametrize("spacing", [(1, 8), (1, 16), (1, 1e4), (1e-12, 1e-15)], ids=str)
 @pytest.mark.parametrize("masked", [False, True])
 def test_unequal_spacing_does_not_magnify_rounding(name, spacing, masked, random):
     image, mask = random.integers(0, 99, (30, 40)).astype("f4"), random.random((30, 40)) < 0.7

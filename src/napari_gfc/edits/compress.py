@@ -20,6 +20,7 @@ from napari_gfc.solver.filters import smooth
 _COARSEST = 32  # The pyramid ends at about this many pixels a side.
 _PIVOT = 0.5  # Gradients of this share of the mean keep their length,
 _NOISE = 0.1  # and those below this share grow no further.
+_UNEQUAL = 8  # Of the spacing. The exponential shows rounding at a lower ratio than other edits do.
 _BLACK = 0.05  # Added before the logarithm, as a share of the median.
 _BINOMIAL = (0.25, 0.5, 0.25)
 
@@ -67,6 +68,8 @@ def compress_gradient(
     .. [1] R. Fattal, D. Lischinski and M. Werman, "Gradient Domain High Dynamic Range
        Compression", SIGGRAPH 2002.
     """
+    if max(job.spacing) > _UNEQUAL:
+        job.working = torch.float64
     return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
 
 
