@@ -68,8 +68,7 @@ def compress_gradient(
     .. [1] R. Fattal, D. Lischinski and M. Werman, "Gradient Domain High Dynamic Range
        Compression", SIGGRAPH 2002.
     """
-    if max(job.spacing) > _UNEQUAL:
-        job.working = torch.float64
+    job.widen_if_unequal(_UNEQUAL)
     return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
 
 

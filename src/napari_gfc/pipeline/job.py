@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
@@ -60,12 +61,17 @@ class Job(Pixels):
         self._given, self._inpaints, self.nodata = image, inpaints, nodata
         self.spacing = self.layout.relative_steps(spacing)
         self.dtype = result_dtype(dtype, self.image)
-        widest = np.float64 if max(self.spacing) > _UNEQUAL else np.float32
-        self.working = working_dtype(self.image.dtype, self.dtype, widest)
+        self.working = working_dtype(self.image.dtype, self.dtype)
+        self.widen_if_unequal(_UNEQUAL)
         choose_device(device, self.image, self.working, samples=0)  # Only to check it.
         if not (progress is None or callable(progress)):
             raise TypeError(f"progress is {progress!r}; it must be a function of (done, total)")
         self.channel_axis, self.device, self.progress = channel_axis, device, progress
+
+    def widen_if_unequal(self, ratio: float) -> None:
+        """Work in float64 if one step of the spacing is more than `ratio` times another."""
+        if max(self.spacing) > ratio:
+            self.working = torch.float64
 
     def in_memory(self, edit: str) -> None:
         """Refuse a lazy image."""
