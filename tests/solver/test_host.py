@@ -49,3 +49,10 @@ def test_spare_blocks_are_bounded_and_can_be_handed_back():
         assert sum(map(len, host._spare.values())) <= host._SPARE_BYTES
     host.release_memory()
     assert not host._spare
+
+
+@pytest.mark.parametrize(("mebibytes", "kept"), [(15, 1), (17, 0), (32, 0)])
+def test_a_large_block_is_not_kept(mebibytes, kept):
+    host.release_memory()
+    host.aligned([mebibytes * 2**20], np.uint8)
+    assert len(host._spare) == kept
