@@ -36,7 +36,7 @@ def add_reversed(rows, row, start, stop):
 
 
 def test_two_shares_run_at_once():
-    assert team.Program(meet().partial(np.zeros(2, np.int64)), [[(0,), (1,)]])() == 2
+    assert team.Schedule([[(0,), (1,)]]).run(meet(), np.zeros(2, np.int64)) == 2
 
 
 def staged(seed):
@@ -48,7 +48,7 @@ def staged(seed):
     for row in range(1, len(rows)):
         ends = np.linspace(0, 9000, 2 + row % 6).astype(int).tolist()
         stages.append([(row, *pair) for pair in itertools.pairwise(ends)])
-    assert team.Program(add_reversed().partial(rows), stages)() == 59 * 9000
+    assert team.Schedule(stages).run(add_reversed(), rows) == 59 * 9000
     np.testing.assert_array_equal(rows, expected)
 
 

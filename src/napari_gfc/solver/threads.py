@@ -82,12 +82,12 @@ def available_threads() -> int:
     return max(planned_threads() // max(len(_workers.tasks), 1), 1)
 
 
-def shares(count: int, most: int) -> list[tuple[int, int]]:
+def shares(count: int, most: int, threads: int) -> list[tuple[int, int]]:
     """The start and stop of each share of ``range(count)``, of which there are at `most` so many.
 
     They do not depend on which thread is quickest, so neither does any rounding.
     """
-    if most < 2 or count < 2 or (threads := planned_threads()) < 2:
+    if most < 2 or count < 2 or threads < 2:
         return [(0, count)]
     number = min(threads * _SHARES_PER_THREAD, count, most)
     number -= number % threads * (number > threads)
@@ -114,7 +114,7 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
     `samples` is the size of the whole job. It uses as many threads as torch may.
     """
     checkpoint()
-    if len(bounds := shares(count, samples // _SAMPLES_PER_SHARE)) == 1:
+    if len(bounds := shares(count, samples // _SAMPLES_PER_SHARE, planned_threads())) == 1:
         return [work(*arguments, 0, count)]
     waiting, results = deque(range(len(bounds))), [None] * len(bounds)
 

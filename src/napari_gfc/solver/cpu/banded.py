@@ -89,12 +89,8 @@ def _multiply(values: Tensor, axis: int, band: Any, arguments: tuple[Any, ...]) 
         check = share_out(_along_columns(), out.size // inner, samples, *arrays, table)
     else:
         arrays = source.reshape(-1, length), out.reshape(-1, shape[axis])
-        check, _ = share_out_with(
-            lambda n: aligned([n, (length + LANES) * LANES], dtype),
-            _along_rows().partial(*arrays, table),
-            math.ceil(len(arrays[0]) / LANES),
-            samples,
-        )
+        blocks, room = math.ceil(len(arrays[0]) / LANES), [(length + LANES) * LANES]
+        check, _ = share_out_with(_along_rows(), blocks, samples, room, dtype, *arrays, table)
     return torch.from_numpy(out) if check == 0 else NotImplemented
 
 

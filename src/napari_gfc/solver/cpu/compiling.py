@@ -2,16 +2,18 @@
 
 numba provides the LLVM engine for this processor, and the cache. Its compiler and its dispatcher
 are left out: they take longer to start, and to wrap a loop, than the loop takes to compile.
-Instead, a loop is a C function of one record, with a word for each argument. ctypes calls it, and
-releases the GIL meanwhile.
+Instead, a loop is a C function of two records, with a word for each argument. The first is the same
+for all threads that share the loop, and the second has the whole numbers that tell their shares
+apart. ctypes calls it, and releases the GIL meanwhile.
 """
 
 import contextlib
 import ctypes
+import functools
 import hashlib
 import itertools
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -27,9 +29,8 @@ from napari_gfc.solver.host import HostArray
 Kinds = tuple[Any, ...]
 """For each argument: `None`, a number's type, an array's dtype and ndim, or more `Kinds`."""
 
-_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p, ctypes.c_char_p)
 _WORD = 8
-_SPARE = bytes(_WORD)
 
 # NumPy's C interface lays out an array as Python's header, `data`, `nd` and `dimensions`.
 _DATA = object.__basicsize__ // _WORD
@@ -44,7 +45,7 @@ _Cache = caching.make_library_cache("gfc")
 class _Variant(NamedTuple):
     """A loop's machine code for one set of argument types."""
 
-    function: Callable[[bytes], float]
+    function: Callable[[bytes, bytes | None], float]
     address: int
     record: struct.Struct
     library: Any
@@ -54,65 +55,46 @@ class Loop:
     """Calls `body` as machine code, which is made once for each set of argument types.
 
     `name` tells it from other loops, and `version` from what it was before its source changed.
+    It may have some `first` arguments already, which it keeps alive.
     """
 
-    def __init__(self, body: Callable[..., Any], name: str, version: str) -> None:
-        self._body, self._name, self._version = body, name, version
-        self._variants: dict[Kinds, _Variant] = {}
+    def __init__(self, body: Callable[..., Any], name: str, version: str, *first: Any) -> None:
+        self._body, self._name, self._version, self._first = body, name, version, first
+        self._words: list[Any] = []
+        self._kinds = _flatten(first, self._words)
+        self._variants: dict[tuple[Kinds, int], _Variant] = {}
 
     def __call__(self, *arguments: Any) -> float:
-        return self.partial()(*arguments)
+        variant, record = self.packed(arguments)
+        return variant.function(record, None)
 
-    def partial(self, *first: Any) -> "BoundLoop":
-        """``functools.partial``, which takes its arguments apart only once."""
-        words: list[Any] = []
-        return BoundLoop(self, _flatten(first, words), words, first)
+    def partial(self, *more: Any) -> "Loop":
+        """``functools.partial``, for arguments that serve many calls: it reads them only once."""
+        return Loop(self._body, self._name, self._version, *self._first, *more)
 
-    def variant(self, kinds: Kinds, words: list[Any]) -> _Variant:
-        return self._variants.get(kinds) or self._load(kinds, words)
+    def packed(self, arguments: tuple[Any, ...], numbers: int = 0) -> tuple[_Variant, bytes]:
+        """The code and first record of a call with `arguments`, and so many whole `numbers` more.
 
-    @global_compiler_lock
-    def _load(self, kinds: Kinds, words: list[Any]) -> _Variant:
-        if kinds not in self._variants:  # Or another thread has made it meanwhile.
-            digest = hashlib.sha256(repr(kinds).encode()).hexdigest()[:12]
-            name = f"{self._name}-{digest}"
-            library = _cached(name, self._version, lambda: _compiled(self._body, kinds, name))
-            codes = ["d" if isinstance(word, float | np.floating) else "q" for word in words]
-            address, record = library.get_pointer_to_function(name), struct.Struct("".join(codes))
-            self._variants[kinds] = _Variant(_C_FUNCTION(address), address, record, library)
-        return self._variants[kinds]
-
-
-class BoundLoop(NamedTuple):
-    """A loop with its first arguments, which it keeps `alive`."""
-
-    loop: Loop
-    kinds: Kinds
-    words: list[Any]
-    alive: object
-
-    def __call__(self, *more: Any) -> float:
-        kinds = self.kinds + _flatten(more, words := self.words.copy())
-        variant = self.loop.variant(kinds, words)
-        return variant.function(variant.record.pack(*words))
-
-    def partial(self, *more: Any) -> "BoundLoop":
-        """The same with more arguments."""
-        kinds = self.kinds + _flatten(more, words := self.words.copy())
-        return BoundLoop(self.loop, kinds, words, (self.alive, more))
-
-    def records(self, calls: Sequence[Sequence[int]]) -> tuple[int, HostArray]:
-        """For `call_at`: the loop's address, and for each call a spare word and its record.
-
-        A call is given by the remaining arguments, which are whole numbers.
+        The record holds only the addresses of arrays, so the caller must keep them alive.
         """
-        variant = self.loop.variant(self.kinds + (int,) * len(calls[0]), [*self.words, *calls[0]])
-        packed, pack = bytearray(), variant.record.pack
-        for numbers in calls:
-            packed += _SPARE + pack(*self.words, *numbers)
-        return variant.address, np.ndarray(
-            (len(calls), 1 + variant.record.size // _WORD), np.int64, packed
-        )
+        key = _flatten(arguments, words := self._words.copy()), numbers
+        if (variant := self._variants.get(key)) is None:
+            kinds = self._kinds + key[0]
+            codes = "".join("d" if isinstance(w, float | np.floating) else "q" for w in words)
+            variant = _load(self._body, self._name, self._version, kinds, codes, numbers)
+            self._variants[key] = variant
+        return variant, variant.record.pack(*words)
+
+
+@global_compiler_lock
+@functools.cache
+def _load(
+    body: Callable[..., Any], name: str, version: str, kinds: Kinds, codes: str, numbers: int
+) -> _Variant:
+    name += "-" + hashlib.sha256(repr((kinds, numbers)).encode()).hexdigest()[:12]
+    library = _cached(name, version, lambda: _compiled(body, kinds, numbers, name))
+    address = library.get_pointer_to_function(name)
+    return _Variant(_C_FUNCTION(address), address, struct.Struct(codes), library)
 
 
 def call_at(address: Value, returns: Any, *words: Value) -> Value:
@@ -174,14 +156,15 @@ def _element(dtype: np.dtype[Any]) -> Any:
     return SINGLE if dtype == np.float32 else DOUBLE
 
 
-def _compiled(body: Callable[..., Any], kinds: Kinds, name: str) -> Any:
+def _compiled(body: Callable[..., Any], kinds: Kinds, numbers: int, name: str) -> Any:
     library = registry.cpu_target.target_context.codegen().create_library(name)
     module = library.create_ir_module(name)
-    function = ir.Function(module, ir.FunctionType(DOUBLE, [INDEX.as_pointer()]), name)
+    function = ir.Function(module, ir.FunctionType(DOUBLE, [INDEX.as_pointer()] * 2), name)
     token = BUILDER.set(ir.IRBuilder(function.append_basic_block()))
     try:
-        record = Memory(function.args[0], INDEX)
-        result = body(*_stand_ins(kinds, (record[i] for i in itertools.count())))
+        common, own = (Memory(record, INDEX) for record in function.args)
+        arguments = _stand_ins(kinds, (common[i] for i in itertools.count()))
+        result = body(*arguments, *(own[i] for i in range(numbers)))
         BUILDER.get().ret(convert(0 if result is None else result, DOUBLE))
     finally:
         BUILDER.reset(token)

@@ -76,9 +76,7 @@ def _windows(values: HostArray) -> int:
 
 
 def _summed(loop: Any, shape: tuple[int, ...], values: HostArray, *arguments: Any) -> HostArray:
-    _, sums = share_out_with(
-        lambda n: np.empty((n, *shape)), loop, _windows(values), values.size, values, *arguments
-    )
+    _, sums = share_out_with(loop, _windows(values), values.size, shape, float, values, *arguments)
     return sums.sum(0)
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from napari_gfc.solver.coarsening import grids, is_solved
 from napari_gfc.solver.cpu.lanes import LANES
 from napari_gfc.solver.cpu.sweeps import Op, run_passes
-from napari_gfc.solver.cpu.team import MOST_SHARES, Program
+from napari_gfc.solver.cpu.team import MOST_SHARES, Schedule
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray, aligned
 from napari_gfc.solver.threads import planned_threads
@@ -69,23 +69,23 @@ class _Multigrid:
         self._restricted = vectors[table[1][1] : table[2][0]]
         self._numbers, self._eps = np.zeros(3), float(np.finfo(planes.dtype).eps)
         passes, parts = _passes(len(levels))
-        loop = run_passes(ndim=mask.ndim).partial(
+        self._loop = run_passes(ndim=mask.ndim).partial(
             (vectors, gains, np.ascontiguousarray(mask).view(np.uint8), planes),
             np.array(table),
             np.array([[*grid.weights, grid.pull] for grid in levels], planes.dtype),
             self._numbers,
             passes,
         )
-        build, *self._parts = (Program(loop, self._stages(passes, each)) for each in parts)
-        build()
+        build, *self._parts = (Schedule(self._stages(passes, each)) for each in parts)
+        build.run(self._loop)
 
     def solve(self, channel: int, tolerance: float) -> None:
         """Replace a Laplacian by its solution."""
         start, advance, cycle, turn = self._parts
 
-        def run(part: Program, size: float = 0.0) -> float:
+        def run(part: Schedule, size: float = 0.0) -> float:
             self._numbers[:] = channel, size, tolerance
-            return part()
+            return part.run(self._loop)
 
         run(start)
         first = energy = run(cycle)

@@ -36,7 +36,8 @@ class Recursion:
             entry[rate == 0] = turn[rate == 0] = 0  # This column must be centred.
             tables = ratio, entry, np.exp(-rows * rate) * entry, turn
         depth = np.maximum.reduceat(depth, range(0, len(rate), LANES)).astype(np.int64)
-        self._tables = *tables, depth, step**2, float(np.finfo(dtype).tiny) * 1024
+        constants = *tables, depth, step**2, float(np.finfo(dtype).tiny) * 1024
+        self._solve, self._weigh = _solve().partial(constants), _weigh().partial(constants)
         self._groups, self.nbytes = len(depth), sum(each.nbytes for each in (*tables, depth))
 
     @classmethod
@@ -48,25 +49,16 @@ class Recursion:
 
     def __call__(self, planes: HostArray, *, centred: bool) -> None:
         """Solve ``(planes, rows, columns)`` in place. If `centred`, without column 0's mean."""
-        first = planes[:, :, 0]
-        if centred:
-            first -= first.sum(1, np.float64, keepdims=True) / first.shape[1]
-        self.solve(planes)
-        if centred:
-            first -= first.sum(1, np.float64, keepdims=True) / first.shape[1]
+        share_out(self._solve, len(planes) * self._groups, planes.size, planes, None, int(centred))
 
-    def solve(self, planes: HostArray, source: tuple[HostArray, HostArray] | None = None) -> None:
+    def solve(self, planes: HostArray, source: tuple[HostArray, HostArray]) -> None:
         """The same, with ``source[0][plane, row] * source[1][column]`` added to ``f``."""
-        share_out(_solve(), len(planes) * self._groups, planes.size, planes, self._tables, source)
+        share_out(self._solve, len(planes) * self._groups, planes.size, planes, source, 0)
 
     def weigh(self, planes: HostArray, weights: HostArray) -> HostArray:
         """``u @ weights``, leaving the planes as they are."""
-        _, sums = share_out_with(
-            lambda n: np.zeros((n, *planes.shape[:2])),
-            _weigh().partial(planes, self._tables, weights),
-            len(planes) * self._groups,
-            planes.size,
-        )
+        groups, room = len(planes) * self._groups, planes.shape[:2]
+        _, sums = share_out_with(self._weigh, groups, planes.size, room, float, planes, weights)
         return sums.sum(0)
 
 
@@ -95,6 +87,16 @@ class _Strip:
             for window, i, ratio, u in self._band(top, down=False):
                 u.value = ratio * u.value - (ratio * self._gain) * window.read(self._row(i))
                 window.write(self._row(i), u.value)
+
+    def centre(self) -> None:
+        """Take its mean from column 0, if that lies in this strip."""
+        with when(self._bounds[0] == 0):
+            total = Variable(constant(0, count=0))
+            for i in count(0, self._rows):
+                total.value += self._row(i)[0]
+            mean = total.value / self._rows
+            for i in count(0, self._rows):
+                self._row(i)[0] -= mean
 
     def weigh(self, weights: Memory, sums: Memory) -> None:
         """Add ``u @ weights`` to `sums`, with nowhere to keep ``y``.
@@ -176,20 +178,28 @@ def _strips(
 
 
 @traced
-def _solve(planes: Memory, tables: Any, source: Any, start: Value, stop: Value) -> None:
+def _solve(
+    tables: Any, planes: Memory, source: Any, centred: Value, start: Value, stop: Value
+) -> None:
     for strip in _strips(planes, tables, source, start, stop):
+        with when(centred != 0):
+            strip.centre()
         strip.solve()
+        with when(centred != 0):
+            strip.centre()
 
 
 @traced
 def _weigh(
-    planes: Memory,
     tables: Any,
+    planes: Memory,
     weights: Memory,
     sums: Memory,
     share: Value,
     start: Value,
     stop: Value,
 ) -> None:
+    for i in count(0, planes.shape[0] * planes.shape[1]):
+        sums.row(share)[i] = 0
     for strip in _strips(planes, tables, None, start, stop):
         strip.weigh(weights, sums.row(share))

@@ -60,9 +60,5 @@ class CompiledTransform:
     def write(self, source: HostArray, target: HostArray, *, inverse: bool) -> None:
         """Transform one contiguous array into another, or into itself."""
         source, target = source.reshape(self._slabs), target.reshape(self._slabs)
-        share_out_with(
-            lambda n: aligned([n, self._room], source.dtype),
-            self._loops[inverse].partial(source, target),
-            len(source) * self._blocks,
-            source.size,
-        )
+        loop, blocks = self._loops[inverse], len(source) * self._blocks
+        share_out_with(loop, blocks, source.size, [self._room], source.dtype, source, target)
