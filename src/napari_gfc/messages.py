@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass
@@ -12,13 +13,13 @@ class Clipping:
     """How many of a result's pixels lay beyond its dtype's range. Any thread may add a count."""
 
     pixels: int
-    dtype: str
+    dtype: Any
     clipped: list[int] = field(default_factory=list)
 
     def __str__(self) -> str:
         share = 100 * sum(self.clipped) / self.pixels
         amount = "Less than 0.01" if share < 0.01 else f"{round(share, 2):g}"
-        return f"{amount} % of the pixels were clipped to the range of {self.dtype}."
+        return f"{amount} % of the pixels were clipped to the range of {self.dtype.name}."
 
 
 _HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
@@ -32,7 +33,7 @@ def report(text: str) -> None:
         heard.append(text)
 
 
-def count_clipping(pixels: int, dtype: str) -> Clipping | None:
+def count_clipping(pixels: int, dtype: Any) -> Clipping | None:
     """Start a count, which is reported when `listening` ends. Without a listener none is kept."""
     if (clippings := _CLIPPINGS.get()) is None:
         return None

@@ -111,7 +111,7 @@ def divergence(field: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> 
     """
     field = _read("field", field)
     layout = _field_layout(field, axes)
-    return _like(field, layout.restore(_laplacian(field, layout, layout.steps(spacing), "forward")))
+    return _like(field, _laplacian(field, layout, layout.steps(spacing), "forward"), layout)
 
 
 @_thread_safe
@@ -168,9 +168,9 @@ def solve_laplacian(
     equation = Equation(
         layout.solved_shape, layout.steps(spacing), boundary, checks.reach_of(reach)
     )
-    values = layout.arrange(_floats(laplacian))
+    values = _floats(layout.arrange(laplacian))
     solution = _solve("laplacian", values, equation, False, _device(device, laplacian))
-    return _like(laplacian, layout.restore(solution))
+    return _like(laplacian, solution, layout)
 
 
 @_thread_safe
@@ -226,9 +226,7 @@ def solve_gradient(
     steps, sobel = layout.steps(spacing), checks.choice("stencil", stencil, STENCILS) == "sobel"
     equation = Equation(layout.solved_shape, steps, "free", checks.reach_of(reach), sobel)
     laplacian = _laplacian(field, layout, steps, stencil)
-    return _like(
-        field, layout.restore(_solve("field", laplacian, equation, True, _device(device, field)))
-    )
+    return _like(field, _solve("field", laplacian, equation, True, _device(device, field)), layout)
 
 
 @_thread_safe
@@ -271,7 +269,7 @@ def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> Arr
     else:
         alike = to_tensor(reference, values.dtype, values.device)
     wanted = require_finite("reference", layout.arrange(alike))
-    return _like(image, layout.restore(contrast.match_contrast(values, wanted, len(layout.solved))))
+    return _like(image, contrast.match_contrast(values, wanted, len(layout.solved)), layout)
 
 
 def _read(name: str, given: ArrayT) -> ArrayT:
@@ -288,9 +286,12 @@ def _floats(array: Array) -> Work:
     return array.astype(numpy_dtype(dtype)) if is_lazy(array) else to_tensor(array, dtype)
 
 
-def _like(given: ArrayT, result: Work) -> ArrayT:
+def _like(given: ArrayT, result: Work, layout: Layout | None = None) -> ArrayT:
+    """The result as the kind of array that was given, and with its axes, if `layout` moved them."""
     numpy = isinstance(given, np.ndarray)
-    return cast(ArrayT, np.ascontiguousarray(to_numpy(result)) if numpy else result)
+    values = to_numpy(result) if numpy else result
+    values = layout.restore(values) if layout else values
+    return cast(ArrayT, np.ascontiguousarray(values) if numpy else values)
 
 
 def _device(device: Device, given: Array) -> Device:
@@ -321,8 +322,10 @@ def _solve(name: str, laplacian: Work, equation: Equation, centred: bool, device
     if is_lazy(laplacian):
         return solve(require_finite(name, laplacian), equation, centred=centred, device=device)
     solution = solve(laplacian, equation, centred=centred, device=device)
-    corner = cropped(solution, [slice(1)] * len(equation.shape))
-    require_finite(name, corner)  # A NaN reaches every pixel.
+    values = to_numpy(solution) if in_host_memory(solution) else solution
+    require_finite(
+        name, cropped(values, [slice(1)] * len(equation.shape))
+    )  # A NaN reaches every pixel.
     return solution
 
 

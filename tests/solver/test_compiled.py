@@ -12,6 +12,7 @@ import torch
 from scipy import ndimage
 
 import napari_gfc as gfc
+from napari_gfc.arrays.ranges import extremes
 from napari_gfc.solver.cpu import lanes, splitting
 from napari_gfc.solver.cpu.butterflies import Complex, dft
 from napari_gfc.solver.cpu.plans import RADICES
@@ -34,7 +35,7 @@ def test_a_butterfly_is_a_fourier_transform(radix, random):
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("boundary", KNOWN)
 def test_transforms_of_every_length_are_scipys(boundary, axis, random):
-    for length in [*range(1, 66), 243, 625, 1021, 1200, 1936, 4032, 4096]:
+    for length in [*range(1, 66), 243, 625, 1021, 1200, 1392, 1859, 1936, 3599, 4032, 4096]:
         values = random.normal(size=(length, 35) if axis == 0 else (35, length))
         transform = CompiledTransform(values.shape, axis, boundary, np.float64)
         spectrum = transform(torch.from_numpy(values))
@@ -97,3 +98,13 @@ def test_a_plain_processor_with_the_other_number_of_lanes_gives_the_same(tmp_pat
     assert int(printed) == other
     expected = gfc.threshold_gradient(gfc.blend(image, image[9:99, 5:150]), 0.5)
     np.testing.assert_allclose(np.load(file), expected.astype(int), atol=1)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+@pytest.mark.parametrize("place", [0, 70_001, -1])
+def test_extremes_are_found_anywhere_in_a_long_array(dtype, place, random):
+    values = random.integers(10, 200, 300_007).astype(dtype)
+    top = np.iinfo(dtype).max if dtype[0] == "u" else np.inf
+    for value in 0, top, *[np.nan, -3.5] * (dtype[0] == "f"):
+        values[place] = value
+        np.testing.assert_array_equal(extremes(values), (values.min(), values.max()))

@@ -1,7 +1,8 @@
 """Boxes on the solved axes, and arrays that lie somewhere on an image."""
 
+import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import dask
 import numpy as np
@@ -78,19 +79,15 @@ class Placed:
 
     def plane(self, index: tuple[int, ...]) -> "Placed":
         """The plane that goes with the image's plane `index`."""
-        own = tuple(i % length for i, length in zip(index, self.values.shape, strict=False))
-        return replace(self, values=self.values[own])
+        own = tuple(map(operator.mod, index, self.values.shape))
+        return Placed(self.values[own], self.origin) if index else self
 
     def within(self, box: Box) -> "Placed":
         """What lies in `box`, placed relative to it."""
-        cut = [
-            slice(max(side.start - start, 0), max(side.stop - start, 0))
-            for side, start in zip(box, self.origin, strict=True)
-        ]
-        origin = (
-            min(max(start, side.start), side.stop) - side.start
-            for side, start in zip(box, self.origin, strict=True)
-        )
+        cut, origin = [], []
+        for side, start in zip(box, self.origin, strict=True):
+            cut.append(slice(max(side.start - start, 0), max(side.stop - start, 0)))
+            origin.append(min(max(start, side.start), side.stop) - side.start)
         return Placed(cropped(self.values, cut), tuple(origin))
 
     def margins(self, shape: Sequence[int]) -> list[tuple[int, int]]:

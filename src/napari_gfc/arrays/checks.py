@@ -37,6 +37,8 @@ def positive(name: str, value: Any) -> float:
 
 def whole(name: str, value: Any) -> int:
     """A whole number, however it is stored."""
+    if type(value) is int and abs(value) <= _LARGEST:
+        return value
     if not number(name, value).is_integer():
         raise ValueError(f"{name} is {value}; it must be a whole number")
     return int(value)

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.arrays.devices import holds
+from napari_gfc.arrays.devices import CPU, holds
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Array, padded
 from napari_gfc.solver.backend import compiled_twin
@@ -35,11 +35,11 @@ def to_tensor(
         moved = array.to(dtype).to(device) if holds(array.device, dtype) else array.cpu().to(dtype)
         return padded(moved, margins, fill).contiguous()
     array, wanted = np.asarray(array), numpy_dtype(dtype)
+    shareable = array.flags.carray and min(array.strides) >= 0
+    if shareable and array.dtype == wanted and not any(map(any, margins)):
+        return _moved(array, device)
     widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
     shape = tuple(n + sum(width) for width, n in zip(widths, array.shape, strict=True))
-    shareable = array.flags.carray and min(array.strides) >= 0
-    if shareable and (array.dtype, array.shape) == (wanted, shape):
-        return torch.from_numpy(array).to(device)
     whole = inner = aligned(shape, wanted)
     for axis, ((before, after), n) in enumerate(zip(widths, array.shape, strict=True)):
         if before or after:
@@ -48,7 +48,12 @@ def to_tensor(
             inner = inner[(*lead, slice(before, before + n))]
     if inner.size:
         copy_pixels(array, inner)
-    return torch.from_numpy(whole).to(device)
+    return _moved(whole, device)
+
+
+def _moved(array: NDArray[Any], device: torch.device | None) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if device is None or device is CPU else tensor.to(device)
 
 
 @compiled_twin

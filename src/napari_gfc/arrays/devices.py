@@ -34,6 +34,7 @@ _OUT_OF_MEMORY = (
 _UNSUPPORTED = ("not implemented", "not supported", "not currently", "no kernel image")
 
 _MPS_LOCK, _PROBE_LOCK = threading.RLock(), threading.Lock()
+_UNLOCKED = contextlib.nullcontext()
 
 _Result = TypeVar("_Result")
 
@@ -51,6 +52,8 @@ def choose_device(
         else:
             own = torch.device(usable_devices()[-1]) if samples >= GPU_SAMPLES else CPU
         return own if holds(own, dtype) else CPU
+    if isinstance(device, str | torch.device) and device in ("cpu", CPU):
+        return CPU
     try:
         named = torch.device(device)
     except (RuntimeError, TypeError):
@@ -109,9 +112,12 @@ def exclusive(*places: object) -> contextlib.AbstractContextManager[Any]:
 
     torch's MPS back end is not thread-safe. Do not wait for a dask array while holding this.
     """
-    devices = (place.device if isinstance(place, Tensor) else place for place in places)
-    on_mps = any(isinstance(each, torch.device) and each.type == "mps" for each in devices)
-    return _MPS_LOCK if on_mps else contextlib.nullcontext()
+    for place in places:
+        if (isinstance(place, Tensor) and place.is_mps) or (
+            isinstance(place, torch.device) and place.type == "mps"
+        ):
+            return _MPS_LOCK
+    return _UNLOCKED
 
 
 def with_fallback(work: Callable[[torch.device], _Result], device: torch.device) -> _Result:

@@ -1,5 +1,6 @@
 """Which dtype the work is done in, and which one a result gets."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,28 @@ from napari_gfc.arrays.kinds import Array
 
 def numpy_dtype(dtype: Any) -> np.dtype[Any]:
     """The NumPy dtype for either library's; bfloat16 counts as float32."""
-    if isinstance(dtype, torch.dtype):
-        dtype = str(dtype).removeprefix("torch.").replace("bfloat16", "float32")
-    return np.dtype(dtype)
+    return _from_torch(dtype) if isinstance(dtype, torch.dtype) else np.dtype(dtype)
 
 
+@functools.cache
+def _from_torch(dtype: torch.dtype) -> np.dtype[Any]:
+    return np.dtype(str(dtype).removeprefix("torch.").replace("bfloat16", "float32"))
+
+
+@functools.cache
 def is_floating(dtype: Any) -> bool:
     """Whether values of this dtype can be fractions, or missing."""
     return numpy_dtype(dtype).kind == "f"
 
 
+@functools.cache
 def limits(dtype: Any) -> tuple[int, int]:
     """The least and greatest value of an integer or boolean dtype."""
     dtype = numpy_dtype(dtype)
     return (0, 1) if dtype.kind == "b" else (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max))
 
 
+@functools.cache
 def working_dtype(*dtypes: Any) -> torch.dtype:
     """The narrower of float32 and float64 that holds every value of these dtypes."""
     narrow = all(np.can_cast(numpy_dtype(dtype), np.float32) for dtype in dtypes)

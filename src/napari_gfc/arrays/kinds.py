@@ -1,5 +1,6 @@
 """The three kinds of array, and the few operations whose names differ between them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias, cast
 
@@ -37,7 +38,9 @@ def is_labelled(value: Any) -> bool:
 
 def as_array(name: str, value: Any) -> Array:
     """Take any array of real numbers. Those kept in chunks become dask arrays."""
-    if is_labelled(value):
+    if type(value) is np.ndarray:
+        array: Array = value
+    elif is_labelled(value):
         array = value.chunk().data
     elif isinstance(value, Tensor | da.Array):
         array = value
@@ -53,7 +56,7 @@ def as_array(name: str, value: Any) -> Array:
     if array.dtype.is_complex if isinstance(array, Tensor) else array.dtype.kind not in "biuf":
         found = f"a {type(value).__name__} of dtype {array.dtype}"
         raise TypeError(f"{name} is {found}; it must be an array of real numbers")
-    if not all(length > 0 for length in array.shape):
+    if not math.prod(array.shape) > 0:  # A dask array's may be NaN.
         raise ValueError(f"{name} has shape {tuple(array.shape)}; every length must be above 0")
     return array
 
@@ -75,8 +78,7 @@ def task_chunks(store: Any) -> Any:
 def to_numpy(array: Array) -> NDArray[Any]:
     """Bring an array into host memory."""
     if isinstance(array, Tensor):
-        array = array.detach().cpu()
-        return (array.float() if array.dtype == torch.bfloat16 else array).numpy()
+        return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
     return np.asarray(array)
 
 

@@ -1,5 +1,6 @@
 """Which axes are solved, which holds channels, and which are a batch."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -12,6 +13,7 @@ Spacing = float | Sequence[float] | None
 ChannelAxis = int | str | None
 
 _FINEST, _MOST_UNEQUAL = 1e-15, 1e4  # Beyond these, rounding loses the Laplacian or an axis.
+_PLAIN = {int, str, type(None)}  # Others may be unhashable, or equal to these and yet refused.
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,15 @@ class Layout:
         cls, name: str, shape: Sequence[int], axes: Axes, channel_axis: ChannelAxis = None
     ) -> "Layout":
         """Read the arguments ``axes`` and ``channel_axis``."""
-        shape, automatic = tuple(shape), isinstance(channel_axis, str)
+        entries = axes if isinstance(axes, tuple) else (axes,)
+        plain = _PLAIN.issuperset(map(type, (*entries, channel_axis)))
+        return (_remembered if plain else cls._read)(name, tuple(shape), axes, channel_axis)
+
+    @classmethod
+    def _read(
+        cls, name: str, shape: tuple[int, ...], axes: Any, channel_axis: ChannelAxis
+    ) -> "Layout":
+        automatic = isinstance(channel_axis, str)
         if automatic:
             checks.choice("channel_axis", channel_axis, ["auto"])
             channel_axis = -1 if len(shape) >= 3 and shape[-1] in (3, 4) else None
@@ -52,32 +62,32 @@ class Layout:
         alpha = automatic and channel is not None and shape[channel] == 4
         return cls(name, shape, solved, channel, alpha)
 
-    @property
+    @functools.cached_property
     def batch(self) -> tuple[int, ...]:
         return tuple(a for a in range(len(self.shape)) if a not in (*self.solved, self.channel))
 
-    @property
+    @functools.cached_property
     def solved_shape(self) -> tuple[int, ...]:
         return tuple(self.shape[axis] for axis in self.solved)
 
-    @property
+    @functools.cached_property
     def channels(self) -> int:
         """How many channels there are, alpha aside."""
         return 1 if self.channel is None else self.shape[self.channel] - self.alpha
 
-    @property
+    @functools.cached_property
     def colours(self) -> tuple[slice, ...]:
         """The index of all but alpha in an arranged array."""
         return (*[slice(None)] * len(self.batch), slice(self.channels))
 
-    @property
+    @functools.cached_property
     def grey(self) -> "Layout":
         """The layout of a mask or an edge map: the same without channels."""
         kept = [axis for axis in range(len(self.shape)) if axis != self.channel]
         shape = tuple(self.shape[axis] for axis in kept)
         return Layout(self.name, shape, tuple(map(kept.index, self.solved)))
 
-    @property
+    @functools.cached_property
     def _order(self) -> tuple[int, ...]:
         return (
             *self.batch,
@@ -114,8 +124,10 @@ class Layout:
     def steps(self, spacing: Spacing) -> tuple[float, ...]:
         """Read the argument ``spacing``. A lone number serves every axis."""
         count = len(self.solved)
-        if spacing is None or not isinstance(spacing, Iterable):
-            spacing = [1.0 if spacing is None else spacing] * count
+        if spacing is None:
+            return (1.0,) * count
+        if not isinstance(spacing, Iterable):
+            spacing = [spacing] * count
         entries = checks.several("spacing", spacing, count, "each solved axis")
         steps = tuple(checks.positive("an entry of spacing", step) for step in entries)
         if min(steps) < _FINEST or max(steps) > min(_MOST_UNEQUAL * min(steps), 1 / _FINEST):
@@ -128,7 +140,11 @@ class Layout:
     def relative_steps(self, spacing: Spacing) -> tuple[float, ...]:
         """The steps in pixels of the finest axis."""
         steps = self.steps(spacing)
-        return tuple(step / min(steps) for step in steps)
+        return steps if spacing is None else tuple(step / min(steps) for step in steps)
+
+
+_remembered = functools.lru_cache(64)(Layout._read)
+"""With what they have worked out, since that is a good part of a small edit's time."""
 
 
 def _axis(what: str, axis: Any, name: str, shape: tuple[int, ...]) -> int:

@@ -6,10 +6,12 @@ from typing import Any
 import dask
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.threads import spread
 
 _PIECE = 2**17  # Samples that are still in cache when their maximum follows their minimum.
@@ -24,7 +26,12 @@ def extremes(array: Array) -> tuple[float, float]:
     values = values.transpose(sorted(range(values.ndim), key=lambda axis: -values.strides[axis]))
     if not values.flags.c_contiguous:
         return float(values.min()), float(values.max())
-    flat = values.reshape(-1)
+    return flat_extremes(values.reshape(-1))
+
+
+@compiled_twin
+def flat_extremes(flat: NDArray[Any]) -> tuple[float, float]:
+    """`extremes` of a contiguous line."""
 
     def of_pieces(start: int, stop: int) -> list[tuple[Any, Any]]:
         pieces = (flat[i * _PIECE : (i + 1) * _PIECE] for i in range(start, stop))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
-from napari_gfc.arrays.devices import Device, choose_device, holds, in_batches, with_fallback
+from napari_gfc.arrays.devices import CPU, Device, choose_device, holds, in_batches, with_fallback
 from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Work, is_lazy, to_numpy
 from napari_gfc.chunked.tasks import TASK_DEVICE, fits_a_task, map_tasks, piece_limit
@@ -26,6 +26,8 @@ def solve(laplacian: Work, equation: Equation, *, centred: bool, device: Device 
     """Solve a float tensor or dask array over its last axes; see `convolve` for `centred`."""
     ndim = len(equation.shape)
     if not is_lazy(laplacian):
+        if laplacian.is_cpu and device == CPU and laplacian.ndim <= ndim + 1:
+            return convolve(laplacian, equation, centred=centred)
         planes = laplacian.reshape(-1, *equation.shape)
         work = functools.partial(convolve, equation=equation, centred=centred)
         return in_batches(work, planes, choose_device(device, planes)).reshape(laplacian.shape)

@@ -96,15 +96,20 @@ def threshold_gradient(
         if not scale.reduces:
             return solver.restore(plane, thresholded)
         copy = reduced_copy(plane, scale)
+        kept = copy.strong(unit, limit, together=solver.stable)
 
-        def as_in_the_copy(padded: Plane) -> Work:
-            judged = copy if padded is plane else reduced_copy(padded, scale)
-            kept = judged.strong(unit, limit, together=solver.stable)
-            return padded.amplified(enlarged(kept, padded.pixels, on_links=True))
+        def as_in_the_copy(each: Plane) -> Work:
+            own = kept
+            if each is not plane:  # The published method has padded it.
+                own = reduced_copy(each, scale).strong(unit, limit, together=solver.stable)
+            return each.amplified(enlarged(own, each.pixels, on_links=True))
+
+        def in_the_copy(each: Plane) -> Work:
+            return each.amplified(kept) if each is copy else thresholded(each)
 
         result = solver.restore(plane, as_in_the_copy)
         return corrected(
-            plane, result, lambda: solver.reduced(scale).restore(copy, thresholded), scale
+            plane, result, lambda: solver.reduced(scale).restore(copy, in_the_copy), scale
         )
 
     return job.run(procedure, inside, margin=scale.pixels(1))

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Annotated, Any, get_args, get_origin
 
@@ -47,20 +47,22 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
             **{key: getattr(fact, "__name__", fact) for key, fact in facts.items()},
         )
         signature = inspect.Signature([each for each, _ in public], return_annotation=Array)
+        in_order = [each.name for each, _ in public if each.kind != each.KEYWORD_ONLY]
+        required = {each.name for each in arguments if each.required}
+        defaults = {each.name: each.default for each in arguments}
+        checks = {each.name: each.check for each in arguments}
+        stack_axes = operation.of_kind(StackAxis)
 
         @functools.wraps(function)
         def run(*positional: Any, **keywords: Any) -> Any:
-            try:
-                given = signature.bind(*positional, **keywords).arguments
-            except TypeError as error:
-                raise TypeError(f"{operation.name}() {error}") from None
-            values = {
-                each.name: each.check(given[each.name]) if each.name in given else each.default
-                for each in arguments
-            }
+            given = dict(zip(in_order, positional, strict=False), **keywords)
+            all_differ = len(given) == len(positional) + len(keywords)
+            if not (all_differ and required <= given.keys() <= defaults.keys()):
+                _refuse(operation.name, signature, positional, keywords)
+            values = defaults | {n: check(given[n]) for n, check in checks.items() if n in given}
             with exclusive(*values.values()):
                 if "job" in own:
-                    values["job"] = _take_job(operation, values)
+                    values["job"] = _take_job(operation, in_order[0], stack_axes, values)
                 return function(**values)
 
         run.__doc__ = docstrings.join(head, {each.name: entry for each, entry in public}, rest)
@@ -69,6 +71,14 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
         return run
 
     return declare
+
+
+def _refuse(name: str, signature: inspect.Signature, positional: Any, keywords: Any) -> None:
+    """Let `inspect` say why these arguments do not fit. It is too slow to ask at every call."""
+    try:
+        signature.bind(*positional, **keywords)
+    except TypeError as error:
+        raise TypeError(f"{name}() {error}") from None
 
 
 def _public_parameters(own: list[inspect.Parameter]) -> list[inspect.Parameter]:
@@ -95,10 +105,11 @@ def _declaration(parameter: inspect.Parameter) -> tuple[Any, Parameter]:
     return kind, replace(declared, name=parameter.name, default=default, required=required)
 
 
-def _take_job(operation: Operation, values: dict[str, Any]) -> Job:
-    """Make the job of the image and the common keywords, which leave `values`."""
-    name = operation.required[0]
-    for axis in operation.of_kind(StackAxis):
+def _take_job(
+    operation: Operation, name: str, stack_axes: Iterable[str], values: dict[str, Any]
+) -> Job:
+    """Make the job of the image `name` and the common keywords, which leave `values`."""
+    for axis in stack_axes:
         values[axis], values["axes"] = split_axes(
             values[name], values[axis], values["axes"], values["channel_axis"]
         )

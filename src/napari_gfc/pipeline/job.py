@@ -114,7 +114,7 @@ class Job(Pixels):
         """
         layout, opacity, clipping = self.layout, self.opacity, None
         if not is_floating(self.dtype):
-            clipping = count_clipping(math.prod(layout.grey.shape), numpy_dtype(self.dtype).name)
+            clipping = count_clipping(math.prod(layout.grey.shape), numpy_dtype(self.dtype))
         if opacity is not None:
             companions = (Placed(opacity, (0,) * len(self.spacing)), *companions)
         guard = Guard(

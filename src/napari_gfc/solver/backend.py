@@ -10,9 +10,9 @@ absent, switched off or too new. Tests hold each twin equal to its definition.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from napari_gfc.solver.linear import is_tracked
 
 _NEWEST_NUMBA = (0, 68)  # Compiling uses numba's internals. pyproject.toml has the same bound.
 _MOST_AXES = 4  # Channels and a volume. Each number of axes is compiled separately.
+_PLAIN = {bool, int, float, str, tuple, type(None), np.ndarray}
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -42,7 +43,7 @@ def compiled_twin(definition: Callable[_Arguments, _Result]) -> Callable[_Argume
 
 def runs_compiled(*arguments: object) -> bool:
     """Whether compiled loops are available, and can take every array among `arguments`."""
-    return all(map(_is_compilable, arguments)) and why_not_compiled() is None
+    return _are_compilable(arguments) and not isinstance(_load(), str)
 
 
 def why_not_compiled() -> str | None:
@@ -50,12 +51,19 @@ def why_not_compiled() -> str | None:
     return loaded if isinstance(loaded := _load(), str) else None
 
 
-def _is_compilable(value: object) -> bool:
-    if in_host_memory(value):
-        return value.ndim <= _MOST_AXES and not is_tracked(value)
-    if dataclasses.is_dataclass(value):
-        return all(map(_is_compilable, vars(value).values()))
-    return isinstance(value, np.ndarray | np.generic) or not hasattr(value, "dtype")
+def _are_compilable(values: Iterable[Any]) -> bool:
+    for value in values:
+        if type(value) in _PLAIN:
+            continue
+        if in_host_memory(value):
+            fits = value.ndim <= _MOST_AXES and not is_tracked(value)
+        elif dataclasses.is_dataclass(value):
+            fits = _are_compilable(vars(value).values())
+        else:
+            fits = isinstance(value, np.ndarray | np.generic) or not hasattr(value, "dtype")
+        if not fits:
+            return False
+    return True
 
 
 @functools.cache

@@ -20,5 +20,6 @@ from napari_gfc.solver.cpu.plane import (
     strong,
     thresholded,
 )
+from napari_gfc.solver.cpu.ranges import flat_extremes
 from napari_gfc.solver.cpu.transforms import make_transform
 from napari_gfc.solver.cpu.trees import descend, vote

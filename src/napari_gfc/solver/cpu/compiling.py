@@ -24,7 +24,6 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, SINGLE, Value, convert
 from napari_gfc.solver.cpu.memory import Memory
-from napari_gfc.solver.host import HostArray
 
 Kinds = tuple[Any, ...]
 """For each argument: `None`, a number's type, an array's dtype and ndim, or more `Kinds`."""

@@ -18,13 +18,15 @@ from napari_gfc.solver.host import HostArray, viewed
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
 
+_Moments = tuple[float, float]
+
 
 def moments(plane: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """See `chunked.contrast.moments`."""
     if plane.ndim != ndim + 1:
         return NotImplemented
-    both = _moments(_flat(plane), None, gaps=True)[:, 0].reshape(2, -1, *[1] * (plane.ndim - 1))
-    mean, deviation = torch.from_numpy(both).to(plane.dtype)
+    both = [channel for (channel,) in _moments(_flat(plane), None, gaps=True)]
+    mean, deviation = plane.new_tensor(both).T.reshape(2, -1, *[1] * ndim)
     return mean, deviation
 
 
@@ -59,11 +61,11 @@ def _add_to(change: Tensor, values: Tensor, outside_of: Tensor | None) -> Tensor
 def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
     """See `Plane.matched`."""
     total, other = _flat(change), _flat(plane.pixels)
-    (wanted_mean, mean), (wanted, deviation) = _moments(other, total, gaps=plane.gaps)
-    varies = deviation > flat * wanted
-    extra = np.where(varies, wanted / np.where(varies, deviation, 1), wanted == 0) - 1
-    terms = mean, extra, wanted_mean - mean
-    share_out(_add_corrected(), _windows(total), total.size, total, other, terms)
+    terms = []
+    for (wanted_mean, wanted), (mean, deviation) in _moments(other, total, gaps=plane.gaps):
+        gain = wanted / deviation if deviation > flat * wanted else float(wanted == 0)
+        terms.append((mean, gain - 1, wanted_mean - mean))
+    share_out(_add_corrected(), _windows(total), total.size, total, other, np.array(terms))
     return torch.from_numpy(total.reshape(plane.pixels.shape))
 
 
@@ -80,17 +82,25 @@ def _summed(loop: Any, shape: tuple[int, ...], values: HostArray, *arguments: An
     return sums.sum(0)
 
 
-def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> HostArray:
-    """``(mean and deviation, values and values + change, channels)``."""
-    # Counting from a sample keeps the sums from cancelling, and a constant exact.
-    first = [0 if math.isfinite(row[0]) else np.isfinite(row).argmax() for row in values]
-    origins = values[range(len(values)), first][None]
-    if change is not None:
-        origins = np.concatenate([origins, origins + change[range(len(values)), first]])
-    origins[~np.isfinite(origins)] = 0
-    number, *sums = _summed(_powers(gaps=gaps), (3, *origins.shape), values, change, origins)
-    mean, square = sums / np.maximum(number, 1)
-    return np.array([origins + mean, np.sqrt(np.maximum(square - mean**2, 0))])
+def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> list[list[_Moments]]:
+    """For each channel, the mean and deviation of `values`, and of ``values + change``."""
+    origins = np.zeros(
+        (len(values), 1 if change is None else 2), values.dtype if change is None else change.dtype
+    )
+    for channel, row in enumerate(values):
+        # Counting from a sample keeps the sums from cancelling, and a constant exact.
+        first = 0 if math.isfinite(row[0]) else np.isfinite(row).argmax()
+        both = [row[first]] if change is None else [row[first], row[first] + change[channel, first]]
+        origins[channel] = [each if math.isfinite(each) else 0 for each in both]
+    sums = _summed(_powers(gaps=gaps), (*origins.shape, 3), values, change, origins)
+    return [
+        list(map(_from_sums, *each)) for each in zip(origins.tolist(), sums.tolist(), strict=True)
+    ]
+
+
+def _from_sums(origin: float, sums: list[float]) -> _Moments:
+    mean, square = sums[1] / (sums[0] or 1), sums[2] / (sums[0] or 1)
+    return origin + mean, math.sqrt(max(square - mean * mean, 0))
 
 
 def _each(values: Memory, start: Value, stop: Value) -> Iterator[Window]:
@@ -122,20 +132,20 @@ def _powers(
                 lanes += [lanes[0] + window.read(change + channel * length)] if change else []
                 for kind, value in enumerate(lanes):
                     value, one = (
-                        (value - origins[kind * channels + channel]).to(element),
+                        (value - origins[channel * kinds + kind]).to(element),
                         constant(1, element),
                     )
                     if gaps:
                         value, one = (where(value.finite(), each, 0) for each in (value, one))
                     value, one = window.only(value), window.only(one)
                     for total, power in zip(
-                        sums[kind::kinds], (one, value, value * value), strict=True
+                        sums[3 * kind : 3 * kind + 3], (one, value, value * value), strict=True
                     ):
                         total.value += power
             for total, part in zip(totals, sums, strict=True):
                 total.value += part.value
         for index, total in enumerate(totals):
-            sums_of.row(share)[index * channels + channel] = total.value.sum()
+            sums_of.row(share)[channel * len(totals) + index] = total.value.sum()
 
 
 @traced
@@ -166,9 +176,14 @@ def _subtract(other: Memory, values: Memory, start: Value, stop: Value) -> None:
 
 
 @traced
-def _add_corrected(change: Memory, values: Memory, terms: Any, start: Value, stop: Value) -> None:
+def _add_corrected(
+    change: Memory, values: Memory, terms: Memory, start: Value, stop: Value
+) -> None:
     for channel in count(0, values.shape[0]):
-        at, (mean, extra, shift) = channel * values.shape[1], (term[channel] for term in terms)
+        at, (mean, extra, shift) = (
+            channel * values.shape[1],
+            (terms[3 * channel + i] for i in range(3)),
+        )
         for window in _each(values, start, stop):
             total = window.read(values + at) + window.read(change + at)
             corrected = total + ((total - mean) * extra + shift)

@@ -11,8 +11,8 @@ import numpy as np
 
 from napari_gfc.solver.cpu.butterflies import Complex, dft
 from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, shuffle, smaller
-from napari_gfc.solver.cpu.memory import Memory
-from napari_gfc.solver.cpu.plans import BLOCK, MIX, RADICES
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.plans import BLOCK, MIX, PAIRS, PRIMES, RADICES
 from napari_gfc.solver.cpu.rows import across
 from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
@@ -58,7 +58,15 @@ def _put(slot: Memory, value: Complex) -> None:
 
 def _run(buffer: Memory, steps: Memory, groups: Memory, weights: Memory) -> None:
     for step in count(0, steps.shape[0]):
-        kind, start, stop = (steps[3 * step + i] for i in range(3))
+        kind, start, stop, matrix = (steps[4 * step + i] for i in range(4))
+        with when(kind >= PRIMES[0]):
+            for group in count(start, stop):
+                first, gap, own = (groups[3 * group + i] for i in range(3))
+                _prime_butterfly(buffer + first, gap, kind, weights + 2 * matrix)
+                with when(own >= 0):
+                    for i in count(1, kind):
+                        slot = buffer + (first + i * gap)
+                        _put(slot, _get(slot) * _weight(weights + 2 * own, i))
         for radix in (MIX, *RADICES):
             with when(kind == radix):
                 for group in count(start, stop):
@@ -70,7 +78,7 @@ def _run(buffer: Memory, steps: Memory, groups: Memory, weights: Memory) -> None
                         _butterfly(slots, weights + 2 * own, own >= 0)
 
 
-def _weight(weights: Memory, index: int) -> Complex:
+def _weight(weights: Memory, index: Any) -> Complex:
     return Complex(weights[2 * index], weights[2 * index + 1])
 
 
@@ -85,6 +93,46 @@ def _butterfly(slots: list[Memory], turns: Memory, is_turned: Value) -> None:
     for turned in either(is_turned):
         for i, (slot, value) in enumerate(zip(slots, values, strict=True)):
             _put(slot, value * _weight(turns, i) if turned and i else value)
+
+
+def _prime_butterfly(first: Memory, gap: Value, prime: Value, matrix: Memory) -> None:
+    """`butterflies.dft` for an odd prime, with loops that run."""
+    half, pairs = prime // 2, Memory.scratch(PRIMES[-1] * BLOCK, first.element)
+    zeroth = _get(first)
+    total = _Sum(zeroth)
+    for j in count(0, half):
+        low, high = _get(first + (j + 1) * gap), _get(first + (prime - 1 - j) * gap)
+        _put(pairs + 2 * j * BLOCK, even := low + high)
+        _put(pairs + (2 * j + 1) * BLOCK, low - high)
+        total.add(even, 1)
+    _put(first, total.value)
+    for run in count(0, half, PAIRS):
+        sums = [(_Sum(zeroth), _Sum(zeroth * 0.0)) for _ in range(PAIRS)]
+        for j in count(0, half):
+            even, odd = _get(pairs + 2 * j * BLOCK), _get(pairs + (2 * j + 1) * BLOCK)
+            for k, (cosines, sines) in enumerate(sums):
+                weight = _weight(matrix, run * half + j * PAIRS + k)
+                cosines.add(even, weight.real)
+                sines.add(odd, weight.imag)
+        for k, (cosines, sines) in enumerate(sums, 1):
+            with when(run + k <= half):
+                _put(first + (run + k) * gap, cosines.value + sines.value.turned(1, 4))
+                _put(first + (prime - run - k) * gap, cosines.value - sines.value.turned(1, 4))
+
+
+class _Sum:
+    """A running sum of complex lanes."""
+
+    def __init__(self, first: Complex) -> None:
+        self._real, self._imag = Variable(first.real), Variable(first.imag)
+
+    @property
+    def value(self) -> Complex:
+        return Complex(self._real.value, self._imag.value)
+
+    def add(self, lanes: Complex, factor: Any) -> None:
+        self._real.value += lanes.real * factor
+        self._imag.value += lanes.imag * factor
 
 
 def _copy_rows(

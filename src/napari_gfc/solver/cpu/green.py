@@ -13,7 +13,7 @@ from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import HostArray, aligned
+from napari_gfc.solver.host import HostArray, aligned, viewed
 from napari_gfc.solver.threads import planned_threads, spread
 
 _CACHED_SAMPLES = 250_000  # About what a core's own cache holds.
@@ -35,7 +35,7 @@ class RecursiveKernel:
 
     def __init__(self, equation: Equation, dtype: Any) -> None:
         self._shape = shape = equation.shape
-        parts = halves(shape)
+        parts, self._columns = halves(shape), math.prod(shape[1:])
         self._recursion = (
             SplitRecursion(equation, parts, dtype) if parts else Recursion.of(equation, dtype)
         )
@@ -49,42 +49,35 @@ class RecursiveKernel:
         self.nbytes = self._recursion.nbytes + sum(each.nbytes for each in self._transforms)
 
     def __call__(self, laplacian: Tensor, *, centred: bool, overwrite: bool) -> Tensor:
-        source = np.ascontiguousarray(laplacian.numpy())
+        source = viewed(laplacian)
         target = source if overwrite else aligned(source.shape, source.dtype)
-        planes = (each.reshape(-1, *self._shape) for each in (source, target))
-        _in_pieces(functools.partial(self._solve, centred), *planes)
+        _in_pieces(functools.partial(self._solve, centred), source, target, self._shape)
         return torch.from_numpy(target)
 
     def _solve(self, centred: bool, source: HostArray, target: HostArray) -> None:
-        self._transform(source, target, inverse=False)
-        with np.errstate(invalid="ignore", over="ignore"):  # A NaN is reported by the caller.
-            self._recursion(target.reshape(len(target), self._shape[0], -1), centred=centred)
-        self._transform(target, target, inverse=True)
+        _in_pieces(functools.partial(self._transform, False), source, target, self._unit)
+        self._recursion(target.reshape(-1, self._shape[0], self._columns), centred=centred)
+        _in_pieces(functools.partial(self._transform, True), target, target, self._unit)
 
-    def _transform(self, source: HostArray, target: HostArray, *, inverse: bool) -> None:
-        def along_each_axis(source: HostArray, target: HostArray) -> None:
-            for transform in reversed(self._transforms):
-                transform.write(source, target, inverse=inverse)
-                source = target
-
-        if self._transforms:
-            _in_pieces(
-                along_each_axis, *(each.reshape(-1, *self._unit) for each in (source, target))
-            )
-        else:
-            target[:] = source
+    def _transform(self, inverse: bool, source: HostArray, target: HostArray) -> None:
+        for transform in reversed(self._transforms):
+            transform.write(source, target, inverse=inverse)
+            source = target
+        if source is not target:
+            target[...] = source
 
 
-def _in_pieces(work: Any, source: HostArray, target: HostArray) -> None:
-    """Run every pass of `work` on a piece of a long batch while it is still in cache."""
-    size = max(1, _CACHED_SAMPLES // math.prod(source.shape[1:]))
-    pieces = math.ceil(len(source) / size)
+def _in_pieces(work: Any, source: HostArray, target: HostArray, unit: tuple[int, ...]) -> None:
+    """Run every pass of `work` on a piece of a long batch of `unit`s while it is still in cache."""
+    size = max(1, _CACHED_SAMPLES // math.prod(unit))
+    pieces = math.ceil(source.size / math.prod(unit) / size)
+    if pieces < _PIECES_PER_THREAD or pieces < _PIECES_PER_THREAD * planned_threads():
+        work(source, target)
+        return
+    source, target = source.reshape(-1, *unit), target.reshape(-1, *unit)
 
     def run(start: int, stop: int) -> None:
         for first in range(start * size, stop * size, size):
             work(source[first : first + size], target[first : first + size])
 
-    if pieces >= _PIECES_PER_THREAD * planned_threads():
-        spread(run, pieces, source.size)
-    else:
-        work(source, target)
+    spread(run, pieces, source.size)

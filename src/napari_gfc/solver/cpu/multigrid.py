@@ -2,6 +2,10 @@
 
 It works on NumPy arrays throughout: after an operation of torch's, its threads spin for a while
 and hold up ours.
+
+Conjugate gradients are in the form of Chronopoulos and Gear (1989), which takes both its sums at
+the end of the cycle. For the estimated error ``x``, the direction ``p = x + β p'`` has
+``p · A p = x · A x − β² p' · A p'``. A step then passes over the finest grid twice, not thrice.
 """
 
 import functools
@@ -9,11 +13,13 @@ import itertools
 import math
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from napari_gfc.solver.coarsening import grids, is_solved
+from napari_gfc.solver.coarsening import Grid, grids, is_solved
 from napari_gfc.solver.cpu.lanes import LANES
 from napari_gfc.solver.cpu.sweeps import Op, run_passes
 from napari_gfc.solver.cpu.team import MOST_SHARES, Schedule
@@ -22,10 +28,15 @@ from napari_gfc.solver.host import HostArray, aligned
 from napari_gfc.solver.threads import planned_threads
 
 _CELLS_PER_SHARE = 15_000
+_SIDE_BY_SIDE = (
+    2**17
+)  # Up to this many cells, all channels fit in cache, and threads take one each.
+_MOST_CHANNELS = 4
 _WIDEST_PASS = 8
 _ALL_ROWS = 0, 0, sys.maxsize, 0
 
 Pass = tuple[int, Sequence[Op]]
+_BUILD, _START, _CYCLE, _STEP = range(4)  # The parts of the table of passes.
 
 
 def conjugate_gradients(
@@ -38,23 +49,83 @@ def conjugate_gradients(
         spacing[axis], spacing[-1] = spacing[-1], spacing[axis]
         planes, mask = planes.swapaxes(axis + 1, -1), mask.swapaxes(axis, -1)
     solutions = np.ascontiguousarray(planes)
-    multigrid = _Multigrid(solutions.reshape(len(planes), -1), mask, spacing, equation.pull)
-    for channel in range(len(planes)):
-        multigrid.solve(channel, tolerance)
+    group = len(planes) if mask.size <= _SIDE_BY_SIDE and len(planes) <= _MOST_CHANNELS else 1
+    threads = min(max(planned_threads() // group, 1), MOST_SHARES // group)
+    plan = _plan(mask.shape, tuple(spacing), equation.pull, planes.dtype, threads)
+    multigrid = _Multigrid(plan, mask, group, planes.dtype)
+    for channels in solutions.reshape(-1, group, mask.size):
+        multigrid.solve(channels, tolerance)
     planes[...] = solutions  # NumPy does nothing if they are the same.
 
 
-class _Multigrid:
-    """The grids of one mask, which serve each of the `planes` in turn.
+@dataclass
+class _Descent:
+    """The numbers that conjugate gradients carry from step to step, for one channel."""
 
-    Its vectors are the search direction, and then ``x`` and ``b`` of every level. On the finest
-    level, ``b`` is the residual, and ``x`` is in turn the estimated error and ``A direction``.
+    first: float
+    energy: float = math.inf
+    curvature: float = 0.0
+
+    def sizes(self, energy: float, curvature: float) -> tuple[float, float]:
+        """α and β, from ``x · b`` and ``x · A x``."""
+        beta = energy / self.energy
+        self.energy, self.curvature = energy, curvature - beta**2 * self.curvature
+        return energy / self.curvature, beta
+
+
+class _Multigrid:
+    """The grids of one mask, which serve a `group` of channels at a time.
+
+    A channel's vectors are the search direction, and then ``x`` and ``b`` of every level. On the
+    finest, ``b`` is the residual, and ``x`` is in turn the estimated error and ``A direction``.
     """
 
+    def __init__(self, plan: "_Plan", mask: HostArray, group: int, dtype: Any) -> None:
+        self._plan, self._vectors = plan, aligned([group, plan.length], dtype, zeros=True)
+        gains = aligned([plan.cells], dtype, zeros=True)
+        self._numbers, self._sums = np.zeros((group, 3)), np.zeros((group, plan.threads, 2))
+        arrays = self._vectors, gains, np.ascontiguousarray(mask).view(np.uint8)
+        self._arguments = arrays, self._numbers, self._sums
+        self._run(_BUILD, self._vectors, (0,))  # It touches no plane.
+
+    def solve(self, planes: HostArray, tolerance: float) -> None:
+        """Replace Laplacians by their solutions."""
+        going, eps = tuple(range(len(planes))), float(np.finfo(planes.dtype).eps)
+        self._run(_START, planes, going)
+        sums = self._run(_CYCLE, planes, going)
+        descents = [_Descent(energy) for energy, _ in sums]
+        for step in itertools.count():
+            going = tuple(
+                c for c in going if not is_solved(sums[c][0], descents[c].first, eps, step)
+            )
+            for channel in going:
+                self._numbers[channel] = *descents[channel].sizes(*sums[channel]), tolerance
+            moved = self._run(_STEP, planes, going)
+            if not (going := tuple(c for c in going if moved[c][0] or not step)):
+                break
+            sums = self._run(_CYCLE, planes, going)
+        self._vectors[:, self._plan.restricted] = 0  # Or the next group's would be added to it.
+
+    def _run(self, part: int, planes: HostArray, channels: tuple[int, ...]) -> list[list[float]]:
+        """Run a part for some channels, and give the two sums of each."""
+        self._sums.fill(0)
+        if channels:
+            self._plan.schedule(part, channels).run(self._plan.loop, *self._arguments, planes)
+        return np.add.reduce(self._sums, 1).tolist()
+
+
+class _Plan:
+    """What does not depend on the mask: where the levels lie, and how `threads` share them."""
+
     def __init__(
-        self, planes: HostArray, mask: HostArray, spacing: Sequence[float], pull: float
+        self,
+        shape: tuple[int, ...],
+        spacing: Sequence[float],
+        pull: float,
+        dtype: Any,
+        threads: int,
     ) -> None:
-        self._grids = levels = grids(mask.shape, spacing, pull, cells=1)
+        levels = grids(shape, spacing, pull, cells=1)
         halves = [((grid.shape[-1] + 1) // 2 // LANES + 1) * LANES for grid in levels]
         sizes = [2 * half * math.prod(g.shape[:-1]) for g, half in zip(levels, halves, strict=True)]
         table, start = [], 0
@@ -64,72 +135,62 @@ class _Multigrid:
             table.append([x, x + sizes[depth], start, halves[depth], *grid.shape, *grid.factors])
             start += sizes[depth]
         # The first lanes that are read look before the start.
-        vectors = aligned([LANES + sizes[0] + 2 * start], planes.dtype, zeros=True)
-        gains = aligned([start], planes.dtype, zeros=True)
-        self._restricted = vectors[table[1][1] : table[2][0]]
-        self._numbers, self._eps = np.zeros(3), float(np.finfo(planes.dtype).eps)
+        self.cells, self.length = start, LANES + sizes[0] + 2 * start
+        self.restricted, self.threads = slice(table[1][1], table[2][0]), threads
         passes, parts = _passes(len(levels))
-        self._loop = run_passes(ndim=mask.ndim).partial(
-            (vectors, gains, np.ascontiguousarray(mask).view(np.uint8), planes),
-            np.array(table),
-            np.array([[*grid.weights, grid.pull] for grid in levels], planes.dtype),
-            self._numbers,
-            passes,
-        )
-        build, *self._parts = (Schedule(self._stages(passes, each)) for each in parts)
-        build.run(self._loop)
+        coefficients = np.array([[*grid.weights, grid.pull] for grid in levels], dtype)
+        self.loop = run_passes(ndim=len(shape)).partial(np.array(table), coefficients, passes)
+        self._stages = [_stages(levels, passes, part, threads) for part in parts]
+        self._schedules: dict[tuple[int, tuple[int, ...]], Schedule] = {}
 
-    def solve(self, channel: int, tolerance: float) -> None:
-        """Replace a Laplacian by its solution."""
-        start, advance, cycle, turn = self._parts
+    def schedule(self, part: int, channels: tuple[int, ...]) -> Schedule:
+        """The calls that run a part for these channels, side by side."""
+        if (part, channels) not in self._schedules:
+            self._schedules[part, channels] = Schedule(
+                [
+                    [(c, share, *call) for c in channels for share, call in enumerate(stage)]
+                    for stage in self._stages[part]
+                ]
+            )
+        return self._schedules[part, channels]
 
-        def run(part: Schedule, size: float = 0.0) -> float:
-            self._numbers[:] = channel, size, tolerance
-            return part.run(self._loop)
 
-        run(start)
-        first = energy = run(cycle)
-        beta = 0.0
-        for step in itertools.count():
-            if is_solved(energy, first, self._eps, step):
-                break
-            if not run(advance, energy / run(turn, beta)) and step:
-                self._restricted[:] = 0  # Or the next channel's would be added to it.
-                break
-            previous, energy = energy, run(cycle)
-            beta = energy / previous
+_plan = functools.lru_cache(32)(_Plan)
 
-    def _stages(self, passes: HostArray, part: range) -> list[list[tuple[int, ...]]]:
-        """Threads share each pass over a large grid. A run of small ones is one call.
 
-        They keep away from each other's rows, a row further with each operation. The wedges that
-        this leaves between them are done afterwards.
-        """
-        stages: list[list[tuple[int, ...]]] = []
-        threads, done = min(planned_threads(), MOST_SHARES), part.start
-        for number, (depth, length) in zip(part, passes[part.start :, :2].tolist(), strict=False):
-            shape = self._grids[depth].shape
-            if (most := math.prod(shape) // _CELLS_PER_SHARE) < 2:
-                continue
-            rows, lag = math.prod(shape[:-1]), math.prod(shape[1:-1])
-            if (shares := min(threads, most, rows // (2 * length * lag))) < 2:
-                continue
-            stages += [[(done, number, *_ALL_ROWS)]] * (done < number)
-            done = number + 1
-            borders = [rows * share // shares for share in range(1, shares)]
-            starts = [(0, 0), *((border, lag) for border in borders)]
-            stops = [*((border, -lag) for border in borders), (rows, 0)]
-            stages.append([(number, done, *a, *b) for a, b in zip(starts, stops, strict=True)])
-            stages.append([(number, done, border, -lag, border, lag) for border in borders])
-        return stages + [[(done, part.stop, *_ALL_ROWS)]] * (done < part.stop)
+def _stages(
+    levels: list[Grid], passes: HostArray, part: range, threads: int
+) -> list[list[tuple[int, ...]]]:
+    """Threads share each pass over a large grid. A run of small ones is one call.
+
+    They keep away from each other's rows, a row further with each operation. The wedges that
+    this leaves between them are done afterwards.
+    """
+    stages: list[list[tuple[int, ...]]] = []
+    done = part.start
+    for number, (depth, length) in zip(part, passes[part.start :, :2].tolist(), strict=False):
+        shape = levels[depth].shape
+        if (most := math.prod(shape) // _CELLS_PER_SHARE) < 2:
+            continue
+        rows, lag = math.prod(shape[:-1]), math.prod(shape[1:-1])
+        if (shares := min(threads, most, rows // (2 * length * lag))) < 2:
+            continue
+        stages += [[(done, number, *_ALL_ROWS)]] * (done < number)
+        done = number + 1
+        borders = [rows * share // shares for share in range(1, shares)]
+        starts = [(0, 0), *((border, lag) for border in borders)]
+        stops = [*((border, -lag) for border in borders), (rows, 0)]
+        stages.append([(number, done, *a, *b) for a, b in zip(starts, stops, strict=True)])
+        stages.append([(number, done, border, -lag, border, lag) for border in borders])
+    return stages + [[(done, part.stop, *_ALL_ROWS)]] * (done < part.stop)
 
 
 @functools.cache
 def _passes(levels: int) -> tuple[HostArray, list[range]]:
-    """The table of passes; and its rows that build the grids, and those of four parts of a step.
+    """The table of passes, and the rows of each of its parts.
 
-    The parts are: the finest grid's way down; the same after an advance; the rest of the cycle;
-    and the new direction with its product.
+    They are: building the grids; the finest grid's way down; the rest of the cycle; and a step
+    along the new direction, with the next way down.
     """
 
     def down(depth: int) -> list[Op]:
@@ -146,13 +207,12 @@ def _passes(levels: int) -> tuple[HostArray, list[range]]:
     parts: list[list[Pass]] = [
         [(0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))],
         [(0, [Op.LOAD, *down(0)])],
-        [(0, [Op.ADVANCE, *down(0)])],
         [
             *((depth, down(depth)) for depth in coarse),
             (last, [Op.START, Op.CLEAR]),
             *((depth, up(depth)) for depth in reversed(range(last))),
         ],
-        [(0, [Op.TURN, Op.MULTIPLY])],
+        [(0, [Op.TURN, Op.MULTIPLY, Op.ADVANCE, *down(0)])],
     ]
     table = [
         [depth, len(ops), *ops, *[0] * (_WIDEST_PASS - len(ops))]

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import (
@@ -31,6 +31,7 @@ class _Rows(NamedTuple):
     """A plane whose rows hold `channels` side by side, in pixels that are `step` apart."""
 
     memory: HostArray
+    """Its first sample, from which the loops index on."""
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     """Of all axes but the last."""
@@ -40,15 +41,14 @@ class _Rows(NamedTuple):
     @classmethod
     def of(cls, plane: HostArray) -> "_Rows | None":
         """Read ``(channels, *solved)``, if it is planar, RGB or RGBA."""
-        if any(stride < 0 or stride % plane.itemsize for stride in plane.strides):
+        strides, rests = zip(*map(divmod, plane.strides, repeat(plane.itemsize)), strict=True)
+        if min(strides) < 0 or any(rests):
             return None
-        strides = [stride // plane.itemsize for stride in plane.strides]
-        length = 1 + sum((n - 1) * step for n, step in zip(plane.shape, strides, strict=True))
-        memory = as_strided(plane, (length,), (plane.itemsize,))
+        memory = plane[(slice(1),) * plane.ndim]
         if strides[-1] == 1:
-            return cls(memory, plane.shape, tuple(strides[:-1]), 1, 1)
+            return cls(memory, plane.shape, strides[:-1], 1, 1)
         if len(plane) == 3 and strides[0] == 1 and strides[-1] in (3, 4):
-            return cls(memory, (1, *plane.shape[1:]), tuple(strides[:-1]), 3, strides[-1])
+            return cls(memory, (1, *plane.shape[1:]), strides[:-1], 3, strides[-1])
         return None
 
     def share(self, loop: Any, *arguments: Any) -> None:

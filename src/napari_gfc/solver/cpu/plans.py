@@ -7,6 +7,7 @@ of where each value lies.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +21,13 @@ BLOCK = 2 * LANES
 """The numbers in a slot of the buffer."""
 
 MIX = 0
-RADICES = range(11, 1, -1)  # Larger butterflies are far from fitting in the registers.
+RADICES = range(10, 1, -1)
+"""Butterflies that are written out. Larger ones are far from fitting in the registers."""
+
+PRIMES = 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61
+"""Butterflies that are products with a matrix, of which `PAIRS` rows are taken at a time."""
+
+PAIRS = 3
 
 _CACHED = 6144 // BLOCK  # The slots that the first cache holds with ease.
 _ALIASED = 256 // BLOCK  # Slots a multiple of this apart share few of its sets.
@@ -35,7 +42,8 @@ class Plan(NamedTuple):
     blanks: HostArray
     """The slots that start at zero."""
     steps: HostArray
-    """Each is a radix or `MIX`, and the range of `groups` that it works on."""
+    """Each is a radix or `MIX`, the range of `groups` that it works on, and where a prime's matrix
+    is among the `weights`."""
     groups: HostArray
     """Each is a first slot, the gap to its next, and where its `weights` are, or −1."""
     weights: HostArray
@@ -80,13 +88,13 @@ def _hartley(n: int, inverse: bool) -> _Transform:
 
 def is_quick(length: int) -> bool:
     """Whether a Fourier transform of this length has only small factors."""
-    return bool(scipy.fft.next_fast_len(length) == length)  # Its primes go up to 11 too.
+    return math.prod(_radices(length)) == length
 
 
-def cost(length: int) -> int:
-    """How many slots the passes of a transform of this length go through."""
+def cost(length: int) -> float:
+    """How many slots the passes of a transform of this length go through, or as good as."""
     if is_quick(length):
-        return length * sum(1 + (radix == 11) for radix in _radices(length))  # That one spills.
+        return length * sum(1 + (radix in PRIMES) * radix / 10 for radix in _radices(length))
     size = _chirp_size(length)
     return 2 * (cost(size) + size)
 
@@ -97,7 +105,9 @@ def _chirp_size(length: int) -> int:
 
 @functools.cache
 def _radices(size: int) -> tuple[int, ...]:
-    """The fewest passes, and of those the most even."""
+    """The fewest passes, and of those the most even. Too large a prime factor is left out."""
+    if prime := next((prime for prime in PRIMES if size % prime == 0), None):
+        return *_radices(size // prime), prime
     options = [(radix, *_radices(size // radix)) for radix in RADICES if size % radix == 0]
     return min(options, key=lambda passes: (len(passes), sum(passes)), default=())
 
@@ -116,7 +126,7 @@ class _Planner:
 
     def __init__(self) -> None:
         self.end, self.used = 0, [np.zeros(0, int)]
-        self.steps: list[tuple[int, int, int]] = []
+        self.steps: list[tuple[int, int, int, int]] = []
         self.groups, self.weights = [np.zeros((0, 3), int)], [np.zeros(1, complex)]
 
     def transform(self, wanted: _Transform) -> tuple[HostArray, HostArray]:
@@ -146,7 +156,7 @@ class _Planner:
             k = k[np.argsort(slots[k])]
             matrices = np.stack([own[k], other[k], other[-k], own[-k]], 1)
             start = self._add_groups(slots[k], slots[-k] - slots[k], matrices, True)
-            self.steps.append((MIX, start, start + len(k)))
+            self.steps.append((MIX, start, start + len(k), 0))
         return slots
 
     def _fft(self, slots: HostArray, radices: Sequence[int]) -> HostArray:
@@ -160,19 +170,29 @@ class _Planner:
             start = self._add_groups(
                 slots[members], slots[gap] - slots[0], turns, members % gap > 0
             )
-            passes.append((radix, start, radix * int((slots < slots[gap]).sum())))
+            passes.append(
+                (radix, start, radix * int((slots < slots[gap]).sum()), self._matrix(radix))
+            )
             span = gap
         # Passes over short stretches finish each stretch while it is in the first cache.
         for short, run in itertools.groupby(passes, lambda each: each[2] <= _CACHED):
             together = list(run)
             stretch = max(each[2] for each in together) if short else len(slots)
-            for first, (radix, start, _) in itertools.product(
+            for first, (radix, start, _, matrix) in itertools.product(
                 range(0, len(slots), stretch), together
             ):
                 self.steps.append(
-                    (radix, start + first // radix, start + (first + stretch) // radix)
+                    (radix, start + first // radix, start + (first + stretch) // radix, matrix)
                 )
         return slots[np.arange(len(slots)).reshape(radices).T.ravel()]
+
+    def _matrix(self, radix: int) -> int:
+        """Keep a quarter of a prime's Fourier matrix, as ``(runs of rows, columns, PAIRS)``."""
+        start, half = sum(map(len, self.weights)), np.arange(1, radix // 2 + 1)
+        if radix in PRIMES:
+            rows = 1 + np.arange(len(half) + -len(half) % PAIRS).reshape(-1, 1, PAIRS)
+            self.weights.append(np.exp(2j * np.pi / radix * (rows * half[:, None] % radix)).ravel())
+        return start
 
     def _add_groups(self, first: HostArray, gap: Any, weights: HostArray, weighted: Any) -> int:
         own = sum(map(len, self.weights)) + np.arange(len(weights)) * weights.shape[1]
@@ -193,7 +213,7 @@ def make_plan(lengths: Sequence[int], boundary: str, dtype: Any, *, inverse: boo
         inlets=inlets * BLOCK,
         outlets=outlets * BLOCK,
         blanks=np.setdiff1d(np.concatenate(planner.used), inlets) * BLOCK,
-        steps=np.array(planner.steps, np.int64).reshape(-1, 3),
+        steps=np.array(planner.steps, np.int64).reshape(-1, 4),
         groups=np.concatenate(planner.groups),
         weights=np.concatenate(planner.weights).view(float).astype(dtype),
     )

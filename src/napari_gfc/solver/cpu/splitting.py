@@ -55,6 +55,10 @@ class SplitRecursion:
 
     def __call__(self, planes: HostArray, *, centred: bool) -> None:
         """As for `Recursion`."""
+        with np.errstate(invalid="ignore", over="ignore"):  # A NaN is reported by the caller.
+            self._solve(planes, centred)
+
+    def _solve(self, planes: HostArray, centred: bool) -> None:
         (left, right), decay = self._widths, self._decay
         lines = self._recursion.weigh(planes, self._jumps), planes[..., 0], planes[..., left]
         jump, on_left, on_right = scipy.fft.dct(np.stack(lines))

@@ -65,13 +65,13 @@ class _Level:
 
 
 class _Row:
-    """One row of a grid, and the operations on it. Each may add to `total`."""
+    """One row of a grid, and the operations on it. Each may add to the two `sums`."""
 
-    def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, total: Variable) -> None:
+    def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, sums: Any) -> None:
         self._vectors, gains, mask, plane = arrays
         self._level, self._coarse = level, _ = levels
-        *self._weights, self._pull, self._size, self._small = terms
-        self._half, self._length, self._total = level.half, level.shape[-1], total
+        *self._weights, self._pull, self._alpha, self._beta, self._small = terms
+        self._half, self._length, self._sums = level.half, level.shape[-1], sums
         at, self._indices = row * 2 * level.half, position(level.shape, row)
         self._x, self._b, self._direction = (
             self._vectors + (start + at) for start in (level.x, level.b, LANES)
@@ -120,6 +120,14 @@ class _Row:
         """``b + N x``."""
         terms = (y * weight for y, weight in self._neighbours(self._x, i, odd))
         return sum(terms, self._b.read(i))
+
+    def _products(self, x: Memory) -> Iterator[tuple[Value, Value, Value]]:
+        """Places on the finest grid, with `x` and ``A x``. Differences keep a smooth one exact."""
+        for odd in count(0, 2):
+            for i, gains in self._of_half(odd):
+                here = x.read(i)
+                terms = ((here - y) * weight for y, weight in self._links(x, i, odd))
+                yield i, here, where(gains > 0, sum(terms, here * self._pull), 0)
 
     def _coarse_row(self, start: Value) -> Memory:
         row: Any = 0
@@ -187,38 +195,34 @@ class _Row:
             self._b.write(i, 0)
 
     def dot(self) -> None:
-        """Sum ``x · b``."""
-        for i, _ in self._of_row():
-            self._total.value += self._b.read(i).wide() * self._x.read(i)
+        """Sum ``x · b`` and ``x · A x``."""
+        for i, x, product in self._products(self._x):
+            for total, other in zip(self._sums, (self._b.read(i), product), strict=True):
+                total.value += x.wide() * other
 
     def turn(self) -> None:
-        """``direction = size · direction + x``."""
+        """``direction = beta · direction + x``."""
         for i, _ in self._of_row():
-            self._direction.write(i, self._direction.read(i) * self._size + self._x.read(i))
+            self._direction.write(i, self._direction.read(i) * self._beta + self._x.read(i))
 
     def multiply(self) -> None:
-        """``x = A direction``, and sum ``x · direction``. Differences keep a smooth one exact."""
-        for odd in count(0, 2):
-            for i, gains in self._of_half(odd):
-                here = self._direction.read(i)
-                terms = ((here - y) * weight for y, weight in self._links(self._direction, i, odd))
-                product = where(gains > 0, sum(terms, here * self._pull), 0)
-                self._x.write(i, product)
-                self._total.value += product.wide() * here
+        """``x = A direction``."""
+        for i, _, product in self._products(self._direction):
+            self._x.write(i, product)
 
     def advance(self) -> None:
-        """Take a step of `size` towards ``A plane = −b``. Count the lanes that go past `small`."""
+        """Take a step of `alpha` towards ``A plane = −b``. Count the lanes that go past `small`."""
         longest = Variable(constant(0, self._x.element))
         for i, only in self._in_order():
             places = i, i + self._half
             with when((self._gains.read(places[0]) + self._gains.read(places[1]) > 0).any()):
-                steps = [self._direction.read(at) * self._size for at in places]
+                steps = [self._direction.read(at) * self._alpha for at in places]
                 before = self._plane.read(2 * i, only, count=2 * LANES)
                 self._plane.write(2 * i, before - _zipped(*steps), only, count=2 * LANES)
                 for at in places:
-                    self._b.write(at, self._b.read(at) - self._x.read(at) * self._size)
+                    self._b.write(at, self._b.read(at) - self._x.read(at) * self._alpha)
                 longest.value = larger(longest.value, larger(abs(steps[0]), abs(steps[1])))
-        self._total.value += longest.value > self._small
+        self._sums[0].value += longest.value > self._small
 
     def load(self) -> None:
         """Move the plane's values inside the mask to ``b``, and leave zeros."""
@@ -265,40 +269,46 @@ def _zipped(even: Value, odd: Value) -> Value:
 
 @traced
 def run_passes(
-    arrays: Any,
     table: Memory,
     coefficients: Memory,
-    numbers: Memory,
     passes: Memory,
+    arrays: Any,
+    numbers: Memory,
+    sums: Memory,
+    planes: Memory,
+    channel: Value,
+    share: Value,
     first: Value,
     last: Value,
     *rows: Value,
     ndim: int,
-) -> Value:
-    """Run ``passes[first:last]``, each a level, a number of operations, and those; sum them.
+) -> None:
+    """Run ``passes[first:last]``, each a level, a number of operations, and those.
 
-    `numbers` are the channel, and the `size` and `small` of a step. `rows` are where to start and
-    to stop: each a row, and how many rows further it lies for each operation.
+    ``numbers[channel]`` are the `alpha`, `beta` and `small` of a step, and ``sums[channel, share]``
+    are added to. `rows` are where to start and to stop: each a row, and how many rows further it
+    lies for each operation.
     """
-    *others, planes = arrays
-    arrays = *others, planes + numbers[0].to(INDEX) * planes.shape[1]
-    size, small, start, stop = numbers[1], numbers[2], rows[:2], rows[2:]
-    total = Variable(constant(0))
+    vectors, gains, mask = arrays
+    arrays = vectors.row(channel), gains, mask, planes.row(channel)
+    step, start, stop = [numbers.row(channel)[i] for i in range(3)], rows[:2], rows[2:]
+    totals = [Variable(constant(0)) for _ in range(2)]
     for number in count(first, last):
         entries = passes + number * passes.shape[1]
         depth, length = entries[0], entries[1]
         levels = [_Level(table, depth + down, ndim) for down in (0, 1)]
-        terms = [coefficients[depth * (ndim + 1) + i] for i in range(ndim + 1)] + [size, small]
+        terms = [coefficients[depth * (ndim + 1) + i] for i in range(ndim + 1)] + step
         lag: Any = math.prod(levels[0].shape[1:-1])
         end = smaller(stop[0], math.prod(levels[0].shape[:-1]))
         for front in count(start[0], end + (length - 1) * (lag + stop[1])):
             for k in count(0, length):
                 index, op = front - k * lag, entries[2 + k]
                 with when((index >= start[0] + k * start[1]) & (index < end + k * stop[1])):
-                    row = _Row(arrays, levels, terms, index, total)
+                    row = _Row(arrays, levels, terms, index, totals)
                     with when(op <= Op.SWEEP_BLACK.value):
                         row.sweep(op)
                     for each in list(Op)[Op.START :]:
                         with when(op == each.value):
                             getattr(row, each.name.lower())()
-    return total.value.sum()
+    for i, total in enumerate(totals):
+        sums.row(channel).row(share)[i] += total.value.sum()

@@ -4,7 +4,7 @@ Waking a thread and passing it the GIL takes about as long as a pass over a smal
 helpers wait in machine code, and watch a *board*. The calling thread puts the address of each
 share's numbers in a slot of the board, and whoever swaps it out first runs that share. The
 caller works too, and waits only for shares that were taken: a helper that is late costs nothing.
-Helpers that find no work for a fraction of a millisecond go back to sleep.
+Helpers that find no work for about a millisecond go back to sleep.
 """
 
 import ctypes
@@ -12,7 +12,7 @@ import functools
 import math
 import platform
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,8 @@ from napari_gfc.solver.interrupts import checkpoint
 
 MOST_SHARES = 256
 
-# The words of a board: how many threads may work, which is 0 between jobs; the addresses of the loop
-# and of its record; the number of slots in use; the slots; their results; and for each helper
+# The words of a board: how many threads may work, which is 0 between jobs; the addresses of the
+# loop and of its record; the number of slots in use; the slots; their results; and for each helper
 # whether it is awake.
 _THREADS, _FUNCTION, _RECORD, _WIDTH, _SLOTS = 0, 1, 2, 3, 8
 _RESULTS = _SLOTS + MOST_SHARES
@@ -37,7 +37,7 @@ _AWAKE = _RESULTS + MOST_SHARES
 _EMPTY, _TAKEN = 0, 1  # Or else a slot holds an address.
 
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
-_PATIENCE = 2_000  # Rests, of about 0.2 µs each.
+_PATIENCE = 2_000  # Rests, of about 0.5 µs each.
 _SAMPLES_PER_SHARE = 30_000
 _MOST_SCRATCH = 2**22  # The bytes of it that a thread keeps.
 _BYTES_HEADER = bytes.__basicsize__ - 1  # What comes before the content of a `bytes`.
@@ -184,7 +184,7 @@ def _help(board: Memory, give_way: Value, seat: Value) -> None:
         wanted = seat < board.shared_read(_THREADS)
         with when(wanted):
             _work(board, seat)
-            call_at(give_way, INDEX)
+        call_at(give_way, INDEX)
         _rest(board)
         idle.value = where(wanted, 0, idle.value + 1)
     board.shared_write(_AWAKE + seat, 0)

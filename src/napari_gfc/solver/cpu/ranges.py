@@ -1,0 +1,43 @@
+"""The least and greatest value of an array, in one pass."""
+
+import math
+
+import numpy as np
+
+from napari_gfc.solver.cpu.lanes import INT32, LANES, Value, larger, smaller
+from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.team import share_out_with
+from napari_gfc.solver.cpu.tracing import count, traced
+from napari_gfc.solver.host import HostArray
+
+_DTYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
+_RUN = 4 * LANES  # Several registers, so that no comparison waits for the last one.
+_LEAST_SAMPLES = 2**17  # NumPy is done with fewer before the threads would start.
+
+
+def flat_extremes(flat: HostArray) -> tuple[float, float]:
+    """See `arrays.ranges.flat_extremes`."""
+    if flat.dtype not in _DTYPES or flat.size < _LEAST_SAMPLES:
+        return NotImplemented
+    runs = math.ceil(flat.size / _RUN)
+    gaps, ends = share_out_with(_extremes(), runs, flat.nbytes // 4, (2, _RUN), flat.dtype, flat)
+    return (math.nan, math.nan) if gaps else (float(ends.min()), float(ends.max()))
+
+
+@traced
+def _extremes(flat: Memory, ends: Memory, share: Value, start: Value, stop: Value) -> Value:
+    """Write the least and the greatest of each lane. Returns whether any value is NaN."""
+
+    def read(run: Value) -> Value:
+        lanes = flat.read(smaller(run * _RUN, flat.shape[0] - _RUN), count=_RUN)
+        return lanes if flat.floats is flat.element else lanes.to(INT32)
+
+    low, high = Variable(read(start)), Variable(read(start))
+    numbers = Variable(read(start) == read(start))
+    for run in count(start, stop):
+        lanes = read(run)
+        low.value, high.value = smaller(lanes, low.value), larger(lanes, high.value)
+        numbers.value &= lanes == lanes
+    for side, end in enumerate((low, high)):
+        ends.row(share).write(side * _RUN, end.value, count=_RUN)
+    return (numbers.value == 0).any()
