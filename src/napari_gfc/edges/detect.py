@@ -23,7 +23,7 @@ from napari_gfc.edges.forest import forest_edges
 from napari_gfc.edges.learned import learned_edges
 from napari_gfc.edges.saliency import salient_edges
 from napari_gfc.edges.slopes import gradient_edges
-from napari_gfc.edges.strengths import full_strength
+from napari_gfc.edges.strengths import as_strengths, full_strength
 from napari_gfc.edges.thinning import thinned
 
 DetectorFunction = Callable[[Any], Any]
@@ -149,7 +149,7 @@ def _wrapped(function: DetectorFunction, colours: Array, layout: Layout) -> Dete
         edges = as_array(name, function(copy_as(plane if tensors else to_numpy(plane), dtype)))
         if (shape := tuple(edges.shape)) != (wanted := tuple(values.shape[1:])):
             raise ValueError(f"{name} has shape {shape}; it must be {wanted}")
-        strengths = to_tensor(edges, values.dtype, values.device) / full_strength(name, edges)
-        return strengths.nan_to_num(0, 0, 0).clamp(0, 1)[None]
+        full = full_strength(name, edges)
+        return as_strengths(to_tensor(edges, values.dtype, values.device), full)[None]
 
     return Detector(cast(Callable[..., Work], find), volumes=True)

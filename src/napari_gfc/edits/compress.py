@@ -127,20 +127,19 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     def steepness(lengths: Tensor, mean: Tensor) -> Tensor:
         return ((lengths / mean.clamp_min(1e-20) + _NOISE) / (_PIVOT + _NOISE)).log()
 
-    def smoothed(values: Tensor, axis: int) -> Tensor:
-        return local(lambda piece: smooth(piece, axis, _BINOMIAL), values, ndim=ndim, halo=1)
-
     def summed(logs: Tensor) -> tuple[Tensor, int]:
         axes = [axis for axis in range(1, logs.ndim) if logs.shape[axis] >= 2 * _COARSEST]
         coarser, levels = logs.new_zeros([1] * logs.ndim), 0
         if axes:
             coarser = logs
             for axis in axes:
-                coarser = smoothed(coarser, axis)[(*[slice(None)] * axis, slice(None, None, 2))]
+                coarser = smooth(coarser, axis, _BINOMIAL)[
+                    (*[slice(None)] * axis, slice(None, None, 2))
+                ]
             coarser, levels = summed(coarser)
         for axis in axes:
             coarser = coarser.repeat_interleave(2, axis).narrow(axis, 0, logs.shape[axis])
-            coarser = smoothed(coarser, axis)
+            coarser = smooth(coarser, axis, _BINOMIAL)
         here = local(lengths, logs, ndim=ndim, halo=1)
         mean = (_total(here) / here.numel()).view([1] * here.ndim)
         return local(

@@ -48,14 +48,22 @@ class Cells:
 
     def sums(self, box: Box, piece: Values) -> tuple[Box, Values]:
         """The cells that a piece touches, and its sum and count of finite values in each."""
-        known = np.isfinite(piece)
-        sums, where = np.stack([np.where(known, piece, 0), known]), []
-        for axis in reversed(range(len(box))):
-            cell = np.arange(box[axis].start, box[axis].stop) * self.counts[axis]
-            cell, starts = np.unique(cell // self.shape[axis], return_index=True)
-            sums = np.add.reduceat(sums, starts, axis + 2, dtype=np.float64)
-            where.append(slice(cell[0], cell[-1] + 1))
-        return tuple(where[::-1]), sums
+        starts, where = [], []
+        for side, count, length in zip(box, self.counts, self.shape, strict=True):
+            cells = np.arange(side.start, side.stop) * count // length
+            starts.append(np.flatnonzero(np.diff(cells, prepend=-1)))
+            where.append(slice(cells[0], cells[-1] + 1))
+
+        def summed(values: Values) -> Values:
+            for axis in reversed(range(len(box))):
+                values = np.add.reduceat(values, starts[axis], axis + 1, dtype=np.float64)
+            return values
+
+        if (known := np.isfinite(piece)).all():
+            widths = (np.diff(s, append=n) for s, n in zip(starts, piece.shape[1:], strict=True))
+            both = np.broadcast_arrays(summed(piece), math.prod(np.ix_(*widths)))
+            return tuple(where), np.stack(both)
+        return tuple(where), np.stack([summed(np.where(known, piece, 0)), summed(known)])
 
     def means(self, parts: Sequence[tuple[Box, Values]]) -> Values:
         """Join the `sums` of all pieces. A cell that is missing more than most is NaN.
@@ -77,6 +85,8 @@ class Cells:
             place = (np.arange(side.start, side.stop) + 0.5) * count / n - 0.5
             low = np.floor(place).astype(int).clip(0, max(count - 2, 0))
             share = (place - low).astype(coarse.dtype).reshape(-1, *[1] * (len(box) - axis))
-            before, after = coarse.take(low, axis), coarse.take(low + 1, axis, mode="clip")
-            coarse = before + share * (after - before)
+            slopes = coarse.take(np.arange(1, count + 1), axis, mode="clip") - coarse
+            repeats = np.bincount(low, minlength=count)
+            coarse, slopes = coarse.repeat(repeats, axis), slopes.repeat(repeats, axis)
+            coarse += np.multiply(slopes, share, out=slopes)
         return coarse

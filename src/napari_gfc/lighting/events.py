@@ -7,6 +7,8 @@ within a few cells, is an event. It is replaced by what lies round it.
 """
 
 import itertools
+import math
+import operator
 
 import numpy as np
 from scipy import ndimage
@@ -19,7 +21,7 @@ OUTLIER = 4.0
 
 _SHARP = 0.3  # An event's Laplacian over its height: that of a Gaussian with σ of 2.6 cells.
 _LEAST_QUIET = 0.3  # The share of a plane that is taken to be free of events.
-_LEAST_CELLS = 16
+_LEAST_CELLS, _MOST_FITTED = 16, 4096  # Of more cells, a sample is enough for six terms.
 
 
 def filled(values: Values) -> Values:
@@ -60,18 +62,17 @@ def without_events(wanted: Values, noise: Values | float, least: Values) -> tupl
 
 def _surface(wanted: Values, known: Values) -> tuple[Values, float]:
     """A quadratic through the quiet cells, and their scatter about it."""
-    places = [
-        (index - (n - 1) / 2) / n
-        for index, n in zip(np.indices(known.shape), known.shape, strict=True)
-    ]
-    pairs = itertools.combinations_with_replacement([np.ones(known.shape), *places], 2)
-    basis = np.stack([first * second for first, second in pairs], -1)
+    places = np.ix_(*((np.arange(n) - (n - 1) / 2) / n for n in known.shape))
+    pairs = itertools.combinations_with_replacement([np.ones(()), *places], 2)
+    basis = [np.broadcast_to(first * second, known.shape) for first, second in pairs]
+    cells = np.flatnonzero(known)
+    fitted = np.unravel_index(cells[:: math.ceil(len(cells) / _MOST_FITTED) | 1], known.shape)
     # An event changes few gradients, even if it covers half the plane. So they give the slope.
     surface = sum(
         np.nan_to_num(median(np.diff(wanted, axis=axis))) * known.shape[axis] * place
         for axis, place in enumerate(places)
     )
-    rest, design = (wanted - surface)[known], basis[known]
+    rest, design = (wanted - surface)[fitted], np.stack([each[fitted] for each in basis], 1)
     # Of the narrow clusters that hold enough cells, the quiet one asks for the least change.
     ordered, count = np.sort(rest), int(_LEAST_QUIET * len(rest))
     widths, centres = ordered[count:] - ordered[:-count], (ordered[count:] + ordered[:-count]) / 2
@@ -84,4 +85,4 @@ def _surface(wanted: Values, known: Values) -> tuple[Values, float]:
         normal = design.T * weights @ design + 1e-3 * np.eye(len(terms))
         terms += np.linalg.solve(normal, design.T @ (weights * residuals))
         noise = float(spread((rest - design @ terms)[weights > 0])) + 1e-6 * np.ptp(rest)
-    return surface + basis @ terms, noise
+    return sum(map(operator.mul, basis, terms), np.asarray(surface)), noise

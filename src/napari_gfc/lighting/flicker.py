@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_gfc.chunked.pieces import Values
@@ -34,6 +35,7 @@ _DECAY_TIMES = 2.0, 3.0, 4.5, 7.0, 12.0  # In planes. A quicker decay could be o
 _LEAST_DECAY_PLANES = 6
 _SLIGHT = 0.04  # A smaller relative change is not worth telling from flicker.
 _ALIKE = 0.5, 0.8  # The correlation of two planes' detail, from moved to still.
+_SPOT = 7  # Cells. What is narrower than half of this is an isolated spot.
 _ALL = slice(None)
 
 
@@ -166,7 +168,7 @@ class Steadying:
     def _low_frequencies(self, wanted: Values) -> Values:
         """Solve ``Δd − d / reach² = −wanted / reach²``, leaving out isolated spots."""
         known, wanted = ~np.isnan(wanted), filled(wanted)
-        usual = ndimage.median_filter(wanted, 7, mode="nearest")
+        usual = _running_median(wanted)
         limit = OUTLIER * spread((wanted - usual)[known])
         wanted = wanted.clip(usual - limit, usual + limit)
         # The solve flattens a slope at the border; a second one gives most of that back.
@@ -236,6 +238,17 @@ def _line_at_zero(levels: Values, weights: Values, distance: Values) -> Values:
     levels = np.nan_to_num(levels)
     slope = ratio((weights * away * levels).sum(0), (weights * away**2).sum(0) + 1e-9)
     return np.where(weights.any(0), (weights * levels).sum(0) - slope * centre, np.nan)
+
+
+def _running_median(values: Values) -> Values:
+    """``ndimage.median_filter``, which takes several times as long as NumPy's sort."""
+    size = (_SPOT,) * values.ndim
+    windows = sliding_window_view(np.pad(values, _SPOT // 2, "edge"), size)
+
+    def of_rows(rows: slice) -> Values:
+        return median(windows[rows].reshape(-1, math.prod(size)), 1)
+
+    return _in_blocks(of_rows, len(windows), windows[0].size).reshape(values.shape)
 
 
 def _in_blocks(work: Callable[[slice], Values], count: int, size: int) -> Values:

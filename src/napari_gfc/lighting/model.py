@@ -62,7 +62,8 @@ class Lighting:
             copy_pixels(np.broadcast_to(change(box, piece, *arguments), piece.shape), added)
             if self.gain:
                 light = piece - self.dark
-                light[~((light > 0) & (light < np.inf))] = 0
+                if not 0 < light.min() <= light.max() < np.inf:
+                    light[~((light > 0) & (light < np.inf))] = 0
                 np.expm1(added, out=added)
                 added *= light
             return np.add(added, piece, out=added)

@@ -1,10 +1,9 @@
 """What guides an edit's decisions: the reduced copy of a plane, and the argument ``edges``."""
 
+import functools
 from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
 from typing import Any
-
-from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array, Work, as_array
 from napari_gfc.chunked.local import local
@@ -13,7 +12,7 @@ from napari_gfc.edges.detail import Detail, DetailArgument
 from napari_gfc.edges.detect import DetectorFunction, choose_detector, find_edges
 from napari_gfc.edges.learned import HALO
 from napari_gfc.edges.network import STRIDE
-from napari_gfc.edges.strengths import full_strength
+from napari_gfc.edges.strengths import are_strengths, as_strengths, full_strength
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
 
@@ -75,14 +74,13 @@ def run_with_edges(
 
         return job.run(detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE)
     edges = as_array("edges", edges)
-    placed, full = job.place("edges", edges), full_strength("edges", edges)
+    placed, ready = job.place("edges", edges), are_strengths(edges)
+    full = 1.0 if ready else full_strength("edges", edges)
     assert placed is not None
 
-    def strengths(edges: Tensor) -> Tensor:
-        return (edges / full).nan_to_num(0, 0, 0).clamp(0, 1)
-
     def given(plane: Plane, edges: Work) -> Work:
-        return procedure(plane, lambda: local(strengths, edges, ndim=plane.ndim))
+        step = functools.partial(as_strengths, full=full)
+        return procedure(plane, lambda: edges if ready else local(step, edges, ndim=plane.ndim))
 
     return job.run(given, inside, placed, margin=detail.pixels(margin))
 
