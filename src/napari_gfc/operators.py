@@ -26,6 +26,7 @@ from napari_gfc.arrays.kinds import (
     to_numpy,
 )
 from napari_gfc.arrays.layout import Axes, Layout, Spacing
+from napari_gfc.arrays.ranges import extremes
 from napari_gfc.chunked import contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
@@ -312,7 +313,7 @@ def require_finite(name: str, values: SameT) -> SameT:
     if is_lazy(values):
         return cast(SameT, map_tasks("finite", checked, values, dtype=values.dtype))
     if in_host_memory(values):
-        checked(to_numpy(values))
+        checked(np.array(extremes(values)))
     elif isinstance(values, np.ndarray) or (type(values) is Tensor and not values.is_meta):
         checked(values)
     return values

@@ -129,10 +129,11 @@ def integrate_slopes(
     y, x = signed(y, flip_y), signed(x, flip_x)
     if swap:
         y, x = x, y
-    angle = math.radians(checks.number("rotation", rotation))
-    cos, sin = math.cos(angle), math.sin(angle)
-    with np.errstate(invalid="ignore"):  # An infinite slope is missing, and may become NaN.
-        field = stacked([cos * y - sin * x, sin * y + cos * x])
+    if angle := math.radians(checks.number("rotation", rotation)):
+        cos, sin = math.cos(angle), math.sin(angle)
+        with np.errstate(invalid="ignore"):  # An infinite slope is missing, and may become NaN.
+            y, x = cos * y - sin * x, sin * y + cos * x
+    field = stacked([y, x])
     layout = Layout.of("slope_y", y.shape, axes)
     if len(layout.solved) != 2:
         raise ValueError(

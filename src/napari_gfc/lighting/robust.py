@@ -7,8 +7,11 @@ from napari_gfc.chunked.pieces import Values
 
 def ratio(top: Values | float, bottom: Values | float, otherwise: float = 0.0) -> Values:
     """``top / bottom`` where the bottom is above zero."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
-    return np.divide(top, bottom, out=out, where=np.greater(bottom, 0))
+    out = np.empty(np.broadcast(top, bottom).shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        np.divide(top, bottom, out=out)
+    np.copyto(out, otherwise, where=~np.greater(bottom, 0))
+    return out
 
 
 def mean(values: Values, axis: int | None = None) -> Values:

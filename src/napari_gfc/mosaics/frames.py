@@ -104,7 +104,10 @@ class Frames:
 
     def tile(self, labels: Values) -> Values:
         """The index of each label; any index for the background."""
-        return np.searchsorted(self.labels, labels).clip(max=len(self.labels) - 1)
+        flat = labels.ravel()  # Neighbours are mostly alike, so only each run's first is sought.
+        starts = np.flatnonzero(np.r_[[True][: len(flat)], flat[1:] != flat[:-1]])
+        found = np.searchsorted(self.labels, flat[starts]).clip(max=len(self.labels) - 1)
+        return found.repeat(np.diff(starts, append=len(flat))).reshape(labels.shape)
 
     def within(self, tile: Values, places: Sequence[Values]) -> list[Values]:
         """Where pixels lie in their tiles' frames; stray ones count as near them."""

@@ -103,19 +103,21 @@ def _comb(evidence: Evidence, near: float, run: float) -> tuple[float, float, fl
     pitches = near + _steps(1, len(teeth))
     shears = _steps(_MOST_SHEAR * run, len(lines))
     best = (-math.inf, 0.0, near, 0.0)
+
+    def folded(sums: Values, pitch: float, places: Values) -> Values:
+        rows = places + np.floor(pitch * teeth + 0.5).astype(int)[:, None]
+        return sums.take(rows + 1, -2, mode="clip").sum(-3)
+
     for start in bands * evidence.band / 2 + run * np.arange(4) / 4:
         sums = np.array(evidence.along(np.arange(length)[:, None], start + run * lines, run))
         sums = np.pad(sums, [(0, 0), (1, 1), (0, 0)])
 
-        def folded(pitch: float, places: Values, sums: Values = sums) -> Values:
-            rows = places + np.floor(pitch * teeth + 0.5).astype(int)[:, None]
-            return sums[:, (rows + 1).clip(0, length + 1)].sum(1)
-
         # Each line of tiles shows the pitch whatever its phase; the phases then show the shear.
-        pitch = max(pitches, key=lambda p: (folded(p, phases)[0].max(0).clip(0) ** 2).sum())
+        fits = [(folded(sums[0], p, phases).max(0).clip(0) ** 2).sum() for p in pitches]
+        pitch = pitches[np.argmax(fits)]
         shifts = np.floor(np.outer(shears, lines) + 0.5).astype(int)
         reach = np.abs(shifts).max()
-        wide = folded(pitch, np.arange(phases[0] - reach, phases[-1] + reach + 1))
+        wide = folded(sums, pitch, np.arange(phases[0] - reach, phases[-1] + reach + 1))
         windows = np.lib.stride_tricks.sliding_window_view(wide, len(phases), 1)
         total, count = functools.reduce(
             np.add, (windows[:, shift + reach, k] for k, shift in enumerate(shifts.T))

@@ -8,6 +8,7 @@ fringes, is integrated link by link. Each part is shrunk by a Wiener factor, who
 scatter between tiles.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,7 @@ class Slopes:
             dimness = np.nan_to_num(np.exp(-flat[:, None] - cell_gradient(flat) / 2))
         common = cell_gradient(maps)
         weights = _weights(values - common[0] - dimness * common[1])
-        return cls(np.nan_to_num(values), weights, dimness)
+        return cls(np.where(np.isnan(values), 0, values), weights, dimness)
 
     def beyond(self, maps: Values) -> Values:
         """What `maps` leave unexplained."""
@@ -70,7 +71,7 @@ class Slopes:
 def _weights(residuals: Values) -> Values:
     """One over the local variance: where the specimen is flat, the shading is seen best."""
     known = ~np.isnan(residuals)
-    sums = np.array([np.nan_to_num(residuals) ** 2, known], np.float32)
+    sums = np.array([np.where(known, residuals, 0) ** 2, known], np.float32)
     # From links to cells and back, both evenly: a lopsided window would favour one slope.
     cells = sums.sum(2)
     cells[..., 1:, :] += sums[:, :, 0, :-1, :]
@@ -78,7 +79,7 @@ def _weights(residuals: Values) -> Values:
     cells = ndimage.uniform_filter(cells, 3, axes=(-2, -1))
     links = np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], 2)
     variance = ratio(*links).clip(0)
-    floor = 0.1 * median(variance[known]) + 1e-4 * variance[known].mean()
+    floor = 0.1 * median(seen := variance[known]) + 1e-4 * seen.mean()
     return ratio(known, variance + floor)
 
 
@@ -239,7 +240,14 @@ def _common_slope(residuals: Values, weights: Values, factor: Values) -> Values:
 
 
 def _blurred(values: Values, scale: float) -> Values:
-    return ndimage.gaussian_filter(values, scale, axes=(-2, -1), truncate=3)
+    """``ndimage.gaussian_filter`` on the last two axes. On so few cells, matrices are quicker."""
+    down, across = (_gaussian_matrix(length, scale) for length in values.shape[-2:])
+    return down @ values @ across.T
+
+
+@functools.lru_cache(32)
+def _gaussian_matrix(length: int, scale: float) -> Values:
+    return ndimage.gaussian_filter1d(np.eye(length, dtype=np.float32), scale, 0, truncate=3)
 
 
 def _integrated(fields: Values, seen: Values) -> Values:

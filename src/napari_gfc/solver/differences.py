@@ -25,8 +25,9 @@ def gradient(image: Tensor, spacing: Sequence[float]) -> Tensor:
 
 
 def slope(image: Tensor, axis: int, step: float) -> Tensor:
-    """One component of the gradient."""
-    return gradient(image.movedim(axis, -1), [step])[0].movedim(-1, axis)
+    """One component of the gradient of finite values."""
+    difference = image.diff(dim=axis, append=image.narrow(axis, -1, 1))
+    return difference if step == 1 else difference / step
 
 
 def divergence(field: Tensor, spacing: Sequence[float]) -> Tensor:
