@@ -10,7 +10,7 @@ from napari_gfc.solver import coarsening, masked, multigrid, parts
 from napari_gfc.solver.equation import Equation
 
 
-@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("code", ["compiled", "torch", "a GPU's"])
 @pytest.mark.parametrize("reach", [None, 4.0])
 @pytest.mark.parametrize("share", [0.1, 0.7, 0.995])
 @pytest.mark.parametrize(
@@ -27,10 +27,11 @@ from napari_gfc.solver.equation import Equation
     ids=str,
 )
 def test_it_agrees_with_a_sparse_direct_solve(
-    shape, spacing, share, reach, compiled, random, monkeypatch, request
+    shape, spacing, share, reach, code, random, monkeypatch, request
 ):
-    if not compiled:
+    if code != "compiled":
         request.getfixturevalue("uncompiled")
+        monkeypatch.setattr(torch.Tensor, "is_cpu", code == "torch")
     monkeypatch.setattr(coarsening, "MOST_STEPS", 40)
     monkeypatch.setattr(multigrid, "_DENSE_CELLS", 6)
     laplacian, inside = random.normal(size=(2, *shape)), random.random(shape) < share
@@ -44,6 +45,27 @@ def test_it_agrees_with_a_sparse_direct_solve(
     for channel, given in zip(result, laplacian, strict=True):
         np.testing.assert_allclose(channel[inside], spsolve(matrix, given[inside]), atol=1e-8)
     assert not result[:, ~inside].any()
+
+
+def _hard_masks():
+    comb, holed = np.ones((2, 300, 330), bool)
+    comb[::37, 20:] = holed[150, 9] = False
+    volume = np.pad(np.ones((14, 48, 40), bool), 1)
+    return {"comb": comb, "one hole": holed, "box": np.pad(holed, 1), "volume": volume}
+
+
+@pytest.mark.parametrize("name", _hard_masks())
+@pytest.mark.parametrize("level", [255, 65535])
+def test_a_solve_that_stops_early_is_still_within_its_tolerance(name, level, random):
+    inside = _hard_masks()[name]
+    spacing, truth = (1,) * inside.ndim, np.rint(random.uniform(level / 2, level, inside.shape))
+    laplacian = reference.operator(inside.shape, spacing) @ (truth * inside).ravel()
+    laplacian = torch.tensor(laplacian).float().view(1, *inside.shape)
+    result = masked.solve_inside(
+        laplacian, torch.tensor(inside), Equation(inside.shape, spacing), tolerance=0.1
+    )
+    rounding = 5e-6 * level  # Of float32, where one pixel alone holds the level.
+    assert np.abs(result[0].numpy() - truth * inside).max() < 0.1 + rounding
 
 
 @pytest.mark.parametrize("shape", [(3000,), (150, 200), (40, 50, 60)], ids=str)

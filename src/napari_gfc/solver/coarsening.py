@@ -1,22 +1,21 @@
 """The grids of the multigrid that solves inside a mask.
 
-On each grid the operator is ``A x = Σ w (x − neighbour) + (sink + pull) x``, with one weight ``w``
-for each axis, and ``x = 0`` outside the mask. A coarser cell joins two cells along some axes, and
-is inside if any of them is. Residuals are summed over it, and its correction is added to each.
+On each grid the operator is ``A x = Σ w (x − neighbour) + (sink + pull) x``, summed over the
+neighbours inside the mask, with one weight ``w`` for each axis. A coarser cell joins two cells
+along some axes, and is inside if any of them is. Residuals are summed over it, and its correction
+is added to each.
 
 Discretising again for cells of ``volume`` finer ones gives the weight ``w · volume / factor²`` and
-the pull ``pull · volume``. Walls of the mask that are too fine to show on a coarser grid become
-its ``sink``: the sum over the cell of ``A · 1`` without the pull, which is what the walls absorb.
+the pull ``pull · volume``. The ``sink`` is what the mask's walls absorb. On the finest grid it is
+the weight of the links that leave the mask. A coarser cell has a `wall_share` of its cells' sinks,
+so that walls too fine to show on it still count.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from napari_gfc.solver.interrupts import checkpoint
-
-WALL_SHARE = 0.8
-"""A sink acts as if its walls ran through the cell's centre; on average they are further off."""
 
 MOST_STEPS = 300
 """Of conjugate gradients. A solve takes about ten."""
@@ -46,6 +45,15 @@ def grids(shape: Sequence[int], spacing: Sequence[float], pull: float, cells: in
         shape = [-(-n // factor) for n, factor in zip(shape, factors, strict=True)]
         weights = [w * volume / factor**2 for w, factor in zip(weights, factors, strict=True)]
         pull *= volume
+
+
+def wall_share(fullness: Any) -> Any:
+    """How much of its parts' sinks a cell has, given the share of them that is inside the mask.
+
+    A full cell's centre is further from the walls than those parts' are, and an emptier one's is
+    nearer. The line is fitted for the fewest steps on round, square, holed and thin masks.
+    """
+    return 1.4 - 0.6 * fullness
 
 
 def is_solved(energy: float, first: float, eps: float, step: int) -> bool:

@@ -2,10 +2,10 @@
 
 `coarsening` defines the grids. Write the operator as ``A = D − N``, where ``N`` sums the weighted
 neighbours. On a checkerboard, red cells have only black neighbours, so a Gauss-Seidel sweep of one
-colour is ``x = D⁻¹ b + D⁻¹ N y``, where ``y`` holds the other colour alone: two operations. After
-a black sweep the residual is zero on black cells, and on red ones it is ``D`` times the change
-that one more sweep would make. The cycle sweeps in the opposite order on its way up, which makes
-it symmetric, as conjugate gradients need. The coarsest grid is inverted as a matrix.
+colour is ``x = D⁻¹ b + D⁻¹ N y``, where ``y`` is the other colour's array: two operations. After
+a black sweep the residual is zero on black cells, and on red ones it is what ``N y`` has gained
+since their own sweep. The cycle sweeps in the opposite order on its way up, which makes it
+symmetric, as conjugate gradients need. The coarsest grid is inverted as a matrix.
 
 A GPU spends more time launching these operations than running them, and stands still whenever
 the host reads a number. So step sizes stay on the device, and convergence is checked only when
@@ -21,10 +21,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from napari_gfc.solver.backend import compiled_twin
-from napari_gfc.solver.coarsening import WALL_SHARE, Grid, grids, is_solved
+from napari_gfc.solver.coarsening import Grid, grids, is_solved, wall_share
 from napari_gfc.solver.equation import Equation
 
 _DENSE_CELLS = 1024
+_SWEPT_TWICE = 2, 4  # Depths. More sweeps there save more launches than they take.
 _FIRST_CHECK, _MOST_UNCHECKED = 4, 10
 _RED, _BLACK = 0, 1
 
@@ -36,7 +37,7 @@ def conjugate_gradients(
     """Replace a contiguous ``(channels, *inside.shape)`` by its solution; see `solve_inside`."""
     levels = grids(inside.shape, equation.spacing, equation.pull, _DENSE_CELLS)
     mask = inside.to(values.dtype)[None]
-    cycle = _Level(levels, mask, torch.zeros_like(mask), len(values))
+    cycle = _Level(levels, mask, None, _checkerboard(inside), len(values))
     residual = torch.where(inside, values, 0)
     scale = residual.abs().max().clamp_min(torch.finfo(values.dtype).tiny)  # Squares must fit.
     residual /= scale
@@ -52,20 +53,27 @@ def conjugate_gradients(
         if step == check:
             moved = direction.abs().max() * alpha * scale
             now, then, moved_by = torch.stack([energy, first, moved]).tolist()
+            rate = abs(now / then) ** (0.5 / (step - 1)) if then else 0  # Of the error, in a step.
+            now *= min(rate, 1) ** 2  # It was measured before this step.
             if is_solved(now, then, eps, step) or moved_by <= tolerance:
                 break
-            error_left = math.sqrt(now / then)  # It is that of the step before.
-            check += _steps_to(max(eps / error_left, tolerance / moved_by), error_left, step - 1)
+            check += _steps_to(max(eps * math.sqrt(then / now), tolerance / moved_by), rate)
         error = cycle(residual)
         previous, energy = energy, _dot(residual, error)
         direction = error.addcmul_(direction, (energy / previous).nan_to_num_(0, 0, 0))
     solution *= scale
 
 
-def _steps_to(wanted: float, reached: float, steps: int) -> int:
-    """How many more steps cut the error by the factor `wanted`, if it falls as it has so far."""
-    more = steps * math.log(wanted) / math.log(reached) if reached < 1 else math.inf
+def _steps_to(wanted: float, rate: float) -> int:
+    """How many more steps cut the error by the factor `wanted`, if each cuts it by `rate`."""
+    more = math.log(wanted) / math.log(rate) if rate < 1 else math.inf
     return max(round(min(more, _MOST_UNCHECKED)), 1)
+
+
+def _checkerboard(like: Tensor) -> Tensor:
+    """``(2, 1, *shape)``: 1 on the red cells, and on the black. It takes a line's memory."""
+    line = torch.arange(2, device=like.device).repeat(sum(like.shape))
+    return line.as_strided((2, 1, *like.shape), [1] * (like.ndim + 2))
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
@@ -89,68 +97,75 @@ class _Level:
     """
 
     def __init__(
-        self, levels: list[Grid], inside: Tensor, sink: Tensor, channels: int, depth: int = 0
+        self,
+        levels: list[Grid],
+        inside: Tensor,
+        sink: Tensor | None,
+        board: Tensor,
+        channels: int,
+        depth: int = 0,
     ) -> None:
         self._grid = grid = levels[depth]
-        self._sweeps = 2 if depth < 2 else 4  # Coarse sweeps save whole cycles.
+        self._sweeps_twice = depth in _SWEPT_TWICE
         extra = [-n % factor for n, factor in zip(grid.shape, grid.factors, strict=True)]
         self._frame = [width for more in reversed(extra) for width in (1, 1 + more)]
         self._cells: Any = (..., *(slice(1, 1 + n) for n in grid.shape))
         self._unit = max(grid.weights) or 1.0  # `_neighbours` counts in this weight.
-        both = pad(torch.cat([torch.ones_like(inside), 1 - inside]), self._frame)
-        degree, walls = torch.add(sink, self._neighbours(both), alpha=self._unit).split(1)
-        self._diagonal = degree + grid.pull
+        if sink is None:
+            sink = self._neighbours(pad(1 - inside, self._frame)).mul_(inside).mul_(self._unit)
+        framed = pad(torch.cat([inside, sink]), self._frame)
+        degree = torch.add(sink, self._neighbours(framed[:1]), alpha=self._unit)
+        self._diagonal = degree.add_(max(grid.pull, torch.finfo(degree.dtype).tiny))  # Never 0.
         self._coarser = None
         if depth + 1 == len(levels):
             self._inverse = self._inverted(inside)
             return
-        sums = self._blocks(pad(torch.cat([inside, walls * inside]), self._frame))
-        count, leak = sums.sum(self._within_blocks).split(1)
-        self._coarser = _Level(levels, count.sign(), leak * WALL_SHARE, channels, depth + 1)
-        colour = torch.arange(2, device=inside.device)
-        board = colour.repeat(sum(grid.shape)).as_strided(
-            (2, 1, *grid.shape), [1] * (inside.ndim + 1)
-        )
-        colours = inside * board
-        self._red = pad(colours[_RED], self._frame)
-        self._steps = colours / self._diagonal
-        self._starts, self._x = inside.new_zeros((2, 2, channels, *both.shape[1:]))
+        count, sinks = self._blocks(framed).sum(self._within_blocks).split(1)
+        sinks = sinks * wall_share(count / math.prod(grid.factors))
+        self._coarser = _Level(levels, count.sign(), sinks, board, channels, depth + 1)
+        self._gains, colours = inside / self._diagonal, board[:, :, *map(slice, grid.shape)]
+        self._steps, self._red = self._gains * colours, pad(inside * colours[_RED], self._frame)
+        self._start, *self._x = inside.new_zeros((3, channels, *framed.shape[1:]))
 
     def __call__(self, b: Tensor) -> Tensor:
         if self._coarser is None:
             return (b.flatten(1) @ self._inverse).view(b.shape)
-        cells, (red, black) = self._cells, self._x
-        torch.mul(b, self._steps, out=self._starts[cells])
-        self._sweep(_BLACK, self._starts[_RED], black)
-        for colour in [_RED, _BLACK] * (self._sweeps // 2 - 1):
-            self._sweep(colour, self._x[1 - colour], self._x[colour])
-        # The way up starts from red alone, so black's memory is free for the residual.
-        if self._sweeps == 2:
-            torch.mul(self._neighbours(black), self._red[cells], out=black[cells])
-            known, unit = self._starts[_RED], self._unit
+        cells, blocks, (red, black) = self._cells, self._blocks, self._x
+        torch.mul(b, self._gains, out=self._start[cells])  # A red sweep from zero.
+        self._sweep(_BLACK, self._start)
+        if self._sweeps_twice:
+            known, counted = red, self._sweep(_RED, black)
+            self._sweep(_BLACK, red)
+            uncounted = self._neighbours(black).sub_(counted)
         else:
-            self._sweep(_RED, black, black)
-            black[cells].sub_(red[cells]).mul_(self._diagonal)
-            known, unit = red, 1.0
-        correction = self._coarser(self._blocks(black).sum(self._within_blocks))
+            known, uncounted = self._start, self._neighbours(black)
+        # The way up starts from red alone, so black's memory is free for the residual.
+        torch.mul(uncounted, self._red[cells], out=black[cells])
+        del uncounted
+        correction = self._coarser(blocks(black).sum(self._within_blocks))
         for axis in self._within_blocks:
             correction = correction.unsqueeze(axis)
-        blocks = self._blocks
-        torch.addcmul(blocks(known), correction, blocks(self._red), value=unit, out=blocks(red))
-        for colour in [_BLACK, _RED] * (self._sweeps // 2):
-            self._sweep(colour, self._x[1 - colour], self._x[colour])
-        return red[cells] + black[cells]
+        terms = blocks(known), correction, blocks(self._red)
+        torch.addcmul(*terms, value=self._unit, out=blocks(red))
+        for colour in [_BLACK, _RED] * self._sweeps_twice + [_BLACK]:
+            self._sweep(colour, self._x[1 - colour])
+        # The last red sweep adds to the black one, whose red cells hold the start.
+        terms = black[cells], self._neighbours(black), self._steps[_RED]
+        return torch.addcmul(*terms, value=self._unit)
 
-    def _sweep(self, colour: int, other: Tensor, out: Tensor) -> None:
-        terms = self._starts[colour][self._cells], self._neighbours(other), self._steps[colour]
-        torch.addcmul(*terms, value=self._unit, out=out[self._cells])
+    def _sweep(self, colour: int, other: Tensor) -> Tensor:
+        """Update the array of one colour. Returns the `_neighbours` that went into it."""
+        terms = self._start[self._cells], self._neighbours(other), self._steps[colour]
+        torch.addcmul(*terms, value=self._unit, out=self._x[colour][self._cells])
+        return terms[1]
 
     def _neighbours(self, framed: Tensor) -> Tensor:
         """``N x``, over the largest weight."""
         cells, weights = framed[self._cells], self._grid.weights
         shape, strides, start = cells.shape, cells.stride(), cells.storage_offset()
-        if len(weights) == 2 and weights[0] == weights[1]:
+        if len(weights) == 2 and weights[0] == weights[1] and not framed.is_cpu:
             # Up, left, right and down are the corners of a square, so they are one strided view.
+            # That saves a GPU four launches, but a CPU takes several times as long over it.
             row = strides[1]
             square = framed.as_strided((2, 2, *shape), (row - 1, row + 1, *strides), start - row)
             return square.sum((0, 1))

@@ -6,6 +6,10 @@ and hold up ours.
 Conjugate gradients are in the form of Chronopoulos and Gear (1989), which takes both its sums at
 the end of the cycle. For the estimated error ``x``, the direction ``p = x + β p'`` has
 ``p · A p = x · A x − β² p' · A p'``. A step then passes over the finest grid twice, not thrice.
+
+On most masks, cycles alone converge nearly as fast, and each reads a quarter of the memory. So a
+few of them make the first direction. Conjugate gradients then check it against the true residual,
+and finish the work wherever cycles are slow or limited by rounding.
 """
 
 import functools
@@ -27,16 +31,19 @@ from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray, aligned
 from napari_gfc.solver.threads import planned_threads
 
-_CELLS_PER_SHARE = 15_000
-_SIDE_BY_SIDE = (
-    2**17
-)  # Up to this many cells, all channels fit in cache, and threads take one each.
+_CELLS_PER_SHARE = 7_000
+_SIDE_BY_SIDE = 2**17  # Cells. Up to here all channels fit in cache, and threads take one each.
 _MOST_CHANNELS = 4
-_WIDEST_PASS = 8
+_SWEEPS = 1, 2, 3, 6  # Of both colours, by depth. Coarse ones are cheap, and save whole cycles.
+_MOST_CYCLES = 7  # Before the first step. By then float32 has usually reached its rounding.
+_CYCLE_GAIN = 4  # A cycle usually corrects at least this many times less than the one before.
 _ALL_ROWS = 0, 0, sys.maxsize, 0
 
 Pass = tuple[int, Sequence[Op]]
-_BUILD, _START, _CYCLE, _STEP = range(4)  # The parts of the table of passes.
+
+# The parts of a solve: building the grids; the first cycle and each further one, both short of the
+# finest grid's way up; that way up; a step, with the next way down; and the rest of that cycle.
+_BUILD, _START, _AGAIN, _FINISH, _STEP, _CYCLE = range(6)
 
 
 def conjugate_gradients(
@@ -91,20 +98,31 @@ class _Multigrid:
     def solve(self, planes: HostArray, tolerance: float) -> None:
         """Replace Laplacians by their solutions."""
         going, eps = tuple(range(len(planes))), float(np.finfo(planes.dtype).eps)
-        self._run(_START, planes, going)
-        sums = self._run(_CYCLE, planes, going)
+        sums = self._first_directions(planes, tolerance)
         descents = [_Descent(energy) for energy, _ in sums]
         for step in itertools.count():
             going = tuple(
                 c for c in going if not is_solved(sums[c][0], descents[c].first, eps, step)
             )
             for channel in going:
+                if step == 1:  # The first direction came from another preconditioner.
+                    descents[channel].energy = math.inf
                 self._numbers[channel] = *descents[channel].sizes(*sums[channel]), tolerance
             moved = self._run(_STEP, planes, going)
             if not (going := tuple(c for c in going if moved[c][0] or not step)):
                 break
             sums = self._run(_CYCLE, planes, going)
         self._vectors[:, self._plan.restricted] = 0  # Or the next group's would be added to it.
+
+    def _first_directions(self, planes: HostArray, tolerance: float) -> list[list[float]]:
+        """Cycle until the next correction should be within `tolerance`; give `_Descent`'s sums."""
+        going = channels = tuple(range(len(planes)))
+        self._numbers[:] = 0, 0, _CYCLE_GAIN * tolerance
+        for part in _START, *[_AGAIN] * (_MOST_CYCLES - 1):
+            large = self._run(part, planes, going)
+            if not (going := tuple(c for c in going if large[c][0])):
+                break
+        return self._run(_FINISH, planes, channels)
 
     def _run(self, part: int, planes: HostArray, channels: tuple[int, ...]) -> list[list[float]]:
         """Run a part for some channels, and give the two sums of each."""
@@ -137,8 +155,8 @@ class _Plan:
         # The first lanes that are read look before the start.
         self.cells, self.length = start, LANES + sizes[0] + 2 * start
         self.restricted, self.threads = slice(table[1][1], table[2][0]), threads
-        passes, parts = _passes(len(levels))
-        coefficients = np.array([[*grid.weights, grid.pull] for grid in levels], dtype)
+        passes, parts = _table(_parts(len(levels)), levels, threads)
+        coefficients = np.array([[*g.weights, g.pull, g is levels[0]] for g in levels], dtype)
         self.loop = run_passes(ndim=len(shape)).partial(np.array(table), coefficients, passes)
         self._stages = [_stages(levels, passes, part, threads) for part in parts]
         self._schedules: dict[tuple[int, tuple[int, ...]], Schedule] = {}
@@ -185,38 +203,52 @@ def _stages(
     return stages + [[(done, part.stop, *_ALL_ROWS)]] * (done < part.stop)
 
 
-@functools.cache
-def _passes(levels: int) -> tuple[HostArray, list[range]]:
-    """The table of passes, and the rows of each of its parts.
+def _table(
+    parts: list[list[Pass]], levels: list[Grid], threads: int
+) -> tuple[HostArray, list[range]]:
+    """The table of passes, and the rows of each part.
 
-    They are: building the grids; the finest grid's way down; the rest of the cycle; and a step
-    along the new direction, with the next way down.
+    A pass is cut short where a grid has too few slices for two threads to keep apart.
     """
+    passes, ends = [], [0]
+    for part in parts:
+        for depth, ops in part:
+            shape = levels[depth].shape
+            shared = threads > 1 and len(shape) > 1 and math.prod(shape) >= 2 * _CELLS_PER_SHARE
+            most = max(shape[0] // 4, 1) if shared else len(ops)
+            passes += [(depth, ops[first : first + most]) for first in range(0, len(ops), most)]
+        ends.append(len(passes))
+    widest = max(len(ops) for _, ops in passes)
+    table = [[depth, len(ops), *ops, *[0] * (widest - len(ops))] for depth, ops in passes]
+    return np.array(table, np.int64), list(itertools.starmap(range, itertools.pairwise(ends)))
+
+
+@functools.cache
+def _parts(levels: int) -> list[list[Pass]]:
+    """The passes of `_BUILD`, `_START` and the other parts of a solve, on so many grids."""
+    red, black, last = Op.SWEEP_RED, Op.SWEEP_BLACK, levels - 1
+
+    def sweeps(depth: int) -> list[Op]:
+        return [black, red] * _SWEEPS[min(depth, len(_SWEEPS) - 1)]
 
     def down(depth: int) -> list[Op]:
-        # Coarse sweeps are cheap, and save whole cycles.
-        more = [Op.SWEEP_RED, Op.SWEEP_BLACK] * min(depth, 2)
-        return [Op.START, Op.SWEEP_BLACK, *more, Op.RESTRICT]
+        return [Op.START, *sweeps(depth)[:-1], Op.RESTRICT]  # The start is a red sweep.
 
     def up(depth: int) -> list[Op]:
-        sweeps = [Op.SWEEP_BLACK, Op.SWEEP_RED] * (1 + min(depth, 2))
-        return [Op.PROLONG, *sweeps, Op.CLEAR if depth else Op.DOT]
+        return [Op.PROLONG, *sweeps(depth), Op.CLEAR if depth else Op.DOT]
 
-    last, coarse = levels - 1, range(1, levels - 1)
-    build = [Op.MARK, Op.BUILD]
-    parts: list[list[Pass]] = [
+    coarse: list[Pass] = [
+        *((depth, down(depth)) for depth in range(1, last)),
+        (last, [Op.START, Op.CLEAR]),
+        *((depth, up(depth)) for depth in reversed(range(1, last))),
+    ]
+    measured = [*coarse[:-1], (coarse[-1][0], [*coarse[-1][1], Op.MEASURE])]
+    build, relax = [Op.MARK, Op.BUILD], [black, red, black, Op.RESTRICT]
+    return [
         [(0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))],
-        [(0, [Op.LOAD, *down(0)])],
-        [
-            *((depth, down(depth)) for depth in coarse),
-            (last, [Op.START, Op.CLEAR]),
-            *((depth, up(depth)) for depth in reversed(range(last))),
-        ],
+        [(0, [Op.LOAD, Op.START, *relax]), *measured],
+        [(0, [Op.PROLONG, *relax]), *measured],
+        [(0, up(0))],
         [(0, [Op.TURN, Op.MULTIPLY, Op.ADVANCE, *down(0)])],
+        [*coarse, (0, up(0))],
     ]
-    table = [
-        [depth, len(ops), *ops, *[0] * (_WIDEST_PASS - len(ops))]
-        for depth, ops in itertools.chain(*parts)
-    ]
-    ends = itertools.pairwise(itertools.accumulate(map(len, parts), initial=0))
-    return np.array(table, np.int64), list(itertools.starmap(range, ends))

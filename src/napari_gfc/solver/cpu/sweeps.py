@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any
 
-from napari_gfc.solver.coarsening import WALL_SHARE
+from napari_gfc.solver.coarsening import wall_share
 from napari_gfc.solver.cpu.lanes import (
     INDEX,
     INT32,
@@ -32,7 +32,6 @@ from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import position, sides
 from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
-_TRACE = 1e-30  # Put on every cell inside, so that the sum of the sinks marks the coarser mask.
 _HALF = LANES // 2
 
 
@@ -53,6 +52,7 @@ class Op(IntEnum):
     LOAD_MASK = 11
     MARK = 12
     BUILD = 13
+    MEASURE = 14
 
 
 class _Level:
@@ -70,7 +70,7 @@ class _Row:
     def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, sums: Any) -> None:
         self._vectors, gains, mask, plane = arrays
         self._level, self._coarse = level, _ = levels
-        *self._weights, self._pull, self._alpha, self._beta, self._small = terms
+        *self._weights, self._pull, self._walls, self._alpha, self._beta, self._small = terms
         self._half, self._length, self._sums = level.half, level.shape[-1], sums
         at, self._indices = row * 2 * level.half, position(level.shape, row)
         self._x, self._b, self._direction = (
@@ -136,8 +136,8 @@ class _Row:
             row = row * self._coarse.shape[axis] + where(halved, index // 2, index)
         return self._vectors + (start + row * 2 * self._coarse.half)
 
-    def _add_to_coarse(self, i: Value, odd: Value, values: Value) -> None:
-        sums, k = self._coarse_row(self._coarse.b), i - odd * self._half
+    def _add_to_coarse(self, start: Value, i: Value, odd: Value, values: Value) -> None:
+        sums, k = self._coarse_row(start), i - odd * self._half
         for halved in either(self._level.factors[-1] == 2):
             if not halved:
                 sums.write(i, sums.read(i) + values)
@@ -173,7 +173,7 @@ class _Row:
         odd = self._parity(0)
         for i, gains in self._of_half(odd):
             residual = self._gathered(i, odd) - self._x.read(i) / gains
-            self._add_to_coarse(i, odd, where(gains > 0, residual, 0))
+            self._add_to_coarse(self._coarse.b, i, odd, where(gains > 0, residual, 0))
 
     def prolong(self) -> None:
         """Add the coarser grid's ``x`` to the red cells. A black sweep will replace the others."""
@@ -193,6 +193,13 @@ class _Row:
         """``b = 0``, ready for the next `restrict`."""
         for i, _ in self._of_row():
             self._b.write(i, 0)
+
+    def measure(self) -> None:
+        """Count the lanes in which ``x`` goes past `small`."""
+        longest = Variable(constant(0, self._x.element))
+        for i in count(0, 2 * self._half, LANES):
+            longest.value = larger(longest.value, abs(self._x.read(i)))
+        self._sums[0].value += longest.value > self._small
 
     def dot(self) -> None:
         """Sum ``x · b`` and ``x · A x``."""
@@ -234,31 +241,33 @@ class _Row:
             self._plane.write(2 * i, 0, only, count=2 * LANES)
 
     def load_mask(self) -> None:
-        """Set the finest grid's ``b`` as `build` sets a coarser one's: there are no sinks yet."""
+        """``x = 1`` inside the mask, as `build` would set it for a coarser grid."""
         for i, only in self._in_order():
             mask = self._mask.read(2 * i, only, count=2 * LANES)
             with when((mask != 0).any()):
-                traces = where(mask != 0, constant(_TRACE, self._b.element, 2 * LANES), 0)
-                for at, values in self._halves(i, traces):
-                    self._b.write(at, values)
+                for at, values in self._halves(i, (mask != 0).to(self._x.element)):
+                    self._x.write(at, values)
 
     def mark(self) -> None:
-        """``x = 1`` inside the mask, which is where ``b`` is positive."""
+        """Given how full each cell is in ``x``, make that 0 or 1, and turn ``b`` into the sinks."""
         for i in count(0, 2 * self._half, LANES):
-            inside = self._b.read(i) > 0
-            with when(inside.any()):
-                self._x.write(i, inside)
-                self._gains.write(i, inside)
+            fullness = self._x.read(i)
+            with when((fullness > 0).any()):
+                self._b.write(i, self._b.read(i) * wall_share(fullness))
+                self._x.write(i, fullness > 0)
+                self._gains.write(i, fullness > 0)
 
     def build(self) -> None:
-        """Take the sinks from ``b``. Write the gains, and add ``A · 1`` to the coarser ``b``."""
+        """Write the gains, and what `mark` needs on the coarser grid. The finest has `walls`."""
+        volume = math.prod(self._level.factors)
         for odd in count(0, 2):
             for i, inside in self._of_half(odd):
-                sink, links = self._b.read(i) * WALL_SHARE, self._links(self._x, i, odd)
-                diagonal = sum((weight for _, weight in links), sink + self._pull)
+                links = self._links(self._x, i, odd)
+                sink = sum(((1 - y) * (w * self._walls) for y, w in links), self._b.read(i))
+                diagonal = sum((y * weight for y, weight in links), sink + self._pull)
                 self._gains.write(i, where(inside > 0, 1 / diagonal, 0))
-                leak = sum(((1 - y) * weight for y, weight in links), sink + _TRACE)
-                self._add_to_coarse(i, odd, leak * inside)
+                self._add_to_coarse(self._coarse.b, i, odd, sink * inside)
+                self._add_to_coarse(self._coarse.x, i, odd, inside / volume)
                 self._b.write(i, 0)
 
 
@@ -297,7 +306,7 @@ def run_passes(
         entries = passes + number * passes.shape[1]
         depth, length = entries[0], entries[1]
         levels = [_Level(table, depth + down, ndim) for down in (0, 1)]
-        terms = [coefficients[depth * (ndim + 1) + i] for i in range(ndim + 1)] + step
+        terms = [coefficients.row(depth)[i] for i in range(ndim + 2)] + step
         lag: Any = math.prod(levels[0].shape[1:-1])
         end = smaller(stop[0], math.prod(levels[0].shape[:-1]))
         for front in count(start[0], end + (length - 1) * (lag + stop[1])):
