@@ -11,7 +11,7 @@ from scipy import ndimage
 from skimage import data, transform
 
 import napari_gfc as gfc
-from napari_gfc.chunked.resampling import enlarged, reduced
+from napari_gfc.chunked.resampling import enlarged, link_shares, reduced
 from napari_gfc.edges.detail import automatic_detail
 
 SMALL = data.astronaut()[30:190:2, 140:332:2]
@@ -54,6 +54,16 @@ def test_enlarging_is_torchs_interpolation(random):
     expected = torch.nn.functional.interpolate(values[None], (101, 40), mode="bilinear")[0]
     np.testing.assert_allclose(enlarged(values, like), expected)
     np.testing.assert_allclose(enlarged(da.from_array(values.numpy(), 4), like), expected)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_fine_gradient_under_flagged_links_adds_up_to_the_coarse_one(axis, random):
+    fine, flags = random.normal(size=(24, 24)), np.zeros((1, 6, 6))
+    np.moveaxis(flags[0], axis, 0)[[1, 3]] = 1
+    shares = link_shares(torch.tensor(flags), torch.tensor(fine[None]))[axis][0].numpy()
+    coarse = transform.downscale_local_mean(fine, 4)
+    expected = 4 * (np.diff(coarse, axis=axis, append=0) * flags).sum()
+    assert (np.diff(fine, axis=axis, append=0) * shares).sum() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

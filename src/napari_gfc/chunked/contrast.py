@@ -101,7 +101,7 @@ def match_contrast(image: WorkT, reference: Work, ndim: int, *, flat: float = 0.
 
     def step(image: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor:
         # Written as a correction, so that equal statistics leave every bit alone.
-        return image + ((image - mean).nan_to_num(0, 0, 0) * extra + shift)
+        return image + shift.addcmul((image - mean).nan_to_num(0, 0, 0), extra)
 
-    terms = mean, local(extra_gain, deviation + 0 * wanted, wanted, ndim=ndim), wanted_mean - mean
+    terms = mean, local(extra_gain, deviation, wanted, ndim=ndim), wanted_mean - mean
     return local(step, image, *terms, ndim=ndim)

@@ -7,7 +7,8 @@ any device and in any number of axes, and lets a dask chunk read only what lies 
 With ``f`` fine pixels to a coarse one, coarse pixel ``j`` covers the interval ``[j f, (j + 1) f)``
 of the fine grid. A gradient, and anything that multiplies it, belongs to the *link* from a pixel
 to the next, half a pixel further on. Half a coarse pixel is ``(f − 1) / 2`` more than half a fine
-one, and ``on_links=True`` shifts by that much.
+one, and ``on_links=True`` shifts by that much along every axis. That suits a map that stands for
+all of a pixel's links. `link_shares` shifts along each link's own axis alone.
 """
 
 import functools
@@ -46,7 +47,7 @@ def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Wo
         if length != values.shape[axis]:
             weights = functools.partial(_areas, values.shape[axis], length, on_links)
             chunks = _scaled_chunks(values, axis, length) if is_lazy(values) else ()
-            values = _resampled(values, axis, length, weights, _RUN, chunks)
+            values = _resampled(values, axis, length, weights, _RUN, chunks, plain=False)
     return values
 
 
@@ -55,12 +56,26 @@ def enlarged(values: Work, like: Work, *, on_links: bool = False, cubic: bool = 
 
     Linear interpolation stays within the range of `values`. `cubic` (Catmull-Rom) blurs less.
     """
+    return _enlarged(values, like, range(-values.ndim, 0) if on_links else (), cubic, plain=False)
+
+
+def link_shares(flags: Work, like: Work) -> tuple[Work, ...]:
+    """For each axis, how much of each link of `like` lies under the flagged pixels' own links.
+
+    A coarse difference is a sum of the fine ones, weighted by a triangle along its axis. These
+    are the same triangles, so the fine gradient that is flagged adds up to the coarse one.
+    """
+    axes = range(1 - flags.ndim, 0)
+    return tuple(_enlarged(flags, like, [axis], cubic=False, plain=True) for axis in axes)
+
+
+def _enlarged(values: Work, like: Work, shifted: Sequence[int], cubic: bool, plain: bool) -> Work:
     for axis in range(-1, -values.ndim, -1):
         coarse, fine = values.shape[axis], like.shape[axis]
         if coarse != fine:
-            weights = functools.partial(_interpolation, coarse, fine, on_links, cubic)
+            weights = functools.partial(_interpolation, coarse, fine, axis in shifted, cubic)
             chunks = like.chunks[axis] if is_lazy(like) else ()
-            values = _resampled(values, axis, fine, weights, _RUN * fine // coarse, chunks)
+            values = _resampled(values, axis, fine, weights, _RUN * fine // coarse, chunks, plain)
     return values
 
 
@@ -97,18 +112,23 @@ def _scaled_chunks(values: da.Array, axis: int, length: int) -> list[int]:
 
 
 def _resampled(
-    values: Work, axis: int, length: int, weights: Weights, run: int, chunks: Sequence[int]
+    values: Work,
+    axis: int,
+    length: int,
+    weights: Weights,
+    run: int,
+    chunks: Sequence[int],
+    plain: bool,
 ) -> Work:
     """Resample one axis to `length`; a dask array's result has these `chunks` along it."""
     if not is_lazy(values):
-        return resample_axis(values, axis, weights, run, range(length), 0)
+        return resample_axis(values, axis, weights, run, range(length), 0, plain)
 
     def task(
         block: NDArray[np.floating], outputs: range, origin: int, window: object
     ) -> NDArray[np.floating]:
-        return resample_axis(
-            to_tensor(block, working_dtype(block.dtype)), axis, weights, run, outputs, origin
-        ).numpy()
+        given = to_tensor(block, working_dtype(block.dtype))
+        return resample_axis(given, axis, weights, run, outputs, origin, plain).numpy()
 
     pieces = []
     for start, stop in itertools.pairwise(itertools.accumulate(chunks, initial=0)):
@@ -123,17 +143,21 @@ def _resampled(
 
 @compiled_twin
 def resample_axis(
-    values: Tensor, axis: int, weights: Weights, run: int, outputs: range, origin: int
+    values: Tensor, axis: int, weights: Weights, run: int, outputs: range, origin: int, plain: bool
 ) -> Tensor:
-    """Compute the samples `outputs`, from `values` whose first sample has the index `origin`."""
+    """Compute the samples `outputs`, from `values` whose first sample has the index `origin`.
+
+    With `plain`, none is missing and a constant may be rounded, so a bare product will do.
+    """
     floats = values.is_floating_point()
     shape = list(values.shape)
     shape[axis] = len(outputs)
     dtype = values.dtype if floats else torch.float32
-    gaps = floats and not values.is_meta and not math.isfinite(values.detach().sum())
+    whole = plain or not floats or values.is_meta or math.isfinite(values.detach().sum())
+    multiply = _product if plain else _average if whole else _average_of_known
     if not values.is_cpu and len(outputs) * values.shape[axis] <= _DENSE_ENTRIES:
         values = values.to(dtype)  # A GPU multiplies by zeros faster than it launches each run.
-        return _weighted(values, axis, _dense(values, axis, weights, outputs, origin), gaps)
+        return multiply(values, axis, _dense(values, axis, weights, outputs, origin))
     if in_host_memory(values) and not is_tracked(values):
         out = torch.from_numpy(aligned(shape, numpy_dtype(dtype)))  # It takes fewer page faults.
     else:
@@ -141,7 +165,7 @@ def resample_axis(
     for start in outputs[::run]:
         inputs, matrix = weights(start, min(start + run, outputs.stop))
         part = values.narrow(axis, inputs.start - origin, inputs.stop - inputs.start).to(dtype)
-        result = _weighted(part, axis, part.new_tensor(matrix), gaps)
+        result = multiply(part, axis, part.new_tensor(matrix))
         out.narrow(axis, start - outputs.start, len(matrix)).copy_(result)
     return out
 
@@ -161,19 +185,23 @@ def _dense(like: Tensor, axis: int, weights: Weights, outputs: range, origin: in
     return KERNELS.get(key, build)
 
 
-def _weighted(values: Tensor, axis: int, matrix: Tensor, gaps: bool) -> Tensor:
-    """Multiply along `axis` by a matrix whose rows sum to 1, leaving missing values out."""
+def _product(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    if axis == -1:
+        return values @ matrix.T
+    return (matrix @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
 
-    def product(values: Tensor) -> Tensor:
-        if axis == -1:
-            return values @ matrix.T
-        return (matrix @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
 
-    # Counting from the first sample keeps a constant exact. Detectors would stretch its rounding.
+def _average(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """The product with a matrix whose rows sum to 1.
+
+    Counting from the first sample keeps a constant exact. Detectors would stretch its rounding.
+    """
     first = values.narrow(axis, 0, 1).detach()
-    if not gaps:
-        return product(values - first).add_(first)
-    known, first = values.isfinite(), first.nan_to_num(0, 0, 0)
-    share = product(known.to(values.dtype))
-    average = product(torch.where(known, values - first, 0)) / torch.where(share > 0, share, 1)
-    return torch.where(share > 0, average + first, math.nan)
+    return _product(values - first, axis, matrix).add_(first)
+
+
+def _average_of_known(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    known, first = values.isfinite(), values.narrow(axis, 0, 1).detach().nan_to_num(0, 0, 0)
+    share = _product(known.to(values.dtype), axis, matrix)
+    sums = _product(torch.where(known, values - first, 0), axis, matrix)
+    return torch.where(share > 0, sums / torch.where(share > 0, share, 1) + first, math.nan)

@@ -2,7 +2,7 @@
 
 The edited field is ``k ∇u``, where ``k`` is 1 if ``|∇u|`` reaches the threshold and 0 otherwise.
 
-With a ``detail`` above 1, ``k`` is found on the reduced copy and interpolated.
+With a ``detail`` above 1, ``k`` is found on the reduced copy and interpolated to the links.
 """
 
 import math
@@ -11,10 +11,10 @@ from typing import Annotated, Any
 
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
-from napari_gfc.chunked.resampling import enlarged
+from napari_gfc.chunked.resampling import link_shares
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.guidance import corrected, read_detail, reduced_copy
+from napari_gfc.pipeline.guidance import read_detail, reduced_copy
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Plane
@@ -89,27 +89,10 @@ def threshold_gradient(
     unit = 2.0 ** -min(max(math.frexp(least)[1], -120), 120)
     limit = (least * unit) ** 2
 
-    def thresholded(plane: Plane) -> Work:
-        return plane.thresholded(unit, limit, together=solver.stable)
-
-    def procedure(plane: Plane) -> Work:
+    def laplacian(plane: Plane) -> Work:
         if not scale.reduces:
-            return solver.restore(plane, thresholded)
-        copy = reduced_copy(plane, scale)
-        kept = copy.strong(unit, limit, together=solver.stable)
+            return plane.thresholded(unit, limit, together=solver.stable)
+        weak = reduced_copy(plane, scale).weak(unit, limit, together=solver.stable)
+        return plane.weakened(*link_shares(weak, plane.pixels))
 
-        def as_in_the_copy(each: Plane) -> Work:
-            own = kept
-            if each is not plane:  # The published method has padded it.
-                own = reduced_copy(each, scale).strong(unit, limit, together=solver.stable)
-            return each.amplified(enlarged(own, each.pixels, on_links=True))
-
-        def in_the_copy(each: Plane) -> Work:
-            return each.amplified(kept) if each is copy else thresholded(each)
-
-        result = solver.restore(plane, as_in_the_copy)
-        return corrected(
-            plane, result, lambda: solver.reduced(scale).restore(copy, in_the_copy), scale
-        )
-
-    return job.run(procedure, inside, margin=scale.pixels(1))
+    return job.run(lambda plane: solver.restore(plane, laplacian), inside, margin=scale.pixels(1))

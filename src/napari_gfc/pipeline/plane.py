@@ -117,16 +117,23 @@ class Plane(Generic[WorkT]):
         return total(squares, self.ndim)
 
     @compiled_twin
-    def strong(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
-        """1 where the `squared_strength` reaches `limit`, and 0 elsewhere; maybe as counts."""
+    def weak(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
+        """1 where the `squared_strength` is below `limit`, and 0 elsewhere; maybe as counts."""
         squares = self.squared_strength(unit, together=together)
-        return local(lambda s: (s >= limit).to(s.dtype), squares, ndim=self.ndim)
+        return local(lambda s: (s < limit).to(s.dtype), squares, ndim=self.ndim)
 
     @compiled_twin
     def thresholded(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
-        """The `laplacian` of removing each gradient whose `squared_strength` is below `limit`."""
+        """The `laplacian` of removing each gradient that is `weak`."""
         return self.laplacian(
             lambda field: field * (squared_strength(field * unit, together=together) >= limit)
+        )
+
+    @compiled_twin
+    def weakened(self, *shares: Work) -> WorkT:
+        """The `laplacian` of removing a share of each link, given by one plane for each axis."""
+        return self.laplacian(
+            lambda field, *shares: field.addcmul(field, torch.stack(shares), value=-1), *shares
         )
 
     @compiled_twin

@@ -61,7 +61,7 @@ def touching(inside: Tensor, ndim: int) -> Tensor:
 
 def squared_strength(field: Tensor, *, together: bool = True) -> Tensor:
     """The squared length of ``(axes, channels, ...)``; if `together`, the largest channel's."""
-    squares = functools.reduce(torch.add, (component * component for component in field))
+    squares = functools.reduce(torch.add, field * field)
     return squares.amax(0, keepdim=True) if together and len(squares) > 1 else squares
 
 

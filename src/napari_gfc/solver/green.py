@@ -65,7 +65,7 @@ class SpectralKernel:
         values *= self._green
         if centred:
             constant: tuple[Any, ...] = (..., *[0] * self._green.ndim)
-            values[constant] *= 0  # Unlike assigning, this keeps a NaN.
+            values[constant].mul_(0)  # Unlike assigning, this keeps a NaN.
         for transform in self._transforms:
             values = transform(values, inverse=True)
         return values

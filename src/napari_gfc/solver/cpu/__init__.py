@@ -17,8 +17,9 @@ from napari_gfc.solver.cpu.plane import (
     blend_laplacian,
     energy,
     squared_strength,
-    strong,
     thresholded,
+    weak,
+    weakened,
 )
 from napari_gfc.solver.cpu.ranges import flat_extremes
 from napari_gfc.solver.cpu.transforms import make_transform

@@ -30,7 +30,7 @@ _DTYPES = (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64)
 
 
 def resample_axis(
-    values: Tensor, axis: int, weights: Any, run: int, outputs: range, origin: int
+    values: Tensor, axis: int, weights: Any, run: int, outputs: range, origin: int, plain: bool
 ) -> Tensor:
     """See `chunked.resampling.resample_axis`."""
     band = weights.func, weights.args, run, outputs, origin

@@ -27,15 +27,20 @@ def squared_strength(plane: Plane, unit: float = 1, *, together: bool = True) ->
     return _write(stencils.strengths, plane, _empty(plane, together), float(unit), None)
 
 
-def strong(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
-    """See `Plane.strong`."""
-    kept = _empty(plane, together, np.uint8)
-    return _write(stencils.strengths, plane, kept, float(unit), float(limit))
+def weak(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
+    """See `Plane.weak`."""
+    flags = _empty(plane, together, np.uint8)
+    return _write(stencils.strengths, plane, flags, float(unit), float(limit))
 
 
 def thresholded(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
     """See `Plane.thresholded`."""
-    return amplified(plane, strong(plane, unit, limit, together=together))
+    return weakened(plane, *[weak(plane, unit, limit, together=together)] * len(plane.spacing))
+
+
+def weakened(plane: Plane, *shares: Tensor) -> Tensor:
+    """See `Plane.weakened`."""
+    return _write(stencils.amplify, plane, _empty(plane), tuple(map(viewed, shares)), -1.0, None)
 
 
 def energy(plane: Plane, unit: float = 1, gains: Tensor | None = None) -> Tensor:
@@ -49,7 +54,8 @@ def amplified(
 ) -> Tensor:
     """See `Plane.amplified`."""
     bases = np.full(len(plane.pixels), base, float) - 1
-    return _write(stencils.amplify, plane, _empty(plane), _optional(gains), float(scale), bases)
+    each_axis = (_optional(gains),) * len(plane.spacing)
+    return _write(stencils.amplify, plane, _empty(plane), each_axis, float(scale), bases)
 
 
 def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:

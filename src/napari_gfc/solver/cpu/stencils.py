@@ -63,7 +63,7 @@ def strengths(
     *,
     gaps: bool,
 ) -> None:
-    """Write ``|gradient · unit|²``, or whether it reaches `limit`.
+    """Write ``|gradient · unit|²``, or whether it is below `limit`.
 
     If `out` has one channel, it gets the largest.
     """
@@ -75,7 +75,7 @@ def strengths(
             steps = [pixels.step(row, ahead, gaps) * unit for _, ahead in pixels.neighbours]
             first, *others = (s * w * s for s, w in zip(steps, weights, strict=True))
             largest.value = larger(sum(others, first), largest.value)
-        result = largest.value if limit is None else largest.value >= limit
+        result = largest.value if limit is None else largest.value < limit
         pixels.window.write(pixels.row(out, channel), result)
 
 
@@ -111,23 +111,23 @@ def amplify(
     values: Memory,
     weights: Any,
     out: Memory,
-    gains: Memory | None,
+    gains: tuple[Memory | None, ...],
     scale: Value,
-    bases: Memory,
+    bases: Memory | None,
     start: Value,
     stop: Value,
     *,
     gaps: bool,
 ) -> None:
-    """Write the divergence of ``gradient · (bases[channel] + scale · gains)``."""
+    """Write the divergence of ``gradient · (bases[channel] + scale · gains[axis])``."""
     for channel, pixels in _channels(values, start, stop):
         row, terms = pixels.row(values, channel), []
-        for (back, ahead), weight in zip(pixels.neighbours, weights, strict=True):
+        for (back, ahead), weight, plane in zip(pixels.neighbours, weights, gains, strict=True):
             fluxes = []
             for side, owner in ((back, back), (ahead, HERE)):  # A link has its start's gain.
-                gain = bases[channel]
-                if gains:
-                    own = pixels.window.read(pixels.row(gains, channel), owner)
+                gain = bases[channel] if bases else 0
+                if plane:
+                    own = pixels.window.read(pixels.row(plane, channel), owner)
                     gain += own.to(values.floats) * scale
                 fluxes.append(pixels.step(row, side, gaps) * gain)
             terms.append((fluxes[0] + fluxes[1]) * weight)
