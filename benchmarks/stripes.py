@@ -2,10 +2,11 @@
 
     python scripts/dev.py bench stripes --data FOLDER
 
-``FOLDER`` holds ``microscopy/em_vnc/raw`` (Gerhard et al. 2013) and ``ecssd``. For the
-times alone, run ``python -m benchmarks.stripes``.
+``FOLDER`` holds ``microscopy/em_vnc/raw`` (Gerhard et al. 2013), ``ecssd`` and ``bsds500``. For
+the times alone, run ``python -m benchmarks.stripes``.
 """
 
+import functools
 import itertools
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ from scipy import fft, ndimage
 from skimage import color, data
 
 import napari_gfc as gfc
-from benchmarks.timing import race, report
+from benchmarks.timing import race
 
 SETTINGS = list(itertools.product(("db3", "db10"), (3, 4, 5, 6), (0.3, 1, 3)))
 
@@ -100,28 +101,52 @@ def quality(folder):
 
 def harm(folder):
     """What becomes of pictures without stripes."""
-    groups = {"EM": "microscopy/em_vnc/raw", "ECSSD": "ecssd"}
-    for name, place in groups.items():
-        images = (iio.imread(file) for file in sorted((folder / place).iterdir()))
+    groups = {
+        "EM": "microscopy/em_vnc/raw/*",
+        "ECSSD": "ecssd/*",
+        "BSDS500": "bsds500/images/*/*.jpg",
+    }
+    for (name, pattern), mode in itertools.product(groups.items(), ("L", "RGB")):
+        images = (
+            iio.imread(file, plugin="pillow", mode=mode) for file in sorted(folder.glob(pattern))
+        )
         scores = np.array([psnr(gfc.remove_stripes(each), np.float32(each)) for each in images])
         print(
-            f"{name}: {np.sum(scores > 100)} of {len(scores)} unchanged, "
+            f"{name}, {mode}: {np.sum(scores > 100)} of {len(scores)} unchanged, "
             f"{np.sum(scores < 40)} under 40 dB, the worst at {scores.min():.1f} dB"
         )
 
 
+def turned(image, angle):
+    """Anticlockwise, in degrees, with linear interpolation."""
+    return ndimage.rotate(image, angle, reshape=False, order=1, mode="reflect") if angle else image
+
+
+def quickest_peer(image, angle):
+    """With the shorter wavelet. It takes slanted stripes only by turning the picture, and back."""
+    return turned(wavelet_fft(turned(image, -angle), "db3", 4, 1), angle)
+
+
 def speed():
     """Finding the angle is part of our time."""
+    print(
+        f"\n{'Wavelet-FFT’s time over ours':30}" + "".join(f"{kind:>13}" for kind in KINDS), end=""
+    )
+    print(f"{'slanted':>13}")
     for side in 512, 1024, 2048:
         picture = ndimage.zoom(20 + np.float32(data.camera()), side / 512, order=1)
-        ((striped, _),) = cases([picture], "bands")
-        contenders = {
-            "ours": lambda image=striped: gfc.remove_stripes(image),
-            "ours, given the angle": lambda image=striped: gfc.remove_stripes(image, angle=0),
-            "wavelet-FFT, db3": lambda image=striped: wavelet_fft(image, "db3", 4, 1),
-            "wavelet-FFT, db10": lambda image=striped: wavelet_fft(image, "db10", 4, 1),
-        }
-        report(f"{side}² float32", race(contenders))
+        images = [(cases([picture], kind)[0][0], 0) for kind in KINDS]
+        images.append((turned(images[1][0], 10), 10))
+        print(f"  {f'{side}² float32':28}", end="")
+        for image, angle in images:
+            seconds = race(
+                {
+                    "ours": functools.partial(gfc.remove_stripes, image),
+                    "peer": functools.partial(quickest_peer, image, angle),
+                }
+            )
+            print(f"{seconds['peer'] / seconds['ours']:13.2f}", end="", flush=True)
+        print()
 
 
 if __name__ == "__main__":

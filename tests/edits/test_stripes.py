@@ -24,7 +24,7 @@ def error(image, truth=SCENE):
     return np.log(image / truth).std()
 
 
-@pytest.mark.parametrize("angle", [0, 90, 3, -20, 45, 62, 101])
+@pytest.mark.parametrize("angle", [0, 90, 0.7, 3, -20, 45, 62, 101])
 def test_stripes_are_found_and_removed_at_any_angle(angle):
     striped = SCENE * gains(angle)
     with listening() as heard:
@@ -96,3 +96,33 @@ def test_short_lines_in_one_part_of_a_picture_are_no_stripes():
     image = specimen((400, 400)) ** 0.2
     image[20:170, 30:230] *= gains(90, (150, 200)) ** 3  # A fence.
     assert np.array_equal(remove_stripes(image), image)
+
+
+def test_lines_in_half_of_a_colour_scene_are_its_own_but_in_grey_they_are_stripes():
+    half = np.where(np.arange(260) > 130, gains(0), 1)
+    grey = np.dstack([SCENE * half] * 3)
+    assert error(remove_stripes(grey)[..., 0]) < error(grey[..., 0]) / 1.5
+    colour = np.dstack([SCENE, SCENE[::-1], SCENE[:, ::-1]]) * half[..., None]
+    assert np.array_equal(remove_stripes(colour), colour)
+
+
+def test_stripes_across_a_colour_picture_go_from_every_channel():
+    truth = np.dstack([SCENE, SCENE[::-1], SCENE[:, ::-1]])
+    striped = truth * gains(90)[..., None]
+    result = remove_stripes(striped)
+    for channel in range(3):
+        assert error(result[..., channel], truth[..., channel]) < np.log(gains(90)).std() / 1.7
+
+
+def test_a_fluorescence_channel_without_stripes_stays_beside_one_with_them():
+    channels = np.stack([SCENE * gains(90), SCENE[::-1], SCENE[:, ::-1]])
+    result = remove_stripes(channels, channel_axis=0)
+    assert error(result[0]) < error(channels[0]) / 1.7
+    assert np.array_equal(result[1:], channels[1:])
+
+
+@pytest.mark.parametrize("length", [511, 513, 767, 768, 901, 1023, 1024, 1500])
+def test_the_angle_is_found_at_every_size(length):
+    with listening() as heard:
+        remove_stripes(1000 * gains(30, (150, length)))
+    assert heard == ["Found stripes at 30.0°."]

@@ -1,6 +1,8 @@
 """Removing stripes: light-sheet shadows, FIB curtains and scan lines."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import dask.array as da
@@ -14,6 +16,7 @@ from napari_gfc.chunked.pieces import Values, derived, surveyed
 from napari_gfc.chunked.tasks import piece_limit
 from napari_gfc.lighting.direction import find_angle
 from napari_gfc.lighting.model import Lighting
+from napari_gfc.lighting.presence import striped_channels
 from napari_gfc.lighting.stripes import Stripes
 from napari_gfc.messages import report
 from napari_gfc.pipeline import options
@@ -86,12 +89,14 @@ def remove_stripes(
     """
     require_planes(job.layout)
     lighting, reach = Lighting.of(model, dark), None if reach is None else checks.reach_of(reach)
+    rgb = job.layout.channels == 3 and job.layout.channel == job.image.ndim - 1
+    judge = functools.partial(striped_channels, rgb=rgb) if angle is None else None
     found: list[float | None] = []
 
     def procedure(plane: Plane) -> Work:
         # A plane too large for one task is read now, because its angle shapes the graph.
         own = find_angle(plane.values) if angle is None else angle
-        result = None if own is None else _destriped(plane, own, lighting, reach, angle is not None)
+        result = None if own is None else _destriped(plane, own, lighting, reach, judge)
         found.append(None if result is None else own)
         return plane.values if result is None else result
 
@@ -102,32 +107,40 @@ def remove_stripes(
 
 
 def _destriped(
-    plane: Plane, angle: float, lighting: Lighting, reach: float | None, given: bool
+    plane: Plane,
+    angle: float,
+    lighting: Lighting,
+    reach: float | None,
+    judge: Callable[[Values], list[bool]] | None,
 ) -> Work | None:
-    """The plane without its stripes at this angle, or `None` if it is seen to have none."""
+    """The plane without its stripes at this angle, or `None` if `judge` sees none."""
     arrays = [each for each in (plane.values, plane.inside) if each is not None]
     turned = abs((angle + 90) % 180 - 90) < 45  # Then rows and columns change places.
     if turned:
         arrays = [each.swapaxes(1, 2) for each in arrays]
     slope = math.tan(math.radians(-angle if turned else angle - 90))
-    stripes = Stripes((arrays[0].shape[1], arrays[0].shape[2]), round(slope, 9), given)
+    stripes = Stripes((arrays[0].shape[1], arrays[0].shape[2]), round(slope, 9))
     if is_lazy(arrays[0]):
         blocks = max(piece_limit() // (16 * len(arrays[0]) * stripes.block * stripes.width), 1)
         arrays = [da.rechunk(each, (-1, blocks * stripes.block, -1)) for each in arrays]
 
-    def survey(box: Box, piece: Values, inside: Values | bool = True) -> list[Values]:
+    def survey(box: Box, piece: Values, inside: Values | None = None) -> list[Values]:
         light = np.empty(piece.shape, piece.dtype)
         copy_pixels(piece, light)
         light -= lighting.dark
-        np.copyto(light, np.nan, where=~(np.isfinite(light) & inside))
+        if not (known := np.isfinite(light)).all() or inside is not None:
+            light[~known if inside is None else ~(known & inside)] = np.nan
         return [stripes.blocks(box, channel) for channel in lighting.level(light)]
 
     def estimate(parts: list[list[Values]]) -> list[Values | None]:
-        return [stripes.estimate(channel, reach) for channel in zip(*parts, strict=True)]
+        blocks: Values = np.concatenate(parts, 2)
+        striped = judge(blocks[:, 0]) if judge else [True] * len(blocks)
+        pairs = zip(blocks, striped, strict=True)
+        return [stripes.estimate(channel, reach) if has else None for channel, has in pairs]
 
     def change(box: Box, _: Values, *rest: Any) -> Values:
         *inside, profiles = rest
-        levels = -np.array([stripes.levels(box, channel) for channel in profiles])
+        levels = np.array([stripes.levels(box, channel) for channel in profiles])
         return levels * inside[0] if inside else levels
 
     profiles = derived(arrays[0], estimate, surveyed(survey, *arrays, multiple=stripes.block))

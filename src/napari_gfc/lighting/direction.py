@@ -4,10 +4,13 @@ Stripes put their power on one ray through the spectrum, at right angles to them
 that of the sign of the plane's Laplacian, so that every pixel has one vote and a strong outline
 counts no more than a faint stripe. Each ray is scored by the mean log of its power over that of
 the rays beside it, which a picture's own orientation, being broader, does not raise.
+
+Most stripes run along the rows or the columns. Where that is plain, no spectrum is taken.
 """
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
@@ -23,6 +26,8 @@ _RAY_WEIGHTS = (_RADII**-0.5 / np.sum(_RADII**-0.5)).astype(np.float32)
 _BESIDE = 3, 4, 6  # The rays that a ray is compared with, in pixels of the spectrum.
 # The score that stripes need. Most run along the rows or columns, so chance has fewer tries there.
 _LEAST_SCORE, _LEAST_UPRIGHT_SCORE = 0.3, 0.14
+_PLAIN_AGREEMENT = 0.15
+_MOST_SHIFT = 0.1  # Columns in a quarter of a view, at the top of a parabola through three scores.
 
 
 def find_angle(plane: Array) -> float | None:
@@ -34,15 +39,13 @@ def find_angle(plane: Array) -> float | None:
     if min(shape) < _LEAST_SIDE:
         return None
     plane = plane if is_lazy(plane) else to_numpy(plane)
-    starts = (
-        [max(n - _SIDE, 0) // 2] if n < 1.5 * _SIDE else [n // 2 - _SIDE, n // 2] for n in shape
-    )
-    corners = zip(*(np.resize(each, 2).clip(0).tolist() for each in starts), strict=True)
-    trials = [
-        _best_ray(
-            [plane[:, y : y + _SIDE, x : x + _SIDE].sum(0) for y, x in dict.fromkeys(corners)]
-        )
-    ]
+    corners = zip(*map(_starts, shape), strict=True)
+    parts = (plane[:, y : y + _SIDE, x : x + _SIDE] for y, x in dict.fromkeys(corners))
+    views = [np.asarray(part.sum(0) if len(part) > 1 else part[0]) for part in parts]
+    down, across = (min(_agreement(view.swapaxes(0, axis)) for view in views) for axis in (0, 1))
+    if max(down, across) > _PLAIN_AGREEMENT:
+        return 90.0 if down > across else 0.0
+    trials = [_best_ray(views)]
     factor = math.ceil(max(shape) / _SIDE)
     if max(shape) >= 1.5 * _SIDE and min(shape) >= factor * _LEAST_SIDE:
         rows, columns = (n // factor for n in shape)
@@ -53,7 +56,28 @@ def find_angle(plane: Array) -> float | None:
     return angle if margin > 1 else None
 
 
-def _best_ray(views: list[Array]) -> tuple[float, float]:
+def _starts(length: int) -> tuple[int, int]:
+    """Where two views of one size start on an axis: side by side about its middle, if they fit."""
+    room = max(length - _SIDE, 0)
+    apart = min(room, _SIDE) if length >= 1.5 * _SIDE else 0
+    return (room - apart) // 2, (room + apart) // 2
+
+
+def _agreement(view: Values) -> float:
+    """How well each quarter of a view's rows shows the last one's fine lines in the same columns.
+
+    It is 0 if that could be chance, or if the lines lean.
+    """
+    rows = len(view) // 4
+    with np.errstate(invalid="ignore"):
+        fine = np.diff(np.einsum("qrx->qx", view[: 4 * rows].reshape(4, rows, -1)), 2)
+    signs = (fine > 0).astype(int) - (fine < 0)
+    left, level, right = np.correlate(signs[:-1].ravel(), signs[1:].ravel()[1:-1])
+    upright = abs(left - right) < _MOST_SHIFT * 2 * (2 * level - left - right)
+    return level / signs[1:].size if upright and level > 5 * math.sqrt(signs[1:].size) else 0.0
+
+
+def _best_ray(views: Sequence[Array]) -> tuple[float, float]:
     """The highest score over what is needed, and its angle."""
     scores = _scores([np.asarray(view) for view in views])
     scores -= median(scores)
@@ -83,7 +107,8 @@ def _scores(views: list[Values]) -> Values:
         inner[:] = (sides > centre).view(np.int8) - (sides < centre).view(np.int8)
         inner -= inner.mean()
         inner *= _taper(shape)
-        power += np.abs(fft.rfft2(votes)) ** 2
+        spectrum = fft.rfft2(votes)
+        power += spectrum.real**2 + spectrum.imag**2
     # In both planes, the frequency across the rays runs from 1 - half to half - 1.
     down = np.vstack([power[half + 1 :], power[:half]])[:, :half]
     across = np.hstack([power[-np.arange(half), half - 1 : 0 : -1], power[:half, :half]]).T.copy()

@@ -14,7 +14,7 @@ Averaged along it, ``∂f`` cancels and ``∂s`` stays. The estimate has three s
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,9 +32,6 @@ _SHORTEST = 3.5  # In blocks. A shorter average leaves nothing to measure its no
 _ASPECT = 14  # A stripe is at least this many times as long as the blur of its band is wide.
 # The noise is counted this many times: for the whole plane, and where stripes are stronger.
 _NOISE_MARGIN, _LOCAL_NOISE_MARGIN = 1.5, 5.0
-# Of signs along the stripes: what is needed at least, and what is enough by itself.
-_LEAST_AGREEMENT, _SURE_AGREEMENT = 0.11, 0.25
-_LASTING = 0.7  # The share of it that long stripes keep over a quarter of the plane.
 _CELL = 8  # Columns over which the power of a band is summed at first.
 _ONE_THREAD = 2**19  # OpenBLAS takes no other threads for fewer products than this.
 _TAPS = np.arange(-2, 4)
@@ -47,8 +44,6 @@ class Stripes:
 
     shape: tuple[int, int]
     slope: float
-    given: bool
-    """Whether the user vouches for stripes in this direction."""
 
     @property
     def block(self) -> int:
@@ -70,25 +65,32 @@ class Stripes:
         if self.slope:
             levels = _shifted(levels, self._shifts(box[0]), self.width, extend=False)
         count = math.ceil(len(levels) / self.block)
-        slopes = np.full((count, self.block, self.width), np.nan, levels.dtype)
-        rows = slopes.reshape(-1, self.width)[: len(levels)]
-        np.subtract(levels[:, 1:], levels[:, :-1], out=rows[:, :-1])
+        slopes = np.empty((count, self.block, self.width), levels.dtype)
+        rows = slopes.reshape(-1, self.width)
+        np.subtract(levels[:, 1:], levels[:, :-1], out=rows[: len(levels), :-1])
+        rows[len(levels) :] = rows[:, -1] = np.nan
         missing = np.isnan(slopes)
-        slopes[missing], known = 0, (~missing).astype(slopes.dtype)
-        squares = slopes - _weighted_mean(slopes, known)[0][:, None]
-        squares *= known
+        slopes[missing] = 0
+        seen = self.block - missing.sum(1, np.int32)
+        squares = slopes - np.divide(slopes.sum(1), seen.clip(1), dtype=slopes.dtype)[:, None]
+        squares[missing] = 0
         squares *= squares
         squares = _summed_with_neighbours(_summed_with_neighbours(squares, 1), 2)
         sample = np.where(missing[:, ::4, ::4], np.nan, squares[:, ::4, ::4])
         floor = 0.03 * np.nan_to_num(median(sample.reshape(len(slopes), -1), 1))
-        floor += 1e-3 * squares.mean((1, 2)) + 1e-6 * np.abs(slopes).max((1, 2)) ** 2
+        steepest = np.maximum(slopes.max((1, 2)), -slopes.min((1, 2)))
+        floor += 1e-3 * np.einsum("brx->b", squares) / squares[0].size + 1e-6 * steepest**2
         squares += np.where(floor > 0, floor, np.inf)[:, None, None]
-        return np.array(_weighted_mean(slopes, np.divide(known, squares, out=squares)))
+        weights = np.reciprocal(squares, out=squares)
+        weights[missing] = 0
+        total = weights.sum(1)
+        mean = np.einsum("brx,brx->bx", slopes, weights) / np.where(total > 0, total, 1)
+        return np.array([mean, total])
 
-    def estimate(self, parts: Sequence[Values], reach: float | None) -> Values | None:
-        """The stripes' levels in each block of the sheared plane, from all its `blocks`; if any."""
-        slopes, weights = np.concatenate(parts, 1)
-        if not (unit := np.abs(slopes).max()) or not (self.given or _are_stripes(slopes)):
+    def estimate(self, blocks: Values, reach: float | None) -> Values | None:
+        """What undoes the stripes in each block of the sheared plane, from all its `blocks`."""
+        slopes, weights = blocks
+        if not (unit := np.abs(slopes).max()):
             return None
         usual = median(weights[weights > 0][::7])
         slopes, weights = np.array([slopes / unit, (weights / usual).clip(max=100)], np.float32)
@@ -98,16 +100,19 @@ class Stripes:
             widest = self.block * length / _ASPECT
             found += _shrunk_average(slopes - found, weights, length, widest, reach)
         levels = np.cumsum(found, 1) - found
-        return unit * (levels - levels.mean(1, keepdims=True))
+        return unit * (levels.mean(1, keepdims=True) - levels)
 
     def levels(self, box: Box, profiles: Values | None) -> Values:
-        """The stripes in some whole rows of the plane."""
+        """What undoes the stripes in some whole rows of the plane."""
         if profiles is None:
             return np.zeros((box[0].stop - box[0].start, self.shape[1]), np.float32)
         place = (np.arange(box[0].start, box[0].stop) + 0.5) / self.block - 0.5
-        first = max(int(place[0]), 0)  # Only these blocks have a weight.
-        near = profiles[first : int(place[-1]) + 2]
-        out = _product(_hats(place - first, len(near)).T, near)
+        share, block = np.modf(place.clip(0, len(profiles) - 1))
+        first, repeats = int(block[0]), np.bincount((block - block[0]).astype(int))
+        near = profiles[np.arange(first, first + len(repeats) + 1).clip(max=len(profiles) - 1)]
+        out = np.diff(near, axis=0).repeat(repeats, 0)
+        out *= share.astype(out.dtype)[:, None]
+        out += near[:-1].repeat(repeats, 0)
         return (
             _shifted(out, -self._shifts(box[0]), self.shape[1], extend=True) if self.slope else out
         )
@@ -128,38 +133,12 @@ def _product(hats: Values, values: Values) -> Values:
         return (torch.from_numpy(hats).to(right.dtype) @ right).numpy()
 
 
-def _weighted_mean(slopes: Values, weights: Values) -> tuple[Values, Values]:
-    """Over the rows of each block; and the sum of the weights."""
-    total = weights.sum(1)
-    return np.einsum("brx,brx->bx", slopes, weights) / np.where(total > 0, total, 1), total
-
-
 def _summed_with_neighbours(values: Values, axis: int) -> Values:
     out, values = np.empty_like(values).swapaxes(0, axis), values.swapaxes(0, axis)
     np.add(values[:-1], values[1:], out=out[:-1])
     out[-1] = values[-1]
     out[1:] += values[:-1]
     return out.swapaxes(0, axis)
-
-
-def _are_stripes(slopes: Values) -> bool:
-    """Whether blocks that lie apart agree on the sign of the fine detail across them.
-
-    A picture's own straight lines may be strong, but they are short and cover only parts of it.
-    """
-    signs, quarter = np.sign(np.diff(slopes)), max(len(slopes) // 4, 2)
-    votes = signs[:-2] * signs[2:]
-
-    def agreement(votes: Values) -> float:
-        return float(votes.sum()) / (int(np.count_nonzero(votes)) or 1)
-
-    near = agreement(votes)
-    if near <= max(_LEAST_AGREEMENT, 4 / math.sqrt(np.count_nonzero(votes) or 1)):
-        return False
-    if near > _SURE_AGREEMENT or agreement(signs[:-quarter] * signs[quarter:]) > _LASTING * near:
-        return True
-    parts = (part for rows in np.array_split(votes, 4) for part in np.array_split(rows, 4, 1))
-    return bool(np.percentile([agreement(part) for part in parts], 25) > _LEAST_AGREEMENT)
 
 
 def _shrunk_average(
@@ -197,13 +176,15 @@ def _wiener_gains(bands: Values, windows: Values, seen: Values) -> Values:
     """For ``(bands, signal and two controls, knots, columns)``, with a window for each band."""
     width, axes = bands.shape[-1], {"axis": (1, 2), "keepdims": True}
     squares = np.square(bands)
-    squares[:, 1] = (squares[:, 1] + squares[:, 2]) / 2
+    squares[:, 1] += squares[:, 2]
     starts = np.arange(0, width, _CELL)
-    cells = np.add.reduceat(squares[:, :2], starts, -1) / np.diff(starts, append=width)
-    cells = ndimage.uniform_filter1d(cells, 3, 2)
+    cells = _cell_means(squares[:, :2])
+    if cells.shape[2] > 1:
+        cells = ndimage.uniform_filter1d(cells, 3, 2)
     for each, window in zip(cells, windows, strict=True):
         ndimage.uniform_filter1d(each, 2 * int(window / _CELL / 2) + 1, output=each)
     power, noise = cells.clip(0).swapaxes(0, 1)
+    noise /= 2
     noise += 1e-3 * noise.mean(**axes) + 1e-9 * power.mean(**axes) + _TINY
     # Places with little noise tell best how strong the stripes are.
     precision = np.logical_or.reduceat(seen, starts, -1) * noise.min(**axes) / noise
@@ -211,6 +192,14 @@ def _wiener_gains(bands: Values, windows: Values, seen: Values) -> Values:
     overall = ratio(excess, precision.sum(**axes)).clip(0)
     strength = (overall + (power - _LOCAL_NOISE_MARGIN * noise).clip(0)) / 2
     return np.repeat((strength / (strength + noise)).astype(np.float32), _CELL, -1)[..., :width]
+
+
+def _cell_means(values: Values) -> Values:
+    """Over each `_CELL` columns, and over those that are left."""
+    whole = values.shape[-1] // _CELL * _CELL
+    means = sum(values[..., first:whole:_CELL] for first in range(_CELL)) / _CELL
+    rest = [values[..., whole:].mean(-1, keepdims=True)] if whole < values.shape[-1] else []
+    return np.concatenate([means, *rest], -1, dtype=float)
 
 
 def _shifted(values: Values, shifts: Values, width: int, *, extend: bool) -> Values:
