@@ -2,8 +2,8 @@
 
     python scripts/dev.py bench stripes --data FOLDER
 
-``FOLDER`` holds ``microscopy/em_vnc/raw`` (Gerhard et al. 2013), ``ecssd`` and ``bsds500``. For
-the times alone, run ``python -m benchmarks.stripes``.
+``FOLDER`` holds ``microscopy/em_vnc/raw`` (Gerhard et al. 2013), ``ecssd``, ``bsds500`` and
+``photos``. For the times alone, run ``python -m benchmarks.stripes``.
 """
 
 import functools
@@ -99,22 +99,33 @@ def quality(folder):
         print(f"  {f'{name}, {kind}':26}{raw:7.1f}{peer:13.1f}{ours:16.1f}   the peer at {best}")
 
 
+def clean_pictures(folder, mode):
+    """Sets of pictures to which no instrument added stripes, in grey ("L") or "RGB"."""
+
+    def read(pattern):
+        return (iio.imread(f, plugin="pillow", mode=mode) for f in sorted(folder.glob(pattern)))
+
+    def crops(image):
+        corners = itertools.product(*(range(0, n - 600, 600) for n in image.shape[:2]))
+        return (image[y : y + 600, x : x + 600] for y, x in corners)
+
+    return {
+        "EM": read("microscopy/em_vnc/raw/*"),
+        "ECSSD": read("ecssd/*"),
+        "BSDS500": read("bsds500/images/*/*.jpg"),
+        "Crops of photographs": itertools.chain.from_iterable(map(crops, read("photos/*.jpg"))),
+    }
+
+
 def harm(folder):
     """What becomes of pictures without stripes."""
-    groups = {
-        "EM": "microscopy/em_vnc/raw/*",
-        "ECSSD": "ecssd/*",
-        "BSDS500": "bsds500/images/*/*.jpg",
-    }
-    for (name, pattern), mode in itertools.product(groups.items(), ("L", "RGB")):
-        images = (
-            iio.imread(file, plugin="pillow", mode=mode) for file in sorted(folder.glob(pattern))
-        )
-        scores = np.array([psnr(gfc.remove_stripes(each), np.float32(each)) for each in images])
-        print(
-            f"{name}, {mode}: {np.sum(scores > 100)} of {len(scores)} unchanged, "
-            f"{np.sum(scores < 40)} under 40 dB, the worst at {scores.min():.1f} dB"
-        )
+    for mode in "RGB", "L":
+        for name, images in clean_pictures(folder, mode).items():
+            scores = np.array([psnr(gfc.remove_stripes(each), np.float32(each)) for each in images])
+            print(
+                f"{name}, {mode}: {np.sum(scores > 100)} of {len(scores)} unchanged, "
+                f"{np.sum(scores < 40)} under 40 dB, the worst at {scores.min():.1f} dB"
+            )
 
 
 def turned(image, angle):

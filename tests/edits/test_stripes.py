@@ -126,3 +126,17 @@ def test_the_angle_is_found_at_every_size(length):
     with listening() as heard:
         remove_stripes(1000 * gains(30, (150, length)))
     assert heard == ["Found stripes at 30.0°."]
+
+
+def test_a_straight_edge_that_runs_with_the_stripes_keeps_its_height():
+    truth = SCENE**0.3 * np.where(np.arange(260) < 130, 1, 12)
+    striped = truth * gains(90) ** 0.4
+    result = remove_stripes(striped)
+    assert error(result, truth) < error(striped, truth) / 1.5
+    assert np.log(result / truth)[:, 120:140].mean(0).std() < 0.1
+
+
+def test_a_lone_dark_band_is_no_edge(random):
+    truth = random.normal(1000, 5, (600, 300))
+    striped = truth * np.where(abs(np.arange(300) - 150) < 6, 0.5, 1)
+    assert error(remove_stripes(striped, angle=90), truth) < error(striped, truth) / 2

@@ -5,6 +5,7 @@ Averaged along it, ``∂f`` cancels and ``∂s`` stays. The estimate has three s
 
 1. The plane is sheared until the stripes run down it. The gradient across them is averaged over
    blocks of rows, weighted by one over its local variance: stripes show best on flat ground.
+   Strong edges of the specimen are left out, even if they run with the stripes.
 2. The blocks are averaged over the whole length, and what that leaves over ever shorter lengths.
    Each average is split into bands of width, and each band is shrunk by a Wiener factor. Its
    noise is measured by the same average with alternating signs, in which stripes cancel. So the
@@ -24,7 +25,7 @@ from scipy import fft, ndimage
 
 from napari_gfc.arrays.kinds import Box
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.lighting.robust import median, ratio
+from napari_gfc.lighting.robust import median, ratio, spread
 from napari_gfc.solver import openmp
 
 _LEAST_BLOCK, _MOST_BLOCKS = 16, 128
@@ -32,6 +33,7 @@ _SHORTEST = 3.5  # In blocks. A shorter average leaves nothing to measure its no
 _ASPECT = 14  # A stripe is at least this many times as long as the blur of its band is wide.
 # The noise is counted this many times: for the whole plane, and where stripes are stronger.
 _NOISE_MARGIN, _LOCAL_NOISE_MARGIN = 1.5, 5.0
+_STEP = 12  # An edge of the specimen rises this many times as much as is usual across stripes.
 _CELL = 8  # Columns over which the power of a band is summed at first.
 _ONE_THREAD = 2**19  # OpenBLAS takes no other threads for fewer products than this.
 _TAPS = np.arange(-2, 4)
@@ -94,6 +96,7 @@ class Stripes:
             return None
         usual = median(weights[weights > 0][::7])
         slopes, weights = np.array([slopes / unit, (weights / usual).clip(max=100)], np.float32)
+        slopes[_steps(slopes, self.shape[0] / _ASPECT)] = 0
         count, found = len(slopes), np.zeros_like(slopes)
         shorter = [n for n in _SHORTEST * 3.0 ** np.arange(4, -1, -1) if 1.5 * n < count]
         for length in count, *shorter:
@@ -139,6 +142,17 @@ def _summed_with_neighbours(values: Values, axis: int) -> Values:
     out[-1] = values[-1]
     out[1:] += values[:-1]
     return out.swapaxes(0, axis)
+
+
+def _steps(slopes: Values, widest: float) -> Values:
+    """Mark where the level jumps, and unlike across a stripe is not back within `widest` pixels."""
+    out = max(round(widest / _CELL), 3)
+    levels = np.pad(_cell_means(np.cumsum(slopes, 1)), [(0, 0), (out, out)], "edge")
+    near = levels[:, out + 1 : 1 - out] - levels[:, out - 1 : -1 - out]
+    lasting = np.minimum(
+        np.abs(near), (levels[:, 2 * out :] - levels[:, : -2 * out]) * np.sign(near)
+    )
+    return np.repeat(lasting > _STEP * spread(near[near != 0]), _CELL, 1)[:, : slopes.shape[1]]
 
 
 def _shrunk_average(
