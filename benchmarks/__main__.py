@@ -14,6 +14,7 @@ NEEDS = {
     "speed": None,
     "sizes": None,
     "launches": None,
+    "revisions": None,
     "growth": None,
     "healing": None,
     "live": None,

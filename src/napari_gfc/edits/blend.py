@@ -144,7 +144,7 @@ def blend(
     def procedure(plane: Plane, source: Work, matte: Work | None = None) -> Work:
         grey = mode == "monochrome"
         guide = local(luminance, source, ndim=plane.ndim, channels=1) if grey else source
-        plane = replace(plane, gaps=_has_gaps(plane))  # On a GPU, each look is a wait.
+        plane = replace(plane, gaps=_has_gaps(plane))
         if plane.gaps:
             plane = _without_holes(plane, guide, uncovered_too=unmasks)
         blended = _blended(plane, guide, mode, everywhere)

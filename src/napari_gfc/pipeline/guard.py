@@ -46,7 +46,7 @@ class Guard:
         if opacity is not None or (marked and self.missing.may_be_in(pixels)):
             shown = self._prepared(pixels, opacity)
         tolerance = 0.0 if is_floating(self.dtype) else _COUNT_TOLERANCE
-        plane = Plane(shown, inside, self.spacing, self.floats or shown is not pixels, tolerance)
+        plane = Plane(shown, inside, self.spacing, shown is not pixels, tolerance)
         if isinstance(shown, Tensor) and is_floating(pixels.dtype) and shown.dtype != pixels.dtype:
             others = tuple(to_tensor(each, shown.dtype) for each in others)
         result = self.procedure(plane, *others)

@@ -121,8 +121,8 @@ def _powers(
 ) -> None:
     """Sum the zeroth, first and second powers."""
     (channels, length), kinds = values.shape, 2 if change else 1
-    # Squares of counts cannot overflow, so short runs of them are summed as they are.
-    element = DOUBLE if gaps else values.floats
+    # Squares of counts fit float32, so short runs of them are summed in that.
+    element = DOUBLE if values.floats == values.element else values.floats
     for channel in count(0, channels):
         totals = [Variable(constant(0)) for _ in range(3 * kinds)]
         for first in count(start, stop, _RUN):

@@ -155,7 +155,7 @@ class _Plan:
         # The first lanes that are read look before the start.
         self.cells, self.length = start, LANES + sizes[0] + 2 * start
         self.restricted, self.threads = slice(table[1][1], table[2][0]), threads
-        passes, parts = _table(_parts(len(levels)), levels, threads)
+        passes, parts = _table(_parts(len(levels), len(shape)), levels, threads)
         coefficients = np.array([[*g.weights, g.pull, g is levels[0]] for g in levels], dtype)
         self.loop = run_passes(ndim=len(shape)).partial(np.array(table), coefficients, passes)
         self._stages = [_stages(levels, passes, part, threads) for part in parts]
@@ -224,7 +224,7 @@ def _table(
 
 
 @functools.cache
-def _parts(levels: int) -> list[list[Pass]]:
+def _parts(levels: int, ndim: int) -> list[list[Pass]]:
     """The passes of `_BUILD`, `_START` and the other parts of a solve, on so many grids."""
     red, black, last = Op.SWEEP_RED, Op.SWEEP_BLACK, levels - 1
 
@@ -243,7 +243,8 @@ def _parts(levels: int) -> list[list[Pass]]:
         *((depth, up(depth)) for depth in reversed(range(1, last))),
     ]
     measured = [*coarse[:-1], (coarse[-1][0], [*coarse[-1][1], Op.MEASURE])]
-    build, relax = [Op.MARK, Op.BUILD], [black, red, black, Op.RESTRICT]
+    build = [Op.MARK, Op.BUILD]
+    relax = [black, *[red, black] * (1 + (ndim > 2)), Op.RESTRICT]  # A volume smooths more slowly.
     return [
         [(0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))],
         [(0, [Op.LOAD, Op.START, *relax]), *measured],
