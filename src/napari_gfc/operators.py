@@ -77,9 +77,11 @@ def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> Ar
     image = _read("image", image)
     layout = Layout.of("image", image.shape, axes)
     steps, values = layout.steps(spacing), require_finite("image", layout.arrange(_floats(image)))
-
     if isinstance(image, np.ndarray):
-        return _host_gradient(cast(Tensor, values), layout, steps)
+        field = np.empty((len(steps), *image.shape), numpy_dtype(values.dtype))
+        components = [torch.from_numpy(layout.arrange(each)) for each in field]
+        differences.write_gradient(cast(Tensor, values), steps, components)
+        return field
 
     def component(index: int) -> Work:
         def step(values: Tensor) -> Tensor:
@@ -274,19 +276,6 @@ def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> Arr
         alike = to_tensor(reference, values.dtype, values.device)
     wanted = require_finite("reference", layout.arrange(alike))
     return _like(image, contrast.match_contrast(values, wanted, len(layout.solved)), layout)
-
-
-def _host_gradient(values: Tensor, layout: Layout, steps: Sequence[float]) -> Any:
-    """`gradient`, written straight into a NumPy array that has the image's own order of axes."""
-    field = np.empty((len(steps), *layout.shape), numpy_dtype(values.dtype))
-    for axis, (component, step) in enumerate(zip(field, steps, strict=True), -len(steps)):
-        out = torch.from_numpy(layout.arrange(component))
-        ends = differences.link_ends(values, axis), differences.links(values, axis)
-        torch.sub(*ends, out=differences.links(out, axis))
-        out.narrow(axis, -1, 1).zero_()
-        if step != 1:
-            out /= step
-    return field
 
 
 def _read(name: str, given: ArrayT) -> ArrayT:

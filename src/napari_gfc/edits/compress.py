@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array
+from napari_gfc.arrays.ranges import finite_range
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.local import local
 from napari_gfc.pipeline import options
@@ -16,6 +18,8 @@ from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver import differences
 from napari_gfc.solver.filters import smooth
+from napari_gfc.solver.host import in_host_memory
+from napari_gfc.solver.linear import is_tracked
 
 _COARSEST = 32  # The pyramid ends at about this many pixels a side.
 _PIVOT = 0.5  # Gradients of this share of the mean keep their length,
@@ -89,7 +93,7 @@ def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
         gains = local(
             lambda s: (-strength * s).exp(), _log_steepness(logs, plane.spacing), ndim=ndim
         )
-        return replace(plane, pixels=logs).amplified(gains)
+        return replace(plane, pixels=logs, gaps=True).amplified(gains)
 
     change = replace(plane, tolerance=0.0).solve(
         laplacian(local(logarithm, values, ndim=ndim, channels=1))
@@ -112,8 +116,15 @@ def _total(values: Tensor) -> Tensor:
 
 def _black(light: Tensor) -> Tensor:
     """Just below zero, or the least value if that is lower. NaN if nothing is brighter."""
-    floor = light.nan_to_num(0, 0, 0).min().clamp(max=0)
-    median = torch.where((light > floor) & (light < torch.inf), light, torch.nan).nanmedian()
+    if is_tracked(light) or not in_host_memory(light):
+        floor = light.nan_to_num(0, 0, 0).min().clamp(max=0)
+        median = torch.where((light > floor) & (light < torch.inf), light, torch.nan).nanmedian()
+    else:  # The same in NumPy, which finds a median several times as fast.
+        values = light.numpy().ravel()
+        floor = light.new_tensor(min(finite_range(values)[0], 0))
+        lit = values[(values > float(floor)) & (values < np.inf)]
+        middle = (len(lit) - 1) // 2
+        median = light.new_tensor(np.partition(lit, middle)[middle] if len(lit) else np.nan)
     return floor - _BLACK * (median - floor)
 
 

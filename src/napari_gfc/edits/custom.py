@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
+from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.chunked.local import local
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.solver.differences import write_gradient
+from napari_gfc.solver.host import aligned, in_host_memory
+from napari_gfc.solver.linear import is_tracked
 
 
 @edit(suffix="edited", lazy=False)
@@ -70,15 +73,20 @@ def edit_gradient(
         return edited.to(field).reshape(shown.shape).permute(0, *np.argsort(own_order) + 1)
 
     def procedure(plane: Plane[Tensor]) -> Tensor:
-        def components(values: Tensor) -> Tensor:
-            return plane.field(values).flatten(0, 1)
-
         # The function may work in place, so the pipeline takes the gradient again.
-        count = plane.ndim * len(plane.pixels)
-        field = local(components, plane.values, ndim=plane.ndim, halo=1, channels=count)
-        field = apply(field.unflatten(0, (plane.ndim, -1)))
+        field = apply(_whole_field(plane))
         laplacian = plane.laplacian(lambda _, *wanted: torch.stack(wanted), *field)
         del field
         return plane.restored(laplacian, reach)
 
     return job.run(procedure, job.place("mask", mask), margin=None)
+
+
+def _whole_field(plane: Plane[Tensor]) -> Tensor:
+    """`Plane.field` of all the plane, where possible with no other array of its size."""
+    values = plane.values
+    if is_tracked(values) or not in_host_memory(values):
+        return plane.field(values)
+    field = torch.from_numpy(aligned((plane.ndim, *values.shape), numpy_dtype(values.dtype)))
+    write_gradient(values, plane.spacing, list(field))
+    return field.nan_to_num_(0, 0, 0) if plane.gaps else field

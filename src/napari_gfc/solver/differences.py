@@ -24,6 +24,15 @@ def gradient(image: Tensor, spacing: Sequence[float]) -> Tensor:
     return field
 
 
+def write_gradient(image: Tensor, spacing: Sequence[float], out: Sequence[Tensor]) -> None:
+    """`gradient` in one pass, into an array for each axis. It has no derivative."""
+    for axis, (component, step) in enumerate(zip(out, spacing, strict=True), -len(spacing)):
+        torch.sub(link_ends(image, axis), links(image, axis), out=links(component, axis))
+        component.narrow(axis, -1, 1).zero_()
+        if step != 1:
+            component /= step
+
+
 def slope(image: Tensor, axis: int, step: float) -> Tensor:
     """One component of the gradient of finite values."""
     difference = image.diff(dim=axis, append=image.narrow(axis, -1, 1))
