@@ -25,12 +25,12 @@ MUSTS = {
     "threshold, detail=1": 30,
 }
 SOLVE_MUST = 2.5  # At `SIZE`.
-_PEER = "peer"
+_PEER, _ROUNDS = "peer", 15
 
 
 def _solve(shape):
     contenders = solvers(shape)
-    return race({"solve": contenders["ours"], _PEER: contenders["ducc0"]}, 15)
+    return race({"solve": contenders["ours"], _PEER: contenders["ducc0"]}, _ROUNDS)
 
 
 def _blends(shape, share, extent="mask"):
@@ -40,7 +40,7 @@ def _blends(shape, share, extent="mask"):
 
 
 def _small(shape):
-    return race(dict(zip(("small blend", _PEER), _blends(shape, SMALL), strict=True)), 5)
+    return race(dict(zip(("small blend", _PEER), _blends(shape, SMALL), strict=True)), _ROUNDS)
 
 
 def _large(shape):
@@ -55,8 +55,10 @@ def _threshold(shape):
 
 
 def _against_slow(ours, peer, shape):
-    """The peer takes seconds on a large image, where one run is steady enough."""
-    return race(ours, 3) | race({_PEER: peer}, 3 if shape[0] * shape[1] < 2e6 else 1)
+    """The peer takes seconds on a large image, where one run of it is steady enough."""
+    if (pixels := shape[0] * shape[1]) < 2e6:
+        return race(ours | {_PEER: peer}, _ROUNDS if pixels < 5e5 else 5)
+    return race(ours, 5) | race({_PEER: peer}, 1)
 
 
 def _table(measure):

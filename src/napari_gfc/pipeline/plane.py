@@ -13,13 +13,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Placed, whole_box
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating
-from napari_gfc.arrays.kinds import Work, WorkT, cropped, is_lazy, padded, to_numpy, total
+from napari_gfc.arrays.kinds import Box, Work, WorkT, cropped, is_lazy, padded, to_numpy, total
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
@@ -166,11 +167,11 @@ class Plane(Generic[WorkT]):
         if not isinstance(self.inside, Tensor):
             return convolve(laplacian, equation, centred=True, overwrite=True)
         shape, reach = equation.shape, equation.reach
-        box = Placed(self.inside, (0,) * self.ndim).box(shape, 1)
-        if box is None:
+        if (box := _box_to_solve(self.inside)) is None:
             return laplacian * 0
-        if 2 * math.prod(side.stop - side.start for side in box) > math.prod(shape):
-            box = whole_box(shape)  # A copy of the box would take more memory than it saves.
+        if box == whole_box(shape):
+            equation = Equation(shape, self.spacing, reach=reach)
+            return solve_inside(laplacian, self.inside[0], equation, self.tolerance)
         part, inside = cropped(laplacian, box), cropped(self.inside[0], box)
         change = solve_inside(
             part, inside, Equation(inside.shape, self.spacing, reach=reach), self.tolerance
@@ -210,3 +211,13 @@ class Plane(Generic[WorkT]):
     ) -> WorkT:
         """All steps at once: the values whose gradient is nearest to what `rule` asks for."""
         return self.restored(self.laplacian(rule, *companions, halo=halo), reach)
+
+
+def _box_to_solve(inside: Tensor) -> Box | None:
+    """The box round a mask; or if that is over half the plane, all of it, which needs no copy."""
+    mask, shape = to_numpy(inside), inside.shape[1:]
+    if 2 * np.count_nonzero(mask) > mask.size:
+        return whole_box(shape)
+    box = Placed(mask, (0,) * len(shape)).box(shape, 1)
+    large = box and 2 * math.prod(side.stop - side.start for side in box) > mask.size
+    return whole_box(shape) if large else box
