@@ -168,6 +168,8 @@ def _compiled(body: Callable[..., Any], kinds: Kinds, numbers: int, name: str) -
     finally:
         BUILDER.reset(token)
     library.enable_object_caching()
+    # numba would optimise each function and then the whole, which here is that one function.
+    library._optimize_functions = lambda module: None
     library.add_ir_module(module)
     library.finalize()
     return library
