@@ -46,7 +46,7 @@ def test_spare_blocks_are_bounded_and_can_be_handed_back():
         for extra in range(40):
             host.aligned([size + extra], np.uint8)
         assert 0 < len(host._spare) <= host._SPARE_BLOCKS
-        assert sum(map(len, host._spare.values())) <= host._SPARE_BYTES
+        assert sum(len(memory) for memory, _ in host._spare.values()) <= host._SPARE_BYTES
     host.release_memory()
     assert not host._spare
 

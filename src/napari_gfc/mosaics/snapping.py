@@ -197,7 +197,7 @@ def run_through(strips: Lines, evidence: Evidence) -> bool:
 
     whole = scores(bands := np.arange(signed.shape[2]))
     plain = np.abs(whole) >= min(_PLAIN, np.abs(whole).max())
-    thirds = (third for third in np.array_split(bands, 3) if seen[_REACH][:, third].mean() > 0.25)
+    thirds = [t for t in np.array_split(bands, 3) if len(t) and seen[_REACH][:, t].mean() > 0.25]
     return all(median((scores(third) * np.sign(whole))[plain]) > _PLAIN - 1 for third in thirds)
 
 

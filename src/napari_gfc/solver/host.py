@@ -23,7 +23,9 @@ _LARGE = 2**20  # Samples. Below this, handing memory back costs more time than 
 # Larger blocks are not: kept, they would raise the peak of an edit by whole planes.
 _SPARE_BYTES, _SPARE_BLOCKS = 2**25, 16
 _LEAST_SPARE, _MOST_SPARE = 2**17, 2**24
-_spare: dict[int, HostArray] = {}  # By id, oldest first. No lock: a block may be freed at any time.
+_Block = tuple[memoryview, int]  # With the offset of its first whole line of the cache.
+_spare: dict[int, _Block] = {}  # By id, oldest first. No lock: a block may be freed at any time.
+_on_loan: dict[int, tuple[object, _Block]] = {}  # With the weak reference that will return it.
 
 
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
@@ -42,36 +44,38 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
     Unlike torch's, NumPy's large arrays get huge pages, and reuse each other's room.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
-    if (memory := _reused(size)) is None:
-        memory = (np.zeros if zeros else np.empty)(size, np.uint8)
-    elif zeros:
-        memory.fill(0)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
-    return np.ndarray(shape, dtype, _lent(memory), start)
+    pooled = _LEAST_SPARE <= size <= _MOST_SPARE
+    if not (block := pooled and _reused(size)):
+        memory = (np.zeros if zeros else np.empty)(size, np.uint8).data
+        block = memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE
+        zeros = False
+    array = np.ndarray(shape, dtype, _lent(block) if pooled else block[0], block[1])
+    if zeros:
+        array.fill(0)
+    return array
 
 
-def _reused(size: int) -> HostArray | None:
+def _reused(size: int) -> _Block | None:
     """Take a spare block of this many bytes, if there is one."""
-    if size >= _LEAST_SPARE:
-        for key, block in reversed(_spare.copy().items()):
-            if len(block) == size and _spare.pop(key, None) is not None:
-                return block
+    for key, block in reversed(_spare.copy().items()):
+        if len(block[0]) == size and _spare.pop(key, None):
+            return block
     return None
 
 
-def _lent(block: HostArray) -> HostArray:
+def _lent(block: _Block) -> HostArray:
     """The block as an array that makes it spare, once that and all its views are gone."""
-    if not _LEAST_SPARE <= len(block) <= _MOST_SPARE:
-        return block
-    loan = np.frombuffer(block.data, np.uint8)  # A plain view's views would bypass it.
-    weakref.finalize(loan, _keep, block).atexit = False
+    loan = np.frombuffer(block[0], np.uint8)  # A plain view's views would bypass it.
+    watch = weakref.ref(loan, _keep)
+    _on_loan[id(watch)] = watch, block
     return loan
 
 
-def _keep(block: HostArray) -> None:
+def _keep(watch: object) -> None:
+    _, block = _on_loan.pop(id(watch))
     _spare[id(block)], total = block, 0
-    for count, (key, each) in enumerate(reversed(_spare.copy().items())):
-        if (total := total + len(each)) > _SPARE_BYTES or count >= _SPARE_BLOCKS:
+    for count, (key, (memory, _)) in enumerate(reversed(_spare.copy().items())):
+        if (total := total + len(memory)) > _SPARE_BYTES or count >= _SPARE_BLOCKS:
             _spare.pop(key, None)
 
 

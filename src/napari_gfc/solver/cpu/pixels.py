@@ -1,8 +1,8 @@
 """Converting between the caller's pixels, in any memory order, and working planes."""
 
+import functools
 import math
 from collections.abc import Iterator
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,43 +25,55 @@ from napari_gfc.solver.cpu.tracing import count, traced
 from napari_gfc.solver.host import HostArray, viewed
 
 _UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
+_LEAST_SHARED = 2**20  # Bytes. Fewer are copied before other threads would start.
 
 
 class _Rows(NamedTuple):
     """A plane whose rows hold `channels` side by side, in pixels that are `step` apart."""
 
-    memory: HostArray
-    """Its first sample, from which the loops index on."""
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     """Of all axes but the last."""
     channels: int
     step: int
 
-    @classmethod
-    def of(cls, plane: HostArray) -> "_Rows | None":
-        """Read ``(channels, *solved)``, if it is planar, RGB or RGBA."""
-        strides, rests = zip(*map(divmod, plane.strides, repeat(plane.itemsize)), strict=True)
-        if min(strides) < 0 or any(rests):
-            return None
-        memory = plane[(slice(1),) * plane.ndim]
-        if strides[-1] == 1:
-            return cls(memory, plane.shape, strides[:-1], 1, 1)
-        if len(plane) == 3 and strides[0] == 1 and strides[-1] in (3, 4):
-            return cls(memory, (1, *plane.shape[1:]), strides[:-1], 3, strides[-1])
-        return None
-
-    def share(self, loop: Any, *arguments: Any) -> None:
+    def share(self, loop: Any, plane: HostArray, *arguments: Any) -> None:
         """Run one of the loops below on every row."""
         loop, rows = loop(channels=self.channels, step=self.step), math.prod(self.shape[:-1])
-        share_out(loop, rows, rows * self.shape[-1] * self.channels, self[:3], *arguments)
+        share_out(loop, rows, plane.size, (_first(plane), self.shape, self.strides), *arguments)
+
+
+@functools.lru_cache(64)
+def _rows(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> _Rows | None:
+    """Read the layout of ``(channels, *solved)``, if it is planar, RGB or RGBA."""
+    if any(stride < 0 or stride % itemsize for stride in strides):
+        return None
+    *outer, step = (stride // itemsize for stride in strides)
+    if step == 1:
+        return _Rows(shape, tuple(outer), 1, 1)
+    if shape[0] == 3 and strides[0] == itemsize and step in (3, 4):
+        return _Rows((1, *shape[1:]), tuple(outer), 3, step)
+    return None
+
+
+def _first(plane: HostArray) -> HostArray:
+    """Its first sample, from which the loops index on."""
+    return plane[(slice(1),) * plane.ndim]
 
 
 def copy_pixels(array: HostArray, out: HostArray) -> None:
     """See `arrays.convert.copy_pixels`. NumPy is quick on all but interleaved channels."""
-    unpacks = array.dtype in _UNPACKED and out.dtype in (array.dtype, np.float32)
-    if unpacks and (rows := _Rows.of(array)) and rows.step > 1 and (planar := _Rows.of(out)):
-        return rows.share(_unpack, planar.memory, planar.strides)
+    rows, planar = (_rows(each.shape, each.strides, each.itemsize) for each in (array, out))
+    if not (rows and planar):
+        return NotImplemented
+    if (
+        rows.step > planar.step == 1
+        and array.dtype in _UNPACKED
+        and out.dtype in (array.dtype, np.float32)
+    ):
+        return rows.share(_unpack, array, _first(out), planar.strides)
+    if array.dtype == out.dtype and array.nbytes < _LEAST_SHARED:
+        return np.copyto(out, array)
     return NotImplemented
 
 
@@ -69,8 +81,8 @@ def store_rounded(values: Tensor, out: HostArray, low: int, high: int) -> None:
     """See `arrays.convert.store_rounded`. This takes integers of up to 16 bits."""
     if out.itemsize > 2 or out.dtype == bool or not out.dtype.isnative:
         return NotImplemented
-    if rows := _Rows.of(out):
-        return rows.share(_pack, viewed(values), float(low), float(high))
+    if rows := _rows(out.shape, out.strides, out.itemsize):
+        return rows.share(_pack, out, viewed(values), float(low), float(high))
     planar = np.empty(out.shape, out.dtype)
     store_rounded(values, planar, low, high)
     return np.copyto(out, planar)
