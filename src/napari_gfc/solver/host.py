@@ -45,7 +45,7 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
     pooled = _LEAST_SPARE <= size <= _MOST_SPARE
-    if not (block := pooled and _reused(size)):
+    if (block := _reused(size) if pooled else None) is None:
         memory = (np.zeros if zeros else np.empty)(size, np.uint8).data
         block = memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE
         zeros = False
@@ -58,7 +58,7 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
 def _reused(size: int) -> _Block | None:
     """Take a spare block of this many bytes, if there is one."""
     for key, block in reversed(_spare.copy().items()):
-        if len(block[0]) == size and _spare.pop(key, None):
+        if len(block[0]) == size and _spare.pop(key, None) is not None:
             return block
     return None
 
