@@ -35,8 +35,7 @@ _CELLS_PER_SHARE = 7_000
 _SIDE_BY_SIDE = 2**17  # Cells. Up to here all channels fit in cache, and threads take one each.
 _MOST_CHANNELS = 4
 _SWEEPS = 1, 2, 3, 6  # Of both colours, by depth. Coarse ones are cheap, and save whole cycles.
-_MOST_CYCLES = 7  # Before the first step. By then float32 has usually reached its rounding.
-_CYCLE_GAIN = 4  # A cycle usually corrects at least this many times less than the one before.
+_CYCLE_GAIN = 4  # Cycles go on while each corrects at least this many times less than the last.
 _ALL_ROWS = 0, 0, sys.maxsize, 0
 
 Pass = tuple[int, Sequence[Op]]
@@ -115,13 +114,17 @@ class _Multigrid:
         self._vectors[:, self._plan.restricted] = 0  # Or the next group's would be added to it.
 
     def _first_directions(self, planes: HostArray, tolerance: float) -> list[list[float]]:
-        """Cycle until the next correction should be within `tolerance`; give `_Descent`'s sums."""
+        """Cycle until that is slow, or the next correction should be within `tolerance`.
+
+        Returns the sums for `_Descent`.
+        """
         going = channels = tuple(range(len(planes)))
         self._numbers[:] = 0, 0, _CYCLE_GAIN * tolerance
-        for part in _START, *[_AGAIN] * (_MOST_CYCLES - 1):
-            large = self._run(part, planes, going)
-            if not (going := tuple(c for c in going if large[c][0])):
-                break
+        part, before = _START, [math.inf] * len(planes)
+        while going:
+            large, sizes = zip(*self._run(part, planes, going), strict=True)
+            going = tuple(c for c in going if large[c] and sizes[c] * _CYCLE_GAIN < before[c])
+            part, before = _AGAIN, list(sizes)
         return self._run(_FINISH, planes, channels)
 
     def _run(self, part: int, planes: HostArray, channels: tuple[int, ...]) -> list[list[float]]:

@@ -195,11 +195,12 @@ class _Row:
             self._b.write(i, 0)
 
     def measure(self) -> None:
-        """Count the lanes in which ``x`` goes past `small`."""
+        """Count the lanes in which ``x`` goes past `small`, and sum how far it goes in each."""
         longest = Variable(constant(0, self._x.element))
         for i in count(0, 2 * self._half, LANES):
             longest.value = larger(longest.value, abs(self._x.read(i)))
         self._sums[0].value += longest.value > self._small
+        self._sums[1].value += longest.value
 
     def dot(self) -> None:
         """Sum ``x · b`` and ``x · A x``."""
