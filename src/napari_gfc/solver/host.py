@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import mmap
 import sys
 import weakref
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from napari_gfc.solver.threads import spread
 
 HostArray = NDArray[Any]
 """A NumPy array of any dtype."""
@@ -46,13 +49,20 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
     size = math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
     pooled = _LEAST_SPARE <= size <= _MOST_SPARE
     if (block := _reused(size) if pooled else None) is None:
-        memory = (np.zeros if zeros else np.empty)(size, np.uint8).data
+        memory = (_cleared(size) if zeros else np.empty(size, np.uint8)).data
         block = memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE
         zeros = False
     array = np.ndarray(shape, dtype, _lent(block) if pooled else block[0], block[1])
     if zeros:
         array.fill(0)
     return array
+
+
+def _cleared(size: int) -> HostArray:
+    """Zero bytes, with each page written. Linux splits a huge page that is read before that."""
+    pages = (memory := np.zeros(size, np.uint8))[:: mmap.PAGESIZE]
+    spread(lambda start, stop: pages[start:stop].fill(0), len(pages), size // 16)
+    return memory
 
 
 def _reused(size: int) -> _Block | None:
