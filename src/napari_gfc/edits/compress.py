@@ -123,8 +123,9 @@ def _black(light: Tensor) -> Tensor:
         values = light.numpy().ravel()
         floor = light.new_tensor(min(finite_range(values)[0], 0))
         lit = values[(values > float(floor)) & (values < np.inf)]
-        middle = (len(lit) - 1) // 2
-        median = light.new_tensor(np.partition(lit, middle)[middle] if len(lit) else np.nan)
+        lit = lit if len(lit) else np.full(1, np.nan)
+        lit.partition(middle := (len(lit) - 1) // 2)
+        median = light.new_tensor(lit[middle])
     return floor - _BLACK * (median - floor)
 
 
