@@ -22,6 +22,9 @@ EDITS = {
     "scale": lambda image, _, **o: gfc.scale_gradient(image, (0.5, 2, -1), **o),
     "mixed blend": lambda image, other, **o: gfc.blend(image, other, mode="mixed", **o),
     "wide blend": lambda image, other, **o: gfc.blend(image, other, extent="image", **o),
+    "heal": lambda image, other, mask, **o: gfc.heal(
+        image, other > 20 if mask is None else mask, **o
+    ),
 }
 
 

@@ -198,6 +198,29 @@ class Plane(Generic[WorkT]):
         return local(lambda v, c, mean: v + (c - mean), self.values, change, mean, ndim=self.ndim)
 
     @compiled_twin
+    def mean_outside(self) -> WorkT:
+        """Each channel's mean outside the mask, where there must be values and none missing."""
+        assert self.inside is not None
+
+        def step(pixels: Tensor, inside: Tensor) -> Tensor:
+            return torch.where(inside, 0.0, pixels) / known
+
+        known = int((~self.inside).sum())
+        return total(local(step, self.pixels, self.inside, ndim=self.ndim), self.ndim)
+
+    @compiled_twin
+    def filled(self, level: WorkT, change: WorkT | None = None) -> WorkT:
+        """The values, but each channel's `level` inside the mask. `change` is added there.
+
+        `change` may be overwritten.
+        """
+
+        def step(pixels: Tensor, inside: Tensor, level: Tensor, change: Tensor | None) -> Tensor:
+            return torch.where(inside, level if change is None else change + level, pixels)
+
+        return local(step, self.pixels, self.inside, level, change, ndim=self.ndim)
+
+    @compiled_twin
     def matched(self, change: WorkT, flat: float) -> WorkT:
         """`changed`, with the mean and contrast that the values had; see `match_contrast`."""
         return match_contrast(self.changed(change), self.values, self.ndim, flat=flat)

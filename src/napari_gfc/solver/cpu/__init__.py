@@ -6,7 +6,15 @@ Each name below is the compiled twin of the function that has the same name and 
 
 # ruff: noqa: F401
 from napari_gfc.solver.cpu.banded import resample_axis, smooth
-from napari_gfc.solver.cpu.contrast import change_from, changed, levelled, matched, moments
+from napari_gfc.solver.cpu.contrast import (
+    change_from,
+    changed,
+    filled,
+    levelled,
+    matched,
+    mean_outside,
+    moments,
+)
 from napari_gfc.solver.cpu.gains import merge_gains
 from napari_gfc.solver.cpu.graph import level_class
 from napari_gfc.solver.cpu.green import make_kernel

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.plane import Plane
+from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.team import share_out, share_out_with
 from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import HostArray, viewed
+from napari_gfc.solver.host import HostArray, aligned, viewed
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
 
@@ -49,13 +49,32 @@ def levelled(plane: Plane, change: Tensor) -> Tensor:
 
 def _add_to(change: Tensor, values: Tensor, outside_of: Tensor | None) -> Tensor:
     total, other = _flat(change), _flat(values)
-    level = np.zeros(len(total))
-    if outside_of is not None:
-        inside = viewed(outside_of).view(np.uint8).ravel()
-        level = _summed(_outside(), level.shape, total, inside)
-        level /= max(inside.size - int(np.count_nonzero(inside)), 1)
+    level = np.zeros(len(total)) if outside_of is None else _means_outside(total, outside_of)
     share_out(_add(), _windows(total), total.size, total, other, level)
     return torch.from_numpy(total.reshape(values.shape))
+
+
+def mean_outside(plane: Plane) -> Tensor:
+    """See `Plane.mean_outside`."""
+    assert plane.inside is not None
+    means = _means_outside(_flat(plane.pixels), plane.inside).astype(floats_of(plane))
+    return torch.from_numpy(means.reshape(-1, *[1] * len(plane.spacing)))
+
+
+def _means_outside(values: HostArray, mask: Tensor) -> HostArray:
+    inside = _flat(mask).view(np.uint8)
+    sums = _summed(_outside(), (len(values),), values, inside)
+    return sums / max(inside.size - int(np.count_nonzero(inside)), 1)
+
+
+def filled(plane: Plane, level: Tensor, change: Tensor | None = None) -> Tensor:
+    """See `Plane.filled`."""
+    assert plane.inside is not None
+    values, inside = _flat(plane.pixels), _flat(plane.inside).view(np.uint8)
+    out = aligned(values.shape, floats_of(plane)) if change is None else _flat(change)
+    loop = _fill(adding=change is not None)
+    share_out(loop, _windows(out), out.size, out, values, inside, _flat(level))
+    return torch.from_numpy(out.reshape(plane.pixels.shape))
 
 
 def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
@@ -165,6 +184,24 @@ def _add(change: Memory, values: Memory, levels: Memory, start: Value, stop: Val
         at, level = channel * values.shape[1], levels[channel]
         for window in _each(values, start, stop):
             window.write(change + at, window.read(values + at) + (window.read(change + at) - level))
+
+
+@traced
+def _fill(
+    out: Memory,
+    values: Memory,
+    inside: Memory,
+    levels: Memory,
+    start: Value,
+    stop: Value,
+    *,
+    adding: bool,
+) -> None:
+    for channel in count(0, values.shape[0]):
+        own, target, level = values.row(channel), out.row(channel), levels[channel]
+        for window in _each(values, start, stop):
+            filling = window.read(target) + level if adding else level
+            window.write(target, where(window.read(inside) == 0, window.read(own), filling))
 
 
 @traced

@@ -64,10 +64,14 @@ def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:
     return _write(stencils.blend, plane, _empty(plane), *arguments, mixed=mode == "mixed")
 
 
+def floats_of(plane: Plane) -> type[np.floating]:
+    """The dtype of `Plane.values`."""
+    return np.float64 if plane.pixels.dtype == torch.float64 else np.float32
+
+
 def _empty(plane: Plane, one_channel: bool = False, dtype: Any = None) -> NDArray[Any]:
     channels, *solved = plane.pixels.shape
-    floats = np.float64 if plane.pixels.dtype == torch.float64 else np.float32
-    return aligned((1 if one_channel else channels, *solved), dtype or floats)
+    return aligned((1 if one_channel else channels, *solved), dtype or floats_of(plane))
 
 
 def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any, **choices: Any) -> Tensor:
