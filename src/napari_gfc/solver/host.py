@@ -18,7 +18,8 @@ from napari_gfc.solver.threads import spread
 HostArray = NDArray[Any]
 """A NumPy array of any dtype."""
 
-_CACHE_LINE = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21
+_ALWAYS_FRESH = 2**25  # Bytes. glibc takes new pages from the system for every such block.
 _LARGE = 2**20  # Samples. Below this, handing memory back costs more time than it is worth.
 
 # The system clears each new page when it is first touched, which can take longer than a whole edit.
@@ -46,11 +47,13 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
 
     Unlike torch's, NumPy's large arrays get huge pages, and reuse each other's room.
     """
-    size = math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    unit = _HUGE_PAGE if size >= _ALWAYS_FRESH else _CACHE_LINE  # Ragged ends take small pages.
+    size += unit
     pooled = _LEAST_SPARE <= size <= _MOST_SPARE
     if (block := _reused(size) if pooled else None) is None:
         memory = (_cleared(size) if zeros else np.empty(size, np.uint8)).data
-        block = memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE
+        block = memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % unit
         zeros = False
     array = np.ndarray(shape, dtype, _lent(block) if pooled else block[0], block[1])
     if zeros:
