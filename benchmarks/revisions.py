@@ -22,7 +22,8 @@ from skimage import data
 from benchmarks.timing import ellipse, judged, photograph, stopwatch
 
 ROOT, RELEASE = Path(__file__).parents[1], "e8c9ccf"
-ROUNDS, MOST = 15, 1.05
+ROUNDS, MOST = 9, 1.05
+PROCESSES = 5  # Pairs of them. Where a process's memory lies moves its times by several per cent.
 
 
 def _edits(gfc, image, **axes):
@@ -92,20 +93,31 @@ def _seconds(server, name):
     return float(server.stdout.readline())
 
 
+def _turns(sources, words):
+    """Each job's name with pairs of seconds, from one new process for each source."""
+    with contextlib.ExitStack() as stack:
+        both = [stack.enter_context(_server(source)) for source in sources]
+        names, _ = (server.stdout.readline().strip().split(";") for server in both)
+        for name in (name for name in names if not words or any(w in name for w in words)):
+            _, *pairs = ([_seconds(server, name) for server in both] for _ in range(ROUNDS + 1))
+            yield name, pairs
+
+
 def compare(revision=RELEASE, *words):
     """Print the median, over pairs of turns, of today's time over the revision's."""
     archive = subprocess.check_output(["git", "archive", revision, "src"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+    seconds = {}
+    with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        both = [stack.enter_context(_server(f"{each}/src")) for each in (folder, ROOT)]
-        names, _ = (server.stdout.readline().strip().split(";") for server in both)
-        print(f"{'':32}{revision[:7] + ', ms':>12}{'now, ms':>10}{'ratio':>7}")
-        for name in (name for name in names if not words or any(w in name for w in words)):
-            _, *pairs = ([_seconds(server, name) for server in both] for _ in range(ROUNDS + 1))
-            then, now = np.median(pairs, 0) * 1e3
-            ratio = statistics.median(new / old for old, new in pairs)
-            print(f"{name:32}{then:12.1f}{now:10.1f}{ratio:7.2f}  {judged(ratio, most=MOST)}")
+        for _ in range(PROCESSES):
+            for name, pairs in _turns([f"{folder}/src", f"{ROOT}/src"], words):
+                seconds.setdefault(name, []).extend(pairs)
+    print(f"{'':32}{revision[:7] + ', ms':>12}{'now, ms':>10}{'ratio':>7}")
+    for name, pairs in seconds.items():
+        then, now = np.median(pairs, 0) * 1e3
+        ratio = statistics.median(new / old for old, new in pairs)
+        print(f"{name:32}{then:12.1f}{now:10.1f}{ratio:7.2f}  {judged(ratio, most=MOST)}")
 
 
 if __name__ == "__main__":
