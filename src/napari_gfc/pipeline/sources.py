@@ -98,7 +98,7 @@ def place_source(
         target.grey.shape[a] if a in layout.grey.batch else n
         for a, n in enumerate(layout.grey.shape)
     ]
-    aligned = Layout("source", tuple(shape), layout.grey.solved).align("mask", mask)
+    aligned = Layout.of("source", shape, layout.grey.solved).align("mask", mask)
     return Source(colours, Placed(aligned, origin), is_alpha=False)
 
 
@@ -127,7 +127,7 @@ def _matched(source: Array, target: Layout, channel_axis: ChannelAxis) -> tuple[
     channel = None if channel is None else channel + lacking
     kept = [axis for axis in range(source.ndim) if axis != channel]
     solved = tuple(kept[axis] for axis in target.grey.solved)
-    layout = Layout("source", tuple(source.shape), solved, channel, alpha)
+    layout = Layout.of("source", source.shape, solved, "auto" if alpha else channel)
     if any(layout.grey.shape[a] not in (1, target.grey.shape[a]) for a in target.grey.batch):
         raise ValueError(
             f"source has shape {given} but target has shape {target.shape}; the axes that are "

@@ -57,7 +57,7 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
         zeros = False
     array = np.ndarray(shape, dtype, _lent(block) if pooled else block[0], block[1])
     if zeros:
-        array.fill(0)
+        array.view(np.uint8).fill(0)  # Bytes are set twice as fast.
     return array
 
 
