@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, cast
 
 import numpy as np
@@ -192,21 +192,15 @@ class Plane(Generic[WorkT]):
     @compiled_twin
     def levelled(self, change: WorkT) -> WorkT:
         """`changed`, less the change's mean outside the mask, so that the outside moves least."""
-        assert self.inside is not None
-        outside = ~self.inside
-        mean = total(change * outside, self.ndim) / total(outside, self.ndim).clip(1)
+        mean = replace(self, pixels=change).mean_outside()
         return local(lambda v, c, mean: v + (c - mean), self.values, change, mean, ndim=self.ndim)
 
     @compiled_twin
     def mean_outside(self) -> WorkT:
-        """Each channel's mean outside the mask, where there must be values and none missing."""
+        """Each channel's mean outside the mask, where none may be missing; 0 if that is empty."""
         assert self.inside is not None
-
-        def step(pixels: Tensor, inside: Tensor) -> Tensor:
-            return torch.where(inside, 0.0, pixels) / known
-
-        known = int((~self.inside).sum())
-        return total(local(step, self.pixels, self.inside, ndim=self.ndim), self.ndim)
+        kept = local(lambda p, i: torch.where(i, 0.0, p), self.pixels, self.inside, ndim=self.ndim)
+        return cast(WorkT, total(kept, self.ndim) / total(~self.inside, self.ndim).clip(1))
 
     @compiled_twin
     def filled(self, level: WorkT, change: WorkT | None = None) -> WorkT:
