@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import dask
 import numpy as np
@@ -77,18 +78,20 @@ class Placed:
     def extent(self) -> tuple[int, ...]:
         return tuple(self.values.shape[-len(self.origin) :])
 
-    def plane(self, index: tuple[int, ...]) -> "Placed":
+    def plane(self, index: tuple[int, ...]) -> Self:
         """The plane that goes with the image's plane `index`."""
+        if not index:
+            return self
         own = tuple(map(operator.mod, index, self.values.shape))
-        return Placed(self.values[own], self.origin) if index else self
+        return type(self)(self.values[own], self.origin)
 
-    def within(self, box: Box) -> "Placed":
+    def within(self, box: Box) -> Self:
         """What lies in `box`, placed relative to it."""
         cut, origin = [], []
         for side, start in zip(box, self.origin, strict=True):
             cut.append(slice(max(side.start - start, 0), max(side.stop - start, 0)))
             origin.append(min(max(start, side.start), side.stop) - side.start)
-        return Placed(cropped(self.values, cut), tuple(origin))
+        return type(self)(cropped(self.values, cut), tuple(origin))
 
     def margins(self, shape: Sequence[int]) -> list[tuple[int, int]]:
         """How much of an image of this shape is uncovered before and after, on each axis."""
@@ -105,3 +108,12 @@ class Placed:
             )
             for side, start, n in zip(inner, self.origin, shape, strict=True)
         )
+
+
+class Patch(Placed):
+    """A placed array that an edit takes unpadded, and maybe as counts, which saves a copy."""
+
+    @classmethod
+    def covering(cls, plane: Array) -> Self:
+        """``(channels, *solved)``, with the extent of the image."""
+        return cls(plane, (0,) * (plane.ndim - 1))

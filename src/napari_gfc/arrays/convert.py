@@ -40,11 +40,13 @@ def to_tensor(
         return _moved(array, device)
     widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
     shape = tuple(n + sum(width) for width, n in zip(widths, array.shape, strict=True))
-    whole = inner = aligned(shape, wanted)
+    cleared = fill == 0 and shape != array.shape  # That is quicker than filling narrow margins.
+    whole = inner = aligned(shape, wanted, zeros=cleared)
     for axis, ((before, after), n) in enumerate(zip(widths, array.shape, strict=True)):
         if before or after:
             lead = (slice(None),) * axis
-            inner[(*lead, slice(before))] = inner[(*lead, slice(before + n, None))] = fill
+            if not cleared:
+                inner[(*lead, slice(before))] = inner[(*lead, slice(before + n, None))] = fill
             inner = inner[(*lead, slice(before, before + n))]
     if inner.size:
         copy_pixels(array, inner)

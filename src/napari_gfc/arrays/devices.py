@@ -114,7 +114,7 @@ def exclusive(*places: object) -> contextlib.AbstractContextManager[Any]:
     """
     for place in places:
         if (isinstance(place, Tensor) and place.is_mps) or (
-            isinstance(place, torch.device) and place.type == "mps"
+            type(place) is torch.device and place is not CPU and place.type == "mps"
         ):
             return _MPS_LOCK
     return _UNLOCKED

@@ -1,7 +1,6 @@
 """Running a procedure on each plane or volume of a batch, now or lazily."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import Placed, separate_boxes, whole_box
+from napari_gfc.arrays.boxes import Patch, Placed, separate_boxes, whole_box
 from napari_gfc.arrays.convert import copy_as, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
@@ -32,7 +31,8 @@ class Planewise:
 
     It is called as ``procedure(values, inside, *companions)`` with planes of one extent, and
     returns a plane. `inside` is the boolean mask or `None`; a companion is NaN where it does
-    not reach. The planes are tensors, or dask arrays if they are too large for one task.
+    not reach, but a `Patch` stays one. The planes are tensors, or dask arrays if they are too
+    large for one task.
 
     With a mask and a `margin`, only the mask's box is worked on, with that many pixels round
     it and its corner on a multiple of `grid`; the rest of the output is left as it is.
@@ -46,7 +46,7 @@ class Planewise:
     grid: int = 1
     keeps_values: bool = True
     takes_counts: bool = False
-    """Whether on the CPU `values` may stay uint8 or uint16, instead of becoming float32."""
+    """Whether on the CPU `values` and patches may stay uint8 or uint16, not become float32."""
     apart: bool = False
     """Whether parts of the mask that are far apart may be worked on in separate calls."""
 
@@ -60,7 +60,7 @@ class Planewise:
     ) -> None:
         """Write the result of every plane, holding one at a time."""
         batch, shape = image.shape[: -self.ndim - 1], image.shape[-self.ndim :]
-        for done, index in enumerate(np.ndindex(batch)):
+        for done, index in enumerate(np.ndindex(batch) if batch else [()]):
             if progress:
                 progress(done, math.prod(batch))
             inside = mask and _loaded(mask.plane(index))
@@ -92,17 +92,24 @@ class Planewise:
     def _run(
         self, values: Array, mask: Placed | None, companions: list[Placed], device: torch.device
     ) -> Tensor:
-        def load(placed: Placed, dtype: torch.dtype, fill: float) -> Tensor:
-            return to_tensor(placed.values, dtype, device, placed.margins(values.shape[1:]), fill)
+        shape, tracking = values.shape[1:], isinstance(values, Tensor) and torch.is_grad_enabled()
+        stays = self.takes_counts and device == CPU and self.working == torch.float32
 
-        with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(values, Tensor)):
-            others = [load(each, self.working, math.nan) for each in companions]
-            if not torch.is_grad_enabled():  # Detaching all would drop forward derivatives too.
-                others = [each.detach() if each.requires_grad else each for each in others]
-            inside = mask and load(mask, torch.bool, False)
-            stays = self.takes_counts and device == CPU and self.working == torch.float32
-            dtype = _COUNTS.get(values.dtype, self.working) if stays else self.working
-            return cast(Tensor, self.procedure(to_tensor(values, dtype, device), inside, *others))
+        def pixels(array: Array) -> Tensor:
+            dtype = _COUNTS.get(array.dtype, self.working) if stays else self.working
+            return to_tensor(array, dtype, device)
+
+        def companion(placed: Placed) -> Tensor | Patch:
+            array = placed.values
+            if not tracking and isinstance(array, Tensor) and array.requires_grad:
+                array = array.detach()  # Detaching all would drop forward derivatives too.
+            if isinstance(placed, Patch):
+                return Patch(pixels(array), placed.origin)
+            return to_tensor(array, self.working, device, placed.margins(shape), math.nan)
+
+        with torch.set_grad_enabled(tracking):
+            inside = mask and to_tensor(mask.values, torch.bool, device, mask.margins(shape))
+            return cast(Tensor, self.procedure(pixels(values), inside, *map(companion, companions)))
 
     def lazily(
         self,
@@ -144,12 +151,12 @@ class Planewise:
             return da.rechunk(array, (*sizes, *[-1] * (self.ndim + 1)))
 
         placed = [*companions, mask] if mask else companions
-        origins, masked = [each.origin for each in placed], mask is not None
+        places, masked = [(type(each), each.origin) for each in placed], mask is not None
 
         def task(block: Any, *blocks: Any, window: Any) -> Any:
             shape = (*block.shape[:lead], channels, *block.shape[lead + 1 :])
             out = copy_as(block, dtype) if masked else np.empty(shape, dtype)
-            others = list(itertools.starmap(Placed, zip(blocks, origins, strict=True)))
+            others = [kind(b, origin) for b, (kind, origin) in zip(blocks, places, strict=True)]
             self.into(out, block, others.pop() if masked else None, others)
             return out
 
@@ -166,10 +173,10 @@ class Planewise:
         plane = plane.rechunk((-1, *["auto"] * self.ndim), block_size_limit=limit)
         tiles = (-1, *plane.chunks[1:])
 
-        def load(each: Placed, dtype: Any, fill: float) -> da.Array:
-            return padded(
-                da.asarray(each.values).astype(dtype), each.margins(plane.shape[1:]), fill
-            ).rechunk(tiles)
+        def load(each: Placed, dtype: Any, fill: float) -> da.Array | Patch:
+            values = da.asarray(each.values).astype(dtype)
+            values = padded(values, each.margins(plane.shape[1:]), fill).rechunk(tiles)
+            return Patch.covering(values) if isinstance(each, Patch) else values
 
         others = [load(each, working, math.nan) for each in companions]
         token = TASK_DEVICE.set(self.device)

@@ -14,6 +14,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from napari_gfc.arrays.boxes import Patch
 from napari_gfc.arrays.kinds import Array, Work, is_lazy
 from napari_gfc.arrays.ranges import extremes
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, Role
@@ -141,15 +142,17 @@ def blend(
     mattes = [placed.matte(job)] if keep_colour else []
     unmasks = job.masked is not None  # A masked array comes back unmasked under all of the mask.
 
-    def procedure(plane: Plane, source: Work, matte: Work | None = None) -> Work:
-        grey = mode == "monochrome"
-        guide = local(luminance, source, ndim=plane.ndim, channels=1) if grey else source
-        plane = replace(plane, gaps=_has_gaps(plane))
-        if plane.gaps:
-            plane = _without_holes(plane, guide, uncovered_too=unmasks)
+    def procedure(plane: Plane, source: Patch, matte: Work | None = None) -> Work:
+        guide = _brightness(plane, source) if mode == "monochrome" else source
+        if _has_gaps(plane):
+            plane = _without_holes(plane, plane.spread(guide), uncovered_too=unmasks)
+        elif plane.gaps:
+            plane = replace(plane, gaps=False)
         blended = _blended(plane, guide, mode, everywhere)
-        own = source if len(source) in (1, len(blended)) else guide
-        return blended if matte is None else local(kept, blended, own, matte, ndim=plane.ndim)
+        if matte is None:
+            return blended
+        own = source if len(source.values) in (1, len(blended)) else guide
+        return local(kept, blended, plane.spread(own), matte, ndim=plane.ndim)
 
     def kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
         return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
@@ -159,7 +162,11 @@ def blend(
     )
 
 
-def _blended(plane: Plane, source: Work, mode: str, everywhere: bool) -> Work:
+def _brightness(plane: Plane, source: Patch) -> Patch:
+    return Patch.covering(local(luminance, plane.spread(source), ndim=plane.ndim, channels=1))
+
+
+def _blended(plane: Plane, source: Patch, mode: str, everywhere: bool) -> Work:
     """The Poisson blend of one plane."""
     laplacian = blend_laplacian(plane, source, mode)
     if everywhere:
@@ -198,8 +205,8 @@ def _without_holes(plane: Plane, source: Work, *, uncovered_too: bool) -> Plane:
 
 
 @compiled_twin
-def blend_laplacian(plane: Plane, source: Work, mode: str) -> Work:
-    """The source is NaN where it does not cover the target, so such links drop out."""
+def blend_laplacian(plane: Plane, source: Patch, mode: str) -> Work:
+    """The spread source is NaN where it does not cover the target, so such links drop out."""
     assert plane.inside is not None
 
     def step(target: Tensor, source: Tensor, inside: Tensor) -> Tensor:
@@ -209,4 +216,4 @@ def blend_laplacian(plane: Plane, source: Work, mode: str) -> Work:
         taken = touching(inside, plane.ndim) & theirs.isfinite() & ours.isfinite()
         return divergence(torch.where(taken, _MODES[mode](theirs, ours) - ours, 0), plane.spacing)
 
-    return local(step, plane.values, source, plane.inside, ndim=plane.ndim, halo=1)
+    return local(step, plane.values, plane.spread(source), plane.inside, ndim=plane.ndim, halo=1)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_gfc.arrays.boxes import Patch
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating, limits
 from napari_gfc.arrays.kinds import Work, is_lazy, to_numpy
@@ -39,7 +40,7 @@ class Guard:
     """Whether the procedure fills what is missing under the mask."""
     clipping: Clipping | None
 
-    def __call__(self, pixels: Work, inside: Work | None, *others: Work) -> Work:
+    def __call__(self, pixels: Work, inside: Work | None, *others: Any) -> Work:
         opacity, others = (others[0], others[1:]) if self.has_opacity else (None, others)
         marked = self.floats or self.missing.values or self.missing.fills
         shown = pixels
@@ -47,8 +48,8 @@ class Guard:
             shown = self._prepared(pixels, opacity)
         tolerance = 0.0 if is_floating(self.dtype) else _COUNT_TOLERANCE
         plane = Plane(shown, inside, self.spacing, shown is not pixels, tolerance)
-        if isinstance(shown, Tensor) and is_floating(pixels.dtype) and shown.dtype != pixels.dtype:
-            others = tuple(to_tensor(each, shown.dtype) for each in others)
+        if self.floats and isinstance(shown, Tensor) and shown.dtype != pixels.dtype:
+            others = tuple(o if isinstance(o, Patch) else to_tensor(o, shown.dtype) for o in others)
         result = self.procedure(plane, *others)
         if not is_floating(self.dtype):
             if self.clipping:

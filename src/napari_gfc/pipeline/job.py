@@ -182,5 +182,7 @@ def _selects_nothing(mask: Array) -> bool:
     """Whether a mask is empty. A lazy one is not read for this."""
     if is_lazy(mask) or getattr(mask, "is_meta", False):
         return False
-    rows = mask[..., :: max(mask.shape[-2] // 64, 1), :]  # Most masks show in a few rows.
+    if isinstance(mask, np.ndarray) and mask.size and mask[tuple(n // 2 for n in mask.shape)]:
+        return False  # Most masks hold their middle, and most others show in a few rows.
+    rows = mask[..., :: max(mask.shape[-2] // 64, 1), :]
     return not (rows.any() or mask.any())

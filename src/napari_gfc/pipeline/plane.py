@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.boxes import Patch, Placed, whole_box
 from napari_gfc.arrays.convert import to_tensor
-from napari_gfc.arrays.dtypes import is_floating
+from napari_gfc.arrays.dtypes import is_floating, working_dtype
 from napari_gfc.arrays.kinds import Box, Work, WorkT, cropped, is_lazy, padded, to_numpy, total
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
@@ -68,6 +68,14 @@ class Plane(Generic[WorkT]):
     @property
     def ndim(self) -> int:
         return len(self.spacing)
+
+    def spread(self, patch: Patch) -> WorkT:
+        """A patch with the extent and dtype of the `values`: NaN where it does not reach."""
+        if is_lazy(values := patch.values):  # Tiles were padded when they were cut.
+            return cast(WorkT, values)
+        values = values if is_floating(values.dtype) else to_numpy(values)
+        dtype, margins = working_dtype(self.pixels.dtype), patch.margins(self.pixels.shape[1:])
+        return cast(WorkT, to_tensor(values, dtype, None, margins, math.nan))
 
     def field(self, values: Tensor) -> Tensor:
         """The gradient of a piece of the plane, with 0 on the links of missing values."""

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.dtypes import is_floating, limits
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import ChannelAxis, Layout
@@ -26,7 +26,7 @@ from napari_gfc.pipeline.pixels import Pixels
 class Source:
     """What a blend pastes, and where."""
 
-    colours: Placed
+    colours: Patch
     """NaN where missing."""
     mask: Placed
     is_alpha: bool
@@ -64,9 +64,9 @@ def place_source(
     grey: bool,
 ) -> Source:
     """Read the arguments ``source``, ``mask`` and ``offset``. If `grey`, any channels will do."""
-    given, target = source, job.layout
-    source, layout = _matched(as_array("source", split_masked(given)[0]), target, job.channel_axis)
-    if (masked := split_masked(given)[1]) is not None:
+    (source, masked), target = split_masked(source), job.layout
+    source, layout = _matched(as_array("source", source), target, job.channel_axis)
+    if masked is not None:
         source = (da.ma if is_lazy(source) else np.ma).masked_array(
             source, masked.reshape(source.shape)
         )
@@ -82,13 +82,15 @@ def place_source(
         [0] * ndim if offset is None else checks.several("offset", offset, ndim, "each solved axis")
     )
     origin = tuple(checks.whole("an entry of offset", entry) for entry in entries)
-    colours = Placed(pixels.colours, origin)
-    if not all(colours.within(whole_box(target.solved_shape)).extent):
+    sides = zip(origin, layout.solved_shape, target.solved_shape, strict=True)
+    if not all(-length < start < whole for start, length, whole in sides):
         raise ValueError(
             f"offset is {origin}, which puts the source, of shape {layout.solved_shape}, wholly "
             f"outside the target, of shape {target.solved_shape}; they must overlap"
         )
-    _warn_of_scales(job.stored, pixels.stored)
+    if is_floating(job.image.dtype) != is_floating(source.dtype):
+        _warn_of_scales(job.stored, pixels.stored)
+    colours = Patch(pixels.colours, origin)
     if mask is None and layout.alpha:
         alpha = layout.arrange(pixels.image)[(*layout.colours[:-1], slice(3, 4))]
         return Source(colours, Placed(alpha, origin), is_alpha=True)

@@ -52,8 +52,11 @@ class _Workers:
                     os.sched_setaffinity(thread, os.sched_getaffinity(0) - {core})
 
 
-_workers = _Workers()
-_this_thread = threading.local()
+class _ThisThread(threading.local):
+    planned = 0  # How many threads its work is divided for, if not for as many as torch has.
+
+
+_workers, _this_thread = _Workers(), _ThisThread()
 if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
     os.register_at_fork(after_in_child=_workers.__init__)  # type: ignore[misc]
 
@@ -61,7 +64,7 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
 @contextlib.contextmanager
 def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
     """Run one of several tasks at once, on its share of the threads, or on one if `all_taken`."""
-    outer, token = getattr(_this_thread, "planned", 0), object()
+    outer, token = _this_thread.planned, object()
     _this_thread.planned = planned = 1 if all_taken else outer or torch.get_num_threads()
     _workers.tasks.add(token)
     try:
@@ -74,12 +77,12 @@ def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
 
 def planned_threads() -> int:
     """How many threads to divide work for. Unlike how many run it, this never depends on timing."""
-    return getattr(_this_thread, "planned", 0) or torch.get_num_threads()
+    return _this_thread.planned or torch.get_num_threads()
 
 
 def available_threads() -> int:
     """How many threads this one may keep busy now, itself included."""
-    return max(planned_threads() // max(len(_workers.tasks), 1), 1)
+    return planned_threads() // (len(_workers.tasks) or 1) or 1
 
 
 def shares(count: int, most: int, threads: int) -> list[tuple[int, int]]:
@@ -119,7 +122,7 @@ def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) 
     waiting, results = deque(range(len(bounds))), [None] * len(bounds)
 
     def run(take: Callable[[], int]) -> None:
-        outer, _this_thread.planned = getattr(_this_thread, "planned", 0), 1
+        outer, _this_thread.planned = _this_thread.planned, 1
         try:
             while True:
                 try:

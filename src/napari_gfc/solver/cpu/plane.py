@@ -1,5 +1,6 @@
 """The compiled twins of the operations on a plane's gradient, which is never stored."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -8,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu import stencils
+from napari_gfc.solver.cpu import blending, stencils
 from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.host import aligned, viewed
 
@@ -20,6 +21,13 @@ class Plane(Protocol):
     inside: Tensor | None
     spacing: tuple[float, ...]
     gaps: bool
+
+
+class Patch(Protocol):
+    """What they read of an `arrays.boxes.Patch`."""
+
+    values: Tensor
+    origin: tuple[int, ...]
 
 
 def squared_strength(plane: Plane, unit: float = 1, *, together: bool = True) -> Tensor:
@@ -58,10 +66,11 @@ def amplified(
     return _write(stencils.amplify, plane, _empty(plane), each_axis, float(scale), bases)
 
 
-def blend_laplacian(plane: Plane, source: Tensor, mode: str) -> Tensor:
+def blend_laplacian(plane: Plane, source: Patch, mode: str) -> Tensor:
     """See `edits.blend.blend_laplacian`."""
-    arguments = viewed(source), _optional(plane.inside), 0.5 if mode == "average" else 1.0
-    return _write(stencils.blend, plane, _empty(plane), *arguments, mixed=mode == "mixed")
+    share = 0.5 if mode == "average" else 1.0
+    arguments = viewed(source.values), source.origin, _optional(plane.inside), share
+    return _write(blending.blend, plane, _empty(plane), *arguments, mixed=mode == "mixed")
 
 
 def floats_of(plane: Plane) -> type[np.floating]:
@@ -81,13 +90,11 @@ def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any, **choice
 
 def _run(loop: Any, plane: Plane, *arguments: Any, **choices: Any) -> float:
     values, weights = viewed(plane.pixels), tuple(step**-2.0 for step in plane.spacing)
-    rows = values[0].size // values.shape[-1]
+    rows = math.prod(values.shape[1:-1])
     return share_out(
         loop(gaps=plane.gaps, **choices), rows, values.size, values, weights, *arguments
     )
 
 
 def _optional(values: Tensor | None) -> NDArray[Any] | None:
-    if values is None:
-        return None
-    return viewed(values).view(np.uint8) if values.dtype == torch.bool else viewed(values)
+    return None if values is None else viewed(values)

@@ -4,47 +4,24 @@ Each loop takes a range of one channel's rows, and goes through the channels. `w
 those of the links along each axis. With `gaps`, links of missing values count as flat.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 from napari_gfc.solver.cpu.lanes import Value, constant, larger, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.rows import HERE, Side, Window, across, sides
-from napari_gfc.solver.cpu.tracing import count, traced, when
+from napari_gfc.solver.cpu.rows import HERE, Lanes, across, sides
+from napari_gfc.solver.cpu.tracing import count, traced
 
 
-class _Pixels:
-    """Lanes of a row's pixels, and the offsets of their neighbours."""
-
-    def __init__(self, window: Window, at: Value, neighbours: list[tuple[Side, Side]]) -> None:
-        self.window, self.at, self.neighbours = window, at, neighbours
-
-    def row(self, plane: Memory, channel: Any = 0) -> Memory:
-        """Their row in a channel. A plane of one channel serves for all."""
-        return plane + (
-            self.at + channel * where(plane.shape[0] > 1, math.prod(plane.shape[1:]), 0)
-        )
-
-    def read(self, row: Memory, side: Side = HERE) -> Value:
-        """Their values or their neighbours', as floats. At a border each is its own neighbour."""
-        return self.window.read(row, side, self.window.read(row)).to(row.floats)
-
-    def step(self, row: Memory, side: Side, gaps: bool) -> Value:
-        """From here to a neighbour."""
-        step = self.read(row, side) - self.read(row)
-        return where(step.finite(), step, 0) if gaps else step
-
-
-def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[_Pixels]:
+def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[Lanes]:
     shape = plane.shape[1:]
     for row in count(start, stop):
         neighbours = sides(shape, row)
         for window in across(shape[-1], reach=1):
-            yield _Pixels(window, row * shape[-1], neighbours)
+            yield Lanes(window, row * shape[-1], neighbours)
 
 
-def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, _Pixels]]:
+def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, Lanes]]:
     for row in count(start, stop):
         for channel in count(0, plane.shape[0]):
             for pixels in _pixels(plane, row, row + 1):
@@ -132,46 +109,3 @@ def amplify(
                 fluxes.append(pixels.step(row, side, gaps) * gain)
             terms.append((fluxes[0] + fluxes[1]) * weight)
         pixels.window.write(pixels.row(out, channel), sum(terms[1:], terms[0]))
-
-
-@traced
-def blend(
-    target: Memory,
-    weights: Any,
-    out: Memory,
-    source: Memory,
-    inside: Memory,
-    share: Value,
-    start: Value,
-    stop: Value,
-    *,
-    gaps: bool,
-    mixed: bool,
-) -> None:
-    """Write the divergence of a `share` of what the source's links add to the target's."""
-    for channel, pixels in _channels(target, start, stop):
-        ours, theirs = pixels.row(target, channel), pixels.row(source, channel)
-        links = [
-            (side, w) for pair, w in zip(pixels.neighbours, weights, strict=True) for side in pair
-        ]
-        here, *around = (
-            pixels.window.read(pixels.row(inside), side) for side, _ in [(HERE, 0), *links]
-        )
-        total = Variable(constant(0, out.element))
-        with when((sum(around, here) != 0).any()):
-            a, x = pixels.read(theirs), pixels.read(ours)
-            x = _filled(x, a, here) if gaps else x
-            for (side, weight), there in zip(links, around, strict=True):
-                b, y = pixels.read(theirs, side), pixels.read(ours, side)
-                y = _filled(y, b, there) if gaps else y
-                change = (b - a) - (y - x)
-                taken = (here | there != 0) & change.finite()
-                if mixed:
-                    taken &= abs(b - a) > abs(y - x)
-                total.value += where(taken, change, 0) * weight
-        pixels.window.write(pixels.row(out, channel), total.value * share)
-
-
-def _filled(target: Value, source: Value, inside: Value) -> Value:
-    """A gap in the target, under the mask, must not cut the source's links."""
-    return where(target.finite() | (inside == 0), target, source)

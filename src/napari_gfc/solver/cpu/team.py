@@ -11,6 +11,7 @@ import ctypes
 import functools
 import math
 import platform
+import struct
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -60,22 +61,25 @@ class Schedule:
         widths = [len(stage) for stage in stages]
         self.numbers, self.widest = len(stages[0][0]), max(widths)
         calls = np.array([call for stage in stages for call in stage], np.int64)
-        self.lead = _lead().partial(calls, np.array(widths, np.int64), _YIELD)
-        self.only = calls.tobytes() if len(calls) == 1 else None
+        self._only = calls.tobytes() if len(calls) == 1 else None
+        if not self._only:
+            self._stages = calls, np.array(widths, np.int64), _YIELD  # The record needs them alive.
+            self._lead, self._record = _lead().packed(self._stages, numbers=4)
 
     def run(self, loop: Loop, *arguments: Any) -> float:
         """Make all the calls, and sum what they return in a fixed order."""
         checkpoint()
         variant, record = loop.packed(arguments, self.numbers)
-        if self.only:
-            return variant.function(record, self.only)
+        if self._only:
+            return variant.function(record, self._only)
         board = threads.kept_for_this_thread(_new_board)
-        working = min(threads.available_threads(), self.widest) if self.widest > 1 else 1
+        working = min(threads.available_threads(), self.widest)
         for seat in range(1, working):
             if not board[_AWAKE + seat]:
                 board[_AWAKE + seat] = 1
-                threads.start(_help(), board, _YIELD, seat)
-        return self.lead(variant.address, id(record) + _BYTES_HEADER, board, working)
+                threads.start(_help(), np.asarray(board), _YIELD, seat)
+        job = variant.address, id(record) + _BYTES_HEADER, ctypes.addressof(board), working
+        return self._lead.function(self._record, struct.pack("4q", *job))
 
 
 def share_out(loop: Loop, length: int, samples: int, *arguments: Any) -> float:
@@ -112,8 +116,8 @@ def _new_scratch() -> HostArray:
     return aligned([_MOST_SCRATCH], np.uint8)
 
 
-def _new_board() -> HostArray:
-    return np.zeros(_AWAKE + MOST_SHARES, np.int64)
+def _new_board() -> "ctypes.Array[ctypes.c_int64]":
+    return (ctypes.c_int64 * (_AWAKE + MOST_SHARES))()
 
 
 def _rest(board: Memory) -> None:
@@ -153,10 +157,10 @@ def _lead(
     give_way: Value,
     function: Value,
     record: Value,
-    board: Memory,
+    board_address: Value,
     working: Value,
 ) -> Value:
-    total = Variable(constant(0, DOUBLE, 0))
+    board, total = Memory.at(board_address, INDEX), Variable(constant(0, DOUBLE, 0))
     board.shared_write(_FUNCTION, function)
     board.shared_write(_RECORD, record)
     board.shared_write(_THREADS, working)
