@@ -103,18 +103,14 @@ def write(out: NDArray[Any] | Tensor, values: Tensor, original: Array | None = N
         out.copy_(converted)
         return
     values = values.detach().cpu()
-    with np.errstate(over="ignore", invalid="ignore"):  # A narrower float may hold infinity.
-        if not is_floating(out.dtype):
-            store_rounded(values, out, *limits(out.dtype))
-        else:
-            copy_pixels(values.numpy(), out)
-        if (
-            isinstance(original, np.ndarray)
-            and not narrow_integers
-            and _may_differ(original, values)
-        ):
+    if is_floating(out.dtype):
+        copy_pixels(values.numpy(), out)
+    else:
+        store_rounded(values, out, *limits(out.dtype))
+    if isinstance(original, np.ndarray) and not narrow_integers and _may_differ(original, values):
+        with np.errstate(over="ignore", invalid="ignore"):  # A narrower float may hold infinity.
             same = original.astype(numpy_dtype(values.dtype), copy=False) == values.numpy()
-            np.copyto(out, original, where=same)
+        np.copyto(out, original, where=same)
 
 
 def _may_differ(original: NDArray[Any], values: Tensor) -> bool:

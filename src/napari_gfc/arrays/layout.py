@@ -109,6 +109,8 @@ class Layout:
     def align(self, name: str, array: Array) -> Array:
         """Arrange a mask or a map. Batch axes that it shares stay of length 1."""
         grey, shape = self.grey, tuple(array.shape)
+        if shape == grey.shape:
+            return grey.arrange(array)
         full = (1,) * (len(grey.shape) - len(shape)) + shape
         if len(full) > len(grey.shape) or any(
             length not in (1, wanted) for length, wanted in zip(full, grey.shape, strict=True)

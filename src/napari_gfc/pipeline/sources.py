@@ -13,7 +13,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.dtypes import is_floating, limits
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
-from napari_gfc.arrays.layout import ChannelAxis, Layout
+from napari_gfc.arrays.layout import Layout
 from napari_gfc.arrays.ranges import finite_range
 from napari_gfc.messages import report
 from napari_gfc.pipeline.job import Job
@@ -65,7 +65,9 @@ def place_source(
 ) -> Source:
     """Read the arguments ``source``, ``mask`` and ``offset``. If `grey`, any channels will do."""
     (source, masked), target = split_masked(source), job.layout
-    source, layout = _matched(as_array("source", source), target, job.channel_axis)
+    source = as_array("source", source)
+    layout, masks = _layouts(tuple(source.shape), target, isinstance(job.channel_axis, str))
+    source = source[(None,) * (len(layout.shape) - source.ndim)]
     if masked is not None:
         source = (da.ma if is_lazy(source) else np.ma).masked_array(
             source, masked.reshape(source.shape)
@@ -95,13 +97,7 @@ def place_source(
         alpha = layout.arrange(pixels.image)[(*layout.colours[:-1], slice(3, 4))]
         return Source(colours, Placed(alpha, origin), is_alpha=True)
     mask = np.ones((), bool) if mask is None else as_mask(mask)
-    # A mask may differ from plane to plane of the target even where the source does not.
-    shape = [
-        target.grey.shape[a] if a in layout.grey.batch else n
-        for a, n in enumerate(layout.grey.shape)
-    ]
-    aligned = Layout.of("source", shape, layout.grey.solved).align("mask", mask)
-    return Source(colours, Placed(aligned, origin), is_alpha=False)
+    return Source(colours, Placed(masks.align("mask", mask), origin), is_alpha=False)
 
 
 def as_mask(mask: Array) -> Array:
@@ -110,11 +106,15 @@ def as_mask(mask: Array) -> Array:
     return as_array("mask", values if masked is None else np.where(masked, False, values))
 
 
-def _matched(source: Array, target: Layout, channel_axis: ChannelAxis) -> tuple[Array, Layout]:
-    """Give the source the target's axes: those it lacks are added in front, with length 1."""
-    given, ndim = tuple(source.shape), len(target.grey.shape)
-    if isinstance(channel_axis, str):
-        own = Layout.of("source", given or (1,), 0, channel_axis)
+@functools.lru_cache(64)
+def _layouts(given: tuple[int, ...], target: Layout, automatic: bool) -> tuple[Layout, Layout]:
+    """Those of a source of this shape, and of its mask. `automatic` is ``channel_axis="auto"``.
+
+    The source gets the target's axes: those it lacks are added in front, with length 1.
+    """
+    ndim = len(target.grey.shape)
+    if automatic:
+        own = Layout.of("source", given or (1,), 0, "auto")
         channel, alpha = own.channel, own.alpha
     else:
         has_channels = target.channel is not None and len(given) == len(target.shape)
@@ -125,17 +125,20 @@ def _matched(source: Array, target: Layout, channel_axis: ChannelAxis) -> tuple[
             f"source has shape {given} but target has shape {target.shape}; the source must "
             "have the target's solved axes, and no axes that the target lacks"
         )
-    source = source[(None,) * lacking]
+    shape = (1,) * lacking + given
     channel = None if channel is None else channel + lacking
-    kept = [axis for axis in range(source.ndim) if axis != channel]
+    kept = [axis for axis in range(len(shape)) if axis != channel]
     solved = tuple(kept[axis] for axis in target.grey.solved)
-    layout = Layout.of("source", source.shape, solved, "auto" if alpha else channel)
+    layout = Layout.of("source", shape, solved, "auto" if alpha else channel)
     if any(layout.grey.shape[a] not in (1, target.grey.shape[a]) for a in target.grey.batch):
         raise ValueError(
             f"source has shape {given} but target has shape {target.shape}; the axes that are "
             "not solved must match or broadcast"
         )
-    return source, layout
+    # A mask may differ from plane to plane of the target even where the source does not.
+    grey = layout.grey
+    lengths = [target.grey.shape[a] if a in grey.batch else n for a, n in enumerate(grey.shape)]
+    return layout, Layout.of("source", lengths, grey.solved)
 
 
 def _warn_of_scales(target: Array, source: Array) -> None:

@@ -8,7 +8,6 @@ The definition runs for tensors on a GPU, under autograd, for dask arrays, and w
 absent, switched off or too new. Tests hold each twin equal to its definition.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from types import ModuleType
@@ -16,12 +15,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _NEWEST_NUMBA = (0, 68)  # Compiling uses numba's internals. pyproject.toml has the same bound.
 _MOST_AXES = 4  # Channels and a volume. Each number of axes is compiled separately.
-_PLAIN = {bool, int, float, str, tuple, type(None), np.ndarray}
+_PLAIN = {bool, int, float, str, tuple, type(None), np.ndarray, Equation}
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -57,7 +57,7 @@ def _are_compilable(values: Iterable[Any]) -> bool:
             continue
         if in_host_memory(value):
             fits = value.ndim <= _MOST_AXES and not is_tracked(value)
-        elif dataclasses.is_dataclass(value):
+        elif hasattr(value, "__dataclass_fields__"):
             fits = _are_compilable(vars(value).values())
         else:
             fits = isinstance(value, np.ndarray | np.generic) or not hasattr(value, "dtype")

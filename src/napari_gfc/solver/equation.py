@@ -15,8 +15,7 @@ editing using Green function convolution" (2019, arXiv:1902.00176), in closed fo
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +25,7 @@ BOUNDARIES = ("free", "zero", "periodic")
 _SOBEL_DAMPING = 1e-6
 
 
-@dataclass(frozen=True)
-class Equation:
+class Equation(NamedTuple):
     """All that a Green's function depends on."""
 
     shape: tuple[int, ...]

@@ -6,7 +6,6 @@ eigenvalues, then ``u = T⁻¹(g · T L)`` solves ``Δu − u / reach² = L`` ex
 is cached.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -29,9 +28,10 @@ def convolve(
     `centred` says that the Laplacian is a divergence. Its mean is then rounding alone, which
     a long reach would magnify, and is left out. With `overwrite`, its memory may be reused.
     """
-    extent = max(map(math.prod, zip(equation.shape, equation.spacing, strict=True)))
-    if centred and (equation.reach or 0) > extent * torch.finfo(laplacian.dtype).eps ** -0.5:
-        equation = dataclasses.replace(equation, reach=None)  # Such a pull is below rounding.
+    if centred and equation.reach:
+        extent = max(map(math.prod, zip(equation.shape, equation.spacing, strict=True)))
+        if equation.reach > extent * torch.finfo(laplacian.dtype).eps ** -0.5:
+            equation = equation._replace(reach=None)  # Such a pull is below rounding.
     key = (equation, laplacian.dtype, laplacian.device, laplacian.__class__.__name__)
     kernel = KERNELS.get(key, lambda: make_kernel(equation, laplacian.detach().new_empty(0)))
     operator = functools.partial(

@@ -8,7 +8,6 @@ the mask's size or shape.
 """
 
 import contextlib
-import dataclasses
 
 import numpy as np
 import torch
@@ -61,6 +60,6 @@ def _solve_sheets(
     for (shape, pixels, places), laplacian in zip(packed, given, strict=True):
         plane, inside = np.zeros((len(flat), *shape), flat.dtype), np.zeros(shape, bool)
         plane.reshape(len(flat), -1)[:, places], inside.ravel()[places] = laplacian, True
-        own = dataclasses.replace(equation, shape=shape)
+        own = equation._replace(shape=shape)
         conjugate_gradients(torch.from_numpy(plane), torch.from_numpy(inside), own, tolerance)
         flat[:, pixels] = plane.reshape(len(flat), -1)[:, places]

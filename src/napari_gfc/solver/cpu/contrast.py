@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, smaller, where
+from napari_gfc.solver.cpu.lanes import DOUBLE, INDEX, LANES, Value, constant, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.team import share_out, share_out_with
-from napari_gfc.solver.cpu.tracing import count, traced
+from napari_gfc.solver.cpu.tracing import count, traced, when
 from napari_gfc.solver.host import HostArray, aligned, viewed
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
@@ -25,7 +25,7 @@ def moments(plane: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """See `chunked.contrast.moments`."""
     if plane.ndim != ndim + 1:
         return NotImplemented
-    both = [channel for (channel,) in _moments(_flat(plane), None, gaps=True)]
+    both = _moments(_flat(plane), None, gaps=True)
     mean, deviation = plane.new_tensor(both).T.reshape(2, -1, *[1] * ndim)
     return mean, deviation
 
@@ -62,15 +62,14 @@ def mean_outside(plane: Plane) -> Tensor:
 
 
 def _means_outside(values: HostArray, mask: Tensor) -> HostArray:
-    inside = _flat(mask).view(np.uint8)
-    sums = _summed(_outside(), (len(values),), values, inside)
-    return sums / max(inside.size - int(np.count_nonzero(inside)), 1)
+    *sums, pixels = _summed(_outside(), len(values) + 1, values, viewed(mask))
+    return np.array([total / (pixels or 1) for total in sums])
 
 
 def filled(plane: Plane, level: Tensor, change: Tensor | None = None) -> Tensor:
     """See `Plane.filled`."""
     assert plane.inside is not None
-    values, inside = _flat(plane.pixels), _flat(plane.inside).view(np.uint8)
+    values, inside = _flat(plane.pixels), _flat(plane.inside)
     out = aligned(values.shape, floats_of(plane)) if change is None else _flat(change)
     loop = _fill(adding=change is not None)
     share_out(loop, _windows(out), out.size, out, values, inside, _flat(level))
@@ -80,8 +79,8 @@ def filled(plane: Plane, level: Tensor, change: Tensor | None = None) -> Tensor:
 def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
     """See `Plane.matched`."""
     total, other = _flat(change), _flat(plane.pixels)
-    terms = []
-    for (wanted_mean, wanted), (mean, deviation) in _moments(other, total, gaps=plane.gaps):
+    terms, both = [], _moments(other, total, gaps=plane.gaps)
+    for (wanted_mean, wanted), (mean, deviation) in zip(both[::2], both[1::2], strict=True):
         gain = wanted / deviation if deviation > flat * wanted else float(wanted == 0)
         terms.append((mean, gain - 1, wanted_mean - mean))
     share_out(_add_corrected(), _windows(total), total.size, total, other, np.array(terms))
@@ -96,25 +95,25 @@ def _windows(values: HostArray) -> int:
     return math.ceil(values.shape[1] / LANES)
 
 
-def _summed(loop: Any, shape: tuple[int, ...], values: HostArray, *arguments: Any) -> HostArray:
-    _, sums = share_out_with(loop, _windows(values), values.size, shape, float, values, *arguments)
-    return sums.sum(0)
-
-
-def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> list[list[_Moments]]:
-    """For each channel, the mean and deviation of `values`, and of ``values + change``."""
-    origins = np.zeros(
-        (len(values), 1 if change is None else 2), values.dtype if change is None else change.dtype
+def _summed(loop: Any, length: int, values: HostArray, *arguments: Any) -> list[float]:
+    """Add up the sums of all shares. For so few numbers, Python is quicker than NumPy."""
+    _, sums = share_out_with(
+        loop, _windows(values), values.size, [length], float, values, *arguments
     )
+    return list(map(sum, sums.T.tolist()))
+
+
+def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> list[_Moments]:
+    """For each channel in turn, the mean and deviation of `values`, and of ``values + change``."""
+    samples = []
     for channel, row in enumerate(values):
         # Counting from a sample keeps the sums from cancelling, and a constant exact.
-        first = 0 if math.isfinite(row[0]) else np.isfinite(row).argmax()
-        both = [row[first]] if change is None else [row[first], row[first] + change[channel, first]]
-        origins[channel] = [each if math.isfinite(each) else 0 for each in both]
-    sums = _summed(_powers(gaps=gaps), (*origins.shape, 3), values, change, origins)
-    return [
-        list(map(_from_sums, *each)) for each in zip(origins.tolist(), sums.tolist(), strict=True)
-    ]
+        sample = row[first := 0 if math.isfinite(row[0]) else np.isfinite(row).argmax()]
+        both = [sample] if change is None else [sample, sample + change[channel, first]]
+        samples += [float(each) if math.isfinite(each) else 0.0 for each in both]
+    origins = np.array(samples, (values if change is None else change).dtype)
+    sums = _summed(_powers(gaps=gaps), 3 * len(samples), values, change, origins)
+    return [_from_sums(sample, sums[3 * i : 3 * i + 3]) for i, sample in enumerate(samples)]
 
 
 def _from_sums(origin: float, sums: list[float]) -> _Moments:
@@ -171,11 +170,16 @@ def _powers(
 def _outside(
     values: Memory, inside: Memory, sums: Memory, share: Value, start: Value, stop: Value
 ) -> None:
+    """Sum each channel outside the mask, and count those pixels."""
     for channel in count(0, values.shape[0]):
-        row, total = values + channel * values.shape[1], Variable(constant(0))
+        total, pixels = Variable(constant(0)), Variable(constant(0, INDEX, 0))
         for window in _each(values, start, stop):
-            total.value += where(window.read(inside) == 0, window.read(row), 0)
+            outside = window.read(inside, beyond=1) == 0
+            with when(outside.any()):
+                total.value += where(outside, window.read(values.row(channel)), 0)
+                pixels.value += outside.count()
         sums.row(share)[channel] = total.value.sum()
+        sums.row(share)[values.shape[0]] = pixels.value
 
 
 @traced

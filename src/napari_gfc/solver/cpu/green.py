@@ -1,6 +1,5 @@
 """The free-boundary Green's function on the CPU: transform all axes but one, recurse along it."""
 
-import functools
 import math
 from typing import Any
 
@@ -51,15 +50,15 @@ class RecursiveKernel:
     def __call__(self, laplacian: Tensor, *, centred: bool, overwrite: bool) -> Tensor:
         source = viewed(laplacian)
         target = source if overwrite else aligned(source.shape, source.dtype)
-        _in_pieces(functools.partial(self._solve, centred), source, target, self._shape)
+        _in_pieces(self._solve, source, target, self._shape, centred)
         return torch.from_numpy(target)
 
-    def _solve(self, centred: bool, source: HostArray, target: HostArray) -> None:
-        _in_pieces(functools.partial(self._transform, False), source, target, self._unit)
+    def _solve(self, source: HostArray, target: HostArray, centred: bool) -> None:
+        _in_pieces(self._transform, source, target, self._unit, False)
         self._recursion(target.reshape(-1, self._shape[0], self._columns), centred=centred)
-        _in_pieces(functools.partial(self._transform, True), target, target, self._unit)
+        _in_pieces(self._transform, target, target, self._unit, True)
 
-    def _transform(self, inverse: bool, source: HostArray, target: HostArray) -> None:
+    def _transform(self, source: HostArray, target: HostArray, inverse: bool) -> None:
         for transform in reversed(self._transforms):
             transform.write(source, target, inverse=inverse)
             source = target
@@ -67,17 +66,19 @@ class RecursiveKernel:
             target[...] = source
 
 
-def _in_pieces(work: Any, source: HostArray, target: HostArray, unit: tuple[int, ...]) -> None:
+def _in_pieces(
+    work: Any, source: HostArray, target: HostArray, unit: tuple[int, ...], choice: bool
+) -> None:
     """Run every pass of `work` on a piece of a long batch of `unit`s while it is still in cache."""
-    size = max(1, _CACHED_SAMPLES // math.prod(unit))
-    pieces = math.ceil(source.size / math.prod(unit) / size)
+    size = _CACHED_SAMPLES // math.prod(unit) or 1
+    pieces = -(-source.size // (math.prod(unit) * size))
     if pieces < _PIECES_PER_THREAD or pieces < _PIECES_PER_THREAD * planned_threads():
-        work(source, target)
+        work(source, target, choice)
         return
     source, target = source.reshape(-1, *unit), target.reshape(-1, *unit)
 
     def run(start: int, stop: int) -> None:
         for first in range(start * size, stop * size, size):
-            work(source[first : first + size], target[first : first + size])
+            work(source[first : first + size], target[first : first + size], choice)
 
     spread(run, pieces, source.size)

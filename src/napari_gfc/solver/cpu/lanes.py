@@ -5,6 +5,7 @@ registers of whatever processor it runs on. See `tracing`.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
@@ -95,13 +96,24 @@ class Value:
 
     def any(self) -> "Value":
         """Whether any lane is true."""
-        return Value(BUILDER.get().bitcast(self.code, ir.IntType(self.code.type.count))) != 0
+        return Value(self._as_bits()) != 0
+
+    def count(self) -> "Value":
+        """How many lanes are true."""
+        return Value(BUILDER.get().ctpop(self._as_bits()))
+
+    def _as_bits(self) -> Any:
+        return BUILDER.get().bitcast(self.code, ir.IntType(self.code.type.count))
 
     def sum(self) -> "Value":
         """The sum of the lanes."""
+        return self.reduce(operator.add)
+
+    def reduce(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
+        """Combine the lanes in pairs, until one number is left."""
         total, width = self, _count(self.code.type)
         while width := width // 2:
-            total = shuffle(total, range(width)) + shuffle(total, range(width, 2 * width))
+            total = combine(shuffle(total, range(width)), shuffle(total, range(width, 2 * width)))
         return Value(BUILDER.get().extract_element(total.code, INT32(0)))
 
 

@@ -20,13 +20,14 @@ def flat_extremes(flat: HostArray) -> tuple[float, float]:
     if flat.dtype not in _DTYPES or flat.size < _LEAST_SAMPLES:
         return NotImplemented
     runs = math.ceil(flat.size / _RUN)
-    gaps, ends = share_out_with(_extremes(), runs, flat.nbytes // 4, (2, _RUN), flat.dtype, flat)
-    return (math.nan, math.nan) if gaps else (float(ends.min()), float(ends.max()))
+    gaps, ends = share_out_with(_extremes(), runs, flat.nbytes // 4, [2], float, flat)
+    lows, highs = ends.T.tolist()
+    return (math.nan, math.nan) if gaps else (min(lows), max(highs))
 
 
 @traced
 def _extremes(flat: Memory, ends: Memory, share: Value, start: Value, stop: Value) -> Value:
-    """Write the least and the greatest of each lane. Returns whether any value is NaN."""
+    """Write the least and the greatest value. Returns whether any value is NaN."""
 
     def read(run: Value) -> Value:
         lanes = flat.read(smaller(run * _RUN, flat.shape[0] - _RUN), count=_RUN)
@@ -38,6 +39,5 @@ def _extremes(flat: Memory, ends: Memory, share: Value, start: Value, stop: Valu
         lanes = read(run)
         low.value, high.value = smaller(lanes, low.value), larger(lanes, high.value)
         numbers.value &= lanes == lanes
-    for side, end in enumerate((low, high)):
-        ends.row(share).write(side * _RUN, end.value, count=_RUN)
+    ends.row(share)[0], ends.row(share)[1] = low.value.reduce(smaller), high.value.reduce(larger)
     return (numbers.value == 0).any()

@@ -5,7 +5,6 @@ through those links becomes a source on either side of the cut. In the cosine ba
 cut, each mode of that flux obeys an equation of its own, so the solution is still exact.
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -37,7 +36,7 @@ class SplitRecursion:
     def __init__(self, equation: Equation, widths: tuple[int, ...], dtype: Any) -> None:
         (rows, _), (left, right) = equation.shape, widths
         self._widths = widths
-        parts = [dataclasses.replace(equation, shape=(rows, width)) for width in widths]
+        parts = [equation._replace(shape=(rows, width)) for width in widths]
         across = np.concatenate([part.eigenvalues(1) for part in parts])
         self._recursion = Recursion(rows, equation.spacing[0], across + equation.pull, dtype)
         # What a unit of flux adds to each mode, and each mode to the jump over the cut. The
