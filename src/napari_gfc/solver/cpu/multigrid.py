@@ -18,7 +18,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -41,8 +41,9 @@ _ALL_ROWS = 0, 0, sys.maxsize, 0
 Pass = tuple[int, Sequence[Op]]
 
 # The parts of a solve: building the grids; the first cycle and each further one, both short of the
-# finest grid's way up; that way up; a step, with the next way down; and the rest of that cycle.
-_BUILD, _START, _AGAIN, _FINISH, _STEP, _CYCLE = range(6)
+# finest grid's way up; that way up; a step, with the next way down; the rest of that cycle; and a
+# step that is known to be the last, so that it needs no residual.
+_BUILD, _START, _AGAIN, _FINISH, _STEP, _CYCLE, _LAST_STEP = range(7)
 
 
 def conjugate_gradients(
@@ -64,6 +65,14 @@ def conjugate_gradients(
     planes[...] = solutions  # NumPy does nothing if they are the same.
 
 
+class _Sums(NamedTuple):
+    """What the operations of a part have added up for a channel; see `sweeps`."""
+
+    first: float
+    second: float
+    largest: float
+
+
 @dataclass
 class _Descent:
     """The numbers that conjugate gradients carry from step to step, for one channel."""
@@ -71,11 +80,14 @@ class _Descent:
     first: float
     energy: float = math.inf
     curvature: float = 0.0
+    length: float = 0.0
+    """No cell of the direction is larger."""
 
-    def sizes(self, energy: float, curvature: float) -> tuple[float, float]:
-        """α and β, from ``x · b`` and ``x · A x``."""
+    def sizes(self, energy: float, curvature: float, largest: float) -> tuple[float, float]:
+        """α and β, from ``x · b``, ``x · A x`` and the largest cell of ``x``."""
         beta = energy / self.energy
         self.energy, self.curvature = energy, curvature - beta**2 * self.curvature
+        self.length = largest + abs(beta) * self.length
         return energy / self.curvature, beta
 
 
@@ -89,50 +101,53 @@ class _Multigrid:
     def __init__(self, plan: "_Plan", mask: HostArray, group: int, dtype: Any) -> None:
         self._plan, self._vectors = plan, aligned([group, plan.length], dtype, zeros=True)
         gains = aligned([plan.cells], dtype, zeros=True)
-        self._numbers, self._sums = np.zeros((group, 3)), np.zeros((group, plan.threads, 2))
+        self._steps, self._sums = np.zeros((group, 2)), np.zeros((group, plan.threads, 3))
         arrays = self._vectors, gains, np.ascontiguousarray(mask).view(np.uint8)
-        self._arguments = arrays, self._numbers, self._sums
+        self._arguments = arrays, self._steps, self._sums
         self._run(_BUILD, self._vectors, (0,))  # It touches no plane.
 
     def solve(self, planes: HostArray, tolerance: float) -> None:
         """Replace Laplacians by their solutions."""
         going, eps = tuple(range(len(planes))), float(np.finfo(planes.dtype).eps)
         sums = self._first_directions(planes, tolerance)
-        descents = [_Descent(energy) for energy, _ in sums]
+        descents = [_Descent(sums[channel].first) for channel in going]
         for step in itertools.count():
+            ending = []
             going = tuple(
-                c for c in going if not is_solved(sums[c][0], descents[c].first, eps, step)
+                c for c in going if not is_solved(sums[c].first, descents[c].first, eps, step)
             )
             for channel in going:
                 if step == 1:  # The first direction came from another preconditioner.
                     descents[channel].energy = math.inf
-                self._numbers[channel] = *descents[channel].sizes(*sums[channel]), tolerance
-            moved = self._run(_STEP, planes, going)
-            if not (going := tuple(c for c in going if moved[c][0] or not step)):
+                self._steps[channel] = alpha, _ = descents[channel].sizes(*sums[channel])
+                if step and abs(alpha) * descents[channel].length <= tolerance:
+                    ending.append(channel)
+            self._run(_LAST_STEP, planes, tuple(ending))
+            moved = self._run(_STEP, planes, tuple(c for c in going if c not in ending))
+            if not (going := tuple(c for c in moved if moved[c].largest > tolerance or not step)):
                 break
             sums = self._run(_CYCLE, planes, going)
         self._vectors[:, self._plan.restricted] = 0  # Or the next group's would be added to it.
 
-    def _first_directions(self, planes: HostArray, tolerance: float) -> list[list[float]]:
-        """Cycle until that is slow, or the next correction should be within `tolerance`.
-
-        Returns the sums for `_Descent`.
-        """
+    def _first_directions(self, planes: HostArray, tolerance: float) -> dict[int, _Sums]:
+        """Cycle until that is slow, or the next correction should be within `tolerance`."""
         going = channels = tuple(range(len(planes)))
-        self._numbers[:] = 0, 0, _CYCLE_GAIN * tolerance
-        part, before = _START, [math.inf] * len(planes)
+        part, before = _START, dict.fromkeys(channels, math.inf)
         while going:
-            large, sizes = zip(*self._run(part, planes, going), strict=True)
-            going = tuple(c for c in going if large[c] and sizes[c] * _CYCLE_GAIN < before[c])
-            part, before = _AGAIN, list(sizes)
+            sums = self._run(part, planes, going)
+            large = (c for c in going if sums[c].largest > _CYCLE_GAIN * tolerance)
+            going = tuple(c for c in large if sums[c].first * _CYCLE_GAIN < before[c])
+            part, before = _AGAIN, {c: sums[c].first for c in going}
         return self._run(_FINISH, planes, channels)
 
-    def _run(self, part: int, planes: HostArray, channels: tuple[int, ...]) -> list[list[float]]:
-        """Run a part for some channels, and give the two sums of each."""
+    def _run(self, part: int, planes: HostArray, channels: tuple[int, ...]) -> dict[int, _Sums]:
+        """Run a part for some channels."""
+        if not channels:
+            return {}
         self._sums.fill(0)
-        if channels:
-            self._plan.schedule(part, channels).run(self._plan.loop, *self._arguments, planes)
-        return np.add.reduce(self._sums, 1).tolist()
+        self._plan.schedule(part, channels).run(self._plan.loop, *self._arguments, planes)
+        shares = self._sums.transpose(0, 2, 1).tolist()
+        return {c: _Sums(sum(shares[c][0]), sum(shares[c][1]), max(shares[c][2])) for c in channels}
 
 
 class _Plan:
@@ -255,4 +270,5 @@ def _parts(levels: int, ndim: int) -> list[list[Pass]]:
         [(0, up(0))],
         [(0, [Op.TURN, Op.MULTIPLY, Op.ADVANCE, *down(0)])],
         [*coarse, (0, up(0))],
+        [(0, [Op.TURN, Op.ADVANCE])],
     ]

@@ -17,6 +17,7 @@ from typing import Any
 
 from napari_gfc.solver.coarsening import wall_share
 from napari_gfc.solver.cpu.lanes import (
+    DOUBLE,
     INDEX,
     INT32,
     LANES,
@@ -65,13 +66,13 @@ class _Level:
 
 
 class _Row:
-    """One row of a grid, and the operations on it. Each may add to the two `sums`."""
+    """One row of a grid, and the operations on it. Each may add to two `sums`, and raise a third."""
 
     def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, sums: Any) -> None:
         self._vectors, gains, mask, plane = arrays
         self._level, self._coarse = level, _ = levels
-        *self._weights, self._pull, self._walls, self._alpha, self._beta, self._small = terms
-        self._half, self._length, self._sums = level.half, level.shape[-1], sums
+        *self._weights, self._pull, self._walls, self._alpha, self._beta = terms
+        self._half, self._length, (*self._sums, self._largest) = level.half, level.shape[-1], sums
         at, self._indices = row * 2 * level.half, position(level.shape, row)
         self._x, self._b, self._direction = (
             self._vectors + (start + at) for start in (level.x, level.b, LANES)
@@ -157,6 +158,9 @@ class _Row:
             (i + odd * self._half, shuffle(columns, range(odd, 2 * LANES, 2))) for odd in (0, 1)
         ]
 
+    def _note(self, lanes: Value) -> None:
+        self._largest.value = larger(self._largest.value, abs(lanes))
+
     def start(self) -> None:
         """A red sweep from zero."""
         for i, gains in self._of_half(self._parity(0)):
@@ -195,16 +199,17 @@ class _Row:
             self._b.write(i, 0)
 
     def measure(self) -> None:
-        """Count the lanes in which ``x`` goes past `small`, and sum how far it goes in each."""
+        """Sum how far ``x`` goes in each lane, and note the furthest."""
         longest = Variable(constant(0, self._x.element))
         for i in count(0, 2 * self._half, LANES):
             longest.value = larger(longest.value, abs(self._x.read(i)))
-        self._sums[0].value += longest.value > self._small
-        self._sums[1].value += longest.value
+        self._sums[0].value += longest.value
+        self._note(longest.value)
 
     def dot(self) -> None:
-        """Sum ``x · b`` and ``x · A x``."""
+        """Sum ``x · b`` and ``x · A x``, and note the largest ``x``."""
         for i, x, product in self._products(self._x):
+            self._note(x)
             for total, other in zip(self._sums, (self._b.read(i), product), strict=True):
                 total.value += x.wide() * other
 
@@ -219,8 +224,7 @@ class _Row:
             self._x.write(i, product)
 
     def advance(self) -> None:
-        """Take a step of `alpha` towards ``A plane = −b``. Count the lanes that go past `small`."""
-        longest = Variable(constant(0, self._x.element))
+        """Take a step of `alpha` towards ``A plane = −b``. Note how far it goes."""
         for i, only in self._in_order():
             places = i, i + self._half
             with when((self._gains.read(places[0]) + self._gains.read(places[1]) > 0).any()):
@@ -229,8 +233,7 @@ class _Row:
                 self._plane.write(2 * i, before - _zipped(*steps), only, count=2 * LANES)
                 for at in places:
                     self._b.write(at, self._b.read(at) - self._x.read(at) * self._alpha)
-                longest.value = larger(longest.value, larger(abs(steps[0]), abs(steps[1])))
-        self._sums[0].value += longest.value > self._small
+                self._note(larger(abs(steps[0]), abs(steps[1])))
 
     def load(self) -> None:
         """Move the plane's values inside the mask to ``b``, and leave zeros."""
@@ -295,14 +298,14 @@ def run_passes(
 ) -> None:
     """Run ``passes[first:last]``, each a level, a number of operations, and those.
 
-    ``numbers[channel]`` are the `alpha`, `beta` and `small` of a step, and ``sums[channel, share]``
-    are added to. `rows` are where to start and to stop: each a row, and how many rows further it
-    lies for each operation.
+    ``numbers[channel]`` are the `alpha` and `beta` of a step. ``sums[channel, share]`` gathers two
+    sums and the largest value noted. `rows` are where to start and to stop: each a row, and how
+    many rows further it lies for each operation.
     """
     vectors, gains, mask = arrays
     arrays = vectors.row(channel), gains, mask, planes.row(channel)
-    step, start, stop = [numbers.row(channel)[i] for i in range(3)], rows[:2], rows[2:]
-    totals = [Variable(constant(0)) for _ in range(2)]
+    step, start, stop = [numbers.row(channel)[i] for i in range(2)], rows[:2], rows[2:]
+    totals = [Variable(constant(0, element)) for element in (DOUBLE, DOUBLE, vectors.element)]
     for number in count(first, last):
         entries = passes + number * passes.shape[1]
         depth, length = entries[0], entries[1]
@@ -320,5 +323,6 @@ def run_passes(
                     for each in list(Op)[Op.START :]:
                         with when(op == each.value):
                             getattr(row, each.name.lower())()
-    for i, total in enumerate(totals):
-        sums.row(channel).row(share)[i] += total.value.sum()
+    own = sums.row(channel).row(share)
+    own[0], own[1] = own[0] + totals[0].value.sum(), own[1] + totals[1].value.sum()
+    own[2] = larger(own[2], totals[2].value.reduce(larger))
