@@ -86,6 +86,14 @@ class Value:
         """The same lanes of bits, read as another dtype of that size."""
         return Value(BUILDER.get().bitcast(self.code, ir.VectorType(element, self.code.type.count)))
 
+    def opaque(self) -> "Value":
+        """The same index, with its origin hidden from the optimiser.
+
+        That would update every address that depends on it on each turn of a loop, needed or not.
+        """
+        kind = ir.FunctionType(INDEX, [INDEX])
+        return Value(BUILDER.get().asm(kind, "", "=r,0", [self.code], side_effect=False))
+
     def wide(self) -> "Value":
         """In float64."""
         return self.to(DOUBLE)

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from napari_gfc.solver.coarsening import Grid, grids, is_solved
 from napari_gfc.solver.cpu.lanes import LANES
-from napari_gfc.solver.cpu.sweeps import Op, run_passes
+from napari_gfc.solver.cpu.sweeps import CELLS_PER_ENTRY, Op, run_passes
 from napari_gfc.solver.cpu.team import MOST_SHARES, Schedule
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray, aligned
@@ -100,9 +100,10 @@ class _Multigrid:
 
     def __init__(self, plan: "_Plan", mask: HostArray, group: int, dtype: Any) -> None:
         self._plan, self._vectors = plan, aligned([group, plan.length], dtype, zeros=True)
-        gains = aligned([plan.cells], dtype, zeros=True)
+        gains = aligned([plan.cells], dtype)  # They are read only within the runs.
         self._steps, self._sums = np.zeros((group, 2)), np.zeros((group, plan.threads, 3))
-        arrays = self._vectors, gains, np.ascontiguousarray(mask).view(np.uint8)
+        runs = aligned([plan.cells // CELLS_PER_ENTRY], np.int32)
+        arrays = self._vectors, gains, runs, np.ascontiguousarray(mask).view(np.uint8)
         self._arguments = arrays, self._steps, self._sums
         self._run(_BUILD, self._vectors, (0,))  # It touches no plane.
 

@@ -7,7 +7,8 @@ A row is stored as two *halves*: its even columns, then its odd ones. Each is on
 checkerboard, so a sweep uses every lane, and finds its neighbours side by side in the other half.
 A half is padded with at least one zero, to whole registers. With ``A = D − N`` as in
 `solver.multigrid`, a grid's *gains* are ``1 / D`` inside the mask and zero outside. Solutions are
-zero there too, so lanes wholly outside are passed over.
+zero there too, so operations go only through a row's *runs*: the stretches of lanes that touch the
+mask in either half. A row's table of them is their number, and then each one's start and stop.
 """
 
 import math
@@ -34,6 +35,9 @@ from napari_gfc.solver.cpu.rows import position, sides
 from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
 _HALF = LANES // 2
+
+CELLS_PER_ENTRY = _HALF
+"""Of the table of runs, which is then long enough for any mask."""
 
 
 class Op(IntEnum):
@@ -66,10 +70,10 @@ class _Level:
 
 
 class _Row:
-    """One row of a grid, and the operations on it. Each may add to two `sums`, and raise a third."""
+    """One row of a grid, and the operations on it. They gather two `sums` and a maximum."""
 
     def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, sums: Any) -> None:
-        self._vectors, gains, mask, plane = arrays
+        self._vectors, gains, runs, mask, plane = arrays
         self._level, self._coarse = level, _ = levels
         *self._weights, self._pull, self._walls, self._alpha, self._beta = terms
         self._half, self._length, (*self._sums, self._largest) = level.half, level.shape[-1], sums
@@ -78,6 +82,7 @@ class _Row:
             self._vectors + (start + at) for start in (level.x, level.b, LANES)
         )
         self._gains = gains + (level.gains + at)
+        self._runs = runs + (level.gains + at) // CELLS_PER_ENTRY
         self._mask, self._plane = mask + row * self._length, plane + row * self._length
         self._sides = sides([*level.shape[:-1], 2 * level.half], row)[:-1]
 
@@ -85,18 +90,16 @@ class _Row:
         """Which half has this colour."""
         return sum(self._indices, constant(0, INDEX, 0) + colour) & 1
 
-    def _lanes(self, start: Any, length: Value) -> Iterator[tuple[Value, Value]]:
-        """The places of the lanes that touch the mask, and their gains."""
-        for i in count(start, start + length, LANES):
-            gains = self._gains.read(i)
-            with when((gains > 0).any()):
-                yield i, gains
+    def _of_half(self, odd: Any) -> Iterator[tuple[Value, Value]]:
+        """The places of the lanes in the runs, and their gains."""
+        for run in count(0, self._runs[0]):
+            start, stop = (odd * self._half + self._runs[2 * run + end] for end in (1, 2))
+            for i in count(start, stop, LANES):
+                yield i, self._gains.read(i)
 
-    def _of_half(self, odd: Value) -> Iterator[tuple[Value, Value]]:
-        return self._lanes(odd * self._half, self._half)
-
-    def _of_row(self) -> Iterator[tuple[Value, Value]]:
-        return self._lanes(0, 2 * self._half)
+    def _of_row(self) -> Iterator[Value]:
+        for i, _ in self._of_half(0):
+            yield from (i, i + self._half)
 
     def _neighbours(self, x: Memory, i: Value, odd: Value) -> list[tuple[Value, Value]]:
         """Their values and weights; the last two are to the left and the right."""
@@ -147,10 +150,15 @@ class _Row:
                 sums.write(at, sums.read(at, count=_HALF) + part, count=_HALF)
 
     def _in_order(self) -> Iterator[tuple[Value, Value | None]]:
-        """Places in the even half, and which of their pairs of columns exist, unless all do."""
+        """All places in the even half, with their `_pairs`."""
         for i in count(0, (self._length + 1) // 2, LANES):
-            for whole in either(2 * (i + LANES) <= self._length):
-                yield i, None if whole else lane_numbers(2 * LANES) + 2 * i < self._length
+            for only in self._pairs(i):
+                yield i, only
+
+    def _pairs(self, i: Value) -> Iterator[Value | None]:
+        """Which of the columns of these lanes in both halves exist, unless all do."""
+        for whole in either(2 * (i + LANES) <= self._length):
+            yield None if whole else lane_numbers(2 * LANES) + 2 * i < self._length
 
     def _halves(self, i: Value, columns: Value) -> list[tuple[Value, Value]]:
         """Deal two registers of columns out to their places."""
@@ -195,13 +203,13 @@ class _Row:
 
     def clear(self) -> None:
         """``b = 0``, ready for the next `restrict`."""
-        for i, _ in self._of_row():
+        for i in self._of_row():
             self._b.write(i, 0)
 
     def measure(self) -> None:
         """Sum how far ``x`` goes in each lane, and note the furthest."""
         longest = Variable(constant(0, self._x.element))
-        for i in count(0, 2 * self._half, LANES):
+        for i in self._of_row():
             longest.value = larger(longest.value, abs(self._x.read(i)))
         self._sums[0].value += longest.value
         self._note(longest.value)
@@ -215,7 +223,7 @@ class _Row:
 
     def turn(self) -> None:
         """``direction = beta · direction + x``."""
-        for i, _ in self._of_row():
+        for i in self._of_row():
             self._direction.write(i, self._direction.read(i) * self._beta + self._x.read(i))
 
     def multiply(self) -> None:
@@ -225,9 +233,9 @@ class _Row:
 
     def advance(self) -> None:
         """Take a step of `alpha` towards ``A plane = −b``. Note how far it goes."""
-        for i, only in self._in_order():
-            places = i, i + self._half
-            with when((self._gains.read(places[0]) + self._gains.read(places[1]) > 0).any()):
+        for i, _ in self._of_half(0):
+            for only in self._pairs(i):
+                places = i, i + self._half
                 steps = [self._direction.read(at) * self._alpha for at in places]
                 before = self._plane.read(2 * i, only, count=2 * LANES)
                 self._plane.write(2 * i, before - _zipped(*steps), only, count=2 * LANES)
@@ -237,11 +245,11 @@ class _Row:
 
     def load(self) -> None:
         """Move the plane's values inside the mask to ``b``, and leave zeros."""
+        for i, _ in self._of_half(0):
+            for only in self._pairs(i):
+                for at, values in self._halves(i, self._plane.read(2 * i, only, count=2 * LANES)):
+                    self._b.write(at, where(self._gains.read(at) > 0, values, 0))
         for i, only in self._in_order():
-            for at, values in self._halves(i, self._plane.read(2 * i, only, count=2 * LANES)):
-                inside = self._gains.read(at) > 0
-                with when(inside.any()):
-                    self._b.write(at, where(inside, values, 0))
             self._plane.write(2 * i, 0, only, count=2 * LANES)
 
     def load_mask(self) -> None:
@@ -253,20 +261,29 @@ class _Row:
                     self._x.write(at, values)
 
     def mark(self) -> None:
-        """Given how full each cell is in ``x``, make that 0 or 1, and turn ``b`` into the sinks."""
-        for i in count(0, 2 * self._half, LANES):
-            fullness = self._x.read(i)
-            with when((fullness > 0).any()):
-                self._b.write(i, self._b.read(i) * wall_share(fullness))
-                self._x.write(i, fullness > 0)
-                self._gains.write(i, fullness > 0)
+        """List the runs, given how full each cell is in ``x``.
+
+        Make that 0 or 1, and turn ``b`` into the sinks.
+        """
+        runs, stop = Variable(constant(0, INDEX, 0)), Variable(constant(-1, INDEX, 0))
+        for i in count(0, self._half, LANES):
+            even, odd = (self._x.read(at) for at in (i, i + self._half))
+            with when((even + odd > 0).any()):
+                with when(i != stop.value):
+                    runs.value += 1
+                    self._runs[2 * runs.value - 1] = i
+                self._runs[2 * runs.value] = stop.value = i + LANES
+                for at, fullness in (i, even), (i + self._half, odd):
+                    self._b.write(at, self._b.read(at) * wall_share(fullness))
+                    self._x.write(at, fullness > 0)
+        self._runs[0] = runs.value
 
     def build(self) -> None:
         """Write the gains, and what `mark` needs on the coarser grid. The finest has `walls`."""
         volume = math.prod(self._level.factors)
         for odd in count(0, 2):
-            for i, inside in self._of_half(odd):
-                links = self._links(self._x, i, odd)
+            for i, _ in self._of_half(odd):
+                inside, links = self._x.read(i), self._links(self._x, i, odd)
                 sink = sum(((1 - y) * (w * self._walls) for y, w in links), self._b.read(i))
                 diagonal = sum((y * weight for y, weight in links), sink + self._pull)
                 self._gains.write(i, where(inside > 0, 1 / diagonal, 0))
@@ -302,8 +319,8 @@ def run_passes(
     sums and the largest value noted. `rows` are where to start and to stop: each a row, and how
     many rows further it lies for each operation.
     """
-    vectors, gains, mask = arrays
-    arrays = vectors.row(channel), gains, mask, planes.row(channel)
+    vectors, *shared = arrays
+    arrays = vectors.row(channel), *shared, planes.row(channel)
     step, start, stop = [numbers.row(channel)[i] for i in range(2)], rows[:2], rows[2:]
     totals = [Variable(constant(0, element)) for element in (DOUBLE, DOUBLE, vectors.element)]
     for number in count(first, last):
@@ -317,7 +334,7 @@ def run_passes(
             for k in count(0, length):
                 index, op = front - k * lag, entries[2 + k]
                 with when((index >= start[0] + k * start[1]) & (index < end + k * stop[1])):
-                    row = _Row(arrays, levels, terms, index, totals)
+                    row = _Row(arrays, levels, terms, index.opaque(), totals)
                     with when(op <= Op.SWEEP_BLACK.value):
                         row.sweep(op)
                     for each in list(Op)[Op.START :]:
