@@ -175,8 +175,7 @@ def solve_laplacian(
         layout.solved_shape, layout.steps(spacing), boundary, checks.reach_of(reach)
     )
     values = _floats(layout.arrange(laplacian))
-    solution = _solve("laplacian", values, equation, False, _device(device, laplacian))
-    return _like(laplacian, solution, layout)
+    return _like(laplacian, _solve("laplacian", laplacian, values, equation, device), layout)
 
 
 @_thread_safe
@@ -232,7 +231,7 @@ def solve_gradient(
     steps, sobel = layout.steps(spacing), checks.choice("stencil", stencil, STENCILS) == "sobel"
     equation = Equation(layout.solved_shape, steps, "free", checks.reach_of(reach), sobel)
     laplacian = _laplacian(field, layout, steps, stencil)
-    return _like(field, _solve("field", laplacian, equation, True, _device(device, field)), layout)
+    return _like(field, _solve("field", field, laplacian, equation, device, centred=True), layout)
 
 
 @_thread_safe
@@ -292,19 +291,12 @@ def _floats(array: Array) -> Work:
     return array.astype(numpy_dtype(dtype)) if is_lazy(array) else to_tensor(array, dtype)
 
 
-def _like(given: ArrayT, result: Work, layout: Layout | None = None) -> ArrayT:
+def _like(given: ArrayT, result: Array, layout: Layout | None = None) -> ArrayT:
     """The result as the kind of array that was given, and with its axes, if `layout` moved them."""
     numpy = isinstance(given, np.ndarray)
     values = to_numpy(result) if numpy else result
     values = layout.restore(values) if layout else values
     return cast(ArrayT, np.ascontiguousarray(values) if numpy else values)
-
-
-def _device(device: Device, given: Array) -> Device:
-    chosen = choose_device(
-        device, given, _precision(given), 0 if is_lazy(given) else math.prod(given.shape)
-    )
-    return device if is_lazy(given) else chosen  # A worker chooses among its own devices.
 
 
 def require_finite(name: str, values: SameT) -> SameT:
@@ -324,14 +316,25 @@ def require_finite(name: str, values: SameT) -> SameT:
     return values
 
 
-def _solve(name: str, laplacian: Work, equation: Equation, centred: bool, device: Device) -> Work:
+def _solve(
+    name: str,
+    given: Array,
+    laplacian: Work,
+    equation: Equation,
+    device: Device,
+    *,
+    centred: bool = False,
+) -> Array:
+    """Solve for the `laplacian` of the argument `name`, which was `given`."""
     if is_lazy(laplacian):
+        choose_device(device, given, _precision(given), 0)  # A worker chooses among its own.
         return solve(require_finite(name, laplacian), equation, centred=centred, device=device)
-    solution = solve(laplacian, equation, centred=centred, device=device)
-    values = to_numpy(solution) if in_host_memory(solution) else solution
-    require_finite(
-        name, cropped(values, [slice(1)] * len(equation.shape))
-    )  # A NaN reaches every pixel.
+    device = choose_device(device, given, laplacian.dtype, math.prod(given.shape))
+    solution: Array = solve(laplacian, equation, centred=centred, device=device)
+    solution = to_numpy(solution) if isinstance(given, np.ndarray) else solution
+    corners = cropped(solution, [slice(1)] * len(equation.shape))  # A NaN reaches every pixel.
+    if not (isinstance(corners, np.ndarray) and all(map(math.isfinite, corners.flat))):
+        require_finite(name, corners)
     return solution
 
 

@@ -5,12 +5,13 @@ the rest its imaginary parts. All steps are linear over the complex numbers and 
 real transform, so the two halves come out apart again. `plans` says what the steps are.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from napari_gfc.solver.cpu.butterflies import Complex, dft
-from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, shuffle, smaller
+from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, lane_numbers, shuffle, smaller
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.plans import BLOCK, MIX, PAIRS, PRIMES, RADICES
 from napari_gfc.solver.cpu.rows import across
@@ -43,8 +44,26 @@ def transform_blocks(
         for blank in count(0, blanks.shape[0]):
             _put(buffer + blanks[blank], Complex(0, 0))
         copy(source + origin, lines - first, buffer, inlets, inwards=True)
-        _run(buffer, *program)
+        coming = [target + origin, source + (origin + BLOCK * length)] if rows else []
+        _run(buffer, _Prefetcher(coming, BLOCK * length), *program)
         copy(target + origin, lines - first, buffer, outlets, inwards=False)
+
+
+class _Prefetcher:
+    """Brings the first `length` samples of some arrays into cache, while butterflies compute."""
+
+    def __init__(self, arrays: list[Memory], length: Value) -> None:
+        self._arrays, self._length, self._done = arrays, length, Variable(length * 0)
+
+    def advance(self, slots: int) -> None:
+        """Keep pace with so many slots of a pass, of which a transform has about four."""
+        if self._arrays:
+            line = 8 if self._arrays[0].element == DOUBLE else 16
+            offsets = range(0, slots * BLOCK // 4, line)
+            with when(self._done.value < self._length):
+                for array, offset in itertools.product(self._arrays, offsets):
+                    array.prefetch(self._done.value + offset)
+                self._done.value += len(offsets) * line
 
 
 def _get(slot: Memory) -> Complex:
@@ -56,7 +75,9 @@ def _put(slot: Memory, value: Complex) -> None:
     slot.write(LANES, value.imag)
 
 
-def _run(buffer: Memory, steps: Memory, groups: Memory, weights: Memory) -> None:
+def _run(
+    buffer: Memory, ahead: _Prefetcher, steps: Memory, groups: Memory, weights: Memory
+) -> None:
     for step in count(0, steps.shape[0]):
         kind, start, stop, matrix = (steps[4 * step + i] for i in range(4))
         with when(kind >= PRIMES[0]):
@@ -72,6 +93,7 @@ def _run(buffer: Memory, steps: Memory, groups: Memory, weights: Memory) -> None
                 for group in count(start, stop):
                     first, gap, own = (groups[3 * group + i] for i in range(3))
                     slots = [buffer + (first + i * gap) for i in range(radix or 2)]
+                    ahead.advance(len(slots))
                     if radix == MIX:
                         _mix(slots, weights + 2 * own)
                     else:

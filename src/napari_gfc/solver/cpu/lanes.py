@@ -78,6 +78,11 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("a traced value is not known yet; branch on it with when() or where()")
 
+    @property
+    def element(self) -> Any:
+        """The dtype."""
+        return _element(self.code.type)
+
     def to(self, element: Any) -> "Value":
         """In another dtype."""
         return Value(convert(self, element))

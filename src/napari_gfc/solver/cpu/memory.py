@@ -94,6 +94,12 @@ class Memory:
         else:
             call(f"masked.store.{suffix(kind)}.p0", ir.VoidType(), code, place, INT32(1), only.code)
 
+    def prefetch(self, index: Any) -> None:
+        """Start to bring a sample's line into the second cache. The sample need not exist."""
+        place = BUILDER.get().bitcast((self + index).pointer, ir.IntType(8).as_pointer())
+        for_reading, second_cache, data = INT32(0), INT32(2), INT32(1)
+        call("prefetch.p0", ir.VoidType(), place, for_reading, second_cache, data)
+
     def _lanes_at(self, index: Any, count: int) -> tuple[Any, Any]:
         kind = ir.VectorType(self.element, count)
         return kind, BUILDER.get().bitcast((self + index).pointer, kind.as_pointer())

@@ -3,8 +3,8 @@
 After cosine transforms along the other axes, a column obeys
 ``u[i-1] − (2 + λ) u[i] + u[i+1] = f[i]``. With ``r + 1/r = 2 + λ`` that factors into
 ``y[i] = f[i] + r y[i-1]`` and ``u[i] = r (u[i+1] − y[i])``. A free boundary is a
-mirror, which gives both recursions their first value. The running value is float64,
-since in float32 the lowest modes' ``r`` rounds to 1.
+mirror, which gives both recursions their first value. The running value of the low modes is
+float64, since rounding grows as ``1 / (1 − r)``.
 """
 
 import functools
@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.solver.cpu.lanes import LANES, Value, constant, larger, smaller, where
+from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, larger, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.team import share_out, share_out_with
-from napari_gfc.solver.cpu.tracing import count, traced, when
+from napari_gfc.solver.cpu.tracing import count, either, traced, when
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray
 
+_MOST_NARROW = 0.6  # The r up to which a running value has the dtype of the plane.
 _STRIP = 2048  # Columns whose running values stay in the first cache.
 _BAND = 8  # Rows through which they stay in registers.
 
@@ -78,7 +79,7 @@ class _Strip:
         self._enter()
         for top in count(0, self._rows, _BAND):
             for window, i, ratio, y in self._band(top, down=True):
-                y.value = self._f(window, i) + ratio * y.value
+                y.value = self._f(window, i, ratio.element) + ratio * y.value
                 window.write(self._row(i), y.value)
         for window in self._windows():
             last = self._state.read(window.start) * window.read(self._turn)
@@ -114,7 +115,7 @@ class _Strip:
                     lanes.write(place * LANES, 0)
                 for window, i, ratio, running in self._band(top, down=down):
                     before = ratio * running.value
-                    running.value = self._f(window, i) + before
+                    running.value = self._f(window, i, ratio.element) + before
                     own, term = i % _BAND * LANES, running.value if down else before
                     lanes.write(own, lanes.read(own) + term * factors.read(window.start))
                 for i in self._rows_from(top, down=down):
@@ -129,12 +130,12 @@ class _Strip:
     def _row(self, i: Value) -> Memory:
         return self._planes + (self._first_row + i) * self._columns
 
-    def _f(self, window: Window, i: Value) -> Value:
-        given = window.read(self._row(i)).wide()
+    def _f(self, window: Window, i: Value, element: Any = DOUBLE) -> Value:
+        given = window.read(self._row(i)).to(element)
         if self._source is None:
             return given
         by_row, by_column = self._source
-        return given + by_row[self._first_row + i] * window.read(by_column)
+        return given + by_row[self._first_row + i] * window.read(by_column).to(element)
 
     def _enter(self) -> None:
         """Start from ``y[-1]``: the sum over the mirror image, as deep as it matters."""
@@ -155,13 +156,15 @@ class _Strip:
     def _band(self, top: Value, *, down: bool) -> Iterator[tuple[Window, Value, Value, Variable]]:
         """Go through a band of rows, giving the columns, the row, r and the running value."""
         for window in self._windows():
-            ratio, running = window.read(self._ratio), Variable(self._state.read(window.start))
-            for i in self._rows_from(top, down=down):
-                yield window, i, ratio, running
-            # Where f is zero, it would decay into subnormal numbers, which are slow.
-            self._state.write(
-                window.start, where(abs(running.value) < self._tiny, 0, running.value)
-            )
+            for narrow in either((window.read(self._ratio) > _MOST_NARROW).any() == 0):
+                element = self._planes.element if narrow else DOUBLE
+                ratio = window.read(self._ratio).to(element)
+                running = Variable(self._state.read(window.start).to(element))
+                for i in self._rows_from(top, down=down):
+                    yield window, i, ratio, running
+                # Where f is zero, it would decay into subnormal numbers, which are slow.
+                flushed = where(abs(running.value) < self._tiny, 0, running.value)
+                self._state.write(window.start, flushed)
 
 
 def _strips(
