@@ -56,6 +56,8 @@ def blend(
             for window in across(out.shape[-1]):
                 window.write(out.row(channel) + row * out.shape[-1], 0)
             for ours, theirs in _overlap(target.shape[1:], source.shape[1:], origin, row):
+                ours.prefetch(channel, target, out)
+                theirs.prefetch(channel, source)
                 mask = ours.row(inside)
                 here = ours.window.read(mask)
                 for all_inside in either((here == 0).any() == 0):

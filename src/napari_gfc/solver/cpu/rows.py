@@ -19,6 +19,8 @@ class Side(NamedTuple):
 
 HERE = Side()
 
+_ROWS_AHEAD = 3
+
 
 @dataclass(frozen=True)
 class Window:
@@ -64,6 +66,11 @@ class Lanes:
         At a border each is its own neighbour.
         """
         return self.window.read(row, side, self.window.read(row)).to(element or row.floats)
+
+    def prefetch(self, channel: Any, *planes: Memory) -> None:
+        """Ask for these columns a few rows on. A processor loses track of so many streams."""
+        for plane in planes:
+            self.row(plane, channel).prefetch(self.window.start + _ROWS_AHEAD * plane.shape[-1])
 
     def step(self, row: Memory, side: Side, gaps: bool) -> Value:
         """From here to a neighbour."""

@@ -11,6 +11,7 @@ zero there too, so operations go only through a row's *runs*: the stretches of l
 mask in either half. A row's table of them is their number, and then each one's start and stop.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from enum import IntEnum
@@ -169,6 +170,11 @@ class _Row:
     def _note(self, lanes: Value) -> None:
         self._largest.value = larger(self._largest.value, abs(lanes))
 
+    def _prefetch(self, k: Value) -> None:
+        """Ask for these lanes of both halves, two rows on. Only the finest grid repays that."""
+        for array, halves in itertools.product((self._x, self._b, self._gains), (4, 5)):
+            array.prefetch(k + halves * self._half)
+
     def start(self) -> None:
         """A red sweep from zero."""
         for i, gains in self._of_half(self._parity(0)):
@@ -192,6 +198,8 @@ class _Row:
         cells, odd = self._coarse_row(self._coarse.x), self._parity(0)
         for halved in either(self._level.factors[-1] == 2):
             for i, gains in self._of_half(odd):
+                with when(self._walls > 0):
+                    self._prefetch(i - odd * self._half)
                 if halved:
                     at = (i - odd * self._half) // 2
                     added = _zipped(
