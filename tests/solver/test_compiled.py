@@ -66,6 +66,21 @@ def test_a_plane_solved_as_two_rounds_about_as_little_as_scipy(shape, random):
     assert (ours - images).std(axes).mean() < 3 * (theirs - images).std(axes).mean()
 
 
+@pytest.mark.parametrize("reach", [1, 2, 3, 10])
+def test_a_solve_with_a_pull_rounds_no_more_than_scipy(reach, random):
+    shape = 200, 256
+    image = ndimage.gaussian_filter(random.uniform(0, 256, shape), 2)
+    laplacian = (ndimage.laplace(image) - image / reach**2).astype("f4")
+    eigenvalues = np.add.outer(*(-4 * np.sin(np.arange(n) * np.pi / (2 * n)) ** 2 for n in shape))
+    exact, theirs = (
+        scipy.fft.idctn(scipy.fft.dctn(laplacian.astype(d)) / (eigenvalues - reach**-2).astype(d))
+        for d in ("f8", "f4")
+    )
+    assert (
+        abs(gfc.solve_laplacian(laplacian, reach=reach) - exact).mean() < abs(theirs - exact).mean()
+    )
+
+
 def test_a_plane_solved_as_two_keeps_its_mean_and_shows_a_nan():
     values = np.ones((400, 501), "f4")
     np.testing.assert_allclose(gfc.solve_laplacian(values, reach=3), -9, rtol=1e-5)

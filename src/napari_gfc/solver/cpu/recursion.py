@@ -4,7 +4,7 @@ After cosine transforms along the other axes, a column obeys
 ``u[i-1] − (2 + λ) u[i] + u[i+1] = f[i]``. With ``r + 1/r = 2 + λ`` that factors into
 ``y[i] = f[i] + r y[i-1]`` and ``u[i] = r (u[i+1] − y[i])``. A free boundary is a
 mirror, which gives both recursions their first value. The running value of the low modes is
-float64, since rounding grows as ``1 / (1 − r)``.
+float64, since they hold most of a picture, and rounding grows as ``1 / (1 − r)``.
 """
 
 import functools
@@ -21,7 +21,7 @@ from napari_gfc.solver.cpu.tracing import count, either, traced, when
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.host import HostArray
 
-_MOST_NARROW = 0.6  # The r up to which a running value has the dtype of the plane.
+_HIGH_MODE = 0.6  # Its r is at most this share of the largest.
 _STRIP = 2048  # Columns whose running values stay in the first cache.
 _BAND = 8  # Rows through which they stay in registers.
 
@@ -37,7 +37,13 @@ class Recursion:
             entry[rate == 0] = turn[rate == 0] = 0  # This column must be centred.
             tables = ratio, entry, np.exp(-rows * rate) * entry, turn
         depth = np.maximum.reduceat(depth, range(0, len(rate), LANES)).astype(np.int64)
-        constants = *tables, depth, step**2, float(np.finfo(dtype).tiny) * 1024
+        constants = (
+            *tables,
+            depth,
+            step**2,
+            float(np.finfo(dtype).tiny) * 1024,
+            _HIGH_MODE * ratio.max(),
+        )
         self._solve, self._weigh = _solve().partial(constants), _weigh().partial(constants)
         self._groups, self.nbytes = len(depth), sum(each.nbytes for each in (*tables, depth))
 
@@ -67,9 +73,8 @@ class _Strip:
     """Some columns of a plane, with a running value for each."""
 
     def __init__(self, planes: Memory, tables: Any, source: Any, index: Value, bounds: Any) -> None:
-        self._ratio, self._entry, self._echo, self._turn, self._depth, self._gain, self._tiny = (
-            tables
-        )
+        self._ratio, self._entry, self._echo, self._turn, self._depth = tables[:5]
+        self._gain, self._tiny, self._high = tables[5:]
         _, self._rows, self._columns = planes.shape
         self._first_row, self._source, self._bounds = index * self._rows, source, bounds
         self._planes, self._state = planes, self._per_column()
@@ -156,8 +161,8 @@ class _Strip:
     def _band(self, top: Value, *, down: bool) -> Iterator[tuple[Window, Value, Value, Variable]]:
         """Go through a band of rows, giving the columns, the row, r and the running value."""
         for window in self._windows():
-            for narrow in either((window.read(self._ratio) > _MOST_NARROW).any() == 0):
-                element = self._planes.element if narrow else DOUBLE
+            for high in either((window.read(self._ratio) > self._high).any() == 0):
+                element = self._planes.element if high else DOUBLE
                 ratio = window.read(self._ratio).to(element)
                 running = Variable(self._state.read(window.start).to(element))
                 for i in self._rows_from(top, down=down):
