@@ -50,6 +50,34 @@ def test_a_fused_edit_equals_its_definition(name, shape, masked, dtype, random):
     np.testing.assert_allclose(fused, defined.detach(), atol=1e-7 if dtype == "f8" else 0.02)
 
 
+@pytest.mark.parametrize("dtypes", [("u1", "u1"), ("u2", "u1"), ("u1", "f4")], ids="+".join)
+@pytest.mark.parametrize("mode", ["replace", "mixed", "average"])
+@pytest.mark.parametrize(
+    ("shape", "size", "offset"),
+    [
+        ((90,), (41,), (20,)),
+        ((30, 90), (21, 50), (4, 13)),
+        ((30, 90), (21, 50), (-3, 55)),
+        ((30, 90), (1, 1), (9, 9)),
+        ((7, 12, 60), (4, 6, 37), (1, 3, 5)),
+    ],
+    ids=str,
+)
+def test_a_source_is_blended_where_it_lies_as_if_padded(shape, size, offset, mode, dtypes, random):
+    target, source = (
+        random.integers(0, np.iinfo(dtype).max if dtype[0] == "u" else 255, (*s, 3)).astype(dtype)
+        for dtype, s in zip(dtypes, (shape, size), strict=True)
+    )
+    mask = random.random(size) < 0.97  # Whole registers lie inside it, and it meets every border.
+    mask.flat[0] = True
+    options = {"offset": offset, "mode": mode, "axes": range(len(shape)), "extent": "image"}
+    options |= {"spacing": (2, 1, 4)[: len(shape)], "channel_axis": -1}
+    tracked = torch.tensor(target.astype(float), requires_grad=True)
+    defined = gfc.blend(tracked, source.astype(float), mask, **options).detach()
+    fused = gfc.blend(target, source, mask, dtype="f4", **options)
+    np.testing.assert_allclose(fused, defined, atol=2e-5 * target.max())
+
+
 @pytest.mark.parametrize("samples", [3, 4])
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2"])
 def test_packed_pixels_are_read_and_written_as_numpy_would(dtype, samples, random):

@@ -47,6 +47,22 @@ def test_it_agrees_with_a_sparse_direct_solve(
     assert not result[:, ~inside].any()
 
 
+@pytest.mark.parametrize("width", [37, 64, 333])
+def test_stripes_of_mask_are_solved_whatever_the_memory_held_before(width, random, monkeypatch):
+    def used_before(shape, dtype, *, zeros=False):
+        return np.full(shape, 0 if zeros else -1, f"i{np.dtype(dtype).itemsize}").view(dtype)
+
+    monkeypatch.setattr("napari_gfc.solver.cpu.multigrid.aligned", used_before)
+    rows, columns = np.indices((40, width))
+    inside = ((columns + 3 * rows) % 100 < 20) & (rows % 13 > 0)  # Rows have many runs, or none.
+    laplacian, equation = random.normal(size=(5, 40, width)), Equation(inside.shape, (1, 1))
+    matrix = reference.operator(inside.shape, (1, 1)).tocsr()[inside.ravel()][:, inside.ravel()]
+    result = masked.solve_inside(torch.tensor(laplacian), torch.tensor(inside), equation).numpy()
+    expected = spsolve(matrix.tocsc(), laplacian[:, inside].T)
+    np.testing.assert_allclose(result[:, inside].T, expected, atol=1e-8)
+    assert not result[:, ~inside].any()
+
+
 def _hard_masks():
     comb, holed = np.ones((2, 300, 330), bool)
     comb[::37, 20:] = holed[150, 9] = False
