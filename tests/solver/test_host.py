@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -56,3 +58,12 @@ def test_a_large_block_is_not_kept(mebibytes, kept):
     host.release_memory()
     host.aligned([mebibytes * 2**20], np.uint8)
     assert len(host._spare) == kept
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_a_pause_leaves_the_collector_as_it_was_even_after_an_error(running, request):
+    request.addfinalizer(gc.enable)
+    (gc.enable if running else gc.disable)()
+    with pytest.raises(KeyError, match="False"), host.collector_paused():
+        raise KeyError(gc.isenabled())
+    assert gc.isenabled() == running

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_gfc.solver.cpu.compiling import Loop
+from napari_gfc.solver.cpu.compiling import Definition, Loop
 from napari_gfc.solver.cpu.lanes import LANES, constant, where
 from napari_gfc.solver.cpu.memory import Variable
 from napari_gfc.solver.cpu.rows import Side, across
@@ -151,5 +151,5 @@ def test_a_loop_is_traced_again_only_if_its_version_changes(tmp_path, monkeypatc
         return number * 2
 
     for version, expected in (("old", 1), ("old", 1), ("new", 2)):
-        assert Loop(twice, "twice", version)(21) == 42
+        assert Loop(Definition(twice, "twice", version, unrolled=False))(21) == 42
         assert len(traces) == expected

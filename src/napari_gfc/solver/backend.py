@@ -16,7 +16,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import in_host_memory
+from napari_gfc.solver.host import collector_paused, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _NEWEST_NUMBA = (0, 68)  # Compiling uses numba's internals. pyproject.toml has the same bound.
@@ -70,7 +70,8 @@ def _are_compilable(values: Iterable[Any]) -> bool:
 def _load() -> ModuleType | str:
     """The module of twins, or the reason why there is none."""
     try:
-        import numba
+        with collector_paused():
+            import numba
 
         if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
             return "numba is switched off by NUMBA_DISABLE_JIT"

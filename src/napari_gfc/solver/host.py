@@ -1,11 +1,13 @@
 """Host memory: viewing a tensor as a NumPy array, allocating, and giving memory back."""
 
+import contextlib
 import ctypes
+import gc
 import math
 import mmap
 import sys
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -90,6 +92,21 @@ def _keep(watch: object) -> None:
     for count, (key, (memory, _)) in enumerate(reversed(_spare.copy().items())):
         if (total := total + len(memory)) > _SPARE_BYTES or count >= _SPARE_BLOCKS:
             _spare.pop(key, None)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Pause the garbage collector, for work that makes very many objects.
+
+    They would set off a full collection, which takes 0.2 s once torch is loaded.
+    """
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def release_memory(after: object = None) -> None:

@@ -18,12 +18,13 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import caching, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from napari_gfc.solver.cpu.lanes import BUILDER, DOUBLE, INDEX, SINGLE, Value, convert
 from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.solver.host import collector_paused
 
 Kinds = tuple[Any, ...]
 """For each argument: `None`, a number's type, an array's dtype and ndim, or more `Kinds`."""
@@ -50,15 +51,26 @@ class _Variant(NamedTuple):
     library: Any
 
 
-class Loop:
-    """Calls `body` as machine code, which is made once for each set of argument types.
+class Definition(NamedTuple):
+    """What a loop is compiled from."""
 
-    `name` tells it from other loops, and `version` from what it was before its source changed.
+    body: Callable[..., Any]
+    name: str
+    """Tells it from other loops."""
+    version: str
+    """Tells it from what it was before its source changed."""
+    unrolled: bool
+    """Whether LLVM unrolls its loops, which takes about twice as long to compile."""
+
+
+class Loop:
+    """Calls a function as machine code, which is made once for each set of argument types.
+
     It may have some `first` arguments already, which it keeps alive.
     """
 
-    def __init__(self, body: Callable[..., Any], name: str, version: str, *first: Any) -> None:
-        self._body, self._name, self._version, self._first = body, name, version, first
+    def __init__(self, definition: Definition, *first: Any) -> None:
+        self._definition, self._first = definition, first
         self._words: list[Any] = []
         self._kinds = _flatten(first, self._words)
         self._variants: dict[tuple[Kinds, int], _Variant] = {}
@@ -69,7 +81,7 @@ class Loop:
 
     def partial(self, *more: Any) -> "Loop":
         """``functools.partial``, for arguments that serve many calls: it reads them only once."""
-        return Loop(self._body, self._name, self._version, *self._first, *more)
+        return Loop(self._definition, *self._first, *more)
 
     def packed(self, arguments: tuple[Any, ...], numbers: int = 0) -> tuple[_Variant, bytes]:
         """The code and first record of a call with `arguments`, and so many whole `numbers` more.
@@ -80,18 +92,16 @@ class Loop:
         if (variant := self._variants.get(key)) is None:
             kinds = self._kinds + key[0]
             codes = "".join("d" if isinstance(w, float | np.floating) else "q" for w in words)
-            variant = _load(self._body, self._name, self._version, kinds, codes, numbers)
+            variant = _load(self._definition, kinds, codes, numbers)
             self._variants[key] = variant
         return variant, variant.record.pack(*words)
 
 
 @global_compiler_lock
 @functools.cache
-def _load(
-    body: Callable[..., Any], name: str, version: str, kinds: Kinds, codes: str, numbers: int
-) -> _Variant:
-    name += "-" + hashlib.sha256(repr((kinds, numbers)).encode()).hexdigest()[:12]
-    library = _cached(name, version, lambda: _compiled(body, kinds, numbers, name))
+def _load(definition: Definition, kinds: Kinds, codes: str, numbers: int) -> _Variant:
+    name = f"{definition.name}-{hashlib.sha256(repr((kinds, numbers)).encode()).hexdigest()[:12]}"
+    library = _cached(name, definition.version, lambda: _compiled(definition, kinds, numbers, name))
     address = library.get_pointer_to_function(name)
     return _Variant(_C_FUNCTION(address), address, struct.Struct(codes), library)
 
@@ -155,7 +165,8 @@ def _element(dtype: np.dtype[Any]) -> Any:
     return SINGLE if dtype == np.float32 else DOUBLE
 
 
-def _compiled(body: Callable[..., Any], kinds: Kinds, numbers: int, name: str) -> Any:
+@collector_paused()
+def _compiled(definition: Definition, kinds: Kinds, numbers: int, name: str) -> Any:
     library = registry.cpu_target.target_context.codegen().create_library(name)
     module = library.create_ir_module(name)
     function = ir.Function(module, ir.FunctionType(DOUBLE, [INDEX.as_pointer()] * 2), name)
@@ -163,16 +174,26 @@ def _compiled(body: Callable[..., Any], kinds: Kinds, numbers: int, name: str) -
     try:
         common, own = (Memory(record, INDEX) for record in function.args)
         arguments = _stand_ins(kinds, (common[i] for i in itertools.count()))
-        result = body(*arguments, *(own[i] for i in range(numbers)))
+        result = definition.body(*arguments, *(own[i] for i in range(numbers)))
         BUILDER.get().ret(convert(0 if result is None else result, DOUBLE))
     finally:
         BUILDER.reset(token)
     library.enable_object_caching()
-    # numba would optimise each function and then the whole, which here is that one function.
+    # numba would optimise the one function three times over.
     library._optimize_functions = lambda module: None
+    library._optimize_final_module = lambda: _optimise(library, unroll=definition.unrolled)
     library.add_ir_module(module)
     library.finalize()
     return library
+
+
+def _optimise(library: Any, *, unroll: bool) -> None:
+    """Traced loops are in lanes already, so LLVM need not look for any to vectorise."""
+    tuning = binding.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization = tuning.loop_interleaving = False
+    tuning.loop_unrolling = unroll
+    builder = binding.create_pass_builder(library.codegen._tm, tuning)
+    builder.getModulePassManager().run(library._final_module, builder)
 
 
 def _cached(name: str, version: str, make: Callable[[], Any]) -> Any:

@@ -4,6 +4,7 @@ Arithmetic on them computes nothing. It writes LLVM code, which maps the lanes t
 registers of whatever processor it runs on. See `tracing`.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -153,14 +154,19 @@ def constant(number: float, element: Any = DOUBLE, count: int = LANES) -> Value:
 
 def lane_numbers(count: int = LANES) -> Value:
     """0, 1, 2 and so on."""
-    return Value(ir.VectorType(INDEX, count)(list(range(count))))
+    return Value(_constants(INDEX, tuple(range(count))))
 
 
 def shuffle(first: Value, order: Iterable[int], second: Value | None = None) -> Value:
     """Pick lanes. Those of `second` count on from those of `first`."""
-    picks, other = list(order), first if second is None else second
-    table = ir.VectorType(INT32, len(picks))(picks)
+    other, table = first if second is None else second, _constants(INT32, tuple(order))
     return Value(BUILDER.get().shuffle_vector(first.code, other.code, table))
+
+
+@functools.cache
+def _constants(element: Any, numbers: tuple[int, ...]) -> Any:
+    """Making and printing these anew each time would be much of a trace's time."""
+    return ir.VectorType(element, len(numbers))(list(numbers))
 
 
 def built_in(name: str, operand: Value) -> Value:

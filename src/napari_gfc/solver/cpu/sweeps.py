@@ -33,7 +33,7 @@ from napari_gfc.solver.cpu.lanes import (
 )
 from napari_gfc.solver.cpu.memory import Memory, Variable
 from napari_gfc.solver.cpu.rows import position, sides
-from napari_gfc.solver.cpu.tracing import count, either, traced, when
+from napari_gfc.solver.cpu.tracing import count, either, traced_and_unrolled, when
 
 _HALF = LANES // 2
 
@@ -305,7 +305,7 @@ def _zipped(even: Value, odd: Value) -> Value:
     return shuffle(even, [i // 2 + i % 2 * lanes for i in range(2 * lanes)], odd)
 
 
-@traced
+@traced_and_unrolled
 def run_passes(
     table: Memory,
     coefficients: Memory,

@@ -20,11 +20,11 @@ from typing import Any
 
 from numba.core import cgutils
 
-from napari_gfc.solver.cpu.compiling import Loop
+from napari_gfc.solver.cpu.compiling import Definition, Loop
 from napari_gfc.solver.cpu.lanes import BUILDER, INDEX, LANES, SCOPES, Value, convert
 
 
-def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
+def traced(body: Callable[..., Any], *, unrolled: bool = False) -> Callable[..., Loop]:
     """Make ``body(*arguments, **choices)`` callable as ``body(**choices)(*arguments)``.
 
     Arguments are C-contiguous arrays, numbers, `None` and tuples of those. Each set of choices
@@ -35,11 +35,13 @@ def traced(body: Callable[..., Any]) -> Callable[..., Loop]:
     def specialised(**choices: Any) -> Loop:
         name = "-".join([f"{body.__module__}.{body.__name__}", *map(str, choices.values())])
         version = f"{LANES} {_checksum(Path(inspect.getfile(body)))}"
-        return Loop(
-            functools.partial(body, **choices), name.removeprefix(f"{__package__}."), version
-        )
+        name = name.removeprefix(f"{__package__}.")
+        return Loop(Definition(functools.partial(body, **choices), name, version, unrolled))
 
     return specialised
+
+
+traced_and_unrolled = functools.partial(traced, unrolled=True)
 
 
 def count(start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
@@ -101,10 +103,15 @@ def _refuse_carried_names(frame: Any) -> None:
             )
 
 
+@functools.lru_cache(16)
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    return list(dis.get_instructions(code))
+
+
 @functools.cache
 def _carried_names(code: CodeType, offset: int) -> list[str]:
     """The variables that the ``for`` loop at this offset first reads, and later assigns."""
-    instructions = list(dis.get_instructions(code))
+    instructions = _instructions(code)
     loop = next(each for each in reversed(instructions) if each.offset <= offset)
     accesses: dict[str, list[str]] = {}
     for each in instructions if loop.opname == "FOR_ITER" else ():
