@@ -78,6 +78,33 @@ def test_a_source_is_blended_where_it_lies_as_if_padded(shape, size, offset, mod
     np.testing.assert_allclose(fused, defined, atol=2e-5 * target.max())
 
 
+LAYOUTS = {
+    "RGB": lambda a: a[..., :3].copy(),
+    "RGB of RGBA": lambda a: a.copy()[..., :3],
+    "RGB of ARGB": lambda a: np.roll(a, 1, -1)[..., 1:],
+    "cropped": lambda a: np.pad(a[..., :3], [(2, 1), (5, 3), (0, 0)])[2:-1, 5:-3],
+    "planar": lambda a: np.moveaxis(np.moveaxis(a[..., :3], -1, 0).copy(), 0, -1),
+    "Fortran": lambda a: np.asfortranarray(a[..., :3]),
+    "flipped": lambda a: np.flip(np.flip(a[..., :3]).copy()),
+    "read-only": lambda a: np.broadcast_to(a[..., :3], (*a.shape[:2], 3)),
+}
+
+
+@pytest.mark.parametrize("extent", ["mask", "image"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_blend_does_not_depend_on_how_its_images_lie_in_memory(layout, extent, random):
+    target, source = (random.integers(0, 256, (n, 3 * n, 4), np.uint8) for n in (30, 22))
+    mask, options = random.random((22, 66)) < 0.97, {"offset": (8, 24), "extent": extent}
+    expected = gfc.blend(target[..., :3] * 1.0, source[..., :3] * 1.0, mask, **options)
+    for other in LAYOUTS.values():
+        ours, theirs = LAYOUTS[layout](target), other(source)
+        np.testing.assert_allclose(
+            gfc.blend(ours, theirs, mask, dtype="f4", **options), expected, atol=2e-3
+        )
+        np.testing.assert_array_equal(ours, target[..., :3])
+        np.testing.assert_array_equal(theirs, source[..., :3])
+
+
 @pytest.mark.parametrize("samples", [3, 4])
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2"])
 def test_packed_pixels_are_read_and_written_as_numpy_would(dtype, samples, random):

@@ -53,6 +53,17 @@ def to_tensor(
     return _moved(whole, device)
 
 
+def has_plain_rows(array: Any) -> bool:
+    """Whether torch can view ``(channels, *solved)``, and its rows are grey, planar or RGB(A)."""
+    rgb = len(array) == 3 and array.strides[0] == array.itemsize
+    steps = (3, 4) if rgb else (1,)
+    return (
+        array.flags.behaved
+        and min(array.strides) >= 0
+        and array.strides[-1] / array.itemsize in steps
+    )
+
+
 def _moved(array: NDArray[Any], device: torch.device | None) -> Tensor:
     tensor = torch.from_numpy(array)
     return tensor if device is None or device is CPU else tensor.to(device)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Patch, Placed, separate_boxes, whole_box
-from napari_gfc.arrays.convert import copy_as, to_tensor, write
+from napari_gfc.arrays.convert import copy_as, has_plain_rows, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy, padded, to_numpy
@@ -47,6 +47,8 @@ class Planewise:
     keeps_values: bool = True
     takes_counts: bool = False
     """Whether on the CPU `values` and patches may stay uint8 or uint16, not become float32."""
+    takes_views: bool = False
+    """Whether such counts may be strided views of the caller's memory, instead of copies."""
     apart: bool = False
     """Whether parts of the mask that are far apart may be worked on in separate calls."""
 
@@ -96,8 +98,11 @@ class Planewise:
         stays = self.takes_counts and device == CPU and self.working == torch.float32
 
         def pixels(array: Array) -> Tensor:
-            dtype = _COUNTS.get(array.dtype, self.working) if stays else self.working
-            return to_tensor(array, dtype, device)
+            if not (stays and array.dtype in _COUNTS):
+                return to_tensor(array, self.working, device)
+            if self.takes_views and has_plain_rows(array):
+                return torch.from_numpy(array)
+            return to_tensor(array, _COUNTS[array.dtype])
 
         def companion(placed: Placed) -> Tensor | Patch:
             array = placed.values

@@ -157,9 +157,8 @@ def blend(
     def kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
         return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
 
-    return job.run(
-        procedure, placed.mask, placed.colours, *mattes, margin=None if everywhere else 1
-    )
+    margin = None if everywhere else 1
+    return job.run(procedure, placed.mask, placed.colours, *mattes, margin=margin, views=True)
 
 
 def _brightness(plane: Plane, source: Patch) -> Patch:

@@ -105,12 +105,14 @@ class Job(Pixels):
         margin: int | None = 1,
         grid: int = 1,
         apart: bool = False,
+        views: bool = False,
     ) -> Array:
         """Replace each plane by ``procedure(plane, *companions)``, given a `Plane`.
 
         Under a mask the procedure gets the mask's box and `margin` pixels round it, starting
         on a multiple of `grid`; or the whole plane, if `margin` is `None`. With `apart`, parts of
-        the mask that are far from each other may get a box each.
+        the mask that are far from each other may get a box each. With `views`, counts are not
+        copied into planes, which suits a procedure that reads them only once or twice.
         """
         layout, opacity, clipping = self.layout, self.opacity, None
         if not is_floating(self.dtype):
@@ -135,6 +137,7 @@ class Job(Pixels):
             margin,
             grid,
             takes_counts=True,
+            takes_views=views,
             apart=apart,
         )
         mask = mask and mask.within(whole_box(layout.solved_shape))

@@ -6,6 +6,7 @@ Each name below is the compiled twin of the function that has the same name and 
 
 # ruff: noqa: F401
 from napari_gfc.solver.cpu.banded import resample_axis, smooth
+from napari_gfc.solver.cpu.blending import blend_laplacian
 from napari_gfc.solver.cpu.contrast import (
     change_from,
     changed,
@@ -22,7 +23,6 @@ from napari_gfc.solver.cpu.multigrid import conjugate_gradients
 from napari_gfc.solver.cpu.pixels import copy_pixels, store_rounded
 from napari_gfc.solver.cpu.plane import (
     amplified,
-    blend_laplacian,
     energy,
     squared_strength,
     thresholded,

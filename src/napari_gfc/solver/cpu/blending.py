@@ -1,92 +1,176 @@
-"""The Laplacian of a blend, in one pass over the source where it lies on the target."""
+"""The Laplacian of a blend, in one pass over the source and the target as they lie in memory."""
 
+import functools
+import math
+import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import INDEX, INT32, Value, constant, where
 from napari_gfc.solver.cpu.memory import Memory
-from napari_gfc.solver.cpu.rows import HERE, Lanes, Side, across, position, sides
+from napari_gfc.solver.cpu.pixels import planar
+from napari_gfc.solver.cpu.plane import Plane, floats_of
+from napari_gfc.solver.cpu.rows import Window, across, position
+from napari_gfc.solver.cpu.strided import Strided, rows_of
+from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.cpu.tracing import count, either, traced, when
+from napari_gfc.solver.host import aligned
+
+_ROWS_AHEAD = 3  # Of prefetching. A processor loses track of so many streams by itself.
+
+
+class Patch(Protocol):
+    """What the twin reads of an `arrays.boxes.Patch`."""
+
+    values: Tensor
+    origin: tuple[int, ...]
+
+
+def blend_laplacian(plane: Plane, source: Patch, mode: str) -> Tensor:
+    """See `edits.blend.blend_laplacian`."""
+    assert plane.inside is not None
+    target, pasted = plane.pixels.numpy(), source.values.numpy()
+    ours, theirs = rows_of(target), rows_of(pasted)
+    if not (ours and theirs and ours.step == theirs.step):
+        (target, ours), (pasted, theirs) = planar(target), planar(pasted)
+    (inside, mask), out = planar(plane.inside.numpy()), aligned(target.shape, floats_of(plane))
+    share = 0.5 if mode == "average" else 1.0
+    share_out(
+        _blend(channels=ours.channels, step=ours.step, gaps=plane.gaps, mixed=mode == "mixed"),
+        math.prod(out.shape[1:-1]),
+        out.size,
+        (ours.describe(target), theirs.describe(pasted), mask.describe(inside)),
+        source.origin,
+        tuple(share * step**-2.0 for step in plane.spacing),
+        out,
+    )
+    return torch.from_numpy(out)
 
 
 @traced
-def blend(
-    target: Memory,
-    weights: Any,
-    out: Memory,
-    source: Memory,
+def _blend(
+    planes: Any,
     origin: tuple[Value, ...],
-    inside: Memory,
-    share: Value,
+    weights: tuple[Value, ...],
+    out: Memory,
     start: Value,
     stop: Value,
     *,
+    channels: int,
+    step: int,
     gaps: bool,
     mixed: bool,
 ) -> None:
-    """Write the divergence of a `share` of what the source's links add to the target's.
+    """Write the divergence of what the source's links add to the target's, on a range of rows.
 
-    The source lies within the target, from `origin` on. The other arguments are as in `stencils`.
+    `planes` describe the target, the source and the mask. The source starts at `origin`.
     """
-    counts = not mixed and all(each.floats is not each.element for each in (source, target))
+    target, source = (Strided.of(each, channels, step) for each in planes[:2])
+    mask, width = Strided.of(planes[2]), out.shape[-1]
+    counts = not mixed and target.holds_counts and source.holds_counts
     number = INT32 if counts else out.element  # Whole numbers take fewer steps, and no checks.
-
-    def write(ours: Lanes, theirs: Lanes, channel: Value, *, all_inside: bool) -> None:
-        def read(side: Side, own_side: Side) -> tuple[Value, Value, Value]:
-            pasted = theirs.read(theirs.row(source, channel), own_side, number)
-            under = ours.read(ours.row(target, channel), side, number)
-            chosen = ours.window.read(ours.row(inside), side) != 0
-            if gaps:  # A gap in the target, under the mask, must not cut the source's links.
-                under = where(under.finite() | (chosen == 0), under, pasted)
-            return pasted, under, chosen
-
-        (a, x, here), terms = read(HERE, HERE), []
-        for *both, weight in zip(ours.neighbours, theirs.neighbours, weights, strict=True):
-            changes = []
-            for b, y, there in map(read, *both):
-                change = (b - a) - (y - x)
-                change = change if counts else where(change.finite(), change, 0)
-                change = where(abs(b - a) > abs(y - x), change, 0) if mixed else change
-                changes.append(change if all_inside else where(here | there, change, 0))
-            terms.append((changes[0] + changes[1]).to(out.element) * weight)
-        ours.window.write(ours.row(out, channel), sum(terms[1:], terms[0]) * share)
-
     for row in count(start, stop):
-        for channel in count(0, target.shape[0]):
-            for window in across(out.shape[-1]):
-                window.write(out.row(channel) + row * out.shape[-1], 0)
-            for ours, theirs in _overlap(target.shape[1:], source.shape[1:], origin, row):
-                ours.prefetch(channel, target, out)
-                theirs.prefetch(channel, source)
-                mask = ours.row(inside)
-                here = ours.window.read(mask)
-                for all_inside in either((here == 0).any() == 0):
-                    around = (ours.window.read(mask, s) for pair in ours.neighbours for s in pair)
-                    with when(((here if all_inside else sum(around, here)) != 0).any()):
-                        write(ours, theirs, channel, all_inside=all_inside)
+        for group in count(0, target.shape[0]):
+            lines = [out.row(group + channel) + row * width for channel in range(channels)]
+            for window in across(width):
+                for line in lines:
+                    line.prefetch(window.start + _ROWS_AHEAD * width)
+                    window.write(line, 0)
+            for window, ours, theirs, chosen in _overlap(target, source, mask, origin, group, row):
+                for inside in _touching(chosen, window, target, spelt_out=gaps):
+                    old, new = ([v.to(number) for v in p.read(window)] for p in (ours, theirs))
+                    axes = map(target.split, _fluxes(old, new, inside, gaps=gaps, mixed=mixed))
+                    for line, *fluxes in zip(lines, *axes, strict=True):
+                        window.write(line + origin[-1], _weighted_sum(fluxes, weights, out.element))
+
+
+def _fluxes(
+    ours: list[Value], theirs: list[Value], inside: list[Value] | None, *, gaps: bool, mixed: bool
+) -> Iterator[Value]:
+    """What a pixel's two links gain along each axis, from what `_Neighbourhood.read` gives."""
+    if gaps and inside:  # A gap in the target, under the mask, must not cut the source's links.
+        samples = zip(ours, theirs, inside, strict=True)
+        ours = [where(own.finite() | (chosen == 0), own, other) for own, other, chosen in samples]
+    changes = []
+    for i in range(1, len(ours)):
+        own, other = ours[i] - ours[0], theirs[i] - theirs[0]
+        change = other - own
+        change = change if change.element == INT32 else where(change.finite(), change, 0)
+        change = where(abs(other) > abs(own), change, 0) if mixed else change
+        changes.append(where(inside[0] | inside[i], change, 0) if inside else change)
+    return map(operator.add, changes[::2], changes[1::2])
+
+
+def _weighted_sum(terms: Sequence[Value], weights: Sequence[Value], element: Any) -> Value:
+    first, *others = (term.to(element) * w for term, w in zip(terms, weights, strict=True))
+    return sum(others, first)
+
+
+class _Neighbourhood:
+    """A row of a plane from a `column` on, and the rows around it.
+
+    `moves` lead to the rows before and after it on each axis. They are 0 where the source ends.
+    """
+
+    def __init__(self, plane: Strided, indices: list[Any], column: Any, moves: Any) -> None:
+        self._plane, self._row = plane, plane.row(indices) + column * plane.step
+        self._others = [
+            self._row + move * stride
+            for pair, stride in zip(moves, plane.strides[1:], strict=True)
+            for move in pair
+        ]
+
+    def centre(self, window: Window) -> Value:
+        return self._plane.read(self._row, window)
+
+    def read(self, window: Window) -> list[Value]:
+        """The pixels, and their two neighbours on each axis. At a border each is its own."""
+        here, read = self.centre(window), self._plane.read
+        beside = (read(self._row, window, shift, here) for shift in (-1, 1))
+        return [here, *(read(row, window) for row in self._others), *beside]
+
+    def prefetch(self, window: Window) -> None:
+        self._row.prefetch(window.start * self._plane.step + _ROWS_AHEAD * self._plane.strides[-1])
 
 
 def _overlap(
-    whole: Sequence[Value], part: Sequence[Value], origin: Sequence[Value], row: Value
-) -> Iterator[tuple[Lanes, Lanes]]:
-    """The same pixels in a plane and in a `part` of it, along a row. No link leaves the part."""
-    own, covered = constant(0, INDEX, 0), constant(0, INDEX, 0) == 0
-    for index, first, length in zip(position(whole, row), origin, part, strict=False):
-        own = own * length + (index - first)
-        covered &= (index >= first) & (index < first + length)
-    with when(covered):
-        own_sides = sides(part, own)
-        within = [
-            (_unless_own(back, own_back), _unless_own(ahead, own_ahead))
-            for (back, ahead), (own_back, own_ahead) in zip(
-                sides(whole, row), own_sides, strict=True
-            )
-        ]
-        for window in across(part[-1], reach=1):
-            ours = Lanes(window, row * whole[-1] + origin[-1], within)
-            yield ours, Lanes(window, own * part[-1], own_sides)
+    target: Strided,
+    source: Strided,
+    mask: Strided,
+    origin: Sequence[Value],
+    group: Value,
+    row: Value,
+) -> Iterator[tuple[Window, _Neighbourhood, _Neighbourhood, _Neighbourhood]]:
+    """Go through the source's part of a row of the target, in each of the three planes."""
+    indices = position(target.shape[1:], row)
+    own = list(map(operator.sub, indices, origin))
+    sides = list(zip(own, source.shape[1:-1], strict=True))
+    covered = ((index >= 0) & (index < length) for index, length in sides)
+    with when(functools.reduce(operator.and_, covered, constant(0, INDEX, 0) == 0)):
+        moves = [(where(i > 0, -1, 0), where(i < length - 1, 1, 0)) for i, length in sides]
+        ours = _Neighbourhood(target, [group, *indices], origin[-1], moves)
+        theirs = _Neighbourhood(source, [where(source.shape[0] > 1, group, 0), *own], 0, moves)
+        chosen = _Neighbourhood(mask, [0, *indices], origin[-1], moves)
+        for window in source.windows(reach=1):
+            ours.prefetch(window)
+            theirs.prefetch(window)
+            yield window, ours, theirs, chosen
 
 
-def _unless_own(side: Side, in_part: Side) -> Side:
-    """Where a row is its own neighbour in the part, it is in the plane too."""
-    return side if side.column else Side(where(in_part.row == 0, 0, side.row))
+def _touching(
+    mask: _Neighbourhood, window: Window, plane: Strided, *, spelt_out: bool
+) -> Iterator[list[Value] | None]:
+    """Which of a plane's samples and neighbours are inside, if any is; `None` if all samples are.
+
+    That case is most of a large mask, and needs no more of it unless it is to be `spelt_out`.
+    """
+    for all_inside in [False] if spelt_out else either((mask.centre(window) == 0).any() == 0):
+        if all_inside:
+            yield None
+        else:
+            inside = [each != 0 for each in mask.read(window)]
+            with when(functools.reduce(operator.or_, inside).any()):
+                yield list(map(plane.repeated, inside))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from napari_gfc.solver.cpu.lanes import DOUBLE, INDEX, LANES, Value, constant, smaller, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.pixels import add_pixels
 from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.team import share_out, share_out_with
@@ -48,22 +49,23 @@ def levelled(plane: Plane, change: Tensor) -> Tensor:
 
 
 def _add_to(change: Tensor, values: Tensor, outside_of: Tensor | None) -> Tensor:
-    total, other = _flat(change), _flat(values)
-    level = np.zeros(len(total)) if outside_of is None else _means_outside(total, outside_of)
-    share_out(_add(), _windows(total), total.size, total, other, level)
-    return torch.from_numpy(total.reshape(values.shape))
+    total, levels = viewed(change), [0.0] * change.shape[0]
+    if outside_of is not None:
+        levels = _means_outside(total.reshape(len(total), -1), outside_of)
+    add_pixels(values.numpy(), total, levels)
+    return torch.from_numpy(total)
 
 
 def mean_outside(plane: Plane) -> Tensor:
     """See `Plane.mean_outside`."""
     assert plane.inside is not None
-    means = _means_outside(_flat(plane.pixels), plane.inside).astype(floats_of(plane))
+    means = np.array(_means_outside(_flat(plane.pixels), plane.inside), floats_of(plane))
     return torch.from_numpy(means.reshape(-1, *[1] * len(plane.spacing)))
 
 
-def _means_outside(values: HostArray, mask: Tensor) -> HostArray:
+def _means_outside(values: HostArray, mask: Tensor) -> list[float]:
     *sums, pixels = _summed(_outside(), len(values) + 1, values, viewed(mask))
-    return np.array([total / (pixels or 1) for total in sums])
+    return [total / (pixels or 1) for total in sums]
 
 
 def filled(plane: Plane, level: Tensor, change: Tensor | None = None) -> Tensor:
@@ -180,14 +182,6 @@ def _outside(
                 pixels.value += outside.count()
         sums.row(share)[channel] = total.value.sum()
         sums.row(share)[values.shape[0]] = pixels.value
-
-
-@traced
-def _add(change: Memory, values: Memory, levels: Memory, start: Value, stop: Value) -> None:
-    for channel in count(0, values.shape[0]):
-        at, level = channel * values.shape[1], levels[channel]
-        for window in _each(values, start, stop):
-            window.write(change + at, window.read(values + at) + (window.read(change + at) - level))
 
 
 @traced

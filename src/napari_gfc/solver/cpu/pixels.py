@@ -1,121 +1,118 @@
 """Converting between the caller's pixels, in any memory order, and working planes."""
 
-import functools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import (
-    LANES,
-    Value,
-    built_in,
-    lane_numbers,
-    larger,
-    shuffle,
-    smaller,
-    where,
-)
+from napari_gfc.solver.cpu.lanes import LANES, Value, built_in, larger, shuffle, smaller, where
 from napari_gfc.solver.cpu.memory import Memory
-from napari_gfc.solver.cpu.rows import Window, across, position
+from napari_gfc.solver.cpu.rows import Window, position
+from napari_gfc.solver.cpu.strided import Rows, Strided, rows_of
 from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import HostArray, viewed
+from napari_gfc.solver.host import HostArray, aligned, viewed
 
 _UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
 _LEAST_SHARED = 2**20  # Bytes. Fewer are copied before other threads would start.
 
 
-class _Rows(NamedTuple):
-    """A plane whose rows hold `channels` side by side, in pixels that are `step` apart."""
-
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    """Of all axes but the last."""
-    channels: int
-    step: int
-
-    def share(self, loop: Any, plane: HostArray, *arguments: Any) -> None:
-        """Run one of the loops below on every row."""
-        loop, rows = loop(channels=self.channels, step=self.step), math.prod(self.shape[:-1])
-        share_out(loop, rows, plane.size, (_first(plane), self.shape, self.strides), *arguments)
-
-
-@functools.lru_cache(64)
-def _rows(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> _Rows | None:
-    """Read the layout of ``(channels, *solved)``, if it is planar, RGB or RGBA."""
-    if any(stride < 0 or stride % itemsize for stride in strides):
-        return None
-    *outer, step = (stride // itemsize for stride in strides)
-    if step == 1:
-        return _Rows(shape, tuple(outer), 1, 1)
-    if shape[0] == 3 and strides[0] == itemsize and step in (3, 4):
-        return _Rows((1, *shape[1:]), tuple(outer), 3, step)
-    return None
-
-
-def _first(plane: HostArray) -> HostArray:
-    """Its first sample, from which the loops index on."""
-    return plane[(slice(1),) * plane.ndim]
-
-
 def copy_pixels(array: HostArray, out: HostArray) -> None:
     """See `arrays.convert.copy_pixels`. NumPy is quick on all but interleaved channels."""
-    rows, planar = (_rows(each.shape, each.strides, each.itemsize) for each in (array, out))
-    if not (rows and planar):
+    rows, target = rows_of(array), rows_of(out)
+    if not (rows and target):
         return NotImplemented
     if (
-        rows.step > planar.step == 1
+        rows.step > target.step == 1
         and array.dtype in _UNPACKED
         and out.dtype in (array.dtype, np.float32)
     ):
-        return rows.share(_unpack, array, _first(out), planar.strides)
+        return _on_rows(_unpack, rows, array, target.describe(out))
     if array.dtype == out.dtype and array.nbytes < _LEAST_SHARED:
         return np.copyto(out, array)
     return NotImplemented
+
+
+def planar(plane: HostArray) -> tuple[HostArray, Rows]:
+    """A plane whose channels lie apart, with its layout: this one, or else a copy."""
+    if (rows := rows_of(plane)) and rows.step == 1:
+        return plane, rows
+    copy = aligned(plane.shape, plane.dtype)
+    if rows:
+        _on_rows(_unpack, rows, plane, planar(copy)[1].describe(copy))
+    else:
+        copy[...] = plane
+    return planar(copy)
+
+
+def add_pixels(plane: HostArray, change: HostArray, levels: Sequence[float]) -> None:
+    """``change = plane + (change − levels)``, with a level for each channel."""
+    plane, rows = (plane, rows) if (rows := rows_of(plane)) else planar(plane)
+    _on_rows(_add, rows, plane, change, np.array(levels, change.dtype))
 
 
 def store_rounded(values: Tensor, out: HostArray, low: int, high: int) -> None:
     """See `arrays.convert.store_rounded`. This takes integers of up to 16 bits."""
     if out.itemsize > 2 or out.dtype == bool or not out.dtype.isnative:
         return NotImplemented
-    if rows := _rows(out.shape, out.strides, out.itemsize):
-        return rows.share(_pack, out, viewed(values), float(low), float(high))
-    planar = np.empty(out.shape, out.dtype)
-    store_rounded(values, planar, low, high)
-    return np.copyto(out, planar)
+    if rows := rows_of(out):
+        return _on_rows(_pack, rows, out, viewed(values), float(low), float(high))
+    store_rounded(values, copy := np.empty(out.shape, out.dtype), low, high)
+    return np.copyto(out, copy)
 
 
-def _offset(shape: Any, strides: Any, row: Value) -> Any:
-    return sum(i * stride for i, stride in zip(position(shape, row), strides, strict=True))
+def _on_rows(loop: Any, rows: Rows, plane: HostArray, *arguments: Any) -> None:
+    """Run one of the loops below on every row."""
+    loop, length = loop(channels=rows.channels, step=rows.step), math.prod(rows.shape[1:-1])
+    share_out(loop, length, plane.size, rows.describe(plane), *arguments)
 
 
-def _pixels(length: Value, channels: int, step: int) -> Iterator[tuple[Window, Value | None]]:
-    """Lanes of pixels, and which of their samples exist, unless all do."""
-    for window in across(length, reach=step - channels):
-        samples, end = lane_numbers(step * LANES), (length - window.start - 1) * step + channels
-        yield window, None if window.length is None else samples < end
+def _windows(
+    plane: Strided, start: Value, stop: Value
+) -> Iterator[tuple[Memory, Window, Value, Value]]:
+    """Go through some rows of every channel. Each comes with its number and its first channel."""
+    for group in count(0, plane.shape[0]):
+        for number in count(start, stop):
+            row = plane.row([group, *position(plane.shape[1:], number)])
+            for window in plane.windows():
+                yield row, window, number, group
+
+
+def _row(plane: Memory, channel: Value, number: Value) -> Memory:
+    return plane.row(channel) + number * plane.shape[-1]
 
 
 @traced
-def _unpack(
-    rows: Any, out: Memory, pitches: Any, start: Value, stop: Value, *, channels: int, step: int
+def _unpack(given: Any, out: Any, start: Value, stop: Value, *, channels: int, step: int) -> None:
+    plane, target = Strided.of(given, channels, step), Strided.of(out)
+    for row, window, number, first in _windows(plane, start, stop):
+        for channel, own in enumerate(plane.split(plane.read(row, window))):
+            window.write(target.row([first + channel, *position(target.shape[1:], number)]), own)
+
+
+@traced
+def _add(
+    given: Any,
+    change: Memory,
+    levels: Memory,
+    start: Value,
+    stop: Value,
+    *,
+    channels: int,
+    step: int,
 ) -> None:
-    memory, shape, strides = rows
-    for row in count(start, stop):
-        source, target = memory + _offset(shape, strides, row), out + _offset(shape, pitches, row)
-        for window, only in _pixels(shape[-1], channels, step):
-            samples = source.read(window.start * step, only, count=step * LANES)
-            for channel in range(channels):
-                own = shuffle(samples, range(channel, step * LANES, step))
-                window.write(target + channel * pitches[0], own)
+    plane = Strided.of(given, channels, step)
+    for row, window, number, first in _windows(plane, start, stop):
+        for channel, own in enumerate(plane.split(plane.read(row, window))):
+            target = _row(change, first + channel, number)
+            window.write(target, own + (window.read(target) - levels[first + channel]))
 
 
 @traced
 def _pack(
-    rows: Any,
+    out: Any,
     values: Memory,
     low: Value,
     high: Value,
@@ -125,17 +122,12 @@ def _pack(
     channels: int,
     step: int,
 ) -> None:
-    (memory, shape, strides), width = rows, step * LANES
-    for row in count(start, stop):
-        source, target = values + row * shape[-1], memory + _offset(shape, strides, row)
-        for window, only in _pixels(shape[-1], channels, step):
-            place = window.start * step
-            samples = target.read(place, only, count=width)  # Alpha stays.
-            for channel in range(channels):
-                own = window.read(source + channel * math.prod(values.shape[1:]))
-                own = built_in("rint", smaller(larger(where(own == own, own, 0), low), high))
-                own = shuffle(own.to(memory.element), [i // step for i in range(width)])
-                samples = shuffle(
-                    samples, [i + width * (i % step == channel) for i in range(width)], own
-                )
-            target.write(place, samples, only, count=width)
+    plane, width = Strided.of(out, channels, step), step * LANES
+    for row, window, number, first in _windows(plane, start, stop):
+        samples = plane.read(row, window)  # Alpha stays.
+        for channel in range(channels):
+            own = window.read(_row(values, first + channel, number))
+            own = built_in("rint", smaller(larger(where(own == own, own, 0), low), high))
+            order = [i + width * (i % step == channel) for i in range(width)]
+            samples = shuffle(samples, order, plane.repeated(own.to(samples.element)))
+        plane.write(row, window, samples)

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu import blending, stencils
+from napari_gfc.solver.cpu import stencils
 from napari_gfc.solver.cpu.team import share_out
 from napari_gfc.solver.host import aligned, viewed
 
@@ -21,13 +21,6 @@ class Plane(Protocol):
     inside: Tensor | None
     spacing: tuple[float, ...]
     gaps: bool
-
-
-class Patch(Protocol):
-    """What they read of an `arrays.boxes.Patch`."""
-
-    values: Tensor
-    origin: tuple[int, ...]
 
 
 def squared_strength(plane: Plane, unit: float = 1, *, together: bool = True) -> Tensor:
@@ -66,13 +59,6 @@ def amplified(
     return _write(stencils.amplify, plane, _empty(plane), each_axis, float(scale), bases)
 
 
-def blend_laplacian(plane: Plane, source: Patch, mode: str) -> Tensor:
-    """See `edits.blend.blend_laplacian`."""
-    share = 0.5 if mode == "average" else 1.0
-    arguments = viewed(source.values), source.origin, _optional(plane.inside), share
-    return _write(blending.blend, plane, _empty(plane), *arguments, mixed=mode == "mixed")
-
-
 def floats_of(plane: Plane) -> type[np.floating]:
     """The dtype of `Plane.values`."""
     return np.float64 if plane.pixels.dtype == torch.float64 else np.float32
@@ -83,17 +69,15 @@ def _empty(plane: Plane, one_channel: bool = False, dtype: Any = None) -> NDArra
     return aligned((1 if one_channel else channels, *solved), dtype or floats_of(plane))
 
 
-def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any, **choices: Any) -> Tensor:
-    _run(loop, plane, out, *arguments, **choices)
+def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any) -> Tensor:
+    _run(loop, plane, out, *arguments)
     return torch.from_numpy(out)
 
 
-def _run(loop: Any, plane: Plane, *arguments: Any, **choices: Any) -> float:
+def _run(loop: Any, plane: Plane, *arguments: Any) -> float:
     values, weights = viewed(plane.pixels), tuple(step**-2.0 for step in plane.spacing)
     rows = math.prod(values.shape[1:-1])
-    return share_out(
-        loop(gaps=plane.gaps, **choices), rows, values.size, values, weights, *arguments
-    )
+    return share_out(loop(gaps=plane.gaps), rows, values.size, values, weights, *arguments)
 
 
 def _optional(values: Tensor | None) -> NDArray[Any] | None:

@@ -1,6 +1,5 @@
 """Walking the rows of an array in lanes, up to their very ends."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,8 +17,6 @@ class Side(NamedTuple):
 
 
 HERE = Side()
-
-_ROWS_AHEAD = 3
 
 
 @dataclass(frozen=True)
@@ -46,36 +43,6 @@ class Window:
     def only(self, lanes: Value) -> Value:
         """With zeros off the row's end."""
         return lanes if (within := self.within()) is None else where(within, lanes, 0)
-
-
-class Lanes:
-    """Some pixels of the row that starts `at` a sample, and the offsets of their neighbours."""
-
-    def __init__(self, window: Window, at: Value, neighbours: list[tuple[Side, Side]]) -> None:
-        self.window, self.at, self.neighbours = window, at, neighbours
-
-    def row(self, plane: Memory, channel: Any = 0) -> Memory:
-        """Their row in a channel. A plane of one channel serves for all."""
-        return plane + (
-            self.at + channel * where(plane.shape[0] > 1, math.prod(plane.shape[1:]), 0)
-        )
-
-    def read(self, row: Memory, side: Side = HERE, element: Any = None) -> Value:
-        """Their values or their neighbours', by default as floats.
-
-        At a border each is its own neighbour.
-        """
-        return self.window.read(row, side, self.window.read(row)).to(element or row.floats)
-
-    def prefetch(self, channel: Any, *planes: Memory) -> None:
-        """Ask for these columns a few rows on. A processor loses track of so many streams."""
-        for plane in planes:
-            self.row(plane, channel).prefetch(self.window.start + _ROWS_AHEAD * plane.shape[-1])
-
-    def step(self, row: Memory, side: Side, gaps: bool) -> Value:
-        """From here to a neighbour."""
-        step = self.read(row, side) - self.read(row)
-        return where(step.finite(), step, 0) if gaps else step
 
 
 def across(length: Value, start: Any = 0, stop: Any = None, reach: int = 0) -> Iterator[Window]:

@@ -4,24 +4,47 @@ Each loop takes a range of one channel's rows, and goes through the channels. `w
 those of the links along each axis. With `gaps`, links of missing values count as flat.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from napari_gfc.solver.cpu.lanes import Value, constant, larger, where
 from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.rows import HERE, Lanes, across, sides
+from napari_gfc.solver.cpu.rows import HERE, Side, Window, across, sides
 from napari_gfc.solver.cpu.tracing import count, traced
 
 
-def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[Lanes]:
+class _Pixels:
+    """Lanes of a row's pixels, and the offsets of their neighbours."""
+
+    def __init__(self, window: Window, at: Value, neighbours: list[tuple[Side, Side]]) -> None:
+        self.window, self.at, self.neighbours = window, at, neighbours
+
+    def row(self, plane: Memory, channel: Any = 0) -> Memory:
+        """Their row in a channel. A plane of one channel serves for all."""
+        return plane + (
+            self.at + channel * where(plane.shape[0] > 1, math.prod(plane.shape[1:]), 0)
+        )
+
+    def read(self, row: Memory, side: Side = HERE) -> Value:
+        """Their values or their neighbours', as floats. At a border each is its own neighbour."""
+        return self.window.read(row, side, self.window.read(row)).to(row.floats)
+
+    def step(self, row: Memory, side: Side, gaps: bool) -> Value:
+        """From here to a neighbour."""
+        step = self.read(row, side) - self.read(row)
+        return where(step.finite(), step, 0) if gaps else step
+
+
+def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[_Pixels]:
     shape = plane.shape[1:]
     for row in count(start, stop):
         neighbours = sides(shape, row)
         for window in across(shape[-1], reach=1):
-            yield Lanes(window, row * shape[-1], neighbours)
+            yield _Pixels(window, row * shape[-1], neighbours)
 
 
-def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, Lanes]]:
+def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, _Pixels]]:
     for row in count(start, stop):
         for channel in count(0, plane.shape[0]):
             for pixels in _pixels(plane, row, row + 1):
