@@ -1,5 +1,9 @@
 """The loop tracer against NumPy, and what it must refuse instead of getting it wrong."""
 
+import ctypes
+import mmap
+import sys
+
 import numpy as np
 import pytest
 
@@ -59,6 +63,37 @@ def test_lanes_stop_at_the_end_of_a_row_of_any_length(dtype, random):
         assert rises(factor=3)(values, out, length) == abs(steps).sum()
         np.testing.assert_array_equal(out[:length], 3 * steps.clip(0))
         assert (out[length:] == -1).all()
+
+
+def fenced(pages):
+    """Bytes between two pages that end the process if they are read."""
+    whole = np.frombuffer(mmap.mmap(-1, (pages + 2) * mmap.PAGESIZE), np.uint8)
+    for fence in (whole, whole[-mmap.PAGESIZE :]):
+        assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(fence.ctypes.data), mmap.PAGESIZE, 0) == 0
+    return whole[mmap.PAGESIZE : -mmap.PAGESIZE]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+def test_a_processor_without_masked_loads_stays_off_other_pages(
+    dtype, random, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("napari_gfc.solver.cpu.memory.FEATURES", [])
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+    def neighbours(values, out):
+        for window in across(values.shape[0], reach=1):
+            left, right = (window.read(values, Side(0, side), 7).wide() for side in (-1, 1))
+            window.write(out, left + 1000 * right)
+
+    loop, room = traced(neighbours)(), fenced(2).view(dtype)
+    room[:], middle = random.integers(0, 256, len(room)), len(room) // 2
+    for length in range(1, 2 * LANES + 3):
+        for start in (0, len(room) - length, middle - length, middle - length // 2, middle):
+            values, out = room[start : start + length], np.zeros(length)
+            loop(values, out)
+            padded = np.pad(values.astype(float), 1, constant_values=7)
+            np.testing.assert_array_equal(out, padded[:-2] + 1000 * padded[2:])
 
 
 def carries_a_sum(values):

@@ -14,7 +14,10 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, codegen
 
-LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
+FEATURES = codegen.get_host_cpu_features().split(",")
+"""Those of the processor that loops are compiled for, such as ``+avx``."""
+
+LANES = 16 if "+avx512f" in FEATURES else 8
 """With more than the registers hold, a transform takes twice as long."""
 
 BUILDER: ContextVar[Any] = ContextVar("builder")

@@ -10,6 +10,7 @@ from numba.core import cgutils
 from napari_gfc.solver.cpu.lanes import (
     BUILDER,
     DOUBLE,
+    FEATURES,
     INDEX,
     INT32,
     LANES,
@@ -17,7 +18,10 @@ from napari_gfc.solver.cpu.lanes import (
     call,
     convert,
     suffix,
+    where,
 )
+
+_PAGE = 4096  # Bytes. No system grants memory in smaller units.
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,10 @@ class Memory:
         """The dtype to work in: its own, or float32 for counts."""
         return ir.FloatType() if isinstance(self.element, ir.IntType) else self.element
 
+    @property
+    def _itemsize(self) -> int:
+        return 8 if self.element == DOUBLE else getattr(self.element, "width", 32) // 8
+
     def __add__(self, offset: Any) -> "Memory":
         return replace(self, pointer=BUILDER.get().gep(self.pointer, [convert(offset, INDEX)]))
 
@@ -79,12 +87,32 @@ class Memory:
     def read(
         self, index: Any = 0, only: Value | None = None, beyond: Any = 0, count: int = LANES
     ) -> Value:
-        """Lanes from `index` on. Where `only` is false, they are `beyond` and touch nothing."""
+        """Lanes from `index` on. Where `only` is false, they are `beyond` and cannot fault."""
         kind, place = self._lanes_at(index, count)
         if only is None:
             return Value(BUILDER.get().load(place, align=1))
-        name, fill = f"masked.load.{suffix(kind)}.p0", convert(beyond, self.element, count)
-        return Value(call(name, kind, place, INT32(1), only.code, fill))
+        fill = Value(convert(beyond, self.element, count))
+        if "+avx512bw" in FEATURES or ("+avx" in FEATURES and self._itemsize >= 4):
+            name = f"masked.load.{suffix(kind)}.p0"
+            return Value(call(name, kind, place, INT32(1), only.code, fill.code))
+        return where(only, (self + index)._read_at_least(only, count), fill)
+
+    def _read_at_least(self, only: Value, count: int) -> Value:
+        """A masked load for processors that have none. LLVM's own takes a branch for each lane.
+
+        Lanes on the same page as one that exists can be read without harm, and nearly all are.
+        """
+        builder, lanes = BUILDER.get(), Memory.scratch(count, self.element)
+        harmless = only.any() & (self.address % _PAGE <= _PAGE - count * self._itemsize)
+        with builder.if_then((harmless == 0).code, likely=False):
+            wanted = Memory.scratch(count, ir.IntType(8))
+            wanted.write(0, only, count=count)
+            with cgutils.for_range(builder, INDEX(count)) as loop:
+                lane = Value(loop.index)
+                with builder.if_then((wanted[lane] != 0).code):
+                    lanes[lane] = self[lane]
+        chosen = Memory.at(where(harmless, self.address, lanes.address), self.element)
+        return chosen.read(count=count)
 
     def write(self, index: Any, lanes: Any, only: Value | None = None, count: int = LANES) -> None:
         """Store lanes from `index` on, in this array's dtype."""
