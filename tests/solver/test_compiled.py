@@ -92,7 +92,7 @@ def test_a_plane_solved_as_two_keeps_its_mean_and_shows_a_nan():
 
 OTHER_PROCESSOR = """
 import sys, unittest.mock, numpy as np
-with unittest.mock.patch("numba.core.codegen.get_host_cpu_features", lambda: sys.argv[2]):
+with unittest.mock.patch("numba.config.CPU_FEATURES", sys.argv[2]):
     from napari_gfc.solver.cpu.lanes import LANES
 import napari_gfc as gfc
 image = np.load(sys.argv[1])

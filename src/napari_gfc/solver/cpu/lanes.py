@@ -12,9 +12,10 @@ from contextvars import ContextVar
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, codegen
+from numba.core import cgutils, codegen, config
 
-FEATURES = codegen.get_host_cpu_features().split(",")
+_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
+FEATURES = (codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
 """Those of the processor that loops are compiled for, such as ``+avx``."""
 
 LANES = 16 if "+avx512f" in FEATURES else 8
