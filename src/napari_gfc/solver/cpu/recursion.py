@@ -166,6 +166,7 @@ class _Strip:
                 ratio = window.read(self._ratio).to(element)
                 running = Variable(self._state.read(window.start).to(element))
                 for i in self._rows_from(top, down=down):
+                    self._row(i + (_BAND if down else -_BAND)).prefetch(window.start)
                     yield window, i, ratio, running
                 # Where f is zero, it would decay into subnormal numbers, which are slow.
                 flushed = where(abs(running.value) < self._tiny, 0, running.value)
