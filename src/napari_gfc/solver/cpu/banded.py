@@ -115,7 +115,7 @@ def _along_columns(source: Memory, out: Memory, table: Any, start: Value, stop: 
         for window in across(inner):
 
             def read(index: Value, window: Any = window, slab: Memory = slab) -> Value:
-                return window.read(slab + index * inner).to(out.element)
+                return window.stream(slab + index * inner).to(out.element)
 
             result = _weighted_sum(read, table, output)
             window.write(out + row * inner, result)

@@ -148,8 +148,8 @@ def _powers(
         for first in count(start, stop, _RUN):
             sums = [Variable(constant(0, element)) for _ in totals]
             for window in _each(values, first, smaller(first + _RUN, stop)):
-                lanes = [window.read(values + channel * length)]
-                lanes += [lanes[0] + window.read(change + channel * length)] if change else []
+                lanes = [window.stream(values + channel * length)]
+                lanes += [lanes[0] + window.stream(change + channel * length)] if change else []
                 for kind, value in enumerate(lanes):
                     value, one = (
                         (value - origins[channel * kinds + kind]).to(element),
@@ -178,7 +178,7 @@ def _outside(
         for window in _each(values, start, stop):
             outside = window.read(inside, beyond=1) == 0
             with when(outside.any()):
-                total.value += where(outside, window.read(values.row(channel)), 0)
+                total.value += where(outside, window.stream(values.row(channel)), 0)
                 pixels.value += outside.count()
         sums.row(share)[channel] = total.value.sum()
         sums.row(share)[values.shape[0]] = pixels.value

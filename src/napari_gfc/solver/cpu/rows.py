@@ -17,6 +17,7 @@ class Side(NamedTuple):
 
 
 HERE = Side()
+_AHEAD = 1024  # Samples. A processor's own prefetching stops at the end of each page.
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Window:
     def read(self, row: Memory, side: Side = HERE, beyond: Any = 0) -> Value:
         """These lanes of a row, or their neighbours. Off the row's ends they are `beyond`."""
         return row.read(self.start + side.row + side.column, self.within(side.column), beyond)
+
+    def stream(self, row: Memory) -> Value:
+        """`read`, in a loop that sums straight through memory."""
+        row.prefetch(self.start + _AHEAD)
+        return self.read(row)
 
     def write(self, row: Memory, lanes: Any) -> None:
         row.write(self.start, lanes, self.within())
