@@ -170,10 +170,14 @@ class _Row:
     def _note(self, lanes: Value) -> None:
         self._largest.value = larger(self._largest.value, abs(lanes))
 
-    def _prefetch(self, k: Value) -> None:
+    def _prefetch(self, k: Value, *more: Memory) -> None:
         """Ask for these lanes of both halves, two rows on. Only the finest grid repays that."""
-        for array, halves in itertools.product((self._x, self._b, self._gains), (4, 5)):
+        for array, halves in itertools.product((self._x, self._b, self._gains, *more), (4, 5)):
             array.prefetch(k + halves * self._half)
+
+    def _prefetch_plane(self, k: Value) -> None:
+        for start in (0, LANES):
+            self._plane.prefetch(2 * (k + self._length) + start)
 
     def start(self) -> None:
         """A red sweep from zero."""
@@ -231,8 +235,10 @@ class _Row:
 
     def turn(self) -> None:
         """``direction = beta · direction + x``."""
-        for i in self._of_row():
-            self._direction.write(i, self._direction.read(i) * self._beta + self._x.read(i))
+        for k, _ in self._of_half(0):
+            self._prefetch(k, self._direction)
+            for i in (k, k + self._half):
+                self._direction.write(i, self._direction.read(i) * self._beta + self._x.read(i))
 
     def multiply(self) -> None:
         """``x = A direction``."""
@@ -242,6 +248,7 @@ class _Row:
     def advance(self) -> None:
         """Take a step of `alpha` towards ``A plane = −b``. Note how far it goes."""
         for i, _ in self._of_half(0):
+            self._prefetch_plane(i)
             for only in self._pairs(i):
                 places = i, i + self._half
                 steps = [self._direction.read(at) * self._alpha for at in places]
@@ -254,6 +261,8 @@ class _Row:
     def load(self) -> None:
         """Move the plane's values inside the mask to ``b``, and leave zeros."""
         for i, _ in self._of_half(0):
+            self._prefetch(i)
+            self._prefetch_plane(i)
             for only in self._pairs(i):
                 for at, values in self._halves(i, self._plane.read(2 * i, only, count=2 * LANES)):
                     self._b.write(at, where(self._gains.read(at) > 0, values, 0))
