@@ -1,5 +1,6 @@
 """Moving pixels into working tensors, and back out without wrapping or needless change."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from napari_gfc.arrays.devices import CPU, holds
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, padded
+from napari_gfc.arrays.kinds import Array, Box, cropped, padded
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.host import aligned
 from napari_gfc.solver.linear import is_tracked
@@ -38,19 +39,30 @@ def to_tensor(
     shareable = array.flags.carray and min(array.strides) >= 0
     if shareable and array.dtype == wanted and not any(map(any, margins)):
         return _moved(array, device)
-    widths = [*[(0, 0)] * (array.ndim - len(margins)), *margins]
-    shape = tuple(n + sum(width) for width, n in zip(widths, array.shape, strict=True))
+    shape, inner, around = _padding(array.shape, tuple(margins))
     cleared = fill == 0 and shape != array.shape  # That is quicker than filling narrow margins.
-    whole = inner = aligned(shape, wanted, zeros=cleared)
-    for axis, ((before, after), n) in enumerate(zip(widths, array.shape, strict=True)):
-        if before or after:
-            lead = (slice(None),) * axis
-            if not cleared:
-                inner[(*lead, slice(before))] = inner[(*lead, slice(before + n, None))] = fill
-            inner = inner[(*lead, slice(before, before + n))]
-    if inner.size:
-        copy_pixels(array, inner)
+    whole = aligned(shape, wanted, zeros=cleared)
+    for place in () if cleared else around:
+        whole[place] = fill
+    if array.size:
+        copy_pixels(array, cropped(whole, inner))
     return _moved(whole, device)
+
+
+@functools.lru_cache(64)
+def _padding(
+    shape: tuple[int, ...], margins: tuple[tuple[int, int], ...]
+) -> tuple[tuple[int, ...], Box, list[Box]]:
+    """The padded shape, the box of the array in it, and boxes that make up the margins."""
+    widths = [*[(0, 0)] * (len(shape) - len(margins)), *margins]
+    inner = tuple(slice(before, before + n) for (before, _), n in zip(widths, shape, strict=True))
+    around = [
+        (*inner[:axis], margin)
+        for axis, side in enumerate(inner)
+        if any(widths[axis])
+        for margin in (slice(side.start), slice(side.stop, None))
+    ]
+    return tuple(n + sum(width) for width, n in zip(widths, shape, strict=True)), inner, around
 
 
 def has_plain_rows(array: Any) -> bool:

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, shuffle
 from napari_gfc.solver.cpu.memory import Memory
 from napari_gfc.solver.cpu.rows import Window, across
@@ -14,14 +16,14 @@ class Rows(NamedTuple):
     """A plane whose rows hold `channels` side by side, in pixels that are `step` apart."""
 
     shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    """Of all axes but the last."""
+    numbers: HostArray
+    """The shape, and the strides of all axes but the last. One array is passed on quickest."""
     channels: int
     step: int
 
     def describe(self, plane: HostArray) -> tuple[Any, ...]:
-        """What a loop needs to make a `Strided`: the first sample, the shape and the strides."""
-        return plane[(slice(1),) * plane.ndim], self.shape, self.strides
+        """What a loop needs to make a `Strided`: the first sample, and the `numbers`."""
+        return plane[(slice(1),) * plane.ndim], self.numbers
 
 
 def rows_of(plane: HostArray) -> Rows | None:
@@ -35,9 +37,10 @@ def _rows(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> Ro
         return None
     *outer, step = (stride // itemsize for stride in strides)
     if step == 1 or shape[-1] == 1:
-        return Rows(shape, tuple(outer), 1, 1)
+        return Rows(shape, np.array([*shape, *outer], np.int64), 1, 1)
     if shape[0] == 3 and strides[0] == itemsize and step in (3, 4):
-        return Rows((1, *shape[1:]), tuple(outer), 3, step)
+        shape = 1, *shape[1:]
+        return Rows(shape, np.array([*shape, *outer], np.int64), 3, step)
     return None
 
 
@@ -52,8 +55,10 @@ class Strided(NamedTuple):
 
     @classmethod
     def of(cls, described: Any, channels: int = 1, step: int = 1) -> "Strided":
-        first, shape, strides = described
-        return cls(first, shape, strides, channels, step)
+        first, table = described
+        ndim = len(first.shape)
+        numbers = tuple(table[i] for i in range(2 * ndim - 1))
+        return cls(first, numbers[:ndim], numbers[ndim:], channels, step)
 
     @property
     def holds_counts(self) -> bool:
