@@ -17,7 +17,7 @@ from torch import Tensor
 from napari_gfc.solver.cpu.fourier import transposed
 from napari_gfc.solver.cpu.lanes import LANES, Value, constant, smaller
 from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.rows import across
+from napari_gfc.solver.cpu.rows import Window, across
 from napari_gfc.solver.cpu.team import share_out, share_out_with
 from napari_gfc.solver.cpu.tracing import count, traced
 from napari_gfc.solver.host import HostArray, aligned, viewed
@@ -118,6 +118,7 @@ def _along_columns(source: Memory, out: Memory, table: Any, start: Value, stop: 
                 return window.stream(slab + index * inner).to(out.element)
 
             result = _weighted_sum(read, table, output)
+            out.prefetch((row + 1) * inner + window.start)
             window.write(out + row * inner, result)
             check.value += result * 0
     return check.value.sum()
@@ -139,10 +140,12 @@ def _along_rows(
     for block in count(start, stop):
         rows = [smaller(block * LANES + i, lines - 1) for i in range(LANES)]
         for window in across(length):
+            _prefetch_next_block(source, block, window)
             given = [window.read(source + row * length).to(out.element) for row in rows]
             for i, lanes in enumerate(transposed(given)):
                 buffer.write((window.start + i) * LANES, lanes)
         for window in across(outputs):
+            _prefetch_next_block(out, block, window)
             for j in count(0, smaller(outputs - window.start, LANES)):
                 result = _weighted_sum(
                     lambda index: buffer.read(index * LANES), table, window.start + j
@@ -153,3 +156,10 @@ def _along_rows(
             for row, lanes in zip(rows, done, strict=True):
                 window.write(out + row * outputs, lanes)
     return check.value.sum()
+
+
+def _prefetch_next_block(array: Memory, block: Value, window: Window) -> None:
+    """Ask for as much of it as a window holds of this block, in the order of memory."""
+    first = ((block + 1) * array.shape[1] + window.start) * LANES
+    for offset in range(0, LANES * LANES, 16):
+        array.prefetch(first + offset)

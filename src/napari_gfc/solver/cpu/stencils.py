@@ -122,6 +122,8 @@ def amplify(
     """Write the divergence of ``gradient · (bases[channel] + scale · gains[axis])``."""
     for channel, pixels in _channels(values, start, stop):
         row, terms = pixels.row(values, channel), []
+        for each in filter(None, (out, *gains)):  # Their next rows.
+            pixels.row(each, channel).prefetch(pixels.window.start + values.shape[-1])
         for (back, ahead), weight, plane in zip(pixels.neighbours, weights, gains, strict=True):
             fluxes = []
             for side, owner in ((back, back), (ahead, HERE)):  # A link has its start's gain.
