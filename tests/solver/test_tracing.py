@@ -188,3 +188,25 @@ def test_a_loop_is_traced_again_only_if_its_version_changes(tmp_path, monkeypatc
     for version, expected in (("old", 1), ("old", 1), ("new", 2)):
         assert Loop(Definition(twice, "twice", version, unrolled=False))(21) == 42
         assert len(traces) == expected
+
+
+@pytest.mark.parametrize(
+    ("fact", "other"),
+    [
+        ("numba.__version__", "0.1"),
+        ("numba.core.codegen.CPUCodegen.magic_tuple", lambda self: ("another", "processor")),
+    ],
+)
+def test_another_numba_or_processor_writes_to_none_of_the_same_files(
+    fact, other, tmp_path, monkeypatch
+):
+    def files_written(folder):
+        monkeypatch.setattr("numba.config.CACHE_DIR", str(folder))
+        assert Loop(Definition(lambda n: n * 2, "twice", "", unrolled=False))(21) == 42
+        return {file.name for file in folder.rglob("*.nb?")}
+
+    ours = files_written(tmp_path / "ours")
+    monkeypatch.setattr(fact, other)
+    theirs = files_written(tmp_path / "theirs")
+    assert len(ours) == len(theirs) > 0
+    assert not ours & theirs

@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import caching, registry
@@ -100,7 +101,11 @@ class Loop:
 @global_compiler_lock
 @functools.cache
 def _load(definition: Definition, kinds: Kinds, codes: str, numbers: int) -> _Variant:
-    name = f"{definition.name}-{hashlib.sha256(repr((kinds, numbers)).encode()).hexdigest()[:12]}"
+    # Environments and machines may share the cache. Under one name, two that compile at once would
+    # write the same file, and one would run the other's code from then on.
+    maker = numba.__version__, registry.cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((kinds, numbers, maker)).encode()).hexdigest()
+    name = f"{definition.name}-{digest[:12]}"
     library = _cached(name, definition.version, lambda: _compiled(definition, kinds, numbers, name))
     address = library.get_pointer_to_function(name)
     return _Variant(_C_FUNCTION(address), address, struct.Struct(codes), library)
