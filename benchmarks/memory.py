@@ -5,7 +5,7 @@ import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from napari_gfc.solver.host import release_memory
+from napari_gfc.runtime.host import release_memory
 
 
 def in_new_process(function, *arguments):

@@ -200,7 +200,7 @@ def layer_functions(functions):
         '"""The edits as functions of layers."""\n\n'
         f"{IMPORTS}import typing\n\nfrom napari.layers import Image, Labels, Shapes\n\n"
         "from napari_gfc.layers.calls import Store, call\n"
-        "from napari_gfc.requests.running import Progress\n\n"
+        "from napari_gfc.messages import Progress\n\n"
         f"__all__ = {sorted(function.__name__ for function in functions)}\n"
     )
     return PYTHON_NOTICE + head + "".join(map(layer_function, functions))

@@ -57,6 +57,6 @@ def arm(*arguments):
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1",  # napari's plugin needs the graphics libraries.
     )
     # qemu does not follow a test into another Python.
-    tests = arguments or ["tests/solver", "-m", "not subprocess"]
+    tests = arguments or ["tests/runtime", "tests/solver", "-m", "not subprocess"]
     settings = [word for variable in variables for word in ("-E", variable)]
     run(*qemu, *settings, prefix / "bin" / "python", "-m", "pytest", "--quiet", *tests)

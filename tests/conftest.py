@@ -9,7 +9,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
 
-from napari_gfc.solver import backend, cache, threads
+from napari_gfc.runtime import threads
+from napari_gfc.solver import backend, cache
 
 quick = {"phases": [Phase.generate], "derandomize": True, "deadline": None, "database": None}
 settings.register_profile(

@@ -2,10 +2,13 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+
+Progress = Callable[[int, int], object] | None
+"""Called as ``progress(done, total)``. An exception raised in it cancels the work."""
 
 
 @dataclass

@@ -31,9 +31,9 @@ from napari_gfc.chunked import contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
 from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.runtime.host import in_host_memory
 from napari_gfc.solver import differences
 from napari_gfc.solver.equation import BOUNDARIES, Equation
-from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.stencils import STENCILS, laplacian_of
 
 _Arguments = ParamSpec("_Arguments")

@@ -13,7 +13,7 @@ import zarr
 import napari_gfc as gfc
 from napari_gfc.arrays.kinds import as_array
 from napari_gfc.chunked.tasks import task_name
-from napari_gfc.solver import threads
+from napari_gfc.runtime import threads
 
 IMAGE = np.random.default_rng(0).random((2, 40, 50)).astype("f4")
 

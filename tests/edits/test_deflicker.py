@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
-from mosaics.scenes import specimen
+from repairs.mosaics.scenes import specimen
 
 from napari_gfc import deflicker
 
@@ -213,7 +213,7 @@ def test_the_size_of_the_blocks_does_not_show(monkeypatch, options):
     stack = flickering(9)
     stack[2], stack[5, :20] = 0, np.nan
     whole = deflicker(stack, **options)
-    monkeypatch.setattr("napari_gfc.lighting.flicker._BLOCK_SAMPLES", 100)
+    monkeypatch.setattr("napari_gfc.repairs.flicker.levels._BLOCK_SAMPLES", 100)
     np.testing.assert_allclose(deflicker(stack, **options), whole, rtol=1e-6)
 
 

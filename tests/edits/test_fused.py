@@ -8,8 +8,8 @@ from scipy import ndimage
 import napari_gfc as gfc
 from napari_gfc.arrays import convert
 from napari_gfc.chunked import resampling
-from napari_gfc.pipeline.merging import merge_gains
 from napari_gfc.solver.filters import gaussian
+from napari_gfc.stylising.merging import merge_gains
 
 RANGE = {"value_range": (0, 100)}
 EDITS = {

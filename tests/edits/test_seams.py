@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
-from mosaics.scenes import specimen, stitched
+from repairs.mosaics.scenes import specimen, stitched
 
 from napari_gfc import remove_seams
 

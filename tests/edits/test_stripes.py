@@ -2,7 +2,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from mosaics.scenes import specimen
+from repairs.mosaics.scenes import specimen
 from scipy import ndimage
 from skimage import data
 

@@ -13,8 +13,9 @@ from scipy import ndimage
 
 import napari_gfc as gfc
 from napari_gfc.arrays.ranges import extremes
-from napari_gfc.solver.cpu import lanes, splitting
+from napari_gfc.solver.cpu import splitting
 from napari_gfc.solver.cpu.butterflies import Complex, dft
+from napari_gfc.solver.cpu.jit import lanes
 from napari_gfc.solver.cpu.plans import RADICES
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 
@@ -93,7 +94,7 @@ def test_a_plane_solved_as_two_keeps_its_mean_and_shows_a_nan():
 OTHER_PROCESSOR = """
 import sys, unittest.mock, numpy as np
 with unittest.mock.patch("numba.config.CPU_FEATURES", sys.argv[2]):
-    from napari_gfc.solver.cpu.lanes import LANES
+    from napari_gfc.solver.cpu.jit.lanes import LANES
 import napari_gfc as gfc
 image = np.load(sys.argv[1])
 np.save(sys.argv[1], gfc.threshold_gradient(gfc.blend(image, image[9:99, 5:150]), 0.5))

@@ -8,7 +8,7 @@ from skimage import data
 
 import napari_gfc as gfc
 from napari_gfc.layers import calls
-from napari_gfc.solver.interrupts import checkpoint
+from napari_gfc.runtime.interrupts import checkpoint
 
 PHOTO = data.astronaut()[40:168:2, 150:310:2]
 MASK = np.pad(np.ones((30, 40), np.uint8), ((14, 20), (25, 15)))

@@ -9,15 +9,11 @@ import dask
 import numpy as np
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Array, Box, cropped, is_lazy, to_numpy
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Array, cropped, is_lazy, to_numpy
 
 _SMALL_BOX = 2**20  # Pixels. Below this, another call costs more than the cut saves.
 _SPARSE = 1 / 12  # The positions of a fuller mask would take more memory than the cuts save.
-
-
-def whole_box(shape: Sequence[int]) -> Box:
-    """The box that holds everything."""
-    return tuple(slice(0, length) for length in shape)
 
 
 def bounding_box(mask: Array, ndim: int) -> Box | None:

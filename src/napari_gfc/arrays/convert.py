@@ -11,11 +11,12 @@ from torch import Tensor
 
 from napari_gfc.arrays.devices import CPU, holds
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, Box, cropped, padded
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Array, cropped, padded
+from napari_gfc.runtime.host import aligned
+from napari_gfc.runtime.threads import spread
 from napari_gfc.solver.backend import compiled_twin
-from napari_gfc.solver.host import aligned
 from napari_gfc.solver.linear import is_tracked
-from napari_gfc.solver.threads import spread
 
 _TRANSPOSED_BAND = 32  # Lines that stay in cache while they are read across.
 

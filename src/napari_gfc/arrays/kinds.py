@@ -23,8 +23,6 @@ Work: TypeAlias = Tensor | da.Array
 WorkT = TypeVar("WorkT", bound=Work, default=Work)
 SameT = TypeVar("SameT", bound=Array)
 
-Box = tuple[slice, ...]
-
 
 def is_lazy(array: object) -> TypeIs[da.Array]:
     """Whether this is a dask array."""

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
+from napari_gfc.runtime.threads import spread
 from napari_gfc.solver.backend import compiled_twin
-from napari_gfc.solver.threads import spread
 
 _PIECE = 2**17  # Samples that are still in cache when their maximum follows their minimum.
 

@@ -15,8 +15,8 @@ from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Work, WorkT, is_lazy
 from napari_gfc.chunked.pieces import with_halos
 from napari_gfc.chunked.tasks import TASK_DEVICE, map_tasks
-from napari_gfc.solver.host import aligned, in_host_memory
-from napari_gfc.solver.interrupts import checkpoint
+from napari_gfc.runtime.host import aligned, in_host_memory
+from napari_gfc.runtime.interrupts import checkpoint
 from napari_gfc.solver.linear import is_tracked
 
 _STRIP_SAMPLES = 2**17  # A step's intermediate values then stay in cache, and stay small.

@@ -5,7 +5,7 @@ from typing import Any
 import dask.array as da
 
 from napari_gfc.arrays.convert import copy_as
-from napari_gfc.arrays.kinds import Box
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.tasks import map_tasks
 
 

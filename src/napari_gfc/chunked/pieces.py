@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from napari_gfc.arrays.boxes import whole_box
-from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy, to_numpy
+from napari_gfc.arrays.indexing import Box, whole_box
+from napari_gfc.arrays.kinds import Array, Work, is_lazy, to_numpy
 from napari_gfc.chunked.tasks import map_tasks, task_name
-from napari_gfc.solver.threads import spread
+from napari_gfc.runtime.threads import spread
 
 Values = NDArray[Any]
 

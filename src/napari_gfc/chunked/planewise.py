@@ -12,14 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import Patch, Placed, separate_boxes, whole_box
+from napari_gfc.arrays.boxes import Patch, Placed, separate_boxes
 from napari_gfc.arrays.convert import copy_as, has_plain_rows, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy, padded, to_numpy
+from napari_gfc.arrays.indexing import Box, whole_box
+from napari_gfc.arrays.kinds import Array, Work, is_lazy, padded, to_numpy
 from napari_gfc.chunked.tasks import TASK_DEVICE, chunk_limit, fits_a_task, map_tasks, piece_limit
-
-Progress = Callable[[int, int], object] | None
+from napari_gfc.messages import Progress
 
 _MASKED_HANDICAP = 4  # A masked solve launches many kernels, so a GPU needs more work to win.
 _COUNTS = {np.dtype(np.uint8): torch.uint8, np.dtype(np.uint16): torch.uint16}

@@ -26,9 +26,9 @@ from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Work, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.runtime.host import aligned, in_host_memory
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.cache import KERNELS
-from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _RUN = 8  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import to_numpy
-from napari_gfc.solver.threads import sharing_cores
+from napari_gfc.runtime.threads import sharing_cores
 
 TASK_DEVICE: ContextVar[Device] = ContextVar("task_device", default=None)
 """The ``device`` that was asked for, while the graph over the tiles of a plane is being built."""

@@ -16,6 +16,7 @@ from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
 from napari_gfc.cli.reporting import say, watched
 from napari_gfc.files import Picture
 from napari_gfc.files.picture import moved_axis
+from napari_gfc.messages import Progress
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, Recipe
 from napari_gfc.recipes.history import entries_of, main_line, new_kind
@@ -23,7 +24,7 @@ from napari_gfc.recipes.recording import recipe_of, sound_recipe, with_result
 from napari_gfc.recipes.replaying import Matcher, MissingInputError, as_recorded, last_request
 from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import Progress, run
+from napari_gfc.requests.running import run
 
 _MAIN = ""  # The key of the file to edit, among those that --with names.
 

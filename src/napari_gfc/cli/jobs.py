@@ -16,9 +16,10 @@ from napari_gfc.cli.parameters import from_options
 from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture
 from napari_gfc.cli.reporting import watched
 from napari_gfc.files.atomic import is_zarr_store
+from napari_gfc.messages import Progress
 from napari_gfc.recipes.recording import recipe_of, with_result
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import Progress, run
+from napari_gfc.requests.running import run
 
 
 def edit_files(

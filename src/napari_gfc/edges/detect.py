@@ -16,7 +16,7 @@ from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Layout
 from napari_gfc.chunked.contrast import finite_bounds, moments, normalized
 from napari_gfc.chunked.local import local
-from napari_gfc.chunked.planewise import Planewise, Progress
+from napari_gfc.chunked.planewise import Planewise
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges.detail import Detail
 from napari_gfc.edges.forest import forest_edges
@@ -25,6 +25,7 @@ from napari_gfc.edges.saliency import salient_edges
 from napari_gfc.edges.slopes import gradient_edges
 from napari_gfc.edges.strengths import as_strengths, full_strength
 from napari_gfc.edges.thinning import thinned
+from napari_gfc.messages import Progress
 
 DetectorFunction = Callable[[Any], Any]
 """A user's detector. It maps a plane, of the image's own kind of array, to its edge map."""

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from napari_gfc.solver.host import release_memory
+from napari_gfc.runtime.host import release_memory
 
 STRIDE = 16
 """Sides must be multiples of this, and so must the origins of tiles."""

@@ -23,10 +23,10 @@ from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.job import Job
-from napari_gfc.pipeline.membrane import smooth_fill
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.pipeline.sources import place_source
 from napari_gfc.retouching.fills import NoSurroundingsError
+from napari_gfc.retouching.membrane import smooth_fill
+from napari_gfc.retouching.sources import place_source
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence, gradient, touching
 

@@ -16,9 +16,9 @@ from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.runtime.host import in_host_memory
 from napari_gfc.solver import differences
 from napari_gfc.solver.filters import smooth
-from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _COARSEST = 32  # The pyramid ends at about this many pixels a side.

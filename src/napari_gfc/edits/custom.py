@@ -13,8 +13,8 @@ from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.runtime.host import aligned, in_host_memory
 from napari_gfc.solver.differences import write_gradient
-from napari_gfc.solver.host import aligned, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 

@@ -7,13 +7,13 @@ from typing import Annotated
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array, is_lazy, padded
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
-from napari_gfc.chunked.planewise import Progress
+from napari_gfc.messages import Progress
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.mattes import find_mattes
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
-from napari_gfc.pipeline.sources import as_mask
+from napari_gfc.retouching.mattes import find_mattes
+from napari_gfc.retouching.sources import as_mask
 
 _IMAGE = replace(options.IMAGE, help="The image that shows the object.")
 _MASK = replace(

@@ -10,19 +10,20 @@ import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, Work, cropped, is_lazy, to_numpy
+from napari_gfc.arrays.indexing import Box, whole_box
+from napari_gfc.arrays.kinds import Array, Work, cropped, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Number, Role, StackAxis, Switch
 from napari_gfc.chunked.pieces import Values, derived, surveyed
 from napari_gfc.chunked.tasks import fits_a_task, map_tasks
-from napari_gfc.lighting.cells import Cells
-from napari_gfc.lighting.flicker import Steadying
-from napari_gfc.lighting.model import Lighting
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.repairs.cells import Cells
+from napari_gfc.repairs.flicker.levels import Steadying
+from napari_gfc.repairs.model import Lighting
 from napari_gfc.solver.equation import Equation
 
 _LEAST_CELL = 4  # Pixels. Smaller cells hold only noise.

@@ -6,14 +6,14 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.catalogue.parameters import Switch
-from napari_gfc.chunked.planewise import Progress
 from napari_gfc.edges.detail import Detail
 from napari_gfc.edges.detect import find_edges
+from napari_gfc.messages import Progress
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.guidance import from_format_1
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
+from napari_gfc.stylising.guidance import from_format_1
 
 
 @edit(

@@ -14,10 +14,10 @@ from napari_gfc.messages import report
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
-from napari_gfc.pipeline.membrane import smooth_fill
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.retouching.curved import curved_fill
 from napari_gfc.retouching.fills import fill_margin, grown, hole_depth, suitable_fill
+from napari_gfc.retouching.membrane import smooth_fill
 from napari_gfc.retouching.texture import texture_fill
 
 _MASK = replace(options.MASK, help="Fill where this is not zero.", nothing="None yet")

@@ -25,7 +25,7 @@ from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
-from napari_gfc.pipeline.sources import as_mask
+from napari_gfc.retouching.sources import as_mask
 from napari_gfc.retouching.surfaces import integrate_inside
 
 _SLOPE_Y = Role("Slope down", "The rise per unit of length, down the rows.")

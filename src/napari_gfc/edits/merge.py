@@ -1,4 +1,4 @@
-"""Merging the gradient with an edge map, and painting; `pipeline.merging` has the mathematics."""
+"""Merging the gradient with an edge map, and painting; `stylising.merging` has the mathematics."""
 
 from collections.abc import Mapping, Set
 from dataclasses import replace
@@ -7,12 +7,13 @@ from typing import Annotated, Any
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Choice, Number, Switch
 from napari_gfc.edges import thinning
-from napari_gfc.pipeline import guidance, options, painting
+from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
-from napari_gfc.pipeline.merging import Merger
-from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Maker, Plane
+from napari_gfc.stylising import guidance, painting
+from napari_gfc.stylising.merging import Merger
+from napari_gfc.stylising.methods import Method
 
 BRUSH = Choice(
     "Brush",

@@ -10,21 +10,22 @@ from dask.delayed import Delayed
 
 from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.kinds import Array, Box, Work, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Choice, Finder, Number, Role, Switch
 from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
-from napari_gfc.lighting.model import Lighting
 from napari_gfc.messages import report
-from napari_gfc.mosaics.correction import Correction, Settings
-from napari_gfc.mosaics.find import tiles_of
-from napari_gfc.mosaics.frames import Frames
-from napari_gfc.mosaics.links import cells_for
-from napari_gfc.mosaics.seams import DEPTH, Borders
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.stacks import require_planes, summed
+from napari_gfc.repairs.model import Lighting
+from napari_gfc.repairs.mosaics.correction import Correction, Settings
+from napari_gfc.repairs.mosaics.find import tiles_of
+from napari_gfc.repairs.mosaics.frames import Frames
+from napari_gfc.repairs.mosaics.links import cells_for
+from napari_gfc.repairs.mosaics.seams import DEPTH, Borders
 
 # In a plane of more pixels, the remaining steps fade sooner, so that chunks can be solved apart.
 _LARGE, _LARGE_REACH = 2**25, 32.0

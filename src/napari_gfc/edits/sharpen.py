@@ -6,9 +6,9 @@ from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.guidance import from_format_1, read_detail, run_with_edges, settled
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
+from napari_gfc.stylising.guidance import from_format_1, read_detail, run_with_edges, settled
 
 
 @edit(

@@ -10,20 +10,21 @@ import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.convert import copy_pixels
-from napari_gfc.arrays.kinds import Array, Box, Work, is_lazy
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Array, Work, is_lazy
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.pieces import Values, derived, surveyed
 from napari_gfc.chunked.tasks import piece_limit
-from napari_gfc.lighting.direction import find_angle
-from napari_gfc.lighting.model import Lighting
-from napari_gfc.lighting.presence import striped_channels
-from napari_gfc.lighting.stripes import Stripes
 from napari_gfc.messages import report
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.stacks import require_planes
+from napari_gfc.repairs.model import Lighting
+from napari_gfc.repairs.stripes.direction import find_angle
+from napari_gfc.repairs.stripes.estimate import Stripes
+from napari_gfc.repairs.stripes.presence import striped_channels
 
 _ANGLE = Number(
     "Angle",

@@ -14,10 +14,10 @@ from napari_gfc.catalogue.parameters import Number
 from napari_gfc.chunked.resampling import link_shares
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
-from napari_gfc.pipeline.guidance import read_detail, reduced_copy
 from napari_gfc.pipeline.job import Job
-from napari_gfc.pipeline.methods import Method
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.stylising.guidance import read_detail, reduced_copy
+from napari_gfc.stylising.methods import Method
 
 _THRESHOLD = 0.1
 

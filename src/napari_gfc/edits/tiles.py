@@ -8,12 +8,12 @@ from torch import Tensor
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis
 from napari_gfc.catalogue.parameters import Role
-from napari_gfc.mosaics.find import labels_of
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
 from napari_gfc.pipeline.stacks import require_planes, summed
+from napari_gfc.repairs.mosaics.find import labels_of
 
 
 @edit(

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 import dask
 import dask.array as da
 
+from napari_gfc.messages import Progress
+
 if TYPE_CHECKING:
     from distributed import Client
 
-Progress = Callable[[int, int], object] | None
 
 _FAILED = ("error", "cancelled")
 

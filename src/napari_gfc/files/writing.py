@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from napari_gfc.messages import Progress
+
 from . import jpeg
 from .atomic import check_destination, whole_or_nothing
 from .errors import FileError, describe
@@ -18,7 +20,7 @@ from .ome_zarr.writing import check_zarr, write_zarr
 from .picture import Picture
 from .png import check_png, write_png
 from .sidecar import link_to, sidecar_path
-from .streaming import Progress, Writing
+from .streaming import Writing
 from .tiff.writing import check_ome_tiff, check_tiff, write_ome_tiff, write_tiff
 
 # XML parsers refuse a text of 10 MB, and libpng a chunk of 8 MB.

@@ -7,18 +7,19 @@ from typing import Any
 
 from napari.layers import Layer
 
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.parameters import Limits
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, spacing_of
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.layers.stores import needs_store, stored
+from napari_gfc.messages import Progress
 from napari_gfc.recipes.format import KEY, Recipe
 from napari_gfc.recipes.history import renamed
 from napari_gfc.recipes.recording import recipe_of, with_recorded_masks, with_result
-from napari_gfc.requests.inputs import Box
 from napari_gfc.requests.request import Request, request_of
-from napari_gfc.requests.running import Progress, run, with_patch
+from napari_gfc.requests.running import run, with_patch
 
 Store = str | os.PathLike[str] | None
 

@@ -9,9 +9,9 @@ import numpy as np
 from napari.components import LayerList
 from napari.layers import Layer
 
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.layers.pyramids import update_level
 from napari_gfc.recipes.format import KEY, Recipe
-from napari_gfc.requests.inputs import Box
 
 
 @dataclass(eq=False)

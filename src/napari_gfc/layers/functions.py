@@ -11,7 +11,7 @@ import typing
 from napari.layers import Image, Labels, Shapes
 
 from napari_gfc.layers.calls import Store, call
-from napari_gfc.requests.running import Progress
+from napari_gfc.messages import Progress
 
 __all__ = ['blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'remove_stripes', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_gfc.requests.inputs import Box, Matrix, aligned, mapped, translation
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.requests.inputs import Matrix, aligned, mapped, translation
 
 
 def to_world(layer: Layer) -> Matrix:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.requests.inputs import Box
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import changed_box
 

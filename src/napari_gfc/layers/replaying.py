@@ -16,11 +16,11 @@ from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.layers.stores import needs_store
+from napari_gfc.messages import Progress
 from napari_gfc.recipes.format import Entry, Recipe, checked, load_recipe, upgraded
 from napari_gfc.recipes.history import entries_of, main_line, main_source, new_kind
 from napari_gfc.recipes.replaying import Matcher, as_recorded, last_request, recorded_input
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import Progress
 
 
 class Replay:

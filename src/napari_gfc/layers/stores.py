@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from napari_gfc.layers.results import ResultTemplate
+from napari_gfc.messages import Progress
 from napari_gfc.recipes.format import Recipe
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import Progress
 
 _LARGEST_LIVE_PLANE = 2**25  # Samples. A larger one takes seconds for each view.
 

@@ -7,14 +7,16 @@ import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.calls import Edit, Outcome, Store, completed
 from napari_gfc.layers.changes import levels_of
 from napari_gfc.layers.reading import as_input
+from napari_gfc.messages import Progress
 from napari_gfc.recipes.recording import recipe_of, with_result
-from napari_gfc.requests.inputs import Box, Input, Matrix, translation
+from napari_gfc.requests.inputs import Input, Matrix, translation
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import Progress, run_region
+from napari_gfc.requests.running import run_region
 from napari_gfc.retouching.fills import surroundings
 
 _PATCH_MARGIN = 2

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.boxes import Placed, whole_box
+from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.convert import copy_as
 from napari_gfc.arrays.devices import Device, choose_device
 from napari_gfc.arrays.dtypes import is_floating, numpy_dtype, result_dtype, working_dtype
+from napari_gfc.arrays.indexing import whole_box
 from napari_gfc.arrays.kinds import (
     Array,
     Work,
@@ -27,8 +28,8 @@ from napari_gfc.arrays.kinds import (
 )
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.chunked.pasting import converted, pasted
-from napari_gfc.chunked.planewise import Planewise, Progress
-from napari_gfc.messages import count_clipping
+from napari_gfc.chunked.planewise import Planewise
+from napari_gfc.messages import Progress, count_clipping
 from napari_gfc.pipeline.guard import Guard
 from napari_gfc.pipeline.missing import NoData, split_masked
 from napari_gfc.pipeline.pixels import Pixels

@@ -9,7 +9,7 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.catalogue.parameters import Choice, Finder, Limits, Number, Parameter, Role
-from napari_gfc.chunked.planewise import Progress
+from napari_gfc.messages import Progress
 from napari_gfc.pipeline.missing import NoData
 
 IMAGE = Role(

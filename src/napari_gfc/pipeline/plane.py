@@ -17,18 +17,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.boxes import Patch, Placed, whole_box
+from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating, working_dtype
-from napari_gfc.arrays.kinds import Box, Work, WorkT, cropped, is_lazy, padded, to_numpy, total
+from napari_gfc.arrays.indexing import Box, whole_box
+from napari_gfc.arrays.kinds import Work, WorkT, cropped, is_lazy, padded, to_numpy, total
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
+from napari_gfc.runtime.host import release_memory
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence, gradient, squared_strength, touching
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
-from napari_gfc.solver.host import release_memory
 from napari_gfc.solver.masked import solve_inside
 
 _LEAST_REACH = 1e-6  # Nothing changes at this reach already, and its pull still fits a float32.

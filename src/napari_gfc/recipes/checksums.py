@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.requests.inputs import Box
+from napari_gfc.arrays.indexing import Box
 
 _SAMPLE_SIDE = 1024
 _BYTES_AT_ONCE = 2**24

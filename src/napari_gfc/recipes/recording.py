@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 import napari_gfc as gfc
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.messages import report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import fingerprint, matches, sample_box
 from napari_gfc.recipes.format import Entry, Recipe, upgraded
 from napari_gfc.recipes.history import appended, as_recipe, entries_of, merged
-from napari_gfc.requests.inputs import Box, Input, aligned
+from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import changed_box
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.messages import listening, report
+from napari_gfc.messages import Progress, listening, report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, require_replayable
@@ -17,7 +17,7 @@ from napari_gfc.recipes.history import entries_of, identities, main_source
 from napari_gfc.recipes.recording import is_unaltered, recipe_of, sound_recipe, with_result
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request, placed
-from napari_gfc.requests.running import Progress, run, run_region
+from napari_gfc.requests.running import run, run_region
 
 
 class MissingInputError(ValueError):

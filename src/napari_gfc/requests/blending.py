@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.requests.inputs import Box, Matrix
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.requests.inputs import Matrix
 from napari_gfc.requests.masks import tightened
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import footprint, resampled, whole_pixel_shift

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.requests.inputs import Box, Input, Matrix, Shape, mapped
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.requests.inputs import Input, Matrix, Shape, mapped
 from napari_gfc.requests.resampling import to_main
 
 

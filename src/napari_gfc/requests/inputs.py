@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Box = tuple[slice, ...]
 Matrix = NDArray[np.floating[Any]]
 
 _ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.requests.drawing import drawn
-from napari_gfc.requests.inputs import Box, Input
+from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.resampling import resampled
 
 _BLOCK = 2048

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.arrays import checks
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import StackAxis
-from napari_gfc.requests.inputs import Box, Input, Matrix
+from napari_gfc.requests.inputs import Input, Matrix
 from napari_gfc.requests.masks import grown, in_blocks, selection
 from napari_gfc.requests.resampling import whole_pixel_shift
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.requests.inputs import Box, Input, Matrix, mapped, translation
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.requests.inputs import Input, Matrix, mapped, translation
 
 _SAME_GRID = 1e-3  # Pixels of drift, over the whole input, that still count as none.
 

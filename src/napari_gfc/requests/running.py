@@ -1,18 +1,17 @@
 """Running a request: inputs onto the main grid, then the public function."""
 
-from collections.abc import Callable
 from typing import Any
 
 import napari_gfc as gfc
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.messages import Progress
 from napari_gfc.requests.blending import blend_arguments
 from napari_gfc.requests.curves import curve_arguments
-from napari_gfc.requests.inputs import Box, Input, in_memory, translation
+from napari_gfc.requests.inputs import Input, in_memory, translation
 from napari_gfc.requests.masks import tightened
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import resampled
-
-Progress = Callable[[int, int], object] | None
 
 
 def run(request: Request, *, device: Any = None, progress: Progress = None) -> Any:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from napari_gfc.runtime.host import HostArray
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import HostArray
 from napari_gfc.solver.masked import solve_inside
 from napari_gfc.solver.parts import Indices, sheets
 

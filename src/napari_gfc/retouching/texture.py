@@ -25,16 +25,16 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Box
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.local import local
 from napari_gfc.retouching.fills import fill_margin, grown, hole_depth
 from napari_gfc.retouching.patches import Patches
 from napari_gfc.retouching.rims import continued
 from napari_gfc.retouching.specks import stencils
+from napari_gfc.runtime.interrupts import checkpoint
 from napari_gfc.solver.differences import divergence, gradient, touching
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.filters import smooth
-from napari_gfc.solver.interrupts import checkpoint
 from napari_gfc.solver.masked import solve_inside
 from napari_gfc.solver.weighted import solve_weighted
 

@@ -15,8 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from napari_gfc.runtime.host import collector_paused, in_host_memory
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import collector_paused, in_host_memory
 from napari_gfc.solver.linear import is_tracked
 
 _NEWEST_NUMBA = (0, 68)  # Compiling uses numba's internals. pyproject.toml has the same bound.

@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from napari_gfc.solver.interrupts import checkpoint
+from napari_gfc.runtime.interrupts import checkpoint
 
 MOST_STEPS = 300
 """Of conjugate gradients. A solve takes about ten."""

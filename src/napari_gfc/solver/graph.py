@@ -16,8 +16,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from napari_gfc.solver.backend import compiled_twin
-
 Vector = Any
 """What `Level.view` gives: here a tensor, and in the compiled twin a NumPy array."""
 
@@ -132,9 +130,3 @@ class Level:
 
     def _smoothed(self, x: Vector, b: Vector) -> Vector:
         return x + _JACOBI_DAMPING * self.inverse_diagonal * (b - self.product(x))
-
-
-@compiled_twin
-def level_class(like: Tensor) -> type[Level]:
-    """The kind of level that works on tensors such as `like`."""
-    return Level

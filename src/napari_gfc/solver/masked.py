@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_gfc.runtime.host import in_host_memory
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
-from napari_gfc.solver.host import in_host_memory
 from napari_gfc.solver.linear import is_tracked, symmetric
 from napari_gfc.solver.multigrid import conjugate_gradients
 from napari_gfc.solver.parts import Sheet, sheets

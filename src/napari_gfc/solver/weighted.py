@@ -21,8 +21,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from napari_gfc.solver.graph import Graph, Level, Vector, level_class
-from napari_gfc.solver.interrupts import checkpoint
+from napari_gfc.runtime.interrupts import checkpoint
+from napari_gfc.solver.backend import compiled_twin
+from napari_gfc.solver.graph import Graph, Level, Vector
 from napari_gfc.solver.linear import symmetric
 
 MOST_STEPS = 300
@@ -215,3 +216,9 @@ class _Cycle:
         for _ in islice(self._conjugate_gradients(coarse_x, coarse_b, depth + 1), steps):
             pass
         return level.ascend(x, b, coarse_x)
+
+
+@compiled_twin
+def level_class(like: Tensor) -> type[Level]:
+    """The kind of level that works on tensors such as `like`."""
+    return Level

@@ -9,7 +9,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
 
-from napari_gfc.solver.interrupts import interruptible
+from napari_gfc.runtime.interrupts import interruptible
 from napari_gfc.widgets.listening import listening
 
 Report = Callable[[int, int], None]

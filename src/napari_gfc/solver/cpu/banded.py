@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_gfc.runtime.host import HostArray, aligned, viewed
 from napari_gfc.solver.cpu.fourier import transposed
-from napari_gfc.solver.cpu.lanes import LANES, Value, constant, smaller
-from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.lanes import LANES, Value, constant, smaller
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.team import share_out, share_out_with
+from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.cpu.rows import Window, across
-from napari_gfc.solver.cpu.team import share_out, share_out_with
-from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import HostArray, aligned, viewed
 
 Table = tuple[HostArray, HostArray, float]
 """The inputs of each output, their weights, and 1 if they count from the first."""

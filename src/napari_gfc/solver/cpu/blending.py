@@ -9,15 +9,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import INDEX, INT32, Value, constant, where
-from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.runtime.host import aligned
+from napari_gfc.solver.cpu.jit.lanes import INDEX, INT32, Value, constant, where
+from napari_gfc.solver.cpu.jit.memory import Memory
+from napari_gfc.solver.cpu.jit.team import share_out
+from napari_gfc.solver.cpu.jit.tracing import count, either, traced, when
 from napari_gfc.solver.cpu.pixels import planar
 from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across, position
 from napari_gfc.solver.cpu.strided import Strided, rows_of
-from napari_gfc.solver.cpu.team import share_out
-from napari_gfc.solver.cpu.tracing import count, either, traced, when
-from napari_gfc.solver.host import aligned
 
 _ROWS_AHEAD = 3  # Of prefetching. A processor loses track of so many streams by itself.
 

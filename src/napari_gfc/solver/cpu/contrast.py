@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import DOUBLE, INDEX, LANES, Value, constant, smaller, where
-from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.runtime.host import HostArray, aligned, viewed
+from napari_gfc.solver.cpu.jit.lanes import DOUBLE, INDEX, LANES, Value, constant, smaller, where
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.team import share_out, share_out_with
+from napari_gfc.solver.cpu.jit.tracing import count, traced, when
 from napari_gfc.solver.cpu.pixels import add_pixels
 from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across
-from napari_gfc.solver.cpu.team import share_out, share_out_with
-from napari_gfc.solver.cpu.tracing import count, traced, when
-from napari_gfc.solver.host import HostArray, aligned, viewed
 
 _RUN = 32  # Windows whose sum float32 holds well enough.
 

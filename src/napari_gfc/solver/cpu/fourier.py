@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.solver.cpu.butterflies import Complex, dft
-from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, lane_numbers, shuffle, smaller
-from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.lanes import DOUBLE, LANES, Value, lane_numbers, shuffle, smaller
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.tracing import count, either, traced, when
 from napari_gfc.solver.cpu.plans import BLOCK, MIX, PAIRS, PRIMES, RADICES
 from napari_gfc.solver.cpu.rows import across
-from napari_gfc.solver.cpu.tracing import count, either, traced, when
 
 
 @traced

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import (
+from napari_gfc.runtime.host import aligned, viewed
+from napari_gfc.solver.cpu.jit.lanes import (
     INT32,
     LANES,
     SINGLE,
@@ -21,11 +22,10 @@ from napari_gfc.solver.cpu.lanes import (
     smaller,
     where,
 )
-from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.solver.cpu.jit.memory import Memory
+from napari_gfc.solver.cpu.jit.team import share_out
+from napari_gfc.solver.cpu.jit.tracing import traced
 from napari_gfc.solver.cpu.rows import across
-from napari_gfc.solver.cpu.team import share_out
-from napari_gfc.solver.cpu.tracing import traced
-from napari_gfc.solver.host import aligned, viewed
 
 _TINY = float(np.finfo(np.float32).tiny)
 _EXPONENT, _BIAS = 2**23, 127  # The exponent's unit among a float32's bits, and its offset.
@@ -33,7 +33,7 @@ _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 
 def merge_gains(squares: Tensor, edges: Tensor, alpha: float, ndim: int) -> Tensor:
-    """See `pipeline.merging.merge_gains`."""
+    """See `stylising.merging.merge_gains`."""
     if {squares.dtype, edges.dtype} != {torch.float32} or edges.shape != (1, *squares.shape[1:]):
         return NotImplemented
     out, strengths = aligned(squares.shape, np.float32), viewed(edges).ravel()

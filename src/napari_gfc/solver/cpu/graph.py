@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import Value
-from napari_gfc.solver.cpu.memory import Memory
-from napari_gfc.solver.cpu.tracing import count, traced
+from napari_gfc.runtime.host import viewed
+from napari_gfc.solver.cpu.jit.lanes import Value
+from napari_gfc.solver.cpu.jit.memory import Memory
+from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.graph import Level
-from napari_gfc.solver.host import viewed
 
 Array = NDArray[Any]
 
 
 def level_class(like: Tensor) -> type[Level]:
-    """See `solver.graph.level_class`."""
+    """See `solver.weighted.level_class`."""
     return CompiledLevel
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_gfc.runtime.host import HostArray, aligned, viewed
+from napari_gfc.runtime.threads import planned_threads, spread
 from napari_gfc.solver.cpu.plans import BLOCK
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
 from napari_gfc.solver.cpu.transforms import CompiledTransform
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import HostArray, aligned, viewed
-from napari_gfc.solver.threads import planned_threads, spread
 
 _CACHED_SAMPLES = 250_000  # About what a core's own cache holds.
 _PIECES_PER_THREAD = 4  # With this many whole pieces each, threads need not share one.

@@ -23,13 +23,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from napari_gfc.runtime.host import HostArray, aligned
+from napari_gfc.runtime.threads import planned_threads
 from napari_gfc.solver.coarsening import Grid, grids, is_solved
-from napari_gfc.solver.cpu.lanes import LANES
+from napari_gfc.solver.cpu.jit.lanes import LANES
+from napari_gfc.solver.cpu.jit.team import MOST_SHARES, Schedule
 from napari_gfc.solver.cpu.sweeps import CELLS_PER_ENTRY, Op, run_passes
-from napari_gfc.solver.cpu.team import MOST_SHARES, Schedule
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import HostArray, aligned
-from napari_gfc.solver.threads import planned_threads
 
 _CELLS_PER_SHARE = 7_000
 _SIDE_BY_SIDE = 2**17  # Cells. Up to here all channels fit in cache, and threads take one each.

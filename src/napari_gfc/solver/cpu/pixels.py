@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import LANES, Value, built_in, larger, shuffle, smaller, where
-from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.runtime.host import HostArray, aligned, viewed
+from napari_gfc.solver.cpu.jit.lanes import LANES, Value, built_in, larger, shuffle, smaller, where
+from napari_gfc.solver.cpu.jit.memory import Memory
+from napari_gfc.solver.cpu.jit.team import share_out
+from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.cpu.rows import Window, position
 from napari_gfc.solver.cpu.strided import Rows, Strided, rows_of
-from napari_gfc.solver.cpu.team import share_out
-from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import HostArray, aligned, viewed
 
 _UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
 _LEAST_SHARED = 2**20  # Bytes. Fewer are copied before other threads would start.

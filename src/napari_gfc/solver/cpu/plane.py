@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from napari_gfc.runtime.host import aligned, viewed
 from napari_gfc.solver.cpu import stencils
-from napari_gfc.solver.cpu.team import share_out
-from napari_gfc.solver.host import aligned, viewed
+from napari_gfc.solver.cpu.jit.team import share_out
 
 
 class Plane(Protocol):

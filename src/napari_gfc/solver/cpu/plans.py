@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
-from napari_gfc.solver.cpu.lanes import LANES
-from napari_gfc.solver.host import HostArray
+from napari_gfc.runtime.host import HostArray
+from napari_gfc.solver.cpu.jit.lanes import LANES
 
 BLOCK = 2 * LANES
 """The numbers in a slot of the buffer."""

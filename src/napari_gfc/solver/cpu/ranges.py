@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from napari_gfc.solver.cpu.lanes import INT32, LANES, Value, larger, smaller
-from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.team import share_out_with
-from napari_gfc.solver.cpu.tracing import count, traced
-from napari_gfc.solver.host import HostArray
+from napari_gfc.runtime.host import HostArray
+from napari_gfc.solver.cpu.jit.lanes import INT32, LANES, Value, larger, smaller
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.team import share_out_with
+from napari_gfc.solver.cpu.jit.tracing import count, traced
 
 _DTYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
 _RUN = 4 * LANES  # Several registers, so that no comparison waits for the last one.

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_gfc.solver.cpu.lanes import DOUBLE, LANES, Value, constant, larger, smaller, where
-from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.runtime.host import HostArray
+from napari_gfc.solver.cpu.jit.lanes import DOUBLE, LANES, Value, constant, larger, smaller, where
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.team import share_out, share_out_with
+from napari_gfc.solver.cpu.jit.tracing import count, either, traced, when
 from napari_gfc.solver.cpu.rows import Window, across
-from napari_gfc.solver.cpu.team import share_out, share_out_with
-from napari_gfc.solver.cpu.tracing import count, either, traced, when
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import HostArray
 
 _HIGH_MODE = 0.6  # Its r is at most this share of the largest.
 _STRIP = 2048  # Columns whose running values stay in the first cache.

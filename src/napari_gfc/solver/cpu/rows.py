@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, where
-from napari_gfc.solver.cpu.memory import Memory
-from napari_gfc.solver.cpu.tracing import count, either
+from napari_gfc.solver.cpu.jit.lanes import LANES, Value, lane_numbers, where
+from napari_gfc.solver.cpu.jit.memory import Memory
+from napari_gfc.solver.cpu.jit.tracing import count, either
 
 
 class Side(NamedTuple):

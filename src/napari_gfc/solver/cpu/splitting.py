@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from napari_gfc.runtime.host import HostArray
 from napari_gfc.solver.cpu.plans import cost, is_quick
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.equation import Equation
-from napari_gfc.solver.host import HostArray
 
 _LEAST_SAMPLES, _LEAST_SIDE = 200_000, 128  # Below these, an awkward transform costs less.
 

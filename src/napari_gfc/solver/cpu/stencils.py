@@ -8,10 +8,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from napari_gfc.solver.cpu.lanes import Value, constant, larger, where
-from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.lanes import Value, constant, larger, where
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.cpu.rows import HERE, Side, Window, across, sides
-from napari_gfc.solver.cpu.tracing import count, traced
 
 
 class _Pixels:

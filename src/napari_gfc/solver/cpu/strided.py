@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gfc.solver.cpu.lanes import LANES, Value, lane_numbers, shuffle
-from napari_gfc.solver.cpu.memory import Memory
+from napari_gfc.runtime.host import HostArray
+from napari_gfc.solver.cpu.jit.lanes import LANES, Value, lane_numbers, shuffle
+from napari_gfc.solver.cpu.jit.memory import Memory
 from napari_gfc.solver.cpu.rows import Window, across
-from napari_gfc.solver.host import HostArray
 
 
 class Rows(NamedTuple):

@@ -18,7 +18,7 @@ from enum import IntEnum
 from typing import Any
 
 from napari_gfc.solver.coarsening import wall_share
-from napari_gfc.solver.cpu.lanes import (
+from napari_gfc.solver.cpu.jit.lanes import (
     DOUBLE,
     INDEX,
     INT32,
@@ -31,9 +31,9 @@ from napari_gfc.solver.cpu.lanes import (
     smaller,
     where,
 )
-from napari_gfc.solver.cpu.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.tracing import count, either, traced_and_unrolled, when
 from napari_gfc.solver.cpu.rows import position, sides
-from napari_gfc.solver.cpu.tracing import count, either, traced_and_unrolled, when
 
 _HALF = LANES // 2
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_gfc.runtime.host import HostArray, aligned
 from napari_gfc.solver.cpu.fourier import transform_blocks
+from napari_gfc.solver.cpu.jit.team import share_out_with
 from napari_gfc.solver.cpu.plans import BLOCK, make_plan
-from napari_gfc.solver.cpu.team import share_out_with
-from napari_gfc.solver.host import HostArray, aligned
 
 
 def make_transform(

@@ -9,7 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.solver.cpu.lanes import (
+from napari_gfc.runtime.host import viewed
+from napari_gfc.runtime.threads import spread
+from napari_gfc.solver.cpu.jit.lanes import (
     INDEX,
     INT32,
     Value,
@@ -19,10 +21,8 @@ from napari_gfc.solver.cpu.lanes import (
     smaller,
     where,
 )
-from napari_gfc.solver.cpu.memory import Memory, Variable
-from napari_gfc.solver.cpu.tracing import count, traced, when
-from napari_gfc.solver.host import viewed
-from napari_gfc.solver.threads import spread
+from napari_gfc.solver.cpu.jit.memory import Memory, Variable
+from napari_gfc.solver.cpu.jit.tracing import count, traced, when
 
 _BATCH = 512  # Patches that descend together. Their loads are independent, so they overlap.
 

@@ -1,0 +1,1 @@
+"""The repairs of uneven light: the correction, its model, and robust statistics."""

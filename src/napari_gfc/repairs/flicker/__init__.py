@@ -1,0 +1,1 @@
+"""Flicker and bleaching along a stack."""

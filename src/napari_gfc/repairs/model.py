@@ -1,0 +1,72 @@
+"""The two ways in which uneven light can act: as a gain, or as an offset."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from torch import Tensor
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.convert import copy_pixels
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Work
+from napari_gfc.chunked.pieces import Values, painted
+from napari_gfc.solver.linear import is_tracked
+
+
+@dataclass(frozen=True)
+class Lighting:
+    """A scale of *levels* on which uneven light is additive: ``log(image − dark)``, or counts."""
+
+    gain: bool = True
+    dark: float = 0.0
+    least: float = 0.0
+    """Less light than this is empty background, which shows no gain."""
+
+    @classmethod
+    def of(cls, model: Any, dark: Any) -> "Lighting":
+        """Read the arguments ``model`` and ``dark``."""
+        gain = checks.choice("model", model, ["gain", "offset"]) == "gain"
+        return cls(gain, checks.number("dark", dark))
+
+    def light(self, values: Values) -> Values:
+        """The counts above dark, in float64; NaN where they are missing."""
+        return np.where(np.isfinite(values), values.astype(np.float64) - self.dark, np.nan)
+
+    def level(self, light: Values) -> Values:
+        """The level of some light. Where there is none, a gain cannot be seen: NaN."""
+        if not self.gain:
+            return light
+        lit = light > self.least
+        return np.log(light if np.all(lit) else np.where(lit, light, np.nan))
+
+    def scaled(self, light: Values, change: Values | float) -> Values:
+        """Some light, with a change added to its level."""
+        return light * np.exp(change) if self.gain else light + change
+
+    def raised(
+        self, change: Callable[..., Values], values: Work, *others: Work, given: tuple[Any, ...]
+    ) -> Work:
+        """A plane with what `change` paints added to its levels; see `painted`.
+
+        Values at or below dark have no gain.
+        """
+        if isinstance(values, Tensor) and is_tracked(values):
+            added = cast(Tensor, painted(change, values, *others, given=given))
+            light = (values - self.dark).nan_to_num(0, 0, 0).relu()
+            return values + (light * added.expm1() if self.gain else added)
+
+        def work(box: Box, piece: Values, *arguments: Any) -> Values:
+            """The same in NumPy, which is quicker on a piece."""
+            added = np.empty_like(piece)
+            copy_pixels(np.broadcast_to(change(box, piece, *arguments), piece.shape), added)
+            if self.gain:
+                light = piece - self.dark
+                if not 0 < light.min() <= light.max() < np.inf:
+                    light[~((light > 0) & (light < np.inf))] = 0
+                np.expm1(added, out=added)
+                added *= light
+            return np.add(added, piece, out=added)
+
+        return painted(work, values, *others, given=given)

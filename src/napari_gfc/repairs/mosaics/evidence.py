@@ -1,0 +1,154 @@
+"""How much each place in a mosaic looks like a seam: a step, one pixel sharp, that goes on."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+from scipy import ndimage
+
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Array
+from napari_gfc.chunked.pieces import Values, surveyed
+from napari_gfc.repairs.robust import ratio
+
+WANDER = 6
+"""Pixels by which a stage, or registration, may put a tile off the lattice."""
+
+_MOST_BANDS = 256
+_LEAST_BAND = 8  # Pixels along a seam over which texture averages out.
+_SURROUND = 21  # Pixels across a seam against which it must stand out.
+_HALO = 2
+
+
+def sharp_steps(values: Values, axis: int) -> Values:
+    """The relative step into each pixel, less the mean of the steps beside it; NaN if empty."""
+    values = np.moveaxis(np.where(np.isfinite(values) & (values != 0), values, np.nan), axis, 0)
+    slopes = np.diff(values, axis=0) / (np.abs(values[1:]) + np.abs(values[:-1]))
+    steps = np.full_like(values, np.nan)
+    steps[2:-1] = slopes[1:-1] - (slopes[:-2] + slopes[2:]) / 2
+    return np.moveaxis(steps, 0, axis)
+
+
+def _usual(sizes: Values, axis: int) -> Values:
+    """A running mean that a few large values hardly raise."""
+    usual = ndimage.uniform_filter1d(sizes, _SURROUND, axis)
+    return ndimage.uniform_filter1d(np.minimum(sizes, 2 * usual), _SURROUND, axis)
+
+
+def standing_out(steps: Values, axis: int) -> Values:
+    """From 0 to 1, how far each step stands out from those around it; NaN stays."""
+    size = np.abs(np.nan_to_num(steps))
+    usual = _usual(size, axis)
+    # A step echoes at half its height in the links beside it.
+    peaks = size * (size >= ndimage.maximum_filter1d(size, 3, axis))
+    score = ratio(peaks**2, peaks**2 + (3 * usual) ** 2 + 1e-9)
+    return np.where(np.isnan(steps), np.nan, score).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """For the seams that cross one axis: ``scores[place on that axis, band along the other]``.
+
+    Scores have mean 0 and standard deviation 1, and are 0 where the mosaic is empty.
+    """
+
+    scores: Values
+    filled: Values
+    band: int
+    hull: Values
+    """For each line along the axis, where the mosaic starts and stops."""
+    steps: Values
+    """The mean of `sharp_steps` in each band."""
+
+    @classmethod
+    def of(cls, plane: Array) -> list["Evidence"]:
+        """That of both axes, from one reading of a plane ``(1, rows, columns)``."""
+        shape = plane.shape[1:]
+        bands = [max(_LEAST_BAND, math.ceil(length / _MOST_BANDS)) for length in shape[::-1]]
+
+        def work(box: Box, piece: Values) -> list[Any]:
+            return [_banded(box, piece[0], bands[0]), _banded(box[::-1], piece[0].T, bands[1])]
+
+        (parts,) = dask.compute(surveyed(work, plane, halo=_HALO), traverse=True)
+        return [
+            cls._joined([part[axis] for part in parts], shape[axis], shape[1 - axis], bands[axis])
+            for axis in range(2)
+        ]
+
+    @classmethod
+    def _joined(cls, parts: list[Any], length: int, width: int, band: int) -> "Evidence":
+        sums = np.zeros((2, length, math.ceil(width / band)))
+        hull = np.repeat([[length], [0]], width, 1)
+        for (across, along), banded, (start, stop) in parts:
+            first = along.start // band
+            sums[:, across, first : first + banded.shape[2]] += banded
+            hull[0, along] = np.minimum(hull[0, along], start)
+            hull[1, along] = np.maximum(hull[1, along], stop)
+        filled = sums[1] > 0
+        steps = ratio(sums[0], sums[1], np.nan)
+        scores = _standardised(standing_out(steps, 0), filled)
+        return cls(scores, filled, band, hull, np.nan_to_num(steps).astype(np.float32))
+
+    @functools.cached_property
+    def signed(self) -> "Evidence":
+        """The same with the steps as scores, in units of those around them, and compressed."""
+        usual = _usual(np.abs(self.steps), 0)
+        scores = np.arcsinh(ratio(self.steps, 2 * usual + 1e-3 * usual.mean() + 1e-7))
+        return replace(self, scores=scores.astype(np.float32))
+
+    @functools.cached_property
+    def unscaled(self) -> "Evidence":
+        """The same with the steps themselves as scores."""
+        return replace(self, scores=self.steps)
+
+    def widened(self) -> "Evidence":
+        """The same for seams that lie a few pixels off their line."""
+        scores = ndimage.uniform_filter1d(self.scores, 3, 1)  # What goes on counts for more.
+        scores = ndimage.gaussian_filter1d(self.scores * (scores > 1), WANDER / 2, 0)
+        return replace(self, scores=_standardised(scores, self.filled))
+
+    def along(self, places: Values, starts: Values, length: float) -> tuple[Values, Values]:
+        """The sum of the scores on some stretches of seam, and how many scores there are."""
+        rows = np.floor(places + 0.5).astype(int)
+        inside = (rows >= 0) & (rows < len(self.scores))
+        rows = rows * inside
+        low, high = (
+            np.rint(end / self.band).astype(int).clip(0, self.scores.shape[1])
+            for end in (starts, starts + length)
+        )
+        total, count = ((each[rows, high] - each[rows, low]) * inside for each in self._running)
+        return total, count
+
+    @functools.cached_property
+    def _running(self) -> Values:
+        sums = np.cumsum([self.scores, self.filled], 2, dtype=np.float32)
+        return np.pad(sums, [(0, 0), (0, 0), (1, 0)])
+
+
+def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
+    """Set a box of labels to 0 outside the mosaic, given the `Evidence.hull` of both axes."""
+    rows, columns = np.ogrid[tuple(box)]
+    for place, (start, stop) in (rows, hulls[0][:, columns]), (columns, hulls[1][:, rows]):
+        labels[(place < start) | (place >= stop)] = 0
+    return labels
+
+
+def _standardised(scores: Values, filled: Values) -> Values:
+    if filled.any():
+        scores = ratio(scores - scores[filled].mean(), scores[filled].std())
+    return np.where(filled, scores, 0).astype(np.float32)
+
+
+def _banded(box: Box, piece: Values, band: int) -> tuple[Box, Values, Values]:
+    """A piece's sum and count of steps in each band, and the ends of what is not empty."""
+    inner = slice(_HALO, -_HALO)
+    steps = sharp_steps(piece[:, inner], 0)[inner]
+    _, starts = np.unique(np.arange(box[1].start, box[1].stop) // band, return_index=True)
+    sums = np.add.reduceat([np.nan_to_num(steps), ~np.isnan(steps)], starts, 2, dtype=np.float64)
+    filled = np.nan_to_num(piece[inner, inner]) != 0
+    ends = [box[0].start + filled.argmax(0), box[0].stop - filled[::-1].argmax(0)]
+    return box, sums, np.where(filled.any(0), ends, [[np.iinfo(int).max], [0]])

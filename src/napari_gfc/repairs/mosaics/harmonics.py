@@ -1,0 +1,174 @@
+"""The shading of tiles whose overlaps were blended, so that it has no steps.
+
+In levels the mosaic is ``specimen + s``, and ``s`` has the period of the tiles. So the gradient of
+``s`` is the mean gradient over all tiles. That is integrated on one period, where the Green's
+function is a division of harmonics. Each harmonic is shrunk by a Wiener factor, whose noise is the
+scatter between tiles. Being periodic, ``s`` can neither add a trend nor remove one.
+
+At the rim a tile is blended with nothing, and goes on darkening. Across an overlap, ``t`` from 0 to
+1, the missing neighbour has the weight ``1 − t`` and differs in proportion to ``2t − 1``. So one
+multiple of their product is fitted on each side.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.repairs.cells import Cells
+from napari_gfc.repairs.mosaics.frames import RIM, Frames, sheared
+from napari_gfc.repairs.mosaics.links import link_weights, links
+from napari_gfc.repairs.robust import median, ratio, wiener
+
+_GROUPS = 64  # Tiles are pooled into this many, to measure their scatter.
+_FINE = 256  # Samples of a period in the table from which the shading is painted.
+_OVERLAP = 0.15  # The usual one, in periods.
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Places:
+    """For each cell of a plane, its tile and where it lies in that."""
+
+    frames: Frames
+    cells: Cells
+    tile: Values
+    phases: Values
+    """``(2, *cells)``: from 0 at a tile's first seam to 1 at its last."""
+
+    @classmethod
+    def of(cls, frames: Frames, cells: Cells, labels: Values) -> "Places":
+        """From the label of each cell. The background belongs to the nearest tile."""
+        if not labels.all() and labels.any():
+            nearest = ndimage.distance_transform_edt(labels == 0, None, False, True)
+            labels = labels[*nearest]
+        tile, phases = frames.tile(labels), []
+        for axis, place in enumerate(sheared(cells.centres, frames.slopes)):
+            size, (start, end) = frames.size[axis], frames.seams[axis]
+            start = np.where(np.isnan(start), frames.origins[axis], start)
+            width = np.nan_to_num(end - start, nan=size).clip(size / 2, 2 * size)
+            phases.append((place + 0.5 - start[tile]) / width[tile])
+        return cls(frames, cells, tile, np.array(phases))
+
+    @property
+    def sides(self) -> Values:
+        """The usual tile's, in cells."""
+        return self.frames.size / self.cells.steps
+
+    def blended(self, values: Values, overlap: float, axes: tuple[int, ...] = (0, 1)) -> Values:
+        """Values on the cells, with their steps spread over the overlaps across some axes."""
+        for axis in np.intersect1d(axes, np.flatnonzero(self.frames.repeats)):
+            width = 2 * int(overlap * self.sides[axis] / 2) + 1
+            values = ndimage.uniform_filter1d(values, width, axis, mode="nearest")
+        return values
+
+
+def periodic_shading(slopes: Values, places: Places) -> Values:
+    """The shading in some `links`. Each round weighs them anew, by what is left unexplained."""
+    axes = np.flatnonzero(places.frames.repeats & (places.sides >= 4)).tolist()
+    total = np.zeros(slopes.shape[1:], np.float32)
+    if not axes:
+        return total
+    folds = [_Fold.of(places, (axis,), 96) for axis in axes]
+    if places.sides.min() >= 4:
+        folds.append(_Fold.of(places, (0, 1), 24))
+    spectra, rims = [np.zeros(fold.bins, complex) for fold in folds], np.zeros_like(total)
+    for turn in range(_ROUNDS):
+        weights = link_weights(slopes - links(total + rims)) * places.frames.framed[places.tile]
+        for number, fold in enumerate(folds[: None if turn else len(axes)]):
+            rest = np.nan_to_num(slopes - links(total + rims))
+            spectrum = fold.fitted(spectra[number], rest, weights)
+            total += fold.painted(spectrum - spectra[number])
+            spectra[number] = spectrum
+        rest = np.nan_to_num(slopes - links(total))
+        rims = np.sum([_rim(rest, weights, places, a, end) for a in axes for end in (0, 1)], 0)
+    return total + rims
+
+
+def _rim(slopes: Values, weights: Values, places: Places, axis: int, end: int) -> Values:
+    """What the periodic shading lacks on one side of the mosaic."""
+    frames, tile = places.frames, places.tile
+    seam = frames.origins[axis] + end * frames.size[axis]
+    beyond = (frames.bounds[axis, end] - seam) * (2 * end - 1) / frames.size[axis]
+    outer = np.isnan(frames.seams[axis, end]) & (np.abs(beyond - RIM / 2) < RIM * 0.7)
+    half = float(median(beyond[outer]))
+    if not half * places.sides[axis] > 1:
+        return np.zeros(tile.shape, np.float32)
+    inwards = (1 - 2 * end) * (places.phases[axis] - end)
+    t = ((inwards + beyond[tile]) / (2 * half)).clip(0, 1)
+    shape = places.blended(np.where(outer[tile], (1 - t) * (2 * t - 1), 0), _OVERLAP, (1 - axis,))
+    gradient = np.nan_to_num(links(shape)[axis])
+    # The votes are pooled in short stretches of the rim, whose scatter is the noise.
+    votes, shares = (
+        np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / 12)))
+        for each in ((weights[axis] * gradient * g).sum(axis) for g in (slopes[axis], gradient))
+    )
+    if np.count_nonzero(shares > 0.01 * weights[axis].mean() * (gradient**2).sum()) < 4:
+        return np.zeros(tile.shape, np.float32)
+    amount = ratio(votes.sum(), shares.sum())
+    noise = ratio(((votes - amount * shares) ** 2).sum(), shares.sum() ** 2)
+    return (shape * max(amount, 0) * wiener(amount**2, 2 * noise)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Fold:
+    """The cells, sorted into `bins` by their phase on one axis or on both."""
+
+    places: Places
+    axes: tuple[int, ...]
+    bins: tuple[int, ...]
+    links: dict[int, Values]
+    """For the links along each axis that repeats, the flat index into ``(groups, *bins)``."""
+    cells: Values
+    """The flat index of each cell into the fine table."""
+
+    @classmethod
+    def of(cls, places: Places, axes: tuple[int, ...], most: int) -> "_Fold":
+        bins = tuple(int(min(places.sides[axis], most)) for axis in axes)
+
+        def flat(phases: Values, counts: tuple[int, ...]) -> Values:
+            index = np.rint(phases[list(axes)] * np.reshape(counts, (-1, 1, 1))).astype(int)
+            return np.ravel_multi_index(tuple(index), counts, "wrap")
+
+        group, halves = places.tile % _GROUPS * math.prod(bins), np.diag(0.5 / places.sides)
+        indices = {
+            axis: group + flat(places.phases + halves[axis, :, None, None], bins)
+            for axis in axes
+            if places.frames.repeats[axis]
+        }
+        return cls(places, axes, bins, indices, flat(places.phases, (_FINE,) * len(axes)))
+
+    def fitted(self, spectrum: Values, rest: Values, weights: Values) -> Values:
+        """The harmonics of the shading, from an earlier estimate and the gradient it leaves."""
+        shape = (_GROUPS, *self.bins)
+        harmonics = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self.bins), indexing="ij")
+        divergence, squares = np.zeros((_GROUPS + 1, *self.bins), complex), np.zeros(self.bins)
+        for axis, index in self.links.items():
+            wave = 2 * np.pi * harmonics[self.axes.index(axis)] / self.places.sides[axis]
+            sums, counts = (
+                np.bincount(index.ravel(), each.ravel(), math.prod(shape)).reshape(shape)
+                for each in (weights[axis] * rest[axis], weights[axis])
+            )
+            total = counts.sum(0) + 0.05 * counts.sum(0).mean()
+            votes, shares = ratio(sums, total), ratio(counts, total)
+            # Tiles that decide an estimate also hide their own noise from its scatter.
+            scatter = (votes - votes.sum(0) * shares) / np.sqrt((1 - shares).clip(0.05))
+            both = np.concatenate([[votes.sum(0)], scatter])
+            divergence += 1j * wave * fft.fftn(both, axes=range(1, both.ndim))
+            squares += wave**2
+        potentials = -divergence * ratio(1, squares)
+        spectrum, noise = spectrum + potentials[0], (np.abs(potentials[1:]) ** 2).sum(0)
+        # The fold of both axes keeps only the harmonics that the two single ones lack.
+        own = np.all([each != 0 for each in harmonics], 0)
+        return spectrum * own * wiener(np.abs(spectrum) ** 2, 1.5 * len(self.bins) * noise)
+
+    def painted(self, spectrum: Values) -> Values:
+        """The shading with these harmonics, on the cells."""
+        padded = np.zeros([_FINE] * len(self.bins), complex)
+        padded[np.ix_(*(np.rint(fft.fftfreq(n, 1 / n)).astype(int) for n in self.bins))] = spectrum
+        table = fft.ifftn(padded, norm="forward").real.astype(np.float32) / spectrum.size
+        # Tiles that are out of line with their neighbours fade into them.
+        across = (0, 1) if len(self.axes) == 2 else (1 - self.axes[0],)
+        return self.places.blended(table.take(self.cells), _OVERLAP / len(self.axes), across)

@@ -1,0 +1,263 @@
+"""The shading that all tiles share, from the gradient that they have in common.
+
+A tile shows ``exp(s) (specimen + e)``: vignetting ``s``, and a glow ``e`` that does not grow
+with the specimen, such as stray light or a camera's offset. So the gradient of its levels is
+``∇s + ∇e exp(s) / tile``, plus the specimen's own, which differs from tile to tile and counts as
+noise. Polynomials are fitted to that gradient for the broad shape; the rest, such as dust and
+fringes, is integrated link by link. Each part is shrunk by a Wiener factor, whose noise is the
+scatter between tiles.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import linalg, ndimage, sparse
+from scipy.interpolate import make_interp_spline
+from scipy.sparse.linalg import spsolve
+
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.repairs.model import Lighting
+from napari_gfc.repairs.mosaics.frames import Frames
+from napari_gfc.repairs.robust import median, ratio, wiener
+
+_LEAST_TILES = 3
+_GLOW_CONTRAST = 2.0  # Only tiles this unequal in brightness tell a glow from vignetting.
+_DEGREE = 6
+_SCALES = (1, 2, 4)  # In cells: the blurs that separate the frequency bands.
+# Noise is counted this many times, because a false shading is worse than a weak one.
+_BROAD_NOISE_MARGIN, _FINE_NOISE_MARGIN, _GLOW_NOISE_MARGIN = 2.5, 3.0, 5.0
+
+
+def cell_gradient(values: Values) -> Values:
+    """``(..., 2, rows, columns)``, with NaN for the links that lead out."""
+    return np.stack([np.diff(values, axis=axis, append=np.nan) for axis in (-2, -1)], -3)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Arrays of shape ``(tiles, 2, rows, columns)``. A missing link has no weight."""
+
+    values: Values
+    weights: Values
+    dimness: Values
+    """``exp(s) / tile``: what turns the glow's gradient into a gradient of levels."""
+
+    @classmethod
+    def of(cls, levels: Values, maps: Values, glow: bool) -> "Slopes":
+        """The gradients of `levels`, weighted by how well `maps` explain them."""
+        values, dimness = cell_gradient(levels), np.zeros((len(levels), 2, *levels.shape[1:]))
+        if glow:
+            flat = levels - maps[0]
+            dimness = np.nan_to_num(np.exp(-flat[:, None] - cell_gradient(flat) / 2))
+        common = cell_gradient(maps)
+        weights = _weights(values - common[0] - dimness * common[1])
+        return cls(np.where(np.isnan(values), 0, values), weights, dimness)
+
+    def beyond(self, maps: Values) -> Values:
+        """What `maps` leave unexplained."""
+        common = np.nan_to_num(cell_gradient(maps))
+        return self.values - common[0] - self.dimness * common[1]
+
+    def drift(self, maps: Values) -> Values:
+        """The mean slope on each axis that `maps` leave, and its variance from tile to tile."""
+        weights = self.weights.sum((2, 3))
+        votes = ratio((self.weights * self.beyond(maps)).sum((2, 3)), weights.sum(0))
+        scatter = votes - votes.sum(0) * ratio(weights, weights.sum(0))
+        return np.array([votes.sum(0), (scatter**2).sum(0)])
+
+
+def _weights(residuals: Values) -> Values:
+    """One over the local variance: where the specimen is flat, the shading is seen best."""
+    known = ~np.isnan(residuals)
+    sums = np.array([np.where(known, residuals, 0) ** 2, known], np.float32)
+    # From links to cells and back, both evenly: a lopsided window would favour one slope.
+    cells = sums.sum(2)
+    cells[..., 1:, :] += sums[:, :, 0, :-1, :]
+    cells[..., 1:] += sums[:, :, 1, :, :-1]
+    cells = ndimage.uniform_filter(cells, 3, axes=(-2, -1))
+    links = np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], 2)
+    variance = ratio(*links).clip(0)
+    floor = 0.1 * median(seen := variance[known]) + 1e-4 * seen.mean()
+    return ratio(known, variance + floor)
+
+
+@dataclass(frozen=True)
+class Shading:
+    """``s`` and ``e`` at each pixel of the frame, each of mean zero on the usual tile."""
+
+    maps: Values
+    corner: Values
+    """Where the maps start in the frame."""
+    tilt: Values
+    """The slope of ``s`` on each axis. The steps at the seams correct it."""
+    drift: Values
+    """The slope that the tiles show beyond that, and its variance: ``(2, axes)``."""
+
+    @classmethod
+    def of(cls, light: Values, frames: Frames, lighting: Lighting) -> "Shading | None":
+        """Estimate it from ``(tiles, *cells)``, if they show anything."""
+        levels = lighting.level(light)
+        levels[:, (~np.isnan(levels)).sum(0) < _LEAST_TILES] = np.nan
+        if min(frames.counts) < 4 or not np.nan_to_num(cell_gradient(levels)).any():
+            return None
+        seen = np.argwhere(~np.isnan(levels).all(0))
+        first, last = seen.min(0), seen.max(0)
+        maps, slopes = _fitted(levels[:, *map(slice, first, last + 1)], lighting.gain)
+        if (axis := frames.unbroken) is not None:
+            # All tiles show the same stretch of this axis, and so the specimen's trend along it.
+            # Vignetting is even about the middle, and a strip has none along its length.
+            profile = maps.mean(2 - axis, keepdims=True)
+            odd = (profile - np.flip(profile, axis + 1)) / 2
+            maps = (
+                maps.mean(axis + 1, keepdims=True) + 0 * maps if frames.are_strips else maps - odd
+            )
+        cell = frames.size / frames.counts
+        drift = slopes.drift(maps) / [cell, cell**2]
+
+        low, high = (
+            np.rint((end - frames.margins) * cell).astype(int) for end in (first - 1, last + 2)
+        )
+        for axis, margin in enumerate(frames.margins):
+            knots = (np.arange(first[axis], last[axis] + 1) - margin + 0.5) * cell[axis]
+            spline = make_interp_spline(knots, maps, min(2, len(knots) - 1), axis=axis + 1)
+            maps = spline(np.arange(low[axis], high[axis]) + 0.5)
+        usual = maps[:, *map(slice, (-low).clip(0), (frames.size - low).clip(2))]
+        tilt = np.array([np.diff(usual[0], axis=axis).mean() for axis in range(2)])
+        means = usual.mean((1, 2), keepdims=True)
+        maps -= means
+        maps[1] *= np.exp(means[0]) if maps[1].any() else 0  # So exp(s) e stays what it was.
+        return cls(np.ascontiguousarray(maps, np.float32), low, tilt, drift)
+
+    def change(self, light: Values, places: list[Values]) -> Values:
+        """What takes it out of the level of some pixels, at these places in their frames."""
+        rows, columns = (
+            (place - start).clip(0, length - 1)
+            for place, start, length in zip(places, self.corner, self.maps.shape[1:], strict=True)
+        )
+        vignetting, glow = self.maps.reshape(2, -1).take(rows * self.maps.shape[2] + columns, 1)
+        if not glow.any():
+            return -vignetting
+        # The glow is bounded by the light, so that dark pixels stay dark and above zero.
+        share = glow * np.exp(vignetting) / np.where(light > 0, light, np.inf)
+        return np.log1p(-share.clip(-2, 0.85)) - vignetting
+
+
+def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
+    """Each round weighs the tiles anew, by what the last one left unexplained."""
+    brightness = median(levels.reshape(len(levels), -1), 1)
+    glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
+    maps = np.zeros((2, *levels.shape[1:]))
+    for turn in range(6 if glow else 3):
+        maps = _broad_shading(Slopes.of(levels, maps, glow), glow and turn > 0)
+    for _ in range(3):
+        slopes = Slopes.of(levels, maps, glow)
+        maps += (more := _fine_shading(slopes, maps))
+        if not more.any():
+            break
+    return maps, slopes
+
+
+def _broad_shading(slopes: Slopes, glow: bool) -> Values:
+    """The vignetting, and the glow if that is asked for, as ``(2, rows, columns)``."""
+    basis, degrees = _polynomials(slopes.weights.sum((0, 1)) > 0)
+    design = np.nan_to_num(cell_gradient(basis)).reshape(len(basis), -1)
+    factors = [np.ones_like(slopes.dimness), slopes.dimness][: 1 + glow]
+    maps = np.zeros((2, *basis.shape[1:]))
+    terms = _fit(slopes.values, slopes.weights, factors, design, degrees)
+    maps[: len(factors)] = np.tensordot(terms, basis, 1)
+    return maps
+
+
+def _polynomials(seen: Values) -> tuple[Values, Values]:
+    """Legendre's over the cells that were seen, level beyond them; and their degrees."""
+    lines = []
+    for shadow in seen.sum(1), seen.sum(0):
+        first, last = np.flatnonzero(shadow)[[0, -1]]
+        place = (np.arange(len(shadow)) - (first + last) / 2) / ((last - first + 1) / 2)
+        lines.append(legendre.legvander(place.clip(-1.05, 1.05), _DEGREE).T)
+    pairs = [(i, degree - i) for degree in range(1, _DEGREE + 1) for i in range(degree + 1)]
+    return np.array([np.outer(lines[0][i], lines[1][j]) for i, j in pairs]), np.sum(pairs, 1)
+
+
+def _fit(
+    slopes: Values, weights: Values, factors: list[Values], design: Values, degrees: Values
+) -> Values:
+    """Weighted least squares, with each degree shrunk by how much the tiles disagree on it."""
+    slopes, weights, *factors = (a.reshape(len(a), -1) for a in (slopes, weights, *factors))
+    normal = np.block(
+        [[design * (weights * f * g).sum(0) @ design.T for g in factors] for f in factors]
+    )
+    normal += np.diag(1e-6 * normal.diagonal() + (normal.diagonal() == 0))
+    # In this basis each term holds only what the terms before it cannot explain.
+    whiten = linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
+
+    def votes(values: Values) -> Values:
+        return np.hstack([weights * f * values @ design.T for f in factors]) @ whiten.T
+
+    terms = votes(slopes).sum(0)
+    fields = (terms @ whiten).reshape(len(factors), -1) @ design
+    noise = (votes(slopes - sum(f * g for f, g in zip(factors, fields, strict=True))) ** 2).sum(0)
+    group = np.concatenate([degrees + k * _DEGREE for k in range(len(factors))])
+    kept = wiener(np.bincount(group, terms**2), _BROAD_NOISE_MARGIN * np.bincount(group, noise))
+    glow = group > _DEGREE
+    if np.sum(terms[glow] ** 2) < _GLOW_NOISE_MARGIN * noise[glow].sum():
+        kept[_DEGREE + 1 :] = 0
+    return (terms * kept[group] @ whiten).reshape(len(factors), -1)
+
+
+def _fine_shading(slopes: Slopes, maps: Values) -> Values:
+    """What to add to `maps`: a line through the tiles' slopes at each link, integrated."""
+    residuals, weights = slopes.beyond(maps), slopes.weights
+    field = np.zeros((2, *residuals.shape[1:]))
+    field[0] = _common_slope(residuals, weights, np.ones(1))
+    if maps[1].any():
+        usual = ratio((weights * slopes.dimness).sum(0), weights.sum(0))
+        field[1] = _common_slope(residuals - field[0], weights, slopes.dimness - usual)
+        field[0] -= field[1] * usual
+    return _integrated(field, weights.sum(0) > 0) if field.any() else np.zeros_like(maps)
+
+
+def _common_slope(residuals: Values, weights: Values, factor: Values) -> Values:
+    """The multiple of `factor` at each link, in the places and bands where the tiles agree."""
+    information = weights * factor**2
+    total = information.sum(0)
+    damped = total + 0.02 * np.nan_to_num(median(total[total > 0]))
+    votes, shares = ratio(weights * factor * residuals, damped), ratio(information, total)
+    # Tiles that decide an estimate also hide their own noise from its scatter.
+    scatter = ratio(votes - votes.sum(0) * shares, np.sqrt((1 - shares).clip(0.01)))
+    rest = np.concatenate([votes.sum(0)[None], scatter], dtype=np.float32)
+    field = np.zeros(votes.shape[1:])
+    for scale in (*_SCALES, None):
+        broader = _blurred(rest, scale) if scale else np.zeros_like(rest)
+        band, rest = rest - broader, broader
+        squares = (band**2).sum(1)
+        window = 2 * (scale or _SCALES[-1])
+        power, noise = _blurred(np.array([squares[0], squares[1:].sum(0)]), window)
+        field += band[0] * wiener(power, _FINE_NOISE_MARGIN * noise)
+    return field
+
+
+def _blurred(values: Values, scale: float) -> Values:
+    """``ndimage.gaussian_filter`` on the last two axes. On so few cells, matrices are quicker."""
+    down, across = (_gaussian_matrix(length, scale) for length in values.shape[-2:])
+    return down @ values @ across.T
+
+
+@functools.lru_cache(32)
+def _gaussian_matrix(length: int, scale: float) -> Values:
+    return ndimage.gaussian_filter1d(np.eye(length, dtype=np.float32), scale, 0, truncate=3)
+
+
+def _integrated(fields: Values, seen: Values) -> Values:
+    """The maps whose gradients are nearest to `fields` on the links that were seen."""
+    rows, columns = (sparse.eye_array(n, format="csr") for n in seen.shape[1:])
+    down, across = (sparse.eye_array(n, k=1) - sparse.eye_array(n) for n in seen.shape[1:])
+    gradient = sparse.vstack([sparse.kron(down, columns), sparse.kron(rows, across)])
+    weights = seen + 1e-3  # Elsewhere they only go on smoothly.
+    weights[0, -1] = weights[1, :, -1] = 0
+    weighted = gradient.T * weights.ravel()
+    normal = weighted @ gradient + 1e-9 * sparse.eye_array(seen[0].size)
+    maps = spsolve(normal.tocsc(), weighted @ (fields * seen).reshape(2, -1).T, "MMD_AT_PLUS_A")
+    return maps.T.reshape(2, *seen.shape[1:])

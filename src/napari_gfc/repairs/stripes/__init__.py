@@ -1,0 +1,1 @@
+"""Stripes: their direction, whether there are any, and their strength."""

@@ -1,0 +1,39 @@
+"""The smooth fill: the solution of Laplace's equation that meets a mask's surroundings."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from napari_gfc.pipeline.plane import Plane
+from napari_gfc.retouching.fills import NoSurroundingsError
+from napari_gfc.retouching.specks import fill_specks
+from napari_gfc.runtime.host import in_host_memory, release_memory
+from napari_gfc.solver.linear import is_tracked
+
+
+def smooth_fill(plane: Plane[Tensor]) -> Tensor:
+    """The plane's values, with a membrane stretched over its mask."""
+    assert plane.inside is not None
+    pixels, unknown = plane.pixels, plane.inside
+    if (
+        in_host_memory(pixels)
+        and not is_tracked(pixels)
+        and (
+            specks := fill_specks(
+                pixels.numpy(), unknown[0].numpy(), plane.spacing, plane.tolerance
+            )
+        )
+    ):
+        result = pixels.numpy().astype(specks[1].dtype, order="C")
+        result.reshape(len(result), -1)[:, specks[0]] = specks[1]
+        return torch.from_numpy(result)
+    if plane.gaps:  # Missing pixels beside the mask are solved for too, so they pull on nothing.
+        unknown = unknown | ~pixels.isfinite().all(0)
+    if unknown.all():
+        raise NoSurroundingsError
+    widened = replace(plane, inside=unknown)
+    level = widened.mean_outside()
+    laplacian = replace(plane, pixels=widened.filled(level), gaps=False).amplified(None)
+    release_memory(laplacian)  # Or the solve comes on top of the gaps that these steps left.
+    return plane.filled(level, widened.solve(laplacian))

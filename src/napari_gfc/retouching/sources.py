@@ -1,0 +1,154 @@
+"""Laying a blend's source and its mask on the target."""
+
+import functools
+import operator
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.boxes import Patch, Placed
+from napari_gfc.arrays.dtypes import is_floating, limits
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.layout import Layout
+from napari_gfc.arrays.ranges import finite_range
+from napari_gfc.messages import report
+from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.missing import split_masked
+from napari_gfc.pipeline.pixels import Pixels
+from napari_gfc.retouching.mattes import find_mattes
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a blend pastes, and where."""
+
+    colours: Patch
+    """NaN where missing."""
+    mask: Placed
+    is_alpha: bool
+    """Whether the mask is the source's own alpha."""
+
+    def matte(self, job: Job) -> Placed:
+        """How much of each pixel is the object. It does not depend on where the source lands."""
+        if given := self._mask_as_matte():
+            return given
+        say = functools.partial(
+            report, "No object was found inside the mask, so no colour is kept."
+        )
+        found = find_mattes(self.colours.values, self.mask.values, job.spacing, say, job.device)
+        return Placed(found.values, tuple(map(operator.add, found.origin, self.mask.origin)))
+
+    def _mask_as_matte(self) -> Placed | None:
+        """The mask in 0..1, if it says already how much of each pixel is the object."""
+        values = self.mask.values
+        if self.is_alpha:
+            low, high = finite_range(values)
+            return replace(self.mask, values=to_numpy(values) / high) if low < high else None
+        if not is_floating(values.dtype):
+            return None
+        low, high = finite_range(values)
+        soft = low >= 0 and high <= 1 and bool(((values > 0) & (values < 1)).any())
+        return self.mask if soft else None
+
+
+def place_source(
+    job: Job,
+    source: Array,
+    mask: Array | None,
+    offset: Sequence[int] | None,
+    *,
+    grey: bool,
+) -> Source:
+    """Read the arguments ``source``, ``mask`` and ``offset``. If `grey`, any channels will do."""
+    (source, masked), target = split_masked(source), job.layout
+    source = as_array("source", source)
+    layout, masks = _layouts(tuple(source.shape), target, isinstance(job.channel_axis, str))
+    source = source[(None,) * (len(layout.shape) - source.ndim)]
+    if masked is not None:
+        source = (da.ma if is_lazy(source) else np.ma).masked_array(
+            source, masked.reshape(source.shape)
+        )
+    channel_axis = "auto" if layout.alpha else layout.channel
+    pixels = Pixels("source", source, layout.solved, channel_axis, job.nodata)
+    if layout.channels not in (1, target.channels) and not grey:
+        raise ValueError(
+            f"source has {layout.channels} channels but target has {target.channels}; they "
+            "must match, or the source be grey, or mode be 'monochrome'"
+        )
+    ndim = len(target.solved)
+    entries = (
+        [0] * ndim if offset is None else checks.several("offset", offset, ndim, "each solved axis")
+    )
+    origin = tuple(checks.whole("an entry of offset", entry) for entry in entries)
+    sides = zip(origin, layout.solved_shape, target.solved_shape, strict=True)
+    if not all(-length < start < whole for start, length, whole in sides):
+        raise ValueError(
+            f"offset is {origin}, which puts the source, of shape {layout.solved_shape}, wholly "
+            f"outside the target, of shape {target.solved_shape}; they must overlap"
+        )
+    if is_floating(job.image.dtype) != is_floating(source.dtype):
+        _warn_of_scales(job.stored, pixels.stored)
+    colours = Patch(pixels.colours, origin)
+    if mask is None and layout.alpha:
+        alpha = layout.arrange(pixels.image)[(*layout.colours[:-1], slice(3, 4))]
+        return Source(colours, Placed(alpha, origin), is_alpha=True)
+    mask = np.ones((), bool) if mask is None else as_mask(mask)
+    return Source(colours, Placed(masks.align("mask", mask), origin), is_alpha=False)
+
+
+def as_mask(mask: Array) -> Array:
+    """Read the argument ``mask``. What a masked array masks is not selected."""
+    values, masked = split_masked(mask)
+    return as_array("mask", values if masked is None else np.where(masked, False, values))
+
+
+@functools.lru_cache(64)
+def _layouts(given: tuple[int, ...], target: Layout, automatic: bool) -> tuple[Layout, Layout]:
+    """Those of a source of this shape, and of its mask. `automatic` is ``channel_axis="auto"``.
+
+    The source gets the target's axes: those it lacks are added in front, with length 1.
+    """
+    ndim = len(target.grey.shape)
+    if automatic:
+        own = Layout.of("source", given or (1,), 0, "auto")
+        channel, alpha = own.channel, own.alpha
+    else:
+        has_channels = target.channel is not None and len(given) == len(target.shape)
+        channel, alpha = target.channel if has_channels else None, False
+    lacking = ndim - (len(given) - (channel is not None))
+    if not 0 <= lacking <= min(target.grey.solved):
+        raise ValueError(
+            f"source has shape {given} but target has shape {target.shape}; the source must "
+            "have the target's solved axes, and no axes that the target lacks"
+        )
+    shape = (1,) * lacking + given
+    channel = None if channel is None else channel + lacking
+    kept = [axis for axis in range(len(shape)) if axis != channel]
+    solved = tuple(kept[axis] for axis in target.grey.solved)
+    layout = Layout.of("source", shape, solved, "auto" if alpha else channel)
+    if any(layout.grey.shape[a] not in (1, target.grey.shape[a]) for a in target.grey.batch):
+        raise ValueError(
+            f"source has shape {given} but target has shape {target.shape}; the axes that are "
+            "not solved must match or broadcast"
+        )
+    # A mask may differ from plane to plane of the target even where the source does not.
+    grey = layout.grey
+    lengths = [target.grey.shape[a] if a in grey.batch else n for a, n in enumerate(grey.shape)]
+    return layout, Layout.of("source", lengths, grey.solved)
+
+
+def _warn_of_scales(target: Array, source: Array) -> None:
+    for name, floats, other in (("source", source, target), ("target", target, source)):
+        counts = not is_floating(other.dtype) and limits(other.dtype)[1] > 1
+        if counts and is_floating(floats.dtype) and not is_lazy(floats):
+            low, high = finite_range(floats)
+            if 0 <= low <= high <= 1 and high > 0:
+                warnings.warn(
+                    f"{name} holds floats within 0..1 but the other image is {other.dtype}; "
+                    "values are not rescaled, so bring them to one range first",
+                    stacklevel=4,
+                )

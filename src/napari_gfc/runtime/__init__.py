@@ -1,0 +1,1 @@
+"""The process: its threads, OpenMP, host memory and interrupts."""

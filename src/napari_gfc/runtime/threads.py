@@ -1,0 +1,148 @@
+"""Spreading serial loops over threads.
+
+numba's own ``parallel=True`` aborts the process when two threads enter it.
+"""
+
+import contextlib
+import contextvars
+import ctypes
+import itertools
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+
+from napari_gfc.runtime import openmp
+from napari_gfc.runtime.interrupts import checkpoint
+
+_SAMPLES_PER_SHARE = 200_000  # Less work than this does not repay passing the GIL back and forth.
+_SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
+
+_Kept = TypeVar("_Kept")
+
+
+class _Workers:
+    """A pool whose threads keep off the caller's core.
+
+    In a virtual machine, Linux takes an idle core for a busy one, and wakes a thread on the core
+    that woke it. A job of milliseconds is over before the scheduler notices.
+    """
+
+    def __init__(self) -> None:
+        self.tasks: set[object] = set()  # One token for each `sharing_cores` that is open.
+        self.kept = threading.local()
+        self._avoided: dict[int, int | None] = {}
+        self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._register)
+        self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
+
+    def _register(self) -> None:
+        self._avoided[threading.get_native_id()] = None
+
+    def avoid_this_core(self) -> None:
+        if sys.platform == "linux" and self._core is not None:
+            core = self._core()
+            for thread in [t for t, avoided in list(self._avoided.items()) if avoided != core]:
+                self._avoided[thread] = core
+                with contextlib.suppress(OSError):
+                    os.sched_setaffinity(thread, os.sched_getaffinity(0) - {core})
+
+
+class _ThisThread(threading.local):
+    planned = 0  # How many threads its work is divided for, if not for as many as torch has.
+
+
+_workers, _this_thread = _Workers(), _ThisThread()
+if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
+    os.register_at_fork(after_in_child=_workers.__init__)  # type: ignore[misc]
+
+
+@contextlib.contextmanager
+def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
+    """Run one of several tasks at once, on its share of the threads, or on one if `all_taken`."""
+    outer, token = _this_thread.planned, object()
+    _this_thread.planned = planned = 1 if all_taken else outer or torch.get_num_threads()
+    _workers.tasks.add(token)
+    try:
+        with openmp.limited(max(planned // len(_workers.tasks), 1)):
+            yield
+    finally:
+        _workers.tasks.discard(token)
+        _this_thread.planned = outer
+
+
+def planned_threads() -> int:
+    """How many threads to divide work for. Unlike how many run it, this never depends on timing."""
+    return _this_thread.planned or torch.get_num_threads()
+
+
+def available_threads() -> int:
+    """How many threads this one may keep busy now, itself included."""
+    return planned_threads() // (len(_workers.tasks) or 1) or 1
+
+
+def shares(count: int, most: int, threads: int) -> list[tuple[int, int]]:
+    """The start and stop of each share of ``range(count)``, of which there are at `most` so many.
+
+    They do not depend on which thread is quickest, so neither does any rounding.
+    """
+    if most < 2 or count < 2 or threads < 2:
+        return [(0, count)]
+    number = min(threads * _SHARES_PER_THREAD, count, most)
+    number -= number % threads * (number > threads)
+    return list(itertools.pairwise(count * share // number for share in range(number + 1)))
+
+
+def start(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Call `work` on another thread."""
+    _workers.avoid_this_core()
+    return _workers.pool.submit(contextvars.copy_context().run, work, *arguments)
+
+
+def kept_for_this_thread(make: Callable[[], _Kept]) -> _Kept:
+    """What `make` gives, made once for each thread, and anew in a forked child."""
+    kept = vars(_workers.kept)
+    if make.__name__ not in kept:
+        kept[make.__name__] = make()
+    return kept[make.__name__]
+
+
+def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
+    """Call ``work(*arguments, start, stop)`` on `shares` of ``range(count)``; list the results.
+
+    `samples` is the size of the whole job. It uses as many threads as torch may.
+    """
+    checkpoint()
+    if len(bounds := shares(count, samples // _SAMPLES_PER_SHARE, planned_threads())) == 1:
+        return [work(*arguments, 0, count)]
+    waiting, results = deque(range(len(bounds))), [None] * len(bounds)
+
+    def run(take: Callable[[], int]) -> None:
+        outer, _this_thread.planned = _this_thread.planned, 1
+        try:
+            while True:
+                try:
+                    share = take()
+                except IndexError:
+                    return
+                checkpoint()
+                with openmp.limited(1):  # Or each thread would start as many again in torch.
+                    results[share] = work(*arguments, *bounds[share])
+        finally:
+            waiting.clear()
+            _this_thread.planned = outer
+
+    # Starting from opposite ends, threads tend to get the rows that they had in the last pass.
+    jobs = [start(run, waiting.pop) for _ in range(min(available_threads(), len(bounds)) - 1)]
+    try:
+        run(waiting.popleft)
+    finally:
+        # Jobs that have not started are dropped, so a busy pool never holds a caller up.
+        errors = [job.exception() for job in jobs if not job.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return results

@@ -1,0 +1,1 @@
+"""What the threshold, merging, painting and sharpening share."""
