@@ -1,5 +1,10 @@
-"""What users' programs and napari rely on."""
+"""What users' programs and napari rely on.
 
+`interface.txt` lists today's interface; running this file rewrites it. `released.txt` is its copy
+from the last release. No script writes that one, and today's interface must keep all of it.
+"""
+
+import ast
 import inspect
 import re
 import subprocess
@@ -17,6 +22,9 @@ from napari_gfc.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 INTERFACE = ROOT / "tests" / "interface.txt"
+RELEASED = ROOT / "tests" / "released.txt"
+# Defaults that have changed on purpose, as (keyword, released, today). The changelog says why.
+CHANGED_DEFAULTS = {("method", "'stable'", "None")}
 
 
 def interface():
@@ -38,9 +46,89 @@ def interface():
     yield from (f"sample {sample.key}" for sample in contributions.sample_data)
 
 
-def test_the_public_interface_is_the_one_released():
-    """A line of interface.txt may gain keywords and flags. Nothing in it may go or move."""
-    assert list(interface()) == INTERFACE.read_text().splitlines()
+def parse(line):
+    """A line's name, its positional arguments in order, and each argument's default.
+
+    The default is None where the argument is required.
+    """
+    if line.startswith("napari-gfc "):
+        _, command, *words = line.replace("/", " ").split()
+        positional = [word for word in words if not word.startswith("-")]
+        defaults = dict.fromkeys(words, "optional") | dict.fromkeys(positional)
+        return f"napari-gfc {command}", positional, defaults
+    if not line.startswith("napari_gfc."):
+        return line, [], {}
+    name, _, signature = line.partition("(")
+    arguments = ast.parse(f"def _({signature}: ...").body[0].args
+    positional = [each.arg for each in arguments.args]
+    values = [None] * (len(positional) - len(arguments.defaults)) + arguments.defaults
+    keywords = [each.arg for each in arguments.kwonlyargs]
+    pairs = zip(positional + keywords, values + arguments.kw_defaults, strict=True)
+    return name, positional, {key: value and ast.unparse(value) for key, value in pairs}
+
+
+def breaks(released, today):
+    """Each way in which a program written for the `released` lines would fail on `today`'s."""
+    today = {name: rest for name, *rest in map(parse, today)}
+    for name, old_order, old in map(parse, released):
+        if name not in today:
+            yield f"{name} is gone"
+            continue
+        order, new = today[name]
+        if order[: len(old_order)] != old_order:
+            yield f"{name} took {old_order} by position, and now takes {order}"
+        for key in old | new:
+            before, now = old.get(key), new.get(key)
+            if key not in new:
+                yield f"{name} has lost {key}"
+            elif key not in old and now is None:
+                yield f"{name} now requires {key}"
+            elif before not in (None, now) and (key, before, now) not in CHANGED_DEFAULTS:
+                yield f"{name} had {key}={before}, and now has {key}={now}"
+
+
+def rewrite(path, lines):
+    """Write the lines, unless they break the release."""
+    if broken := list(breaks(RELEASED.read_text("utf-8").splitlines(), lines)):
+        raise SystemExit("\n".join([f"{path.name} is not rewritten:", *broken]))
+    path.write_text("".join(line + "\n" for line in lines), "utf-8", newline="\n")
+
+
+def test_the_released_interface_is_kept():
+    assert list(breaks(RELEASED.read_text("utf-8").splitlines(), interface())) == []
+
+
+def test_the_list_of_the_interface_is_fresh():
+    assert list(interface()) == INTERFACE.read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("napari_gfc.heal(", "napari_gfc.mend(", "napari_gfc.heal is gone"),
+        ("(target, source,", "(source, target,", "by position"),
+        ("source, mask=None, *,", "source, *, mask=None,", "by position"),
+        (" keep_colour=0.0,", "", "has lost keep_colour"),
+        ("alpha=0.5", "alpha=0.6", "had alpha=0.5"),
+        ("fill='smooth'", "fill", "had fill='smooth'"),
+        ("fill='smooth'", "fill='smooth', seed", "now requires seed"),
+        ("/--no-keep-events", "", "has lost --no-keep-events"),
+        ("deflicker stack output", "deflicker output stack", "by position"),
+        ("widget History", "widget Past", "widget History is gone"),
+    ],
+)
+def test_a_break_is_not_written(old, new, complaint, tmp_path):
+    text = RELEASED.read_text("utf-8").replace(old, new)
+    with pytest.raises(SystemExit, match=complaint):
+        rewrite(tmp_path / "interface.txt", text.splitlines())
+    assert not (tmp_path / "interface.txt").exists()
+
+
+def test_additions_are_written(tmp_path):
+    text = RELEASED.read_text("utf-8").replace("fill='smooth'", "fill='smooth', seed=0")
+    text = text.replace("--overwrite", "--quiet --overwrite") + "widget Tone\n"
+    rewrite(tmp_path / "interface.txt", text.splitlines())
+    assert (tmp_path / "interface.txt").read_text("utf-8") == text
 
 
 def test_the_generated_files_are_fresh():
@@ -80,4 +168,4 @@ def test_a_wrong_keyword_names_the_function():
 
 
 if __name__ == "__main__":
-    INTERFACE.write_text("".join(line + "\n" for line in interface()), newline="\n")
+    rewrite(INTERFACE, list(interface()))
