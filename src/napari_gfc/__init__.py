@@ -14,6 +14,8 @@ __version__ = "0.1.0"
 
 _EXPORTS = {
     "operators": ["divergence", "gradient", "match_contrast", "solve_gradient", "solve_laplacian"],
+    "repairs.correction": ["Correction"],
+    "repairs.finding": ["find_correction"],
     "solver.cache": ["cache_info", "clear_cache"],
 }
 _EDITS = {each.module: [each.name] for each in _OPERATIONS.values()}

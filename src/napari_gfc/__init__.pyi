@@ -14,6 +14,8 @@ from .operators import gradient as gradient
 from .operators import match_contrast as match_contrast
 from .operators import solve_gradient as solve_gradient
 from .operators import solve_laplacian as solve_laplacian
+from .repairs.correction import Correction as Correction
+from .repairs.finding import find_correction as find_correction
 from .solver.cache import cache_info as cache_info
 from .solver.cache import clear_cache as clear_cache
 

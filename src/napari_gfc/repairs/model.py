@@ -45,6 +45,13 @@ class Lighting:
         """Some light, with a change added to its level."""
         return light * np.exp(change) if self.gain else light + change
 
+    def factors(self, change: Values) -> tuple[Values | float, Values | float]:
+        """The gain and the offset that add a change to the level of any light."""
+        if not self.gain:
+            return 1.0, change
+        gain = np.exp(change, dtype=np.float32)
+        return gain, self.dark * (1 - gain) if self.dark else 0.0
+
     def raised(
         self, change: Callable[..., Values], values: Work, *others: Work, given: tuple[Any, ...]
     ) -> Work:
