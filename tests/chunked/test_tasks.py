@@ -50,7 +50,7 @@ def test_tasks_that_run_at_once_share_the_threads(monkeypatch, plan_for_threads)
     def task(_):
         with threads.sharing_cores():
             together.wait()
-            used = threads.spread(lambda *_: threading.get_ident(), 8, 10**7)
+            used = threads.parallel_map(lambda *_: threading.get_ident(), 8, 10**7)
             together.wait()
         return len(used), set(used) == {threading.get_ident()}
 

@@ -14,7 +14,7 @@ from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_d
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped, padded
 from napari_gfc.runtime.host import aligned
-from napari_gfc.runtime.threads import spread
+from napari_gfc.runtime.threads import parallel_map
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.linear import is_tracked
 
@@ -96,7 +96,7 @@ def copy_pixels(array: NDArray[Any], out: NDArray[Any]) -> None:
             with np.errstate(over="ignore", invalid="ignore"):
                 np.copyto(out[share], array[share], casting="unsafe")
 
-    spread(copy, array.shape[axis], array.size)
+    parallel_map(copy, array.shape[axis], array.size)
 
 
 def _is_transposed(array: NDArray[Any]) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
-from napari_gfc.runtime.threads import spread
+from napari_gfc.runtime.threads import parallel_map
 from napari_gfc.solver.backend import compiled_twin
 
 _PIECE = 2**17  # Samples that are still in cache when their maximum follows their minimum.
@@ -37,7 +37,7 @@ def flat_extremes(flat: NDArray[Any]) -> tuple[float, float]:
         pieces = (flat[i * _PIECE : (i + 1) * _PIECE] for i in range(start, stop))
         return [(piece.min(), piece.max()) for piece in pieces]
 
-    both = np.concatenate(spread(of_pieces, math.ceil(flat.size / _PIECE), flat.size // 8))
+    both = np.concatenate(parallel_map(of_pieces, math.ceil(flat.size / _PIECE), flat.size // 8))
     return float(both.min()), float(both.max())
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from napari_gfc.arrays.indexing import Box, whole_box
 from napari_gfc.arrays.kinds import Array, Work, is_lazy, to_numpy
 from napari_gfc.chunked.tasks import map_tasks, task_name
-from napari_gfc.runtime.threads import spread
+from napari_gfc.runtime.threads import parallel_map
 
 Values = NDArray[Any]
 
@@ -124,5 +124,7 @@ def _on_strips(work: Callable[[Box], Any], shape: tuple[int, ...], multiple: int
     rows += -rows % multiple
     starts = range(0, shape[0], rows)
     boxes = [(slice(start, min(start + rows, shape[0])), *whole_box(shape[1:])) for start in starts]
-    shares = spread(lambda a, b: [work(box) for box in boxes[a:b]], len(boxes), math.prod(shape))
+    shares = parallel_map(
+        lambda a, b: [work(box) for box in boxes[a:b]], len(boxes), math.prod(shape)
+    )
     return [result for share in shares for result in share]

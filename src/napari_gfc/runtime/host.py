@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from napari_gfc.runtime.threads import spread
+from napari_gfc.runtime.threads import parallel_map
 
 HostArray = NDArray[Any]
 """A NumPy array of any dtype."""
@@ -66,7 +66,7 @@ def aligned(shape: Sequence[int], dtype: Any, *, zeros: bool = False) -> HostArr
 def _cleared(size: int) -> HostArray:
     """Zero bytes, with each page written. Linux splits a huge page that is read before that."""
     pages = (memory := np.zeros(size, np.uint8))[:: mmap.PAGESIZE]
-    spread(lambda start, stop: pages[start:stop].fill(0), len(pages), size // 16)
+    parallel_map(lambda start, stop: pages[start:stop].fill(0), len(pages), size // 16)
     return memory
 
 

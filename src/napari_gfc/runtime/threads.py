@@ -111,7 +111,7 @@ def kept_for_this_thread(make: Callable[[], _Kept]) -> _Kept:
     return kept[make.__name__]
 
 
-def spread(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
+def parallel_map(work: Callable[..., Any], count: int, samples: int, *arguments: Any) -> list[Any]:
     """Call ``work(*arguments, start, stop)`` on `shares` of ``range(count)``; list the results.
 
     `samples` is the size of the whole job. It uses as many threads as torch may.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from napari_gfc.runtime.host import HostArray, aligned, viewed
-from napari_gfc.runtime.threads import planned_threads, spread
+from napari_gfc.runtime.threads import parallel_map, planned_threads
 from napari_gfc.solver.cpu.plans import BLOCK
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.cpu.splitting import SplitRecursion, halves
@@ -81,4 +81,4 @@ def _in_pieces(
         for first in range(start * size, stop * size, size):
             work(source[first : first + size], target[first : first + size], choice)
 
-    spread(run, pieces, source.size)
+    parallel_map(run, pieces, source.size)

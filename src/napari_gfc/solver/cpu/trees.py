@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.runtime.host import viewed
-from napari_gfc.runtime.threads import spread
+from napari_gfc.runtime.threads import parallel_map
 from napari_gfc.solver.cpu.jit.lanes import (
     INDEX,
     INT32,
@@ -36,7 +36,7 @@ def descend(
     """The leaf that each patch reaches."""
     reached = roots.numpy().copy()
     arrays = map(viewed, (values, places, nodes, offsets))
-    spread(
+    parallel_map(
         _descend(),
         places.numel(),
         reached.size * depth,
@@ -60,7 +60,7 @@ def vote(
         return 2 * start, band
 
     total = np.zeros(colours.shape[1:], np.float32)
-    for top, band in spread(share, chosen.shape[1], chosen.numel() * side):
+    for top, band in parallel_map(share, chosen.shape[1], chosen.numel() * side):
         total[top : top + len(band)] += band
     return torch.from_numpy(total)
 

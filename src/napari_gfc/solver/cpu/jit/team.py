@@ -83,7 +83,7 @@ class Schedule:
 
 
 def share_out(loop: Loop, length: int, samples: int, *arguments: Any) -> float:
-    """`threads.spread` for a compiled loop, with the results summed."""
+    """`threads.parallel_map` for a compiled loop, with the results summed."""
     return _shares(length, samples, threads.planned_threads(), False).run(loop, *arguments)
 
 
