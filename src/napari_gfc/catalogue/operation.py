@@ -2,11 +2,11 @@
 
 import functools
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-from napari_gfc.catalogue.parameters import Parameter, Role
+from napari_gfc.catalogue.parameters import Choice, Effect, Parameter, Role
 
 _Kind = TypeVar("_Kind", bound=Parameter)
 
@@ -37,10 +37,15 @@ class Operation:
     """Whether it can solve three axes together."""
     ignores_fill: bool = False
     """Whether ``nodata="auto"`` also takes the flat areas that stitchers and registration leave."""
+    shows_correction: bool = False
+    """Whether its widget offers to preview the correction instead of the result."""
     inpaints: bool = False
     """Whether it fills what is missing under its mask."""
     copies: int = 7
-    """Its peak memory in working planes, by which a command refuses what cannot fit."""
+    """Its peak memory, in float copies of what it solves. A command refuses what cannot fit."""
+    copies_with: Mapping[str, int] | None = None
+    """The same, for settings that need more. A key is the name of an input or an option, which
+    counts if it is given and not 0, or ``"name=word"`` for one word of a choice."""
     global_solve: bool = True
     """Whether a lazy run still holds several copies of a whole plane."""
     support: str = ""
@@ -69,6 +74,29 @@ class Operation:
     def required(self) -> list[str]:
         """The images that must be given. The first is the main one."""
         return [name for name, role in self.roles.items() if role.required and not role.numbers]
+
+    @functools.cached_property
+    def main_mask(self) -> str | None:
+        """The name of the mask that says where to edit, if there is one."""
+        return next((name for name, role in self.roles.items() if role.main_mask), None)
+
+    @functools.cached_property
+    def pasted(self) -> str | None:
+        """The name of the image that is pasted into the main input, if there is one."""
+        return next((name for name, role in self.roles.items() if role.pasted), None)
+
+    def main_role(self, given: Container[str]) -> str:
+        """Of the `given` inputs, the one on whose grid the result lies."""
+        canvases = (name for name, role in self.roles.items() if role.canvas and name in given)
+        return next(canvases, self.required[0])
+
+    def has_effect(self, effect: Effect, parameters: Mapping[str, Any]) -> bool:
+        """Whether any choice is set to a word that is declared to have this effect."""
+        return any(
+            declared == effect and parameters.get(name, choice.default) == word
+            for name, choice in self.of_kind(Choice).items()
+            for word, declared in (choice.effects or {}).items()
+        )
 
     @functools.cached_property
     def options(self) -> dict[str, Parameter]:

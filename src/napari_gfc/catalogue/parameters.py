@@ -3,9 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from napari_gfc.arrays import checks
+
+Content = Literal["image", "mask", "edges", "labels"]
+Effect = Literal["changes_outside_mask", "additive_correction"]
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ class Choice(Parameter):
     """The word that its control starts with, if that is not the default."""
     or_function: bool = False
     """Whether Python may pass a function instead."""
+    effects: Mapping[str, Effect] | None = None
+    """What some of the words mean to previews, stores and the memory check."""
 
     def check(self, value: Any) -> Any:
         if self.or_function and callable(value):
@@ -115,6 +120,17 @@ class Finder:
 class Role(Parameter):
     """An image: an array in Python, a layer in napari and a file on the command line."""
 
+    content: Content = "image"
+    """How it is read. A "mask" selects where it is not zero, and may be drawn or in colour. For
+    "edges", labels stand for their boundaries. In all but an "image", 0 means "nothing here"."""
+    main_mask: bool = False
+    """Whether it is the mask that says where to edit. Only that one takes ``label`` and ``grow``,
+    and gets a "New mask" button. An edit has at most one, and may have other masks besides."""
+    pasted: bool = False
+    """Whether it is pasted into the main input, as a blend's source is. It may then have any
+    shape, the main mask lies on it, and the edit takes ``offset`` and ``placement``."""
+    canvas: bool = False
+    """Whether it only gives the grid of a new picture. If given, it is the main input."""
     layers: tuple[str, ...] = ("image",)
     """The kinds of layer that can play it: "image", "labels" or "shapes"."""
     nothing: str = ""

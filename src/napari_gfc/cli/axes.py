@@ -63,14 +63,14 @@ def adapted(picture: Picture, request: Request) -> Request:
         return request.with_parameters(**changes)
 
     axes = parameters.get("axes")
-    if request.operation.of_kind(StackAxis):
+    if name := next(iter(request.operation.of_kind(StackAxis)), None):
         can_tell = request.main.ndim == 2 or set(letters) & set("TZ")
-        given = parameters.get("axis")
+        given = parameters.get(name)
         if can_tell and not met(given) <= {a for a in "TZ" if picture.sizes.get(a, 1) > 1}:
             axis = stack_axis(picture, None)
             if given is None or met(given) == {letters[axis]}:
-                return request.with_parameters(axis=axis)
-            return instead({"axis": axis}, letters[axis])
+                return request.with_parameters(**{name: axis})
+            return instead({name: axis}, letters[axis])
     elif axes is None:
         return request.with_parameters(**numbered(picture, request, "YX"))
     elif isinstance(axes, list) and len(axes) == 3:

@@ -39,9 +39,10 @@ def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
     """Typer's annotation and the default of each, in their order."""
     files: dict[str, tuple[Any, Any]] = {}
     options = {name: _option(declared) for name, declared in operation.offered.items()}
+    images = [name for name in operation.required if operation.roles[name].content == "image"]
     for name, role in operation.roles.items():
         if role.required or role.usual:
-            shown = "IN" if name in ("image", "stack") else name.upper()
+            shown = "IN" if images == [name] else name.upper()
             words = role.help + " A file, a folder of planes or a Zarr store." * (not files)
             files[name] = Annotated[Path, Argument(metavar=shown, help=words)], _REQUIRED
         else:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_gfc import files
+from napari_gfc.catalogue.parameters import Role
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli import jobs
 from napari_gfc.cli.arguments import Setup
@@ -43,7 +44,9 @@ def replay_history(
     paths = {_MAIN: path, **others}
     steps = [e for r in recipes if r for e in entries_of(r) if e["kind"] == "edit"]
     streamed = jobs.is_streamed([OPERATIONS[step["operation"]] for step in steps], path, setup)
-    pictures = jobs.opened_apart(paths, output, setup)
+    entries = entries_of(next(filter(None, recipes)))
+    roles = {_MAIN: Role(), **{key: _role_for(key, entries) for key in others}}
+    pictures = jobs.opened_apart(paths, roles, output, setup)
     picture = pictures[_MAIN]
     dtype = steps[-1]["parameters"].get("dtype")
     planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
@@ -67,6 +70,19 @@ def entry_for(key: str, entries: Sequence[Entry]) -> int | None:
     """The entry that a key of ``--with`` means: a role of the last step, or a name."""
     named = (index for index, entry in enumerate(entries[:-1]) if entry["name"] == key)
     return entries[-1]["sources"].get(key, max(named, default=None))
+
+
+def _role_for(key: str, entries: Sequence[Entry]) -> Role:
+    """The role in which the history first uses the entry that a key of ``--with`` means."""
+    index = entry_for(key, entries)
+    uses = (
+        OPERATIONS[entry["operation"]].roles[role]
+        for entry in entries
+        if entry["kind"] == "edit"
+        for role, source in entry["sources"].items()
+        if source == index
+    )
+    return next(uses, Role())
 
 
 @dataclass(frozen=True)
@@ -106,16 +122,14 @@ class _FileReplay:
     ) -> tuple[Picture, list[str]]:
         """Replay a history on one of the parts. The others may stand for its other originals."""
         entries, picture = entries_of(recipe), parts[number]
-        offered = [as_inputs({_MAIN: each}, self.paths)[_MAIN] for each in parts]
+        offered = [as_inputs({_MAIN: each}, self.paths, {_MAIN: Role()})[_MAIN] for each in parts]
         given: dict[int, int] = {}
         for key in self.paths.keys() - {_MAIN}:
             if (index := entry_for(key, entries)) is not None:
-                role = next(
-                    r for e in entries for r, i in e.get("sources", {}).items() if i == index
-                )
-                both = {_MAIN: picture, role: self.pictures[key]}
+                both = {_MAIN: picture, key: self.pictures[key]}
+                roles = {_MAIN: Role(), key: _role_for(key, entries)}
                 given[index] = len(offered)
-                offered.append(as_inputs(both, {**self.paths, role: self.paths[key]})[role])
+                offered.append(as_inputs(both, self.paths, roles)[key])
         start = _starting_point(entries, offered[number])
         matcher = Matcher(entries, [""] * len(offered), offered.__getitem__, by_name=False)
         try:

@@ -13,7 +13,7 @@ from napari_gfc.cli.arguments import Setup
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.overwriting import check_apart, check_parts_spared
 from napari_gfc.cli.parameters import from_options
-from napari_gfc.cli.pictures import as_inputs, loaded, opened, result_picture
+from napari_gfc.cli.pictures import Roles, as_inputs, loaded, opened, result_picture
 from napari_gfc.cli.reporting import watched
 from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.messages import Progress
@@ -33,10 +33,11 @@ def edit_files(
     streamed = is_streamed([operation], paths[main], setup)
 
     def request_for(pictures: Mapping[str, files.Picture]) -> Request:
-        return from_options(pictures[main], Request(operation, as_inputs(pictures, paths), options))
+        inputs = as_inputs(pictures, paths, operation.roles)
+        return from_options(pictures[main], Request(operation, inputs, options))
 
     series = {role: setup.series if role == main else None for role in paths}
-    pictures = opened_apart(paths, output, setup)
+    pictures = opened_apart(paths, operation.roles, output, setup)
     request = request_for(pictures)
     outline = _outline(request)
     planned = result_picture(pictures[main], request, outline, None)
@@ -70,11 +71,13 @@ def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bo
     return possible and (asked or is_zarr_store(path))
 
 
-def opened_apart(paths: Mapping[str, Path], output: Path, setup: Setup) -> dict[str, files.Picture]:
+def opened_apart(
+    paths: Mapping[str, Path], roles: Roles, output: Path, setup: Setup
+) -> dict[str, files.Picture]:
     """Open the inputs lazily, and refuse an output that would change any."""
     for path in paths.values():
         check_apart(path, output)
-    pictures = opened(paths, setup.series, setup.axes)
+    pictures = opened(paths, roles, setup.series, setup.axes)
     for role, picture in pictures.items():
         check_parts_spared(paths[role], picture, [output])
     return pictures

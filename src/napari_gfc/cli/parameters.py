@@ -45,8 +45,8 @@ def _check_grids(request: Request, placed: Collection[str] = ()) -> None:
     for role, each in request.inputs.items():
         if role in placed or each.kind == "shapes":
             continue
-        under = request.inputs.get("source", request.main) if role == "mask" else request.main
-        if role != "source" and each.shape[-under.ndim :] != under.shape[-each.ndim :]:
+        under = (request.pasted or request.main) if each is request.mask else request.main
+        if each is not request.pasted and each.shape[-under.ndim :] != under.shape[-each.ndim :]:
             raise ValueError(
                 f"{role} {each.name} has shape {each.shape} but {under.name} has shape "
                 f"{under.shape}; they must match"

@@ -10,16 +10,20 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_gfc.catalogue.parameters import Role
 from napari_gfc.files import FileError, Picture, read_image
 from napari_gfc.files.blocks import in_memory
 from napari_gfc.files.picture import Pixels
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 
-_REGIONS = ("mask", "edges", "tiles")  # The roles in which 0 means "nothing here".
+Roles = Mapping[str, Role]
+"""The declaration of each file, by the key of its path."""
 
 
-def opened(paths: Mapping[str, Path], series: int | None, axes: str | None) -> dict[str, Picture]:
+def opened(
+    paths: Mapping[str, Path], roles: Roles, series: int | None, axes: str | None
+) -> dict[str, Picture]:
     """Open each role's file lazily.
 
     `series` and `axes` are those of the first file. Another takes `axes` too if it is then of the
@@ -30,7 +34,7 @@ def opened(paths: Mapping[str, Path], series: int | None, axes: str | None) -> d
     pictures = {role: main}
     for role, path in others:
         picture = read_image(path, lazy=True, axes=axes if _fits(path, axes, main) else None)
-        pictures[role] = _as_labels(path, picture) if role in _REGIONS else picture
+        pictures[role] = picture if roles[role].content == "image" else _as_labels(path, picture)
     return pictures
 
 
@@ -65,41 +69,44 @@ def _fits(path: Path, axes: str | None, main: Picture) -> bool:
     return False
 
 
-def as_inputs(pictures: Mapping[str, Picture], paths: Mapping[str, Path]) -> dict[str, Input]:
+def as_inputs(
+    pictures: Mapping[str, Picture], paths: Mapping[str, Path], roles: Roles
+) -> dict[str, Input]:
     """Every picture, laid on the grid of the first."""
     main, inputs = next(iter(pictures.values())), {}
     wanted = main.axes.rstrip("S")
     for role, picture in pictures.items():
         path, own = paths[role], picture.axes.rstrip("S")
-        data, rgb = _grey_or_colour(role, picture, picture is main)
+        content = roles[role].content
+        data, rgb = _grey_or_colour(roles[role], picture, picture is main)
         if picture is not main:  # One plane serves all, however many axes its file gives it.
             single = [a for a in own if picture.sizes[a] == 1 and a not in "YX"]
             data = data[tuple(0 if letter in single else slice(None) for letter in own)]
             own = "".join(letter for letter in own if letter not in single)
         if len(own) > len(wanted):
             raise ValueError(f"{path}: has the axes {own}, more than the image's {wanted}")
-        if role == "mask" and path.suffix.lower() in (".jpg", ".jpeg"):
+        if content == "mask" and path.suffix.lower() in (".jpg", ".jpeg"):
             data = data > 127  # JPEG leaves faint ripples round a mask.
         if set(own) <= set(wanted) and not wanted.endswith(own):
             data, own = _matched_by_name(data, own, main), wanted
         # Where each channel has a history, the file as a whole is an original.
         recipe = None if "channels" in (picture.recipe or ()) else picture.recipe
-        nodata = None if role in _REGIONS and picture is not main else picture.nodata
+        nodata = picture.nodata if content == "image" or picture is main else None
         matrix = aligned(len(own), len(wanted))
         inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, nodata)
     return inputs
 
 
-def _grey_or_colour(role: str, picture: Picture, is_main: bool) -> tuple[Pixels, bool]:
+def _grey_or_colour(role: Role, picture: Picture, is_main: bool) -> tuple[Pixels, bool]:
     """The data, and whether it is RGB. Inputs have no grey with alpha."""
     data = picture.data
-    if picture.nodata is not None and not is_main and role in _REGIONS:
+    if picture.nodata is not None and not is_main and role.content != "image":
         data = np.where(data == picture.nodata, data.dtype.type(0), data)
-    if picture.alpha and role == "mask":
+    if picture.alpha and role.content == "mask":
         return _drawn_mask(data), False
     if "S" not in picture.axes or picture.samples >= 3:
         return data, picture.samples >= 3
-    if picture.alpha and (role == "source" or (is_main and not data[..., 1].all())):
+    if picture.alpha and (role.pasted or (is_main and not data[..., 1].all())):
         return data[..., [0, 0, 0, 1]], True
     return data[..., 0], False
 

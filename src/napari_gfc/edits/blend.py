@@ -41,6 +41,7 @@ _MODES = {
 _SOURCE = Role(
     "Source",
     "The image to take from. It may be the target.",
+    pasted=True,
     extras=(
         Parameter(
             name="placement",
@@ -75,10 +76,18 @@ _KEEP_COLOUR = Number(
 _EXTENT = Choice(
     help="With image, pixels outside the mask change too.",
     choices={"mask": "Mask", "image": "Whole image"},
+    effects={"image": "changes_outside_mask"},
 )
 
 
-@edit(title="Blend", widget="blend:BlendWidget", command="blend", suffix="blended", inpaints=True)
+@edit(
+    title="Blend",
+    widget="blend:BlendWidget",
+    command="blend",
+    suffix="blended",
+    inpaints=True,
+    copies_with={"keep_colour": 24, "mode=monochrome": 9},
+)
 def blend(
     job: Annotated[Job, Role("Target", name="target")],
     source: Annotated[Array, _SOURCE],

@@ -24,6 +24,7 @@ Array = NDArray[Any]
 _CANVAS = Role(
     "Canvas",
     "The picture lies on this layer's grid.",
+    canvas=True,
     layers=("image", "labels"),
     nothing="Of the size below",
     numbers=Number(name="size"),

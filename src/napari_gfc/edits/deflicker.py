@@ -51,6 +51,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     command="deflicker",
     suffix="deflickered",
     ignores_fill=True,
+    shows_correction=True,
     volumes=False,
     copies=3,
     global_solve=False,

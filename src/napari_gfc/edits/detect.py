@@ -17,7 +17,12 @@ from napari_gfc.stylising.guidance import from_format_1
 
 
 @edit(
-    command="edges", suffix="edges", yields="fractions", global_solve=False, migrate=from_format_1
+    command="edges",
+    suffix="edges",
+    yields="fractions",
+    global_solve=False,
+    copies_with={"detector=saliency": 14},
+    migrate=from_format_1,
 )
 def detect_edges(
     image: Annotated[Array, options.IMAGE],

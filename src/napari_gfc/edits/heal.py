@@ -34,7 +34,13 @@ _FILL = Choice(
 )
 
 
-@edit(title="Heal", command="heal", suffix="healed", inpaints=True)
+@edit(
+    title="Heal",
+    command="heal",
+    suffix="healed",
+    inpaints=True,
+    copies_with={"fill=curved": 220, "fill=texture": 75, "fill=auto": 75},
+)
 def heal(
     job: Job, mask: Annotated[Array, _MASK], *, fill: Annotated[str, _FILL] = "smooth"
 ) -> Array:

@@ -47,7 +47,14 @@ _REACH = Number(
 )
 
 
-@edit(title="Integrate", command="integrate", suffix="integrated", yields="values", volumes=False)
+@edit(
+    title="Integrate",
+    command="integrate",
+    suffix="integrated",
+    yields="values",
+    volumes=False,
+    copies_with={"mask": 70, "steps": 70},
+)
 def integrate_slopes(
     slope_y: Annotated[Array, _SLOPE_Y],
     slope_x: Annotated[Array, _SLOPE_X],

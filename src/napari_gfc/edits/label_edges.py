@@ -15,7 +15,9 @@ from napari_gfc.pipeline.declaring import edit
 
 @edit(suffix="edges", yields="fractions", global_solve=False)
 def label_edges(
-    labels: Annotated[Array, Role("Labels", layers=("labels",))], *, axes: Axes = None
+    labels: Annotated[Array, Role("Labels", content="labels", layers=("labels",))],
+    *,
+    axes: Axes = None,
 ) -> Array:
     """Make an edge map from a segmentation.
 

@@ -34,6 +34,7 @@ _PIECE = 1024  # The side of such a chunk. The work holds many float64 arrays of
 _TILES = Role(
     "Tiles",
     "One label for each tile. By default the grid is found.",
+    content="labels",
     layers=("labels",),
     nothing="Find them",
     numbers=options.PITCH,
@@ -66,6 +67,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     command="seams",
     suffix="seamless",
     ignores_fill=True,
+    shows_correction=True,
     volumes=False,
     migrate=_migrate,
 )

@@ -41,6 +41,7 @@ _ANGLE = Number(
     command="stripes",
     suffix="destriped",
     ignores_fill=True,
+    shows_correction=True,
     volumes=False,
     copies=3,
     global_solve=False,

@@ -68,6 +68,16 @@ class Edit:
         self.template = ResultTemplate.of(main, request)
 
     @property
+    def mask_layer(self) -> Layer | None:
+        """The layer that says where to edit, if there is one."""
+        return self.layers.get(self.request.operation.main_mask or "")
+
+    @property
+    def pasted_layer(self) -> Layer | None:
+        """The layer that is pasted into the main one, if there is one."""
+        return self.layers.get(self.request.operation.pasted or "")
+
+    @property
     def needs_store(self) -> bool:
         return needs_store(self.request)
 
@@ -98,7 +108,7 @@ class Call(Edit):
             if key in operation.required or not (value is None or numbers):
                 check_type(role, value)
                 layers[key] = value
-        main = layers.get("shape", layers[operation.required[0]])
+        main = layers[operation.main_role(layers)]
         inputs = {role: as_input(layer, between(main, layer)) for role, layer in layers.items()}
         parameters = {key: value for key, value in arguments.items() if key not in layers}
         super().__init__(completed(Request(operation, inputs, parameters), main), layers, main)

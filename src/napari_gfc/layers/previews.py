@@ -38,12 +38,12 @@ class View:
         corner = [at.get(axis, 0) for axis in range(layer.ndim)]
         template = ResultTemplate.of(layer, request, corner)
         caveat = ""
-        edges = request.inputs.get("edges")
-        if (
-            edges
-            and edges.kind == "image"
-            and edges.data.dtype.kind == "u"
-            and edges.ndim > len(shown)
+        if any(
+            request.operation.roles[role].content == "edges"
+            and given.kind == "image"
+            and given.data.dtype.kind == "u"
+            and given.ndim > len(shown)
+            for role, given in request.inputs.items()
         ):
             caveat = "The preview scales the edges by this plane, so it approximates the result."
         if any(axis in at for axis in request.solved):

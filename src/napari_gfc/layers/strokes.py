@@ -50,10 +50,11 @@ class Stroke(Edit):
         inside = np.expand_dims(area.inside, others).view(np.uint8)
         values = np.broadcast_to(inside, [side.stop - side.start for side in area.box])
         mask = Input("stroke", "labels", values, translation([-side.start for side in area.box]))
-        request = replace(request, inputs={**request.inputs, "mask": mask}, region=tuple(sides))
+        layers, mask_role = dict.fromkeys(request.inputs, layer), request.operation.main_mask
+        assert mask_role is not None
+        request = replace(request, inputs={**request.inputs, mask_role: mask}, region=tuple(sides))
         if others and others[-1] > min(area.axes):
             request = request.with_parameters(axes=[a - layer.ndim - layer.rgb for a in area.axes])
-        layers = {role: layer for role in request.inputs if role != "mask"}
         super().__init__(completed(request, layer), layers, layer)
         self._in_place = in_place and all(isinstance(e, np.ndarray) for e in levels_of(layer))
 

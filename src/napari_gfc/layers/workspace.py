@@ -191,7 +191,7 @@ class Workspace:
                 shown = [e for c in self.channels(old) for e in self.family(c) if e.visible]
                 new.visible = bool(change.covered) or not shown  # A hidden channel stays hidden.
             self._families[new] = self._families.setdefault(old, object())
-        elif isinstance(mask := outcome.call.layers.get("mask"), Labels | Shapes) and is_map:
+        elif isinstance(mask := outcome.call.mask_layer, Labels | Shapes) and is_map:
             old, is_version, is_map = mask, True, False  # A matte is a better version of its mask.
             change.covered = [each for each in self.family(mask) if each.visible]
             self._families[new] = self._families.setdefault(mask, object())

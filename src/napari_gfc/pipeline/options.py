@@ -22,6 +22,8 @@ IMAGE = Role(
 MASK = Role(
     "Mask",
     "Edit only where this is not zero.",
+    content="mask",
+    main_mask=True,
     layers=("labels", "shapes", "image"),
     nothing="Whole image",
     doc="""array, optional: Edit only where it is not zero. It has the image's shape without
@@ -90,6 +92,7 @@ Edges = Annotated[
     Role(
         "Edges",
         "An edge map, or labels for their boundaries. By default edges are detected.",
+        content="edges",
         layers=("image", "labels"),
         nothing="Detect",
         doc="""array, optional: Strengths in 0..1 that broadcast like a mask; an unsigned integer
@@ -139,6 +142,7 @@ Model = Annotated[
         "The fault",
         "Uneven light multiplies (gain); stray light adds (offset).",
         choices={"gain": "Multiplies (gain)", "offset": "Adds (offset)"},
+        effects={"offset": "additive_correction"},
         doc="""{"gain", "offset"}: Whether the fault multiplies the light above `dark`, or adds
         to it.""",
     ),

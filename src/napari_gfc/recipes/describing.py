@@ -122,7 +122,7 @@ def as_methods(recipe: Recipe) -> str:
         for entry in originals
         if "derived_from" in entry
     ]
-    if any("mask" in step["sources"] for step in steps):
+    if any(OPERATIONS[step["operation"]].main_mask in step["sources"] for step in steps):
         sentences.append("Steps within a mask are local, and do not treat the image uniformly.")
     return " ".join(sentences)
 
@@ -132,7 +132,8 @@ def step_title(edit: Entry) -> str:
     if "region" not in edit:
         return edit["operation"].replace("_", " ").capitalize()
     middle = ", ".join(str((start + stop) // 2) for start, stop in edit["region"])
-    return f"{'Patch' if 'source' in edit['sources'] else 'Healing brush'} at ({middle})"
+    tool = "Patch" if OPERATIONS[edit["operation"]].pasted else "Healing brush"
+    return f"{tool} at ({middle})"
 
 
 def settings_in_words(edit: Entry) -> str:
@@ -152,12 +153,13 @@ def settings_in_words(edit: Entry) -> str:
 
 def _in_words(entries: Sequence[Entry], edit: Entry) -> str:
     text, main = edit["operation"].replace("_", " "), main_source(edit)
+    operation = OPERATIONS[edit["operation"]]
     for role, index in edit["sources"].items():
-        if role == "mask":
-            text += " within a mask" + " drawn by hand" * ("region" in edit)
+        if role == operation.main_mask:
+            text += " within a mask drawn by hand" if "region" in edit else " within a mask"
         elif index != main:
             text += f" with “{entries[index]['name']}” as {role.replace('_', ' ')}"
-        elif role == "source":
+        elif role == operation.pasted:
             text += " from another part of the image"
     settings = settings_in_words(edit)
     return f"{text} ({settings})" if settings else text

@@ -81,7 +81,7 @@ def _renumbered(entry: Entry, place: Callable[[int], int]) -> Entry:
 def main_source(edit: Entry) -> int:
     """The index of the input on whose grid an edit's result lies."""
     sources = edit["sources"]
-    return sources.get("shape", sources[OPERATIONS[edit["operation"]].required[0]])
+    return sources[OPERATIONS[edit["operation"]].main_role(sources)]
 
 
 def main_line(entries: Sequence[Entry]) -> list[int]:

@@ -74,9 +74,10 @@ def _packed(request: Request, role: str) -> dict[str, Any] | None:
     given = request.inputs[role]
     if given.kind == "shapes":
         return packing.pack_shapes(given.data, given.ndim)
-    is_labels = given.kind == "labels" or request.operation.roles[role].layers[0] == "labels"
+    content = request.operation.roles[role].content
+    is_labels = given.kind == "labels" or content in ("mask", "labels")
     # A lazy mask is read whole in any case. A lazy segmentation may be read only where it shows.
-    if not is_labels or given.rgb or (given.lazy and role != "mask"):
+    if not is_labels or given.rgb or (given.lazy and content != "mask"):
         return None
     return packing.pack_labels(given.data)
 
@@ -103,7 +104,7 @@ def _edit(request: Request, sources: dict[str, int]) -> Entry:
     operation, parameters = request.operation, dict(request.parameters)
     others = sorted(request.inputs.keys() - operation.required[:1])
     matrices = {role: request.inputs[role].matrix for role in others}
-    if "placement" in operation.options:
+    if operation.pasted:
         parameters["placement"], matrices = matrices, {}
     elif operation.yields == "picture":  # Its first input need not be its main one.
         matrices = {role: each.matrix for role, each in request.inputs.items()}

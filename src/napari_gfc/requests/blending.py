@@ -1,7 +1,7 @@
 """A blend's source, mask and offset, from where its inputs lie."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,18 @@ class NoOverlapError(ValueError):
     """The source does not lie over the target."""
 
 
-def blend_arguments(request: Request) -> dict[str, Any]:
-    """The arguments ``source``, ``mask`` and ``offset`` of `napari_gfc.blend`."""
-    target, source, solved = request.main, request.inputs["source"], request.solved
+class Paste(NamedTuple):
+    """What is pasted, which of its pixels, and where its first pixel lands on the solved axes."""
+
+    pixels: Any
+    mask: Any
+    offset: list[int]
+
+
+def paste_of(request: Request) -> Paste:
+    """The pasted image, its mask and its ``offset``, as `napari_gfc.blend` takes them."""
+    target, source, solved = request.main, request.pasted, request.solved
+    assert source is not None
     moves = [0] * target.ndim
     if (offset := request.parameters.get("offset")) is not None:
         for axis, entry in zip(
@@ -47,7 +56,7 @@ def blend_arguments(request: Request) -> dict[str, Any]:
             side, length = lands[axis], target.shape[axis]
             wanted[axis] = slice(side.start - length, side.stop + length)
     box = overlapping(footprint(source, tuple(wanted)))
-    inside = request.mask_on(box) if "mask" in request.inputs else None
+    inside = request.mask_on(box) if request.mask else None
     if inside is not None and whole_pixel_shift(source) is None:
         margin = 1  # Interpolate no more than the blend reads.
         if keeps_colour:
@@ -86,12 +95,11 @@ def blend_arguments(request: Request) -> dict[str, Any]:
             values = _padded(values, axis, side, length) if values.shape[axis] > 1 else values
     if (channel := request.channel) is not None:
         inside = inside.max(channel)
-    return {"source": values, "mask": inside, "offset": [box[a].start + moves[a] for a in solved]}
+    return Paste(values, inside, [box[axis].start + moves[axis] for axis in solved])
 
 
-def snapped(placement: Mapping[str, Matrix]) -> dict[str, Matrix]:
-    """Move the source and its mask by under a pixel, to put its origin on a pixel of the target."""
-    source = placement["source"]
+def snapped(placement: Mapping[str, Matrix], source: Matrix) -> dict[str, Matrix]:
+    """Move all inputs by under a pixel, to put the origin of `source` on a pixel of the target."""
     origin = np.linalg.lstsq(source[:-1, :-1], -source[:-1, -1])[0]
     move = np.eye(source.shape[1])
     move[:-1, -1] = origin - origin.round()

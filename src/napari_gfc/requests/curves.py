@@ -14,7 +14,7 @@ _BYTES_PER_PIXEL = 100  # Three channels of float32, in the solver's eight or so
 
 def curve_arguments(request: Request) -> dict[str, Any]:
     """The arguments of `diffuse_curves`. Edge colours lie left of a path, and outside a shape."""
-    drawn = request.inputs["curves"]
+    drawn = request.inputs[request.operation.required[0]]
     if drawn.ndim != 2:
         raise ValueError(f"curves {drawn.name!r} has {drawn.ndim} axes; it must have 2")
     curves = []
@@ -25,7 +25,7 @@ def curve_arguments(request: Request) -> dict[str, Any]:
             (y, x), (dy, dx) = points[:-1].T, np.diff(points, axis=0).T
             points = points[::-1] if (y * dx - x * dy).sum() > 0 else points
         curves.append((points, shape.edge_colour[:3], shape.face_colour[:3]))
-    size = request.main.shape[-2:] if "shape" in request.inputs else request.parameters.get("shape")
+    size = request.parameters.get("shape") if request.main is drawn else request.main.shape[-2:]
     sides = checks.several("shape", size, 2, "rows and for columns")
     rows, columns = (checks.whole("a side of shape", side) for side in sides)
     from napari_gfc.files import require_memory

@@ -73,7 +73,7 @@ class Correction(NamedTuple):
     @classmethod
     def of(cls, request: Request, before: NDArray[Any], after: NDArray[Any]) -> "Correction":
         """Compare two planes. Colours are averaged, and what is missing counts as unchanged."""
-        is_factor = request.parameters.get("model") != "offset"
+        is_factor = not request.operation.has_effect("additive_correction", request.parameters)
         old, new = (each.astype(np.float32) for each in (before, after))
         if request.main.rgb:
             old, new = old[..., :3].mean(-1), new[..., :3].mean(-1)

@@ -1,5 +1,6 @@
 """An operation with its inputs and parameters."""
 
+import functools
 import math
 import reprlib
 from collections.abc import Iterable, Mapping
@@ -32,7 +33,17 @@ class Request:
     @property
     def main(self) -> Input:
         """The input on whose grid the result lies."""
-        return self.inputs.get("shape") or self.inputs[self.operation.required[0]]
+        return self.inputs[self.operation.main_role(self.inputs)]
+
+    @property
+    def mask(self) -> Input | None:
+        """The mask that says where to edit, if one is given."""
+        return self.inputs.get(self.operation.main_mask or "")
+
+    @property
+    def pasted(self) -> Input | None:
+        """The image that is pasted into the main input, if the edit has one."""
+        return self.inputs.get(self.operation.pasted or "")
 
     @property
     def whole(self) -> Box:
@@ -83,8 +94,9 @@ class Request:
     @property
     def local(self) -> bool:
         """Whether the pixels outside a mask stay as they are."""
-        masked = "mask" in self.inputs or "source" in self.inputs
-        return masked and self.parameters.get("extent") != "image"
+        if self.mask is None and self.pasted is None:
+            return False
+        return not self.operation.has_effect("changes_outside_mask", self.parameters)
 
     def with_parameters(self, **parameters: Any) -> "Request":
         return replace(self, parameters={**self.parameters, **parameters})
@@ -114,7 +126,7 @@ class Request:
 
     def require_selection(self) -> None:
         """Refuse an empty mask. Functions accept one, but in a widget it is a slip."""
-        if (mask := self.inputs.get("mask")) is None:
+        if (mask := self.mask) is None:
             return
         label = self.parameters.get("label")
         if mask.kind == "shapes":
@@ -125,21 +137,27 @@ class Request:
             lack = f"has no label {label:g}" if label else "is empty"
             raise ValueError(f"mask {mask.name!r} {lack}; paint or draw on it first")
 
-    def mask_on(self, box: Box) -> Any:
-        """What the mask selects on a box of the main grid, with ``label`` and ``grow`` applied."""
-        mask, samples = self.inputs["mask"], math.prod(side.stop - side.start for side in box)
-        made = mask.kind == "shapes" or self.parameters.get("grow") or not whole_pixel_shift(mask)
-        if made and self.main.lazy and samples > _LARGEST_MASK:
-            return in_blocks(self._mask_at_once, box, mask.varies)
-        return self._mask_at_once(box)
+    def mask_on(self, box: Box, role: str | None = None) -> Any:
+        """What a mask selects on a box of the main grid.
 
-    def _mask_at_once(self, box: Box) -> Any:
-        mask, solved = self.inputs["mask"], self.solved
-        margin = checks.number("grow", self.parameters.get("grow", 0), 0)
+        By default that is the main mask, which alone has ``label`` and ``grow`` applied.
+        """
+        role = role or self.operation.main_mask
+        assert role is not None
+        mask, samples = self.inputs[role], math.prod(side.stop - side.start for side in box)
+        options = self.parameters if role == self.operation.main_mask else {}
+        read = functools.partial(self._mask_at_once, mask, options)
+        needs_copy = mask.kind == "shapes" or options.get("grow") or not whole_pixel_shift(mask)
+        if needs_copy and self.main.lazy and samples > _LARGEST_MASK:
+            return in_blocks(read, box, mask.varies)
+        return read(box)
+
+    def _mask_at_once(self, mask: Input, options: Mapping[str, Any], box: Box) -> Any:
+        solved, margin = self.solved, checks.number("grow", options.get("grow", 0), 0)
         # What lies just beyond the box can grow into it.
-        rims = [min(int(margin), self.main.shape[a]) * (a in solved) for a in range(len(box))]
+        rims = [min(int(margin), self.main.shape[a]) if a in solved else 0 for a in range(len(box))]
         wide = tuple(slice(s.start - rim, s.stop + rim) for s, rim in zip(box, rims, strict=True))
-        inside = selection(mask, wide, self.parameters.get("label"))
+        inside = selection(mask, wide, options.get("label"))
         if not margin:
             return inside
         spacing = self.parameters.get("spacing")

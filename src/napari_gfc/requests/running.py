@@ -6,7 +6,7 @@ import napari_gfc as gfc
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.messages import Progress
-from napari_gfc.requests.blending import blend_arguments
+from napari_gfc.requests.blending import paste_of
 from napari_gfc.requests.curves import curve_arguments
 from napari_gfc.requests.inputs import Input, in_memory, translation
 from napari_gfc.requests.masks import tightened
@@ -29,15 +29,17 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
     is_told = operation.takes("nodata")
     arguments[operation.required[0]] = main.data if is_told else main.with_nan(main.data)
-    if "source" in request.inputs:
-        arguments |= blend_arguments(request)
+    if operation.pasted and operation.main_mask:
+        pixels, inside, offset = paste_of(request)
+        arguments |= {operation.pasted: pixels, operation.main_mask: inside, "offset": offset}
     for role, given in request.inputs.items():
         if role not in arguments:
             values = _read(request, role, given)
             arguments[role] = values if request.channel is None else values.max(request.channel)
     # The edit's own detection holds less in memory, but sees only a mask's surroundings.
-    if "mask" in arguments and "edges" in operation.roles and "edges" not in arguments:
-        arguments["edges"] = run(detection(request, "edges"), device=device, progress=progress)
+    for role, declared in operation.roles.items():
+        if request.mask and declared.content == "edges" and role not in arguments:
+            arguments[role] = run(detection(request, role), device=device, progress=progress)
     return getattr(gfc, operation.name)(**arguments)
 
 
@@ -82,10 +84,9 @@ def changed_box(request: Request) -> Box:
     if request.region is not None or not request.local:
         return request.region or request.whole
     box, solved = list(request.whole), request.solved
-    if "source" in request.inputs:
-        arguments = blend_arguments(request)
-        inside, source = arguments["mask"], arguments["source"]
-        for axis, start in zip(solved, arguments["offset"], strict=True):
+    if request.pasted:
+        source, inside, offset = paste_of(request)
+        for axis, start in zip(solved, offset, strict=True):
             box[axis] = slice(start, start + source.shape[axis])
     else:
         inside = request.mask_on(request.whole)
@@ -98,10 +99,11 @@ def _require_grey(role: str, given: Input) -> None:
 
 
 def _read(request: Request, role: str, given: Input) -> Any:
-    if role == "mask":
-        return request.mask_on(request.whole)
+    declared = request.operation.roles[role]
+    if declared.content == "mask":
+        return request.mask_on(request.whole, role)
     _require_grey(role, given)
-    values = resampled(given, request.whole, smooth=request.operation.roles[role].interpolated)
-    if role == "edges" and given.kind == "labels":
+    values = resampled(given, request.whole, smooth=declared.interpolated)
+    if declared.content == "edges" and given.kind == "labels":
         return gfc.label_edges(values, axes=request.solved)
     return values

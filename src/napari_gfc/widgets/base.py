@@ -79,12 +79,12 @@ class EditWidget(Dock):
         if finder := role.finder:
             find = functools.partial(self.find, role.name)
             return [choice, self.button(finder.button, finder.label, finder.help, find)]
-        if role.name != "mask":
+        if not role.main_mask:
             return [choice]
         make = "Add an empty Labels layer, and take up the brush."
-        self.masks = MaskControls(
-            self, choice, self.button("new_mask", "New mask", make, self.new_mask)
-        )
+        button = self.button("new_mask", "New mask", make, self.new_mask)
+        painted_on = self.operation.pasted or self.operation.required[0]
+        self.masks = MaskControls(self, choice, button, painted_on)
         return [self.masks.row]
 
     def for_options(self, *, rare: bool) -> list[Any]:
@@ -102,7 +102,7 @@ class EditWidget(Dock):
         main = self.main_choice.value
         for name, role in self.operation.roles.items():
             if name in self.operation.required and values[name] is None:
-                make = ", or press “New mask” and paint" * (name == "mask")
+                make = ", or press “New mask” and paint" if role.main_mask else ""
                 raise ValueError(f"Open or choose a layer for “{role.label}”{make}.")
             if role.same_as_main and values[name] is main:
                 raise ValueError(f"{role.same_as_main}; choose another for “{role.label}”.")
@@ -235,10 +235,12 @@ class EditWidget(Dock):
         in_place = controls.switch("in_place", "Keep working on one layer", keep)
         show = "Preview what is done to each pixel, instead of the result."
         correction = controls.switch("correction", "Show the correction", show)
+        switches = [in_place] if self.edits_image else []
+        switches.append(controls.preview("Preview", "Follow every change on the plane on screen."))
+        if self.operation.shows_correction:
+            switches.append(correction)
         return [
-            *[in_place] * self.edits_image,
-            controls.preview("Preview", "Follow every change on the plane on screen."),
-            *[correction] * (self.edits_image and self.operation.ignores_fill),  # The repairs.
+            *switches,
             controls.row(
                 self.button("apply", "Apply", "Edit all the data. Ctrl+Z undoes it.", self.apply),
                 self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),

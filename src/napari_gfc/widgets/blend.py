@@ -45,7 +45,9 @@ class BlendWidget(EditWidget):
         if self._cut_out is not None:
             placement = self._cut_out.placement(arguments["target"], arguments["mask"])
             # On whole pixels, a patch keeps its values as it moves, and so needs only one matte.
-            arguments["placement"] = snapped(placement) if arguments["keep_colour"] else placement
+            if arguments["keep_colour"]:
+                placement = snapped(placement, placement["source"])
+            arguments["placement"] = placement
         elif arguments["source"] is arguments["target"]:
             raise ValueError(
                 "Source and target are one layer: mark an object, then press “Pick up”."

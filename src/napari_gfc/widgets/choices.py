@@ -28,6 +28,7 @@ class LayerChoice(widgets.ComboBox):
             return none + [(layer.name, layer) for layer in layers]
 
         super().__init__(name=role.name, label=role.label, tooltip=role.help, choices=choices)
+        self._is_mask = role.content == "mask"
         self.native.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
@@ -50,7 +51,7 @@ class LayerChoice(widgets.ComboBox):
 
     def suits(self, layer: Layer) -> bool:
         """Whether to take this layer unasked: no result, and no picture for a mask."""
-        picture_for_mask = self.name == "mask" and isinstance(layer, Image)
+        picture_for_mask = self._is_mask and isinstance(layer, Image)
         return layer in self.choices and KEY not in layer.metadata and not picture_for_mask
 
 

@@ -16,8 +16,9 @@ from napari_gfc.widgets.status import text_line, write
 class MaskControls(QObject):
     """A mask of one plane's axes shows on all planes and acts on all, so its form is the choice."""
 
-    def __init__(self, dock: Dock, choice: LayerChoice, button: Any) -> None:
+    def __init__(self, dock: Dock, choice: LayerChoice, button: Any, painted_on: str) -> None:
         super().__init__(dock.native)
+        self._painted_on = painted_on
         self._dock, self._layers, self._choice = dock, dock.viewer.layers, choice
         self.row = controls.row(choice, button)
         self.row.label = choice.label
@@ -64,7 +65,7 @@ class MaskControls(QObject):
     @property
     def _image(self) -> Any:
         """The layer that the mask is painted on."""
-        return self._dock.controls.get("source", self._dock.main_choice).value
+        return self._dock.controls[self._painted_on].value
 
     def _watch(self, mask: Layer | None) -> None:
         for layer, method in ((self._watched, "disconnect"), (mask, "connect")):

@@ -114,7 +114,7 @@ class Preview(QObject):
         self.refresh()
 
     def brush_changed(self, _: Any = None) -> None:
-        if self._shown and "source" in self._shown[0].edit.layers:
+        if self._shown and self._shown[0].edit.pasted_layer is not None:
             self.refresh()
 
     def _watch(self, wanted: set[tuple[Any, str]]) -> None:
@@ -188,12 +188,12 @@ class Preview(QObject):
                 under=self._painted_source(edit),
             )
         in_the_way = shown and not self._before and not self._painted_source(shown[0].edit)
-        mask = shown[0].edit.layers.get("mask") if in_the_way else None
+        mask = shown[0].edit.mask_layer if in_the_way else None
         self._fader.fade(None if isinstance(mask, Image) else mask)
 
     def _painted_source(self, edit: Edit) -> Layer | None:
         """The other picture whose mask the user is painting, which must stay in view."""
-        source, mask = edit.layers.get("source"), edit.layers.get("mask")
+        source, mask = edit.pasted_layer, edit.mask_layer
         layers = self._viewer.layers
         if source is None or source is edit.main or source not in layers or not source.visible:
             return None
