@@ -8,6 +8,8 @@ docs      build the manual into site/
 pictures  make the manual's pictures again: [NAME ...]
 install   try an install in a new environment: wheel, sdist or git
 lowest    pytest with the lowest versions that pyproject.toml allows
+newest    pytest on Python 3.13 with the newest versions; needs micromamba
+windows   the solver's, edits' and files' tests on Windows' Python under wine; needs micromamba
 arm       the solver's tests on an emulated Arm processor
 
 On Debian and Ubuntu, all but `docs` first install missing system libraries with apt-get and sudo.
@@ -22,7 +24,7 @@ if sys.version_info < (3, 11):  # noqa: UP036
     sys.exit("napari-gfc needs Python 3.11 or newer.")
 
 from environment import ROOT, create, install, prepared, run, system_packages, virtual_display
-from portability import arm, lowest
+from portability import arm, lowest, newest, windows
 
 
 def demo(*arguments):
@@ -85,10 +87,8 @@ def try_install(kind="wheel"):
 
 
 if __name__ == "__main__":
-    commands = {
-        each.__name__: each for each in (demo, test, generate, bench, docs, pictures, lowest, arm)
-    }
-    commands["install"] = try_install
+    named = demo, test, generate, bench, docs, pictures, lowest, newest, windows, arm
+    commands = {each.__name__: each for each in named} | {"install": try_install}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

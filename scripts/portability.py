@@ -1,8 +1,10 @@
-"""Running the tests with the lowest versions allowed, and on an emulated Arm processor.
+"""Running the tests with the lowest and the newest versions, on Arm, and on Windows' Python.
 
-Both take many minutes and gigabytes, so CI leaves them out. Their files are kept in `build/`.
+Each takes many minutes and gigabytes, so CI leaves them out. Their environments are kept in
+`build/`, and later runs only bring them up to date.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -11,12 +13,28 @@ from environment import ROOT, create, run, step, system_packages
 
 BUILD = ROOT / "build"
 _ARM_TORCH = "torch==2.9.1"  # Its wheel for Arm needs no CUDA libraries.
+_NEWEST_PYTHON = "3.13"
+
+# Rust's libraries need this function, which wine 8 lacks. The older one does the same.
+_RANDOM_DLL = "LIBRARY bcryptprimitives\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n"
+_C_RUNTIME = "ucrtbase,vcruntime140,vcruntime140_1,msvcp140,msvcp140_atomic_wait,concrt140,vcomp140"
 
 
 def _uv():
     python = create(BUILD / "uv")
     run(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "uv")
     return python, "-m", "uv", "--quiet", "--native-tls", "pip"
+
+
+def _conda_python(prefix, version, *more):
+    """Install a Python from conda-forge, unless it is there already."""
+    if (prefix / "conda-meta").exists():
+        return
+    if not shutil.which("micromamba"):
+        sys.exit("This command needs micromamba, to install another Python.")
+    with step(f"Installing Python {version} in {prefix}"):
+        source = "--channel=conda-forge", f"python={version}", *more
+        run("micromamba", "create", "--yes", "--quiet", "--prefix", prefix, *source)
 
 
 def lowest(*arguments):
@@ -36,19 +54,58 @@ def lowest(*arguments):
     run(python, "-m", "pytest", "--quiet", "-Wignore::DeprecationWarning", *arguments)
 
 
+def newest(*arguments):
+    """Run pytest on Python 3.13, with the newest version of every library."""
+    prefix = BUILD / "newest"
+    _conda_python(prefix, _NEWEST_PYTHON)
+    python = prefix / ("python.exe" if os.name == "nt" else "bin/python")
+    with step("Installing the newest versions (about 7 GB the first time)"):
+        wanted = "--group=test", "--group=docs", "--editable=.[pyqt6,distributed]"
+        run(*_uv(), "install", "--upgrade", "--python", python, *wanted)
+    run(python, "-m", "pytest", "--quiet", *arguments)
+
+
+def windows(*arguments):
+    """Run the solver's, the edits' and the files' tests under wine. It needs Debian on x86-64."""
+    system_packages(["wine", "wine64", "binutils-mingw-w64-x86-64"])
+    prefix = BUILD / "windows"
+    _conda_python(prefix, _NEWEST_PYTHON, "--platform=win-64", "ucrt", "vc14_runtime")
+    with step("Installing the dependencies for Windows (about 2 GB the first time)"):
+        platform = "--python-platform=x86_64-pc-windows-msvc", f"--python-version={_NEWEST_PYTHON}"
+        wanted = "--upgrade", "--reinstall-package=napari-gfc", ".", "--group=test"
+        run(*_uv(), "install", "--target", prefix / "Lib" / "site-packages", *platform, *wanted)
+    (prefix / "DLLs" / "_wmi.pyd").unlink(missing_ok=True)  # wine cannot answer its queries.
+    (definition := prefix / "bcryptprimitives.def").write_text(_RANDOM_DLL)
+    link = "x86_64-w64-mingw32-ld", "--shared", "--entry=0", definition
+    run(*link, "--output", definition.with_suffix(".dll"))
+    variables = (
+        f"WINEPREFIX={BUILD / 'wine'}",
+        "WINEDEBUG=-all",
+        f"WINEDLLOVERRIDES={_C_RUNTIME}=n,b;mscoree,mshtml=",  # Microsoft's own; and no .NET.
+        "KMP_AFFINITY=disabled",  # Intel's OpenMP cannot read wine's topology.
+        f"PYTHONPATH=Z:{ROOT / 'src'}",
+        "PYTHONDONTWRITEBYTECODE=",
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1",  # napari's plugin needs the graphics libraries.
+    )
+    tests = arguments or ["tests/runtime", "tests/solver", "tests/edits", "tests/files"]
+    command = "env", *variables, "wine", prefix / "python.exe", "-m", "pytest", "--quiet", *tests
+    # Under wine, Python can use its standard streams only if they are pipes.
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, cwd=ROOT, **pipes) as process:
+        while output := process.stdout.read1():
+            sys.stdout.buffer.write(output)
+            sys.stdout.flush()
+    sys.exit(process.returncode)
+
+
 def arm(*arguments):
     """Run the solver's tests on a Cortex-A72 under qemu. It needs Debian and micromamba."""
-    if not shutil.which("micromamba"):
-        sys.exit("arm needs micromamba, to install a Python for that processor.")
     system_packages(["qemu-user-static", "libc6-arm64-cross"])
     prefix, packages = BUILD / "arm", BUILD / "arm" / "packages"
-    if not prefix.exists():
-        with step("Installing Python for Arm"):
-            source = "--channel=conda-forge", "--platform=linux-aarch64", "python=3.11", "libstdcxx"
-            run("micromamba", "create", "--yes", "--quiet", "--prefix", prefix, *source)
+    _conda_python(prefix, "3.11", "--platform=linux-aarch64", "libstdcxx")
     with step("Installing the dependencies for Arm (about 2 GB)"):
         platform = "--python-platform=aarch64-manylinux_2_36", "--python-version=3.11"
-        wanted = "-r", "pyproject.toml", _ARM_TORCH, "pytest", "hypothesis"
+        wanted = "-r", "pyproject.toml", _ARM_TORCH, "pytest", "hypothesis", "grimp"
         run(*_uv(), "install", "--target", packages, *platform, *wanted)
     qemu = "qemu-aarch64-static", "-cpu", "cortex-a72", "-L", "/usr/aarch64-linux-gnu"
     variables = (

@@ -12,6 +12,8 @@ from hypothesis import HealthCheck, Phase, settings
 from napari_gfc.runtime import threads
 from napari_gfc.solver import backend, cache
 
+os.environ.setdefault("NAPARI_GFC_CHECK_LOOPS", "1")  # Read when the first loop is needed.
+
 quick = {"phases": [Phase.generate], "derandomize": True, "deadline": None, "database": None}
 settings.register_profile(
     "quick", max_examples=25, suppress_health_check=list(HealthCheck), **quick
@@ -47,8 +49,8 @@ def pytest_configure(config):
 
 @pytest.fixture
 def uncompiled(monkeypatch):
-    """Run every operation's definition, as on a machine without numba."""
-    monkeypatch.setattr(backend, "_load", lambda: "a test switched it off")
+    """Run every operation's definition, as where loops cannot be compiled."""
+    monkeypatch.setattr(backend, "_twins", "a test switched it off")
     cache.clear_cache()
     yield
     cache.clear_cache()
@@ -57,6 +59,7 @@ def uncompiled(monkeypatch):
 @pytest.fixture
 def plan_for_threads(monkeypatch):
     """Divide work as if torch had so many threads. Its own count stays, for later tests."""
+    monkeypatch.setattr(threads._workers, "cores", sys.maxsize)
     return lambda count: monkeypatch.setattr(
         threads, "torch", SimpleNamespace(get_num_threads=lambda: count)
     )

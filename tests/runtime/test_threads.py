@@ -67,3 +67,19 @@ def test_a_solve_can_be_cancelled_part_of_the_way(checks, on_threads, random):
     with interrupts.interruptible(check), pytest.raises(InterruptedError):
         on_threads(3, lambda: gfc.blend(image, image[:50, ::-1]))
     np.testing.assert_allclose(gfc.blend(image, image[:50, ::-1]), expected)
+
+
+def test_work_is_done_once_if_the_system_has_no_thread_to_spare(monkeypatch, plan_for_threads):
+    """The pool then raises, but keeps the job for a thread that it starts later."""
+    queued, calls = [], []
+
+    def submit(*job):
+        queued.append(job)
+        raise RuntimeError("can't start new thread")
+
+    plan_for_threads(2)
+    monkeypatch.setattr(threads._workers.pool, "submit", submit)
+    threads.parallel_map(lambda *bounds: calls.append(bounds), 4, 10**7)
+    ((function, *arguments),) = queued
+    function(*arguments)
+    assert calls == [(0, 1), (1, 2), (2, 3), (3, 4)]

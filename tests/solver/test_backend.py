@@ -1,15 +1,12 @@
-"""The door to the compiled back end, and life without numba."""
+"""When a compiled twin runs in place of its definition."""
 
 import itertools
-import subprocess
-import sys
 
 import dask.array as da
 import numpy as np
 import pytest
 import torch
 
-import napari_gfc as gfc
 from napari_gfc.arrays.convert import copy_pixels
 from napari_gfc.solver import backend, cpu
 
@@ -29,36 +26,11 @@ def test_a_twin_runs_only_on_what_it_can_take(monkeypatch):
         assert double(values) == double(values=values) == "definition"
 
 
-@pytest.mark.parametrize(
-    ("attribute", "value", "reason"),
-    [("__version__", "1.0.0", "newer than"), ("config.DISABLE_JIT", 1, "switched off")],
-)
-def test_it_says_why_loops_are_not_compiled(attribute, value, reason, monkeypatch):
+def test_it_says_why_loops_are_not_compiled(monkeypatch):
     assert backend.why_not_compiled() is None
-    monkeypatch.setattr(backend, "_load", backend._load.__wrapped__)
-    monkeypatch.setattr(f"numba.{attribute}", value)
-    assert reason in backend.why_not_compiled()
-
-
-WITHOUT_NUMBA = """
-import sys
-sys.modules["numba"] = sys.modules["llvmlite"] = None
-import numpy as np, napari_gfc as gfc
-from napari_gfc.solver.backend import why_not_compiled
-image = np.load(sys.argv[1])
-np.save(sys.argv[1], [gfc.threshold_gradient(image, 0.5), gfc.blend(image, image[9:30, 5:40])])
-print(why_not_compiled())
-"""
-
-
-@pytest.mark.subprocess
-def test_edits_give_the_same_without_numba(tmp_path, random):
-    image, file = random.integers(0, 256, (40, 51, 3), np.uint8), tmp_path / "image.npy"
-    np.save(file, image)
-    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_NUMBA, file], text=True)
-    assert "numba could not be loaded" in printed
-    expected = gfc.threshold_gradient(image, 0.5), gfc.blend(image, image[9:30, 5:40])
-    np.testing.assert_allclose(np.load(file), np.int16(expected), atol=1)
+    monkeypatch.setattr(backend, "_twins", None)
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert "switched off" in backend.why_not_compiled()
 
 
 @pytest.mark.parametrize("shape", [(2, 70, 45), (1, 700, 650)], ids=str)

@@ -92,9 +92,17 @@ def test_a_plane_solved_as_two_keeps_its_mean_and_shows_a_nan():
 
 
 OTHER_PROCESSOR = """
-import sys, unittest.mock, numpy as np
-with unittest.mock.patch("numba.config.CPU_FEATURES", sys.argv[2]):
-    from napari_gfc.solver.cpu.jit.lanes import LANES
+import builtins, sys, numpy as np
+
+def after_import(name, *arguments, real=builtins.__import__, **keywords):
+    # Have the number of lanes follow a feature that the processor need not have.
+    module = real(name, *arguments, **keywords)
+    if name == "napari_gfc.solver.cpu.jit.llvm" and "lanes" in arguments[0]["__name__"]:
+        return type("llvm", (), {"FEATURES": [sys.argv[2]]})
+    return module
+
+builtins.__import__ = after_import
+from napari_gfc.solver.cpu.jit.lanes import LANES
 import napari_gfc as gfc
 image = np.load(sys.argv[1])
 np.save(sys.argv[1], gfc.threshold_gradient(gfc.blend(image, image[9:99, 5:150]), 0.5))
@@ -109,7 +117,7 @@ def test_a_plain_processor_with_the_other_number_of_lanes_gives_the_same(tmp_pat
     features, other = ("+avx512f", 16) if lanes.LANES == 8 else ("", 8)
     printed = subprocess.check_output(
         [sys.executable, "-c", OTHER_PROCESSOR, file, features],
-        env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)},
+        env=os.environ | {"NUMBA_CPU_NAME": "generic"},
     )
     assert int(printed) == other
     expected = gfc.threshold_gradient(gfc.blend(image, image[9:99, 5:150]), 0.5)

@@ -1,1 +1,1 @@
-"""The process: its threads, OpenMP, host memory and interrupts."""
+"""The process: its threads, OpenMP, forks, limits, host memory and interrupts."""

@@ -1,6 +1,7 @@
-"""Spreading serial loops over threads.
+"""Running a serial function on several threads, and dividing the cores between tasks.
 
-numba's own ``parallel=True`` aborts the process when two threads enter it.
+Work is cut into *shares*, which depend only on its size and on `planned_threads`. How many threads
+run them depends on the moment, and never changes a result.
 """
 
 import contextlib
@@ -17,13 +18,13 @@ from typing import Any, TypeVar
 
 import torch
 
-from napari_gfc.runtime import openmp
+from napari_gfc.runtime import cgroups, openmp
 from napari_gfc.runtime.interrupts import checkpoint
 
 _SAMPLES_PER_SHARE = 200_000  # Less work than this does not repay passing the GIL back and forth.
 _SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
 
-_Kept = TypeVar("_Kept")
+_Local = TypeVar("_Local")
 
 
 class _Workers:
@@ -35,7 +36,9 @@ class _Workers:
 
     def __init__(self) -> None:
         self.tasks: set[object] = set()  # One token for each `sharing_cores` that is open.
-        self.kept = threading.local()
+        self.local = threading.local()
+        # Beyond a quota, threads that spin would use up the time of those that work.
+        self.cores = cgroups.cpu_limit() or sys.maxsize
         self._avoided: dict[int, int | None] = {}
         self.pool = ThreadPoolExecutor(os.cpu_count(), "napari-gfc", self._register)
         self._core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
@@ -53,7 +56,7 @@ class _Workers:
 
 
 class _ThisThread(threading.local):
-    planned = 0  # How many threads its work is divided for, if not for as many as torch has.
+    planned = 0  # How many threads its work is divided for, or 0 for torch's number.
 
 
 _workers, _this_thread = _Workers(), _ThisThread()
@@ -65,10 +68,10 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
 def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
     """Run one of several tasks at once, on its share of the threads, or on one if `all_taken`."""
     outer, token = _this_thread.planned, object()
-    _this_thread.planned = planned = 1 if all_taken else outer or torch.get_num_threads()
+    _this_thread.planned = 1 if all_taken else outer or torch.get_num_threads()
     _workers.tasks.add(token)
     try:
-        with openmp.limited(max(planned // len(_workers.tasks), 1)):
+        with openmp.limited(available_threads()):
             yield
     finally:
         _workers.tasks.discard(token)
@@ -82,30 +85,44 @@ def planned_threads() -> int:
 
 def available_threads() -> int:
     """How many threads this one may keep busy now, itself included."""
-    return planned_threads() // (len(_workers.tasks) or 1) or 1
+    return max(min(planned_threads(), _workers.cores) // max(len(_workers.tasks), 1), 1)
 
 
-def shares(count: int, most: int, threads: int) -> list[tuple[int, int]]:
-    """The start and stop of each share of ``range(count)``, of which there are at `most` so many.
+def shares(count: int, limit: int, threads: int) -> list[tuple[int, int]]:
+    """The start and stop of each share of ``range(count)``, with at most `limit` shares.
 
     They do not depend on which thread is quickest, so neither does any rounding.
     """
-    if most < 2 or count < 2 or threads < 2:
+    if limit < 2 or count < 2 or threads < 2:
         return [(0, count)]
-    number = min(threads * _SHARES_PER_THREAD, count, most)
-    number -= number % threads * (number > threads)
+    number = min(threads * _SHARES_PER_THREAD, count, limit)
+    if number > threads:
+        number -= number % threads  # The same number for each thread.
     return list(itertools.pairwise(count * share // number for share in range(number + 1)))
 
 
 def start(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """Call `work` on another thread."""
+    """Offer `work` to another thread. There may be none, so wait only for work that has begun."""
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work(*arguments))
+            except BaseException as error:
+                future.set_exception(error)
+
     _workers.avoid_this_core()
-    return _workers.pool.submit(contextvars.copy_context().run, work, *arguments)
+    # The pool refuses once the main thread has ended. If the system has no thread to spare, it
+    # raises too, but keeps the work in its queue: hence a future of our own.
+    with contextlib.suppress(RuntimeError):
+        _workers.pool.submit(contextvars.copy_context().run, run)
+    return future
 
 
-def kept_for_this_thread(make: Callable[[], _Kept]) -> _Kept:
+def thread_local(make: Callable[[], _Local]) -> _Local:
     """What `make` gives, made once for each thread, and anew in a forked child."""
-    kept = vars(_workers.kept)
+    kept = vars(_workers.local)
     if make.__name__ not in kept:
         kept[make.__name__] = make()
     return kept[make.__name__]

@@ -4,3 +4,8 @@ Start with `differences` (gradient and divergence), `equation` (the Poisson equa
 Green's function) and `green` (the solve). `masked` solves inside a mask. `backend` is the door to
 compiled CPU versions of these.
 """
+
+import time
+
+IMPORT_TIME = time.time()
+"""A source file that has changed since then may not be the code that is running."""

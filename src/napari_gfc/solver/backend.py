@@ -1,30 +1,36 @@
-"""The one door to the compiled CPU back end, `solver.cpu`.
+"""The only way into the compiled CPU back end, `solver.cpu`.
 
 Every operation is defined in torch or NumPy. It may also have a *compiled twin*: a function or
 class of the same name and signature that `solver.cpu` exports. Mark the definition with
 `compiled_twin`, and its callers get the twin whenever that can take their arguments.
 
-The definition runs for tensors on a GPU, under autograd, for dask arrays, and wherever numba is
-absent, switched off or too new. Tests hold each twin equal to its definition.
+The definition runs for tensors on a GPU, under autograd, and for dask arrays. It also runs if
+compiling is switched off, or from the first time that it fails. Tests hold each twin equal to its
+definition.
 """
 
 import functools
+import os
+import warnings
 from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from napari_gfc.runtime.forks import NO_FORK
 from napari_gfc.runtime.host import collector_paused, in_host_memory
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.linear import is_tracked
 
-_NEWEST_NUMBA = (0, 68)  # Compiling uses numba's internals. pyproject.toml has the same bound.
-_MOST_AXES = 4  # Channels and a volume. Each number of axes is compiled separately.
-_PLAIN = {bool, int, float, str, tuple, type(None), np.ndarray, Equation}
+_MAX_AXES = 4  # Channels and a volume. Each number of axes is compiled separately.
+_PLAIN_TYPES = {bool, int, float, str, tuple, type(None), np.ndarray, Equation}
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+_twins: ModuleType | str | None = None
+"""The module of twins, or the reason why it is not used; `None` until it is first needed."""
 
 
 def compiled_twin(definition: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -32,18 +38,18 @@ def compiled_twin(definition: Callable[_Arguments, _Result]) -> Callable[_Argume
 
     @functools.wraps(definition)
     def dispatch(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        if runs_compiled(*arguments, *keywords.values()):
-            result = getattr(_load(), definition.__name__)(*arguments, **keywords)
-            if result is not NotImplemented:
-                return result
+        compilable = _are_compilable((*arguments, *keywords.values()))
+        if compilable and not isinstance(cpu := _load(), str):
+            try:
+                result = getattr(cpu, definition.__name__)(*arguments, **keywords)
+            except cpu.CompileError as error:
+                _fall_back(str(error))
+            else:
+                if result is not NotImplemented:
+                    return result
         return definition(*arguments, **keywords)
 
     return dispatch
-
-
-def runs_compiled(*arguments: object) -> bool:
-    """Whether compiled loops are available, and can take every array among `arguments`."""
-    return _are_compilable(arguments) and not isinstance(_load(), str)
 
 
 def why_not_compiled() -> str | None:
@@ -53,10 +59,10 @@ def why_not_compiled() -> str | None:
 
 def _are_compilable(values: Iterable[Any]) -> bool:
     for value in values:
-        if type(value) in _PLAIN:
+        if type(value) in _PLAIN_TYPES:
             continue
         if in_host_memory(value):
-            fits = value.ndim <= _MOST_AXES and not is_tracked(value)
+            fits = value.ndim <= _MAX_AXES and not is_tracked(value)
         elif hasattr(value, "__dataclass_fields__"):
             fits = _are_compilable(vars(value).values())
         else:
@@ -66,18 +72,31 @@ def _are_compilable(values: Iterable[Any]) -> bool:
     return True
 
 
-@functools.cache
 def _load() -> ModuleType | str:
     """The module of twins, or the reason why there is none."""
-    try:
-        with collector_paused():
-            import numba
+    global _twins
+    if _twins is not None:
+        return _twins
+    with NO_FORK:
+        if _twins is None and os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+            _twins = "compiling is switched off by NUMBA_DISABLE_JIT"
+        if _twins is None:
+            try:
+                with collector_paused():
+                    from napari_gfc.solver import cpu
+            except Exception as error:
+                _fall_back(f"the compiler could not be loaded ({type(error).__name__}: {error})")
+            else:
+                _twins = cpu
+    return _load()
 
-        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            return "numba is switched off by NUMBA_DISABLE_JIT"
-        if tuple(map(int, numba.__version__.split(".")[:2])) > _NEWEST_NUMBA:
-            return f"numba {numba.__version__} is newer than this release of napari-gfc supports"
-        from napari_gfc.solver import cpu
-    except (ImportError, AttributeError, OSError) as error:
-        return f"numba could not be loaded ({error})"
-    return cpu
+
+def _fall_back(reason: str) -> None:
+    """Use the definitions from now on, and warn once."""
+    global _twins
+    with NO_FORK:
+        if isinstance(_twins, str):
+            return
+        _twins = reason
+    message = f"napari-gfc now runs on torch alone, which is slower, as {reason}"
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -7,7 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from napari_gfc.solver.cpu.jit.compiling import Definition, Loop
+from napari_gfc.solver.cpu.jit import checks
+from napari_gfc.solver.cpu.jit.compiling import CompileError
 from napari_gfc.solver.cpu.jit.lanes import LANES, constant, where
 from napari_gfc.solver.cpu.jit.memory import Variable
 from napari_gfc.solver.cpu.jit.tracing import count, either, traced, when
@@ -75,11 +76,8 @@ def fenced(pages):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
 @pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
-def test_a_processor_without_masked_loads_stays_off_other_pages(
-    dtype, random, tmp_path, monkeypatch
-):
+def test_a_processor_without_masked_loads_stays_off_other_pages(dtype, random, monkeypatch):
     monkeypatch.setattr("napari_gfc.solver.cpu.jit.memory.FEATURES", [])
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
 
     def neighbours(values, out):
         for window in across(values.shape[0], reach=1):
@@ -145,10 +143,22 @@ def branches_in_python(values):
         (leaks_from_a_branch, "outside the loop or branch"),
         (leaks_from_a_loop, "outside the loop or branch"),
         (branches_in_python, "not known yet"),
+        (lambda values: values[0] // 2, "take integers"),
+        (lambda values: values[0] % 2, "take integers"),
+        (lambda values: values[0] & 1, "take integers"),
+        (lambda values: values[values[0]], "take integers"),
+        (lambda values: list(count(0, 2.5)), "take integers"),
+        (lambda values: list(count(3, 0, -1)), "must be positive"),
+        (lambda values: list(values), "not iterable"),
+        (lambda values: values.read(count=3).sum(), "power of two"),
+        (lambda values: values.shape[0] + 2**63, "does not fit"),
+        (lambda values: setattr(Variable(values.shape[0]), "value", values[0]), "cannot hold"),
+        (lambda values: setattr(Variable(values[0] > 0), "value", values.shape[0]), "cannot hold"),
     ],
 )
-def test_what_would_be_miscompiled_is_refused(body, message):
-    with pytest.raises(TypeError, match=message):
+def test_what_would_be_miscompiled_is_refused(body, message, monkeypatch):
+    monkeypatch.setattr(checks, "ENABLED", True)
+    with pytest.raises(CompileError, match=message):
         traced(body)()(np.ones(4))
 
 
@@ -172,41 +182,13 @@ def test_every_kind_of_argument_arrives():
     assert out.tolist() == [-(2**40), third * third, 1 / 3, 7, 2, 3, 4, 1]
 
 
-def test_arrays_in_another_byte_order_are_refused():
-    with pytest.raises(TypeError, match="cannot take the dtype"):
-        running_sum()(np.ones(4, np.dtype(float).newbyteorder()), np.ones(4))
+@pytest.mark.parametrize("dtype", [np.dtype(float).newbyteorder(), "u8", "f2"])
+def test_arrays_of_other_dtypes_are_refused(dtype):
+    with pytest.raises(CompileError, match="cannot take the dtype"):
+        running_sum()(np.ones(4, dtype), np.ones(4))
 
 
-def test_a_loop_is_traced_again_only_if_its_version_changes(tmp_path, monkeypatch):
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    traces = []
-
-    def twice(number):
-        traces.append(number)
-        return number * 2
-
-    for version, expected in (("old", 1), ("old", 1), ("new", 2)):
-        assert Loop(Definition(twice, "twice", version, unrolled=False))(21) == 42
-        assert len(traces) == expected
-
-
-@pytest.mark.parametrize(
-    ("fact", "other"),
-    [
-        ("numba.__version__", "0.1"),
-        ("numba.core.codegen.CPUCodegen.magic_tuple", lambda self: ("another", "processor")),
-    ],
-)
-def test_another_numba_or_processor_writes_to_none_of_the_same_files(
-    fact, other, tmp_path, monkeypatch
-):
-    def files_written(folder):
-        monkeypatch.setattr("numba.config.CACHE_DIR", str(folder))
-        assert Loop(Definition(lambda n: n * 2, "twice", "", unrolled=False))(21) == 42
-        return {file.name for file in folder.rglob("*.nb?")}
-
-    ours = files_written(tmp_path / "ours")
-    monkeypatch.setattr(fact, other)
-    theirs = files_written(tmp_path / "theirs")
-    assert len(ours) == len(theirs) > 0
-    assert not ours & theirs
+def test_choices_are_told_apart_by_name():
+    loop = traced(lambda *, first, second: 10 * first + second)
+    assert loop(first=1, second=2)() == 12
+    assert loop(second=1, first=2)() == 21

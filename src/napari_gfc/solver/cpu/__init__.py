@@ -1,7 +1,11 @@
 """The compiled CPU back end. Only `solver.backend` imports it.
 
-Each name below is the compiled twin of the function that has the same name and is marked
+Each function below is the compiled twin of the function that has the same name and is marked
 ``@compiled_twin``. That function defines and documents it.
+
+If a loop cannot be compiled, its twin raises `CompileError`, and the definition runs on the same
+arguments. So a twin may overwrite an argument only in the last loop that it has to compile. One
+that returns an object compiles that object's loops first, by running them on empty arrays.
 """
 
 # ruff: noqa: F401
@@ -19,6 +23,7 @@ from napari_gfc.solver.cpu.contrast import (
 from napari_gfc.solver.cpu.gains import merge_gains
 from napari_gfc.solver.cpu.graph import level_class
 from napari_gfc.solver.cpu.green import make_kernel
+from napari_gfc.solver.cpu.jit.compiling import CompileError
 from napari_gfc.solver.cpu.multigrid import conjugate_gradients
 from napari_gfc.solver.cpu.pixels import copy_pixels, store_rounded
 from napari_gfc.solver.cpu.plane import (

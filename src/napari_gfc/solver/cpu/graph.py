@@ -22,6 +22,12 @@ Array = NDArray[Any]
 
 def level_class(like: Tensor) -> type[Level]:
     """See `solver.weighted.level_class`."""
+    # Compile now, while a failure can still fall back.
+    values, nodes = np.empty(0), np.empty(0, np.int64)
+    links = nodes, nodes, values
+    _add_fluxes()(values, values, links)
+    _sweep_forwards()(values, values, links, values, nodes)
+    _sweep_backwards()(values, values, values, links, values, nodes)
     return CompiledLevel
 
 

@@ -46,6 +46,8 @@ class RecursiveKernel:
             for axis in range(1, len(shape))
         ]
         self.nbytes = self._recursion.nbytes + sum(each.nbytes for each in self._transforms)
+        empty = np.empty((0, *shape), dtype)
+        self._solve(empty, empty, False)  # Compile now, while a failure can still fall back.
 
     def __call__(self, laplacian: Tensor, *, centred: bool, overwrite: bool) -> Tensor:
         source = viewed(laplacian)

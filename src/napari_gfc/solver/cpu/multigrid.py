@@ -27,7 +27,7 @@ from napari_gfc.runtime.host import HostArray, aligned
 from napari_gfc.runtime.threads import planned_threads
 from napari_gfc.solver.coarsening import Grid, grids, is_solved
 from napari_gfc.solver.cpu.jit.lanes import LANES
-from napari_gfc.solver.cpu.jit.team import MOST_SHARES, Schedule
+from napari_gfc.solver.cpu.jit.team import MAX_SHARES, Schedule
 from napari_gfc.solver.cpu.sweeps import CELLS_PER_ENTRY, Op, run_passes
 from napari_gfc.solver.equation import Equation
 
@@ -57,7 +57,7 @@ def conjugate_gradients(
         planes, mask = planes.swapaxes(axis + 1, -1), mask.swapaxes(axis, -1)
     solutions = np.ascontiguousarray(planes)
     group = len(planes) if mask.size <= _SIDE_BY_SIDE and len(planes) <= _MOST_CHANNELS else 1
-    threads = min(max(planned_threads() // group, 1), MOST_SHARES // group)
+    threads = min(max(planned_threads() // group, 1), MAX_SHARES // group)
     plan = _plan(mask.shape, tuple(spacing), equation.pull, planes.dtype, threads)
     multigrid = _Multigrid(plan, mask, group, planes.dtype)
     for channels in solutions.reshape(-1, group, mask.size):

@@ -58,7 +58,9 @@ class Strided(NamedTuple):
         first, table = described
         ndim = len(first.shape)
         numbers = tuple(table[i] for i in range(2 * ndim - 1))
-        return cls(first, numbers[:ndim], numbers[ndim:], channels, step)
+        shape, strides = numbers[:ndim], numbers[ndim:]
+        last = sum((n - 1) * stride for n, stride in zip(shape, (*strides, step), strict=True))
+        return cls(first.spanning(last + channels), shape, strides, channels, step)
 
     @property
     def holds_counts(self) -> bool:

@@ -20,9 +20,10 @@ def make_transform(
     """See `solver.transforms.make_transform`."""
     if math.prod(shape) < min(16, shape[axis] // 256) * shape[axis]:
         return NotImplemented  # Too few lines to fill a block.
-    return CompiledTransform(
-        shape, axis, boundary, np.float64 if like.dtype == torch.float64 else np.float32
-    )
+    dtype = np.float64 if like.dtype == torch.float64 else np.float32
+    transform, empty = CompiledTransform(shape, axis, boundary, dtype), np.empty((0, *shape), dtype)
+    transform.write(empty, empty, inverse=False)  # Compile now, while a failure can fall back.
+    return transform
 
 
 class CompiledTransform:

@@ -1,27 +1,21 @@
 """Compiling a loop by running it once on stand-ins for its arguments, which write its code.
 
 Python's own ``for``, ``if`` and calls happen while tracing, so they unroll, choose and inline
-at no cost. `count` and `when` are those that happen when the loop runs. numba cannot vectorise
-a butterfly or a stencil's border by itself, and takes seconds over their helper functions.
+at no cost. `count` and `when` are those that happen when the loop runs. Loops are vectorised by
+hand, with `lanes`, since no compiler does that for a butterfly or for a stencil's border.
 `compiling` makes the machine code.
 """
 
 import contextlib
-import dis
 import functools
-import inspect
-import re
 import sys
-import zlib
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from types import CodeType
 from typing import Any
 
-from numba.core import cgutils
-
+from napari_gfc.solver.cpu.jit import checks
+from napari_gfc.solver.cpu.jit.bytecode import refuse_carried_names
 from napari_gfc.solver.cpu.jit.compiling import Definition, Loop
-from napari_gfc.solver.cpu.jit.lanes import BUILDER, INDEX, LANES, SCOPES, Value, convert
+from napari_gfc.solver.cpu.jit.lanes import BUILDER, INDEX, SCOPES, Value, as_index
 
 
 def traced(body: Callable[..., Any], *, unrolled: bool = False) -> Callable[..., Loop]:
@@ -33,10 +27,7 @@ def traced(body: Callable[..., Any], *, unrolled: bool = False) -> Callable[...,
 
     @functools.cache
     def specialised(**choices: Any) -> Loop:
-        name = "-".join([f"{body.__module__}.{body.__name__}", *map(str, choices.values())])
-        version = f"{LANES} {_checksum(Path(inspect.getfile(body)))}"
-        name = name.removeprefix("napari_gfc.solver.cpu.")
-        return Loop(Definition(functools.partial(body, **choices), name, version, unrolled))
+        return Loop(Definition(body, tuple(sorted(choices.items())), unrolled))
 
     return specialised
 
@@ -47,17 +38,31 @@ traced_and_unrolled = functools.partial(traced, unrolled=True)
 def count(start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
     """A ``range`` with a positive step, of a loop that runs.
 
-    Its body is traced once, so a value that one turn hands to the next needs a `Variable`.
+    Its body is traced once, so a value that one iteration hands to the next needs a `Variable`.
     """
-    _refuse_carried_names(sys._getframe())
-    bounds = (convert(each, INDEX) for each in (start, stop, step))
-    with cgutils.for_range_slice(BUILDER.get(), *bounds) as (index, _), _scope():
+    if checks.ENABLED:
+        refuse_carried_names(sys._getframe())
+    if not isinstance(step, Value) and step <= 0:
+        raise ValueError(f"a traced loop has the step {step}; it must be positive")
+    builder, (start, stop, step) = BUILDER.get(), map(as_index, (start, stop, step))
+    before, (test, body, end) = builder.block, (builder.append_basic_block() for _ in range(3))
+    builder.branch(test)
+    builder.position_at_end(test)
+    index = builder.phi(INDEX)
+    index.add_incoming(start, before)
+    builder.cbranch(builder.icmp_signed("<", index, stop), body, end)
+    builder.position_at_end(body)
+    with _scope():
         yield Value(index)
+    index.add_incoming(builder.add(index, step), builder.block)
+    builder.branch(test)
+    builder.position_at_end(end)
 
 
 def as_long_as(condition: Callable[[], Value]) -> Iterator[None]:
     """A ``while`` of a loop that runs; see `count`."""
-    _refuse_carried_names(sys._getframe())
+    if checks.ENABLED:
+        refuse_carried_names(sys._getframe())
     builder = BUILDER.get()
     test, body, end = (builder.append_basic_block() for _ in range(3))
     builder.branch(test)
@@ -91,44 +96,3 @@ def _scope() -> Iterator[None]:
     SCOPES.set((*outer, object()))
     yield
     SCOPES.set(outer)
-
-
-def _refuse_carried_names(frame: Any) -> None:
-    while frame.f_code.co_flags & inspect.CO_GENERATOR:  # Each caller's ``for`` is this loop too.
-        frame = frame.f_back
-        if carried := _carried_names(frame.f_code, frame.f_lasti):
-            raise TypeError(
-                f"{frame.f_code.co_name} carries {', '.join(carried)} from one turn of a traced "
-                "loop to the next; keep it in a Variable"
-            )
-
-
-@functools.lru_cache(16)
-def _instructions(code: CodeType) -> list[dis.Instruction]:
-    return list(dis.get_instructions(code))
-
-
-@functools.cache
-def _carried_names(code: CodeType, offset: int) -> list[str]:
-    """The variables that the ``for`` loop at this offset first reads, and later assigns."""
-    instructions = _instructions(code)
-    loop = next(each for each in reversed(instructions) if each.offset <= offset)
-    accesses: dict[str, list[str]] = {}
-    for each in instructions if loop.opname == "FOR_ITER" else ():
-        if loop.offset < each.offset < loop.argval:
-            # One instruction may join two accesses, as STORE_FAST_LOAD_FAST does.
-            kinds = re.findall(r"(LOAD|STORE|AND)_(?:FAST(?!_AND)|DEREF|CLEAR)", each.opname)
-            names = each.argval if len(kinds) == 2 else [each.argval]
-            for kind, name in zip(kinds, names, strict=False):
-                accesses.setdefault(name, []).append(kind)
-    return [name for name, kinds in accesses.items() if kinds[0] == "LOAD" and "STORE" in kinds]
-
-
-@functools.cache
-def _checksum(file: Path) -> int:
-    """Of a file and all that it imports from here. numba would notice changes to this one alone."""
-    source = file.read_text("utf-8") if file.exists() else ""
-    imported = re.findall(r"^from napari_gfc\.solver\.cpu\.([\w.]+)", source, re.MULTILINE)
-    folder = Path(__file__).parents[1]
-    others = [_checksum(folder / f"{name.replace('.', '/')}.py") for name in imported]
-    return zlib.crc32(f"{source}{others}".encode())
