@@ -2,7 +2,8 @@
 
     python scripts/dev.py bench [NAME ...] [--data FOLDER]
 
-FOLDER holds `ecssd`, `bsds500` and `microscopy`. Benchmarks that need it are left out without it.
+docs/performance.md says what FOLDER holds. Benchmarks that need it are left out without it. All
+that are named run; the exit status is 1 if any found a wrong result or missed a target.
 """
 
 import argparse
@@ -14,7 +15,6 @@ NEEDS = {
     "speed": None,
     "sizes": None,
     "launches": None,
-    "revisions": None,
     "growth": None,
     "healing": None,
     "live": None,
@@ -39,12 +39,16 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NEEDS))
 parser.add_argument("--data", type=Path)
 options = parser.parse_args()
+if unknown := set(options.names) - set(NEEDS):
+    parser.error(f"no benchmark is called {min(unknown)!r}")
+failed = []
 for name in options.names or NEEDS:
-    if name not in NEEDS:
-        parser.error(f"no benchmark is called {name!r}")
     if NEEDS[name] and options.data is None:
         print(f"\n# {name}: left out, as it needs --data")
         continue
     print(f"\n# {name}", flush=True)
     folder = [options.data / NEEDS[name]] if NEEDS[name] else []
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *folder], check=True)
+    if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *folder]):
+        failed.append(name)
+if failed:
+    sys.exit(f"\nFailed: {', '.join(failed)}")

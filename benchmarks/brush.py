@@ -12,20 +12,28 @@ import napari
 import numpy as np
 from qtpy.QtWidgets import QApplication
 
+from benchmarks.checks import exit_if_missed, judged, require_nearer
 from benchmarks.live import open_widget, pause, wait
-from benchmarks.timing import judged, photograph
+from benchmarks.timing import photograph
 from tests.widgets.mouse import send
 
 SHAPES = {"1 MP": (866, 1155), "12 MP": (3024, 4032)}
 TIMED, MANY, SIZE = 15, 200, 12
+POINTS = np.random.default_rng(0).permutation(np.mgrid[200:600:25, 300:700:25].reshape(2, -1).T)
+
+
+def _speck(point):
+    return tuple(slice(start + 9, start + 12) for start in point)
 
 
 class Retouching:
     """A photograph at 100 % in a window, with the brush in hand. Both sizes show the same part."""
 
     def __init__(self, viewer, image):
-        self.viewer, self.image, self._random = viewer, image, np.random.default_rng(0)
-        viewer.add_image(image)
+        self.viewer, self.clean, self.image, self._count = viewer, image, image.copy(), 0
+        for point in POINTS:  # A speck of dust under each stroke.
+            self.image[_speck(point)] ^= 128
+        viewer.add_image(self.image)
         self.widget = open_widget(viewer, "Healing brush and patch")
         wait(lambda: self.widget.controls["device"].value.startswith("Runs"))
         self.widget.controls["size"].value = SIZE
@@ -37,7 +45,7 @@ class Retouching:
 
     def stroke(self):
         """The seconds from pressing the button until the healed pixels have been drawn."""
-        point = self._random.uniform((200, 300), (600, 700))
+        point, self._count = POINTS[self._count], self._count + 1
         count, start = len(self.widget.workspace.undoable), time.perf_counter()
         send(self.viewer, "Press", point)
         send(self.viewer, "Release", point + 20)
@@ -45,6 +53,10 @@ class Retouching:
         self.viewer.window._qt_viewer.canvas.native.repaint()
         seconds = time.perf_counter() - start
         assert len(self.widget.workspace.undoable) == count + 1
+        healed, clean, dusty = (
+            each[_speck(point)] for each in (self.viewer.layers[1].data, self.clean, self.image)
+        )
+        require_nearer("the healing brush", healed, clean, start=dusty, share=0.5)
         QApplication.processEvents()
         return seconds
 
@@ -79,7 +91,7 @@ def measure(viewer):
     tracemalloc.stop()
     for _ in range(MANY + 2):
         user.widget.workspace.undo()
-    changed = (viewer.layers[1].data != large).any(-1).sum()
+    changed = (viewer.layers[1].data != user.image).any(-1).sum()
     assert 0 < changed < 50 * SIZE, "undo did not leave just the first stroke"
     user.end()
 
@@ -92,3 +104,4 @@ if __name__ == "__main__":
     viewer.window.resize(1280, 800)
     measure(viewer)
     viewer.close()
+    exit_if_missed()

@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 import napari_gfc as gfc
+from benchmarks.checks import require_edges, require_nearer
 from benchmarks.timing import photograph, race, report
 from scripts import bsds
 
@@ -47,6 +48,12 @@ def time_table():
         "ours": lambda: gfc.detect_edges(image, detail=1, device="cpu"),
         "denoise_tv_chambolle": lambda: denoise_tv_chambolle(image, channel_axis=-1),
     }
+    require_edges("the network", contenders["ours"](), image)
+    blurred, denoised = (
+        ndimage.gaussian_filter(image / 255, (2, 2, 0)),
+        contenders["denoise_tv_chambolle"](),
+    )
+    require_nearer("denoise_tv_chambolle", denoised, blurred, start=image / 255, share=0.95)
     report("learned edges of 801×1200 RGB", race(contenders, 3))
 
 

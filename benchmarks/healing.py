@@ -7,8 +7,10 @@ import numpy as np
 from skimage import data, draw, restoration
 
 import napari_gfc as gfc
+from benchmarks import answers
+from benchmarks.checks import require, require_equal, require_nearer
 from benchmarks.memory import extra_bytes, in_new_process
-from benchmarks.timing import THREADS, ellipse, photograph, race, require
+from benchmarks.timing import THREADS, ellipse, photograph, race
 
 SIZE = (2048, 2048)
 CONTENDERS = {
@@ -44,6 +46,9 @@ def _measure(name, damage):
     held, error = extra_bytes(work), work() - image.astype(float)
     seconds = race({name: work.__wrapped__}, rounds=3)[name]
     require(name, abs(error[~mask]).max(), 0.01)
+    require_nearer(name, work(), image, start=image * ~mask, share=0.9 if damage is hole else 0.2)
+    if name == "heal":
+        require_equal(name, work(), answers.healed(image[..., None], mask))
     return seconds, 10 * np.log10(255**2 / np.mean(error[mask] ** 2)), held
 
 

@@ -22,7 +22,8 @@ from distributed import LocalCluster
 from skimage import data
 
 import napari_gfc as gfc
-from benchmarks.timing import photograph, race, require, stopwatch
+from benchmarks.checks import exit_if_missed, judged, require, require_thresholded
+from benchmarks.timing import photograph, race, stopwatch
 from napari_gfc.files import Picture, read_image, write_image
 
 LIMIT = 1.5e9
@@ -47,6 +48,7 @@ def stack(folder, shrink):
     def in_memory(plane=first):
         return gfc.threshold_gradient(plane, THRESHOLD, value_range=ends)
 
+    require_thresholded("a plane", in_memory(), first, THRESHOLD, 1, span=ends[1] - ends[0])
     a_plane = race({"ours": in_memory}, rounds=15)["ours"]
     seconds, peak = threshold(folder / "stack.zarr", folder / "out.zarr")
     copying = stopwatch(lambda: write_image(folder / "copy.zarr", Picture(source)))
@@ -57,8 +59,8 @@ def stack(folder, shrink):
     allowed = 2 * a_plane * len(source) + copying
     print(f"\nstack: {shape} uint16, {source.nbytes / 1e9:.1f} GB")
     print(f"  in memory {a_plane * 1e3:.0f} ms a plane; reading and writing alone {copying:.1f} s")
-    print(f"  {seconds:.1f} s of the {allowed:.1f} s allowed: {verdict(seconds <= allowed)}")
-    print(f"  peak memory {peak / 1e9:.2f} GB: {verdict(peak < LIMIT)}")
+    print(f"  {seconds:.1f} s, which {judged(seconds, most=round(allowed, 1))}")
+    print(f"  peak memory {peak / 1e9:.2f} GB, which {judged(peak / 1e9, below=LIMIT / 1e9)}")
 
 
 def plane(folder, shrink, kill=False):
@@ -82,6 +84,8 @@ def plane(folder, shrink, kill=False):
         )
     if kill and not watch.killed:
         raise SystemExit("the job ended before a worker could be killed")
+    corner = source[:2048, :2048].compute()  # The formula's float64 would not hold all of it.
+    require_thresholded("a part", gfc.threshold_gradient(corner, THRESHOLD), corner, THRESHOLD, 1)
     expected = gfc.threshold_gradient(source.compute(), THRESHOLD)
     error = difference(read_image(folder / "out.zarr").data, expected)
     require("the cluster's result", error, 1)
@@ -92,7 +96,8 @@ def plane(folder, shrink, kill=False):
         print(f"  a worker was killed after {watch.killed}")
     print(f"  {seconds:.0f} s; at most {error} count from the solve in memory")
     print(f"  peak memory {most / 1e9:.2f} GB in a worker, {peak / 1e9:.2f} GB in the command")
-    print(f"  {deaths} workers ran out of memory: {verdict(not deaths and most < LIMIT)}")
+    print(f"  a worker's peak {judged(most / 1e9, below=LIMIT / 1e9)}")
+    print(f"  {deaths} workers ran out of memory, which {judged(deaths, most=0)}")
 
 
 class Watch(contextlib.AbstractContextManager):
@@ -156,11 +161,6 @@ def difference(lazy, expected):
     return int(abs(lazy.astype(np.int32) - expected).max())
 
 
-def verdict(held):
-    """A word for a target."""
-    return "met" if held else "MISSED"
-
-
 RUNS = {"stack": stack, "plane": plane, "kill": lambda *given: plane(*given, kill=True)}
 
 if __name__ == "__main__":
@@ -173,3 +173,4 @@ if __name__ == "__main__":
     for name in arguments.names or RUNS:
         with tempfile.TemporaryDirectory() as scratch:
             RUNS[name](Path(scratch), arguments.shrink)
+    exit_if_missed()

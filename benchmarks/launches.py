@@ -18,7 +18,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import napari_gfc as gfc
-from benchmarks.timing import ellipse, judged, photograph
+from benchmarks.checks import exit_if_missed, judged
+from benchmarks.timing import ellipse, photograph
 from napari_gfc.solver import backend
 
 _READS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__float__", "__int__"}
@@ -63,11 +64,15 @@ def _edits(shape):
     mask, floats = ellipse(size), [each.astype(np.float32) for each in (target, source)]
     return {
         "threshold_gradient, detail=1": (
-            lambda: gfc.threshold_gradient(target, detail=1),
+            lambda: gfc.threshold_gradient(target, detail=1, method="stable"),
             80,
             None,
         ),
-        "threshold_gradient, default": (lambda: gfc.threshold_gradient(target), 80, None),
+        "threshold_gradient, default": (
+            lambda: gfc.threshold_gradient(target, method="stable"),
+            80,
+            None,
+        ),
         "blend, uint8": (lambda: gfc.blend(target, source, mask), 1500, 10),
         "blend, float32": (lambda: gfc.blend(*floats, mask), 1500, 10),
     }
@@ -83,3 +88,4 @@ if __name__ == "__main__":
             f"{waits:5}  {judged(waits, below=most_waits) if most_waits else ''}",
             flush=True,
         )
+    exit_if_missed()

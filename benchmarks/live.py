@@ -14,6 +14,7 @@ import psutil
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 
 import napari_gfc as gfc
+from benchmarks import answers, checks
 
 SHAPE, CUT_OUT = (801, 1200), (200, 300)
 MOVES = 15
@@ -62,9 +63,12 @@ def opening(viewer):
     viewer.window.remove_dock_widget("all")
 
 
-def follow(title, viewer, widget, move, bare):
-    """Time ``move(i)`` until the preview has new data, in turns with the function ``bare(i)``."""
-    from benchmarks.timing import require, stopwatch
+def follow(title, viewer, widget, move, bare, check):
+    """Time ``move(i)`` until the preview has new data, in turns with the function ``bare(i)``.
+
+    Each preview must equal the function's result, and the last must pass ``check(preview)``.
+    """
+    from benchmarks.timing import stopwatch
 
     widget.controls["preview"].value = True
     wait(lambda: widget.live.settled)
@@ -80,13 +84,15 @@ def follow(title, viewer, widget, move, bare):
         delays.append((arrivals[-1] - start) * 1e3)
         holds.append(max(moving * 1e3, *gaps))
         pause(0.05)
-        require(title, np.abs(widget.live.layer.data - bare(i).astype(int)).max(), 1)
+        checks.require_equal(title, widget.live.layer.data, bare(i))
         alone.append(stopwatch(lambda i=i: bare(i)) * 1e3)
         pause(0.02)
+    check(widget.live.layer.data)
     delay, function = statistics.median(delays), statistics.median(alone)
     limit = 2 * function + 20
-    verdict = "" if delay <= limit and max(holds) < 50 else "  MISSED"
-    print(f"{title:22}{function:10.1f}{delay:10.1f}{limit:10.1f}{max(holds):14.1f}{verdict}")
+    verdicts = checks.judged(delay, most=limit), checks.judged(max(holds), below=50)
+    print(f"{title:22}{function:10.1f}{delay:10.1f}{limit:10.1f}{max(holds):14.1f}", end="")
+    print("".join(f"  {each}" for each in verdicts if each.endswith("MISSED")))
     viewer.window.remove_dock_widget("all")
 
 
@@ -96,23 +102,28 @@ def latency(viewer):
 
     from benchmarks.timing import ellipse, photograph
 
-    image, whole = photograph(SHAPE), {"value_range": (0, 255)}
+    image, whole = photograph(SHAPE), {"value_range": (0, 255), "method": "stable"}
     viewer.add_image(image)
     print(f"{SHAPE} RGB, in ms{'function':>9}{'preview':>10}{'limit':>10}{'longest hold':>14}")
 
-    def slide(title, name, control, bare):
+    def slide(title, name, control, bare, check):
         widget = open_widget(viewer, name)
 
         def move(i):
             widget.controls[control].value = 0.15 + i / 100
 
-        follow(title, viewer, widget, move, lambda _: bare(widget.controls[control].value))
+        def checked(preview):
+            check(title, preview, widget.controls[control].value)
+
+        widget.controls["method"].value = "stable"
+        follow(title, viewer, widget, move, lambda _: bare(widget.controls[control].value), checked)
 
     slide(
         "threshold slider",
         "Threshold gradient",
         "threshold",
         lambda t: gfc.threshold_gradient(image, t, detail="auto", **whole),
+        lambda title, preview, t: checks.require_thresholded(title, preview, image, t, span=255),
     )
     edges = gfc.detect_edges(image)
     slide(
@@ -120,6 +131,7 @@ def latency(viewer):
         "Merge edges (GDM)",
         "alpha",
         lambda a: gfc.merge_edges(image, edges, a, detail="auto", **whole),
+        lambda title, preview, a: checks.require_merged(title, preview, image, edges, a),
     )
 
     source, mask = photograph(CUT_OUT, data.astronaut), ellipse(CUT_OUT)
@@ -137,7 +149,17 @@ def latency(viewer):
         def bare(i, keep=keep):
             return gfc.blend(image, source, mask, offset=(15 * i, 25 * i), keep_colour=keep)
 
-        follow(title, viewer, widget, drag, bare)
+        def check(preview, title=title, keep=keep):
+            """With Keep colour, each pixel lies between the plain blend and the plain paste."""
+            corner = 15 * MOVES, 25 * MOVES
+            blended = answers.blended(image, source, mask, corner)
+            pasted = blended.copy()
+            if keep:
+                pasted[*map(slice, corner, np.add(corner, CUT_OUT))][mask] = source[mask]
+            ends = np.minimum(blended, pasted), np.maximum(blended, pasted)
+            checks.require_equal(title, preview, np.clip(preview, *ends))
+
+        follow(title, viewer, widget, drag, bare, check)
     viewer.layers.clear()
 
 
@@ -173,3 +195,4 @@ if __name__ == "__main__":
     latency(viewer)
     memory(viewer)
     viewer.close()
+    checks.exit_if_missed()

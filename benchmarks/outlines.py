@@ -21,7 +21,7 @@ DETECTORS = ("auto", "forest", "gradient")
 def gains(image, outline):
     """The contrast after GDM over that before, for each detector."""
     maps = (gfc.detect_edges(image, detector=name) for name in DETECTORS)
-    results = (gfc.merge_edges(image, edges, detail="auto") for edges in maps)
+    results = (gfc.merge_edges(image, edges, detail="auto", method="stable") for edges in maps)
     before, *after = (contrast(np.atleast_3d(each), outline) for each in (image, *results))
     return np.divide(after, before)
 

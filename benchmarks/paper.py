@@ -11,7 +11,8 @@ from skimage import color, data, io
 
 import napari_gfc as gfc
 from benchmarks import baselines
-from benchmarks.timing import ellipse, photograph, race, report, require
+from benchmarks.checks import require
+from benchmarks.timing import ellipse, photograph, race, report
 
 RESULTS = Path(__file__).parent / "results"
 THRESHOLDS = (0.1, 0.3, 0.5)
@@ -39,6 +40,7 @@ def round_trip(folder):
     for image in photographs(folder):
         solved = gfc.solve_gradient(gfc.gradient(image, axes=(0, 1)), axes=(0, 1))
         errors.append(np.sqrt(np.mean((solved + image.mean((0, 1)) - image) ** 2)))
+    require("the round trip", max(errors), 0.011)
     print(f"\nround trip, RMSE in levels: mean {np.mean(errors):.5f}, worst {max(errors):.5f}")
     figure = Figure((5, 3))
     figure.subplots(subplot_kw={"xlabel": "RMSE in levels", "ylabel": "photographs"}).hist(errors)

@@ -12,6 +12,8 @@ from PIL import Image
 from scipy import ndimage
 
 import napari_gfc as gfc
+from benchmarks import jobs
+from benchmarks.checks import require, require_correlated, require_merged
 from benchmarks.memory import extra_bytes, in_new_process
 from benchmarks.timing import race, report
 
@@ -119,14 +121,16 @@ def cost(folder):
     for path in paths(folder):
         image = _twelve_megapixels(path)
         contenders = {
-            "ours": functools.partial(gfc.threshold_gradient, image, device="cpu"),
+            "ours": jobs.threshold(image),
             "GDM": functools.partial(gfc.merge_edges, image, device="cpu"),
-            "threshold at detail=1": functools.partial(
-                gfc.threshold_gradient, image, detail=1, device="cpu"
-            ),
+            "threshold at detail=1": jobs.threshold(image, detail=1),
         }
+        require_merged("GDM", contenders["GDM"](), image, gfc.detect_edges(image))
         report(f"{path.name} at 12 MP, against the default threshold", race(contenders, 2))
     painting = functools.partial(EDITS["painting"], image, device="cpu")
+    painted = painting()
+    require_correlated("the painting", reduced(painted), reduced(image), least=0.8)
+    require("the share of pixels that the painting left alone", np.mean(painted == image), 0.5)
     print(f"\npainting: {race({'painting': painting}, 1)['painting']:.1f} s")
     for name in ("GDM", "painting"):
         planes = in_new_process(_planes_a_channel, path, name)

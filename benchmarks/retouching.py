@@ -17,6 +17,7 @@ from scipy import ndimage
 from skimage import color, draw, io, morphology
 
 import napari_gfc as gfc
+from benchmarks.checks import require, require_equal
 from benchmarks.timing import THREADS
 
 HOLE_RADIUS = 20
@@ -80,14 +81,16 @@ def mattes(paths):
         "GrabCut, likely outside": lambda image, mask: grab_cut(image, mask, cv2.GC_PR_BGD),
     }
     gfc.cut_out(photograph(paths[0]), outlines(paths[0])[0])  # Load the code.
-    rows = {name: [] for name in contenders}
+    rows, loose = {name: [] for name in contenders}, []
     for path in paths:
         image, (truth, mask) = photograph(path), outlines(path)
+        loose.append(truth.sum() / mask.sum())
         for name, contender in contenders.items():
             found, seconds = timed(contender, image, mask)
             rows[name].append(((found & truth).sum() / (found | truth).sum(), seconds))
     for name, row in rows.items():
         (overlap, seconds), ours = np.mean(row, 0), np.mean(rows["cut_out"], 0)[1]
+        require(name, (1 - overlap) / (1 - np.mean(loose)), 0.95)  # It must beat the mask itself.
         print(f"  {name:24} IoU {overlap:.3f}{seconds * 1e3:8.0f} ms{seconds / ours:6.1f}×")
 
 
@@ -118,27 +121,36 @@ def gradient_energy(image, mask):
     return down[mask[1:] & mask[:-1]].sum() + across[mask[:, 1:] & mask[:, :-1]].sum()
 
 
+def psnr(values, truth):
+    """In decibels, for 8 bits."""
+    return 10 * np.log10(255**2 / np.mean((values - truth.astype(float)) ** 2))
+
+
 def holes(paths):
     """A 40-pixel hole: gradient energy over the truth's (median, and of the sums), PSNR, time."""
     contenders = {
         **{f: lambda *a, f=f: gfc.heal(*a, fill=f) for f in ("texture", "smooth", "curved")},
         "SHIFTMAP": shift_map,
     }
-    rows = {name: [] for name in contenders}
+    rows, unfilled = {name: [] for name in contenders}, []
     for number, path in enumerate([paths[0], *paths]):  # The first round loads the code.
         image = photograph(path)
         mask = hole(path, image.shape)
+        unfilled.append(psnr(0, image[mask]))
         for name, contender in contenders.items():
             result, seconds = timed(contender, image * ~mask[..., None], mask)
-            psnr = 10 * np.log10(255**2 / np.mean((result[mask] - image[mask].astype(float)) ** 2))
+            require_equal(name, result[~mask], image[~mask], limit=0)
             energies = [gradient_energy(each, mask) for each in (result, image)]
-            rows[name] += [(*energies, psnr, seconds)] * (number > 0)
+            if number > 0:
+                rows[name].append((*energies, psnr(result[mask], image[mask]), seconds))
     for name, row in rows.items():
-        (energy, truth, psnr, seconds), ours = np.transpose(row), np.mean(rows["texture"], 0)[3]
+        (energy, truth, decibels, seconds), ours = np.transpose(row), np.mean(rows["texture"], 0)[3]
+        # A fill must leave at most half the error of a black hole.
+        require(name, 10 ** ((np.mean(unfilled[1:]) - decibels.mean()) / 20), 0.5)
         median, pooled = np.median(energy / truth), energy.sum() / truth.sum()
         print(
             f"  {name:24} energy {median:.2f} and {pooled:.2f}"
-            f"{psnr.mean():7.2f} dB{seconds.mean() * 1e3:8.0f} ms{seconds.mean() / ours:6.1f}×"
+            f"{decibels.mean():7.2f} dB{seconds.mean() * 1e3:8.0f} ms{seconds.mean() / ours:6.1f}×"
         )
 
 

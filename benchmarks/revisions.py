@@ -1,10 +1,13 @@
-"""Every edit of release 0.1.0, timed beside an earlier revision of this repository.
+"""The released edits, timed beside a revision of this repository: by default the last release.
 
-    python -m benchmarks.revisions [REVISION] [WORD ...]
+    python -m benchmarks.revisions [WORD ...] [--against REVISION] [--quick]
 
 Each version runs in a process of its own, and they take turns. Words choose rows by their names.
+REVISION may also be the folder of a checkout. What a formula fixes must give the pixels that the
+revision gives. A repair may improve, so it must come near the picture without the fault.
 """
 
+import argparse
 import contextlib
 import io
 import os
@@ -15,15 +18,26 @@ import tarfile
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from skimage import data
 
-from benchmarks.timing import ellipse, judged, photograph, stopwatch
+from benchmarks.checks import errors, exit_if_missed, judged, require, rms
+from benchmarks.timing import ellipse, photograph, stopwatch
 
-ROOT, RELEASE = Path(__file__).parents[1], "e8c9ccf"
-ROUNDS, MOST = 9, 1.05
-PROCESSES = 5  # Pairs of them. Where a process's memory lies moves its times by several per cent.
+ROOT, RELEASE = Path(__file__).parents[1], "42a59a7"
+
+
+class Effort(NamedTuple):
+    """How long to measure, and the largest ratio of times that then counts as noise."""
+
+    processes: int  # Pairs of them. Where a process's memory lies moves its times by some per cent.
+    rounds: int
+    most: float
+
+
+THOROUGH, QUICK = Effort(5, 9, 1.05), Effort(1, 5, 1.25)
 
 
 def _edits(gfc, image, **axes):
@@ -33,11 +47,11 @@ def _edits(gfc, image, **axes):
     edges = np.random.default_rng(0).random(shape, np.float32)
     source = np.flip(image, 0).copy()
     return {
-        "threshold": lambda: gfc.threshold_gradient(image, 0.1, **axes),
+        "threshold": lambda: gfc.threshold_gradient(image, 0.1, method="stable", **axes),
         "published threshold": lambda: gfc.threshold_gradient(image, method="published", **axes),
         "blend": lambda: gfc.blend(image, source, inside, **axes),
         "whole-image blend": lambda: gfc.blend(image, source, inside, extent="image", **axes),
-        "merge": lambda: gfc.merge_edges(image, edges, **axes),
+        "merge": lambda: gfc.merge_edges(image, edges, method="stable", **axes),
         "sharpen": lambda: gfc.sharpen_edges(image, edges, **axes),
         "scale": lambda: gfc.scale_gradient(image, 1.5, mask=inside, **axes),
         "compress": lambda: gfc.compress_gradient(image, **axes),
@@ -47,6 +61,7 @@ def _edits(gfc, image, **axes):
 
 
 def _jobs():
+    """The jobs by name, and for each repair its input and the picture without the fault."""
     import napari_gfc as gfc
 
     random, rgb = np.random.default_rng(0), photograph((801, 1200))
@@ -54,9 +69,15 @@ def _jobs():
     volume = np.uint16(plane[::4, ::4] * random.uniform(9, 10, (32, 1, 1)))
     floats, field = np.float32(volume), np.array(np.gradient(plane))
     tiles = np.kron(random.uniform(0.8, 1.2, (6, 6)), np.ones((256, 256)))
-    mosaic = np.uint16(tiles * (200 + 10.0 * photograph(tiles.shape, data.gravel)))
+    scene = 200 + 10.0 * photograph(tiles.shape, data.gravel)
+    mosaic, steady = np.uint16(tiles * scene), np.broadcast_to(plane[::4, ::4], volume.shape)
+    repairs = {
+        "deflicker": (volume, steady),
+        "deflicker, reach 8": (volume[:8], steady[:8]),
+        "remove_seams": (mosaic, scene),
+    }
     images = {"RGB": (rgb, {}), "float": (plane, {}), "volume": (volume, {"axes": (0, 1, 2)})}
-    return {
+    jobs = {
         f"{name}, {kind}": job
         for kind, (image, axes) in images.items()
         for name, job in _edits(gfc, image, **axes).items()
@@ -70,55 +91,101 @@ def _jobs():
         "deflicker, reach 8": lambda: gfc.deflicker(volume[:8], reach=8),
         "remove_seams": lambda: gfc.remove_seams(mosaic),
     }
+    return jobs, repairs
 
 
-def _serve():
-    """Print the jobs' names, and then the seconds of each job that is named on standard input."""
-    jobs = _jobs()
+def _serve(file):
+    """Print the jobs' names, and then the seconds of each job that is named on standard input.
+
+    A job's first result goes to `file`, unless it is a repair, which is checked here.
+    """
+    (jobs, repairs), seen = _jobs(), set()
     print(";".join(jobs), flush=True)
-    for line in sys.stdin:
+    for name in map(str.strip, sys.stdin):
+        if name not in seen and name in repairs:
+            given, truth = repairs[name]
+            left, fault = (np.log(each / truth).std() for each in (jobs[name](), given))
+            require(name, left / fault, 0.7)
+        elif name not in seen:
+            np.save(file, jobs[name]())
+        seen.add(name)
         time.sleep(0.02)  # The other process's threads may still be spinning.
-        first = stopwatch(job := jobs[line.strip()])
-        print(stopwatch(job) if first < 0.1 else first, flush=True)
+        first = stopwatch(jobs[name])
+        print(stopwatch(jobs[name]) if first < 0.1 else first, flush=True)
 
 
-def _server(source):
-    command = [sys.executable, "-c", "from benchmarks.revisions import _serve; _serve()"]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": source}, **pipes)
+def _server(source, file):
+    script = f"from benchmarks.revisions import _serve; _serve({str(file)!r})"
+    return subprocess.Popen(
+        [sys.executable, "-c", script],
+        cwd=ROOT,
+        env=os.environ | {"PYTHONPATH": str(source)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
 
 
 def _seconds(server, name):
     print(name, file=server.stdin, flush=True)
-    return float(server.stdout.readline())
+    if not (line := server.stdout.readline()):
+        raise SystemExit(f"{name} failed")
+    return float(line)
 
 
-def _turns(sources, words):
+def _require_same(name, files):
+    """Counts may round differently, and floats may differ in their last few bits."""
+    then, now = map(np.load, files)
+    require(name, rms(errors(now, then)), 0.5 if now.dtype.kind == "u" else np.ptp(then) / 1e4)
+    for file in files:
+        file.unlink()
+
+
+def _turns(sources, words, rounds, scratch):
     """Each job's name with pairs of seconds, from one new process for each source."""
+    files = [scratch / "then.npy", scratch / "now.npy"]
     with contextlib.ExitStack() as stack:
-        both = [stack.enter_context(_server(source)) for source in sources]
+        both = [stack.enter_context(server) for server in map(_server, sources, files)]
         names, _ = (server.stdout.readline().strip().split(";") for server in both)
         for name in (name for name in names if not words or any(w in name for w in words)):
-            _, *pairs = ([_seconds(server, name) for server in both] for _ in range(ROUNDS + 1))
+            pairs = [[_seconds(server, name) for server in both] for _ in range(rounds)]
+            if files[0].exists():
+                _require_same(name, files)
             yield name, pairs
 
 
-def compare(revision=RELEASE, *words):
-    """Print the median, over pairs of turns, of today's time over the revision's."""
+def _source(revision, scratch):
+    """The folder that holds a revision's package."""
+    if Path(revision, "src").is_dir():
+        return Path(revision, "src").resolve()
     archive = subprocess.check_output(["git", "archive", revision, "src"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(scratch, filter="data")
+    return scratch / "src"
+
+
+def compare(revision, words, effort):
+    """Print the median, over pairs of turns, of today's time over the revision's."""
     seconds = {}
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        for _ in range(PROCESSES):
-            for name, pairs in _turns([f"{folder}/src", f"{ROOT}/src"], words):
+        sources = [_source(revision, Path(folder)), ROOT / "src"]
+        for _ in range(effort.processes):
+            for name, pairs in _turns(sources, words, effort.rounds, Path(folder)):
                 seconds.setdefault(name, []).extend(pairs)
-    print(f"{'':32}{revision[:7] + ', ms':>12}{'now, ms':>10}{'ratio':>7}")
+    if not seconds:
+        raise SystemExit(f"no job has any of {words} in its name")
+    print(f"{'':32}{'then, ms':>12}{'now, ms':>10}{'ratio':>7}")
     for name, pairs in seconds.items():
         then, now = np.median(pairs, 0) * 1e3
         ratio = statistics.median(new / old for old, new in pairs)
-        print(f"{name:32}{then:12.1f}{now:10.1f}{ratio:7.2f}  {judged(ratio, most=MOST)}")
+        print(f"{name:32}{then:12.1f}{now:10.1f}{ratio:7.2f}  {judged(ratio, most=effort.most)}")
 
 
 if __name__ == "__main__":
-    compare(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", metavar="WORD")
+    parser.add_argument("--against", default=RELEASE, metavar="REVISION")
+    parser.add_argument("--quick", action="store_true", help="one pair of processes, five rounds")
+    options = parser.parse_args()
+    compare(options.against, options.words, QUICK if options.quick else THOROUGH)
+    exit_if_missed()

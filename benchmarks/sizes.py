@@ -1,6 +1,6 @@
 """The solve, blends and threshold beside their peers, at the sizes that cameras give.
 
-Arguments choose tables: solve, small, large, threshold. `speed` checks the peers' answers.
+Arguments choose tables: solve, small, large, threshold.
 """
 
 import statistics
@@ -8,8 +8,10 @@ import sys
 
 import cv2
 
-from benchmarks.speed import LARGE, SIZE, SMALL, blenders, flatteners, solvers, with_source
-from benchmarks.timing import THREADS, judged, race
+from benchmarks import jobs
+from benchmarks.checks import exit_if_missed, judged
+from benchmarks.speed import LARGE, SIZE, SMALL, seamless_clone, solvers, texture_flattening
+from benchmarks.timing import THREADS, photograph, race
 
 SIZES = [
     *((512, 512), (801, 1200), (1024, 1024), (1040, 1392), (1080, 1920), (1216, 1936)),
@@ -33,25 +35,25 @@ def _solve(shape):
     return race({"solve": contenders["ours"], _PEER: contenders["ducc0"]}, _ROUNDS)
 
 
-def _blends(shape, share, extent="mask"):
-    contenders, target, box, _ = blenders(shape, share, extent)
-    timed = with_source(contenders, target, box, checked=["ours"])
-    return timed["ours"], timed["cv2.seamlessClone"]
-
-
 def _small(shape):
-    return race(dict(zip(("small blend", _PEER), _blends(shape, SMALL), strict=True)), _ROUNDS)
+    paste = jobs.Paste.centred(shape, SMALL)
+    ours = jobs.blend(paste)
+    return race({"small blend": ours, _PEER: seamless_clone(paste, ours())}, _ROUNDS)
 
 
 def _large(shape):
-    (exact, peer), (whole, _) = _blends(shape, LARGE), _blends(shape, LARGE, "image")
-    return _against_slow({"large blend": exact, "whole-image blend": whole}, peer, shape)
+    paste = jobs.Paste.centred(shape, LARGE)
+    ours = {"large blend": jobs.blend(paste), "whole-image blend": jobs.blend(paste, "image")}
+    return _against_slow(ours, seamless_clone(paste, ours["large blend"]()), shape)
 
 
 def _threshold(shape):
-    default, every_pixel, peer = flatteners(shape, checked=["ours"]).values()
-    ours = {"default threshold": default, "threshold, detail=1": every_pixel}
-    return _against_slow(ours, peer, shape)
+    image = photograph(shape)
+    ours = {
+        "default threshold": jobs.threshold(image),
+        "threshold, detail=1": jobs.threshold(image, detail=1),
+    }
+    return _against_slow(ours, texture_flattening(image), shape)
 
 
 def _against_slow(ours, peer, shape):
@@ -92,11 +94,11 @@ if __name__ == "__main__":
     for name, each in ratios.items():
         worst, must = min(each, key=each.get), MUSTS[name]
         missed = sum(ratio < must for ratio in each.values())
+        where = f" at {missed} of {len(each)} sizes" if missed else ""
         print(
             f"{name:26}{each[SIZE]:9.1f}{statistics.median(each.values()):8.1f}{each[worst]:8.1f}"
-            f" at {_named(worst):11}{judged(each[worst], least=must)}"
-            + f" at {missed} of {len(each)} sizes"
-            * (missed > 0)
+            f" at {_named(worst):11}{judged(each[worst], least=must)}{where}"
         )
     if "solve" in ratios:
         print(f"the solve at {_named(SIZE)} {judged(ratios['solve'][SIZE], least=SOLVE_MUST)}")
+    exit_if_missed()

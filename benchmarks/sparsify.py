@@ -8,6 +8,7 @@ import numpy as np
 from skimage import io
 
 import napari_gfc as gfc
+from benchmarks.checks import require
 from benchmarks.timing import photograph, race, report
 
 STRENGTH = 0.02
@@ -38,6 +39,8 @@ def main(folder):
     print(f"  ratio {ours.mean() / theirs.mean():.2f}; worst photograph {max(ours / theirs):.2f}")
     image = photograph((801, 1200))
     jobs = {name: lambda smooth=smooth: smooth(image) for name, smooth in CONTENDERS.items()}
+    for name, job in jobs.items():  # Doing nothing costs `STRENGTH` on almost every pixel.
+        require(name, objective(job(), image) / objective(image, image), 0.95)
     report("801×1200 RGB", race(jobs, rounds=5))
 
 

@@ -14,6 +14,8 @@ import tifffile
 from skimage import draw, restoration
 
 import napari_gfc as gfc
+from benchmarks import answers
+from benchmarks.checks import require_equal, require_nearer
 from benchmarks.memory import extra_bytes, in_new_process
 from benchmarks.timing import race, report
 
@@ -32,10 +34,18 @@ def specks(side, count, radii):
     return mask
 
 
+def check(runs, image, mask):
+    """Our curved fill and scikit-image's solve one equation, and the smooth fill has its own."""
+    smooth = answers.healed(image[..., None], mask)[..., 0]
+    require_equal('fill="smooth"', runs['fill="smooth"'](), smooth)
+    require_nearer('fill="curved"', runs["ours"](), runs["inpaint_biharmonic"](), smooth, share=0.3)
+
+
 def quality(sections, radii):
     """Print the mean PSNR under 200 specks, and the times on the first section."""
     mask = specks(len(sections[0]), 200, radii)
     runs = {name: functools.partial(f, sections[0], mask) for name, f in CONTENDERS.items()}
+    check(runs, sections[0], mask)
     report(f"200 specks with radii of {radii[0]} to {radii[1]} pixels", race(runs, rounds=5))
     for name, contender in CONTENDERS.items():
         errors = [(contender(s * ~mask, mask) - s.astype(float))[mask] for s in sections]
@@ -49,6 +59,9 @@ def _spread_out(section, side):
     gfc.heal(section, np.eye(len(section)), fill="curved")  # Load the code.
     runs = {"ours": lambda: gfc.heal(image, mask, fill="curved"), "copy": image.copy}
     held = extra_bytes(runs["ours"]) - image.nbytes
+    healed = runs["ours"]()
+    peer = CONTENDERS["inpaint_biharmonic"](image, mask)
+    require_nearer('fill="curved"', healed[mask], peer[mask], image[mask], share=0.3)
     return *race(runs, rounds=3).values(), held
 
 

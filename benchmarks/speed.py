@@ -11,11 +11,11 @@ import pietorch
 import torch
 from fpie.process import GridProcessor
 from scipy import ndimage
-from skimage import data
 
 import napari_gfc as gfc
-from benchmarks import baselines
-from benchmarks.timing import THREADS, ellipse, photograph, race, report, require
+from benchmarks import baselines, jobs
+from benchmarks.checks import require, require_correlated, require_nearer
+from benchmarks.timing import THREADS, photograph, race, report
 
 SIZE = (801, 1200)
 SMALL, LARGE = 0.25, 0.95  # Masks, as a share of each side.
@@ -59,83 +59,85 @@ def solver_table():
     report("100 planes of 801×1200", race(solvers(SIZE, (100,)), 3))
 
 
-def blenders(shape, share, extent="mask"):
-    """Functions that paste a source, under an ellipse that is a `share` of each side.
+def seamless_clone(paste, exact):
+    """OpenCV solves over the mask's box, so it only comes near the `exact` blend."""
+    target, source, mask, corner = paste
+    counts = mask.astype(np.uint8) * 255
+    centre = [corner[axis] + mask.shape[axis] // 2 for axis in (1, 0)]
 
-    Also returns the target, its box under the source, and the mask.
-    """
-    target, size = photograph(shape) // 2 + 20, [int(side * share) for side in shape]
-    corner = [(whole - part) // 2 for whole, part in zip(shape, size, strict=True)]
-    box = tuple(slice(start, start + length) for start, length in zip(corner, size, strict=True))
-    mask = ellipse(size) & np.pad(np.ones(np.subtract(size, 2), bool), 1)
-    counts, centre = mask.astype(np.uint8) * 255, [corner[i] + size[i] // 2 for i in (1, 0)]
-
-    def ours(source):
-        return gfc.blend(target, source, mask, offset=corner, extent=extent, device="cpu")
-
-    def opencv(source):
+    def job():
         return cv2.seamlessClone(source, target, counts.copy(), centre, cv2.NORMAL_CLONE)
 
-    def wide(source):
-        tensors = (torch.from_numpy(each).float() for each in (target, source, mask))
-        blended = pietorch.blend_wide(*tensors, torch.tensor(corner), False, channels_dim=2)
+    require_nearer("cv2.seamlessClone", job(), exact, start=target, share=0.7)
+    return job
+
+
+def blend_wide(paste, exact):
+    """Pietorch's blend of the whole image."""
+
+    def job():
+        tensors = (torch.from_numpy(each).float() for each in paste[:3])
+        blended = pietorch.blend_wide(*tensors, torch.tensor(paste.corner), False, channels_dim=2)
         return blended.clamp(0, 255).byte().numpy()
 
-    contenders = {"ours": ours, "cv2.seamlessClone": opencv}
-    contenders |= {"pietorch.blend_wide": wide} if extent == "image" else {}
-    return contenders, target, box, mask
+    require_nearer("pietorch.blend_wide", job(), exact, start=paste.target, share=0.7)
+    return job
 
 
-def with_source(contenders, target, box, checked):
-    """Give each another photograph to paste. The `checked` must first undo a brightening."""
-    for name in checked:
-        error = contenders[name](target[box] + 60)[box] - target[box].astype(np.float32)
-        require(name, abs(error).mean(), 2)
-    source = photograph(target[box].shape[:2], data.chelsea)
-    return {name: functools.partial(each, source) for name, each in contenders.items()}
+def jacobi_steps(paste, exact):
+    """A title and the seconds of fpie. It does not converge, so the title has its error."""
+    target, source, mask, corner = paste
+    processor = GridProcessor("src", "numba")
+    processor.reset(source, mask.astype(np.uint8) * 255, target.copy(), (0, 0), corner)
+    processor.step(1)
+    start, rough = time.perf_counter(), processor.step(1000)[0]
+    seconds = time.perf_counter() - start
+    require_nearer("fpie", rough, exact, start=target, share=0.8)
+    error = abs(rough - exact.astype(float))[paste.box][mask].mean()
+    return {f"fpie, 1000 steps, {error:.1f} levels off": seconds}
 
 
 def blend_table():
     """Both extents."""
     for share, extent in ((LARGE, "mask"), (SMALL, "mask"), (LARGE, "image")):
-        contenders, target, box, mask = blenders(SIZE, share, extent)
-        timed = with_source(contenders, target, box, checked=contenders)
-        seconds = race(timed, 5)
-        if share == SMALL:  # Jacobi iteration does not finish, so its error is told instead.
-            processor, (source,) = GridProcessor("src", "numba"), timed["ours"].args
-            corner = tuple(side.start for side in box)
-            processor.reset(source, mask.astype(np.uint8) * 255, target.copy(), (0, 0), corner)
-            processor.step(1)
-            start, rough = time.perf_counter(), processor.step(1000)[0]
-            taken = time.perf_counter() - start
-            error = abs(rough[box] - timed["ours"]()[box].astype(float))[mask].mean()
-            seconds[f"fpie, 1000 steps, {error:.1f} levels off"] = taken
-        report(f"blend, mask of {mask.shape}, extent {extent!r}", seconds)
+        paste = jobs.Paste.centred(SIZE, share)
+        ours = jobs.blend(paste, extent)
+        contenders = {"ours": ours, "cv2.seamlessClone": seamless_clone(paste, ours())}
+        if extent == "image":
+            contenders["pietorch.blend_wide"] = blend_wide(paste, ours())
+        seconds = race(contenders, 5)
+        if share == SMALL:
+            seconds |= jacobi_steps(paste, ours())
+        report(f"blend, mask of {paste.mask.shape}, extent {extent!r}", seconds)
 
 
-def flatteners(shape, checked):
-    """All keep only strong gradients, though OpenCV picks them with Canny's detector."""
-    image, everywhere = photograph(shape), np.full(shape, 255, np.uint8)
-    contenders = {
-        "ours": lambda: gfc.threshold_gradient(image, device="cpu"),
-        "ours, detail=1": lambda: gfc.threshold_gradient(image, detail=1, device="cpu"),
-        "cv2.textureFlattening": lambda: cv2.textureFlattening(image, everywhere.copy()),
-    }
+def texture_flattening(image):
+    """OpenCV keeps the gradients on Canny's edges, so its result is smoother but still like it."""
+    everywhere = np.full(image.shape[:2], 255, np.uint8)
+
+    def job():
+        return cv2.textureFlattening(image, everywhere.copy())
 
     def texture(picture):
         """Over steps of a fixed share of the picture, which rounding does not swamp."""
-        step = max(shape[1] // 600, 1)
+        step = max(picture.shape[1] // 600, 1)
         return np.median(np.hypot(*np.gradient(picture[::step, ::step].mean(-1))))
 
-    for name in checked:
-        require(name, texture(contenders[name]()) / texture(image), 0.8)
-    return contenders
+    result = job()
+    require("cv2.textureFlattening", texture(result) / texture(image), 0.8)
+    require_correlated("cv2.textureFlattening", result, image, least=0.4)
+    return job
 
 
 def threshold_table():
     """The default judges a reduced copy; ``detail=1`` judges every pixel."""
-    checked = "ours", "ours, detail=1", "cv2.textureFlattening"
-    report("threshold_gradient", race(flatteners(SIZE, checked), 5))
+    image = photograph(SIZE)
+    contenders = {
+        "ours": jobs.threshold(image),
+        "ours, detail=1": jobs.threshold(image, detail=1),
+        "cv2.textureFlattening": texture_flattening(image),
+    }
+    report("threshold_gradient", race(contenders, 5))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import napari_gfc as gfc
+from benchmarks.checks import require
 
 
 def log_depth_slopes(folder):
@@ -51,8 +52,25 @@ CONTENDERS = {
 }
 
 
+def check(name, depth, truth, slopes, mask):
+    """Our least squares must match the direct solve. The others must be near the true depth."""
+    if name in ("direct solve", "mask, steps"):
+        require(name, depth_error(depth, truth) / depth_error(np.ones_like(depth), truth), 0.1)
+        return
+    if name == "no mask":
+        answer = direct(*np.where(mask, slopes, 0), np.ones_like(mask))[mask]
+    else:
+        answer = direct(*slopes, mask)[mask]
+    require(name, np.nanstd(np.log(depth) - answer) / np.std(answer), 1e-4)
+
+
+def depth_error(depth, truth):
+    """The mean error, once the scale that slopes cannot give has been matched."""
+    return np.nanmean(abs(depth * np.nanmedian(truth / depth) - truth))
+
+
 def objects(root):
-    """Print the mean depth error, once the scale that slopes cannot give has been matched."""
+    """Print the depth errors and the times."""
     folders = sorted(path for path in root.iterdir() if path.is_dir())
     print(f"\nMean depth error in mm: {', '.join(f.name for f in folders)}, and their mean")
     for name, contender in CONTENDERS.items():
@@ -63,7 +81,8 @@ def objects(root):
             depth = np.exp(contender(*slopes, mask)[mask])
             seconds += time.perf_counter() - start
             truth = np.load(folder / "depth_gt.npz")["depth_gt"][mask]
-            errors.append(np.nanmean(abs(depth * np.nanmedian(truth / depth) - truth)))
+            check(name, depth, truth, slopes, mask)
+            errors.append(depth_error(depth, truth))
         figures = "".join(f"{error:7.2f}" for error in (*errors, np.mean(errors)))
         print(f"  {name:14}{figures}{seconds / len(folders):8.2f} s each", flush=True)
 
@@ -76,6 +95,7 @@ def pupil(side):
     start = time.perf_counter()
     error = (gfc.integrate_slopes(*slopes, spacing=2 / (side - 1)) - coma)[inside]
     share, seconds = error.std() / coma[inside].std(), time.perf_counter() - start
+    require("the coma", share, 20 / side**2 + 1e-4)  # Second order, down to the solve's tolerance.
     print(f"  {side:5} pixels wide: RMS error {share:.4%} of the coma's{seconds:8.2f} s")
 
 

@@ -43,23 +43,6 @@ def report(title, seconds):
         )
 
 
-def judged(figure, *, least=None, most=None, below=None):
-    """A target, and whether the figure meets it."""
-    if least is not None:
-        target, met = f"at least {least:g}", figure >= least
-    elif most is not None:
-        target, met = f"at most {most:g}", figure <= most
-    else:
-        target, met = f"under {below:g}", figure < below
-    return f"must be {target}: {'met' if met else 'MISSED'}"
-
-
-def require(name, error, limit):
-    """Stop if a contender's answer is wrong."""
-    if not error <= limit:
-        raise SystemExit(f"{name} is off by {error:.3g}, more than {limit:g}; it is not timed")
-
-
 def photograph(shape, picture=data.coffee):
     """An RGB photograph of any size."""
     return np.array(Image.fromarray(picture()).resize(shape[::-1], Image.Resampling.BILINEAR))
