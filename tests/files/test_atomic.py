@@ -1,6 +1,7 @@
 import errno
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -72,13 +73,26 @@ def test_running_out_of_room_keeps_the_old_output_in_every_format(tmp_path):
     for path in paths:
         write_image(path, OLD)
     result = subprocess.run(
-        [sys.executable, "-c", CRAMPED_WRITER, *paths], capture_output=True, text=True
+        [sys.executable, "-c", CRAMPED_WRITER, *paths], capture_output=True, text=True, timeout=300
     )
     assert result.stdout.splitlines() == [f"{p}: cannot be written: file too large" for p in paths]
     assert not result.stderr
     assert set(tmp_path.iterdir()) == set(paths)
     for path in paths:
         assert_old(path)
+
+
+def test_a_failed_write_leaves_no_thread_running(tmp_path, monkeypatch):
+    def full(tiff, segments, **options):
+        next(segments)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tifffile.TiffWriter.write", full)
+    before = set(threading.enumerate())
+    with pytest.raises(FileError, match="the disk is full") as caught:
+        write_image(tmp_path / "a.tif", OLD)
+    assert caught.traceback  # It holds the writer's frames, so nothing has been collected yet.
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_full_disk_is_named(tmp_path, monkeypatch):

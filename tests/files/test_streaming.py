@@ -34,7 +34,7 @@ def test_a_lazy_tiff_is_a_plane_a_chunk_and_pickles(tmp_path, layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_huge_plane_is_read_in_bands(tmp_path, monkeypatch, layout):
-    monkeypatch.setattr(tiff_planes, "LARGEST_CHUNK_BYTES", 7000)
+    monkeypatch.setattr(tiff_planes, "MAX_CHUNK_BYTES", 7000)
     tifffile.imwrite(tmp_path / "a.tif", STACK[0], **layout)
     data = read_image(tmp_path / "a.tif", lazy=True).data
     assert data.numblocks[0] > 1

@@ -1,4 +1,4 @@
-"""Output that appears whole or not at all."""
+"""Atomic output: a file or a store appears whole or not at all."""
 
 import os
 import secrets
@@ -15,7 +15,7 @@ RETRY_DELAYS = (0.1, 0.2, 0.5, 1, 2) if os.name == "nt" else ()  # Seconds.
 
 
 class _NotRenamedError(FileError):
-    """An output is complete, but could not take its name."""
+    """An output is complete, but could not be renamed to its path."""
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -25,14 +25,14 @@ def is_zarr_store(path: Path) -> bool:
 
 def check_destination(path: Path, *, overwrite: bool) -> None:
     """Refuse a path that cannot be written, or must not be replaced."""
-    with _writing(path):
+    with _reporting_os_errors(path):
         if path.is_dir() and not is_zarr_store(path):
             raise FileError(f"{path}: is a folder but not a Zarr store, so it is never replaced")
         if os.path.lexists(path) and not overwrite:
             raise FileError(f"{path}: exists; pass --overwrite to replace it")
         if not path.parent.is_dir():
             raise FileError(f"{path}: the folder {path.parent} does not exist")
-        try:  # Only trying tells: os.access knows nothing of Windows' ACLs or a network share's.
+        try:  # Try it: os.access ignores the ACLs of Windows and of network shares.
             _make_staging(path).rmdir()
         except PermissionError:
             raise FileError(f"{path}: no permission to write in {path.parent}") from None
@@ -63,7 +63,7 @@ def whole_or_nothing(path: str | os.PathLike[str], *, overwrite: bool = False) -
     """
     path = Path(path)
     check_destination(path, overwrite=overwrite)
-    with _writing(path):
+    with _reporting_os_errors(path):
         staging = _make_staging(path)
         new, old, keep = staging / "new", staging / "old", False
         try:
@@ -72,11 +72,11 @@ def whole_or_nothing(path: str | os.PathLike[str], *, overwrite: bool = False) -
             try:
                 # Writing can take hours, in which someone else may have taken the name.
                 check_destination(path, overwrite=overwrite)
-                with _writing(path):
-                    _move_in(new, path, aside=old)
+                with _reporting_os_errors(path):
+                    _replace(new, path, aside=old)
             except FileError as error:
                 raise _NotRenamedError(error) from error
-        except _NotRenamedError as error:  # Ours, or that of an output that belongs with ours.
+        except _NotRenamedError as error:  # Also from a nested block, as for a recipe file.
             keep = True
             raise _NotRenamedError(f"{error}; {_rescue(path, new, old)}") from error
         finally:
@@ -96,7 +96,7 @@ def _make_staging(path: Path) -> Path:
 
 
 def _rescue(path: Path, new: Path, old: Path) -> str:
-    """Keep a finished output that cannot take its name, in sight if possible. Say where it is."""
+    """Give an output that could not be renamed a visible name, if possible. Say where it is."""
     stem, dot, suffixes = path.name.partition(".")
     with suppress(OSError):
         new = new.rename(path.with_name(f"{stem}-{secrets.token_hex(4)}{dot}{suffixes}"))
@@ -106,14 +106,14 @@ def _rescue(path: Path, new: Path, old: Path) -> str:
 
 
 def _flush(path: Path) -> None:
-    """Force a file to disk: network file systems report a full disk no sooner."""
+    """Force a file to disk: only then do network file systems report a full disk."""
     if path.is_file():
         with path.open("rb+") as file:
             os.fsync(file.fileno())
 
 
-def _move_in(new: Path, path: Path, *, aside: Path) -> None:
-    """Rename `new` to `path`. Only a file replaces a file in one step; else the old moves aside."""
+def _replace(new: Path, path: Path, *, aside: Path) -> None:
+    """Rename `new` to `path`. Unless both are files, the old one must first move `aside`."""
     if not os.path.lexists(path) or not (new.is_dir() or path.is_dir()):
         _rename(new, path)
         return
@@ -136,7 +136,7 @@ def _rename(source: Path, target: Path) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _reporting_os_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -9,6 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 WHITE = (255, 255, 255)
+DISPLAY_MODES = ("composite", "color", "grayscale")
+"""How ImageJ may show several channels."""
+
+_RAMP_TOLERANCE = 2  # In levels: programs round their ramps differently.
+# A lookup table has many colours, and most of them are close to the one before.
+_MIN_TABLE_COLOURS = 128
+_MAX_GRADUAL_STEP = 8  # In levels.
+_MIN_GRADUAL_SHARE = 0.85
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,7 @@ class Display:
     def colour(self) -> tuple[int, ...] | None:
         """The table's last colour, if the table is a plain ramp from black up to it."""
         last = self.table[-1].tolist()
-        is_ramp = self.lut and np.abs(self.table - ramp(last).astype(int)).max() <= 2
+        is_ramp = self.lut and np.abs(self.table - ramp(last).astype(int)).max() <= _RAMP_TOLERANCE
         return tuple(last) if is_ramp else None
 
     @property
@@ -84,5 +92,10 @@ def is_lookup_table(palette: NDArray[np.uint8], note: str) -> bool:
     """
     if palette.tobytes().hex() in note:
         return True
-    steps = np.abs(np.diff(palette.astype(int), axis=0)).max(axis=1)
-    return len(np.unique(palette, axis=0)) >= 128 and bool(np.mean(steps <= 8) >= 0.85)
+    is_gradual = np.mean(colour_steps(palette) <= _MAX_GRADUAL_STEP) >= _MIN_GRADUAL_SHARE
+    return bool(is_gradual) and len(np.unique(palette, axis=0)) >= _MIN_TABLE_COLOURS
+
+
+def colour_steps(palette: NDArray[np.uint8]) -> NDArray[np.int_]:
+    """Give the largest change of red, green or blue from each entry to the next."""
+    return np.abs(np.diff(palette.astype(int), axis=0)).max(axis=1)

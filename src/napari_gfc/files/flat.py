@@ -13,10 +13,11 @@ from .memory import require_memory
 from .picture import Picture, plane_last
 
 USE_ANOTHER = "write .tif or .zarr instead"
+_ENCODING_COPIES = 3  # The pixels, a contiguous copy, and the encoded bytes.
 
 
 def check_flat(
-    path: Path, picture: Picture, name: str, *, dtypes: tuple[str, ...], longest: int
+    path: Path, picture: Picture, name: str, *, dtypes: tuple[str, ...], max_side: int
 ) -> None:
     """Refuse a picture that the format called `name` cannot hold."""
     data, sizes = picture.data, picture.sizes
@@ -24,18 +25,18 @@ def check_flat(
         problem = f"holds {' or '.join(dtypes)}, not {data.dtype.name}"
     elif any(size > 1 for letter, size in sizes.items() if letter not in "YXS"):
         problem = f"holds one plane, not a stack of shape {data.shape} ({picture.axes})"
-    elif picture.samples - picture.alpha not in (1, 3):
-        problem = f"holds grey or RGB, not {picture.samples - picture.alpha} colour samples"
-    elif max(sizes["Y"], sizes["X"]) > longest:
-        problem = f"holds at most {longest} pixels a side, not {sizes['Y']}×{sizes['X']}"
+    elif picture.colours not in (1, 3):
+        problem = f"holds grey or RGB, not {picture.colours} colour samples"
+    elif max(sizes["Y"], sizes["X"]) > max_side:
+        problem = f"holds at most {max_side} pixels a side, not {sizes['Y']}×{sizes['X']}"
     else:
-        require_memory(3 * data.nbytes, f"{path}: encoding {name}", USE_ANOTHER)
+        require_memory(_ENCODING_COPIES * data.nbytes, f"{path}: encoding {name}", USE_ANOTHER)
         return
     raise FileError(f"{path}: {name} {problem}; {USE_ANOTHER}")
 
 
 def with_exif(picture: Picture, exif: bytes | None) -> Picture:
-    """Turn a picture upright, and drop a camera's dots per inch, which measure nothing."""
+    """Turn a picture upright, and drop a camera's dots per inch, which are no pixel size."""
     tags = Image.Exif()
     try:
         tags.load(exif or b"")

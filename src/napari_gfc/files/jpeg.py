@@ -18,6 +18,7 @@ from .streaming import Writing
 from .units import resolution, steps_as_resolution, steps_from_resolution
 
 QUALITY = 95
+MAX_SIDE = 65_500  # In pixels: libjpeg's limit.
 MAX_DPI = 2**16 - 1
 MAX_COMMENT_BYTES = 65_000  # A JPEG segment's length is a 16-bit number.
 MAX_RECIPE_BYTES = 55_000  # The rest of the comment is for the layout.
@@ -25,7 +26,7 @@ MAX_RECIPE_BYTES = 55_000  # The rest of the comment is for the layout.
 
 def read_jpeg(path: Path) -> Picture:
     """Read a JPEG as grey or RGB, turned upright."""
-    # Image.open would refuse a large mosaic as a decompression bomb. Memory is our limit.
+    # Image.open would refuse a large mosaic as a decompression bomb. We check memory instead.
     with JpegImageFile(path) as image:
         # Pillow holds four bytes a colour pixel, and two more copies pass on the way to NumPy.
         needed = image.height * image.width * (3 if image.mode == "L" else 10)
@@ -39,13 +40,13 @@ def read_jpeg(path: Path) -> Picture:
     x, y = map(float, info.get("dpi", (1, 1)))
     picture = picture.with_steps(steps_from_resolution(x, y, "inch"))
     picture = with_exif(picture, info.get("exif"))
-    stated = partial(steps_as_resolution, per="inch", most=MAX_DPI, whole=True)
+    stated = partial(steps_as_resolution, per="inch", maximum=MAX_DPI, rounded=True)
     return apply_notes(picture, parse_note(info.get("comment")) or {}, stated)
 
 
 def check_jpeg(path: Path, picture: Picture) -> None:
     """Refuse a picture that JPEG cannot hold."""
-    check_flat(path, picture, "JPEG", dtypes=("uint8",), longest=65_500)
+    check_flat(path, picture, "JPEG", dtypes=("uint8",), max_side=MAX_SIDE)
     if picture.alpha:
         raise FileError(f"{path}: JPEG cannot hold alpha; write .png or .tif instead")
     if len(_comment(replace(picture, recipe=None))) > MAX_COMMENT_BYTES - MAX_RECIPE_BYTES:
@@ -61,7 +62,7 @@ def write_jpeg(path: Path, picture: Picture, _: Writing) -> None:
         "JPEG",
         quality=QUALITY,
         subsampling="4:4:4",
-        dpi=resolution(picture, "inch", most=MAX_DPI) or (0, 0),
+        dpi=resolution(picture, "inch", maximum=MAX_DPI) or (0, 0),
         icc_profile=picture.icc_profile,
         comment=_comment(picture),
     )

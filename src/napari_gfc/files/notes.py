@@ -1,4 +1,4 @@
-"""What we add to a file: the recipe, and a layout note for all that its format cannot say.
+"""Our own metadata in a file: the recipe, and a layout note for what its format cannot store.
 
 Other programs copy such notes along while they crop, reorder and recalibrate. So a note only
 fills gaps: wherever the file's standard metadata differs from what we wrote there, the file wins.
@@ -6,6 +6,7 @@ fills gaps: wherever the file's standard metadata differs from what we wrote the
 
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,8 +15,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .display import Display
-from .picture import Picture, Steps
+from .display import DISPLAY_MODES, Display
+from .picture import Picture, Pixels, Steps
 from .units import unit_name
 
 Json: TypeAlias = dict[str, Any]
@@ -90,23 +91,58 @@ def apply_notes(
         Whether `picture` is a coarser level of the one that the notes describe.
     """
     picture = replace(picture, recipe=parse_note(notes.get(RECIPE)))
-    with suppress(KeyError, TypeError, ValueError):  # A stale or damaged note is passed over.
-        noted = _noted(picture, parse_note(notes.get(LAYOUT)) or {}, reduced)
-        written = replace(noted, scale=(), units=()).with_steps(stated_steps(noted))
-        changed = {a: picture.step(a) for a in picture.axes if not _same_step(picture, written, a)}
-        origins = noted.origins | {
-            letter: start
-            for letter, start in picture.origins.items()
-            if letter in changed
-            or (letter in stated_origins and not math.isclose(start, noted.origins.get(letter, 0)))
-        }
-        return noted.with_steps(changed).with_origins(origins)
-    return picture
+    try:
+        noted = _with_layout(picture, parse_note(notes.get(LAYOUT)) or {}, reduced)
+    except (KeyError, TypeError, ValueError, OverflowError):  # It is absent, stale or damaged.
+        return picture
+    # Where the standard metadata no longer says what we wrote, another program has changed it.
+    written = replace(noted, scale=(), units=()).with_steps(stated_steps(noted))
+    changed = {a: picture.step(a) for a in picture.axes if not _same_step(picture, written, a)}
+    origins = noted.origins | {
+        letter: start
+        for letter, start in picture.origins.items()
+        if letter in changed
+        or (letter in stated_origins and not math.isclose(start, noted.origins.get(letter, 0)))
+    }
+    return noted.with_steps(changed).with_origins(origins)
 
 
-def _noted(found: Picture, layout: Json, reduced: bool) -> Picture:
-    """Give the picture that a layout describes. Raise ValueError if the file's axes differ."""
+def _with_layout(found: Picture, layout: Json, reduced: bool) -> Picture:
+    """Give the picture that a layout describes. Raise an error if it is damaged or does not fit."""
+    to_text(layout)  # It refuses NaN and infinity, which we never write.
+    scale, units = tuple(map(float, layout["scale"])), tuple(layout["units"])
+    if 0 in scale or not all(isinstance(unit, str | None) for unit in units):
+        raise ValueError("the calibration is damaged")
+    mode = found.display_mode or layout.get("display_mode")
+    noted = replace(
+        found,
+        data=_restored_pixels(found, layout, reduced),
+        axes=layout["axes"],
+        scale=scale,
+        units=units,
+        origin=tuple(map(float, layout["origin"])),
+        channel_names=(),
+        displays=(),
+        display_mode=mode if mode in DISPLAY_MODES else None,
+        is_labels=found.is_labels or bool(layout.get("is_labels")),
+        viewer=parse_note(layout.get("viewer")),
+        guess="",
+    )
+    noted = replace(noted, alpha=bool(layout["alpha"]) and noted.samples > 1)
+    if found.times is None and "times" in layout:
+        timed = replace(noted, times=np.array(layout["times"], float))
+        if (times := timed.plane_times) is not None and np.isfinite(times).all():
+            noted = timed
+    if found.nodata is None:
+        noted = noted.with_nodata(layout.get("nodata"))
+    return _with_channels(noted, found, layout)
+
+
+def _restored_pixels(found: Picture, layout: Json, reduced: bool) -> Pixels:
+    """Give the file's pixels the layout's axes. Raise ValueError if the file's are others."""
     axes, stored_axes = layout["axes"], layout["stored_axes"]
+    if not re.fullmatch("[A-Z]+", axes) or sorted(axes) != sorted(stored_axes):
+        raise ValueError("the axes are damaged")
     sizes = dict(zip(axes, layout["shape"], strict=True))
     if reduced:
         sizes |= {letter: found.sizes[letter] for letter in "YX"}
@@ -114,51 +150,34 @@ def _noted(found: Picture, layout: Json, reduced: bool) -> Picture:
     if "S" in stored_axes[:-1]:  # The samples were stored as channels.
         channels = sizes.get("C", 1) * sizes["S"]
         stored = {a: channels if a == "C" else sizes[a] for a in stored_axes.replace("S", "C")}
-    longer = ([(a, n) for a, n in each.items() if n > 1] for each in (stored, found.sizes))
-    for (ours, size), (theirs, length) in zip(*longer, strict=True):
-        if size != length or (ours != theirs and ours in "TZCYXS"):
+    long_axes = ([(a, n) for a, n in each.items() if n > 1] for each in (stored, found.sizes))
+    for (noted_letter, noted_size), (letter, size) in zip(*long_axes, strict=True):
+        if noted_size != size or (noted_letter != letter and noted_letter in "TZCYXS"):
             raise ValueError("the layout is stale")
-
-    # The reshape brings back axes of length 1, and parts samples from channels.
+    # The reshape brings back axes of length 1, and separates samples from channels.
     data = found.data.reshape([sizes[letter] for letter in stored_axes])
+    return data.transpose([stored_axes.index(letter) for letter in axes])
+
+
+def _with_channels(noted: Picture, found: Picture, layout: Json) -> Picture:
+    """Add the channels' names and displays: the file's where they have changed, else the note's."""
+    noted = noted.with_channel_names([str(name) for name in layout["channel_names"]])
     displays = [
-        Display(lut and bytes.fromhex(lut), limits and tuple(limits))
+        Display.of(table=list(bytes.fromhex(lut)) if lut else None, limits=limits)
         for lut, limits in layout.get("displays", ())
     ]
-    noted = replace(
-        found,
-        data=data.transpose([stored_axes.index(letter) for letter in axes]),
-        axes=axes,
-        scale=tuple(map(float, layout["scale"])),
-        units=tuple(layout["units"]),
-        origin=tuple(map(float, layout["origin"])),
-        alpha=bool(layout["alpha"]),
-        channel_names=tuple(map(str, layout["channel_names"])),
-        displays=(),
-        display_mode=found.display_mode or layout.get("display_mode"),
-        is_labels=found.is_labels or bool(layout.get("is_labels")),
-        viewer=parse_note(layout.get("viewer")),
-        guess="",
-    )
-    if found.times is None and "times" in layout:
-        noted = replace(noted, times=np.array(layout["times"], float))
-    if found.nodata is None:
-        noted = noted.with_nodata(layout.get("nodata"))
-    if "S" in stored_axes[:-1]:  # The names and colours in the file are just those of RGB.
+    if "S" in layout["stored_axes"][:-1]:  # The file's names and colours are just those of RGB.
         return noted.with_displays(displays)
     if found.channel_names != tuple(map(printable, noted.channel_names)):
         noted = noted.with_channel_names(found.channel_names)
     pairs = zip_longest(found.displays, displays, fillvalue=Display())
-    return noted.with_displays([_completed(*pair) for pair in pairs])
+    return noted.with_displays([_merged_display(*pair) for pair in pairs])
 
 
-def _completed(found: Display, noted: Display) -> Display:
-    """A colour in the file stands for the noted table, unless it is another colour."""
-    same = found.lut is None or (found.colour is not None and found.colour == noted.colour)
-    return Display.of(
-        table=None if not (noted.lut or found.lut) else (noted if same else found).table,
-        limits=found.limits or noted.limits,
-    )
+def _merged_display(found: Display, noted: Display) -> Display:
+    """Take the note's whole table, unless the file has a table or a colour that differs."""
+    unchanged = found.lut is None or (found.colour is not None and found.colour == noted.colour)
+    return Display(noted.lut if unchanged else found.lut, found.limits or noted.limits)
 
 
 def _same_step(first: Picture, second: Picture, letter: str) -> bool:
@@ -167,5 +186,5 @@ def _same_step(first: Picture, second: Picture, letter: str) -> bool:
 
 
 def printable(text: str) -> str:
-    """Blank out control characters, for which XML has no spelling."""
+    """Replace control characters, which XML cannot hold, by spaces."""
     return "".join(each if each.isprintable() else " " for each in text)

@@ -19,6 +19,7 @@ Steps: TypeAlias = Mapping[str, tuple[float, str | None]]
 
 # After rows and columns are exchanged, for EXIF orientations 5 to 8, these axes are reversed.
 _REVERSED = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}
+_MAX_TIME_JITTER = 0.1  # In steps. Frames that are no further off count as evenly spaced.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +111,11 @@ class Picture:
         return self.sizes.get("S", 1)
 
     @property
+    def colours(self) -> int:
+        """The number of samples in a pixel that are not alpha."""
+        return self.samples - 1 if self.alpha else self.samples
+
+    @property
     def origins(self) -> dict[str, float]:
         """The position of the first pixel along each axis, by its letter."""
         return dict(zip(self.axes, map(float, self.origin), strict=True))
@@ -123,7 +129,7 @@ class Picture:
         return None
 
     def step(self, letter: str) -> tuple[float, str | None]:
-        """Give the step along an axis and its unit; an absent axis has a bare step of 1."""
+        """Give the step along an axis and its unit; an absent axis has the step 1 and no unit."""
         index = self.axes.find(letter)
         return (1.0, None) if index < 0 else (float(self.scale[index]), self.units[index])
 
@@ -147,15 +153,15 @@ class Picture:
         frames = seconds[:, 0, 0]
         if len(frames) > 1 and self.step("T")[1] is None:
             even, step = np.linspace(frames[0], frames[-1], len(frames), retstep=True)
-            if np.abs(frames - even).max() <= step / 10:
+            if np.abs(frames - even).max() <= _MAX_TIME_JITTER * step:
                 return picture.with_steps({"T": (float(step), "second")})
         return picture
 
     def with_displays(self, displays: Sequence[Display]) -> Self:
-        """Set how the channels are shown, if there is a display for each and any says something."""
-        fit = len(displays) == self.sizes.get("C", self.samples)
-        said = any(each != Display() for each in displays)
-        return replace(self, displays=tuple(displays)) if fit and said else self
+        """Set how the channels are shown, if there is a display for each and not all are empty."""
+        is_complete = len(displays) == self.sizes.get("C", self.samples)
+        is_empty = all(each == Display() for each in displays)
+        return replace(self, displays=tuple(displays)) if is_complete and not is_empty else self
 
     def with_nodata(self, value: str | float | None) -> Self:
         """Set the no-data value as the data's type holds it; none if that type cannot."""
@@ -163,16 +169,17 @@ class Picture:
         with suppress(TypeError, ValueError, OverflowError), np.errstate(over="ignore"):
             number = float(value)  # type: ignore[arg-type]
             if dtype.kind == "f":
-                held = float(dtype.type(number))
-                nodata = held if math.isinf(held) == math.isinf(number) else None
+                rounded = float(dtype.type(number))
+                nodata = rounded if math.isinf(rounded) == math.isinf(number) else None
             elif np.iinfo(dtype).min <= number <= np.iinfo(dtype).max and number.is_integer():
                 nodata = int(number)
         return replace(self, nodata=nodata)
 
     def with_channel_names(self, names: Sequence[str]) -> Self:
         """Name the channels, if there is a name for each."""
-        fit = any(names) and len(names) == self.sizes.get("C", int("S" not in self.axes))
-        return replace(self, channel_names=tuple(names)) if fit else self
+        count = self.sizes.get("C", 0 if "S" in self.axes else 1)
+        is_complete = any(names) and len(names) == count
+        return replace(self, channel_names=tuple(names)) if is_complete else self
 
     def transposed(self, axes: str) -> Self:
         """Put the axes in another order."""
@@ -190,15 +197,15 @@ class Picture:
         """Give the axes other letters, for a file that is wrong about them.
 
         `axes` may leave out the axes of length 1. If it ends in YX, colour samples become the
-        axis before the plane. Steps go with their letters, since metadata names them so.
+        axis before the plane. A step stays with its letter, as metadata gives steps by letter.
         """
         data = self.data
         if self.axes.endswith("S") and axes.endswith("YX"):
             data = moved_axis(data, -1, -3)
         if len(axes) != data.ndim:
             data = data.squeeze()
-        known = set("YX") <= set(axes) <= set("TZCYXS") and len(set(axes)) == len(axes)
-        if not known or len(axes) != data.ndim or "S" in axes[:-1]:
+        valid = set("YX") <= set(axes) <= set("TZCYXS") and len(set(axes)) == len(axes)
+        if not valid or len(axes) != data.ndim or "S" in axes[:-1]:
             raise ValueError(
                 f"axes is {axes!r} but the image is {self.axes} {self.data.shape}; give each axis "
                 "its own letter of T, Z, C, Y, X and, last, S for colour"
@@ -251,7 +258,7 @@ def guess_axes(shape: tuple[int, ...]) -> str:
 
 
 def name_unknown_axes(axes: str) -> str:
-    """Give every letter outside TZCYXS one that is free: Z, then T, then C, from the inside out.
+    """Give every letter outside TZCYXS one that is free: Z, then T, then C, from the last axis.
 
     tifffile's E, an axis of wavelengths, is C if that is free.
     """

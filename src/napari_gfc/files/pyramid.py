@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from .picture import Picture
 
-LARGE_SIDE = 4096  # A plane this long gets a pyramid,
-COARSEST_SIDE = 1024  # down to the first level that is no longer than this.
+LARGE_SIDE = 4096  # A plane with a side this long gets a pyramid.
+COARSEST_SIDE = 1024  # Its last level is the first whose sides are no longer than this.
 
 
 def level_count(picture: Picture) -> int:
@@ -19,9 +19,10 @@ def level_count(picture: Picture) -> int:
 
 
 def is_averaged(picture: Picture) -> bool:
-    """Tell whether pixels may be averaged. Labels may not, nor missing pixels with the others."""
-    plain = not picture.is_labels and not picture.alpha and picture.nodata is None
-    return plain and picture.data.dtype.kind in "uif"
+    """Tell whether pixels may be averaged. Labels may not, nor images with missing pixels."""
+    if picture.is_labels or picture.alpha or picture.nodata is not None:
+        return False
+    return picture.data.dtype.kind in "uif"
 
 
 def halved(block: NDArray[Any], y_axis: int, *, average: bool) -> NDArray[Any]:
@@ -29,8 +30,9 @@ def halved(block: NDArray[Any], y_axis: int, *, average: bool) -> NDArray[Any]:
     lead = (slice(None),) * y_axis
     if not average:
         return block[(*lead, slice(None, None, 2), slice(None, None, 2))]
-    odd = [(0, n % 2 * (axis - y_axis in (0, 1))) for axis, n in enumerate(block.shape)]
-    block = np.pad(block, odd, mode="edge") if any(after for _, after in odd) else block
+    padding = [(0, n % 2 if a in (y_axis, y_axis + 1) else 0) for a, n in enumerate(block.shape)]
+    if any(after for _, after in padding):
+        block = np.pad(block, padding, mode="edge")
     quarter = np.result_type(block.dtype, np.float32).type(0.25)  # Before adding: no overflow.
     mean = block[(*lead, slice(0, None, 2), slice(0, None, 2))] * quarter
     with np.errstate(invalid="ignore"):

@@ -1,4 +1,4 @@
-"""Reading any image: telling its format, and handing it to that format's reader."""
+"""Reading any image: detecting its format, and handing it to that format's reader."""
 
 import os
 import warnings

@@ -3,14 +3,14 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from .errors import FileError
 from .picture import name_unknown_axes
 
-MOST_LISTED = 6
+MAX_LISTED = 6
 POSITION = "P"
 """The letter that readers give to axes of stage positions, tiles and wells."""
 
@@ -51,7 +51,7 @@ class Chosen(NamedTuple):
 
 
 def choose_series(path: Path, candidates: Sequence[Candidate], wanted: Selection) -> Chosen:
-    """Choose the image to read. Among several, never guess.
+    """Choose the image to read. If there are several and the user chose none, raise an error.
 
     Each stage position counts as an image, unless the user names the axes and chooses none.
     """
@@ -59,36 +59,49 @@ def choose_series(path: Path, candidates: Sequence[Candidate], wanted: Selection
         raise FileError(f"{path}: holds no image")
     if (series := wanted.series) is None and wanted.axes:
         candidates = [each._replace(axes=each.axes.replace(POSITION, "?")) for each in candidates]
+    images = list(_images(candidates))
+    main = [i for i, image in enumerate(images) if not image.auxiliary] or range(len(images))
+    if series is None and len(main) == 1:
+        return images[main[0]].chosen
+    if series is not None and 0 <= series < len(images):
+        return images[series].chosen
+    listing = "; ".join(f"{i}: {image.summary}" for i, image in enumerate(images[:MAX_LISTED]))
+    if len(images) > MAX_LISTED:
+        listing += "; ..."
+    if series is None:
+        message = f"{path}: holds {len(images)} images ({listing}); choose one with --series"
+        raise SeveralImagesError(message, main)
+    raise FileError(f"{path}: has no series {series}, only ({listing})")
+
+
+class _Image(NamedTuple):
+    """What ``--series`` counts: a candidate, or one of its stage positions."""
+
+    chosen: Chosen
+    summary: str
+    auxiliary: bool
+
+
+def _images(candidates: Sequence[Candidate]) -> Iterator[_Image]:
     largest = max(each.area for each in candidates)
-    images: list[Chosen] = []
-    summaries, proper = [], []
     for number, each in enumerate(candidates):
         sizes = list(zip(each.axes, each.shape, strict=True))
         axes = each.axes.replace(POSITION, "")
         shape = tuple(int(n) for a, n in sizes if a != POSITION)
         summary = f"{name_unknown_axes(axes)} {shape} {each.name}".strip()
-        auxiliary = each.auxiliary or (_AUXILIARY.fullmatch(each.name) and each.area < largest)
-        parts: list[Sequence[int | slice]]
-        parts = [range(n) if a == POSITION else [slice(None)] for a, n in sizes]
-        for i, region in enumerate(itertools.product(*parts)):
-            proper += [] if auxiliary else [len(images)]
-            images.append(Chosen(number, region, axes))
+        auxiliary = each.auxiliary or (
+            each.area < largest and bool(_AUXILIARY.fullmatch(each.name))
+        )
+        indices: list[Sequence[int | slice]]
+        indices = [range(n) if a == POSITION else [slice(None)] for a, n in sizes]
+        for i, region in enumerate(itertools.product(*indices)):
             position = each.position_names[i] if each.position_names else f"position {i}"
-            summaries.append(f"{summary} {position}" if POSITION in each.axes else summary)
-    if series is None and (len(proper) == 1 or len(images) == 1):
-        return images[proper[0] if proper else 0]
-    if series is not None and 0 <= series < len(images):
-        return images[series]
-    listing = "; ".join(f"{i}: {summary}" for i, summary in enumerate(summaries[:MOST_LISTED]))
-    listing += "; ..." * (len(images) > MOST_LISTED)
-    if series is None:
-        message = f"{path}: holds {len(images)} images ({listing}); choose one with --series"
-        raise SeveralImagesError(message, proper or range(len(images)))
-    raise FileError(f"{path}: has no series {series}, only ({listing})")
+            words = f"{summary} {position}" if POSITION in each.axes else summary
+            yield _Image(Chosen(number, region, axes), words, auxiliary)
 
 
 class SeveralImagesError(FileError):
-    """A file holds several images, and none was chosen. `series` numbers the proper ones."""
+    """A file holds several images, and none was chosen. `series` leaves out auxiliary ones."""
 
     def __init__(self, message: str, series: Sequence[int] = ()) -> None:
         super().__init__(message)

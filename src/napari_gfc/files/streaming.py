@@ -22,27 +22,27 @@ _FAILED = ("error", "cancelled")
 
 @dataclass
 class Writing:
-    """A write that is under way: its options, and its progress through dask's tasks and its own."""
+    """The options and the progress of one write, which counts dask's tasks and its own steps."""
 
     progress: Progress = None
     compress: bool = True
     done: int = 0
-    later: int = 0
+    own_steps_left: int = 0
     """The writer's own steps that are still to come, such as planes to compress."""
 
     def report(self, done: int, total: int) -> None:
         """Report on dask's tasks."""
         self.done = done
         if self.progress:
-            self.progress(done, total + self.later)
+            self.progress(done, total + self.own_steps_left)
 
     def advance(self) -> None:
         """Report that one of the writer's own steps is done."""
-        self.later -= 1
+        self.own_steps_left -= 1
         self.report(self.done + 1, self.done + 1)
 
-    def held(self) -> "Writing":
-        """Give a write for tasks within one step: they can be cancelled, but do not count."""
+    def uncounted(self) -> "Writing":
+        """Give a `Writing` whose tasks can be cancelled, but do not advance the progress."""
         return Writing(lambda *_: self.report(self.done, self.done)) if self.progress else Writing()
 
 

@@ -1,4 +1,4 @@
-"""Units under their several spellings, and pixel size as a printer's resolution."""
+"""The spellings of units, and converting between pixel size and resolution (dots per inch)."""
 
 from contextlib import suppress
 
@@ -40,6 +40,7 @@ NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
     "hr": "hour",
     "inches": "inch",
 }
+_NO_UNIT = ("", "pixel", "pixels", "px", "reference frame")
 # What programs write when they know nothing of the pixel size.
 PLACEHOLDER_DPI = (0, 1, 72, 96)
 
@@ -47,22 +48,20 @@ PLACEHOLDER_DPI = (0, 1, 72, 96)
 def unit_name(unit: str | None) -> str | None:
     """Spell a unit in full. One that is not known stays as it is, and pixels are no unit."""
     unit = (unit or "").strip()
-    return (
-        None if unit in ("", "pixel", "pixels", "px", "reference frame") else NAMES.get(unit, unit)
-    )
+    return None if unit in _NO_UNIT else NAMES.get(unit, unit)
 
 
 def steps_from_resolution(x: float, y: float, per: str | None) -> Steps:
     """Turn pixels `per` unit into steps. Without a real unit only the aspect ratio is kept."""
     if not (x > 0 and y > 0):
         return {}
-    if not per or x == 1 or round(x * 25400 / MICROMETERS[per], 1) in PLACEHOLDER_DPI:
+    if not per or x == 1 or round(x * MICROMETERS["inch"] / MICROMETERS[per], 1) in PLACEHOLDER_DPI:
         return {"Y": (x / y, None)}
     return {"Y": (MICROMETERS[per] / y, "micrometer"), "X": (MICROMETERS[per] / x, "micrometer")}
 
 
 def in_micrometers(per_unit: float, **steps: object) -> Steps:
-    """Convert steps by their axes' letters, leaving out those that are no number."""
+    """Convert steps whose unit is `per_unit` micrometres. Those that are no number are left out."""
     known = {}
     for letter, step in steps.items():
         with suppress(TypeError, ValueError):
@@ -70,17 +69,17 @@ def in_micrometers(per_unit: float, **steps: object) -> Steps:
     return known
 
 
-def resolution(picture: Picture, per: str, *, most: float) -> tuple[float, float] | None:
-    """Give pixels `per` unit along X and Y, if they are known and lie between 1 and `most`."""
+def resolution(picture: Picture, per: str, *, maximum: float) -> tuple[float, float] | None:
+    """Give pixels `per` unit along X and Y, if they are known and lie between 1 and `maximum`."""
     steps = map(picture.step, "XY")
     x, y = (abs(step) * MICROMETERS.get(unit_name(unit) or "", 0) for step, unit in steps)
     length = MICROMETERS[per]
-    if all(length / most <= step <= length for step in (x, y)):
+    if all(length / maximum <= step <= length for step in (x, y)):
         return length / x, length / y
     return None
 
 
-def steps_as_resolution(picture: Picture, per: str, *, most: float, whole: bool) -> Steps:
-    """Give the steps that are read back from a picture's `resolution`, rounded if `whole`."""
-    x, y = resolution(picture, per, most=most) or (0, 0)
-    return steps_from_resolution(*((round(x), round(y)) if whole else (x, y)), per)
+def steps_as_resolution(picture: Picture, per: str, *, maximum: float, rounded: bool) -> Steps:
+    """Give the steps that are read back from a picture's `resolution`, perhaps `rounded` first."""
+    x, y = resolution(picture, per, maximum=maximum) or (0, 0)
+    return steps_from_resolution(*((round(x), round(y)) if rounded else (x, y)), per)

@@ -39,7 +39,7 @@ class Format(NamedTuple):
 FORMATS = (
     Format((".png",), check_png, write_png),
     Format((".jpg", ".jpeg"), jpeg.check_jpeg, jpeg.write_jpeg, jpeg.MAX_RECIPE_BYTES),
-    Format((".ome.tif", ".ome.tiff"), check_ome_tiff, write_ome_tiff),  # Before what it ends in.
+    Format((".ome.tif", ".ome.tiff"), check_ome_tiff, write_ome_tiff),  # It must precede ".tif".
     Format((".tif", ".tiff"), check_tiff, write_tiff),
     Format((".zarr",), check_zarr, write_zarr),
 )
@@ -77,17 +77,18 @@ def write_image(
     """
     check_writable(path, picture, overwrite=overwrite)
     path = Path(path)
-    beside = _recipe_beside(path, picture)
+    sidecar_content = _sidecar_content(path, picture)
     with ExitStack() as outputs:  # Both files are complete before either is renamed.
-        if beside:
+        if sidecar_content:
             sidecar = whole_or_nothing(sidecar_path(path), overwrite=overwrite)
-            outputs.enter_context(sidecar).write_bytes(beside)
-            picture = replace(picture, recipe=link_to(path, beside))
+            outputs.enter_context(sidecar).write_bytes(sidecar_content)
+            picture = replace(picture, recipe=link_to(path, sidecar_content))
         temporary = outputs.enter_context(whole_or_nothing(path, overwrite=overwrite))
         _format(path).write(temporary, picture, Writing(progress, compress))
-    if beside:
+    if sidecar_content:
+        size = format_size(len(sidecar_content))
         warnings.warn(
-            f"{path}: the recipe takes {format_size(len(beside))}, too much for this format; "
+            f"{path}: the recipe takes {size}, too much for this format; "
             f"it is in {sidecar_path(path).name}, which belongs with the image",
             stacklevel=2,
         )
@@ -120,7 +121,7 @@ def check_writable(
         raise FileError(f"{path}: data of shape {picture.data.shape} ({picture.axes}) has no plane")
     if 0 in picture.scale or not all(map(math.isfinite, picture.scale + picture.origin)):
         raise FileError(f"{path}: cannot place pixels of size {picture.scale} at {picture.origin}")
-    if _recipe_beside(path, picture):
+    if _sidecar_content(path, picture):
         check_destination(sidecar_path(path), overwrite=overwrite)
     check_format(path, picture)
 
@@ -133,7 +134,7 @@ def _format(path: Path) -> Format:
     raise FileError(f"{path}: the suffix names no format that can be written; use one of {known}")
 
 
-def _recipe_beside(path: Path, picture: Picture) -> bytes | None:
+def _sidecar_content(path: Path, picture: Picture) -> bytes | None:
     """Give the recipe as the content of a JSON file, if it is too large for the image's format."""
     try:
         text = to_text(picture.recipe)

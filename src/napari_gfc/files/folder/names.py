@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ..errors import FileError
 from ..series import POSITION, natural_key
 
-# Where two labels of one axis meet in a name, the earlier one here is that axis.
+# If a name has two labels of one axis, the one that is listed first here gives that axis.
 LABELS = {
     "T": ("timepoint", "time", "frame", "tp", "tm", "tl", "sk", "t"),
     "C": ("channel", "chan", "ch", "c", "w"),
@@ -23,8 +23,10 @@ LABELS = {
 }
 _RANKS = {label: (axis, i) for axis, labels in LABELS.items() for i, label in enumerate(labels)}
 _LABELLED = re.compile(
-    rf"(?:(?<![a-z])|(?-i:(?<=[a-z])(?=[A-Z])))({'|'.join(_RANKS)})(?:(?<=\w\w)[_ ]|=)?"
-    r"((?:(?<=\w\w)-)?\d+)",
+    r"(?:(?<![a-z])|(?-i:(?<=[a-z])(?=[A-Z])))"  # The start of a word, also in camelCase.
+    rf"((?a:{'|'.join(_RANKS)}))"  # The label. In Unicode, "ſ" would match "s".
+    r"(?:(?<=\w\w)[_ ]|=)?"  # A separator.
+    r"((?:(?<=\w\w)-)?\d+)",  # The number, perhaps with a minus sign or a dash.
     re.IGNORECASE,
 )
 _DYE_OR_LASER = re.compile(
@@ -33,12 +35,16 @@ _DYE_OR_LASER = re.compile(
     re.IGNORECASE,
 )
 _WELL = re.compile(r"[A-P]\d\d")
-# Two programs whose names mean something else: Opera's p is the plane, and Micro-Manager 1 has no
-# labels.
+# Names that are first put in the usual form: in Opera's, p is the plane and not the position, and
+# Micro-Manager 1 writes no labels.
 _REWRITTEN = (
     (re.compile(r"^(r\d+c\d+f\d+)p(\d+-ch)"), r"\1z\2"),
     (re.compile(r"^img_(\d{9})_(.+)_(\d{3})$"), r"t\1_\2_z\3"),
 )
+_AXIS_ORDER = f"{POSITION}T?ZC"
+# A skipped number is reported only in a run that is long and dense enough to be consecutive.
+_MIN_RUN_LENGTH = 3
+_MIN_RUN_DENSITY = 0.8  # The share of the run's numbers that have a file.
 
 
 class Arrangement(NamedTuple):
@@ -50,11 +56,22 @@ class Arrangement(NamedTuple):
     channel_names: Sequence[str] = ()
     guess: str = ""
 
+    @classmethod
+    def stack(cls, files: list[Path], guess: str = "") -> "Arrangement":
+        """Keep the files in their order, on one axis."""
+        return cls(files, "?", (len(files),), guess=guess)
+
 
 class _Field(NamedTuple):
+    """One part of the names, with its value in each. A bare word or number has no `label`."""
+
     axis: str
     label: str
     values: tuple[str, ...]
+
+    @property
+    def varies(self) -> bool:
+        return len(set(self.values)) > 1
 
     @property
     def order(self) -> list[str]:
@@ -65,6 +82,11 @@ class _Field(NamedTuple):
     def names_dyes(self) -> bool:
         return not self.label and all(map(_DYE_OR_LASER.fullmatch, self.values))
 
+    @property
+    def is_explained(self) -> bool:
+        """Whether the names themselves say which axis it is."""
+        return bool(self.label) or self.names_dyes
+
 
 def arrange(folder: Path, files: list[Path]) -> Arrangement:
     """Arrange files by their names; if those tell nothing, keep them in their order on one axis."""
@@ -72,38 +94,50 @@ def arrange(folder: Path, files: list[Path]) -> Arrangement:
     for pattern, replacement in _REWRITTEN:
         stems = [pattern.sub(replacement, stem) for stem in stems]
     fields = _fields(stems)
-    chosen = _distinguishing(fields)
-    chosen.sort(key=lambda field: f"{POSITION}T?ZC".index(field.axis))
-    axes, values = "".join(field.axis for field in chosen), [field.order for field in chosen]
-    places = dict(zip(zip(*(field.values for field in chosen), strict=True), files, strict=False))
-    is_grid = len(places) == len(files) == math.prod(map(len, values))
+    varying = sorted(_distinguishing(fields), key=lambda field: _AXIS_ORDER.index(field.axis))
+    axes = "".join(field.axis for field in varying)
+    if set(axes) == {POSITION}:  # Numbers that vary alone are just as often serial sections.
+        if any(len(field.label) > 1 for field in varying):
+            return Arrangement.stack(files, "its stage positions are stacked like depth")
+        return Arrangement.stack(files)
+    if len(files) == 1 or set(axes) == {"?"} or (len(axes) == 1 and not varying[0].is_explained):
+        return Arrangement.stack(files)
 
-    in_order = Arrangement(files, "?", (len(files),))
-    if set(axes) == {POSITION}:  # Alone they are as often sections, so they stay one stack.
-        named = any(len(field.label) > 1 for field in chosen)
-        return in_order._replace(guess="its stage positions are stacked like depth" * named)
-    unnamed = len(chosen) == 1 and not (chosen[0].label or chosen[0].names_dyes)
-    if len(files) == 1 or set(axes) == {"?"} or unnamed:
-        return in_order
-    if not is_grid and len(places) == len(files) and all(field.label for field in chosen):
-        absent = next(key for key in itertools.product(*values) if key not in places)
-        name = " ".join(field.label + value for field, value in zip(chosen, absent, strict=True))
-        raise FileError(
-            f"{folder}: its file names give the axes {axes}, but there is no file for {name}; "
-            "to stack the files in their order, name the axes, as with --axes ZYX"
-        )
-    if not is_grid:
-        labelled = sum(bool(_LABELLED.search(stem)) for stem in stems) > len(stems) / 2
+    if (ordered := _in_grid_order(folder, files, varying)) is None:
+        if sum(bool(_LABELLED.search(stem)) for stem in stems) <= len(stems) / 2:
+            return Arrangement.stack(files)
         guess = "its file names follow no one pattern, so the files are stacked in their order"
-        return in_order._replace(guess=guess * labelled)
+        return Arrangement.stack(files, guess)
+    names, guesses = [], list(filter(None, map(_gap_warning, varying)))
+    if "C" in axes:
+        channel = varying[axes.index("C")]
+        names = _channel_names(channel, fields)
+        if not channel.is_explained:
+            guesses.append(f"its files are taken for the channels {', '.join(names)}")
+    shape = tuple(len(field.order) for field in varying)
+    return Arrangement(ordered, axes, shape, names, "; ".join(guesses))
 
-    channel = next((field for field in chosen if field.axis == "C"), None)
-    names = _channel_names(channel, fields) if channel else []
-    guesses = [gap for field in chosen if (gap := _gap(field))]
-    if channel and not (channel.label or channel.names_dyes):
-        guesses.append(f"its files are taken for the channels {', '.join(names)}")
-    ordered = [places[key] for key in itertools.product(*values)]
-    return Arrangement(ordered, axes, tuple(map(len, values)), names, "; ".join(guesses))
+
+def _in_grid_order(folder: Path, files: list[Path], fields: list[_Field]) -> list[Path] | None:
+    """Sort the files by these fields; None unless there is exactly one for each combination.
+
+    If all the fields are labelled, a combination without a file is an error.
+    """
+    keys = zip(*(field.values for field in fields), strict=True)
+    by_key, values = dict(zip(keys, files, strict=False)), [field.order for field in fields]
+    if len(by_key) != len(files):
+        return None
+    if len(files) == math.prod(map(len, values)):
+        return [by_key[key] for key in itertools.product(*values)]
+    if not all(field.label for field in fields):
+        return None
+    absent = next(key for key in itertools.product(*values) if key not in by_key)
+    name = " ".join(field.label + value for field, value in zip(fields, absent, strict=True))
+    axes = "".join(field.axis for field in fields)
+    raise FileError(
+        f"{folder}: its file names give the axes {axes}, but there is no file for {name}; "
+        "to stack the files in their order, name the axes, as with --axes ZYX"
+    )
 
 
 def _distinguishing(fields: list[_Field]) -> list[_Field]:
@@ -117,46 +151,56 @@ def _distinguishing(fields: list[_Field]) -> list[_Field]:
     return chosen
 
 
-def _gap(field: _Field) -> str:
-    """Say so if times or depths are numbered one by one, but skip a few."""
-    numbers = [int(value) for value in field.order] if field.label and field.axis in "TZ" else []
-    span = range(numbers[0], numbers[-1]) if numbers else range(0)
-    if not 3 <= len(numbers) <= len(span) <= 1.25 * len(numbers):
-        return ""
-    return f"there is no file for {field.label}{min(set(span) - set(numbers))}; the gap is closed"
+def _gap_warning(field: _Field) -> str | None:
+    """Give a sentence for the user if times or depths are consecutive, but for a few."""
+    if not field.label or field.axis not in "TZ":
+        return None
+    numbers = [int(value) for value in field.order]
+    density = len(numbers) / (numbers[-1] - numbers[0] + 1)
+    if len(numbers) < _MIN_RUN_LENGTH or not _MIN_RUN_DENSITY <= density < 1:
+        return None
+    skipped = min(set(range(numbers[0], numbers[-1])) - set(numbers))
+    return f"there is no file for {field.label}{skipped}; the gap is closed"
 
 
 def _fields(stems: list[str]) -> list[_Field]:
-    """Cut the names into fields, the labelled ones first; none if they differ in their form."""
-    numbers = [_LABELLED.findall(stem) for stem in stems]
-    if len({tuple(label.lower() for label, _ in each) for each in numbers}) > 1:
+    """Cut the names into fields, the labelled ones first; none if their labels differ."""
+    matches = [_LABELLED.findall(stem) for stem in stems]
+    if len({tuple(label.lower() for label, _ in each) for each in matches}) > 1:
         return []
     fields: list[_Field] = []
-    columns = [(column[0][0].lower(), column) for column in zip(*numbers, strict=True)]
+    columns = [(column[0][0].lower(), column) for column in zip(*matches, strict=True)]
     for label, column in sorted(columns, key=lambda pair: _RANKS[pair[0]][1]):
-        sign = -1 if all(number[0] == "-" for _, number in column) else 1  # Then it is a dash.
-        values = tuple(str(sign * int(number)) for _, number in column)
-        axis = _RANKS[label][0]
-        # A letter beside a better label is something else, such as a well's column.
-        taken = any(f.axis == axis and (len(f.label) > 1 or len(set(f.values)) > 1) for f in fields)
-        fields.append(_Field(POSITION if taken else axis, label, values))
+        fields.append(_labelled_field(label, [number for _, number in column], fields))
 
     words = [re.findall(r"[^\W_]+", _LABELLED.sub("_", stem)) for stem in stems]
     if len(set(map(len, words))) > 1:  # Such as "DAPI" beside "Alexa 488".
         words = [[" ".join(each)] for each in words]
     for values in zip(*words, strict=True):
-        field = _Field("C", "", values)
-        found = {each.axis for each in fields if len(set(each.values)) > 1}
-        # Words that differ only in a number, as "img1" and "img2" do, count like numbers.
-        numbered = len({re.sub(r"\d+", "", value) for value in values}) == 1
-        if POSITION in found and all(map(_WELL.fullmatch, values)):
-            field = field._replace(axis=POSITION)
-        elif numbered and not field.names_dyes:
-            field = field._replace(axis="?")
-        elif "C" in found:
-            field = field._replace(axis=POSITION)
-        fields.append(field)
+        fields.append(_Field(_axis_of_words(values, fields), "", values))
     return fields
+
+
+def _labelled_field(label: str, numbers: list[str], earlier: list[_Field]) -> _Field:
+    if all(number.startswith("-") for number in numbers):  # A dash, and not a minus sign.
+        numbers = [number[1:] for number in numbers]
+    axis = _RANKS[label][0]
+    # If a better label has the axis, this one means something else, such as a well's column.
+    if any(each.axis == axis and (len(each.label) > 1 or each.varies) for each in earlier):
+        axis = POSITION
+    return _Field(axis, label, tuple(str(int(number)) for number in numbers))
+
+
+def _axis_of_words(values: tuple[str, ...], earlier: list[_Field]) -> str:
+    """Guess the axis of a field with no label."""
+    taken = {each.axis for each in earlier if each.varies}
+    if POSITION in taken and all(map(_WELL.fullmatch, values)):
+        return POSITION
+    # Words that differ only in a number, as "img1" and "img2" do, count like numbers.
+    is_counter = len({re.sub(r"\d+", "", value) for value in values}) == 1
+    if is_counter and not all(map(_DYE_OR_LASER.fullmatch, values)):
+        return "?"
+    return POSITION if "C" in taken else "C"
 
 
 def _channel_names(channel: _Field, fields: list[_Field]) -> list[str]:
@@ -164,7 +208,7 @@ def _channel_names(channel: _Field, fields: list[_Field]) -> list[str]:
     order = channel.order
     for field in fields:
         pairs = set(zip(channel.values, field.values, strict=True))
-        wordy = not field.label and field.axis != "?"
-        if wordy and len(pairs) == len(order) == len(set(field.values)):
+        is_word = not field.label and field.axis != "?"
+        if is_word and len(pairs) == len(order) == len(set(field.values)):
             return [dict(pairs)[value] for value in order]
     return []

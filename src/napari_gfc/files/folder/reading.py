@@ -31,27 +31,22 @@ def read_folder(path: Path, wanted: Selection, read_file: ReadFile) -> Picture:
         return read_file(companions[0], wanted)
     if (path / "Full resolution" / NDTIFF_INDEX).is_file():  # NDTiff before version 3.
         path = path / "Full resolution"
-    files = [
-        file
-        for file in sorted(path.absolute().iterdir(), key=lambda file: natural_key(file.name))
-        if file.suffix.lower() in SUFFIXES and not file.name.startswith(".") and not file.is_dir()
-    ]
-    files = [file for file in files if "_thumb" not in file.stem.lower()] or files
-    if not files:
-        raise FileError(f"{path}: is a folder with no PNG, JPEG or TIFF files, and no Zarr store")
+    files = _image_files(path)
     if (path / NDTIFF_INDEX).is_file() or _is_one_ome_tiff(path, files):
         return read_file(files[0], wanted)
 
-    within = Selection(series=wanted.series, indices=wanted.indices)
-    flat = wanted.axes and len(wanted.axes) <= 1 + _plane_ndim(files[0], within, read_file)
-    arranged = Arrangement(files, "?", (len(files),)) if flat else arrange(path, files)
+    per_file = Selection(series=wanted.series, indices=wanted.indices)
+    if wanted.axes and len(wanted.axes) <= 1 + _plane_ndim(files[0], per_file, read_file):
+        arranged = Arrangement.stack(files)
+    else:
+        arranged = arrange(path, files)
     grid, outer = np.array(arranged.files, object).reshape(arranged.shape), arranged.axes
     if POSITION in outer:
         _, region, outer = choose_series(path, [Candidate(outer, grid.shape)], wanted)
-        grid, within = grid[region], within._replace(series=None)
-    first = read_file(grid.flat[0], within._replace(lazy=True))
+        grid, per_file = grid[region], per_file._replace(series=None)
+    first = read_file(grid.flat[0], per_file._replace(lazy=True))
     shape, dtype = first.data.shape, first.data.dtype
-    read = partial(_read_plane, read_file, within, grid, shape, dtype)
+    read = partial(_read_plane, read_file, per_file, grid, shape, dtype)
     data = lazy_blocks(read, grid.shape, shape, dtype)
 
     outer = "".join("?" if letter in first.axes else letter for letter in outer)
@@ -73,10 +68,22 @@ def read_folder(path: Path, wanted: Selection, read_file: ReadFile) -> Picture:
     channels = [first]
     if "C" in outer:  # Each channel's files have their own name and lookup table.
         starts = np.moveaxis(grid, outer.index("C"), 0).reshape(picture.sizes["C"], -1)[:, 0]
-        channels = [read_file(file, within._replace(lazy=True)) for file in starts]
+        channels = [read_file(file, per_file._replace(lazy=True)) for file in starts]
     names = arranged.channel_names or [name for each in channels for name in each.channel_names]
     displays = [display for each in channels for display in each.displays]
     return picture.with_displays(displays).with_channel_names(names)
+
+
+def _image_files(path: Path) -> list[Path]:
+    """List a folder's images in natural order, without hidden files and thumbnails."""
+    files = [
+        file
+        for file in sorted(path.absolute().iterdir(), key=lambda file: natural_key(file.name))
+        if file.suffix.lower() in SUFFIXES and not file.name.startswith(".") and not file.is_dir()
+    ]
+    if not files:
+        raise FileError(f"{path}: is a folder with no PNG, JPEG or TIFF files, and no Zarr store")
+    return [file for file in files if "_thumb" not in file.stem.lower()] or files
 
 
 def _plane_ndim(file: Path, wanted: Selection, read_file: ReadFile) -> int:

@@ -1,4 +1,4 @@
-"""A Zarr array as a dask array whose damaged chunks are errors, and whose absent ones are told."""
+"""A Zarr array as a dask array, with an error for damaged chunks and a warning for absent ones."""
 
 import itertools
 import math
@@ -19,7 +19,9 @@ from ..errors import FileError, describe
 
 ZarrArray: TypeAlias = "zarr.Array[Any]"
 
-LARGEST_WHOLE_SHARD = 2**27  # Bytes. A larger shard is read chunk by chunk.
+MAX_WHOLE_SHARD_BYTES = 2**27  # A larger shard is read chunk by chunk.
+_ABSENT = 2**64 - 1  # The offset that a shard's index gives for a chunk that it does not hold.
+_INDEX_ENTRY_BYTES, _CHECKSUM_BYTES = 16, 4
 _BLOSC_HEADER = struct.Struct("<12xI")  # It ends in the length of the whole chunk.
 
 
@@ -31,15 +33,15 @@ def folder_of(node: "ZarrArray | zarr.Group") -> Path:
 
 def lazy_array(path: Path, array: ZarrArray) -> da.Array:
     """Open an array of the store at `path`, in native byte order."""
-    chunks = _Chunks(path, array)
+    chunks = _CheckedArray(path, array)
     chunks.warn_of_absent()
     meta = np.empty((0,) * array.ndim, chunks.dtype)
-    small = math.prod(chunks.file_shape) * array.dtype.itemsize <= LARGEST_WHOLE_SHARD
+    small = math.prod(chunks.file_shape) * array.dtype.itemsize <= MAX_WHOLE_SHARD_BYTES
     blocks = chunks.file_shape if small else array.chunks
     return da.from_array(chunks, blocks, name=False, meta=meta, fancy=False)
 
 
-class _Chunks:
+class _CheckedArray:
     """Checks each file before Zarr decodes it: Blosc reads a short chunk past its end."""
 
     def __init__(self, path: Path, array: ZarrArray) -> None:
@@ -48,7 +50,7 @@ class _Chunks:
         self.folder = folder_of(array)
         self.file_shape = array.shards or array.chunks
         metadata: dict[str, Any] = array.metadata.to_dict()
-        # Formats 3 and 2. Bytes on disk come from the last codec; a checksum there guards them.
+        # The last codec makes the bytes on disk. Format 3 has "codecs", and 2 a "compressor".
         self.codec = (metadata.get("codecs") or [metadata.get("compressor") or {}])[-1]
 
     def __getitem__(self, region: tuple[slice | int, ...]) -> NDArray[Any]:
@@ -85,16 +87,18 @@ class _Chunks:
     def _shard_end(self, stream: BinaryIO, size: int) -> int:
         """Find how long a shard must be, from its index of each chunk's offset and length."""
         settings = self.codec["configuration"]
-        index_bytes = 16 * math.prod(self.file_shape) // math.prod(self.array.chunks)
+        index_bytes = (
+            _INDEX_ENTRY_BYTES * math.prod(self.file_shape) // math.prod(self.array.chunks)
+        )
         checksums = [each for each in settings["index_codecs"] if each["name"] == "crc32c"]
-        if size < (whole_index := index_bytes + 4 * len(checksums)):
+        if size < (whole_index := index_bytes + _CHECKSUM_BYTES * len(checksums)):
             return whole_index
         if settings.get("index_location", "end") == "end":
             if checksums:
-                return size  # A cut shows in the checksum.
+                return size  # Zarr will find a truncation by the checksum.
             stream.seek(size - whole_index)
         places = struct.iter_unpack("<QQ", stream.read(index_bytes))
-        return max((start + n for start, n in places if start != 2**64 - 1), default=0)
+        return max((start + n for start, n in places if start != _ABSENT), default=0)
 
     def warn_of_absent(self) -> None:
         """Zarr reads an absent chunk as the fill value, so a partial copy would pass unnoticed."""

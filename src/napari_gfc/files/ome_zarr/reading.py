@@ -47,7 +47,7 @@ def read_zarr(path: Path, wanted: Selection) -> Picture:
     places = dict(zip(stored.axes, kept, strict=True))
     steps = {a: (scale[i], unit_name(axes[i].get("unit"))) for a, i in places.items() if a != "C"}
     stored = stored.with_steps(steps).with_origins({a: origin[i] for a, i in places.items()})
-    stored = _with_channels(stored, _ome(node).get("omero", {}), ours=LAYOUT in attributes)
+    stored = _with_channels(stored, _ome(node).get("omero", {}), written_by_us=LAYOUT in attributes)
     picture = apply_notes(
         replace(stored, levels=len(multiscale["datasets"]), is_labels="image-label" in _ome(node)),
         attributes,
@@ -123,7 +123,7 @@ def _system_name(reference: Json | str | None) -> str | None:
 
 
 def _axis_names(axes: list[Json]) -> list[str]:
-    """Name axes by their type where that tells. Those of space are z, y and x in their order."""
+    """Name time and channels by their type. Spatial axes with other names become z, y and x."""
     names = [a["type"] if a.get("type") in LETTERS else a["name"].lower() for a in axes]
     space = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
     if not {"y", "x"} <= set(names):
@@ -138,17 +138,19 @@ def _geometry(path: Path, multiscale: Json) -> tuple[list[Json], list[float], li
     own = multiscale["datasets"][0].get("coordinateTransformations", [])
     shared = multiscale.get("coordinateTransformations", [])
     if shared and "coordinateSystems" in multiscale:
-        # In 0.6 each leads to another coordinate system. One mere calibration is followed.
+        # In 0.6 each leads to another coordinate system. We follow one that only scales and shifts.
         start = _system_name(own[0].get("output"))
-        plain = all(step["type"] in ("scale", "translation", "identity") for step in _flat(shared))
-        if len(shared) == 1 and plain and _system_name(shared[0].get("input")) == start:
+        is_calibration = all(
+            step["type"] in ("scale", "translation", "identity") for step in _flattened(shared)
+        )
+        if len(shared) == 1 and is_calibration and _system_name(shared[0].get("input")) == start:
             axes = _axes(multiscale, shared[0].get("output"))
         else:
             message = f"{path}: its transformations to other coordinate systems are not applied"
             warnings.warn(message, stacklevel=1)
             shared = []
     scale, origin = np.ones(len(axes)), np.zeros(len(axes))
-    for step in _flat(own + shared):
+    for step in _flattened(own + shared):
         kind = step.get("type")
         if kind != "identity" and (kind not in ("scale", "translation") or kind not in step):
             how = "stored apart" if "path" in step else f"of type {kind}"
@@ -158,24 +160,27 @@ def _geometry(path: Path, multiscale: Json) -> tuple[list[Json], list[float], li
     return axes, scale.tolist(), origin.tolist()
 
 
-def _flat(transforms: list[Json]) -> list[Json]:
-    """Replace each sequence by its members."""
+def _flattened(transforms: list[Json]) -> list[Json]:
+    """Replace each transformation of the type "sequence" by its members."""
     return [
         step
         for each in transforms
-        for step in (_flat(each["transformations"]) if each.get("type") == "sequence" else [each])
+        for step in (
+            _flattened(each["transformations"]) if each.get("type") == "sequence" else [each]
+        )
     ]
 
 
-def _with_channels(picture: Picture, omero: Json, *, ours: bool) -> Picture:
-    """Add the channels' names and displays, but not what we wrote only because it is required."""
+def _with_channels(picture: Picture, omero: Json, *, written_by_us: bool) -> Picture:
+    """Add the channels' names and displays, without the defaults that our writer fills in."""
     channels, displays = omero.get("channels", []), []
     for channel in channels:
         colour, window = hex_colour(str(channel.get("color"))), channel.get("window", {})
         limits = window.get("start"), window.get("end")
-        unset = ours and limits == (window.get("min"), window.get("max"))
+        unset = written_by_us and limits == (window.get("min"), window.get("max"))
         display = Display.of(
-            colour=None if ours and colour == WHITE else colour, limits=None if unset else limits
+            colour=None if written_by_us and colour == WHITE else colour,
+            limits=None if unset else limits,
         )
         if channel.get("inverted"):
             display = Display.of(table=display.table[::-1], limits=display.limits)

@@ -22,7 +22,7 @@ from .chunks import ZarrArray
 
 TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 RGBA = {"red": (255, 0, 0), "green": (0, 255, 0), "blue": (0, 0, 255), "alpha": WHITE}
-LONGEST_CHUNK = 4096
+MAX_CHUNK_SIDE = 4096
 
 
 def check_zarr(path: Path, picture: Picture) -> None:
@@ -40,7 +40,7 @@ def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
     data = data.reshape([sizes[letter] for letter in axes])
 
     levels, average = level_count(picture), is_averaged(picture)
-    writing.later = levels - 1
+    writing.own_steps_left = levels - 1
     array = _write_level(path / "0", data, axes, picture.nodata, writing)
     for level in range(1, levels):
         # Each level is made from the stored one before it, so the edit is computed only once.
@@ -49,7 +49,7 @@ def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
         chunks = (*finer.chunks[:-2], *(tuple((n + 1) // 2 for n in c) for c in finer.chunks[-2:]))
         halve = partial(halved, y_axis=data.ndim - 2, average=average)
         coarser = finer.map_blocks(halve, chunks=chunks, meta=finer._meta)
-        array = _write_level(path / str(level), coarser, axes, picture.nodata, writing.held())
+        array = _write_level(path / str(level), coarser, axes, picture.nodata, writing.uncounted())
         writing.advance()
 
     stated = picture.with_steps(stated_steps(replace(picture, levels=levels)))
@@ -66,7 +66,7 @@ def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
 
 
 def stated_steps(picture: Picture) -> Steps:
-    """Give the steps of the finest level. In a pyramid they must grow, so they have no sign."""
+    """Give the steps of the finest level. A pyramid's must grow, so they lose their sign."""
     steps = {letter: picture.step(letter) for letter in "TZYX"}
     return {a: (abs(n) if picture.levels > 1 else n, unit) for a, (n, unit) in steps.items()}
 
@@ -75,7 +75,9 @@ def _write_level(
     path: Path, data: Pixels, axes: str, nodata: float | None, writing: Writing
 ) -> ZarrArray:
     blocks: tuple[Any, ...] = data.chunksize if isinstance(data, da.Array) else data.shape
-    sides = [_side(block, size) for block, size in zip(blocks[-2:], data.shape[-2:], strict=True)]
+    sides = [
+        _chunk_side(block, size) for block, size in zip(blocks[-2:], data.shape[-2:], strict=True)
+    ]
     array = zarr.create_array(
         path,
         shape=tuple(map(int, data.shape)),
@@ -88,29 +90,30 @@ def _write_level(
         zarr_format=3,
     )
     if isinstance(data, da.Array):
-        # Even blocks are whole numbers of chunks, so no two tasks share one and none needs a lock.
+        # Regular blocks hold whole chunks, so no two tasks share a chunk and none needs a lock.
         store(data.rechunk(blocks), _StoreTarget(path.parent, array), writing)
     else:
         array[...] = data
     return array
 
 
-def _side(block: int, size: int) -> int:
+def _chunk_side(block: int, size: int) -> int:
     """Choose a side for the store's chunks such that no chunk straddles two blocks."""
     if block == size:
-        return min(size, LONGEST_CHUNK)
-    while block > LONGEST_CHUNK and block % 2 == 0:
+        return min(size, MAX_CHUNK_SIDE)
+    while block > MAX_CHUNK_SIDE and block % 2 == 0:
         block //= 2
     return block
 
 
 def _dataset(picture: Picture, axes: str, level: int, average: bool) -> Json:
-    """Place a level. The mean of several pixels lies at their centre."""
+    """Describe a level's scale and origin. The mean of several pixels lies at their centre."""
     scale, origin = [], []
     for letter in axes:
         step, factor = picture.step(letter)[0], 2**level if letter in "YX" else 1
         scale.append(step * factor)
-        origin.append(picture.origins.get(letter, 0.0) + average * step * (factor - 1) / 2)
+        shift = step * (factor - 1) / 2 if average else 0.0
+        origin.append(picture.origins.get(letter, 0.0) + shift)
     transforms = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": origin}]
     return {"path": str(level), "coordinateTransformations": transforms}
 
@@ -118,11 +121,11 @@ def _dataset(picture: Picture, axes: str, level: int, average: bool) -> Json:
 def _omero(picture: Picture, axes: str, coarsest: ZarrArray) -> Json:
     """Describe the channels, if anything is known of them.
 
-    Each must have a colour and a window. Those that it lacks are white, and the whole range.
+    The format requires a colour and a window. They default to white, and the whole range.
     """
     count = picture.sizes.get("C", 1) * picture.samples
     names, colours = picture.channel_names, [WHITE] * count
-    if "C" not in picture.axes and picture.samples - picture.alpha == 3:
+    if "C" not in picture.axes and picture.colours == 3:
         names, colours = tuple(RGBA)[:count], list(RGBA.values())[:count]
     displays = picture.displays if len(picture.displays) == count else (Display(),) * count
     if len(names) != count and displays is not picture.displays:

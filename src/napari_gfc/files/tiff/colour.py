@@ -11,19 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TiffPage
 
-from ..display import WHITE, Display, is_lookup_table, ramp
+from ..display import WHITE, Display, colour_steps, is_lookup_table, ramp
 from ..errors import FileError
 from ..picture import Picture, Pixels, moved_axis, name_unknown_axes
 
 ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # Their decoder turns YCbCr into RGB.
+# ImageJ's tables of few colours, such as "16 colors", are long bands of about equal width.
+_MAX_MEDIAN_STEP = 4  # In levels, from one entry to the next.
+_MAX_BAND_ENTRIES = 64
 
 
 def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bool) -> Picture:
-    """Interpret the `data` of a series that starts at `page`. `indices` leaves a palette aside."""
+    """Interpret the `data` of a series that starts at `page`. `indices` ignores a palette."""
     if not {"Y", "X"} <= set(axes):
         raise FileError(f"{path}: holds an array with axes {axes}, which has no plane YX")
-    # Until the end, every image has its samples last, if only one.
+    # In this function the samples are the last axis, even if there is only one.
     data = moved_axis(data, axes.index("S"), -1) if "S" in axes else data[..., None]
     axes = axes.replace("S", "")
     alpha = len(page.extrasamples) == 1 and page.extrasamples[0] in ALPHAS
@@ -38,11 +41,12 @@ def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bo
         data = np.concatenate([shown, _full_range(data[..., -1:], page)], -1) if alpha else shown
 
     samples = data.shape[-1]
+    colour_samples = samples - 1 if alpha else samples
     grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
     if samples == 1:
         picture = Picture(data[..., 0], name_unknown_axes(axes), icc_profile=page.iccprofile)
         picture = picture.with_displays([Display.of(table=table)] * picture.sizes.get("C", 1))
-    elif (samples - alpha == (1 if grey else 3) and not page.is_lsm) or "C" in axes:
+    elif (colour_samples == (1 if grey else 3) and not page.is_lsm) or "C" in axes:
         profile = None if page.photometric == PHOTOMETRIC.SEPARATED else page.iccprofile
         picture = Picture(data, name_unknown_axes(axes + "S"), alpha=alpha, icc_profile=profile)
     else:
@@ -53,12 +57,16 @@ def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bo
 
 
 def _colour_guess(picture: Picture, page: TiffPage) -> str:
-    """Say so where a program may have marked any 3 or 4 planes as colour, as tifffile does."""
+    """Give a warning's text if 3 or 4 planes may be marked as colour by default, as by tifffile."""
     if page.photometric != PHOTOMETRIC.RGB or "S" not in picture.axes:
         return ""
-    planar, deep = page.planarconfig == PLANARCONFIG.SEPARATE, page.bitspersample > 8
+    planar, over_8_bits = page.planarconfig == PLANARCONFIG.SEPARATE, page.bitspersample > 8
     unnamed_array = page.is_shaped and '"axes"' not in page.description
-    if not ((planar and picture.alpha) or (unnamed_array and (planar or (deep and picture.alpha)))):
+    if unnamed_array:
+        doubtful = planar or (over_8_bits and picture.alpha)
+    else:
+        doubtful = planar and picture.alpha
+    if not doubtful:
         return ""
     meaning = "red, green, blue and alpha" if picture.alpha else "red, green and blue"
     outer = "?" * (picture.data.ndim - 3) if unnamed_array else picture.axes[:-3]
@@ -76,13 +84,13 @@ def _lookup_table(page: TiffPage) -> NDArray[np.uint8] | None:
     if page.colormap is not None and page.photometric == PHOTOMETRIC.PALETTE:
         palette = _palette(page)
         palette = palette[np.linspace(0, len(palette) - 1, 256).astype(int)]
-        # In ImageJ only a photograph reduced to 8-bit colour is no measurement.
+        # ImageJ's palettes are lookup tables, except in a photograph reduced to 8-bit colour.
         measured = re.search("^(unit|channels|min)=", page.description, re.MULTILINE)
-        banded = np.median(np.abs(np.diff(palette.astype(int), axis=0)).max(axis=1)) <= 4
-        spread = np.unique(palette, axis=0, return_counts=True)[1].max() <= 64
-        in_imagej = page.is_imagej and (measured or (banded and spread))
+        widest_band = np.unique(palette, axis=0, return_counts=True)[1].max()
+        banded = np.median(colour_steps(palette)) <= _MAX_MEDIAN_STEP
+        in_imagej = page.is_imagej and (measured or (banded and widest_band <= _MAX_BAND_ENTRIES))
         return palette if in_imagej or is_lookup_table(palette, page.description) else None
-    if page.is_imagej and page.colormap is not None and page.colormap.size == 768:
+    if page.is_imagej and page.colormap is not None and page.colormap.size == 3 * 256:
         return _palette(page)
     if page.is_imagej and page.photometric == PHOTOMETRIC.MINISWHITE:
         return ramp(WHITE)[::-1]  # ImageJ uses WhiteIsZero only for an inverting table.
@@ -100,7 +108,7 @@ def _colours(path: Path, data: Pixels, page: TiffPage) -> Pixels:
             return _full_range(data, page)
         case PHOTOMETRIC.YCBCR if page.compression in JPEGS:
             return data
-        case PHOTOMETRIC.MINISWHITE if page.bitspersample == 1 and _is_array(page):
+        case PHOTOMETRIC.MINISWHITE if page.bitspersample == 1 and _is_saved_array(page):
             return _full_range(data, page)
         case PHOTOMETRIC.MINISWHITE if data.dtype.kind in "bu":
             data = _full_range(data, page)
@@ -117,13 +125,13 @@ def _colours(path: Path, data: Pixels, page: TiffPage) -> Pixels:
     raise FileError(f"{path}: has colours in {name}, which is not supported; convert it to RGB")
 
 
-def _is_array(page: TiffPage) -> bool:
-    """Tell a boolean array, which tifffile marks as WhiteIsZero and gives back as it was."""
+def _is_saved_array(page: TiffPage) -> bool:
+    """Detect a saved boolean array, which tifffile marks as WhiteIsZero but does not invert."""
     return page.is_shaped or page.is_imagej or page.software == "tifffile.py"
 
 
 def _full_range(data: Pixels, page: TiffPage) -> Pixels:
-    """Stretch short samples over their type, so that white stays white. 12-bit grey is counts."""
+    """Scale samples of few bits up to their type's range. Grey of 10 to 14 bits stays as counts."""
     bits = page.bitspersample
     if bits in (1, 2, 4):
         return data.astype(np.uint8) * (255 // (2**bits - 1))

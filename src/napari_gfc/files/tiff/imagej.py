@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from tifffile import imagej_metadata_tag
 
-from ..display import Display
+from ..display import DISPLAY_MODES, WHITE, Display
 from ..notes import notes_as_text
 from ..picture import Picture, Steps
 from ..units import SYMBOLS, unit_name
@@ -23,7 +23,6 @@ LARGEST_RATIONAL = 2**32 - 1
 COLORMAP_TAG = 320
 ORIGINS = "ZYX"
 COUNTS = {"C": "channels", "Z": "slices", "T": "frames"}
-MODES = ("composite", "color", "grayscale")
 
 
 def properties(description: str) -> dict[str, str]:
@@ -31,12 +30,12 @@ def properties(description: str) -> dict[str, str]:
     return dict(line.partition("=")[::2] for line in description.split("\n"))
 
 
-def with_calibration(picture: Picture, given: Mapping[str, str], x: float, y: float) -> Picture:
+def with_calibration(picture: Picture, entries: Mapping[str, str], x: float, y: float) -> Picture:
     """Add the calibration in ImageJ's properties. `x` and `y` are the resolution tags."""
-    picture = picture.with_steps(_steps(given, x, y))
+    picture = picture.with_steps(_steps(entries, x, y))
     # ImageJ's origin is the pixel at which the coordinate is zero.
     return picture.with_origins(
-        {a: 0 - _number(given, f"{a.lower()}origin") * picture.step(a)[0] for a in ORIGINS}
+        {a: 0 - _number(entries, f"{a.lower()}origin") * picture.step(a)[0] for a in ORIGINS}
     )
 
 
@@ -47,7 +46,7 @@ def with_appearance(picture: Picture, metadata: Mapping[str, Any]) -> Picture:
     ranges = np.reshape(metadata.get("Ranges", []), (-1, 2)).tolist()
     if count == 1 and "max" in metadata:
         ranges = [[_number(metadata, "min"), _number(metadata, "max")]]
-    ranges = [[limit - _offset(picture) for limit in each] for each in ranges]
+    ranges = [[limit - _signed_offset(picture) for limit in each] for each in ranges]
     displays = []
     for i, own in enumerate(picture.displays or [Display()] * count):
         own_table = own.table if own.lut and not (own.inverted and len(tables)) else None
@@ -58,7 +57,9 @@ def with_appearance(picture: Picture, metadata: Mapping[str, Any]) -> Picture:
     if isinstance(labels, list) and labels == labels[:count] * (len(labels) // count):
         picture = picture.with_channel_names(picture.channel_names or labels[:count])
     mode = metadata.get("mode")
-    return replace(picture.with_displays(displays), display_mode=mode if mode in MODES else None)
+    return replace(
+        picture.with_displays(displays), display_mode=mode if mode in DISPLAY_MODES else None
+    )
 
 
 def stated_steps(picture: Picture) -> Steps:
@@ -71,93 +72,111 @@ def can_hold(picture: Picture) -> bool:
     """Tell whether ImageJ has a type for the picture."""
     dtype = picture.data.dtype.name
     if "S" not in picture.axes:
-        typed = dtype in ("uint8", "uint16", "int16", "uint32", "int32", "float32")
+        has_type = dtype in ("uint8", "uint16", "int16", "uint32", "int32", "float32")
     elif picture.samples != 3 or picture.alpha:
-        typed = False
+        has_type = False
     else:  # ImageJ opens one plane of 16-bit RGB as a composite of three channels.
-        typed = dtype == "uint8" or (dtype == "uint16" and picture.axes == "YXS")
+        has_type = dtype == "uint8" or (dtype == "uint16" and picture.axes == "YXS")
     wide = picture.sizes["X"] > 1  # tifffile would take a single column for a single sample.
-    return typed and wide and set(picture.axes) <= set("TZCYXS")
+    return has_type and wide and set(picture.axes) <= set("TZCYXS")
 
 
 def options(picture: Picture, axes: str) -> dict[str, Any]:
     """Give tifffile's options for a hyperstack whose axes are stored in the order `axes`."""
-    sizes, displays = picture.sizes, picture.displays
-    planes = math.prod(sizes.get(letter, 1) for letter in COUNTS)
-    given: dict[str, object] = {"ImageJ": "1.11a", "images": planes}
-    given |= {key: sizes[letter] for letter, key in COUNTS.items() if sizes.get(letter, 1) > 1}
-    given["hyperstack"] = "true"
-    if "S" in axes and picture.data.dtype.itemsize == 2:
-        del given["images"], given["hyperstack"]  # As ImageJ writes such a plane.
-        given["channels"] = 3
-    # Without a mode, ImageJ would make up colours for channels that have none.
-    coloured = "S" in axes or any(each.lut for each in displays)
-    if picture.display_mode or "channels" in given:
-        given["mode"] = picture.display_mode or ("composite" if coloured else "grayscale")
-    ranges = [each.limits and [n + _offset(picture) for n in each.limits] for each in displays]
-    if ranges and ranges[0]:
-        given["min"], given["max"] = ranges[0]
-    given |= _calibration(picture) | notes_as_text(picture, axes)
-
-    extra: dict[str, Any] = {}
-    if len(picture.channel_names) == sizes.get("C"):
-        extra["Labels"] = list(picture.channel_names) * (planes // sizes["C"])
-    if any(ranges):
-        extra["Ranges"] = tuple(limit for each in ranges for limit in each or (0, 0))
-    if any(each.lut for each in displays):
-        extra["LUTs"] = [each.table.T for each in displays]
+    entries = _stack_properties(picture) | _calibration(picture) | notes_as_text(picture, axes)
     chosen: dict[str, Any] = {
-        "description": "".join(f"{key}={value}\n" for key, value in given.items()),
+        "description": "".join(f"{key}={value}\n" for key, value in entries.items()),
         "metadata": None,
         "resolution": _resolution(picture),
         "resolutionunit": "none",
-        "extratags": list(imagej_metadata_tag(extra, "<")),
+        "extratags": list(imagej_metadata_tag(_channel_metadata(picture), "<")),
     }
-    if len(displays) == 1 and "S" not in axes:  # Here ImageJ looks at the standard tags alone.
-        colormap = displays[0].table.T.astype(np.uint16) * 257
-        if displays[0].inverted:
+    if len(picture.displays) == 1 and "S" not in axes:  # ImageJ then reads only the standard tags.
+        (display,) = picture.displays
+        colormap = display.table.T.astype(np.uint16) * 257  # From 8 bits to 16.
+        if display.inverted:
             chosen["photometric"] = "miniswhite"
-        elif displays[0].lut and displays[0].colour != (255, 255, 255):
+        elif display.lut and display.colour != WHITE:
             if picture.data.dtype == np.uint8:
                 return chosen | {"photometric": "palette", "colormap": colormap}
-            chosen["extratags"].append((COLORMAP_TAG, "H", 768, colormap.ravel().tolist(), True))
+            values = colormap.ravel().tolist()
+            chosen["extratags"].append((COLORMAP_TAG, "H", len(values), values, True))
     return chosen
 
 
-def _offset(picture: Picture) -> int:
+def _stack_properties(picture: Picture) -> dict[str, object]:
+    """Give the description's entries for the stack's shape, its mode and its display range."""
+    sizes, is_rgb = picture.sizes, "S" in picture.axes
+    entries: dict[str, object] = {"ImageJ": "1.11a", "images": _plane_count(picture)}
+    entries |= {key: sizes[letter] for letter, key in COUNTS.items() if sizes.get(letter, 1) > 1}
+    entries["hyperstack"] = "true"
+    if is_rgb and picture.data.dtype.itemsize == 2:
+        del entries["images"], entries["hyperstack"]  # As ImageJ writes such a plane.
+        entries["channels"] = 3
+    # Without a mode, ImageJ would make up colours for channels that have none.
+    coloured = is_rgb or any(each.lut for each in picture.displays)
+    if picture.display_mode or "channels" in entries:
+        entries["mode"] = picture.display_mode or ("composite" if coloured else "grayscale")
+    if (ranges := _display_ranges(picture)) and ranges[0]:
+        entries["min"], entries["max"] = ranges[0]
+    return entries
+
+
+def _channel_metadata(picture: Picture) -> dict[str, Any]:
+    """Give what goes in ImageJ's private tag: the channels' names, ranges and lookup tables."""
+    metadata: dict[str, Any] = {}
+    if len(names := list(picture.channel_names)) == picture.sizes.get("C"):
+        metadata["Labels"] = names * (_plane_count(picture) // len(names))
+    if any(ranges := _display_ranges(picture)):
+        metadata["Ranges"] = tuple(limit for each in ranges for limit in each or (0, 0))
+    if any(each.lut for each in picture.displays):
+        metadata["LUTs"] = [each.table.T for each in picture.displays]
+    return metadata
+
+
+def _plane_count(picture: Picture) -> int:
+    return math.prod(picture.sizes.get(letter, 1) for letter in COUNTS)
+
+
+def _display_ranges(picture: Picture) -> list[list[float] | None]:
+    offset = _signed_offset(picture)
+    return [[n + offset for n in each.limits] if each.limits else None for each in picture.displays]
+
+
+def _signed_offset(picture: Picture) -> int:
     """ImageJ holds int16 as uint16, and counts its display ranges so too."""
     return 2**15 if picture.data.dtype.name == "int16" else 0
 
 
-def _steps(given: Mapping[str, str], x: float, y: float) -> Steps:
+def _steps(entries: Mapping[str, str], x: float, y: float) -> Steps:
     def unit(key: str, default: str | None) -> str | None:
-        text = given.get(key, default or "")  # ImageJ writes "µm" as Java would, "\u00B5m".
+        text = entries.get(key, default or "")  # ImageJ writes "µm" as Java would, "\u00B5m".
         escape = r"(?:\\u005[Cc]|\\+)u([0-9A-Fa-f]{4})"  # Its backslash may be escaped again.
         return unit_name(re.sub(escape, lambda match: chr(int(match[1], 16)), text))
 
     length = unit("unit", None)
     steps = {
-        "Z": (_number(given, "spacing", 1), unit("zunit", length)),
-        "T": (_number(given, "finterval"), unit("tunit", "second")),
+        "Z": (_number(entries, "spacing", 1), unit("zunit", length)),
+        "T": (_number(entries, "finterval"), unit("tunit", "second")),
     }
-    if "unit" in given and x and y:
+    if "unit" in entries and x and y:
         steps |= {"X": (1 / x, length), "Y": (1 / y, unit("yunit", length))}
     return steps
 
 
 def _calibration(picture: Picture) -> dict[str, str]:
-    given = {}
+    entries = {}
     for letter, key in (("X", "unit"), ("Y", "yunit"), ("Z", "zunit"), ("T", "tunit")):
         step, unit = picture.step(letter)
         if unit := unit_name(unit):
-            given[key] = _java_text(SYMBOLS.get(unit, unit) if unit != "inch" else unit)
-        elif letter in "YZ" and letter in picture.axes and "unit" in given:
-            given[key] = "pixel"  # Or ImageJ would lend it the unit of X.
+            entries[key] = _java_text(SYMBOLS.get(unit, unit) if unit != "inch" else unit)
+        elif letter in "YZ" and letter in picture.axes and "unit" in entries:
+            entries[key] = "pixel"  # Otherwise ImageJ gives it the unit of X.
         if letter in "ZT" and (step, unit) != (1, None):
-            given["spacing" if letter == "Z" else "finterval"] = str(step)
+            entries["spacing" if letter == "Z" else "finterval"] = str(step)
         if letter in ORIGINS and (start := picture.origins.get(letter)):
-            given[f"{letter.lower()}origin"] = str(-start / step)
-    return given
+            entries[f"{letter.lower()}origin"] = str(-start / step)
+    return entries
 
 
 def _resolution(picture: Picture) -> tuple[float, float] | None:
@@ -165,9 +184,9 @@ def _resolution(picture: Picture) -> tuple[float, float] | None:
     return (x, y) if all(1 / LARGEST_RATIONAL < n < LARGEST_RATIONAL for n in (x, y)) else None
 
 
-def _number(given: Mapping[str, Any], key: str, default: float = 0) -> float:
+def _number(entries: Mapping[str, Any], key: str, default: float = 0) -> float:
     with suppress(KeyError, ValueError):
-        return float(given[key])
+        return float(entries[key])
     return default
 
 

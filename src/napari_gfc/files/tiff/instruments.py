@@ -16,7 +16,8 @@ from ..units import MICROMETERS, in_micrometers, unit_name
 NDTIFF_INDEX = "NDTiff.index"
 TESCAN_TAG = 50431
 EPSG_METRE = 9001
-_NO_RESOLUTION = ("fei", "sem", "sis", "fluoview", "geotiff", "ndtiff")  # Theirs measures nothing.
+# Makes whose standard resolution tags are not the pixel size.
+_NO_RESOLUTION = ("fei", "sem", "sis", "fluoview", "geotiff", "ndtiff")
 
 Header = Mapping[str, Any]
 """An instrument's tags, as tifffile parses them."""

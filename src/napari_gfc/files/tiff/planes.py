@@ -1,4 +1,4 @@
-"""A TIFF series as a dask array whose tasks hold only a path and an offset, so they can travel."""
+"""A TIFF series as a dask array whose tasks can be pickled: they hold a path and an offset."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +14,11 @@ from tifffile import TiffFile, TiffPage, TiffPageSeries
 from ..errors import captured_warnings, reading
 from .series import written_pages
 
-LARGEST_CHUNK_BYTES = 2**28
+MAX_CHUNK_BYTES = 2**28
 
 
 def lazy_planes(series: TiffPageSeries) -> da.Array:
-    """Give a plane a chunk. A plane too large for that, a whole slide, is cut into bands."""
+    """Make each plane one chunk. A plane too large for that, a whole slide, is cut into bands."""
     page = series.keyframe
     dtype = np.dtype(series.dtype).newbyteorder("=")
     count = series.size // page.size
@@ -36,16 +36,17 @@ def lazy_planes(series: TiffPageSeries) -> da.Array:
 
     y, height = page.axes.index("Y"), page.imagelength
     rows = height
-    if page.nbytes > LARGEST_CHUNK_BYTES:
-        whole = 1 if raw_dtype else page.tilelength or page.rowsperstrip  # Decoded as one.
-        rows = max(LARGEST_CHUNK_BYTES // 4 * height // page.nbytes // whole, 1) * whole
+    if page.nbytes > MAX_CHUNK_BYTES:
+        # Bands take a quarter of the limit, in whole tiles or strips, which are decoded as one.
+        multiple = 1 if raw_dtype else page.tilelength or page.rowsperstrip
+        rows = max(MAX_CHUNK_BYTES // 4 * height // page.nbytes // multiple, 1) * multiple
     tops = range(0, height, rows)
     chunks: list[tuple[int, ...]] = [(size,) for size in page.shape]
     chunks[y] = tuple(min(rows, height - top) for top in tops)
 
     name = "read-tiff-" + tokenize(places, rows, Path(places[0][0]).stat().st_mtime_ns)
     tasks = {
-        (name, i, *(band * (axis == y) for axis in range(page.ndim))): (
+        (name, i, *(band if axis == y else 0 for axis in range(page.ndim))): (
             _Band(Path(path), offset, page.shape, raw_dtype, y, slice(top, top + rows)),
         )
         for i, (path, offset) in enumerate(places)

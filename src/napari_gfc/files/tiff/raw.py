@@ -17,7 +17,7 @@ from ..streaming import Writing, store
 class RawPixels:
     """An array in a file, for any thread or process. The file must exist.
 
-    A memory map would do the same, but meets a full disk with a bus error.
+    A memory map would do the same, but crashes with a bus error if the disk is full.
     """
 
     path: Path
@@ -42,7 +42,7 @@ class RawPixels:
         top = region[self.y_axis].start
         with self.path.open("rb+") as file:
             for plane in np.ndindex(block.shape[: self.y_axis]):
-                file.seek(self._place((*(corner + np.array(plane, int)), top)))
+                file.seek(self._byte_offset((*(corner + np.array(plane, int)), top)))
                 file.write(np.ascontiguousarray(block[plane], self.dtype).data)
 
     def __getitem__(self, region: tuple[Any, ...]) -> NDArray[Any]:
@@ -50,10 +50,10 @@ class RawPixels:
         *plane, rows = region
         top, bottom, _ = rows.indices(self.shape[self.y_axis])
         shape = (bottom - top, *self.shape[self.y_axis + 1 :])
-        place = self._place((*plane, top))
-        return np.fromfile(self.path, self.dtype, math.prod(shape), offset=place).reshape(shape)
+        offset = self._byte_offset((*plane, top))
+        return np.fromfile(self.path, self.dtype, math.prod(shape), offset=offset).reshape(shape)
 
-    def _place(self, row: tuple[int, ...]) -> int:
+    def _byte_offset(self, row: tuple[int, ...]) -> int:
         rows_before = int(np.ravel_multi_index(row, self.shape[: self.y_axis + 1]))
         row_bytes = math.prod(self.shape[self.y_axis + 1 :]) * self.dtype.itemsize
         return self.offset + rows_before * row_bytes

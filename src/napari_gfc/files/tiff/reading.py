@@ -32,7 +32,7 @@ HARMLESS = re.compile("invalid data type|read_(micromanager_metadata|uic_tag)")
 
 
 def is_tiff(path: Path) -> bool:
-    """Tell a TIFF or BigTIFF, of either byte order, by its first bytes."""
+    """Detect a TIFF or BigTIFF, of either byte order, by its first bytes."""
     with path.open("rb") as file:
         return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -75,21 +75,21 @@ def set_members(path: Path) -> set[str]:
 
 def _open(path: Path) -> TiffFile:
     """Open a TIFF. A part of an OME set is opened with the description of the whole."""
-    master = _master(path)
-    if not master.is_file():
-        raise FileError(f"{path}: is part of an OME-TIFF whose file {master.name} is missing")
-    if is_tiff(master):  # Micro-Manager's own index has no pixel size; its OME-XML has.
-        return TiffFile(master, is_mmstack=False)
-    ome_xml = master.read_text(encoding="utf-8-sig")
-    if master == path:
+    described_by = _metadata_file(path)
+    if not described_by.is_file():
+        raise FileError(f"{path}: is part of an OME-TIFF whose file {described_by.name} is missing")
+    if is_tiff(described_by):  # Micro-Manager's own index has no pixel size; its OME-XML has.
+        return TiffFile(described_by, is_mmstack=False)
+    ome_xml = described_by.read_text(encoding="utf-8-sig")
+    if described_by == path:
         if not (members := ome.members(ElementTree.fromstring(ome_xml))):
             raise FileError(f"{path}: is OME-XML that names no TIFF files")
-        if not (path := master.parent / members[0]).is_file():
-            raise FileError(f"{master}: its part {members[0]!r} is missing")
+        if not (path := described_by.parent / members[0]).is_file():
+            raise FileError(f"{described_by}: its part {members[0]!r} is missing")
     return TiffFile(path, omexml=ome_xml, is_mmstack=False, is_shaped=False)
 
 
-def _master(path: Path) -> Path:
+def _metadata_file(path: Path) -> Path:
     """Find the file that holds the description of `path`, which is most often that file itself."""
     if not is_tiff(path):
         return path
@@ -106,14 +106,14 @@ def _sources(path: Path, tiff: TiffFile, series: TiffPageSeries) -> tuple[Path, 
         files += [path.with_name(NDTIFF_INDEX), *path.parent.glob("*NDTiffStack*.tif")]
     if series.kind == "ome":
         members = ome.members(ElementTree.fromstring(tiff.ome_metadata or ""))
-        files += [_master(path), *(path.parent / name for name in members)]
+        files += [_metadata_file(path), *(path.parent / name for name in members)]
     return tuple(dict.fromkeys(files))
 
 
 def _with_metadata(
     picture: Picture, tiff: TiffFile, series: TiffPageSeries, index: int, reduced: bool
 ) -> Picture:
-    """Add what the file says. OME and ImageJ outrank an instrument, and that the resolution."""
+    """Add the metadata. OME or ImageJ overrides an instrument's tags, which override resolution."""
     page, origins = series.keyframe, ""
     x, y = (_ratio(page.tags.valueof(f"{letter}Resolution", (1, 1))) for letter in "XY")
     from_camera = "FocalLength" in (page.tags.valueof("ExifTag") or ())
@@ -154,7 +154,7 @@ def _check_log(path: Path, logged: list[logging.LogRecord]) -> None:
 
 
 def _check_complete(path: Path, series: TiffPageSeries, sources: tuple[Path, ...]) -> None:
-    """Find a cut from the headers, so that lazy work does not fail at its last plane."""
+    """Detect truncation from the headers, so that lazy work does not fail at its last plane."""
     if series.dataoffset is not None:
         ends = [(series.keyframe.parent.filehandle, series.dataoffset + series.nbytes)]
     elif len(pages := written_pages(series)) == len(series):

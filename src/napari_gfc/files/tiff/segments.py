@@ -7,8 +7,9 @@ there. Each level of a pyramid is stored in the same way while the one before it
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,11 +29,12 @@ TILE = 512  # The side of a pyramid's tiles.
 STRIP_BYTES = 2**17
 STRIPS_AT_ONCE = 64
 DEFLATE_LEVEL = 4  # Level 1 is hardly faster, and misses rows that repeat.
+MAX_THREADS = 8
 
 
 @dataclass(frozen=True)
 class Pyramid:
-    """The levels of an image on their way into the TIFF at `path`. A single one has strips."""
+    """Writes an image's levels to the TIFF at `path`: in tiles, or in strips if there is one."""
 
     path: Path
     y_axis: int
@@ -45,7 +47,7 @@ class Pyramid:
     ) -> None:
         """Write all levels. Of tifffile's options, `layout` is for each, the rest for the first."""
         y, dtype, shape = self.y_axis, layout["dtype"], tuple(map(int, data.shape))
-        self.writing.later = math.prod(shape[:y]) * self.levels
+        self.writing.own_steps_left = math.prod(shape[:y]) * self.levels
         source: NDArray[Any] | RawPixels
         if isinstance(data, da.Array):
             (source := self._scratch(0, shape, dtype)).fill(data, self.writing)
@@ -62,8 +64,10 @@ class Pyramid:
         for level in range(1, self.levels + 1):
             shape = (*shape[:y], *((n + 1) // 2 for n in shape[y : y + 2]), *shape[y + 2 :])
             coarser = self._scratch(level, shape, dtype) if level < self.levels else None
-            segments = self._segments(source, dtype, rows, coarser)
-            tiff.write(segments, shape=source.shape, **layout | options)
+            # If the write fails, the generator must stop its threads now. Left to the garbage
+            # collector, it may join them from inside `threading`'s own lock, and deadlock.
+            with closing(self._segments(source, dtype, rows, coarser)) as segments:
+                tiff.write(segments, shape=source.shape, **layout | options)
             source, options = coarser or source, {"subfiletype": 1, "metadata": None}
 
     def _scratch(self, level: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> RawPixels:
@@ -77,11 +81,11 @@ class Pyramid:
         dtype: np.dtype[Any],
         rows: int,
         coarser: RawPixels | None,
-    ) -> Iterator[bytes]:
+    ) -> Generator[bytes, None, None]:
         """Yield tiles, or strips of `rows` rows, and fill the `coarser` level on the way."""
         y, tiled = self.y_axis, self.levels > 1
         height, axis, step = (TILE, 1, TILE) if tiled else (rows * STRIPS_AT_ONCE, 0, rows)
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as threads:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as threads:
             for plane in np.ndindex(source.shape[:y]):
                 self.writing.advance()
                 for top in range(0, source.shape[y], height):

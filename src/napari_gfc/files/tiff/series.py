@@ -8,9 +8,10 @@ from ..notes import LAYOUT
 from ..series import POSITION, Candidate
 from .instruments import ndtiff_names
 
-# tifffile's letters for stage positions. Its P is a phase, but whoever names an array's axes
-# means a position.
+# tifffile's letters for stage positions. Its P is a phase, but in an array whose axes a user
+# named, P means a position.
 _POSITIONS = {"ndtiff": "RJK", "lsm": "MP", "shaped": "RMP"}
+_MAX_AUXILIARY_SHARE = 0.25  # Of a slide's pixels, in its label or its overview.
 
 
 def candidate(series: TiffPageSeries, tiff: TiffFile) -> Candidate:
@@ -23,10 +24,10 @@ def candidate(series: TiffPageSeries, tiff: TiffFile) -> Candidate:
     # In a slide of no known make, the slide is tiled and the pictures that go with it are not.
     slide = tiff.series[0].keyframe
     beside_slide = series.kind == "generic" and slide.is_tiled and not page.is_tiled
-    auxiliary = page.is_reduced or page.is_mask or (beside_slide and 4 * page.size <= slide.size)
-    return Candidate(
-        axes, series.shape, series.name, auxiliary, names * (axes.count(POSITION) == 1)
-    )
+    is_small = page.size <= _MAX_AUXILIARY_SHARE * slide.size
+    auxiliary = page.is_reduced or page.is_mask or (beside_slide and is_small)
+    position_names = names if axes.count(POSITION) == 1 else []
+    return Candidate(axes, series.shape, series.name, auxiliary, position_names)
 
 
 def written_pages(series: TiffPageSeries) -> list[TiffPage | TiffFrame]:
@@ -35,27 +36,13 @@ def written_pages(series: TiffPageSeries) -> list[TiffPage | TiffFrame]:
 
 
 def joined(found: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
-    """Give frames that were appended one by one as one series; None if these are not such.
+    """Give frames that were appended one by one as one series; None for any other file.
 
     tifffile makes a series of each call that wrote to the file, and of each compression.
     """
-    first = found[0]
-    page = first.keyframe
-    # In OME, separate images are meant as such, unless they are many planes that nobody named.
-    unnamed_planes = len(found) > 2 and all(
-        (each.name, each.shape) == (f"Image{i}", page.shape) for i, each in enumerate(found)
-    )
-    alike = all(
-        (unnamed_planes or (each.kind in ("shaped", "generic") and each.name == first.name))
-        and (each.dtype, each.keyframe.shape) == (first.dtype, page.shape)
-        and each.keyframe.photometric == page.photometric
-        and each.keyframe.bitspersample == page.bitspersample
-        and each.axes.endswith(page.axes)
-        and not (each.keyframe.is_reduced or each.is_truncated)
-        for each in found
-    )
-    if len(found) < 2 or not alike:
+    if len(found) < 2 or not _are_appended_frames(found):
         return None
+    first, page = found[0], found[0].keyframe
     # Frames and batches of frames continue one axis. Equal volumes are stacked along a new one.
     leading = {each.axes.removesuffix(page.axes) for each in found} - {""}
     pages = sorted(
@@ -72,3 +59,21 @@ def joined(found: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
         return None
     kind = "ome" if first.kind == "ome" else "generic"
     return TiffPageSeries(pages, shape, first.dtype, axes, kind=kind)
+
+
+def _are_appended_frames(found: Sequence[TiffPageSeries]) -> bool:
+    """Tell whether the series have pages of one kind, and nothing marks them as separate images."""
+    first, page = found[0], found[0].keyframe
+    # In OME, separate images are meant as such, unless they are many planes that nobody named.
+    unnamed_planes = len(found) > 2 and all(
+        (each.name, each.shape) == (f"Image{i}", page.shape) for i, each in enumerate(found)
+    )
+    return all(
+        (unnamed_planes or (each.kind in ("shaped", "generic") and each.name == first.name))
+        and (each.dtype, each.keyframe.shape) == (first.dtype, page.shape)
+        and each.keyframe.photometric == page.photometric
+        and each.keyframe.bitspersample == page.bitspersample
+        and each.axes.endswith(page.axes)
+        and not (each.keyframe.is_reduced or each.is_truncated)
+        for each in found
+    )

@@ -18,6 +18,7 @@ from .segments import TILE, Pyramid
 
 OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 LARGEST_CLASSIC_BYTES = 2**32 - 2**26  # Offsets have 32 bits, and the headers need room too.
+PAGE_HEADER_BYTES = 256
 NODATA_TAG = 42113  # GDAL's, which is the only one in use.
 
 
@@ -41,7 +42,7 @@ def check_ome_tiff(path: Path, picture: Picture) -> None:
 
 def write_tiff(path: Path, picture: Picture, writing: Writing) -> None:
     """Write an ImageJ hyperstack where ImageJ has the type, and otherwise a plain TIFF."""
-    if imagej.can_hold(picture) and not _is_big(picture, 1):
+    if imagej.can_hold(picture) and not _needs_bigtiff(picture, 1):
         axes = "".join(letter for letter in "TZCYXS" if letter in picture.axes)
         options = imagej.options(picture, axes)
     else:
@@ -61,11 +62,13 @@ def write_ome_tiff(path: Path, picture: Picture, writing: Writing) -> None:
 
 def plain_steps(picture: Picture) -> Steps:
     """Give the steps that are read back from a plain TIFF that we write."""
-    return steps_as_resolution(picture, "centimeter", most=imagej.LARGEST_RATIONAL, whole=False)
+    return steps_as_resolution(
+        picture, "centimeter", maximum=imagej.LARGEST_RATIONAL, rounded=False
+    )
 
 
 def _standard_options(picture: Picture, axes: str, metadata: dict[str, Any]) -> dict[str, Any]:
-    per_centimeter = resolution(picture, "centimeter", most=imagej.LARGEST_RATIONAL)
+    per_centimeter = resolution(picture, "centimeter", maximum=imagej.LARGEST_RATIONAL)
     return {
         "metadata": {"axes": axes if picture.samples > 1 else axes.rstrip("S"), **metadata},
         "resolution": per_centimeter,
@@ -73,12 +76,12 @@ def _standard_options(picture: Picture, axes: str, metadata: dict[str, Any]) -> 
     }
 
 
-def _is_big(picture: Picture, levels: int) -> bool:
+def _needs_bigtiff(picture: Picture, levels: int) -> bool:
     planes = picture.data.size // (picture.sizes["Y"] * picture.sizes["X"])
     if levels > 1:  # Tiles at the edges are padded, and the coarser levels add a third.
         padded = math.prod(picture.sizes[letter] + TILE for letter in "YX") * planes
         return 1.5 * padded * picture.samples * picture.data.dtype.itemsize > LARGEST_CLASSIC_BYTES
-    return picture.data.nbytes + 256 * planes > LARGEST_CLASSIC_BYTES
+    return picture.data.nbytes + PAGE_HEADER_BYTES * planes > LARGEST_CLASSIC_BYTES
 
 
 def _write(
@@ -95,18 +98,23 @@ def _write(
     data = data[..., 0] if axes.endswith("S") and picture.samples == 1 else data
     dtype, y = data.dtype.newbyteorder("<"), axes.index("Y")
     shape = tuple(map(int, data.shape))
-    colours = 3 if picture.samples - picture.alpha >= 3 else 1
-    extras = ["unspecified"] * (picture.samples - colours - picture.alpha)
+    colours = 3 if picture.colours >= 3 else 1
+    alphas = ["unassalpha"] if picture.alpha else []
+    extras = ["unspecified"] * (picture.samples - colours - len(alphas)) + alphas
     layout: dict[str, Any] = {
         "dtype": dtype,
         "photometric": "rgb" if colours == 3 else "minisblack",
         "planarconfig": "contig" if picture.samples > 1 else None,
-        "extrasamples": extras + ["unassalpha"] * picture.alpha or None,
+        "extrasamples": extras or None,
         "iccprofile": picture.icc_profile,
     }
     if picture.nodata is not None:
         options.setdefault("extratags", []).append((NODATA_TAG, "s", 0, str(picture.nodata), False))
-    file: dict[str, Any] = {"bigtiff": _is_big(picture, levels), "byteorder": "<", "ome": ome}
+    file: dict[str, Any] = {
+        "bigtiff": _needs_bigtiff(picture, levels),
+        "byteorder": "<",
+        "ome": ome,
+    }
 
     column = shape[y + 1] == 1 and not ome  # tifffile would cut its strips along another axis.
     if (column or not writing.compress) and levels == 1:

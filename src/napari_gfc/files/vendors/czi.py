@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from czifile import CziFile
 
 _SPATIAL = "YXS"
+_ZSTANDARD = (5, 6)  # CZI's numbers for its two kinds of this compression.
 
 
 class _Scene(NamedTuple):
@@ -40,15 +41,15 @@ def read_czi(path: Path, wanted: Selection) -> Picture:
     from czifile import CziFile
 
     with CziFile(path) as file:
-        assembles = hasattr(file, "scenes")
-        scenes = _scenes(file) if assembles else _scenes_2019(path, file)
+        has_scenes = hasattr(file, "scenes")
+        scenes = _scenes(file) if has_scenes else _scenes_2019(path, file)
         xml = ElementTree.fromstring(file.metadata() or "<none/>")
     shapes = [{a: len(r) for a, r in s.spans.items() if len(r) > 1 or a in "YX"} for s in scenes]
     candidates = [Candidate("".join(each).replace("P", "?"), [*each.values()]) for each in shapes]
     number, _, axes = choose_series(path, candidates, wanted)
     scene, sizes = scenes[number], shapes[number]
     outer = [letter for letter in sizes if letter not in _SPATIAL]
-    read = partial(_read_plane, scene, outer) if assembles else _Planes2019(scene, outer)
+    read = partial(_read_plane, scene, outer) if has_scenes else _Planes2019(scene, outer)
     grid, plane = [sizes[a] for a in outer], [sizes[a] for a in _SPATIAL if a in sizes]
     data = lazy_blocks(OpenFile(path, CziFile, read), grid, plane, scene.dtype)
     return _with_metadata(Picture(data, name_unknown_axes(axes), alpha=sizes.get("S") == 4), xml)
@@ -102,7 +103,7 @@ def _subblocks_2019(file: "CziFile") -> dict[int, list[tuple[dict[str, range], A
 def _scenes_2019(path: Path, file: "CziFile") -> list[_Scene]:
     scenes = []
     for number, subblocks in sorted(_subblocks_2019(file).items()):
-        if any(entry.compression in (5, 6) for _, entry in subblocks):
+        if any(entry.compression in _ZSTANDARD for _, entry in subblocks):
             raise FileError(f"{path}: Zstandard in CZI needs czifile 2026, and so Python 3.12")
         spans = {
             a: range(min(s[a].start for s, _ in subblocks), max(s[a].stop for s, _ in subblocks))
@@ -122,9 +123,10 @@ class _Planes2019:
 
     def __call__(self, file: "CziFile", index: Index) -> NDArray[Any]:
         whole = self.scene.spans
-        for spans, entry in () if self.subblocks else _subblocks_2019(file)[self.scene.number]:
-            place = tuple(spans[a].start - whole[a].start for a in self.outer)
-            self.subblocks[place].append((spans, entry))
+        if not self.subblocks:
+            for spans, entry in _subblocks_2019(file)[self.scene.number]:
+                place = tuple(spans[a].start - whole[a].start for a in self.outer)
+                self.subblocks[place].append((spans, entry))
         plane = np.zeros([len(whole[a]) for a in _SPATIAL], self.scene.dtype)
         for spans, entry in self.subblocks.get(index, ()):
             top, left = (spans[a].start - whole[a].start for a in "YX")

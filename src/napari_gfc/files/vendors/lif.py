@@ -39,7 +39,7 @@ def read_lif(path: Path, wanted: Selection) -> Picture:
         candidates = [Candidate(_letters(each), each.shape, each.name) for each in images]
         number, region, axes = choose_series(path, candidates, wanted)
         image = images[number]
-        split = image.ndim - 2 - ("S" in image.dims)
+        split = image.ndim - (3 if "S" in image.dims else 2)
         read = OpenFile(path, LifFile, partial(_read_frame, numbers[number], image.dims[:split]))
         data = lazy_blocks(read, image.shape[:split], image.shape[split:], image.dtype)[region]
         picture = Picture(data, name_unknown_axes(axes))

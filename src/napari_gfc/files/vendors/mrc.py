@@ -30,7 +30,9 @@ def read_mrc(path: Path, wanted: Selection) -> Picture:
     order = [int(header.mapc), int(header.mapr), int(header.maps)]
     sizes = [sizes[axis - 1] for axis in order] if sorted(order) == [1, 2, 3] else sizes
     # Programs write 1 Å for a size that they do not know, and separate images have no depth.
-    known = "" if sizes[:2] == [1, 1] else "XY" if header.ispg == 0 and header.mz <= 1 else "XYZ"
+    if sizes[:2] == [1, 1]:
+        return Picture(data, axes)
+    known = "XY" if header.ispg == 0 and header.mz <= 1 else "XYZ"
     steps = {letter: (size, "angstrom") for letter, size in zip(known, sizes, strict=False)}
     return Picture(data, axes).with_steps(steps)
 

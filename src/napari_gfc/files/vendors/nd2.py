@@ -23,7 +23,7 @@ def read_nd2(path: Path, wanted: Selection) -> Picture:
     from nd2 import ND2File
 
     with ND2File(path) as file:
-        sizes = dict(file.sizes)  # Its letters are ours, P for positions too.
+        sizes = dict(file.sizes)  # It uses the same letters as we do, P included.
         loops = [letter for letter in sizes if letter not in "CYXS"]
         grid = tuple(sizes[letter] for letter in loops)
         frame = {a: sizes.get(a, 1) for a in "CYXS" if a in sizes or a in "YX"}

@@ -1,4 +1,4 @@
-"""Telling a vendor's format, and finding a library that reads it."""
+"""Detecting a vendor's format, and finding a library that reads it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -57,9 +57,9 @@ PLUGINS = {
 
 def read_other(path: Path, start: bytes, wanted: Selection) -> Picture:
     """Read a file that is not PNG, JPEG or TIFF. `start` is its first bytes."""
-    signed = [each for each in VENDORS if start.startswith(each.signature, each.offset)]
-    named = [each for each in VENDORS if path.name.lower().endswith(each.suffixes)]
-    vendor = next(iter(signed + named), None)
+    by_signature = [each for each in VENDORS if start.startswith(each.signature, each.offset)]
+    by_suffix = [each for each in VENDORS if path.name.lower().endswith(each.suffixes)]
+    vendor = next(iter(by_signature + by_suffix), None)
     picture: Picture | None = None
     if vendor and find_spec(vendor.library):
         picture = vendor.read(path, wanted)
