@@ -76,7 +76,10 @@ def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> Ar
     """
     image = _read("image", image)
     layout = Layout.of("image", image.shape, axes)
-    steps, values = layout.steps(spacing), require_finite("image", layout.arrange(_floats(image)))
+    steps, values = (
+        layout.steps(spacing),
+        require_finite("image", layout.arrange(_as_floats(image))),
+    )
     if isinstance(image, np.ndarray):
         field = np.empty((len(steps), *image.shape), numpy_dtype(values.dtype))
         components = [torch.from_numpy(layout.arrange(each)) for each in field]
@@ -89,7 +92,7 @@ def gradient(image: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> Ar
 
         return layout.restore(local(step, values, ndim=len(steps), halo=1))
 
-    return _like(image, stacked([component(index) for index in range(len(steps))]))
+    return _returned_like(image, stacked([component(index) for index in range(len(steps))]))
 
 
 @_thread_safe
@@ -117,7 +120,9 @@ def divergence(field: ArrayT, *, axes: Axes = None, spacing: Spacing = None) -> 
     """
     field = _read("field", field)
     layout = _field_layout(field, axes)
-    return _like(field, _laplacian(field, layout, layout.steps(spacing), "forward"), layout)
+    return _returned_like(
+        field, _laplacian(field, layout, layout.steps(spacing), "forward"), layout
+    )
 
 
 @_thread_safe
@@ -174,8 +179,10 @@ def solve_laplacian(
     equation = Equation(
         layout.solved_shape, layout.steps(spacing), boundary, checks.reach_of(reach)
     )
-    values = _floats(layout.arrange(laplacian))
-    return _like(laplacian, _solve("laplacian", laplacian, values, equation, device), layout)
+    values = _as_floats(layout.arrange(laplacian))
+    return _returned_like(
+        laplacian, _solve("laplacian", laplacian, values, equation, device), layout
+    )
 
 
 @_thread_safe
@@ -231,7 +238,9 @@ def solve_gradient(
     steps, sobel = layout.steps(spacing), checks.choice("stencil", stencil, STENCILS) == "sobel"
     equation = Equation(layout.solved_shape, steps, "free", checks.reach_of(reach), sobel)
     laplacian = _laplacian(field, layout, steps, stencil)
-    return _like(field, _solve("field", field, laplacian, equation, device, centred=True), layout)
+    return _returned_like(
+        field, _solve("field", field, laplacian, equation, device, centred=True), layout
+    )
 
 
 @_thread_safe
@@ -267,31 +276,33 @@ def match_contrast(image: ArrayT, reference: Array, *, axes: Axes = None) -> Arr
             f"{tuple(image.shape)}; they must match"
         )
     layout = Layout.of("image", image.shape, axes)
-    values = require_finite("image", layout.arrange(_floats(image)))
+    values = require_finite("image", layout.arrange(_as_floats(image)))
     if is_lazy(values):
-        alike = da.asarray(reference if is_lazy(reference) else to_numpy(reference))
-        alike = alike.astype(values.dtype)
+        converted = da.asarray(reference if is_lazy(reference) else to_numpy(reference))
+        converted = converted.astype(values.dtype)
     else:
-        alike = to_tensor(reference, values.dtype, values.device)
-    wanted = require_finite("reference", layout.arrange(alike))
-    return _like(image, contrast.match_contrast(values, wanted, len(layout.solved)), layout)
+        converted = to_tensor(reference, values.dtype, values.device)
+    wanted = require_finite("reference", layout.arrange(converted))
+    return _returned_like(
+        image, contrast.match_contrast(values, wanted, len(layout.solved)), layout
+    )
 
 
 def _read(name: str, given: ArrayT) -> ArrayT:
     return cast(ArrayT, as_array(name, given))
 
 
-def _precision(array: Array) -> torch.dtype:
+def _float_dtype(array: Array) -> torch.dtype:
     wide = is_floating(array.dtype) and numpy_dtype(array.dtype).itemsize >= 8
     return torch.float64 if wide else torch.float32
 
 
-def _floats(array: Array) -> Work:
-    dtype = _precision(array)
+def _as_floats(array: Array) -> Work:
+    dtype = _float_dtype(array)
     return array.astype(numpy_dtype(dtype)) if is_lazy(array) else to_tensor(array, dtype)
 
 
-def _like(given: ArrayT, result: Array, layout: Layout | None = None) -> ArrayT:
+def _returned_like(given: ArrayT, result: Array, layout: Layout | None = None) -> ArrayT:
     """The result as the kind of array that was given, and with its axes, if `layout` moved them."""
     numpy = isinstance(given, np.ndarray)
     values = to_numpy(result) if numpy else result
@@ -327,7 +338,7 @@ def _solve(
 ) -> Array:
     """Solve for the `laplacian` of the argument `name`, which was `given`."""
     if is_lazy(laplacian):
-        choose_device(device, given, _precision(given), 0)  # A worker chooses among its own.
+        choose_device(device, given, _float_dtype(given), 0)  # Only to check it; workers choose.
         return solve(require_finite(name, laplacian), equation, centred=centred, device=device)
     device = choose_device(device, given, laplacian.dtype, math.prod(given.shape))
     solution: Array = solve(laplacian, equation, centred=centred, device=device)
@@ -352,5 +363,5 @@ def _laplacian(field: Array, layout: Layout, steps: Sequence[float], stencil: st
     def step(*components: Tensor) -> Tensor:
         return laplacian_of(torch.stack(components), steps, stencil)
 
-    components = map(layout.arrange, require_finite("field", _floats(field)))
+    components = map(layout.arrange, require_finite("field", _as_floats(field)))
     return local(step, *components, ndim=len(steps), halo=1)

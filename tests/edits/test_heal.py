@@ -10,7 +10,7 @@ import napari_gfc as gfc
 from napari_gfc import messages
 from napari_gfc.retouching import curved
 from napari_gfc.retouching.fills import surroundings
-from napari_gfc.retouching.rims import continued
+from napari_gfc.retouching.rims import fill_by_rim_matching
 
 
 @pytest.mark.parametrize("shape", [(90, 110), (14, 30, 31)], ids=str)
@@ -72,7 +72,7 @@ def test_curved_equals_scikit_images_biharmonic_fill(random):
 @pytest.mark.parametrize("widest_band", [400, 0], ids=["factorised", "iterated"])
 @pytest.mark.parametrize("mask", [HOLE, HOLE & (abs(ROWS - 60) < 3)], ids=["hole", "scratch"])
 def test_curved_restores_a_cubic_on_unequal_pixels(mask, widest_band, monkeypatch):
-    monkeypatch.setattr(curved, "_WIDEST_BAND", widest_band)
+    monkeypatch.setattr(curved, "_MAX_BANDWIDTH", widest_band)
     cubic = (ROWS - 50) ** 2 * (COLUMNS - 30) / 1000 + (COLUMNS / 20) ** 3
     healed = gfc.heal(np.where(mask, np.nan, cubic), mask, fill="curved", spacing=(1, 2))
     np.testing.assert_allclose(healed, cubic, atol=1e-4)
@@ -105,10 +105,10 @@ def test_texture_continues_lines(mask):
 
 def test_the_first_guess_carries_an_outline_across_a_hole_and_nothing_where_none_matches(random):
     outline, hole = torch.tensor(ROWS + COLUMNS > 125.0)[None].float(), torch.tensor(HOLE)
-    guess = continued(outline.where(~hole, 0.5), hole, ~hole)
+    guess = fill_by_rim_matching(outline.where(~hole, 0.5), hole, ~hole)
     np.testing.assert_array_equal(guess, outline)
     noise = torch.tensor(random.random(outline.shape, "f4"))
-    assert continued(noise, hole, ~hole) is noise
+    assert fill_by_rim_matching(noise, hole, ~hole) is noise
 
 
 @pytest.mark.parametrize("shape", [(120, 130), (24, 40, 40)], ids=str)

@@ -1,4 +1,4 @@
-"""Boxes on the solved axes, and arrays that lie somewhere on an image."""
+"""Bounding boxes on the solved axes, and arrays that are placed at an offset on an image."""
 
 import operator
 from collections.abc import Iterator, Sequence
@@ -12,12 +12,12 @@ from torch import Tensor
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped, is_lazy, to_numpy
 
-_SMALL_BOX = 2**20  # Pixels. Below this, another call costs more than the cut saves.
-_SPARSE = 1 / 12  # The positions of a fuller mask would take more memory than the cuts save.
+_MIN_PIXELS_TO_SPLIT = 2**20  # For a smaller box, a second call costs more than splitting saves.
+_MAX_SHARE_TO_SPLIT = 1 / 12  # A fuller mask's coordinates take more memory than splitting saves.
 
 
 def bounding_box(mask: Array, ndim: int) -> Box | None:
-    """The least box on the last `ndim` axes that holds every non-zero value, if there is one."""
+    """The smallest box on the last `ndim` axes that holds every non-zero value, if there is one."""
     if isinstance(mask, Tensor):
         mask = to_numpy(mask.bool())
     axes = range(mask.ndim - ndim, mask.ndim)
@@ -27,7 +27,7 @@ def bounding_box(mask: Array, ndim: int) -> Box | None:
     for number, (axis, rest) in enumerate(zip(axes, others, strict=True)):
         if projections:
             projection = projections[number]
-        else:  # Each axis looks only within the ones before; any() is slow on integers.
+        else:  # The mask is cropped on the earlier axes. On integers, max is faster than any.
             projection = mask.max(rest) if mask.dtype.kind == "u" else mask.any(rest)
         (hits,) = np.nonzero(projection)
         if not hits.size:
@@ -40,24 +40,29 @@ def bounding_box(mask: Array, ndim: int) -> Box | None:
 def separate_boxes(mask: Array, margin: int) -> Iterator[Box]:
     """Boxes that do not overlap, and hold a mask's non-zero values with a margin around them.
 
-    A large box is cut along the empty band nearest to its middle, for as long as it has one.
+    A large box is split at the empty band nearest to its middle, and so are its halves.
     """
     inside = to_numpy(mask).astype(bool, copy=False)
-    if inside.size <= _SMALL_BOX or np.count_nonzero(inside) > inside.size * _SPARSE:
+    if (
+        inside.size <= _MIN_PIXELS_TO_SPLIT
+        or np.count_nonzero(inside) > inside.size * _MAX_SHARE_TO_SPLIT
+    ):
         box = Placed(inside, (0,) * inside.ndim).box(inside.shape, margin)
-        yield from [box] if box else []
+        if box:
+            yield box
         return
     positions = np.array(np.unravel_index(np.flatnonzero(inside), inside.shape))
-    waiting = [positions] if positions.size else []
-    while waiting:
-        positions = waiting.pop()
+    stack = [positions] if positions.size else []
+    while stack:
+        positions = stack.pop()
         low = np.maximum(positions.min(1) - margin, 0)
         high = np.minimum(positions.max(1) + 1 + margin, inside.shape)
-        for axis in np.argsort(low - high) if np.prod(high - low) > _SMALL_BOX else ():
+        longest_first = np.argsort(low - high) if np.prod(high - low) > _MIN_PIXELS_TO_SPLIT else ()
+        for axis in longest_first:
             hits = np.flatnonzero(np.bincount(positions[axis]))
             if len(cuts := hits[1:][np.diff(hits) > 2 * margin]):
                 before = positions[axis] < cuts[abs(2 * cuts - low[axis] - high[axis]).argmin()]
-                waiting += [positions[:, before], positions[:, ~before]]
+                stack += [positions[:, before], positions[:, ~before]]
                 break
         else:
             yield tuple(map(slice, low.tolist(), high.tolist()))
@@ -65,17 +70,18 @@ def separate_boxes(mask: Array, margin: int) -> Iterator[Box]:
 
 @dataclass(frozen=True)
 class Placed:
-    """An arranged array that goes with an image: its sample 0 lies on the image's `origin`."""
+    """``(*batch, channels, *solved)`` on an image, with its first pixel at the index `origin`."""
 
     values: Array
     origin: tuple[int, ...]
 
     @property
     def extent(self) -> tuple[int, ...]:
+        """The shape on the solved axes."""
         return tuple(self.values.shape[-len(self.origin) :])
 
     def plane(self, index: tuple[int, ...]) -> Self:
-        """The plane that goes with the image's plane `index`."""
+        """The plane for the image's plane `index`. Batch axes of length 1 are broadcast."""
         if not index:
             return self
         own = tuple(map(operator.mod, index, self.values.shape))
@@ -95,7 +101,7 @@ class Placed:
         return [(start, whole - start - length) for start, length, whole in sides]
 
     def box(self, shape: Sequence[int], margin: int, grid: int = 1) -> Box | None:
-        """The box round the non-zero values in an image, with a margin, starting on a grid."""
+        """The non-zero values' box in an image, with a margin, starting at a multiple of `grid`."""
         inner = bounding_box(self.values, len(shape)) if all(self.extent) else None
         return inner and tuple(
             slice(
@@ -107,9 +113,9 @@ class Placed:
 
 
 class Patch(Placed):
-    """A placed array that an edit takes unpadded, and maybe as counts, which saves a copy."""
+    """A placed array that is passed to an edit without padding or conversion, to save a copy."""
 
     @classmethod
     def covering(cls, plane: Array) -> Self:
-        """``(channels, *solved)``, with the extent of the image."""
+        """Wrap ``(channels, *solved)`` that is as large as the image."""
         return cls(plane, (0,) * (plane.ndim - 1))

@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Collection, Iterable
 from typing import Any, cast
 
-_LARGEST = 1e100  # The square of any number given must exist.
+_MAX_MAGNITUDE = 1e100  # So that the square of any argument is a finite float.
 
 
 def _scalar(value: Any) -> Any:
@@ -19,8 +19,8 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} is {value!r}; it must be a number")
-    if _LARGEST < abs(cast(float, value)) < math.inf:  # float() would overflow.
-        raise ValueError(f"{name} is {reprlib.repr(value)}; it must be within ±{_LARGEST:g}")
+    if _MAX_MAGNITUDE < abs(cast(float, value)) < math.inf:  # float() would overflow.
+        raise ValueError(f"{name} is {reprlib.repr(value)}; it must be within ±{_MAX_MAGNITUDE:g}")
     if not (low <= float(value) <= high and math.isfinite(value)):
         wanted = f"between {low:g} and {high:g}" if high < math.inf else "finite"
         floor = f" and at least {low:g}" if low > -math.inf and high == math.inf else ""
@@ -37,7 +37,7 @@ def positive(name: str, value: Any) -> float:
 
 def whole(name: str, value: Any) -> int:
     """A whole number, however it is stored."""
-    if type(value) is int and abs(value) <= _LARGEST:
+    if type(value) is int and abs(value) <= _MAX_MAGNITUDE:
         return value
     if not number(name, value).is_integer():
         raise ValueError(f"{name} is {value}; it must be a whole number")
@@ -45,7 +45,7 @@ def whole(name: str, value: Any) -> int:
 
 
 def several(name: str, values: Any, count: int, each: str) -> list[Any]:
-    """Exactly `count` entries, one for `each`. A lone number is one entry."""
+    """Exactly `count` entries; `each` says in errors what one stands for. A scalar is one entry."""
     values = _scalar(values)
     if isinstance(values, str):
         raise TypeError(f"{name} is {values!r}; it must be {count} numbers, one for {each}")
@@ -70,7 +70,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def reach_of(value: Any) -> float | None:
-    """A length above zero. `None` and infinity both mean no pull."""
-    if value is None or (isinstance(value, float) and value > _LARGEST):
+    """Read ``reach``, a length above zero. `None` and infinity both give `None`: unlimited."""
+    if value is None or (isinstance(value, float) and value > _MAX_MAGNITUDE):
         return None
-    return max(positive("reach", value), 1 / _LARGEST)
+    return max(positive("reach", value), 1 / _MAX_MAGNITUDE)

@@ -1,4 +1,4 @@
-"""Moving pixels into working tensors, and back out without wrapping or needless change."""
+"""Converting pixels to working tensors and back. Integers saturate; unedited bits are kept."""
 
 import functools
 from collections.abc import Sequence
@@ -39,15 +39,16 @@ def to_tensor(
     array, wanted = np.asarray(array), numpy_dtype(dtype)
     shareable = array.flags.carray and min(array.strides) >= 0
     if shareable and array.dtype == wanted and not any(map(any, margins)):
-        return _moved(array, device)
-    shape, inner, around = _padding(array.shape, tuple(margins))
-    cleared = fill == 0 and shape != array.shape  # That is quicker than filling narrow margins.
+        return _on_device(array, device)
+    shape, inner, margin_boxes = _padding(array.shape, tuple(margins))
+    cleared = fill == 0 and shape != array.shape  # Zeroed memory beats filling narrow margins.
     whole = aligned(shape, wanted, zeros=cleared)
-    for place in () if cleared else around:
-        whole[place] = fill
+    if not cleared:
+        for place in margin_boxes:
+            whole[place] = fill
     if array.size:
         copy_pixels(array, cropped(whole, inner))
-    return _moved(whole, device)
+    return _on_device(whole, device)
 
 
 @functools.lru_cache(64)
@@ -57,17 +58,21 @@ def _padding(
     """The padded shape, the box of the array in it, and boxes that make up the margins."""
     widths = [*[(0, 0)] * (len(shape) - len(margins)), *margins]
     inner = tuple(slice(before, before + n) for (before, _), n in zip(widths, shape, strict=True))
-    around = [
+    margin_boxes = [
         (*inner[:axis], margin)
         for axis, side in enumerate(inner)
         if any(widths[axis])
         for margin in (slice(side.start), slice(side.stop, None))
     ]
-    return tuple(n + sum(width) for width, n in zip(widths, shape, strict=True)), inner, around
+    return (
+        tuple(n + sum(width) for width, n in zip(widths, shape, strict=True)),
+        inner,
+        margin_boxes,
+    )
 
 
 def has_plain_rows(array: Any) -> bool:
-    """Whether torch can view ``(channels, *solved)``, and its rows are grey, planar or RGB(A)."""
+    """Whether torch can view ``(channels, *solved)`` with dense rows: planar, or packed RGB(A)."""
     rgb = len(array) == 3 and array.strides[0] == array.itemsize
     steps = (3, 4) if rgb else (1,)
     return (
@@ -77,7 +82,7 @@ def has_plain_rows(array: Any) -> bool:
     )
 
 
-def _moved(array: NDArray[Any], device: torch.device | None) -> Tensor:
+def _on_device(array: NDArray[Any], device: torch.device | None) -> Tensor:
     tensor = torch.from_numpy(array)
     return tensor if device is None or device is CPU else tensor.to(device)
 
@@ -85,10 +90,10 @@ def _moved(array: NDArray[Any], device: torch.device | None) -> Tensor:
 @compiled_twin
 def copy_pixels(array: NDArray[Any], out: NDArray[Any]) -> None:
     """``out[...] = array``, on several threads."""
-    axis = int(array.ndim > 1 and len(array) < array.shape[1])  # Share out rows, not channels.
+    axis = 1 if array.ndim > 1 and len(array) < array.shape[1] else 0  # Split rows, not channels.
     band = max(array.shape[axis], 1)
     if array.ndim > 1 and _is_transposed(array) != _is_transposed(out):
-        axis, band = array.ndim - 1 - _is_transposed(out), _TRANSPOSED_BAND
+        axis, band = array.ndim - (2 if _is_transposed(out) else 1), _TRANSPOSED_BAND
 
     def copy(start: int, stop: int) -> None:
         for first in range(start, stop, band):
@@ -117,13 +122,13 @@ def write(out: NDArray[Any] | Tensor, values: Tensor, original: Array | None = N
     """
     if original is not None and original.dtype != out.dtype:
         original = None
-    narrow_integers = not is_floating(out.dtype) and working_dtype(out.dtype) == torch.float32
+    exact_in_floats = not is_floating(out.dtype) and working_dtype(out.dtype) == torch.float32
     if isinstance(out, Tensor):
-        values = _for_dtype(values, out.dtype)
+        values = _where_convertible(values, out.dtype)
         converted = _converted(values, out.dtype)
-        if isinstance(original, Tensor) and not narrow_integers and not is_tracked(values):
+        if isinstance(original, Tensor) and not exact_in_floats and not is_tracked(values):
             original = original.to(values.device)
-            converted = _where(original.to(values.dtype) == values, original, converted)
+            converted = _select(original.to(values.dtype) == values, original, converted)
         out.copy_(converted)
         return
     values = values.detach().cpu()
@@ -131,7 +136,7 @@ def write(out: NDArray[Any] | Tensor, values: Tensor, original: Array | None = N
         copy_pixels(values.numpy(), out)
     else:
         store_rounded(values, out, *limits(out.dtype))
-    if isinstance(original, np.ndarray) and not narrow_integers and _may_differ(original, values):
+    if isinstance(original, np.ndarray) and not exact_in_floats and _may_differ(original, values):
         with np.errstate(over="ignore", invalid="ignore"):  # A narrower float may hold infinity.
             same = original.astype(numpy_dtype(values.dtype), copy=False) == values.numpy()
         np.copyto(out, original, where=same)
@@ -161,7 +166,7 @@ def copy_as(array: Array, dtype: Any) -> NDArray[Any] | Tensor:
     return out
 
 
-def _for_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
+def _where_convertible(values: Tensor, dtype: torch.dtype) -> Tensor:
     """The values, on the CPU if converting them takes a precision that their device lacks."""
     return values if holds(values.device, working_dtype(values.dtype, dtype)) else values.cpu()
 
@@ -177,7 +182,7 @@ def _rounded(values: Tensor, dtype: Any) -> Tensor:
     return values.nan_to_num(0.0).round().clamp(float(low), ceiling)
 
 
-def _where(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Choose by bits, as torch has few operations on wide unsigned integers."""
+def _select(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """`torch.where` on views as signed integers, since torch lacks it for wide unsigned ones."""
     bits = {2: torch.int16, 4: torch.int32, 8: torch.int64}[first.element_size()]
     return torch.where(condition, first.view(bits), second.view(bits)).view(first.dtype)

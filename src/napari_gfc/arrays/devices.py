@@ -1,4 +1,4 @@
-"""Choosing a device that works, and carrying on when it fails."""
+"""Choosing a device that works, and falling back to the CPU when it fails."""
 
 import contextlib
 import functools
@@ -22,10 +22,10 @@ Device = str | torch.device | None
 CPU = torch.device("cpu")
 
 GPU_SAMPLES = 2**22
-"""The least work for which a GPU is the default. An estimate: the CPU edits this in about 10 ms,
-which is of the order of a GPU's kernel launches and the copies to it and back."""
+"""The fewest samples for which a GPU is the default. The CPU edits these in about 10 ms,
+which is our estimate of a GPU's kernel launches and the copies to it and back."""
 
-_PROBE_TOLERANCE = 1e-3
+_PROBE_TOLERANCE = 1e-3  # The largest error of a test solve, whose values are within ±1.
 # MPS, cuFFT and cuBLAS raise a plain RuntimeError with one of these.
 _OUT_OF_MEMORY = (
     *("out of memory", "not enough memory", "invalid buffer size", "failed to allocate"),
@@ -45,7 +45,7 @@ def choose_device(
     dtype: torch.dtype = torch.float32,
     samples: float = math.inf,
 ) -> torch.device:
-    """Read the argument ``device``, for work in `dtype` on so many `samples` of `like`."""
+    """Read the argument ``device``, for work in `dtype` on `samples` values of the array `like`."""
     if device is None:
         if isinstance(like, Tensor):
             own = like.device
@@ -89,7 +89,7 @@ def _works(name: str) -> bool:
 
 
 def probe(device: torch.device) -> str | None:
-    """Say what goes wrong when `device` solves two small problems that the CPU set, if anything.
+    """Solve two small problems on `device`. Return what went wrong, or `None` if nothing did.
 
     torch calls a card available even if its build has no kernels for it.
     """
@@ -103,8 +103,8 @@ def probe(device: torch.device) -> str | None:
             masked = solve_inside(laplacian.to(device), inside.to(device), equation).cpu()
     except Exception as error:  # A broken driver or build can raise anything.
         return f"failed a test solve ({_first_line(error)})"
-    error_made = float((torch.stack([whole, masked]) - image).abs().max())
-    return None if error_made <= _PROBE_TOLERANCE else f"is off by {error_made:.2g} in a test solve"
+    deviation = float((torch.stack([whole, masked]) - image).abs().max())
+    return None if deviation <= _PROBE_TOLERANCE else f"is off by {deviation:.2g} in a test solve"
 
 
 def exclusive(*places: object) -> contextlib.AbstractContextManager[Any]:
@@ -128,7 +128,7 @@ def with_fallback(work: Callable[[torch.device], _Result], device: torch.device)
     except RuntimeError as error:
         if _out_of_memory(error, device):
             fault = "ran out of memory"
-        elif device != CPU and _says(error, NotImplementedError, _UNSUPPORTED):
+        elif device != CPU and _matches(error, NotImplementedError, _UNSUPPORTED):
             fault = f"lacks an operation ({_first_line(error)})"
         else:
             raise
@@ -161,15 +161,17 @@ def describe(device: torch.device) -> str:
     """A device in the user's words."""
     if device.type == "cuda":
         return f"GPU ({torch.cuda.get_device_name(device)})"
+    if device.type == "mps":
+        return "GPU (MPS)"
     threads = torch.get_num_threads()
-    return "GPU (MPS)" if device.type == "mps" else f"CPU, {threads} thread{'s' * (threads > 1)}"
+    return "CPU, 1 thread" if threads == 1 else f"CPU, {threads} threads"
 
 
 def _out_of_memory(error: RuntimeError, device: torch.device) -> bool:
-    return device != CPU and _says(error, torch.OutOfMemoryError, _OUT_OF_MEMORY)
+    return device != CPU and _matches(error, torch.OutOfMemoryError, _OUT_OF_MEMORY)
 
 
-def _says(error: Exception, kind: type[Exception], phrases: tuple[str, ...]) -> bool:
+def _matches(error: Exception, kind: type[Exception], phrases: tuple[str, ...]) -> bool:
     return isinstance(error, kind) or any(phrase in str(error).lower() for phrase in phrases)
 
 

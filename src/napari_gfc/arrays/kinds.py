@@ -22,6 +22,7 @@ Work: TypeAlias = Tensor | da.Array
 
 WorkT = TypeVar("WorkT", bound=Work, default=Work)
 SameT = TypeVar("SameT", bound=Array)
+"""Any of the three kinds, for a helper that returns the kind that it is given."""
 
 
 def is_lazy(array: object) -> TypeIs[da.Array]:
@@ -35,7 +36,7 @@ def is_labelled(value: Any) -> bool:
 
 
 def as_array(name: str, value: Any) -> Array:
-    """Take any array of real numbers. Those kept in chunks become dask arrays."""
+    """Check an array argument. Chunked arrays, such as Zarr's, become dask arrays."""
     if type(value) is np.ndarray:
         array: Array = value
     elif is_labelled(value):
@@ -43,7 +44,7 @@ def as_array(name: str, value: Any) -> Array:
     elif isinstance(value, Tensor | da.Array):
         array = value
     elif hasattr(value, "shapes") and isinstance(value, Sequence):
-        return as_array(name, value[0])  # napari's pyramid would convert to its smallest level.
+        return as_array(name, value[0])  # A multiscale image: NumPy would take its coarsest level.
     elif hasattr(value, "chunks") and hasattr(value, "shape"):
         array = from_store(value)
     else:
@@ -60,7 +61,7 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def from_store(store: Any) -> da.Array:
-    """Wrap an array that is kept in chunks. Its name is random, as its content may change."""
+    """Wrap a chunked array in dask. Its name is random, as its content may change."""
     return da.from_array(store, task_chunks(store), name=False)
 
 

@@ -12,8 +12,11 @@ Axes = int | Sequence[int] | None
 Spacing = float | Sequence[float] | None
 ChannelAxis = int | str | None
 
-_FINEST, _MOST_UNEQUAL = 1e-15, 1e4  # Beyond these, rounding loses the Laplacian or an axis.
-_PLAIN = {int, str, type(None)}  # Others may be unhashable, or equal to these and yet refused.
+# Beyond these limits of the spacing, rounding loses the Laplacian, or one axis's part of it.
+_MIN_STEP = 1e-15
+_MAX_STEP_RATIO = 1e4
+# Arguments of other types may be unhashable, or invalid but equal to a valid one, as True is to 1.
+_CACHEABLE_TYPES = {int, str, type(None)}
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,8 @@ class Layout:
     ) -> "Layout":
         """Read the arguments ``axes`` and ``channel_axis``."""
         entries = axes if isinstance(axes, tuple) else (axes,)
-        plain = _PLAIN.issuperset(map(type, (*entries, channel_axis)))
-        return (_remembered if plain else cls._read)(name, tuple(shape), axes, channel_axis)
+        cacheable = _CACHEABLE_TYPES.issuperset(map(type, (*entries, channel_axis)))
+        return (_read_cached if cacheable else cls._read)(name, tuple(shape), axes, channel_axis)
 
     @classmethod
     def _read(
@@ -73,7 +76,9 @@ class Layout:
     @functools.cached_property
     def channels(self) -> int:
         """How many channels there are, alpha aside."""
-        return 1 if self.channel is None else self.shape[self.channel] - self.alpha
+        if self.channel is None:
+            return 1
+        return self.shape[self.channel] - (1 if self.alpha else 0)
 
     @functools.cached_property
     def colours(self) -> tuple[slice, ...]:
@@ -107,7 +112,7 @@ class Layout:
         return cast(SameT, array[..., 0]) if self.channel is None else array
 
     def align(self, name: str, array: Array) -> Array:
-        """Arrange a mask or a map. Batch axes that it shares stay of length 1."""
+        """Arrange a mask or a map. Batch axes along which it is broadcast keep the length 1."""
         grey, shape = self.grey, tuple(array.shape)
         if shape == grey.shape:
             return grey.arrange(array)
@@ -124,7 +129,7 @@ class Layout:
         return broadcast(arranged, (*arranged.shape[: len(self.batch) + 1], *self.solved_shape))
 
     def steps(self, spacing: Spacing) -> tuple[float, ...]:
-        """Read the argument ``spacing``. A lone number serves every axis."""
+        """Read the argument ``spacing``. A single number applies to every axis."""
         count = len(self.solved)
         if spacing is None:
             return (1.0,) * count
@@ -132,10 +137,10 @@ class Layout:
             spacing = [spacing] * count
         entries = checks.several("spacing", spacing, count, "each solved axis")
         steps = tuple(checks.positive("an entry of spacing", step) for step in entries)
-        if min(steps) < _FINEST or max(steps) > min(_MOST_UNEQUAL * min(steps), 1 / _FINEST):
+        if min(steps) < _MIN_STEP or max(steps) > min(_MAX_STEP_RATIO * min(steps), 1 / _MIN_STEP):
             raise ValueError(
-                f"spacing is {steps}; its entries must lie between {_FINEST:g} and "
-                f"{1 / _FINEST:g}, and within {_MOST_UNEQUAL:g} times each other"
+                f"spacing is {steps}; its entries must lie between {_MIN_STEP:g} and "
+                f"{1 / _MIN_STEP:g}, and within {_MAX_STEP_RATIO:g} times each other"
             )
         return steps
 
@@ -145,8 +150,8 @@ class Layout:
         return steps if spacing is None else tuple(step / min(steps) for step in steps)
 
 
-_remembered = functools.lru_cache(64)(Layout._read)
-"""With what they have worked out, since that is a good part of a small edit's time."""
+_read_cached = functools.lru_cache(64)(Layout._read)
+"""Layouts are reused with their cached properties, which are much of a small edit's time."""
 
 
 def _axis(what: str, axis: Any, name: str, shape: tuple[int, ...]) -> int:

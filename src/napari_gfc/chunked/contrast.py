@@ -20,18 +20,19 @@ from napari_gfc.chunked.local import local
 from napari_gfc.chunked.tasks import map_tasks
 from napari_gfc.solver.backend import compiled_twin
 
-_LEAST_DEVIATION = 1e-15  # Its square is well within float32.
+_MIN_DEVIATION = 1e-15  # Its square is well within float32.
+_MIN_VARIANCE = 1e-30  # Above 0, so that the square root has a finite derivative.
 
 
 def finite_bounds(values: WorkT, ndim: int) -> tuple[WorkT, WorkT]:
     """The least and greatest finite value over the last `ndim` axes, kept as axes of length 1."""
     lowest = -math.inf
 
-    def top(sign: int) -> WorkT:
+    def extreme(sign: int) -> WorkT:
         signed = local(lambda v: (sign * v).nan_to_num(lowest, lowest, lowest), values, ndim=ndim)
         return local(lambda t: (sign * t).nan_to_num(0, 0, 0), largest(signed, ndim), ndim=ndim)
 
-    return top(-1), top(1)
+    return extreme(-1), extreme(1)
 
 
 def normalized(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -49,7 +50,7 @@ def moments(values: Work, ndim: int) -> tuple[Work, Work]:
     if type(values) is Tensor and not values.is_meta:
         # One operation, unless values are missing or their squares are out of range.
         deviation, mean = torch.std_mean(values, list(range(-ndim, 0)), correction=0, keepdim=True)
-        if all(_LEAST_DEVIATION < each < math.inf for each in deviation.flatten().tolist()):
+        if all(_MIN_DEVIATION < each < math.inf for each in deviation.flatten().tolist()):
             return mean, deviation
     low, high = finite_bounds(values, ndim)  # Squares of values in 0..1 cannot overflow.
     count = total(local(lambda v: v.isfinite().to(v.dtype), values, ndim=ndim), ndim).clip(1)
@@ -61,7 +62,7 @@ def moments(values: Work, ndim: int) -> tuple[Work, Work]:
         return total(local(step, values, low, high, centre, ndim=ndim), ndim) / count
 
     centre = average(1, low * 0)
-    return low + (high - low) * centre, (high - low) * average(2, centre).clip(1e-30) ** 0.5
+    return low + (high - low) * centre, (high - low) * average(2, centre).clip(_MIN_VARIANCE) ** 0.5
 
 
 def _moments_by_chunks(values: da.Array, ndim: int) -> tuple[da.Array, da.Array]:
@@ -76,11 +77,11 @@ def _moments_by_chunks(values: da.Array, ndim: int) -> tuple[da.Array, da.Array]
     def pooled(parts: Any, window: Any) -> Any:
         count, mean, deviation = (parts[..., first::3] for first in range(3))
         share = count / total(count, ndim).clip(1)
-        # Counting from one chunk's mean keeps a constant exact.
+        # Measuring from one chunk's mean keeps a constant exact.
         origin = np.nan_to_num(largest(np.where(count > 0, mean, -np.inf), ndim), neginf=0)
         centre = origin + total(share * (mean - origin), ndim)
-        spread = np.sqrt(total(share * (deviation**2 + (mean - centre) ** 2), ndim))
-        return np.concatenate([centre, spread], -1).astype(dtype)
+        pooled_deviation = np.sqrt(total(share * (deviation**2 + (mean - centre) ** 2), ndim))
+        return np.concatenate([centre, pooled_deviation], -1).astype(dtype)
 
     lead, dtype = values.chunks[:-ndim], values.dtype
     parts = map_tasks(
@@ -97,7 +98,8 @@ def match_contrast(image: WorkT, reference: Work, ndim: int, *, flat: float = 0.
 
     def extra_gain(deviation: Tensor, wanted: Tensor) -> Tensor:
         varies = deviation > flat * wanted
-        return torch.where(varies, wanted / torch.where(varies, deviation, 1), wanted == 0) - 1
+        flat_gain = (wanted == 0).to(wanted)  # A constant becomes the mean.
+        return torch.where(varies, wanted / torch.where(varies, deviation, 1), flat_gain) - 1
 
     def step(image: Tensor, mean: Tensor, extra: Tensor, shift: Tensor) -> Tensor:
         # Written as a correction, so that equal statistics leave every bit alone.

@@ -1,4 +1,4 @@
-"""Running a step that looks only a few pixels far, on one piece of an image at a time."""
+"""Running a local operation, one with a small stencil, on one piece of an image at a time."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +20,8 @@ from napari_gfc.runtime.interrupts import checkpoint
 from napari_gfc.solver.linear import is_tracked
 
 _STRIP_SAMPLES = 2**17  # A step's intermediate values then stay in cache, and stay small.
+_MIN_HALOS_PER_STRIP = 8  # In a thinner strip, too much of the work would be on its halo.
+_MIN_STRIPS = 1.5  # An array that is no longer than this many strips is not split.
 
 Step = Callable[..., Tensor]
 
@@ -36,7 +38,7 @@ def local(
 
     The result at a pixel may depend on pixels up to `halo` away on the last `ndim` axes. It
     has the first array's shape, but `channels` on its first axis if that is given, and its
-    dtype, but float32 for counts. Other arrays may have length 1 on any axis, and `None` is
+    dtype, but float32 for integers. Other arrays may have length 1 on any axis, and `None` is
     passed on.
     """
     checkpoint()
@@ -56,9 +58,9 @@ def _by_strips(
     longest = max(shape[-ndim:])
     axis = next(axis for axis in range(-ndim, 0) if 2 * shape[axis] >= longest)
     length = shape[axis]
-    rows = max(8 * halo, math.ceil(_STRIP_SAMPLES * length / first.numel()))
+    rows = max(_MIN_HALOS_PER_STRIP * halo, math.ceil(_STRIP_SAMPLES * length / first.numel()))
     tracked = any(array is not None and is_tracked(array) for array in arrays)
-    if length <= 1.5 * rows or tracked or not in_host_memory(first):
+    if length <= _MIN_STRIPS * rows or tracked or not in_host_memory(first):
         return step(*arrays)
     out = torch.from_numpy(aligned(shape, np.result_type(numpy_dtype(first.dtype), np.float32)))
     for start in range(0, length, rows):
@@ -68,7 +70,8 @@ def _by_strips(
             a if a is None or a.shape[axis] == 1 else a.narrow(axis, low, high - low)
             for a in arrays
         ]
-        done = local(step, *strips, ndim=ndim, halo=halo, channels=channels)  # Thick ones split.
+        # A strip that is still large is split again, along another axis.
+        done = local(step, *strips, ndim=ndim, halo=halo, channels=channels)
         out.narrow(axis, start, count).copy_(done.narrow(axis, start - low, count))
     return out
 
@@ -100,7 +103,7 @@ def local_by_chunks(
                 return local(step, *tensors, ndim=ndim, halo=halo, channels=channels).cpu()
             return step(*tensors).cpu()
 
-        # One step does not repay a copy to a GPU, so that is used only when asked for.
+        # One step does not repay a copy to a GPU, so a GPU is used only if it was asked for.
         result = with_fallback(on, choose_device(asked, None, working, samples=0))
         return result.numpy().astype(dtype, copy=False)
 

@@ -1,4 +1,4 @@
-"""Small estimates from a large plane, and back: now for a tensor, later for a dask array.
+"""Working on a large plane piece by piece: at once for a tensor, and lazily for a dask array.
 
 A plane is ``(channels, *solved)``. The work sees NumPy pieces of it and their box, so one
 piece of code serves a thumbnail and a whole slide. Nothing here is seen by autograd.
@@ -22,8 +22,8 @@ from napari_gfc.runtime.threads import parallel_map
 
 Values = NDArray[Any]
 
-_STRIPS = 16  # The work holds several float64 or index arrays of a piece's size.
-_STRIP_SAMPLES = 2**17, 2**19
+_STRIPS = 16  # A plane is cut in this many, as the work holds several copies of each strip.
+_STRIP_SAMPLES = 2**17, 2**19  # The fewest and the most pixels in one.
 
 
 def with_halos(
@@ -41,12 +41,12 @@ def with_halos(
         da.overlap.ensure_minimum_chunksize(min(halo, sum(sizes)), sizes) if axis >= lead else sizes
         for axis, sizes in enumerate(first.chunks)
     ]
-    depth = {axis: halo * (axis >= lead and len(sizes) > 1) for axis, sizes in enumerate(chunks)}
+    depth = {a: halo if a >= lead and len(sizes) > 1 else 0 for a, sizes in enumerate(chunks)}
 
     def grown(array: Array) -> da.Array:
         same = np.equal(array.shape, first.shape).tolist()
         lazy = da.asarray(array).rechunk(tuple(c if same[a] else -1 for a, c in enumerate(chunks)))
-        widths = {axis: width * same[axis] for axis, width in depth.items()}
+        widths = {axis: width if same[axis] else 0 for axis, width in depth.items()}
         return da.overlap.overlap(lazy, widths, "none") if any(widths.values()) else lazy
 
     return [grown(array) for array in arrays], chunks, depth
@@ -61,15 +61,15 @@ def surveyed(
 ) -> list[Any]:
     """``work(box, *pieces, *given)`` for each piece, which has `halo` pixels round its box.
 
-    Beyond the plane they are 0. For dask arrays the pieces are the chunks, and the results are
-    delayed; otherwise they are strips of a `multiple` of rows.
+    Halo pixels beyond the plane are 0. For dask arrays the pieces are the chunks, and the results
+    are delayed; otherwise they are strips of a `multiple` of rows.
     """
     shape = planes[0].shape[1:]
 
     def task(box: Box, *arguments: Any) -> Any:
         sides = zip(box, shape, strict=True)
-        bare = [(0, 0), *((max(halo - s.start, 0), max(s.stop + halo - n, 0)) for s, n in sides)]
-        pieces = (np.pad(piece, bare) if halo else piece for piece in arguments[: len(planes)])
+        padding = [(0, 0), *((max(halo - s.start, 0), max(s.stop + halo - n, 0)) for s, n in sides)]
+        pieces = (np.pad(piece, padding) if halo else piece for piece in arguments[: len(planes)])
         return work(box, *pieces, *arguments[len(planes) :])
 
     if not is_lazy(planes[0]):

@@ -1,4 +1,4 @@
-"""Running a procedure on each plane or volume of a batch, now or lazily."""
+"""Running a procedure on each plane or volume of a batch, at once or lazily."""
 
 import functools
 import math
@@ -21,7 +21,8 @@ from napari_gfc.arrays.kinds import Array, Work, is_lazy, padded, to_numpy
 from napari_gfc.chunked.tasks import TASK_DEVICE, chunk_limit, fits_a_task, map_tasks, piece_limit
 from napari_gfc.messages import Progress
 
-_MASKED_HANDICAP = 4  # A masked solve launches many kernels, so a GPU needs more work to win.
+# A masked solve launches many kernels, so a GPU needs this many times the samples to be faster.
+_MASKED_GPU_FACTOR = 4
 _COUNTS = {np.dtype(np.uint8): torch.uint8, np.dtype(np.uint16): torch.uint16}
 
 
@@ -30,9 +31,9 @@ class Planewise:
     """A procedure, and how to feed it from arrays arranged as ``(*batch, channels, *solved)``.
 
     It is called as ``procedure(values, inside, *companions)`` with planes of one extent, and
-    returns a plane. `inside` is the boolean mask or `None`; a companion is NaN where it does
-    not reach, but a `Patch` stays one. The planes are tensors, or dask arrays if they are too
-    large for one task.
+    returns a plane. `inside` is the boolean mask or `None`. Companions are the other inputs,
+    such as an edge map: each is padded with NaN to the plane's size, unless it is a `Patch`. The
+    planes are tensors, or dask arrays if they are too large for one task.
 
     With a mask and a `margin`, only the mask's box is worked on, with that many pixels round
     it and its corner on a multiple of `grid`; the rest of the output is left as it is.
@@ -45,10 +46,11 @@ class Planewise:
     margin: int | None = None
     grid: int = 1
     keeps_values: bool = True
+    """Whether the result is the image, edited, so that unchanged pixels keep their exact bits."""
     takes_counts: bool = False
     """Whether on the CPU `values` and patches may stay uint8 or uint16, not become float32."""
     takes_views: bool = False
-    """Whether such counts may be strided views of the caller's memory, instead of copies."""
+    """Whether such integers may be strided views of the caller's memory, instead of copies."""
     apart: bool = False
     """Whether parts of the mask that are far apart may be worked on in separate calls."""
 
@@ -70,7 +72,7 @@ class Planewise:
                 where = (*index, slice(None), *box)
                 others = [_loaded(each.plane(index).within(box)) for each in companions]
                 part = image[where]
-                samples = math.prod(part.shape) / (_MASKED_HANDICAP if inside else 1)
+                samples = math.prod(part.shape) / (_MASKED_GPU_FACTOR if inside else 1)
                 device = choose_device(self.device, image, self.working, samples)
                 work = functools.partial(self._run, part, inside and inside.within(box), others)
                 with exclusive(device, out):
@@ -95,10 +97,10 @@ class Planewise:
         self, values: Array, mask: Placed | None, companions: list[Placed], device: torch.device
     ) -> Tensor:
         shape, tracking = values.shape[1:], isinstance(values, Tensor) and torch.is_grad_enabled()
-        stays = self.takes_counts and device == CPU and self.working == torch.float32
+        keeps_integers = self.takes_counts and device == CPU and self.working == torch.float32
 
         def pixels(array: Array) -> Tensor:
-            if not (stays and array.dtype in _COUNTS):
+            if not (keeps_integers and array.dtype in _COUNTS):
                 return to_tensor(array, self.working, device)
             if self.takes_views and has_plain_rows(array):
                 return torch.from_numpy(array)
@@ -197,17 +199,18 @@ class Planewise:
             write(out, to_tensor(values, self.working), before)
             return out
 
-        # Only wide values can have lost bits; for the others the input need not be held so long.
-        wide = self.keeps_values and plane.itemsize >= 8 and plane.dtype != working
-        return map_tasks("store", task, da.rechunk(result, tiles), *[plane] * wide, dtype=dtype)
+        # Only 64-bit values lose bits in the working dtype, so only they need the input again.
+        loses_bits = self.keeps_values and plane.itemsize >= 8 and plane.dtype != working
+        originals = [plane] if loses_bits else []
+        return map_tasks("store", task, da.rechunk(result, tiles), *originals, dtype=dtype)
 
 
 def _split_batch(chunks: Any, planes: int) -> Any:
     """Split batch chunks so that none holds more than `planes` planes."""
-    most = [*[1] * (len(chunks) - 1), planes]
+    limits = [*[1] * (len(chunks) - 1), planes]
     return tuple(
         tuple(min(limit, size - start) for size in sizes for start in range(0, size, limit))
-        for sizes, limit in zip(chunks, most, strict=False)
+        for sizes, limit in zip(chunks, limits, strict=False)
     )
 
 

@@ -31,15 +31,15 @@ from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.cache import KERNELS
 from napari_gfc.solver.linear import is_tracked
 
-_RUN = 8  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
-_DENSE_ENTRIES = 2**22
+_RUN_LENGTH = 8  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
+_MAX_DENSE_ENTRIES = 2**22  # Up to this size, a GPU takes one matrix for the whole axis.
 
 Weights = functools.partial[tuple[slice, NDArray[np.float64]]]
 """Given the start and stop of a run of outputs: the inputs that it reads, and its matrix."""
 
 
 def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Work:
-    """Average the last axes down to `shape`, by area. Counts become float32.
+    """Average the last axes down to `shape`, by area. Integers become float32.
 
     Missing values are left out of each average. A pixel that covers nothing else is NaN.
     """
@@ -47,7 +47,7 @@ def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Wo
         if length != values.shape[axis]:
             weights = functools.partial(_areas, values.shape[axis], length, on_links)
             chunks = _scaled_chunks(values, axis, length) if is_lazy(values) else ()
-            values = _resampled(values, axis, length, weights, _RUN, chunks, plain=False)
+            values = _resampled(values, axis, length, weights, _RUN_LENGTH, chunks, plain=False)
     return values
 
 
@@ -75,7 +75,9 @@ def _enlarged(values: Work, like: Work, shifted: Sequence[int], cubic: bool, pla
         if coarse != fine:
             weights = functools.partial(_interpolation, coarse, fine, axis in shifted, cubic)
             chunks = like.chunks[axis] if is_lazy(like) else ()
-            values = _resampled(values, axis, fine, weights, _RUN * fine // coarse, chunks, plain)
+            values = _resampled(
+                values, axis, fine, weights, _RUN_LENGTH * fine // coarse, chunks, plain
+            )
     return values
 
 
@@ -84,7 +86,8 @@ def _areas(
 ) -> tuple[slice, NDArray[np.float64]]:
     """How much of each coarse pixel each fine pixel covers."""
     factor = fine / coarse
-    borders = (np.arange(start, stop + 1) * factor + on_links * (factor - 1) / 2).round(6)
+    shift = (factor - 1) / 2 if on_links else 0.0
+    borders = (np.arange(start, stop + 1) * factor + shift).round(6)  # Whole numbers stay whole.
     pixels = np.arange(math.floor(borders[0]), min(math.ceil(borders[-1]), fine))
     shares = np.diff((borders[:, None] - pixels).clip(0, 1), axis=0)
     return slice(pixels[0], pixels[-1] + 1), shares / shares.sum(1, keepdims=True)
@@ -93,7 +96,7 @@ def _areas(
 def _interpolation(
     coarse: int, fine: int, on_links: bool, cubic: bool, start: int, stop: int
 ) -> tuple[slice, NDArray[np.float64]]:
-    """The weight of each coarse sample at each fine one. Beyond the ends, values stay level."""
+    """The weight of each coarse sample at each fine one. Beyond the ends, values are constant."""
     centre = 1.0 if on_links else 0.5
     positions = ((np.arange(start, stop) + centre) * coarse / fine - centre).clip(0, coarse - 1)
     samples = np.arange(max(int(positions[0]) - 1, 0), min(int(positions[-1]) + 3, coarse))
@@ -147,15 +150,20 @@ def resample_axis(
 ) -> Tensor:
     """Compute the samples `outputs`, from `values` whose first sample has the index `origin`.
 
-    With `plain`, none is missing and a constant may be rounded, so a bare product will do.
+    `plain` promises that no value is missing, and that a constant need not come back exactly. A
+    bare matrix product then suffices.
     """
     floats = values.is_floating_point()
     shape = list(values.shape)
     shape[axis] = len(outputs)
     dtype = values.dtype if floats else torch.float32
-    whole = plain or not floats or values.is_meta or math.isfinite(values.detach().sum())
-    multiply = _product if plain else _average if whole else _average_of_known
-    if not values.is_cpu and len(outputs) * values.shape[axis] <= _DENSE_ENTRIES:
+    if plain:
+        multiply = _product
+    elif not floats or values.is_meta or math.isfinite(values.detach().sum()):
+        multiply = _average
+    else:
+        multiply = _average_of_known
+    if not values.is_cpu and len(outputs) * values.shape[axis] <= _MAX_DENSE_ENTRIES:
         values = values.to(dtype)  # A GPU multiplies by zeros faster than it launches each run.
         return multiply(values, axis, _dense(values, axis, weights, outputs, origin))
     if in_host_memory(values) and not is_tracked(values):
@@ -194,7 +202,7 @@ def _product(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
 def _average(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
     """The product with a matrix whose rows sum to 1.
 
-    Counting from the first sample keeps a constant exact. Detectors would stretch its rounding.
+    Subtracting the first sample keeps a constant exact. Edge detectors would amplify its rounding.
     """
     first = values.narrow(axis, 0, 1).detach()
     return _product(values - first, axis, matrix).add_(first)

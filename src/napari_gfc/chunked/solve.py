@@ -50,7 +50,7 @@ def solve(laplacian: Work, equation: Equation, *, centred: bool, device: Device 
     values = along(-ndim, values, _filter_block, centred)
     for axis in range(1 - ndim, 0):
         values = along(axis, values, _transform_block, axis, True)
-    return values.rechunk(laplacian.chunks)  # Bands, added to tiles, would shatter both.
+    return values.rechunk(laplacian.chunks)  # Adding bands to tiles would make tiny chunks.
 
 
 def _solve_block(equation: Equation, centred: bool, device: Device, block: Any, window: Any) -> Any:
@@ -75,7 +75,7 @@ def _filter_block(
         green[(0,) * ndim] = 0
 
     def filtered(values: Tensor) -> Tensor:
-        # float64 where there is one, as the recursion that does this step in memory has.
+        # In float64 if the device has it, to match the solve of an array in memory.
         wide = torch.float64 if holds(values.device, torch.float64) else values.dtype
         spectrum = _transformed(to_tensor(values, wide), equation, -ndim, False)
         spectrum *= to_tensor(green, wide, values.device)

@@ -43,7 +43,7 @@ def fits_a_task(array: da.Array, ndim: int, itemsize: int) -> bool:
 
 
 def map_tasks(name: str, work: Callable[..., Any], *arrays: object, **options: Any) -> da.Array:
-    """``map_blocks``, which tells `work` its ``window`` and never tries it on empty input."""
+    """``map_blocks`` with no trial call. `work` gets its block's slices as ``window``."""
 
     def task(*blocks: Any, block_info: Any = None) -> Any:
         with sharing_cores(all_taken=_on_a_cluster()):
@@ -77,7 +77,9 @@ class _Fingerprinter(cloudpickle.Pickler):
             return tuple, ([value.name if isinstance(value, da.Array) else value.key],)
         if isinstance(value, Tensor):
             return tuple, ([str(value.dtype), to_numpy(value)],)
-        if isinstance(value, np.ndarray) and 0 in value.strides:  # Broadcast, and perhaps vast.
+        if (
+            isinstance(value, np.ndarray) and 0 in value.strides
+        ):  # Broadcast, so hash only what is stored.
             stored = value[tuple(slice(None if step else 1) for step in value.strides)]
             return tuple, ([value.shape, stored.shape, str(value.dtype), stored.tobytes()],)
         return super().reducer_override(value)

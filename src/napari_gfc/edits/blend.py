@@ -146,27 +146,28 @@ def blend(
     >>> blend(np.full(5, 100, np.uint8), np.uint8([0, 20, 0]), [0, 1, 0], offset=[2])
     array([100, 100, 100, 120, 100], dtype=uint8)
     """
-    everywhere = extent == "image"
+    whole_image = extent == "image"
     placed = place_source(job, source, mask, offset, grey=mode == "monochrome")
     mattes = [placed.matte(job)] if keep_colour else []
-    unmasks = job.masked is not None  # A masked array comes back unmasked under all of the mask.
+    # A masked array comes back unmasked wherever the mask is, so all of that needs a value.
+    fill_all = job.masked is not None
 
     def procedure(plane: Plane, source: Patch, matte: Work | None = None) -> Work:
         guide = _brightness(plane, source) if mode == "monochrome" else source
         if _has_gaps(plane):
-            plane = _without_holes(plane, plane.spread(guide), uncovered_too=unmasks)
+            plane = _without_holes(plane, plane.spread(guide), fill_all=fill_all)
         elif plane.gaps:
             plane = replace(plane, gaps=False)
-        blended = _blended(plane, guide, mode, everywhere)
+        blended = _blended(plane, guide, mode, whole_image)
         if matte is None:
             return blended
         own = source if len(source.values) in (1, len(blended)) else guide
-        return local(kept, blended, plane.spread(own), matte, ndim=plane.ndim)
+        return local(with_colour_kept, blended, plane.spread(own), matte, ndim=plane.ndim)
 
-    def kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
+    def with_colour_kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
         return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
 
-    margin = None if everywhere else 1
+    margin = None if whole_image else 1
     return job.run(procedure, placed.mask, placed.colours, *mattes, margin=margin, views=True)
 
 
@@ -174,12 +175,12 @@ def _brightness(plane: Plane, source: Patch) -> Patch:
     return Patch.covering(local(luminance, plane.spread(source), ndim=plane.ndim, channels=1))
 
 
-def _blended(plane: Plane, source: Patch, mode: str, everywhere: bool) -> Work:
+def _blended(plane: Plane, source: Patch, mode: str, whole_image: bool) -> Work:
     """The Poisson blend of one plane."""
     laplacian = blend_laplacian(plane, source, mode)
-    if everywhere:
+    if whole_image:
         return plane.levelled(replace(plane, inside=None).solve(laplacian))
-    if _has_gaps(plane):  # The change runs freely through them, instead of being held at 0.
+    if _has_gaps(plane):  # Solve for missing pixels too, or the change would be held at 0 there.
         assert isinstance(plane.pixels, Tensor)
         assert isinstance(plane.inside, Tensor)
         plane = replace(plane, inside=plane.inside | plane.pixels.isnan().all(0))
@@ -187,15 +188,16 @@ def _blended(plane: Plane, source: Patch, mode: str, everywhere: bool) -> Work:
 
 
 def _has_gaps(plane: Plane) -> bool:
+    """Whether any pixel is missing. A lazy plane that may have gaps is taken to have them."""
     if not plane.gaps or getattr(plane.pixels, "is_meta", False):
         return False
     return is_lazy(plane.pixels) or math.isnan(extremes(plane.pixels)[0])
 
 
-def _without_holes(plane: Plane, source: Work, *, uncovered_too: bool) -> Plane:
+def _without_holes(plane: Plane, source: Work, *, fill_all: bool) -> Plane:
     """Fill the missing pixels under the mask: smoothly, or failing that from the source.
 
-    Those that are missing in the source as well stay missing, unless `uncovered_too`.
+    Those that are missing in the source as well stay missing, unless `fill_all`.
     """
     start = source
     if isinstance(plane.pixels, Tensor) and isinstance(plane.inside, Tensor):
@@ -205,7 +207,7 @@ def _without_holes(plane: Plane, source: Work, *, uncovered_too: bool) -> Plane:
             start = smooth_fill(Plane(plane.pixels, holes, plane.spacing, True, plane.tolerance))
 
     def step(target: Tensor, source: Tensor, start: Tensor, inside: Tensor) -> Tensor:
-        holes = inside & target.isnan() & (source.isfinite() | uncovered_too)
+        holes = inside & target.isnan() & (source.isfinite() | fill_all)
         return torch.where(holes, start.nan_to_num(0), target)
 
     pixels = local(step, plane.pixels, source, start, plane.inside, ndim=plane.ndim)
@@ -214,14 +216,14 @@ def _without_holes(plane: Plane, source: Work, *, uncovered_too: bool) -> Plane:
 
 @compiled_twin
 def blend_laplacian(plane: Plane, source: Patch, mode: str) -> Work:
-    """The spread source is NaN where it does not cover the target, so such links drop out."""
+    """The Laplacian of the change. Links that the source does not cover are NaN, and drop out."""
     assert plane.inside is not None
 
     def step(target: Tensor, source: Tensor, inside: Tensor) -> Tensor:
         # A gap in the target, under the mask, must not cut the source's links.
         target = torch.where(inside & ~target.isfinite(), source, target)
-        theirs, ours = gradient(source, plane.spacing), gradient(target, plane.spacing)
-        taken = touching(inside, plane.ndim) & theirs.isfinite() & ours.isfinite()
-        return divergence(torch.where(taken, _MODES[mode](theirs, ours) - ours, 0), plane.spacing)
+        new, old = gradient(source, plane.spacing), gradient(target, plane.spacing)
+        taken = touching(inside, plane.ndim) & new.isfinite() & old.isfinite()
+        return divergence(torch.where(taken, _MODES[mode](new, old) - old, 0), plane.spacing)
 
     return local(step, plane.values, plane.spread(source), plane.inside, ndim=plane.ndim, halo=1)

@@ -1,4 +1,10 @@
-"""Dynamic range compression (Fattal et al., 2002): large ratios shrink and small ones grow."""
+"""Dynamic range compression (Fattal et al., 2002): large ratios shrink and small ones grow.
+
+The edit is of ``H = log(brightness − black)``. Each gradient of ``H`` is multiplied by
+``exp(−strength · s)``, where ``s`` is the logarithm of its length over a pivot, averaged over the
+levels of a pyramid. A solve gives the change ``d`` of ``H``, and each channel's height above
+black is multiplied by ``exp(d)``, which keeps the hue.
+"""
 
 from dataclasses import replace
 from typing import Annotated
@@ -21,11 +27,13 @@ from napari_gfc.solver import differences
 from napari_gfc.solver.filters import smooth
 from napari_gfc.solver.linear import is_tracked
 
-_COARSEST = 32  # The pyramid ends at about this many pixels a side.
-_PIVOT = 0.5  # Gradients of this share of the mean keep their length,
-_NOISE = 0.1  # and those below this share grow no further.
-_UNEQUAL = 8  # Of the spacing. The exponential shows rounding at a lower ratio than other edits do.
-_BLACK = 0.05  # Added before the logarithm, as a share of the median.
+_COARSEST_SIDE = 32  # The pyramid ends at about this many pixels a side.
+_PIVOT = 0.5  # As a share of the mean gradient. Longer gradients shrink, and shorter ones grow.
+_NOISE_FLOOR = 0.1  # In the same unit. It bounds the gain of the shortest gradients.
+_MIN_MEAN_GRADIENT = 1e-20  # Guards the division, in a constant image.
+# Above this ratio of the spacing's steps, work in float64: the exponential amplifies rounding.
+_MAX_FLOAT32_STEP_RATIO = 8
+_BLACK_OFFSET = 0.05  # Added before the logarithm, as a share of the median.
 _BINOMIAL = (0.25, 0.5, 0.25)
 
 
@@ -72,22 +80,22 @@ def compress_gradient(
     .. [1] R. Fattal, D. Lischinski and M. Werman, "Gradient Domain High Dynamic Range
        Compression", SIGGRAPH 2002.
     """
-    job.widen_if_unequal(_UNEQUAL)
+    job.widen_if_unequal(_MAX_FLOAT32_STEP_RATIO)
     return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
 
 
 def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
     ndim, values = plane.ndim, plane.values
-    black = _black(local(luminance, values, ndim=ndim, channels=1))
+    black = _black_level(local(luminance, values, ndim=ndim, channels=1))
     if black.isnan():
         return values
 
-    def light(values: Tensor) -> Tensor:
+    def above_black(values: Tensor) -> Tensor:
         return (luminance(values) - black).nan_to_num(0, 0, 0)
 
     def logarithm(values: Tensor) -> Tensor:
-        lit = light(values)
-        return torch.where(lit > 0, torch.where(lit > 0, lit, 1).log(), torch.nan)
+        light = above_black(values)
+        return torch.where(light > 0, torch.where(light > 0, light, 1).log(), torch.nan)
 
     def laplacian(logs: Tensor) -> Tensor:
         gains = local(
@@ -98,15 +106,15 @@ def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
     change = replace(plane, tolerance=0.0).solve(
         laplacian(local(logarithm, values, ndim=ndim, channels=1))
     )
-    level = change.new_zeros(())
+    log_mean_gain = change.new_zeros(())
     if plane.inside is None:
-        added = _total(local(lambda c, v: light(v) * c.expm1(), change, values, ndim=ndim))
-        level = (added / _total(local(light, values, ndim=ndim, channels=1))).log1p()
+        added = _total(local(lambda c, v: above_black(v) * c.expm1(), change, values, ndim=ndim))
+        log_mean_gain = (added / _total(local(above_black, values, ndim=ndim, channels=1))).log1p()
 
-    def lit_anew(values: Tensor, change: Tensor) -> Tensor:
-        return values + (values - black).nan_to_num(0, 0, 0) * (change - level).expm1()
+    def relit(values: Tensor, change: Tensor) -> Tensor:
+        return values + (values - black).nan_to_num(0, 0, 0) * (change - log_mean_gain).expm1()
 
-    return local(lit_anew, values, change, ndim=ndim)
+    return local(relit, values, change, ndim=ndim)
 
 
 def _total(values: Tensor) -> Tensor:
@@ -114,19 +122,19 @@ def _total(values: Tensor) -> Tensor:
     return _total(values.sum(-1)) if values.ndim else values
 
 
-def _black(light: Tensor) -> Tensor:
-    """Just below zero, or the least value if that is lower. NaN if nothing is brighter."""
+def _black_level(light: Tensor) -> Tensor:
+    """A level just below 0, or below a negative minimum. NaN if no pixel is above that floor."""
     if is_tracked(light) or not in_host_memory(light):
         floor = light.nan_to_num(0, 0, 0).min().clamp(max=0)
         median = torch.where((light > floor) & (light < torch.inf), light, torch.nan).nanmedian()
     else:  # The same in NumPy, which finds a median several times as fast.
         values = light.numpy().ravel()
         floor = light.new_tensor(min(finite_range(values)[0], 0))
-        lit = values[(values > float(floor)) & (values < np.inf)]
-        lit = lit if len(lit) else np.full(1, np.nan)
-        lit.partition(middle := (len(lit) - 1) // 2)
-        median = light.new_tensor(lit[middle])
-    return floor - _BLACK * (median - floor)
+        bright = values[(values > float(floor)) & (values < np.inf)]
+        bright = bright if len(bright) else np.full(1, np.nan)
+        bright.partition(middle := (len(bright) - 1) // 2)
+        median = light.new_tensor(bright[middle])
+    return floor - _BLACK_OFFSET * (median - floor)
 
 
 def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
@@ -137,10 +145,13 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
         return differences.strength(differences.gradient(logs, spacing).nan_to_num(0, 0, 0))
 
     def steepness(lengths: Tensor, mean: Tensor) -> Tensor:
-        return ((lengths / mean.clamp_min(1e-20) + _NOISE) / (_PIVOT + _NOISE)).log()
+        return (
+            (lengths / mean.clamp_min(_MIN_MEAN_GRADIENT) + _NOISE_FLOOR) / (_PIVOT + _NOISE_FLOOR)
+        ).log()
 
     def summed(logs: Tensor) -> tuple[Tensor, int]:
-        axes = [axis for axis in range(1, logs.ndim) if logs.shape[axis] >= 2 * _COARSEST]
+        """The sum of the steepness over this level and all coarser ones, and their number."""
+        axes = [axis for axis in range(1, logs.ndim) if logs.shape[axis] >= 2 * _COARSEST_SIDE]
         coarser, levels = logs.new_zeros([1] * logs.ndim), 0
         if axes:
             coarser = logs
@@ -152,10 +163,10 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
         for axis in axes:
             coarser = coarser.repeat_interleave(2, axis).narrow(axis, 0, logs.shape[axis])
             coarser = smooth(coarser, axis, _BINOMIAL)
-        here = local(lengths, logs, ndim=ndim, halo=1)
-        mean = (_total(here) / here.numel()).view([1] * here.ndim)
+        level_lengths = local(lengths, logs, ndim=ndim, halo=1)
+        mean = (_total(level_lengths) / level_lengths.numel()).view([1] * level_lengths.ndim)
         return local(
-            lambda h, m, c: steepness(h, m) + c, here, mean, coarser, ndim=ndim
+            lambda h, m, c: steepness(h, m) + c, level_lengths, mean, coarser, ndim=ndim
         ), levels + 1
 
     total, levels = summed(logs)

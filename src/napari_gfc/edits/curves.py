@@ -15,8 +15,8 @@ from napari_gfc.catalogue.parameters import Number, Role
 from napari_gfc.edits.heal import heal
 from napari_gfc.pipeline.declaring import edit
 
-_BAND = 1.5  # Pixels this near to a curve hold its colours, so that nothing leaks across it.
-_SAMPLING = 0.25
+_BAND_RADIUS = 1.5  # Pixels this near to a curve take its colours, so that none leak across it.
+_SAMPLE_STEP = 0.25  # Pixels between the samples along a curve.
 
 Array = NDArray[Any]
 
@@ -95,7 +95,7 @@ def diffuse_curves(
 
 
 def _read(name: str, curve: Any) -> tuple[Array, Array, Array]:
-    """Points, and a row of colour for each of them on either side."""
+    """Check a curve. Give its points, and its left and its right colour at each point."""
     entries = checks.several(name, curve, 3, "points, left and right")
     points, *sides = (to_numpy(as_array(name, entry)).astype(float) for entry in entries)
     if points.ndim != 2 or points.shape[1] != 2 or len(points) < 2:
@@ -111,31 +111,31 @@ def _read(name: str, curve: Any) -> tuple[Array, Array, Array]:
 def _samples(
     points: Array, left: Array, right: Array, size: list[int], channels: int
 ) -> Iterable[Array]:
-    """Rows of (position, direction, left colour, right colour) where it meets the picture."""
+    """Sample a curve near the picture, as rows of (position, direction, left and right colour)."""
     colours = np.hstack([np.broadcast_to(side, (len(points), channels)) for side in (left, right)])
-    for i, stride in enumerate(np.diff(points, axis=0)):
-        if (length := np.hypot(*stride)) == 0:
+    for i, segment in enumerate(np.diff(points, axis=0)):
+        if (length := np.hypot(*segment)) == 0:
             continue
         # However far the segment runs, only the stretch beside the picture is sampled.
         nearest, radius = (
-            (np.divide(size, 2) - points[i]) @ stride / length,
-            math.hypot(*size) / 2 + _BAND,
+            (np.divide(size, 2) - points[i]) @ segment / length,
+            math.hypot(*size) / 2 + _BAND_RADIUS,
         )
         along = np.arange(
-            max(nearest - radius, 0) + _SAMPLING / 2, min(nearest + radius, length), _SAMPLING
+            max(nearest - radius, 0) + _SAMPLE_STEP / 2, min(nearest + radius, length), _SAMPLE_STEP
         )
         t = along[:, None] / length
         mixed = colours[i] + t * (colours[i + 1] - colours[i])
-        yield np.hstack([points[i] + t * stride, np.tile(stride / length, (len(t), 1)), mixed])
+        yield np.hstack([points[i] + t * segment, np.tile(segment / length, (len(t), 1)), mixed])
 
 
 def _rasterize(samples: Array, size: list[int]) -> tuple[Array, Array]:
     """The pixels beside the curves, and their colours, mixed where a curve runs through them."""
-    ring = np.indices((3, 3)).reshape(2, -1).T - 1
-    near = (np.unique(samples[:, :2].round(), axis=0)[:, None] + ring).reshape(-1, 2)
+    window = np.indices((3, 3)).reshape(2, -1).T - 1
+    near = (np.unique(samples[:, :2].round(), axis=0)[:, None] + window).reshape(-1, 2)
     pixels = np.unique(near[((near >= 0) & (near < size)).all(1)], axis=0).astype(int)
     distance, index = KDTree(samples[:, :2]).query(pixels)
-    pixels, nearest = pixels[distance <= _BAND], samples[index[distance <= _BAND]]
+    pixels, nearest = pixels[distance <= _BAND_RADIUS], samples[index[distance <= _BAND_RADIUS]]
     offset, direction = pixels - nearest[:, :2], nearest[:, 2:4]
     leftwards = direction[:, 0] * offset[:, 1] - direction[:, 1] * offset[:, 0]
     left, right = np.split(nearest[:, 4:], 2, axis=1)

@@ -56,12 +56,16 @@ def edit_gradient(
     if not callable(function):
         raise TypeError(f"function is {function!r}; it must take a field and return one")
     reach, layout = checks.reach_of(reach), job.layout
-    own_order = np.argsort([-1 if layout.channel is None else layout.channel, *layout.solved]) + 1
+    user_order = np.argsort([-1 if layout.channel is None else layout.channel, *layout.solved]) + 1
 
     def apply(field: Tensor) -> Tensor:
-        shown = field.permute(0, *own_order)
-        edited = function(shown[:, 0] if layout.channel is None else shown)
-        shape = (len(shown), *shown.shape[2:]) if layout.channel is None else tuple(shown.shape)
+        user_field = field.permute(0, *user_order)
+        edited = function(user_field[:, 0] if layout.channel is None else user_field)
+        shape = (
+            (len(user_field), *user_field.shape[2:])
+            if layout.channel is None
+            else tuple(user_field.shape)
+        )
         if not isinstance(edited, Tensor) or edited.is_complex():
             raise TypeError(
                 f"function returned a {type(edited).__name__}; it must be a real tensor"
@@ -70,7 +74,7 @@ def edit_gradient(
             raise ValueError(f"function returned shape {tuple(edited.shape)}; it must be {shape}")
         if not edited.is_meta and not (edited.amin().isfinite() & edited.amax().isfinite()):
             raise ValueError("function returned NaN or infinity; the field must be finite")
-        return edited.to(field).reshape(shown.shape).permute(0, *np.argsort(own_order) + 1)
+        return edited.to(field).reshape(user_field.shape).permute(0, *np.argsort(user_order) + 1)
 
     def procedure(plane: Plane[Tensor]) -> Tensor:
         # The function may work in place, so the pipeline takes the gradient again.
@@ -83,7 +87,7 @@ def edit_gradient(
 
 
 def _whole_field(plane: Plane[Tensor]) -> Tensor:
-    """`Plane.field` of all the plane, where possible with no other array of its size."""
+    """`Plane.field` of the whole plane, computed without temporaries where that is possible."""
     values = plane.values
     if is_tracked(values) or not in_host_memory(values):
         return plane.field(values)

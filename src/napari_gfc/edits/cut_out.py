@@ -73,11 +73,11 @@ def cut_out(
     inside, steps = layout.align("mask", as_mask(mask)), layout.relative_steps(spacing)
     if not (is_lazy(inside) or inside.any()):
         warnings.warn("mask is empty, so the matte is empty too", stacklevel=3)
-    matte = find_mattes(pixels.colours, inside, steps, _warn, device, progress)
+    matte = find_mattes(pixels.colours, inside, steps, _warn_of_no_object, device, progress)
     return layout.grey.restore(padded(matte.values, matte.margins(layout.solved_shape)))
 
 
-def _warn() -> None:
+def _warn_of_no_object() -> None:
     warnings.warn(
         "no object was found inside the mask, so the matte is empty; the mask must cover the "
         "whole object and leave some background outside it",

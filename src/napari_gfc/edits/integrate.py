@@ -117,7 +117,7 @@ def integrate_slopes(
     >>> integrate_slopes(np.zeros((1, 3)), np.array([[2, 2, np.nan]])).round(6)
     array([[-1.,  1., nan]])
     """
-    y, x = _slopes("slope_y", slope_y, nodata), _slopes("slope_x", slope_x, nodata)
+    y, x = _read_slopes("slope_y", slope_y, nodata), _read_slopes("slope_x", slope_x, nodata)
     if tuple(y.shape) != tuple(x.shape):
         raise ValueError(
             f"slope_x has shape {tuple(x.shape)} but slope_y has shape {tuple(y.shape)}; "
@@ -125,7 +125,7 @@ def integrate_slopes(
         )
     working = working_dtype(y.dtype, x.dtype)
 
-    def signed(slope: Array, flip: bool) -> Any:
+    def as_floats(slope: Array, flip: bool) -> Any:
         if isinstance(y, Tensor):
             slope = to_tensor(slope, working, y.device)
         else:
@@ -133,7 +133,7 @@ def integrate_slopes(
             slope = slope.astype(numpy_dtype(working), copy=False)
         return -slope if flip else slope
 
-    y, x = signed(y, flip_y), signed(x, flip_x)
+    y, x = as_floats(y, flip_y), as_floats(x, flip_x)
     if swap:
         y, x = x, y
     if angle := math.radians(checks.number("rotation", rotation)):
@@ -146,12 +146,14 @@ def integrate_slopes(
         raise ValueError(
             f"slope_y has shape {layout.shape} and axes is {axes!r}; two axes must be solved"
         )
-    if mask is None and not steps and _takes_one_convolution(field, layout):
+    if mask is None and not steps and _is_complete(field, layout):
         surface = solve_gradient(
             field, axes=axes, spacing=spacing, stencil="sampled", reach=reach, device=device
         )
     else:
-        solve = functools.partial(_integrate, layout.steps(spacing), checks.reach_of(reach), steps)
+        solve = functools.partial(
+            _integrate_plane, layout.steps(spacing), checks.reach_of(reach), steps
+        )
         surface = _by_planes(
             Planewise(solve, 2, working, device, keeps_values=False), field, layout, mask
         )
@@ -159,14 +161,14 @@ def integrate_slopes(
     return np.ma.masked_invalid(surface) if masked and isinstance(surface, np.ndarray) else surface
 
 
-def _slopes(name: str, given: Array, nodata: NoData) -> Array:
+def _read_slopes(name: str, given: Array, nodata: NoData) -> Array:
     """The slopes, with NaN for every kind of missing value."""
     pixels = Pixels(name, given, None, None, nodata)
     return pixels.layout.restore(pixels.colours)
 
 
-def _takes_one_convolution(field: Array, layout: Layout) -> bool:
-    """Whether no slope is missing. Lazy planes too large for one task must be taken on trust."""
+def _is_complete(field: Array, layout: Layout) -> bool:
+    """Whether no slope is missing. That is assumed of lazy planes too large for one task."""
     if is_lazy(field):
         return not fits_a_task(layout.arrange(field[0]), 3, 2 * field.itemsize)
     return getattr(field, "is_meta", False) or all(map(math.isfinite, extremes(field)))
@@ -196,7 +198,7 @@ def _by_planes(planewise: Planewise, field: Array, layout: Layout, mask: Array |
     return out
 
 
-def _integrate(
+def _integrate_plane(
     spacing: tuple[float, ...], reach: float | None, steps: bool, slopes: Tensor, _: None
 ) -> Tensor:
     measured = slopes.isfinite().all(0)

@@ -42,8 +42,10 @@ def scale_gradient(
     >>> scale_gradient(np.uint8([10, 10, 30, 10, 10]), 3, mask=[0, 1, 1, 1, 0])
     array([10, 10, 70, 10, 10], dtype=uint8)
     """
-    many = isinstance(gain, Iterable) and getattr(gain, "ndim", 1) > 0
-    entries = checks.several("gain", gain, job.layout.channels, "each channel") if many else [gain]
+    per_channel = isinstance(gain, Iterable) and getattr(gain, "ndim", 1) > 0
+    entries = (
+        checks.several("gain", gain, job.layout.channels, "each channel") if per_channel else [gain]
+    )
     gains = [checks.number("gain", entry) for entry in entries]
 
     def procedure(plane: Plane) -> Work:

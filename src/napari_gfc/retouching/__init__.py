@@ -1,1 +1,1 @@
-"""The algorithms behind healing, cutting out and integrating inside a mask."""
+"""The algorithms behind blending, healing, cutting out and integrating inside a mask."""

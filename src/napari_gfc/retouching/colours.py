@@ -1,16 +1,19 @@
-"""Colour statistics for matting: principal components, and histograms that vote."""
+"""Colour statistics for matting: principal components, and histograms of object and background."""
 
 import math
 
 import torch
 from torch import Tensor
 
-_MOST_COMPONENTS = 3
-_MOST_BINS, _NARROWEST_BIN = 16, 0.15  # Per component; in standard deviations of the first.
+_MAX_COMPONENTS = 3
+_VARIANCE_FLOOR = 1e-4  # As a share of the largest variance. It bounds the whitening.
+_MAX_BINS = 16  # For each component.
+_MIN_BIN_WIDTH = 0.15  # In standard deviations of the strongest component.
 _REGIONS = 6  # Along each axis of the image.
-_BIN_BLUR, _REGION_BLUR = 0.8, 1.4
-_GLOBAL_VOTE, _GLOBAL_FLOOR = 0.82, 0.07
-_LOCAL_VOTE, _LOCAL_FLOOR = 0.31, 0.02
+_BIN_SIGMA, _REGION_SIGMA = 0.8, 1.4  # The histogram's blur, in bins and in regions.
+# The weight of each histogram's log odds, and the count added to each bin before the logarithm.
+_GLOBAL_WEIGHT, _GLOBAL_PSEUDOCOUNT = 0.82, 0.07
+_LOCAL_WEIGHT, _LOCAL_PSEUDOCOUNT = 0.31, 0.02
 
 
 def principal_axes(values: Tensor) -> Tensor:
@@ -21,44 +24,48 @@ def principal_axes(values: Tensor) -> Tensor:
     """
     samples = values.flatten(1).double()
     variances, axes = torch.linalg.eigh(samples @ samples.T / samples.shape[1])
-    spreads = (variances.clamp_min(0) + 1e-4 * variances[-1]).sqrt()
-    return (axes / (spreads * spreads[-1]).sqrt()).T[-_MOST_COMPONENTS:].to(values.dtype)
+    deviations = (variances.clamp_min(0) + _VARIANCE_FLOOR * variances[-1]).sqrt()
+    return (axes / (deviations * deviations[-1]).sqrt()).T[-_MAX_COMPONENTS:].to(values.dtype)
 
 
 class ColourVote:
     """Says whether a pixel's colour is more common on the object or around it.
 
-    One histogram over region and colour gives two opinions: that of the whole image, and that of
-    the pixel's own region.
+    One histogram over region and colour gives two estimates, which are added: one from the whole
+    image, and one from the pixel's own region.
     """
 
     def __init__(self, colours: Tensor) -> None:
         self._shape, flat = colours.shape[1:], colours.flatten(1)
         low, high = flat.aminmax(dim=1, keepdim=True)
-        width = ((high - low) / (_MOST_BINS - 1)).clamp_min(_NARROWEST_BIN)
+        width = ((high - low) / (_MAX_BINS - 1)).clamp_min(_MIN_BIN_WIDTH)
         bins = ((flat - low) / width).round().long()
         regions = torch.meshgrid(
             [torch.arange(n) * _REGIONS // n for n in self._shape], indexing="ij"
         )
-        self._sides = [*[_REGIONS] * len(regions), *(bins.amax(1) + 1).tolist()]
-        self._blurs = [*[_REGION_BLUR] * len(regions), *[_BIN_BLUR] * len(bins)]
-        self._colour_count = math.prod(self._sides[len(regions) :])
-        self._cells = torch.zeros_like(bins[0])
-        for index, side in zip([*regions, *bins], self._sides, strict=True):
-            self._cells = self._cells * side + index.flatten()
+        self._histogram_shape = [*[_REGIONS] * len(regions), *(bins.amax(1) + 1).tolist()]
+        self._sigmas = [*[_REGION_SIGMA] * len(regions), *[_BIN_SIGMA] * len(bins)]
+        self._colour_count = math.prod(self._histogram_shape[len(regions) :])
+        self._bin_of_pixel = torch.zeros_like(bins[0])
+        for index, side in zip([*regions, *bins], self._histogram_shape, strict=True):
+            self._bin_of_pixel = self._bin_of_pixel * side + index.flatten()
 
     def __call__(self, foreground: Tensor, background: Tensor) -> Tensor:
         """The log odds of the object, given how much each pixel belongs to either side."""
         shares = torch.stack([foreground.flatten(), background.flatten()])
-        counts = shares.new_zeros((2, math.prod(self._sides))).index_add_(1, self._cells, shares)
-        counts = counts.view(2, *self._sides)
-        for side, sigma in zip(self._sides, self._blurs, strict=True):
-            bell = torch.exp(
+        counts = shares.new_zeros((2, math.prod(self._histogram_shape))).index_add_(
+            1, self._bin_of_pixel, shares
+        )
+        counts = counts.view(2, *self._histogram_shape)
+        for side, sigma in zip(self._histogram_shape, self._sigmas, strict=True):
+            gaussian = torch.exp(
                 -0.5 * ((torch.arange(side)[:, None] - torch.arange(side)) / sigma) ** 2
             )
-            counts = torch.tensordot(counts, (bell / bell.sum(1).max()).to(counts), ([1], [0]))
+            counts = torch.tensordot(
+                counts, (gaussian / gaussian.sum(1).max()).to(counts), ([1], [0])
+            )
         totals = counts.flatten(1).sum(1).clamp_min(1)
         local = counts.reshape(2, -1, self._colour_count) * (totals.mean() / totals)[:, None, None]
-        overall = _LOCAL_VOTE * (local + _LOCAL_FLOOR).log()
-        overall += _GLOBAL_VOTE * (local.sum(1, keepdim=True) + _GLOBAL_FLOOR).log()
-        return (overall[0] - overall[1]).flatten()[self._cells].view(self._shape)
+        scores = _LOCAL_WEIGHT * (local + _LOCAL_PSEUDOCOUNT).log()
+        scores += _GLOBAL_WEIGHT * (local.sum(1, keepdim=True) + _GLOBAL_PSEUDOCOUNT).log()
+        return (scores[0] - scores[1]).flatten()[self._bin_of_pixel].view(self._shape)

@@ -30,11 +30,15 @@ from napari_gfc.solver.parts import Indices
 
 Floats = NDArray[np.float64]
 
-_WIDEST_BAND = 400
-_MOST_BAND_ENTRIES = 2**23
-_BATCH_ENTRIES = 2**18  # Small holes are factorised together, about this much at a time.
-_SHALLOW = 8  # Up to this depth, conjugate gradients are quicker without a preconditioner.
-_MOST_STEPS = 1500
+# A banded factorisation is used up to this bandwidth and size. Beyond, conjugate gradients are.
+_MAX_BANDWIDTH = 400
+_MAX_BAND_ENTRIES = 2**23
+_BATCH_ENTRIES = 2**18  # Small holes are factorised together, about this many entries at a time.
+_MAX_UNPRECONDITIONED_DEPTH = 8  # Pixels. In so shallow a hole, preconditioning does not pay.
+_MAX_ITERATIONS = 1500
+_TOLERANCE = 1e-8  # Of the residual, relative to the right side.
+# Added to the diagonal, relative to it and absolutely, so that a hole with no rim has a solution.
+_RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-13, 1e-100
 
 
 def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tensor:
@@ -55,7 +59,7 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
     weights = np.vstack([-weights.sum(0), weights])
     entries = weights[is_unknown], (is_unknown.nonzero()[1], columns[is_unknown])
     laplacian = sparse.csr_array(entries, shape=(around.shape[1], len(unknown)))
-    # Counting from the mean keeps a constant exact, and gives a level to a hole that has no rim.
+    # Subtracting the mean keeps a constant exact, and gives a level to a hole that has no rim.
     level = torch.where(is_known, samples, 0).sum((1, 2), keepdim=True) / is_known.sum()
     constant = (torch.where(is_known, samples - level, 0) * torch.from_numpy(weights)).sum(1)
     factors, (row, column) = torch.from_numpy(entries[0]), map(torch.from_numpy, entries[1])
@@ -65,25 +69,29 @@ def curved_fill(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Ten
     def missing(box: tuple[slice, ...]) -> Tensor:
         return ~values[(slice(None), *box)].isfinite().all(0).cpu()
 
-    def solve(sides: Tensor) -> Tensor:
+    def solve(right_sides: Tensor) -> Tensor:
         matrix = (laplacian.T @ laplacian).T.tocsr()  # It is symmetric, and this way needs no copy.
-        result = sides.numpy().copy()
-        for part, block, band in _blocks(matrix):
+        result = right_sides.numpy().copy()
+        for part, block, band in _independent_systems(matrix):
             if band is None:
                 positions = np.unravel_index(unknown[part], shape)
-                result[:, part] = _iterate(block, result[:, part], positions, missing, spacing)
+                result[:, part] = _solve_iteratively(
+                    block, result[:, part], positions, missing, spacing
+                )
             else:
-                result[:, part] = _factorise(block, result[:, part], band)
+                result[:, part] = _solve_banded(block, result[:, part], band)
         return torch.from_numpy(result)
 
     filling = (symmetric(right_side, solve) + level[..., 0]).to(values.dtype).to(values.device)
     return flat.index_copy(1, torch.from_numpy(unknown).to(flat.device), filling).view(values.shape)
 
 
-def _blocks(matrix: sparse.csr_array) -> list[tuple[Indices, sparse.csr_array, int | None]]:
+def _independent_systems(
+    matrix: sparse.csr_array,
+) -> list[tuple[Indices, sparse.csr_array, int | None]]:
     """Split into independent systems: their unknowns, their matrix, and its band if narrow."""
-    # A slight pull to the mean keeps the matrix definite where nothing else holds a hole.
-    matrix = matrix + sparse.diags_array(1e-13 * matrix.diagonal() + 1e-100, format="csr")
+    ridge = _RELATIVE_RIDGE * matrix.diagonal() + _ABSOLUTE_RIDGE
+    matrix = matrix + sparse.diags_array(ridge, format="csr")
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
     numbers, ranks = np.arange(len(order)), np.empty_like(order)
     matrix, ranks[order] = matrix[order], numbers
@@ -93,13 +101,14 @@ def _blocks(matrix: sparse.csr_array) -> list[tuple[Indices, sparse.csr_array, i
     starts = np.flatnonzero(np.minimum.accumulate(lowest[::-1])[::-1] == numbers)
     bands = np.maximum.reduceat(numbers - lowest, starts)
     entries = (bands + 1) * np.diff(starts, append=len(order))
+    # Consecutive small holes share a batch. A large one starts a batch, and so does the next.
     large = entries > _BATCH_ENTRIES // 2
     batches = np.cumsum(entries) // _BATCH_ENTRIES + np.cumsum(large | np.roll(large, 1))
     firsts = np.flatnonzero(np.diff(batches, prepend=-1))
     spans = itertools.starmap(slice, itertools.pairwise([*starts[firsts], len(order)]))
     blocks = []
     for span, band in zip(spans, np.maximum.reduceat(bands, firsts).tolist(), strict=True):
-        narrow = band <= _WIDEST_BAND and band * len(order[span]) <= _MOST_BAND_ENTRIES
+        narrow = band <= _MAX_BANDWIDTH and band * len(order[span]) <= _MAX_BAND_ENTRIES
         rows, size = matrix.indptr[span.start : span.stop + 1], len(order[span])
         own = slice(rows[0], rows[-1])
         parts = matrix.data[own], columns[own] - int(span.start), rows - rows[0]
@@ -109,18 +118,18 @@ def _blocks(matrix: sparse.csr_array) -> list[tuple[Indices, sparse.csr_array, i
     return blocks
 
 
-def _factorise(matrix: sparse.csr_array, sides: Floats, band: int) -> Floats:
+def _solve_banded(matrix: sparse.csr_array, right_sides: Floats, band: int) -> Floats:
     """Solve by a banded Cholesky factorisation."""
     rows, columns = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices
     banded = np.zeros((matrix.shape[0], band + 1))
     banded.ravel()[np.minimum(rows, columns) * band + np.maximum(rows, columns)] = matrix.data
     factor = linalg.cholesky_banded(banded.T, overwrite_ab=True, lower=True, check_finite=False)
-    return linalg.cho_solve_banded((factor, True), sides.T, check_finite=False).T
+    return linalg.cho_solve_banded((factor, True), right_sides.T, check_finite=False).T
 
 
-def _iterate(
+def _solve_iteratively(
     matrix: sparse.csr_array,
-    sides: Floats,
+    right_sides: Floats,
     positions: Sequence[Indices],
     missing: Callable[[tuple[slice, ...]], Tensor],
     spacing: Sequence[float],
@@ -140,14 +149,17 @@ def _iterate(
             residual = solve_inside(torch.from_numpy(plane)[None], free, equation)[0].numpy()[where]
         return residual
 
-    attempts = [None] * (hole_depth(hole) <= _SHALLOW)
-    attempts.append(LinearOperator(matrix.shape, precondition, dtype=float))
+    attempts = [LinearOperator(matrix.shape, precondition, dtype=float)]
+    if hole_depth(hole) <= _MAX_UNPRECONDITIONED_DEPTH:
+        attempts.insert(0, None)
 
-    def solve(side: Floats) -> Floats:
+    def solve(right_side: Floats) -> Floats:
         for preconditioner in attempts:
-            solution, failed = cg(matrix, side, rtol=1e-8, maxiter=_MOST_STEPS, M=preconditioner)
+            solution, failed = cg(
+                matrix, right_side, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, M=preconditioner
+            )
             if not failed:
                 return solution
-        raise RuntimeError(f"the curved fill did not converge in {_MOST_STEPS} steps")
+        raise RuntimeError(f"the curved fill did not converge in {_MAX_ITERATIONS} steps")
 
-    return np.stack([solve(side) for side in sides])
+    return np.stack([solve(each) for each in right_sides])

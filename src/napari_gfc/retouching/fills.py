@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 _STENCIL_RADIUS = {"smooth": 1, "curved": 2}
-_SPECK_DEPTH = 6  # A disc 17 pixels wide, or a line 12 wide. Beyond it, missing grain shows.
+# The depth of a disc 17 pixels wide, or of a line 12 wide. In a deeper hole, missing grain shows.
+_MAX_SPECK_DEPTH = 6
+# Texture is searched for within this many pixels of a hole, plus this many times its depth.
+_TEXTURE_MARGIN, _TEXTURE_MARGIN_PER_DEPTH = 24, 3
+# A matte reads this many pixels of background, and one more for so many of the mask's length.
+_MATTE_MARGIN, _LENGTH_PER_MATTE_MARGIN = 8, 10
 
 
 class NoSurroundingsError(ValueError):
@@ -25,7 +30,7 @@ class NoSurroundingsError(ValueError):
 
 def suitable_fill(depth: int) -> str:
     """The fill for a mask of this `hole_depth`: "curved" for specks and scratches, or "texture"."""
-    return "curved" if depth <= _SPECK_DEPTH else "texture"
+    return "curved" if depth <= _MAX_SPECK_DEPTH else "texture"
 
 
 def surroundings(mask: ArrayLike, fill: str) -> int:
@@ -38,12 +43,13 @@ def surroundings(mask: ArrayLike, fill: str) -> int:
 
 def fill_margin(fill: str, depth: int) -> int:
     """The margin that a fill reads around a hole of this `hole_depth`."""
-    return _STENCIL_RADIUS.get(fill, 24 + 3 * depth)
+    return _STENCIL_RADIUS.get(fill, _TEXTURE_MARGIN + _TEXTURE_MARGIN_PER_DEPTH * depth)
 
 
 def matte_margin(box: Sequence[slice]) -> int:
     """The margin of background that finding a matte reads around a mask with this bounding box."""
-    return max((side.stop - side.start for side in box), default=0) // 10 + 8
+    length = max((side.stop - side.start for side in box), default=0)
+    return _MATTE_MARGIN + length // _LENGTH_PER_MATTE_MARGIN
 
 
 def hole_depth(mask: ArrayLike) -> int:

@@ -22,13 +22,13 @@ def find_mattes(
     colours: Array,
     mask: Array,
     spacing: Sequence[float],
-    no_object: Callable[[], None],
+    on_no_object: Callable[[], None],
     device: Device = None,
     progress: Progress = None,
 ) -> Placed:
     """The matte of ``(*batch, channels, *solved)``, placed on it. Beyond its box, it is 0.
 
-    `no_object` is called for each plane in which the mask holds none.
+    `on_no_object` is called for each plane in whose mask no object is found.
     """
     ndim, working = len(spacing), working_dtype(colours.dtype)
     box = bounding_box(mask, ndim) or (slice(0, 1),) * ndim
@@ -41,7 +41,7 @@ def find_mattes(
     def procedure(values: Tensor, _: None, inside: Tensor) -> Tensor:
         matte = find_matte(values, inside != 0, spacing)
         if inside.any() and not matte.any():
-            no_object()
+            on_no_object()
         return matte
 
     planewise = Planewise(procedure, ndim, working, device, keeps_values=False)

@@ -40,17 +40,28 @@ from napari_gfc.solver.differences import gradient, touching
 from napari_gfc.solver.filters import smooth
 from napari_gfc.solver.weighted import solve_weighted
 
-_WORKING_SIDE = 128  # Of the reduced copy, if it is square. A volume gets `_VOLUME_SIDE`.
-_VOLUME_SIDE = 48
-_FITTED_SIDE = 160  # The pulls suit a copy of this size. On a smaller one a pixel stands for more.
-_EDGE_COST, _EDGE_POWER, _COLOUR_COST, _LEAST_WEIGHT = 7.7, 1.6, 0.8, 1e-4
-_FIRST_PULL = 0.0015
+_PLANE_SIDE, _VOLUME_SIDE = 128, 48  # Of the reduced copy, if its sides are equal.
+_SHRINK_STEP = 1.03  # The copy's pixels grow by this factor until they are few enough.
+_FITTED_SIDE = 160  # The votes were fitted at this size, and are scaled by a pixel's area.
+_TOLERANCE = 0.03  # Of each solve.
+_EPSILON = 1e-12  # Guards divisions.
+
+# A link's weight is exp(−cost · edge^power − colour cost · contrast), plus the minimum.
+_EDGE_COST, _EDGE_POWER, _COLOUR_COST, _MIN_WEIGHT = 7.7, 1.6, 0.8, 1e-4
 _RIM_DEPTH = 0.14  # As a share of the mask's depth: nearer to the rim, the object is less likely.
-_TOLERANCE = 0.03
-_FAINTEST_OUTLINE = 0.3  # The mean edge strength along an outline that is taken for an object's.
-_CRACK_WIDTH = 4
-_GUIDE_WINDOW, _GUIDE_DAMPING = 3, 0.01
-_CONTRAST = 1.5  # Stretches the matte, so that its inside is exactly 1 and its outside 0.
+# The prior log odds are a bias, plus these weights times depth, first matte and edge strength.
+_PRIOR_BIAS, _PRIOR_DEPTH, _PRIOR_FIRST_MATTE, _PRIOR_EDGES = -2.1, 1.25, 1.4, 0.65
+# For each round: the scale of its votes, and how much a step of the last matte weakens a link.
+_FIRST_SCALE = 0.0015
+_SECOND_SCALE, _SECOND_SHARPENING = 0.0004, 11
+_THIRD_SCALE, _THIRD_SHARPENING = 0.008, 50
+_SECOND_COLOUR_WEIGHT, _SECOND_BIAS = 2.2, -1.25
+_THIRD_GUESS_SLOPE, _THIRD_GUESS_WEIGHT = 9.4, 3.2  # The second matte, steepened, votes too.
+
+_MIN_OUTLINE_STRENGTH = 0.3  # With a lower mean edge strength along its outline, it is no object.
+_CRACK_WIDTH = 4  # In pixels of the copy.
+_GUIDE_WINDOW, _GUIDE_DAMPING = 3, 0.01  # The guided filter's window in pixels, and its ε.
+_STRETCH = 1.5  # Of the matte about ½, so that its inside is exactly 1 and its outside 0.
 
 
 def find_matte(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tensor:
@@ -76,7 +87,7 @@ def find_matte(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tens
 
     def fitted(values: Tensor, inside: Tensor, fit: Tensor) -> Tensor:
         linear = fit[:1] + (fit[1:] * ((values - mean) / largest)).sum(0)
-        return ((linear - 0.5) * _CONTRAST + 0.5).clamp(0, 1).nan_to_num(0) * inside
+        return ((linear - 0.5) * _STRETCH + 0.5).clamp(0, 1).nan_to_num(0).where(inside, 0)
 
     if found is not None:
         fit = enlarged(found.to(values.device), values)
@@ -86,10 +97,10 @@ def find_matte(values: Tensor, inside: Tensor, spacing: Sequence[float]) -> Tens
 
 def _working_shape(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
     """A shape with few enough samples, and with pixels as near to square as reducing allows."""
-    most = _WORKING_SIDE**2 if len(shape) <= 2 else _VOLUME_SIDE**3
+    max_samples = _PLANE_SIDE**2 if len(shape) <= 2 else _VOLUME_SIDE**3
     sides, size = list(shape), 1.0
-    while math.prod(sides) > most:
-        size *= 1.03
+    while math.prod(sides) > max_samples:
+        size *= _SHRINK_STEP
         sides = [min(math.ceil(n * step / size), n) for n, step in zip(shape, spacing, strict=True)]
     return sides
 
@@ -122,39 +133,39 @@ def _segment(
     if not inside.any():
         return None
     unit = (1.0,) * inside.ndim
-    on_links = torch.stack([(edges + edges.roll(-1, axis)) / 2 for axis in range(inside.ndim)])
+    link_edges = torch.stack([(edges + edges.roll(-1, axis)) / 2 for axis in range(inside.ndim)])
     linked = ~touching(~known, inside.ndim)
-    contrast = gradient(colours, unit).square().sum(1) * linked
-    contrast = (contrast / contrast.mean().clamp_min(1e-12)).sqrt()
-    weights = torch.exp(-_EDGE_COST * on_links**_EDGE_POWER - _COLOUR_COST * contrast)
-    weights = (
-        (weights + _LEAST_WEIGHT) * linked / torch.tensor(spacing).view(-1, *[1] * inside.ndim) ** 2
-    )
+    contrast = gradient(colours, unit).square().sum(1).where(linked, 0)
+    contrast = (contrast / contrast.mean().clamp_min(_EPSILON)).sqrt()
+    weights = torch.exp(-_EDGE_COST * link_edges**_EDGE_POWER - _COLOUR_COST * contrast)
+    lengths = torch.tensor(spacing).view(-1, *[1] * inside.ndim)
+    weights = (weights + _MIN_WEIGHT).where(linked, 0) / lengths**2
     area = (_FITTED_SIDE / (inside.numel() * math.prod(spacing)) ** (1 / inside.ndim)) ** 2
 
     def solve(votes: Tensor, previous: Tensor | None = None, sharpening: float = 0) -> Tensor:
-        links = (
-            weights
-            if previous is None
-            else weights / (1 + sharpening * gradient(previous, unit).abs())
-        )
-        start, pull = None if previous is None else previous[None], area * votes.abs()
-        wanted = -(pull * (votes > 0))[None]
+        links, start, pull = weights, None, area * votes.abs()
+        if previous is not None:
+            links = weights / (1 + sharpening * gradient(previous, unit).abs())
+            start = previous[None]
+        wanted = -pull.where(votes > 0, 0)[None]
         return solve_weighted(wanted, links, pull, inside, start=start, tolerance=_TOLERANCE)[0]
 
     depth = torch.tensor(ndimage.distance_transform_edt(inside.numpy(), spacing)).float()
     deep = 1 - torch.exp(-depth / (_RIM_DEPTH * depth.max()))
     vote = ColourVote(colours)
-    shielded = solve(_FIRST_PULL * inside)
-    prior = 1.25 * deep + 1.4 * shielded + 0.65 * edges - 2.1
-    guess = shielded * deep
-    matte = solve(0.0004 * (2.2 * vote(guess, known * (1 - guess)) + prior - 1.25), shielded, 11)
-    guess = torch.sigmoid(9.4 * (matte - 0.5)) * inside
-    votes = vote(guess, known * (1 - guess)) + prior + 3.2 * (guess - 0.5)
-    matte = solve(0.008 * votes, matte, 50).clamp(0, 1)
+    first = solve(_FIRST_SCALE * inside.float())
+    prior = _PRIOR_DEPTH * deep + _PRIOR_FIRST_MATTE * first + _PRIOR_EDGES * edges + _PRIOR_BIAS
+
+    guess = first * deep
+    votes = _SECOND_COLOUR_WEIGHT * vote(guess, (1 - guess).where(known, 0)) + prior + _SECOND_BIAS
+    second = solve(_SECOND_SCALE * votes, first, _SECOND_SHARPENING)
+
+    guess = torch.sigmoid(_THIRD_GUESS_SLOPE * (second - 0.5)).where(inside, 0)
+    votes = vote(guess, (1 - guess).where(known, 0)) + prior + _THIRD_GUESS_WEIGHT * (guess - 0.5)
+    matte = solve(_THIRD_SCALE * votes, second, _THIRD_SHARPENING).clamp(0, 1)
 
     outline = (gradient((matte > 0.5).float(), unit) != 0) & linked
-    return matte if outline.any() and on_links[outline].mean() >= _FAINTEST_OUTLINE else None
+    return matte if outline.any() and link_edges[outline].mean() >= _MIN_OUTLINE_STRENGTH else None
 
 
 def _without_cracks(matte: Tensor) -> Tensor:
@@ -178,5 +189,5 @@ def _guided_fit(matte: Tensor, colours: Tensor) -> tuple[Tensor, Tensor]:
     covariance = mean(colours[:, None] * colours) - centre[:, None] * centre
     squared = direction.square().sum(0)
     variance = (direction[:, None] * covariance * direction).sum((0, 1)).clamp_min(0)
-    gains = direction * squared / (variance + _GUIDE_DAMPING * squared + 1e-12)
+    gains = direction * squared / (variance + _GUIDE_DAMPING * squared + _EPSILON)
     return mean(level - (gains * centre).sum(0))[None], mean(gains)

@@ -13,10 +13,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_MOST_SOURCES = 5000  # `search` thins out its candidates to this many.
-_NEAR_TIES, _TIE = 64, 1.15  # So many sources, within this factor of the best, count as equal.
+_MAX_SOURCES = 5000  # `search` thins out its candidates to this many.
+_MAX_TIES, _TIE_RATIO = 64, 1.15  # Up to so many sources, within this ratio of the best cost, tie.
 _BATCH_SAMPLES = 2**19  # `refine` compares this much at a time, which stays in cache.
-_LEVEL_FREEDOM = 0.2  # The share of a patch's mean that is ignored: the join will correct it.
+_IGNORED_MEAN_SHARE = 0.2  # Of a patch's mean, when comparing. The final solve corrects it.
+_COST_FLOOR = 0.1  # As a share of the mean cost. It bounds the weight of a perfect match.
 
 
 class Patches:
@@ -38,27 +39,29 @@ class Patches:
         self._known, device = known.flatten(), hole.device
         sides = [max(min(side, length // 2), 1) for length in hole.shape]
         self._sides = torch.tensor(sides, device=device)
-        self._steps = (self._sides // 2).clamp_min(1)
-        self._last = torch.tensor(hole.shape, device=device) - self._sides
+        self._grid_steps = (self._sides // 2).clamp_min(1)
+        self._last_corner = torch.tensor(hole.shape, device=device) - self._sides
         self._strides = torch.tensor(hole.contiguous().stride(), device=device)
         within = torch.ones(sides, device=device).nonzero()
-        self._within = self._flat(within)
+        self._offsets = self._flat(within)
         self._window = torch.sin((within + 0.5) / self._sides * math.pi).prod(1)
 
         self._usable = ~_any_in_patch(~known, sides)
         starts = [
             torch.arange(0, last + step, step, device=device).clamp_max(last)
-            for last, step in zip(self._last.tolist(), self._steps.tolist(), strict=True)
+            for last, step in zip(
+                self._last_corner.tolist(), self._grid_steps.tolist(), strict=True
+            )
         ]
         on_grid = _any_in_patch(hole, sides)[torch.meshgrid(starts, indexing="ij")]
         self._cells = on_grid.nonzero()
-        self._corners = torch.minimum(self._cells * self._steps, self._last)
-        self._pixels = self._flat(self._corners)[:, None] + self._within
-        # For each of those pixels, its place in `self.hole`; for any outside, the one after.
+        self._corners = torch.minimum(self._cells * self._grid_steps, self._last_corner)
+        self._pixels = self._flat(self._corners)[:, None] + self._offsets
+        # Each of those pixels' index in `self.hole`; outside the hole, one past the end.
         slots = torch.full((hole.numel(),), len(self.hole), dtype=torch.int32, device=device)
         slots[self.hole] = torch.arange(len(self.hole), dtype=torch.int32, device=device)
         self._slots = slots[self._pixels].long()
-        self._grid = self._cells.new_zeros((*on_grid.shape, hole.ndim))
+        self._shift_grid = self._cells.new_zeros((*on_grid.shape, hole.ndim))
         self._costs = torch.zeros(len(self._cells), device=device)
 
     @property
@@ -66,34 +69,37 @@ class Patches:
         """How many patches lie wholly on known pixels."""
         return int(self._usable.count_nonzero())
 
-    def search(self, image: Tensor, trust: float) -> None:
-        """Choose among sources everywhere. Pixels that are not known count with weight `trust`."""
+    def search(self, image: Tensor, hole_weight: float) -> None:
+        """Choose among sources everywhere. Unknown pixels count with `hole_weight`, not 1."""
         sources = self._usable.nonzero()
-        sources = sources[:: math.ceil(len(sources) / _MOST_SOURCES)]
-        theirs = self._described(image, self._flat(sources)).flatten(1)
-        ours, weights = self._described(image, self._flat(self._corners)), self._weights(trust)
+        sources = sources[:: math.ceil(len(sources) / _MAX_SOURCES)]
+        source_patches = self._descriptors(image, self._flat(sources)).flatten(1)
+        hole_patches, weights = (
+            self._descriptors(image, self._flat(self._corners)),
+            self._weights(hole_weight),
+        )
         # Σ w (a − b)² = Σ w b² − 2 Σ w a b + Σ w a².
-        costs = weights.expand_as(ours).flatten(1) @ theirs.square().T
-        costs.addmm_((weights * ours).flatten(1), theirs.T, alpha=-2)
-        costs, best = costs.topk(min(_NEAR_TIES, len(sources)), largest=False)
-        costs += (weights * ours.square()).sum((1, 2))[:, None]
+        costs = weights.expand_as(hole_patches).flatten(1) @ source_patches.square().T
+        costs.addmm_((weights * hole_patches).flatten(1), source_patches.T, alpha=-2)
+        costs, best = costs.topk(min(_MAX_TIES, len(sources)), largest=False)
+        costs += (weights * hole_patches.square()).sum((1, 2))[:, None]
         # Patches on an even area would all take one source, which would show as a grid.
-        ties = (costs <= _TIE * costs[:, :1]).sum(1).clamp_min(1)
+        ties = (costs <= _TIE_RATIO * costs[:, :1]).sum(1).clamp_min(1)
         draws = torch.rand(len(ties), generator=torch.Generator().manual_seed(0)).to(ties.device)
         chosen = best.gather(1, (draws * ties).long()[:, None])[:, 0]
-        self._grid[(*self._cells.T,)] = sources[chosen] - self._corners
+        self._shift_grid[(*self._cells.T,)] = sources[chosen] - self._corners
 
     def inherit(self, coarse: "Patches", factors: Sequence[int]) -> None:
         """Take the shifts of the nearest patches of a coarser scale."""
         scale = self._cells.new_tensor(factors)
         corners = (self._corners + self._sides / 2) / scale - coarse._sides / 2
-        shifts = coarse._shifts_at((corners / coarse._steps).round().long()) * scale
+        shifts = coarse._shifts_at((corners / coarse._grid_steps).round().long()) * scale
         # At the image's border, a shift may not fit any more. `refine` finds a better one.
         fits = self._is_usable(self._corners + shifts)[:, None]
-        spare = self._usable.nonzero()[0] - self._corners if not fits.all() else shifts
-        self._grid[(*self._cells.T,)] = torch.where(fits, shifts, spare)
+        fallback = self._usable.nonzero()[0] - self._corners if not fits.all() else shifts
+        self._shift_grid[(*self._cells.T,)] = torch.where(fits, shifts, fallback)
 
-    def refine(self, image: Tensor, trust: float) -> None:
+    def refine(self, image: Tensor, hole_weight: float) -> None:
         """Try each neighbour's shift, and the patch's own moved by a pixel along each axis."""
         unit = torch.eye(len(self._sides), dtype=torch.long, device=image.device)
         moves = torch.cat([0 * unit[:1], unit, -unit])
@@ -101,8 +107,12 @@ class Patches:
         shifts = torch.cat([neighbours, neighbours[:, :1] + moves[1:]], 1)
         sources = self._corners[:, None] + shifts
         usable = self._is_usable(sources)
-        batch = max(_BATCH_SAMPLES // (shifts.shape[1] * len(self._within) * image.shape[1]), 1)
-        parts = (self._flat(self._corners), self._flat(sources) * usable, self._weights(trust))
+        batch = max(_BATCH_SAMPLES // (shifts.shape[1] * len(self._offsets) * image.shape[1]), 1)
+        parts = (
+            self._flat(self._corners),
+            self._flat(sources).where(usable, 0),
+            self._weights(hole_weight),
+        )
         costs = torch.cat(
             [
                 self._distances(image, *part)
@@ -110,23 +120,29 @@ class Patches:
             ]
         )
         self._costs, best = costs.masked_fill_(~usable, math.inf).min(1)
-        self._grid[(*self._cells.T,)] = shifts[torch.arange(len(best), device=best.device), best]
+        self._shift_grid[(*self._cells.T,)] = shifts[
+            torch.arange(len(best), device=best.device), best
+        ]
 
     def vote(self, image: Tensor, gains: Tensor) -> None:
         """Replace the hole by the mean of what the sources put there, times a gain a feature."""
-        theirs, ours = _rows(image, self._source_pixels), _rows(image, self._pixels)
-        theirs += _LEVEL_FREEDOM * (ours - theirs).mean(1, keepdim=True)
+        source_patches, hole_patches = _rows(image, self._source_pixels), _rows(image, self._pixels)
+        source_patches += _IGNORED_MEAN_SHARE * (hole_patches - source_patches).mean(
+            1, keepdim=True
+        )
         weights, slots = self._confidence[..., None], self._slots.flatten()
         sums = image.new_zeros((len(self.hole) + 1, image.shape[1]))
-        sums.index_add_(0, slots, theirs.mul_(weights).flatten(0, 1))
+        sums.index_add_(0, slots, source_patches.mul_(weights).flatten(0, 1))
         totals = torch.zeros_like(sums[:, :1]).index_add_(0, slots, weights.flatten(0, 1))
         image[self.hole] = (sums / totals * gains)[:-1]
 
     def origins(self) -> Tensor:
-        """For each pixel under a patch, the pixel that its most trusted patch copies it from."""
+        """For each pixel under a patch, its source pixel by the patch of highest confidence."""
         pixels, confidence = self._pixels.flatten(), self._confidence.flatten()
-        most = confidence.new_zeros(len(self._known)).scatter_reduce_(0, pixels, confidence, "amax")
-        offered = torch.where(confidence == most[pixels], self._source_pixels.flatten(), -1)
+        highest = confidence.new_zeros(len(self._known)).scatter_reduce_(
+            0, pixels, confidence, "amax"
+        )
+        offered = torch.where(confidence == highest[pixels], self._source_pixels.flatten(), -1)
         own = torch.arange(len(self._known), device=pixels.device)
         return own.scatter_reduce_(0, pixels, offered, "amax", include_self=False)
 
@@ -138,29 +154,33 @@ class Patches:
     def _confidence(self) -> Tensor:
         """The weight of each patch at each of its pixels: high in the middle of a good match."""
         relative = self._costs / (self._costs.mean() + 1e-12)
-        return self._window / (0.1 + relative[:, None].float())
+        return self._window / (_COST_FLOOR + relative[:, None].float())
 
     def _flat(self, positions: Tensor) -> Tensor:
         return (positions * self._strides).sum(-1)
 
     def _shifts_at(self, cells: Tensor) -> Tensor:
-        last = cells.new_tensor(self._grid.shape[:-1]) - 1
-        return self._grid[torch.minimum(cells.clamp_min(0), last).unbind(-1)]
+        last = cells.new_tensor(self._shift_grid.shape[:-1]) - 1
+        return self._shift_grid[torch.minimum(cells.clamp_min(0), last).unbind(-1)]
 
     def _is_usable(self, corners: Tensor) -> Tensor:
-        clamped = torch.minimum(corners.clamp_min(0), self._last)
+        clamped = torch.minimum(corners.clamp_min(0), self._last_corner)
         return self._usable[clamped.unbind(-1)] & (clamped == corners).all(-1)
 
-    def _weights(self, trust: float) -> Tensor:
-        return torch.where(self._known[self._pixels], 1.0, trust)[..., None]
+    def _weights(self, hole_weight: float) -> Tensor:
+        return torch.where(self._known[self._pixels], 1.0, hole_weight)[..., None]
 
-    def _described(self, image: Tensor, corners: Tensor) -> Tensor:
-        """The patches at these flat corners, ``(..., pixels, features)``, as they are compared."""
-        patches = _rows(image, corners[..., None] + self._within)
-        return patches.sub_(patches.mean(-2, keepdim=True), alpha=_LEVEL_FREEDOM)
+    def _descriptors(self, image: Tensor, corners: Tensor) -> Tensor:
+        """The patches at flat `corners`, ``(..., pixels, features)``, less part of their mean."""
+        patches = _rows(image, corners[..., None] + self._offsets)
+        return patches.sub_(patches.mean(-2, keepdim=True), alpha=_IGNORED_MEAN_SHARE)
 
-    def _distances(self, image: Tensor, ours: Tensor, theirs: Tensor, weights: Tensor) -> Tensor:
-        differences = self._described(image, theirs).sub_(self._described(image, ours)[:, None])
+    def _distances(
+        self, image: Tensor, hole_patches: Tensor, source_patches: Tensor, weights: Tensor
+    ) -> Tensor:
+        differences = self._descriptors(image, source_patches).sub_(
+            self._descriptors(image, hole_patches)[:, None]
+        )
         return differences.square_().mul_(weights[:, None]).sum((-2, -1))
 
 

@@ -15,30 +15,28 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-_RIM_WIDTH = 3
-_HOLE_WEIGHT = 0.02  # Enough to turn down a place with a foreign object in its middle.
-_PLACES = 4
-_WORST_MATCH = (
-    0.4  # As a share of the rim's variance. A poorer match would bring in strange shapes.
-)
+_RIM_WIDTH = 3  # Pixels.
+_HOLE_WEIGHT = 0.02  # Enough to reject a place with a foreign object in its middle.
+_MATCHES = 4  # How many of the best places are averaged.
+_MAX_COST = 0.4  # As a share of the rim's variance. A poorer match would bring in foreign shapes.
 
 
-def continued(features: Tensor, hole: Tensor, known: Tensor) -> Tensor:
+def fill_by_rim_matching(features: Tensor, hole: Tensor, known: Tensor) -> Tensor:
     """``(features, *solved)`` with the mean of the best places in its hole, if they match well."""
     axes = tuple(range(-hole.ndim, 0))
     near = hole.new_tensor(ndimage.binary_dilation(hole.cpu().numpy(), iterations=_RIM_WIDTH))
-    weights = (torch.where(known, 1.0, _HOLE_WEIGHT) * near)[None]
+    weights = torch.where(known, 1.0, _HOLE_WEIGHT).where(near, 0)[None]
     centred = features - (weights * features).sum(axes, keepdim=True) / weights.sum()
     squares = centred.square().sum(0, keepdim=True)
     variance = (weights * squares).sum()
     costs = variance + _correlation(weights, squares) - 2 * _correlation(weights * centred, centred)
 
-    barred = ~known
-    for axis in axes:  # A wall keeps shifts from wrapping round.
-        barred.select(axis, 0).fill_(True)
-    costs[_correlation(near[None].float(), barred[None].float()) > 0.5] = math.inf
-    least, places = costs.flatten().topk(_PLACES, largest=False)
-    shifts = np.unravel_index(places[least < _WORST_MATCH * variance].cpu().numpy(), hole.shape)
+    forbidden = ~known
+    for axis in axes:  # Forbid the first row and column, so that no match wraps round.
+        forbidden.select(axis, 0).fill_(True)
+    costs[_correlation(near[None].float(), forbidden[None].float()) > 0.5] = math.inf
+    lowest, places = costs.flatten().topk(_MATCHES, largest=False)
+    shifts = np.unravel_index(places[lowest < _MAX_COST * variance].cpu().numpy(), hole.shape)
     copies = [features.roll(tuple(shift), axes) for shift in (-np.transpose(shifts)).tolist()]
     return torch.where(hole, torch.stack(copies).mean(0), features) if copies else features
 

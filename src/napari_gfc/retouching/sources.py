@@ -36,10 +36,12 @@ class Source:
         """How much of each pixel is the object. It does not depend on where the source lands."""
         if given := self._mask_as_matte():
             return given
-        say = functools.partial(
+        on_no_object = functools.partial(
             report, "No object was found inside the mask, so no colour is kept."
         )
-        found = find_mattes(self.colours.values, self.mask.values, job.spacing, say, job.device)
+        found = find_mattes(
+            self.colours.values, self.mask.values, job.spacing, on_no_object, job.device
+        )
         return Placed(found.values, tuple(map(operator.add, found.origin, self.mask.origin)))
 
     def _mask_as_matte(self) -> Placed | None:
@@ -63,10 +65,10 @@ def place_source(
     *,
     grey: bool,
 ) -> Source:
-    """Read the arguments ``source``, ``mask`` and ``offset``. If `grey`, any channels will do."""
+    """Read the arguments ``source``, ``mask`` and ``offset``. If `grey`, channels may differ."""
     (source, masked), target = split_masked(source), job.layout
     source = as_array("source", source)
-    layout, masks = _layouts(tuple(source.shape), target, isinstance(job.channel_axis, str))
+    layout, mask_layout = _layouts(tuple(source.shape), target, isinstance(job.channel_axis, str))
     source = source[(None,) * (len(layout.shape) - source.ndim)]
     if masked is not None:
         source = (da.ma if is_lazy(source) else np.ma).masked_array(
@@ -97,7 +99,7 @@ def place_source(
         alpha = layout.arrange(pixels.image)[(*layout.colours[:-1], slice(3, 4))]
         return Source(colours, Placed(alpha, origin), is_alpha=True)
     mask = np.ones((), bool) if mask is None else as_mask(mask)
-    return Source(colours, Placed(masks.align("mask", mask), origin), is_alpha=False)
+    return Source(colours, Placed(mask_layout.align("mask", mask), origin), is_alpha=False)
 
 
 def as_mask(mask: Array) -> Array:
@@ -108,9 +110,10 @@ def as_mask(mask: Array) -> Array:
 
 @functools.lru_cache(64)
 def _layouts(given: tuple[int, ...], target: Layout, automatic: bool) -> tuple[Layout, Layout]:
-    """Those of a source of this shape, and of its mask. `automatic` is ``channel_axis="auto"``.
+    """The layouts of a source of this shape, and of its mask.
 
-    The source gets the target's axes: those it lacks are added in front, with length 1.
+    `automatic` means that ``channel_axis="auto"``. The source gets the target's axes: those that
+    it lacks are added in front, with length 1.
     """
     ndim = len(target.grey.shape)
     if automatic:
@@ -119,7 +122,7 @@ def _layouts(given: tuple[int, ...], target: Layout, automatic: bool) -> tuple[L
     else:
         has_channels = target.channel is not None and len(given) == len(target.shape)
         channel, alpha = target.channel if has_channels else None, False
-    lacking = ndim - (len(given) - (channel is not None))
+    lacking = ndim - (len(given) if channel is None else len(given) - 1)
     if not 0 <= lacking <= min(target.grey.solved):
         raise ValueError(
             f"source has shape {given} but target has shape {target.shape}; the source must "
@@ -142,9 +145,10 @@ def _layouts(given: tuple[int, ...], target: Layout, automatic: bool) -> tuple[L
 
 
 def _warn_of_scales(target: Array, source: Array) -> None:
+    """Warn if one image is integers, and the other floats in 0..1."""
     for name, floats, other in (("source", source, target), ("target", target, source)):
-        counts = not is_floating(other.dtype) and limits(other.dtype)[1] > 1
-        if counts and is_floating(floats.dtype) and not is_lazy(floats):
+        integers = not is_floating(other.dtype) and limits(other.dtype)[1] > 1
+        if integers and is_floating(floats.dtype) and not is_lazy(floats):
             low, high = finite_range(floats)
             if 0 <= low <= high <= 1 and high > 0:
                 warnings.warn(

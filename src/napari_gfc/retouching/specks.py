@@ -23,22 +23,22 @@ def fill_specks(
 ) -> tuple[Indices, HostArray] | None:
     """The mask's flat indices, and their smooth fill in each channel of ``(channels, *solved)``.
 
-    There is none if the mask is not sparse, or if a missing pixel lies beside it.
+    It is `None` if the mask is not sparse, or if a missing pixel lies beside it.
     """
     flat, dtype = pixels.reshape(len(pixels), -1), np.result_type(pixels, np.float32)
     weights = np.repeat(np.power(spacing, -2.0), 2).astype(dtype)
     packed, fillings = sheets(inside), []
     for shape, indices, places in packed:
         neighbours = stencils(indices, inside.shape)[1:]
-        sides, members = np.divmod(np.flatnonzero(~inside.take(neighbours)), len(indices))
-        rim = flat.take(neighbours[sides, members], 1).astype(dtype)
+        directions, members = np.divmod(np.flatnonzero(~inside.take(neighbours)), len(indices))
+        rim = flat.take(neighbours[directions, members], 1).astype(dtype)
         if not np.isfinite(rim).all():
             return None
         level = rim.mean(1, np.float64, keepdims=True).astype(dtype)
         laplacian, mask = np.zeros((len(flat), *shape), dtype), np.zeros(shape, bool)
         mask.ravel()[places] = True
-        for plane, pulls in zip(laplacian, (rim - level) * weights[sides], strict=True):
-            np.subtract.at(plane.ravel(), places[members], pulls)
+        for plane, terms in zip(laplacian, (rim - level) * weights[directions], strict=True):
+            np.subtract.at(plane.ravel(), places[members], terms)
         equation = Equation(shape, tuple(spacing))
         x = solve_inside(torch.from_numpy(laplacian), torch.from_numpy(mask), equation, tolerance)
         fillings.append(x.flatten(1).numpy().take(places, 1) + level)
@@ -48,11 +48,17 @@ def fill_specks(
 
 
 def stencils(pixels: Indices, shape: Sequence[int]) -> Indices:
-    """Each flat index, and under it its two neighbours on each axis; at a border, itself again."""
+    """``(1 + 2 * ndim, n)``: the flat indices, then their previous and next along each axis.
+
+    Where the border leaves a pixel no neighbour, it stands in for that neighbour itself.
+    """
     rows, stride, rest = [pixels], math.prod(shape), pixels
     for length in shape:
         stride //= length
         position = rest // stride
         rest = rest - position * stride
-        rows += [pixels - stride * (position > 0), pixels + stride * (position < length - 1)]
+        rows += [
+            np.where(position > 0, pixels - stride, pixels),
+            np.where(position < length - 1, pixels + stride, pixels),
+        ]
     return np.stack(rows)

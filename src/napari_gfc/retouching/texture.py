@@ -11,8 +11,8 @@ of one source, and the result is ``u = m + d``, where ``m`` is the smooth fill, 
 
     div(w ∇d) = div(w (g − ∇m))  inside the hole,   d = 0 outside.
 
-The weight ``w`` is small where the copied pixels meet in a strong step. What does not fit is then
-taken up by that edge, instead of being smeared over both its sides.
+The weight ``w`` is small where the copied pixels meet in a strong step. A mismatch then goes into
+that edge, instead of being smeared over both its sides.
 """
 
 import itertools
@@ -29,7 +29,7 @@ from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.local import local
 from napari_gfc.retouching.fills import fill_margin, grown, hole_depth
 from napari_gfc.retouching.patches import Patches
-from napari_gfc.retouching.rims import continued
+from napari_gfc.retouching.rims import fill_by_rim_matching
 from napari_gfc.retouching.specks import stencils
 from napari_gfc.runtime.interrupts import checkpoint
 from napari_gfc.solver.differences import divergence, gradient, touching
@@ -40,14 +40,16 @@ from napari_gfc.solver.weighted import solve_weighted
 
 _PATCH_SIDES = (8, 4)  # The first that fits in the surroundings. Volumes take only the last.
 _COARSEST_DEPTH = 6  # The hole's depth, in pixels, at which the search starts.
-_FEWEST_SOURCES = 16
-_GRAIN_WEIGHT = 6.0
-_GRAIN_BIAS = 1.15  # A blurred mean is nearest to dull sources, so ask for more grain than it has.
-_TRUST = (0.02, 0.05, 0.1)  # The weight of the hole's own pixels, in each round of the search.
-_GRAIN_WINDOW = 7
-_LEAST_TILE = 128
+_MIN_SOURCES = 16  # The fewest wholly known patches that a scale is searched with.
+_MIN_PATCHES_TO_HALVE = 4  # An axis is halved only if it is this many patches long.
+_GRAIN_WINDOW = 7  # Pixels. Grain is the mean size of the differences in this window.
+_GRAIN_WEIGHT = 6.0  # Of grain against three channels of colour, when patches are compared.
+_GRAIN_BIAS = 1.15  # A blurred mean best matches smooth sources, so ask for more grain than it has.
+_HOLE_WEIGHTS = (0.02, 0.05, 0.1)  # Of the hole's own pixels, in each round of the search.
+_MIN_TILE, _TILE_DEPTHS = 128, 6  # A tile's side is the longer of these, in pixels and in depths.
 _STRONG_STEP = 20.0  # A squared step of this many times the mean halves a link's weight.
-_LEAST_WEIGHT, _TOLERANCE = 1e-3, 1e-3
+_MIN_WEIGHT = 1e-3  # Of a link.
+_TOLERANCE = 1e-3  # Of the final solve.
 
 
 def texture_fill(
@@ -86,7 +88,7 @@ def texture_fill(
         if origins is None:
             complete = False
         else:
-            _join(filled, hole, origins, spacing)
+            _paste_gradients(filled, hole, origins, spacing)
         around.copy_(torch.where(hole, filled, around))
         unfilled[box] &= ~hole
     return result, complete
@@ -100,8 +102,8 @@ def _holes(inside: NDArray[np.bool_]) -> Iterator[tuple[Box, NDArray[np.bool_], 
     labels, _ = ndimage.label(inside, np.ones((3,) * inside.ndim))
     for label, bounds in enumerate(ndimage.find_objects(labels), 1):
         depth = hole_depth(labels[grown(bounds, 1)] == label)
-        longest, margin = max(_LEAST_TILE, 6 * depth), fill_margin("texture", depth)
-        for tile in itertools.product(*(_split(side, longest) for side in bounds)):
+        longest, margin = max(_MIN_TILE, _TILE_DEPTHS * depth), fill_margin("texture", depth)
+        for tile in itertools.product(*(_even_slices(side, longest) for side in bounds)):
             if (labels[tile] == label).any():
                 box = grown(tile, margin)
                 part = np.zeros(labels[box].shape, bool)
@@ -111,7 +113,7 @@ def _holes(inside: NDArray[np.bool_]) -> Iterator[tuple[Box, NDArray[np.bool_], 
                 yield box, part, depth
 
 
-def _split(side: slice, longest: int) -> list[slice]:
+def _even_slices(side: slice, longest: int) -> list[slice]:
     count = math.ceil((side.stop - side.start) / longest)
     cuts = np.linspace(side.start, side.stop, count + 1).round().astype(int).tolist()
     return list(itertools.starmap(slice, itertools.pairwise(cuts)))
@@ -119,32 +121,32 @@ def _split(side: slice, longest: int) -> list[slice]:
 
 def _find_origins(values: Tensor, hole: Tensor, known: Tensor, depth: int) -> Tensor | None:
     """The flat index that each pixel takes its differences from, if anything can be copied."""
-    for side in _PATCH_SIDES[hole.ndim > 2 :]:
-        if (finest := Patches(hole, known, side)).source_count >= _FEWEST_SOURCES:
+    for side in _PATCH_SIDES[-1:] if hole.ndim > 2 else _PATCH_SIDES:
+        if (finest := Patches(hole, known, side)).source_count >= _MIN_SOURCES:
             break
     else:
         return None
     scales = [(finest, _features(values, known), [1] * hole.ndim)]
     while depth > _COARSEST_DEPTH:
-        factors = [2 if length >= 4 * side else 1 for length in hole.shape]
-        fuller = _halved(torch.stack([hole, ~known]).float(), factors) > 0
-        patches = Patches(fuller[0], ~fuller[1], side)
-        if max(factors) == 1 or patches.source_count < _FEWEST_SOURCES:
+        factors = [2 if length >= _MIN_PATCHES_TO_HALVE * side else 1 for length in hole.shape]
+        coarse_hole, unknown = _halved(torch.stack([hole, ~known]).float(), factors) > 0
+        patches = Patches(coarse_hole, ~unknown, side)
+        if max(factors) == 1 or patches.source_count < _MIN_SOURCES:
             break
-        hole, known, depth = fuller[0], ~fuller[1], math.ceil(depth / 2)
+        hole, known, depth = coarse_hole, ~unknown, math.ceil(depth / 2)
         scales.append((patches, _halved(scales[-1][1], factors), factors))
 
     patches, features, factors = scales.pop()
-    # The smooth fill has no grain, and would match only smooth sources. Guess the hole's too.
+    # The smooth fill has no grain, and would match only smooth sources. So fill in the grain too.
     unit = (1.0,) * hole.ndim
-    flattening = -divergence(gradient(features, unit), unit)
-    guess = features + solve_inside(flattening, hole, Equation(hole.shape, unit))
-    image = _as_rows(continued(guess, hole, known))
+    minus_laplacian = -divergence(gradient(features, unit), unit)
+    guess = features + solve_inside(minus_laplacian, hole, Equation(hole.shape, unit))
+    image = _as_rows(fill_by_rim_matching(guess, hole, known))
     gains = image.new_tensor([1.0] * len(values) + [_GRAIN_BIAS] * hole.ndim)
     image[patches.hole] *= gains
-    for trust in _TRUST:
-        patches.search(image, trust)
-        patches.refine(image, trust)
+    for hole_weight in _HOLE_WEIGHTS:
+        patches.search(image, hole_weight)
+        patches.refine(image, hole_weight)
         patches.vote(image, gains)
     while scales:
         coarse, scale = image.view(*features.shape[1:], -1), patches.hole.new_tensor(factors)
@@ -154,7 +156,7 @@ def _find_origins(values: Tensor, hole: Tensor, known: Tensor, depth: int) -> Te
         positions = torch.stack(torch.unravel_index(patches.hole, features.shape[1:]), 1)
         image[patches.hole] = coarse[(positions // scale).unbind(1)]
         patches.vote(image, gains)
-        patches.refine(image, _TRUST[-1])
+        patches.refine(image, _HOLE_WEIGHTS[-1])
         if scales:
             patches.vote(image, gains)
     return patches.origins()
@@ -194,7 +196,9 @@ def _halved(planes: Tensor, factors: Sequence[int]) -> Tensor:
     return planes.contiguous()
 
 
-def _join(values: Tensor, hole: Tensor, origins: Tensor, spacing: Sequence[float]) -> None:
+def _paste_gradients(
+    values: Tensor, hole: Tensor, origins: Tensor, spacing: Sequence[float]
+) -> None:
     """Change `values` inside the hole, so that they have the differences found at `origins`."""
     (bounds,) = ndimage.find_objects(hole.cpu().numpy().view(np.uint8))
     box = grown(bounds, 1)
@@ -206,7 +210,7 @@ def _join(values: Tensor, hole: Tensor, origins: Tensor, spacing: Sequence[float
     copied = copied / lengths[:, None]
     pasted = torch.where(inside, flat[:, sources], part).detach()
     steps = gradient(pasted, spacing).square().mean(1) / copied.detach().square().mean()
-    weights = 1 / (1 + steps.nan_to_num(0) / _STRONG_STEP) + _LEAST_WEIGHT
+    weights = 1 / (1 + steps.nan_to_num(0) / _STRONG_STEP) + _MIN_WEIGHT
     flux = (copied - gradient(part, spacing)) * weights[:, None]
     laplacian = divergence(flux, spacing)
     part += solve_weighted(laplacian, weights / lengths**2, None, inside, tolerance=_TOLERANCE)
