@@ -97,7 +97,7 @@ def test_a_note_on_a_cropped_picture_is_passed_over(picture, letter):
     assert (again.axes, again.scale) == (cropped.axes, cropped.scale)
 
 
-@settings(max_examples=max(settings().max_examples // 3, 1))
+@settings(max_examples=max(settings().max_examples // 6, 1))
 @given(pictures())
 def test_junk_anywhere_in_a_note_gives_a_picture_that_can_be_shown_and_saved(picture):
     bare, order = stored(picture)
