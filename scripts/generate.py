@@ -131,6 +131,7 @@ def stub(functions):
     lines = [
         IMPORTS + "import typing\nimport torch\n",
         "from . import layers as layers",
+        "from . import samples as samples",
         "from .arrays.kinds import ArrayT",
         *(
             f"from .{module} import {name} as {name}"

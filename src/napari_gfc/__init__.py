@@ -1,7 +1,8 @@
 """Edit images through their gradients.
 
-The names in ``__all__`` here and in `napari_gfc.layers` are the public interface. Each loads
-when it is first used, so importing the package loads neither torch, napari nor Qt.
+The names in ``__all__`` here and in `napari_gfc.layers`, and the functions of `napari_gfc.samples`,
+are the public interface. Each loads when it is first used, so importing the package loads neither
+torch, napari nor Qt.
 """
 
 from typing import Any
@@ -16,11 +17,12 @@ _EXPORTS = {
     "operators": ["divergence", "gradient", "match_contrast", "solve_gradient", "solve_laplacian"],
     "repairs.correction": ["Correction"],
     "repairs.finding": ["find_correction"],
+    "recipes.format": ["load_recipe"],
     "solver.cache": ["cache_info", "clear_cache"],
 }
 _EDITS = {each.module: [each.name] for each in _OPERATIONS.values()}
 
-_load, __dir__, __all__ = lazy_loader.attach(__name__, ["layers"], _EXPORTS | _EDITS)
+_load, __dir__, __all__ = lazy_loader.attach(__name__, ["layers", "samples"], _EXPORTS | _EDITS)
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,7 @@ import typing
 import torch
 
 from . import layers as layers
+from . import samples as samples
 from .arrays.kinds import ArrayT
 from .operators import divergence as divergence
 from .operators import gradient as gradient
@@ -16,6 +17,7 @@ from .operators import solve_gradient as solve_gradient
 from .operators import solve_laplacian as solve_laplacian
 from .repairs.correction import Correction as Correction
 from .repairs.finding import find_correction as find_correction
+from .recipes.format import load_recipe as load_recipe
 from .solver.cache import cache_info as cache_info
 from .solver.cache import clear_cache as clear_cache
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_gfc import files
 from napari_gfc import layers as edits
+from napari_gfc.layers.io import read_layers, write_layers
 
 HISTORY = {"format": 2, "operation": "heal", "parameters": {"note": "µ = \\ \n"}}
 STACK = np.random.default_rng(0).integers(0, 4000, (2, 5, 12, 14), dtype="uint16")
@@ -153,3 +154,10 @@ def test_naparis_own_reader_and_writer_stay_the_default(tmp_path):
     assert b"napari_gfc" not in path.read_bytes()
     assert ViewerModel().open(path)[0].source.reader_plugin == "napari"
     assert npe2.PluginManager.instance().get_writer(str(path), ["image"])[0].plugin_name == "napari"
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_channels_named_after_files_that_are_not_utf_8_keep_their_names(tmp_path, suffix):
+    names, path = ["caf\udce9", "other"], str(tmp_path / f"both{suffix}")
+    write_layers(path, [Image(STACK[0, 0], name=name).as_layer_data_tuple() for name in names])
+    assert [keywords["name"] for _, keywords, _ in read_layers(path)] == names

@@ -149,3 +149,16 @@ def test_painting_on_during_an_edit_changes_neither_its_result_nor_its_record():
     result = layers.heal(Image(da.from_array(GREY)), mask)
     mask.data[30:40] = 1
     assert_array_equal(result.data, healed(GREY, 10))
+
+
+@pytest.mark.parametrize("strokes_before", [0, 2])
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_stroke_notes_a_change_that_was_made_by_other_means(strokes_before, changed):
+    editing = Editing()
+    call = Call("scale_gradient", {"image": editing.viewer.add_image(GREY), "gain": 0.5})
+    (layer,) = editing.workspace.keep("apply", [call.compute()], in_place=False)
+    for number in range(strokes_before + 1):
+        if changed and number == strokes_before:
+            layer.data[-1, -1] ^= 1
+        editing.workspace.keep("stroke", [editing.stroke(layer, 8 * number)], in_place=True)
+    assert ("not recorded" in layers.as_methods(layer.metadata["napari_gfc"])) == changed

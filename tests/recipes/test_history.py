@@ -1,6 +1,6 @@
-import contextlib
 import copy
 import json
+import re
 from pathlib import Path
 
 import dask.array as da
@@ -18,7 +18,7 @@ import napari_gfc as gfc
 from napari_gfc import layers
 from napari_gfc.layers.strokes import Area, Stroke
 from napari_gfc.recipes import format as recipe_format
-from napari_gfc.recipes import history
+from napari_gfc.recipes import history, packing
 
 FIXTURE = Path(__file__).with_name("format-2.json")
 RECIPE = json.loads(FIXTURE.read_bytes())
@@ -175,5 +175,29 @@ def test_any_damage_to_a_history_is_refused_in_plain_words_or_replays(draws):
     else:
         entry[key] = draws.draw(VALUES)
     for use in (layers.as_python, layers.as_methods, lambda r: layers.replay(r, holding(PHOTO))):
-        with contextlib.suppress(ValueError):
+        try:
             use(recipe)
+        except ValueError as error:
+            message = str(error)
+        else:
+            continue
+        assert re.search(rf"recipe|history entry \d|{key}", message), message
+
+
+@pytest.mark.parametrize("shape", [[2**19] * 2, [2**14] * 2, [2**12] * 3])
+def test_a_mask_far_larger_than_the_image_is_not_unpacked(shape, monkeypatch):
+    recipe = copy.deepcopy(RECIPE)
+    box = [[0, 1]] * (len(shape) - 2) + recipe["history"][1]["box"]
+    recipe["history"][1] |= {"shape": shape, "box": box}
+    monkeypatch.delattr(packing, "unpack")
+    with pytest.raises(ValueError, match=r"'dust' has shape .* far larger than the image"):
+        layers.replay(recipe, holding(PHOTO))
+
+
+def test_such_a_mask_is_recorded_as_an_original_and_so_still_replays(monkeypatch):
+    monkeypatch.setattr(packing, "_ALWAYS_ALLOWED_BYTES", 0)
+    viewer = holding(PHOTO)
+    mask = viewer.add_labels(np.pad(MASK, (0, 700)), name="wide")
+    recipe = layers.heal(viewer.layers[0], mask).metadata["napari_gfc"]
+    assert [entry["kind"] for entry in recipe["history"]] == ["original", "original"]
+    assert_array_equal(layers.replay(recipe, viewer).data, gfc.heal(PHOTO, MASK))

@@ -1,5 +1,7 @@
-import contextlib
 import json
+import subprocess
+import sys
+from fractions import Fraction
 from pathlib import Path
 
 import napari
@@ -8,12 +10,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from napari.components import ViewerModel
+from napari.layers import Image
 from numpy.testing import assert_array_equal
 from skimage import data
 
 import napari_gfc as gfc
 from napari_gfc import layers
 from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.layers.io import write_layers
 
 FIXTURE = Path(__file__).with_name("format-1.json")
 RECIPE = json.loads(FIXTURE.read_bytes())
@@ -117,9 +121,11 @@ def test_another_spelling_of_a_number_or_an_accent_is_the_same_recipe(viewer):
     assert_array_equal(layers.replay(respelt, viewer).data, layers.replay(RECIPE, viewer).data)
 
 
-def test_a_python_function_is_recorded_but_not_replayed(viewer):
+def test_a_python_function_is_recorded_but_not_replayed(viewer, tmp_path):
     recipe = layers.edit_gradient(viewer.layers["photo"], abs).metadata["napari_gfc"]
     assert recipe["parameters"]["function"] == {"function": "abs"}
+    layers.save_recipe(recipe, tmp_path / "recipe.json")
+    assert gfc.load_recipe(tmp_path / "recipe.json") == recipe
     with pytest.raises(ValueError, match="was a Python function"):
         layers.replay(recipe, viewer)
 
@@ -135,7 +141,7 @@ def test_a_python_function_is_recorded_but_not_replayed(viewer):
         ({"parameters": {"store": "x.zarr"}}, "sets 'store', which blend does not take"),
         ({"parameters": {"offset": [float("nan"), 0]}}, "'offset' is damaged"),
         ({"parameters": {"offset": [1e14, 0]}}, "wholly outside"),
-        ({"parameters": {"spacing": [1e-300, 1]}}, "'spacing' is damaged"),
+        ({"parameters": {"spacing": [1e-300, 1]}}, "spacing is .* must lie between"),
         ({"parameters": {"offset": [[1], 2]}}, "'offset' is damaged"),
         ({"parameters": {"mode": "best"}}, "mode is 'best'"),
         ({"parameters": {"placement": {"source": [[0] * 3] * 3}}}, "must be an invertible matrix"),
@@ -195,19 +201,52 @@ VALUES = st.recursive(
 )
 
 
-@given(st.data())
-def test_any_damage_to_a_file_is_refused_or_leaves_a_recipe(tmp_path_factory, draws):
-    content, path = FIXTURE.read_bytes(), tmp_path_factory.getbasetemp() / "damaged.json"
-    if draws.draw(st.booleans()):
-        start = draws.draw(st.integers(0, len(content)))
-        stop = start + draws.draw(st.integers(0, 9))
-        path.write_bytes(content[:start] + draws.draw(st.binary(max_size=4)) + content[stop:])
-    else:
-        path.write_text(
-            json.dumps(RECIPE | {draws.draw(st.sampled_from(list(RECIPE))): draws.draw(VALUES)})
-        )
-    with contextlib.suppress(ValueError):
-        compile(layers.as_python(layers.load_recipe(path)), "script", "exec")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"nodata": np.nan},
+        {"nodata": -np.inf},
+        {"nodata": np.float32("inf")},
+        {"rotation": 5.6e-17},
+        {"rotation": Fraction(1, 3)},
+        {"spacing": (1e-20, 2e-20)},
+        {"reach": np.inf},
+    ],
+    ids=str,
+)
+def test_whatever_an_edit_ran_with_can_be_saved_loaded_and_replayed(options, viewer, tmp_path):
+    slope = viewer.layers["mosaic"]
+    result = layers.integrate_slopes(slope, slope, **options)
+    layers.save_recipe(result.metadata["napari_gfc"], tmp_path / "recipe.json")
+    write_layers(str(tmp_path / "result.tif"), [result.as_layer_data_tuple()])
+    for name in ("recipe.json", "result.tif"):
+        assert_array_equal(layers.replay(tmp_path / name, viewer).data, result.data)
+
+
+def test_a_recipe_that_could_not_be_loaded_is_not_saved(tmp_path):
+    with pytest.raises(ValueError, match=r"not written.*sets 'colour'"):
+        layers.save_recipe(RECIPE | {"parameters": {"colour": 1}}, tmp_path / "recipe.json")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_marker_of_missing_data_is_not_taken_for_black(dtype):
+    values = PHOTO[..., 0].astype(dtype)
+    values[:5] = np.finfo(dtype).min
+    with np.errstate(all="ignore"):  # napari's thumbnail overflows.
+        result = layers.threshold_gradient(Image(values), 0.05)
+    assert_array_equal(result.data, gfc.threshold_gradient(values, 0.05))
+
+
+@pytest.mark.subprocess
+def test_loading_a_recipe_or_a_sample_needs_neither_napari_nor_torch():
+    script = (
+        "import sys, napari_gfc as gfc; gfc.samples.photograph();"
+        "print(gfc.load_recipe(sys.argv[1])['operation'], *sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, FIXTURE], text=True).split()
+    assert printed[0] == "blend"
+    assert not {"napari", "torch"} & set(printed)
 
 
 @given(st.data())

@@ -98,6 +98,16 @@ class Operation:
             for word, declared in (choice.effects or {}).items()
         )
 
+    def copies_for(self, settings: Mapping[str, Any]) -> list[int]:
+        """The entries of `copies_with` that apply to these inputs and parameters."""
+
+        def applies(key: str) -> bool:
+            name, _, word = key.partition("=")
+            value = settings.get(name)
+            return value == word if word else bool(value)
+
+        return [copies for key, copies in (self.copies_with or {}).items() if applies(key)]
+
     @functools.cached_property
     def options(self) -> dict[str, Parameter]:
         """The other arguments, and the images' extras."""

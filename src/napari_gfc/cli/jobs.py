@@ -48,6 +48,8 @@ def edit_files(
             check_in_memory(request, int(outline.nbytes))
             pictures = {r: loaded(pictures[r], paths[r], series[r]) for r in paths}
             request = request_for(pictures)
+            if request.local:  # The size of the work is known only now that the mask is read.
+                check_in_memory(request, int(outline.nbytes))
         elif setup.scheduler is None:
             check_streamed(request)
         request = request.with_tagged_nodata()

@@ -1,5 +1,7 @@
 """Refusing work that cannot fit in memory, before any of it is done."""
 
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -9,8 +11,7 @@ from .errors import FileError
 READ_LAZILY = "pass --lazy and write to a .zarr output, which works piece by piece"
 CONVERT_FIRST = "this format is only read whole, so convert it to TIFF or Zarr and pass --lazy"
 
-# A container sees the host's memory, and is killed at its own limit (cgroups 2, then 1).
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+OWN_CGROUPS, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
@@ -40,13 +41,33 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
 def available_memory() -> int:
     """Count the bytes that this process can still take without swapping or being killed."""
     available = psutil.virtual_memory().available
-    for name in CONTAINER_LIMITS:
+    for file in _cgroup_limit_files():
         try:
-            limit = int(Path(name).read_text())
-        except (OSError, ValueError):  # No container, or its limit is "max".
+            limit = int(file.read_text())
+        except (OSError, ValueError):  # There is no such group, or its limit is "max".
             continue
         available = min(available, limit - psutil.Process().memory_info().rss)
     return max(available, 0)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """The files that may hold a memory limit on this process, in cgroups 2 and 1.
+
+    A process sees all of the host's memory, but is killed at the limit of its own group or of any
+    group above it. SLURM and systemd set one on the way up, and a container at the root.
+    """
+    try:
+        lines = os.fsdecode(OWN_CGROUPS.read_bytes()).splitlines()
+    except OSError:  # Not Linux.
+        return
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if not controllers:
+                yield CGROUP_ROOT / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield CGROUP_ROOT / "memory" / folder / "memory.limit_in_bytes"
 
 
 def format_size(n_bytes: float) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from napari.layers import Layer
 
 from napari_gfc.arrays.indexing import Box
@@ -22,6 +23,8 @@ from napari_gfc.requests.request import Request, request_of
 from napari_gfc.requests.running import run, with_patch
 
 Store = str | os.PathLike[str] | None
+
+_NO_DATA_MARKER = float(np.finfo(np.float32).max)  # Or its negative, or those of float64.
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Edit:
             data = stored(data, store, self.template, noted, progress)
         data = replace(self.template, request=request).on_grid(data, stored=store is not None)
         finest = data[0] if isinstance(data, list) else data
-        return Outcome(self, data, with_result(recipe, finest, checksum=request.region is None))
+        return Outcome(self, data, with_result(recipe, finest))
 
 
 class Call(Edit):
@@ -129,10 +132,10 @@ def completed(request: Request, main: Layer | None) -> Request:
     if main is None:
         return request
     defaults: dict[str, Any] = {}
-    if hasattr(main, "contrast_limits"):
-        defaults = {
-            key: list(map(float, main.contrast_limits)) for key in operation.of_kind(Limits)
-        }
+    limits = [float(limit) for limit in getattr(main, "contrast_limits", ())]
+    # napari takes a marker of missing data for a limit. The edit then finds the range itself.
+    if limits and all(abs(limit) < _NO_DATA_MARKER for limit in limits):
+        defaults = dict.fromkeys(operation.of_kind(Limits), limits)
     if operation.takes("spacing") and "spacing" not in given:
         defaults["spacing"] = spacing_of(main, request.solved)
     request = request.with_parameters(**{k: v for k, v in defaults.items() if k not in given})

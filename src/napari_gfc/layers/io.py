@@ -313,7 +313,9 @@ def _as_channels(pictures: list[Picture], names: list[str]) -> Picture:
         units=(*first.units[:at], None, *first.units[at:]),
         origin=(*first.origin[:at], 0.0, *first.origin[at:]),
         recipe=first.recipe if all(r == first.recipe for r in recipes) else {"channels": recipes},
-        channel_names=tuple(names),
+        # A file name that is not UTF-8 gives a layer name that no format can store as text. The
+        # viewer's note keeps the exact name.
+        channel_names=tuple(name.encode(errors="replace").decode() for name in names),
         displays=tuple(each.displays[0] for each in pictures),
         display_mode="composite",
         viewer=viewer,

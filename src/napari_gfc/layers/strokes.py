@@ -13,10 +13,10 @@ from napari_gfc.layers.calls import Edit, Outcome, Store, completed
 from napari_gfc.layers.changes import levels_of
 from napari_gfc.layers.reading import as_input
 from napari_gfc.messages import Progress
-from napari_gfc.recipes.recording import recipe_of, with_result
+from napari_gfc.recipes.recording import gets_checksum, is_unaltered, recipe_of, with_result
 from napari_gfc.requests.inputs import Input, Matrix, translation
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import run_region
+from napari_gfc.requests.running import run_region, with_patch
 from napari_gfc.retouching.fills import surroundings
 
 _PATCH_MARGIN = 2
@@ -83,6 +83,13 @@ class Stroke(Edit):
         request = self.request
         if not self._in_place:
             return super().compute(device, progress, store)
-        recipe = with_result(recipe_of(request, trusted=True), request.main.data, checksum=False)
+        main = request.main
+        # The recipe of a layer that may be changed is our own, but its pixels may have been
+        # changed from the console since.
+        recipe = recipe_of(request, trusted=not main.recipe or is_unaltered(main, main.recipe))
         pixels = run_region(request, device=device, progress=progress)
-        return Outcome(self, pixels, recipe, request.region)
+        result = main.data  # Without a checksum, only its shape and dtype are recorded.
+        if gets_checksum(recipe, result):
+            assert request.region is not None
+            result = with_patch(result, request.region, pixels)
+        return Outcome(self, pixels, with_result(recipe, result), request.region)

@@ -11,6 +11,7 @@ import json
 import os
 import re
 import reprlib
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,6 @@ _MOST_VALUES = 2_000_000  # Parsing takes time and memory for each value, howeve
 _MOST_ENTRIES = 20_000
 _DEEPEST = 4
 _COUNTS = {
-    "sources",
     "derived_from",
     "region",
     "shape",
@@ -39,13 +39,7 @@ _COUNTS = {
     "shapes",
     "vertices",
 }
-# The least and greatest size of a number that is not zero. Beyond them arithmetic overflows.
-_ORDINARY = 1e-15, 1e15
-_SIZES = {
-    "placement": (0, 1e15),
-    "nodata": (0, 1.7976931348623157e308),
-    **dict.fromkeys(("reach", "value_range", "dark"), (0, 1e100)),
-}
+
 
 Recipe = dict[str, Any]
 Entry = dict[str, Any]
@@ -128,7 +122,7 @@ def _check_edit(edit: Mapping[str, Any], inputs_key: str, subject: str) -> Opera
     for key, value in parameters.items():
         if key not in known or key in inputs:
             raise ValueError(f"{subject} sets {reprlib.repr(key)}, which {name} does not take")
-        if not _is_plain(value, _DEEPEST, _SIZES.get(key, _ORDINARY)):
+        if not _is_plain(value, _DEEPEST):
             raise ValueError(f"{subject}'s parameter {key!r} is damaged: {reprlib.repr(value)}")
     return operation
 
@@ -145,7 +139,7 @@ def _check_links(edit: Mapping[str, Any], history: list[Entry], before: int, sub
 
     tests = {
         "sources": lambda v: isinstance(v, Mapping) and all(map(suits, v, v.values())),
-        "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, 3, _SIZES["placement"]),
+        "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, _DEEPEST),
         "region": lambda v: packing.is_box(v) and operation.yields == "intensities",
         "pixels": _is_fingerprint,
     }
@@ -204,15 +198,19 @@ def _is_fingerprint(value: Any) -> bool:
     )
 
 
-def _is_plain(value: Any, depth: int, sizes: tuple[float, float]) -> bool:
+def _is_plain(value: Any, depth: int) -> bool:
+    """Whether a value is text, finite numbers or a regular array of them, at most `depth` deep.
+
+    Each edit checks the range of its own numbers, so whatever it has run with can be loaded.
+    """
     if isinstance(value, Mapping):
-        return depth > 0 and all(_is_plain(e, depth - 1, sizes) for e in (*value, *value.values()))
+        return depth > 0 and all(_is_plain(each, depth - 1) for each in (*value, *value.values()))
     if isinstance(value, list | tuple):
         lengths = {len(entry) if isinstance(entry, list | tuple) else None for entry in value}
-        even = depth > 0 and len(lengths) <= 1
-        return even and all(_is_plain(entry, depth - 1, sizes) for entry in value)
+        is_regular = depth > 0 and len(lengths) <= 1
+        return is_regular and all(_is_plain(entry, depth - 1) for entry in value)
     if isinstance(value, int | float):
-        return value == 0 or sizes[0] <= abs(value) <= sizes[1]
+        return abs(value) <= sys.float_info.max
     return value is None or isinstance(value, str)
 
 
@@ -236,16 +234,21 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
 
 
 def _with_whole_numbers(record: dict[str, Any]) -> dict[str, Any]:
-    """Read indices and sizes that another program has written as 3.0."""
+    """Read indices and sizes that another program has written as 3.0.
+
+    The parser calls this for every object. It must not descend into inner objects, or nested ones
+    would take time with the square of their depth.
+    """
 
     def whole(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: whole(entry) for key, entry in value.items()}
         if isinstance(value, list):
             return [whole(entry) for entry in value]
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
-    return record | {key: whole(record[key]) for key in _COUNTS & record.keys()}
+    record |= {key: whole(record[key]) for key in _COUNTS & record.keys()}
+    if isinstance(sources := record.get("sources"), dict):
+        record["sources"] = {role: whole(index) for role, index in sources.items()}
+    return record
 
 
 def _check_size(content: bytes, number: int) -> None:
@@ -270,7 +273,7 @@ def load_recipes(path: str | os.PathLike[str]) -> list[Recipe | None]:
     try:
         for recipe in recipes:
             if recipe is not None or not has_channels:
-                checked(recipe)
+                checked(recipe, replayable=False)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return recipes
@@ -289,6 +292,11 @@ def load_recipe(path: str | os.PathLike[str]) -> Recipe:
     -------
     dict
         The recipe, in the format that the file has. No code from the file is run.
+
+    Raises
+    ------
+    ValueError
+        If the file holds no valid recipe. The message names the file and the fault.
     """
     recipe, *others = filter(None, load_recipes(path))
     if others:
@@ -304,7 +312,7 @@ def save_recipe(recipe: Recipe, path: str | os.PathLike[str], *, overwrite: bool
     Parameters
     ----------
     recipe : dict
-        A result's ``metadata["napari_gfc"]``. One too large to be read again is refused.
+        A result's ``metadata["napari_gfc"]``. One that could not be read again is refused.
     path : path
         The file to write.
     overwrite : bool
@@ -312,10 +320,10 @@ def save_recipe(recipe: Recipe, path: str | os.PathLike[str], *, overwrite: bool
     """
     from napari_gfc.files import whole_or_nothing
 
-    content = _as_text(recipe).encode()
     try:
-        _check_size(content, FORMAT)
-        _check_history(recipe.get("history", []))
+        checked(recipe, replayable=False)
+        content = _as_text(recipe).encode()
+        _check_size(content, recipe["format"])
     except ValueError as error:
         raise ValueError(f"{path}: not written, as it could not be read again: {error}") from None
     with whole_or_nothing(path, overwrite=overwrite) as temporary:

@@ -10,13 +10,13 @@ then all vertices. Sizes are stated beside the data, so too much is refused befo
 import base64
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_gfc.requests.inputs import Shape
+from napari_gfc.requests.inputs import Input, Shape
 from napari_gfc.requests.masks import tightened
 
 SHAPE_TYPES = ("line", "path", "polygon", "rectangle", "ellipse")
@@ -28,12 +28,27 @@ _LABEL_DTYPES = ("bool", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16
 _MOST_SAMPLES, _MOST_BOX_BYTES, _MOST_RUNS = 2**38, 2**30, 2**21
 _MOST_SHAPES, _MOST_VERTICES = 10**5, 10**6
 _MOST_DENSE_BYTES = 2**28  # Larger labels are unpacked lazily.
-_COLUMNS = 11
+_ALWAYS_ALLOWED_BYTES = 2**27  # Labels of this size are recorded, however small the image.
+_MASK_BYTES_PER_PIXEL = 128  # Of the image: int64 labels on a grid four times as fine.
+_LARGEST_COORDINATE = 1e12
+_COLUMNS = 11  # Of the table of shapes.
+
+
+def is_in_proportion(shape: Sequence[int], dtype: Any, images: Iterable[Input]) -> bool:
+    """Whether a history may hold labels of this size, for a step that reads these images.
+
+    A few bytes can describe a huge mask. With this limit, the work that a recipe asks for stays in
+    proportion to the images that the user gives it.
+    """
+    pixels = max((math.prod(each.shape) for each in images if each.kind == "image"), default=0)
+    limit = max(_ALWAYS_ALLOWED_BYTES, _MASK_BYTES_PER_PIXEL * pixels)
+    return math.prod(shape) * np.dtype(dtype).itemsize <= limit
 
 
 def pack_labels(labels: Any) -> dict[str, Any] | None:
     """The record of an integer array, or `None` if it is too large or too varied for one."""
-    if labels.dtype.name not in _LABEL_DTYPES or labels.size > _MOST_SAMPLES:
+    has_valid_shape = is_shape(list(map(int, labels.shape))) and labels.size <= _MOST_SAMPLES
+    if labels.dtype.name not in _LABEL_DTYPES or not has_valid_shape:
         return None
     whole = tuple(slice(0, length) for length in labels.shape)
     box, part = tightened(whole, labels, range(labels.ndim))
@@ -58,21 +73,24 @@ def pack_labels(labels: Any) -> dict[str, Any] | None:
 
 
 def pack_shapes(shapes: Sequence[Shape], ndim: int) -> dict[str, Any] | None:
-    """The record of some shapes, or `None` if they are too many for one."""
+    """The record of some shapes, or `None` if it could not be unpacked again."""
     vertices = np.concatenate([np.empty((0, ndim)), *(shape.vertices for shape in shapes)])
-    if len(shapes) > _MOST_SHAPES or len(vertices) > _MOST_VERTICES:
-        return None
     table = [
         [SHAPE_TYPES.index(s.kind), len(s.vertices), s.width, *s.edge_colour, *s.face_colour]
         for s in shapes
     ]
-    return {
+    record = {
         "kind": "shapes",
         "ndim": ndim,
         "shapes": len(shapes),
         "vertices": len(vertices),
         "data": _deflated(np.array(table, float), vertices),
     }
+    try:
+        check_data(record)
+    except ValueError:
+        return None
+    return record
 
 
 def inflated_size(record: Mapping[str, Any]) -> int:
@@ -146,12 +164,13 @@ def _count(record: Mapping[str, Any], key: str, least: int, most: int) -> int:
 
 
 def _runs(record: Mapping[str, Any]) -> tuple[NDArray[np.uint32], NDArray[Any]]:
+    """The length and the value of each run."""
     content, count = _inflated(record), record["runs"]
     lengths = np.frombuffer(content, "<u4", count)
     if lengths.sum(dtype=np.int64) != math.prod(stop - start for start, stop in record["box"]):
         raise ValueError("its runs do not fill its 'box'")
     dtype = np.dtype(record["dtype"]).newbyteorder("<")
-    return lengths, np.frombuffer(content, dtype, offset=4 * count)
+    return lengths, np.frombuffer(content, dtype, offset=lengths.nbytes)
 
 
 def _shape_arrays(record: Mapping[str, Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -160,7 +179,7 @@ def _shape_arrays(record: Mapping[str, Any]) -> tuple[NDArray[np.float64], NDArr
     table = table.reshape(-1, _COLUMNS)
     types, counts = table[:, 0], table[:, 1]
     if not (
-        (np.abs(numbers) < 1e12).all()
+        (np.abs(numbers) < _LARGEST_COORDINATE).all()
         and np.isin(types, range(len(SHAPE_TYPES))).all()
         and ((counts >= 1) & (counts % 1 == 0)).all()
         and counts.sum() == record["vertices"]

@@ -1,7 +1,8 @@
 """Making the recipe of a request, with the history of its inputs."""
 
 import math
-from collections.abc import Mapping
+import numbers
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,10 @@ from napari_gfc.recipes.history import appended, as_recipe, entries_of, merged
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import changed_box
+
+# Hashing a larger image before and after every stroke would slow the brush noticeably.
+_LARGEST_HASHED_STROKE_BYTES = 2**22
+_INFINITY = 1e100  # JSON has no infinity. As a reach, this gives the same result.
 
 
 def recipe_of(request: Request, *, trusted: bool = False) -> Recipe:
@@ -40,8 +45,15 @@ def recipe_of(request: Request, *, trusted: bool = False) -> Recipe:
 def with_result(recipe: Recipe, data: Any, *, checksum: bool = True) -> Recipe:
     """The recipe with its result's fingerprint, which later tells whether that was altered."""
     *history, last = entries_of(recipe)
-    pixels = fingerprint(data, () if checksum and isinstance(data, np.ndarray) else None)
-    return as_recipe([*history, last | {"pixels": pixels}])
+    checksum = checksum and gets_checksum(recipe, data)
+    return as_recipe([*history, last | {"pixels": fingerprint(data, () if checksum else None)}])
+
+
+def gets_checksum(recipe: Recipe, data: Any) -> bool:
+    """Whether a result like `data` is hashed. Lazy ones are not, nor strokes on large images."""
+    if not isinstance(data, np.ndarray):
+        return False
+    return "region" not in recipe or data.nbytes <= _LARGEST_HASHED_STROKE_BYTES
 
 
 def with_recorded_masks(request: Request, recipe: Recipe) -> Request:
@@ -79,6 +91,9 @@ def _packed(request: Request, role: str) -> dict[str, Any] | None:
     # A lazy mask is read whole in any case. A lazy segmentation may be read only where it shows.
     if not is_labels or given.rgb or (given.lazy and content != "mask"):
         return None
+    images = [each for each in request.inputs.values() if each is not given]
+    if not packing.is_in_proportion(given.shape, given.data.dtype, images):
+        return None
     return packing.pack_labels(given.data)
 
 
@@ -110,6 +125,9 @@ def _edit(request: Request, sources: dict[str, int]) -> Entry:
         matrices = {role: each.matrix for role, each in request.inputs.items()}
     if parameters.get("dtype") is not None:
         parameters["dtype"] = np.dtype(parameters["dtype"]).name
+    nodata = parameters.get("nodata")
+    if isinstance(nodata, float | np.floating) and not math.isfinite(nodata):
+        parameters["nodata"] = "none"  # NaN and infinity are missing in any case.
     entry = {
         "kind": "edit",
         "version": gfc.__version__,
@@ -135,8 +153,10 @@ def plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, Collection) and not isinstance(value, str):
         return [plain(entry) for entry in value]
     if callable(value):
         return {"function": getattr(value, "__qualname__", type(value).__name__)}
-    return 1e100 if value == math.inf else value  # JSON has no infinity; no reach tells them apart.
+    if isinstance(value, numbers.Real) and not isinstance(value, int):
+        return math.copysign(_INFINITY, value) if math.isinf(value) else float(value)
+    return value

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -188,7 +188,7 @@ def last_request(
         rgb = yields == "picture" or (yields == "intensities" and request.main.rgb)
         kind, matrix = "labels" if yields == "labels" else "image", np.eye(data.ndim - rgb + 1)
         nodata = request.main.nodata if yields == "intensities" else None
-        recipe = with_result(recipe, data, checksum=request.region is None)
+        recipe = with_result(recipe, data)
         made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata)
     return prepare(_request(entries, last, made), entries[last])
 
@@ -196,7 +196,10 @@ def last_request(
 def _request(entries: Sequence[Entry], index: int, made: Mapping[int, Input]) -> Request:
     """The request of a step, with its inputs aligned."""
     entry = entries[index]
-    given = {i: made.get(i) or recorded_input(entries[i]) for i in entry["sources"].values()}
+    given = {i: made[i] for i in entry["sources"].values() if i in made}
+    for source in set(entry["sources"].values()) - given.keys():
+        _require_proportion(entries[source], given.values())
+        given[source] = recorded_input(entries[source])
     operation, main = OPERATIONS[entry["operation"]], given[main_source(entry)]
     inputs = {}
     for role, source in entry["sources"].items():
@@ -214,6 +217,16 @@ def _request(entries: Sequence[Entry], index: int, made: Mapping[int, Input]) ->
             )
         region = tuple(slice(*side) for side in entry["region"])
     return Request(operation, inputs, dict(entry["parameters"]), region)
+
+
+def _require_proportion(entry: Entry, images: Iterable[Input]) -> None:
+    if entry["kind"] != "labels":
+        return
+    if not packing.is_in_proportion(entry["shape"], entry["dtype"], images):
+        raise ValueError(
+            f"the recipe's mask {entry['name']!r} has shape {tuple(entry['shape'])}, far larger "
+            "than the image; replay the recipe on an image of that size, or with another mask"
+        )
 
 
 def recorded_input(entry: Entry) -> Input:

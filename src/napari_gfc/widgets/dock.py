@@ -14,7 +14,7 @@ from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.lifetime import CloseWatcher
 from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
-from napari_gfc.widgets.status import PLAIN_ERRORS, Status
+from napari_gfc.widgets.status import PLAIN_ERRORS, Status, without_markup
 from napari_gfc.widgets.warmup import start_up
 from napari_gfc.widgets.workarounds import work_around_faults
 
@@ -118,7 +118,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         channels = [] if main is None else self.workspace.channels(main)
         self.panel.show_row(switch, len(channels) > 1, "layers")
         switch.text = f"All {len(channels)} channels"
-        switch.tooltip = f"Treat alike: {', '.join(each.name for each in channels)}."
+        switch.tooltip = without_markup(f"Treat alike: {', '.join(e.name for e in channels)}.")
 
     def reset_choices(self, *_: Any) -> None:
         for control in getattr(self, "controls", {}).values():

@@ -21,7 +21,7 @@ from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.dock import Dock
 from napari_gfc.widgets.recipe_actions import Described, RecipeActions
 from napari_gfc.widgets.settings import StepSettings
-from napari_gfc.widgets.status import quoted
+from napari_gfc.widgets.status import quoted, without_markup
 from napari_gfc.widgets.worker import Worker
 
 _IMAGES = "Images (*.tif *.tiff *.zarr *.png *.jpg *.jpeg)"
@@ -105,7 +105,7 @@ class HistoryWidget(Dock):
         for number, index in enumerate(history.edit_indices(self._entries), 1):
             entry = self._entries[index]
             self.steps.addItem(f"{number}. {step_title(entry)}")
-            self.steps.item(number - 1).setToolTip(settings_in_words(entry).replace("<", "&lt;"))
+            self.steps.item(number - 1).setToolTip(without_markup(settings_in_words(entry)))
         self.steps.setCurrentRow(row if count == self.steps.count() else self.steps.count() - 1)
         self.status.note(note)
 

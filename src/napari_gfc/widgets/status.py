@@ -34,8 +34,7 @@ class Status:
     def warn(self, error: BaseException) -> None:
         """Say it, and in a notification too."""
         self.say(error)
-        text = self._message.value
-        show_warning(html.escape(text, quote=False) if "<" in text else text)  # Qt guesses markup.
+        show_warning(without_markup(self._message.value))
 
     def show_device(self, name: str) -> None:
         write(self._device, f"Runs on the {name}" if name else "")
@@ -50,6 +49,12 @@ class Status:
         bar.setRange(0, max(total, 1))
         bar.setValue(done)
         bar.setFormat("%p %" if total > 1 else "Working…")
+
+
+def without_markup(text: str) -> str:
+    """Text for a tooltip or a notification, where Qt would take anything like a tag for HTML."""
+    looks_like_html = "<" in text or "&lt;" in text
+    return f"<qt>{html.escape(text, quote=False)}</qt>" if looks_like_html else text
 
 
 def quoted(layers: Sequence[Layer]) -> str:
