@@ -209,7 +209,7 @@ VALUES = st.recursive(
         {"nodata": np.float32("inf")},
         {"rotation": 5.6e-17},
         {"rotation": Fraction(1, 3)},
-        {"spacing": (1e-20, 2e-20)},
+        {"reach": 1e-30},
         {"reach": np.inf},
     ],
     ids=str,
