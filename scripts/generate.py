@@ -149,7 +149,7 @@ def stub(functions):
                 kind = (
                     "ArrayLike" if role.layers != ("shapes",) else "Iterable[Sequence[ArrayLike]]"
                 )
-                kind += " | None" * (not role.required)
+                kind += "" if role.required else " | None"
             parameters.append(each.replace(annotation=kind))
         returns = "NDArray[Any]" if operation.yields == "picture" else "ArrayT"
         if returns == "ArrayT":
@@ -176,8 +176,8 @@ def layer_function(function):
         kinds.setdefault(name, re.sub(r"torch\.\w+", "Any", type_name(each.annotation)))
         if isinstance(declared, Role):
             layers = [kind.title() for kind in declared.layers]
-            numbers = ["float", "Sequence[float]"] * bool(declared.numbers)
-            kinds[name] = " | ".join(layers + numbers + ["None"] * (not declared.required))
+            numbers = ["float", "Sequence[float]"] if declared.numbers else []
+            kinds[name] = " | ".join(layers + numbers + ([] if declared.required else ["None"]))
             instead = f" Or its {declared.numbers.name}, in pixels." if numbers else ""
             entries[name] = Entry(kinds[name], declared.help + instead)
         elif isinstance(declared, Limits):

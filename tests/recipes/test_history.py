@@ -128,7 +128,7 @@ def test_a_step_can_be_changed_or_left_out():
 
 
 def test_a_history_too_large_to_read_again_is_not_written(tmp_path, monkeypatch):
-    monkeypatch.setitem(recipe_format._MOST_BYTES, 2, 1000)
+    monkeypatch.setitem(recipe_format._MAX_BYTES, 2, 1000)
     with pytest.raises(ValueError, match=r"not written.*over 1,000 bytes"):
         layers.save_recipe(RECIPE, tmp_path / "recipe.json")
     assert not list(tmp_path.iterdir())

@@ -37,7 +37,7 @@ def test_the_preview_and_apply_are_the_functions_call(title, settings, call, vie
 def test_a_coarser_level_is_previewed_at_the_same_detail(viewer, drive, monkeypatch):
     half = transform.downscale_local_mean(WIDE, 2)
     viewer.add_image([WIDE.astype(float), half], **LIMITS)
-    monkeypatch.setattr(previews, "_MOST_PIXELS", half.size)
+    monkeypatch.setattr(previews, "_MAX_PIXELS", half.size)
     driver = drive("Threshold gradient").set(threshold=0.04, detail=6)
     preview = np.array(driver.preview().data)
     applied = driver.apply()

@@ -116,11 +116,11 @@ def test_it_says_when_it_only_approximates(viewer, drive, monkeypatch):
     )
     driver.preview(volume=False)
     assert not driver["note"]
-    monkeypatch.setattr(previews, "_MOST_PIXELS", 1000)
+    monkeypatch.setattr(previews, "_MAX_PIXELS", 1000)
     preview = driver.preview(threshold=0.2)
     assert (preview.data.shape, tuple(preview.scale)) == ((1, 24, 32), (3, 2, 2))
     assert "coarser level" in driver["note"]
-    monkeypatch.setattr(previews, "_MOST_PIXELS", 10)
+    monkeypatch.setattr(previews, "_MAX_PIXELS", 10)
     assert driver.preview(threshold=0.1) is None
     assert "too many to preview" in driver["note"]
 

@@ -29,8 +29,8 @@ class Operation:
     command: str = ""
     """The name of its command, if it has one."""
     yields: Yields = "intensities"
-    """The main input edited; or, with no channels, "values" on a scale of their own, "fractions"
-    in 0..1 or "labels"; or a new RGB "picture"."""
+    """What the result is. "intensities" is the main input, edited. "values" (on their own scale),
+    "fractions" (0..1) and "labels" have no channels. "picture" is a new RGB image."""
     lazy: bool = True
     """Whether it takes dask arrays."""
     volumes: bool = True
@@ -40,7 +40,7 @@ class Operation:
     shows_correction: bool = False
     """Whether its widget offers to preview the correction instead of the result."""
     inpaints: bool = False
-    """Whether it fills what is missing under its mask."""
+    """Whether it fills missing pixels under its mask."""
     copies: int = 7
     """Its peak memory, in float copies of what it solves. A command refuses what cannot fit."""
     copies_with: Mapping[str, int] | None = None
@@ -55,11 +55,11 @@ class Operation:
     """Names a function of a format 1 recipe's parameters and its inputs' roles, which returns
     the parameters that give the same pixels today."""
     settle: str = ""
-    """Names a function of the parameters, the inputs' roles and the number of solved axes. It
-    makes explicit the defaults that would change if a preview took one plane of a volume, or if
-    an input were found beforehand."""
+    """Names a function of the parameters, the inputs' roles and the number of solved axes, which
+    returns explicit values for defaults that depend on those. A preview needs them, because it
+    solves one plane of a volume and finds the edges beforehand."""
     arguments: tuple[Parameter, ...] = ()
-    """Those of the function, in their order."""
+    """The function's arguments, in their order."""
 
     def of_kind(self, kind: type[_Kind]) -> dict[str, _Kind]:
         """The arguments of one kind, by name."""

@@ -44,7 +44,7 @@ class Number(Parameter):
     start: Any = None
     """The value that its control starts with, if that is not the default."""
     unset: str = ""
-    """What a spin box shows at 0, which then stands for the starting value."""
+    """The text that a spin box shows at 0. The option then takes `start`, or its default."""
     decimals: int = 0
     pixels: bool = False
     """Whether it is a length in pixels, which a preview on a coarser level must shorten."""
@@ -67,7 +67,7 @@ class Choice(Parameter):
     """One of a few words."""
 
     choices: Mapping[str, str] = field(default_factory=dict)
-    """Each word, and how the widget puts it."""
+    """Each allowed word, and its label in the widget."""
     start: str | None = None
     """The word that its control starts with, if that is not the default."""
     or_function: bool = False
@@ -96,7 +96,7 @@ class Limits(Parameter):
 
 @dataclass(frozen=True)
 class StackAxis(Parameter):
-    """The axis along which an edit compares planes. The default solved axes pass over it."""
+    """The axis along which an edit compares planes. By default it is not a solved axis."""
 
     @staticmethod
     def first(shape: Sequence[int], free: Sequence[int]) -> int:
@@ -132,15 +132,15 @@ class Role(Parameter):
     canvas: bool = False
     """Whether it only gives the grid of a new picture. If given, it is the main input."""
     layers: tuple[str, ...] = ("image",)
-    """The kinds of layer that can play it: "image", "labels" or "shapes"."""
+    """The kinds of layer that it accepts: "image", "labels" or "shapes"."""
     nothing: str = ""
-    """How the widget words the choice of no layer."""
+    """The widget's label for choosing no layer."""
     usual: bool = False
     """Whether commands ask for it and widgets suggest a layer, although Python can do without."""
     interpolated: bool = False
     """Whether a layer on another grid is interpolated, instead of read at the nearest pixels."""
     same_as_main: str = ""
-    """What the widget says if this is the main layer, where that makes no sense."""
+    """If this input must differ from the main layer, the widget's message when it does not."""
     numbers: Number | None = None
     """The option that may stand in for the image, as a pitch does for tiles."""
     finder: Finder | None = None

@@ -11,7 +11,7 @@ from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.bench import bench
 from napari_gfc.cli.commands import add_command
 from napari_gfc.cli.replay import replay
-from napari_gfc.cli.reporting import reported
+from napari_gfc.cli.reporting import error_reporting
 
 _PACKAGES = ("napari-gfc", "napari", "torch", "numpy", "numba", "dask", "distributed", "zarr")
 
@@ -33,7 +33,7 @@ app.command(rich_help_panel="Other commands")(bench)
 @app.command(rich_help_panel="Other commands")
 def info() -> None:
     """Show versions, the device in use and the memory that an edit may take."""
-    with reported():
+    with error_reporting():
         from napari_gfc.arrays.devices import choose_device, describe
         from napari_gfc.files.memory import available_memory, format_size
         from napari_gfc.solver.backend import why_not_compiled

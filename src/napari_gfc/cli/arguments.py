@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from napari_gfc.cli.reporting import reported
+from napari_gfc.cli.reporting import error_reporting
 
 
 def _running(*names: str, help: str, **more: Any) -> Any:
@@ -63,7 +63,7 @@ def with_setup(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**given: Any) -> None:
         setup = Setup(**{name: given.pop(name) for name in running})
-        with reported():
+        with error_reporting():
             command(setup=setup, **given)
 
     vars(run)["__signature__"] = inspect.Signature(spelled)

@@ -10,8 +10,8 @@ from napari_gfc.files import Picture
 from napari_gfc.requests.request import Request
 
 
-def numbered(picture: Picture, request: Request, letters: str) -> dict[str, Any]:
-    """The parameter ``axes``. The usual plane needs none, so its recipe suits grey and colour."""
+def axes_parameter(picture: Picture, request: Request, letters: str) -> dict[str, Any]:
+    """The parameter ``axes``. It is left out for YX, so that the recipe suits grey and RGB."""
     own = picture.axes.rstrip("S")
     if missing := set(letters) - set(own):
         raise ValueError(f"{request.main.name} has the axes {own}, and no {min(missing)} to solve")
@@ -26,15 +26,15 @@ def stack_axis(picture: Picture, given: str | None) -> int:
     if not (others := [letter for letter in own if letter not in "YX"]):
         raise ValueError("the image is a single plane; this edit needs a stack")
     names = {letter: letter for letter in others} | {str(own.index(a)): a for a in others}
-    usual = sorted("TZ", key=lambda letter: picture.sizes.get(letter, 1) == 1)
-    for name in [given.upper()] if given else usual:
+    defaults = sorted("TZ", key=lambda letter: picture.sizes.get(letter, 1) == 1)
+    for name in [given.upper()] if given else defaults:
         if name in names:
             return own.index(names[name])
     raise ValueError(f"the stack has the axes {own}; --axis must be one of {', '.join(names)}")
 
 
 def spacing(picture: Picture, letters: str) -> list[float]:
-    """In the unit of X. A step of unknown size is taken for the size of X."""
+    """The step along each axis, in the unit of X. An unknown step is taken to equal X's."""
     width, unit = picture.step("X")
     steps = []
     for step, own in map(picture.step, letters):
@@ -47,17 +47,17 @@ def spacing(picture: Picture, letters: str) -> list[float]:
     return steps
 
 
-def adapted(picture: Picture, request: Request) -> Request:
-    """A recipe numbers its axes. Where the numbers miss in this file, go by the letters."""
+def adapt_axes(picture: Picture, request: Request) -> Request:
+    """Replace a recipe's axis numbers where they point to the wrong axes of this file."""
     letters, parameters = picture.axes[: request.main.data.ndim], request.parameters
     if parameters.get("channel_axis") not in (None, "auto"):
         return request
 
-    def met(*numbers: Any) -> set[str]:
+    def letters_of(*numbers: Any) -> set[str]:
         known = range(-len(letters), len(letters))
         return {letters[n] if isinstance(n, int) and n in known else "?" for n in numbers}
 
-    def instead(changes: dict[str, Any], used: str) -> Request:
+    def replaced(changes: dict[str, Any], used: str) -> Request:
         problem = f"the recipe's axes do not suit {request.main.name}, which has {picture.axes}"
         warnings.warn(f"{problem}; using {used}", stacklevel=1)
         return request.with_parameters(**changes)
@@ -66,15 +66,15 @@ def adapted(picture: Picture, request: Request) -> Request:
     if name := next(iter(request.operation.of_kind(StackAxis)), None):
         can_tell = request.main.ndim == 2 or set(letters) & set("TZ")
         given = parameters.get(name)
-        if can_tell and not met(given) <= {a for a in "TZ" if picture.sizes.get(a, 1) > 1}:
+        if can_tell and not letters_of(given) <= {a for a in "TZ" if picture.sizes.get(a, 1) > 1}:
             axis = stack_axis(picture, None)
-            if given is None or met(given) == {letters[axis]}:
+            if given is None or letters_of(given) == {letters[axis]}:
                 return request.with_parameters(**{name: axis})
-            return instead({name: axis}, letters[axis])
+            return replaced({name: axis}, letters[axis])
     elif axes is None:
-        return request.with_parameters(**numbered(picture, request, "YX"))
+        return request.with_parameters(**axes_parameter(picture, request, "YX"))
     elif isinstance(axes, list) and len(axes) == 3:
-        can_tell = "Z" in letters or met(*axes) & set("S?")
-        if can_tell and met(*axes) - set("TZ") != set("YX"):
-            return instead(numbered(picture, request, "ZYX"), "ZYX")
+        can_tell = "Z" in letters or letters_of(*axes) & set("S?")
+        if can_tell and letters_of(*axes) - set("TZ") != set("YX"):
+            return replaced(axes_parameter(picture, request, "ZYX"), "ZYX")
     return request

@@ -13,12 +13,12 @@ import typer
 from numpy.typing import NDArray
 
 import napari_gfc as gfc
-from napari_gfc.cli.reporting import reported, say
+from napari_gfc.cli.reporting import error_reporting, say
 
 _SIZES = ("800x1200", "3000x4000")
 _SIDES = range(16, 8193)
 _TOLERANCE = 1.0  # In levels out of 255.
-_ROUNDS = 5
+_ROUNDS = 5  # Timed runs, of which the median is shown.
 
 
 class _Trial(NamedTuple):
@@ -40,7 +40,7 @@ def bench(
     ] = None,
 ) -> None:
     """Time a solve, a threshold and a blend on each device, and check their results."""
-    with reported():
+    with error_reporting():
         shapes = [_shape(each) for each in size or _SIZES]
         from napari_gfc.arrays.devices import choose_device, describe, usable_devices
 

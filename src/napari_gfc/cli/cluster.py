@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-_PATIENCE = 10  # Seconds.
+_TIMEOUT_SECONDS = 10
 
 
 @contextlib.contextmanager
@@ -23,7 +23,7 @@ def cluster(address: str | None) -> Iterator[None]:
         ) from None
     try:
         # As the default, a client that fails to connect would still catch all later work.
-        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_TIMEOUT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise ValueError(f"no dask scheduler answers at {address}") from None
     with client, client.as_current(), dask.config.set(scheduler=client):

@@ -43,7 +43,9 @@ def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
     for name, role in operation.roles.items():
         if role.required or role.usual:
             shown = "IN" if images == [name] else name.upper()
-            words = role.help + " A file, a folder of planes or a Zarr store." * (not files)
+            words = (
+                role.help if files else f"{role.help} A file, a folder of planes or a Zarr store."
+            )
             files[name] = Annotated[Path, Argument(metavar=shown, help=words)], _REQUIRED
         else:
             options[name] = Annotated[Path | None, Option(help=role.help)], None

@@ -13,15 +13,15 @@ from napari_gfc.cli import jobs
 from napari_gfc.cli.arguments import Setup
 from napari_gfc.cli.memory import check_in_memory, check_streamed
 from napari_gfc.cli.parameters import from_recipe
-from napari_gfc.cli.pictures import as_inputs, loaded, result_picture
-from napari_gfc.cli.reporting import say, watched
+from napari_gfc.cli.pictures import as_inputs, load_picture, result_picture
+from napari_gfc.cli.reporting import progress_bar, say
 from napari_gfc.files import Picture
 from napari_gfc.files.picture import moved_axis
 from napari_gfc.messages import Progress
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, Recipe
-from napari_gfc.recipes.history import entries_of, main_line, new_kind
-from napari_gfc.recipes.recording import recipe_of, sound_recipe, with_result
+from napari_gfc.recipes.history import entries_of, last_change_of_kind, main_chain
+from napari_gfc.recipes.recording import recipe_of, valid_recipe, with_result
 from napari_gfc.recipes.replaying import Matcher, MissingInputError, as_recorded, last_request
 from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.request import Request
@@ -46,7 +46,7 @@ def replay_history(
     streamed = jobs.is_streamed([OPERATIONS[step["operation"]] for step in steps], path, setup)
     entries = entries_of(next(filter(None, recipes)))
     roles = {_MAIN: Role(), **{key: _role_for(key, entries) for key in others}}
-    pictures = jobs.opened_apart(paths, roles, output, setup)
+    pictures = jobs.open_inputs(paths, roles, output, setup)
     picture = pictures[_MAIN]
     dtype = steps[-1]["parameters"].get("dtype")
     planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
@@ -55,14 +55,14 @@ def replay_history(
         needed = picture.data.nbytes + sum(each.data.nbytes for each in pictures.values())
         files.require_memory(needed, f"editing {path.name}", "pass --lazy and write Zarr or TIFF")
         series = {key: setup.series if key == _MAIN else None for key in paths}
-        pictures = {key: loaded(pictures[key], paths[key], series[key]) for key in paths}
+        pictures = {key: load_picture(pictures[key], paths[key], series[key]) for key in paths}
 
-    with watched(output.name) as progress:
-        # A lazy result reports while it is written, and its tasks could not take the bar along.
+    with progress_bar(output.name) as progress:
+        # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
         job = _FileReplay(pictures, paths, setup, None if streamed else progress)
-        result, doubts = job.run_all(recipes)
-        for doubt in doubts:
-            say(f"warning: {doubt}", err=True)
+        result, mismatches = job.run_all(recipes)
+        for mismatch in mismatches:
+            say(f"warning: {mismatch}", err=True)
         jobs.write(output, result, setup, progress)
 
 
@@ -95,7 +95,7 @@ class _FileReplay:
     progress: Progress
 
     def run_all(self, recipes: Sequence[Recipe | None]) -> tuple[Picture, list[str]]:
-        """The result, and which files are not the originals."""
+        """The result, and a warning for each file that differs from the recorded original."""
         picture = self.pictures[_MAIN]
         letter = "C" if "C" in picture.axes else "S"
         count, (first, *more) = picture.sizes.get(letter, 1), recipes
@@ -109,13 +109,13 @@ class _FileReplay:
             self._run(recipe, parts, number) if recipe else (parts[number], [])
             for number, recipe in enumerate(recipes if more else [first] * count)
         ]
-        results, doubts = zip(*outcomes, strict=True)
+        results, mismatches = zip(*outcomes, strict=True)
         data = np.stack([result.data for result in results], axis)
         joined = replace(picture, data=data, recipe={"channels": [e.recipe for e in results]})
         if data.dtype != picture.data.dtype:
             joined = replace(joined, displays=(), nodata=None)
         # One history for all channels was made from one of them, so the others differ by design.
-        return joined, (max if more else min)(doubts, key=len)
+        return joined, (max if more else min)(mismatches, key=len)
 
     def _run(
         self, recipe: Recipe, parts: Sequence[Picture], number: int
@@ -147,9 +147,13 @@ class _FileReplay:
                 for role, index in entry["sources"].items()
                 if index not in given or entries[index]["kind"] == "original"
             ]
-            free = [role for role in placed if same_grid and entry["sources"][role] not in given]
-            free += [role for role in placed if role in entry.get("placement", {})]
-            request = from_recipe(picture, as_recorded(request, entry, placed), free)
+            unchecked = [  # Their place is known, so their shapes need not match the image's.
+                role
+                for role in placed
+                if role in entry.get("placement", {})
+                or (same_grid and entry["sources"][role] not in given)
+            ]
+            request = from_recipe(picture, as_recorded(request, entry, placed), unchecked)
             if not request.main.lazy:
                 check_in_memory(request, request.main.data.nbytes)
             elif self.setup.scheduler is None:
@@ -162,21 +166,21 @@ class _FileReplay:
         made, data = recipe_of(request), run(request, device=device, progress=progress)
         if request.operation.yields != "intensities":
             data = request.on_all_axes(data)
-        if operation := new_kind(entries, chosen):
+        if operation := last_change_of_kind(entries, chosen):
             request = replace(request, operation=operation)
-        return result_picture(picture, request, data, with_result(made, data)), matcher.doubts
+        return result_picture(picture, request, data, with_result(made, data)), matcher.mismatches
 
 
 def _starting_point(entries: Sequence[Entry], given: Input) -> int:
-    """The entry that a file stands for: the original, unless it has had the first edits."""
+    """The entry to start from: the original, or the last step that the file has already had."""
 
     def edits(history: Sequence[Entry], line: Sequence[int]) -> list[str]:
         return [history[index]["operation"] for index in line[:-1]]
 
-    line = main_line(entries)[1:]
-    if recipe := sound_recipe(given):
+    line = main_chain(entries)[1:]
+    if recipe := valid_recipe(given):
         own = entries_of(recipe)
-        done = edits(own, main_line(own))
+        done = edits(own, main_chain(own))
         for number, index in enumerate(line[:-1]):
             if edits(entries, line[number:]) == done:
                 return index
@@ -186,7 +190,7 @@ def _starting_point(entries: Sequence[Entry], given: Input) -> int:
 def _is_for_a_channel(recipe: Recipe, picture: Picture) -> bool:
     """Whether the history was made on a layer, which is one channel of such a file."""
     entries = entries_of(recipe)
-    recorded = entries[main_line(entries)[-1]].get("pixels")
+    recorded = entries[main_chain(entries)[-1]].get("pixels")
     shape = [length for a, length in picture.sizes.items() if a != "C"]
     return recorded is not None and picture.sizes["C"] > 1 and recorded["shape"] == shape
 

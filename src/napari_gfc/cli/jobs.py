@@ -11,10 +11,10 @@ from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli.arguments import Setup
 from napari_gfc.cli.memory import check_in_memory, check_streamed
-from napari_gfc.cli.overwriting import check_apart, check_parts_spared
+from napari_gfc.cli.overwriting import check_output_path, check_source_files
 from napari_gfc.cli.parameters import from_options
-from napari_gfc.cli.pictures import Roles, as_inputs, loaded, opened, result_picture
-from napari_gfc.cli.reporting import watched
+from napari_gfc.cli.pictures import Roles, as_inputs, load_picture, open_pictures, result_picture
+from napari_gfc.cli.reporting import progress_bar
 from napari_gfc.files.atomic import is_zarr_store
 from napari_gfc.messages import Progress
 from napari_gfc.recipes.recording import recipe_of, with_result
@@ -37,24 +37,24 @@ def edit_files(
         return from_options(pictures[main], Request(operation, inputs, options))
 
     series = {role: setup.series if role == main else None for role in paths}
-    pictures = opened_apart(paths, operation.roles, output, setup)
+    pictures = open_inputs(paths, operation.roles, output, setup)
     request = request_for(pictures)
-    outline = _outline(request)
-    planned = result_picture(pictures[main], request, outline, None)
+    empty = _empty_result(request)
+    planned = result_picture(pictures[main], request, empty, None)
     files.check_writable(output, planned, overwrite=setup.overwrite)
 
-    with watched(output.name) as progress:
+    with progress_bar(output.name) as progress:
         if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
-            check_in_memory(request, int(outline.nbytes))
-            pictures = {r: loaded(pictures[r], paths[r], series[r]) for r in paths}
+            check_in_memory(request, int(empty.nbytes))
+            pictures = {r: load_picture(pictures[r], paths[r], series[r]) for r in paths}
             request = request_for(pictures)
             if request.local:  # The size of the work is known only now that the mask is read.
-                check_in_memory(request, int(outline.nbytes))
+                check_in_memory(request, int(empty.nbytes))
         elif setup.scheduler is None:
             check_streamed(request)
         request = request.with_tagged_nodata()
         recipe = recipe_of(request)
-        # A lazy result reports while it is written, and its tasks could not take the bar along.
+        # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
         data = run(request, device=setup.device, progress=None if request.main.lazy else progress)
         if operation.yields != "intensities":
             data = request.on_all_axes(data)
@@ -73,15 +73,15 @@ def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bo
     return possible and (asked or is_zarr_store(path))
 
 
-def opened_apart(
+def open_inputs(
     paths: Mapping[str, Path], roles: Roles, output: Path, setup: Setup
 ) -> dict[str, files.Picture]:
     """Open the inputs lazily, and refuse an output that would change any."""
     for path in paths.values():
-        check_apart(path, output)
-    pictures = opened(paths, roles, setup.series, setup.axes)
+        check_output_path(path, output)
+    pictures = open_pictures(paths, roles, setup.series, setup.axes)
     for role, picture in pictures.items():
-        check_parts_spared(paths[role], picture, [output])
+        check_source_files(paths[role], picture, [output])
     return pictures
 
 
@@ -93,7 +93,7 @@ def write(output: Path, result: files.Picture, setup: Setup, progress: Progress)
     )
 
 
-def _outline(request: Request) -> da.Array:
+def _empty_result(request: Request) -> da.Array:
     """An array with the result's shape and dtype, that takes no memory."""
     main, yields = request.main, request.operation.yields
     if yields == "intensities":

@@ -11,8 +11,10 @@ from napari_gfc.requests.running import changed_box
 
 _STREAMED_COPIES = 5  # What a global solve on threads holds, in planes of working floats.
 
-_STREAM = "pass --lazy and write Zarr or TIFF"
-_SPILL = "pass --scheduler: the workers of a dask cluster, even on this machine, spill to disk"
+_ADVISE_STREAMING = "pass --lazy and write Zarr or TIFF"
+_ADVISE_CLUSTER = (
+    "pass --scheduler: the workers of a dask cluster, even on this machine, spill to disk"
+)
 
 
 def check_in_memory(request: Request, result_bytes: int) -> None:
@@ -20,12 +22,12 @@ def check_in_memory(request: Request, result_bytes: int) -> None:
     unread = sum(each.data.nbytes for each in request.inputs.values() if each.lazy)
     work = _work_bytes(request, request.operation.copies)
     if not request.operation.lazy:
-        way_out = "this edit works only in memory, so give it a part at a time"
+        advice = "this edit works only in memory, so give it a part at a time"
     elif not request.main.lazy:
-        way_out = f"convert it to TIFF or Zarr, and {_SPILL}"
+        advice = f"convert it to TIFF or Zarr, and {_ADVISE_CLUSTER}"
     else:
-        way_out = _STREAM if work < unread else _SPILL
-    require_memory(unread + result_bytes + work, f"editing {request.main.name}", way_out)
+        advice = _ADVISE_STREAMING if work < unread else _ADVISE_CLUSTER
+    require_memory(unread + result_bytes + work, f"editing {request.main.name}", advice)
 
 
 def check_streamed(request: Request) -> None:
@@ -33,7 +35,7 @@ def check_streamed(request: Request) -> None:
     if request.operation.global_solve:
         part = "volume" if len(request.solved) > 2 else "plane"
         what = f"solving a {part} of {request.main.name}"
-        require_memory(_work_bytes(request, _STREAMED_COPIES), what, _SPILL)
+        require_memory(_work_bytes(request, _STREAMED_COPIES), what, _ADVISE_CLUSTER)
 
 
 def _work_bytes(request: Request, default_copies: int) -> int:

@@ -9,8 +9,8 @@ from napari_gfc.files import FileError, Picture, read_image
 from napari_gfc.files.atomic import is_zarr_store
 
 
-def check_apart(path: Path, output: Path) -> None:
-    """Compare the paths alone. An input may be a folder, and so may an output."""
+def check_output_path(path: Path, output: Path) -> None:
+    """Refuse an output that is an input, lies in it or contains it. Either may be a folder."""
     ours, theirs = output.resolve(), path.resolve()
     if ours == theirs:
         relation = "is"
@@ -23,8 +23,8 @@ def check_apart(path: Path, output: Path) -> None:
     raise ValueError(f"{output}: {relation} an input, which is never changed; write elsewhere")
 
 
-def check_parts_spared(path: Path, picture: Picture, outputs: Sequence[Path]) -> None:
-    """Compare with the files that a picture was read from, and the folders that may hold more."""
+def check_source_files(path: Path, picture: Picture, outputs: Sequence[Path]) -> None:
+    """Refuse outputs that are among a picture's source files, or lie in its source folders."""
     if not (existing := [output for output in outputs if output.exists()]):
         return
     sources = {_identity(source) for source in picture.sources if source.exists()}
@@ -35,15 +35,15 @@ def check_parts_spared(path: Path, picture: Picture, outputs: Sequence[Path]) ->
             raise ValueError(f"{output}: may be part of the input {path}; write elsewhere")
 
 
-def check_inputs_spared(inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
-    """Check every input against every output. One that cannot be read fails in its own turn."""
+def check_inputs_not_overwritten(inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
+    """Check every input against every output. An unreadable input is reported later."""
     if not any(output.exists() for output in outputs):
         return
     for path in inputs:
         # PNG and JPEG have no other parts, and would be read whole.
         if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
             with suppress(FileError), warnings.catch_warnings(action="ignore"):
-                check_parts_spared(path, read_image(path, lazy=True, series=0), outputs)
+                check_source_files(path, read_image(path, lazy=True, series=0), outputs)
 
 
 def _identity(file: Path) -> tuple[int, int | Path]:

@@ -26,7 +26,7 @@ def from_options(picture: Picture, request: Request) -> Request:
                 raise ValueError(f"--{name} and --{role.numbers.name} say the same thing; give one")
             given[name] = given.pop(role.numbers.name)
     solved = "ZYX" if given.pop("volume", False) else "YX"
-    given |= axes.numbered(picture, request, solved)
+    given |= axes.axes_parameter(picture, request, solved)
     if operation.takes("spacing"):
         given["spacing"] = axes.spacing(picture, solved)
     return _with_dtype(replace(request, parameters=given))
@@ -37,7 +37,7 @@ def from_recipe(picture: Picture, request: Request, placed: Collection[str]) -> 
     if "placement" not in request.parameters:
         _check_grids(request, placed)
     fitted = request_of(request.operation, request.inputs, request.parameters)
-    return _with_dtype(axes.adapted(picture, replace(fitted, region=request.region)))
+    return _with_dtype(axes.adapt_axes(picture, replace(fitted, region=request.region)))
 
 
 def _check_grids(request: Request, placed: Collection[str] = ()) -> None:

@@ -17,11 +17,13 @@ from napari_gfc.files.picture import Pixels
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 
+_JPEG_MASK_THRESHOLD = 127  # Half of white. JPEG leaves faint ripples round a mask.
+
 Roles = Mapping[str, Role]
 """The declaration of each file, by the key of its path."""
 
 
-def opened(
+def open_pictures(
     paths: Mapping[str, Path], roles: Roles, series: int | None, axes: str | None
 ) -> dict[str, Picture]:
     """Open each role's file lazily.
@@ -38,10 +40,10 @@ def opened(
     return pictures
 
 
-def loaded(picture: Picture, path: Path, series: int | None) -> Picture:
+def load_picture(picture: Picture, path: Path, series: int | None) -> Picture:
     """A picture that was opened lazily, in memory."""
     if isinstance(picture.data, da.Array) and path.is_file():
-        # A TIFF is read much faster in one go. What it warns of has been said.
+        # A TIFF is read much faster in one go. Its warnings were shown on opening.
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
             whole = read_image(path, series=series)
             whole = whole if whole.axes == picture.axes else whole.renamed(picture.axes)
@@ -51,7 +53,7 @@ def loaded(picture: Picture, path: Path, series: int | None) -> Picture:
 
 
 def _as_labels(path: Path, picture: Picture) -> Picture:
-    """A colour palette's indices are the labels, unless black, the background, is not the first."""
+    """Read a palette image's indices as labels, unless it is grey or black is not index 0."""
     if picture.samples != 3:
         return picture
     with warnings.catch_warnings(action="ignore"):
@@ -64,6 +66,7 @@ def _as_labels(path: Path, picture: Picture) -> Picture:
 
 
 def _fits(path: Path, axes: str | None, main: Picture) -> bool:
+    """Whether a file, read with these axes, has the main picture's shape."""
     with suppress(FileError), warnings.catch_warnings(action="ignore"):
         return bool(axes) and read_image(path, lazy=True, axes=axes).sizes == main.sizes
     return False
@@ -86,7 +89,7 @@ def as_inputs(
         if len(own) > len(wanted):
             raise ValueError(f"{path}: has the axes {own}, more than the image's {wanted}")
         if content == "mask" and path.suffix.lower() in (".jpg", ".jpeg"):
-            data = data > 127  # JPEG leaves faint ripples round a mask.
+            data = data > _JPEG_MASK_THRESHOLD
         if set(own) <= set(wanted) and not wanted.endswith(own):
             data, own = _matched_by_name(data, own, main), wanted
         # Where each channel has a history, the file as a whole is an original.
@@ -112,7 +115,7 @@ def _grey_or_colour(role: Role, picture: Picture, is_main: bool) -> tuple[Pixels
 
 
 def _drawn_mask(data: Pixels) -> Pixels:
-    """Tell a mask that was drawn on a transparent layer, in any colour, from one drawn on black."""
+    """The mask in an image with alpha: what is bright if drawn on black, else what is opaque."""
     alpha = data[..., -1]
     bright = data[..., :-1].max(axis=-1) * (alpha > 0)
     opaque, lit = (int((each != 0).sum()) for each in (alpha, bright))
@@ -146,7 +149,7 @@ def result_picture(
         facts = {name: getattr(main, name)[:count] for name in ("axes", "scale", "units", "origin")}
         plain = replace(main, alpha=False, icc_profile=None, displays=(), display_mode=None)
         return replace(plain, data=data, nodata=None, **facts)
-    if "S" in main.axes and main.samples < 3:  # Grey, whose alpha was set aside or came along.
+    if "S" in main.axes and main.samples < 3:  # Grey with alpha: put the alpha back.
         grey = data[..., :1] if request.main.rgb else data[..., None]
         data = np.concatenate([grey, main.data[..., 1:].astype(data.dtype)], -1)
     given = request.parameters.get("nodata")

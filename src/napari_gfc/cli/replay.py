@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from napari_gfc.cli.arguments import Setup, with_setup
 from napari_gfc.cli.cluster import cluster
-from napari_gfc.cli.reporting import complain, say
+from napari_gfc.cli.reporting import print_error, say
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
 
@@ -36,20 +36,20 @@ def replay(
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
     from napari_gfc.cli.history import replay_history
-    from napari_gfc.cli.overwriting import check_inputs_spared
+    from napari_gfc.cli.overwriting import check_inputs_not_overwritten
     from napari_gfc.recipes.format import load_recipes, upgraded
-    from napari_gfc.recipes.history import last_step_only, with_own_entries
+    from napari_gfc.recipes.history import last_step_only, with_separate_entries
 
     recipes = [each and upgraded(each) for each in load_recipes(recipe)]
     if last_step:
         recipes = [each and last_step_only(each) for each in recipes]
     pairs = (each.partition("=") for each in also or [])
     others = {key: Path(file).expanduser() for key, _, file in pairs if key and file}
-    recipes = [each and with_own_entries(each, others) for each in recipes]
+    recipes = [each and with_separate_entries(each, others) for each in recipes]
     for each in filter(None, recipes):
-        _check_others(each, others, is_garbled=len(others) < len(also or []))
+        _check_others(each, others, is_malformed=len(others) < len(also or []))
     outputs, failures = _outputs(inputs, output, suffix), 0
-    check_inputs_spared([recipe, *inputs], outputs if setup.overwrite else [])
+    check_inputs_not_overwritten([recipe, *inputs], outputs if setup.overwrite else [])
     with cluster(setup.scheduler):
         output.mkdir(parents=True, exist_ok=True)
         for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
@@ -58,25 +58,25 @@ def replay(
                 say(f"[{number}/{len(inputs)}] {result}")
             except Exception as error:
                 failures += 1
-                complain(error, path)
+                print_error(error, path)
     if failures:
         raise ValueError(f"{failures} of {len(inputs)} files failed")
 
 
-def _check_others(recipe: dict[str, Any], keys: Iterable[str], *, is_garbled: bool) -> None:
+def _check_others(recipe: dict[str, Any], keys: Iterable[str], *, is_malformed: bool) -> None:
     """Refuse the keys of ``--with``, or the recipe, if that would fail for every file."""
     from napari_gfc.catalogue.table import OPERATIONS
     from napari_gfc.cli.history import entry_for
-    from napari_gfc.recipes.history import entries_of, main_line
+    from napari_gfc.recipes.history import entries_of, main_chain
 
     entries = entries_of(recipe)
-    line, given = main_line(entries), {entry_for(key, entries) for key in keys}
+    line, given = main_chain(entries), {entry_for(key, entries) for key in keys}
     if any(OPERATIONS[entries[index]["operation"]].yields == "picture" for index in line[:-1]):
         raise ValueError("the recipe's input is a Shapes layer; replay it in napari")
     roles = {role: index for role, index in entries[-1]["sources"].items() if index not in line}
     # An original with a checksum may yet be found among a file's channels.
     wanted = [role for role, index in roles.items() if set(entries[index]) == {"kind", "name"}]
-    if is_garbled or given & {None, *line} or {roles[role] for role in wanted} - given:
+    if is_malformed or given & {None, *line} or {roles[role] for role in wanted} - given:
         options = " ".join(f"--with {role}=FILE" for role in sorted(wanted or roles))
         verb = "takes" if roles and not wanted else "needs"
         raise ValueError(f"this recipe {verb} {options or 'no --with'}")
@@ -104,5 +104,5 @@ def _output_name(path: Path, suffix: str | None) -> str:
         return name
     stem = Path(name).stem if known or path.is_file() else name
     stem = stem.removesuffix(".companion")
-    stem = stem[:-4] if stem.lower().endswith(".ome") else stem
+    stem = stem[: -len(".ome")] if stem.lower().endswith(".ome") else stem
     return f"{stem}.{(suffix or 'tif').lstrip('.')}"

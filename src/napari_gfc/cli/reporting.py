@@ -16,8 +16,8 @@ def say(text: str, *, err: bool = False) -> None:
     typer.echo(_printable(text), err=err)
 
 
-def complain(error: Exception, about: object = "") -> None:
-    """Print an error. One that bad input does not explain keeps its type."""
+def print_error(error: Exception, about: object = "") -> None:
+    """Print an error. An unexpected one is prefixed with its type."""
     plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
     text = str(error) if plain else f"{type(error).__name__}: {error}"
     subject = "" if text.startswith(str(about)) else f"{about}: "
@@ -25,7 +25,7 @@ def complain(error: Exception, about: object = "") -> None:
 
 
 @contextlib.contextmanager
-def reported() -> Iterator[None]:
+def error_reporting() -> Iterator[None]:
     """Turn a failure into a line and exit code 1."""
     said: set[str] = set()
 
@@ -39,12 +39,12 @@ def reported() -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            complain(error)
+            print_error(error)
             raise typer.Exit(1) from None
 
 
 @contextlib.contextmanager
-def watched(title: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of ``(done, total)`` that moves a bar, if there is a terminal.
 
     Afterwards, print what the edit has reported.
@@ -58,10 +58,10 @@ def watched(title: str) -> Iterator[Callable[[int, int], None]]:
         bars.TimeRemainingColumn(),
     )
     bar = bars.Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    with bar, listening() as heard:
+    with bar, listening() as messages:
         task = bar.add_task(_printable(title), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
-    for text in heard:
+    for text in messages:
         say(f"{title}: {text}", err=True)
 
 

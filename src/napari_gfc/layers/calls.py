@@ -114,7 +114,9 @@ class Call(Edit):
         main = layers[operation.main_role(layers)]
         inputs = {role: as_input(layer, between(main, layer)) for role, layer in layers.items()}
         parameters = {key: value for key, value in arguments.items() if key not in layers}
-        super().__init__(completed(Request(operation, inputs, parameters), main), layers, main)
+        super().__init__(
+            with_layer_defaults(Request(operation, inputs, parameters), main), layers, main
+        )
 
     def with_layers(self, others: Mapping[Layer, Layer]) -> "Call":
         """The same call, with other layers in the place of some."""
@@ -122,7 +124,7 @@ class Call(Edit):
         return Call(self.request.operation.name, {**self.arguments, **changed})
 
 
-def completed(request: Request, main: Layer | None) -> Request:
+def with_layer_defaults(request: Request, main: Layer | None) -> Request:
     """Apply the parameter ``placement``, and take from the main layer what was left out."""
     operation = request.operation
     given = {key: value for key, value in request.parameters.items() if value is not None}

@@ -15,22 +15,22 @@ from napari_gfc.recipes.format import KEY, Recipe
 
 
 @dataclass(eq=False)
-class Presence:
-    """A layer comes, and hides those whose place it takes; or it goes, and they show again."""
+class LayerChange:
+    """Add or remove a layer, and hide or show the layers that it replaces."""
 
     layers: LayerList
     layer: Layer
     index: int
-    covered: Sequence[Layer] = ()
+    replaced: Sequence[Layer] = ()
 
     def swap(self) -> None:
-        if comes := self.layer not in self.layers:
+        if is_added := self.layer not in self.layers:
             insert(self.layers, self.layer, self.index)
         else:
             self.index = self.layers.index(self.layer)
             self.layers.remove(self.layer)
-        for other in self.covered:
-            other.visible = not comes
+        for other in self.replaced:
+            other.visible = not is_added
 
     @property
     def nbytes(self) -> int:
@@ -39,8 +39,8 @@ class Presence:
 
 
 @dataclass(eq=False)
-class Contents:
-    """A layer gets other data, and the recipe that goes with it."""
+class DataChange:
+    """Replace a layer's data and its recipe."""
 
     layer: Layer
     data: Any
@@ -57,8 +57,8 @@ class Contents:
 
 
 @dataclass(eq=False)
-class Patch:
-    """A box of a layer in memory gets other pixels. Only that box is ever copied."""
+class PatchChange:
+    """Replace one box of a layer in memory, and its recipe. Only that box is copied."""
 
     layer: Layer
     box: Box
@@ -80,7 +80,7 @@ class Patch:
         return self.pixels.nbytes
 
 
-Change = Presence | Contents | Patch
+Change = LayerChange | DataChange | PatchChange
 
 
 def levels_of(layer: Layer) -> list[Any]:
@@ -94,12 +94,12 @@ def insert(layers: LayerList, layer: Layer, index: int) -> None:
         layers.append(layer)  # Inserting lower down makes napari's list warn.
     index, now = min(index, len(layers) - 1), layers.index(layer)
     if index != now:
-        layers.move(now, index + (index > now))
+        layers.move(now, index + 1 if index > now else index)
 
 
 @contextlib.contextmanager
 def selection_kept(layers: LayerList) -> Iterator[None]:
-    """Keep the selected layers selected and their tools in hand, while others come and go."""
+    """Restore the selected layers and their modes after layers are added or removed."""
     modes = {layer: layer.mode for layer in layers.selection}
     try:
         yield

@@ -29,7 +29,7 @@ def channels_among(layer: Layer, layers: Sequence[Layer]) -> list[Layer]:
     return channels
 
 
-def is_see_through(layer: Layer) -> bool:
+def is_translucent(layer: Layer) -> bool:
     """Whether what lies under a layer shows in it."""
     return layer.blending not in _COVERING or layer.opacity < 1
 

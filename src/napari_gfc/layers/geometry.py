@@ -30,7 +30,7 @@ def _shear_matrix(shear: Matrix, ndim: int) -> Matrix:
 
 
 def unit_factors(units: Sequence[Any], wanted: Sequence[Any]) -> list[float]:
-    """What converts each unit to the wanted one. As in napari, none if any cannot be."""
+    """The factor from each unit to the wanted one. As in napari, all are 1 if any is unrelated."""
     pairs = list(zip(units, wanted, strict=True))
     if all(a == b for a, b in pairs) or not all(a.is_compatible_with(b) for a, b in pairs):
         return [1.0] * len(pairs)
@@ -72,12 +72,13 @@ def axes_in_view(layer: Layer, dims: Any) -> list[int]:
 
 
 def axes_to_solve(layer: Layer, dims: Any, volume: bool) -> list[int] | None:
-    """The planes as they are on screen, or the volume behind them, counted from the end."""
+    """The axes of the plane or volume on screen, counted from the end. `None` for the last two."""
     if volume and layer.ndim < 3:
         raise ValueError(f"{layer.name!r} is a single plane; choose “Plane by plane”.")
-    count = layer.ndim + layer.rgb
-    axes = [axis - count for axis in sorted(axes_in_view(layer, dims)[-2 - volume :])]
-    return None if axes == [-2 - layer.rgb, -1 - layer.rgb] else axes
+    count, solved = layer.ndim + 1 if layer.rgb else layer.ndim, 3 if volume else 2
+    axes = sorted(axes_in_view(layer, dims)[-solved:])
+    is_default = axes == [layer.ndim - 2, layer.ndim - 1]
+    return None if is_default else [axis - count for axis in axes]
 
 
 def plane_in_view(layer: Layer, dims: Any) -> dict[int, int]:
@@ -115,7 +116,7 @@ def placement_of(
 
 
 def axis_name(layer: Layer, axis: int, dims: Any) -> str:
-    """An axis's label, the layer's or the viewer's. Where that is just a number, say so."""
+    """The layer's or the viewer's label for an axis, or "axis N" if both are just numbers."""
     labels = layer.axis_labels[axis], dims.axis_labels[axis - layer.ndim]
     named = (label for label in labels if not re.fullmatch(r"(axis )?-?\d*", label))
     return next(named, f"axis {labels[1].removeprefix('axis ')}")

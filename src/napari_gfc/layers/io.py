@@ -31,9 +31,10 @@ from napari_gfc.files.units import MICROMETERS, SECONDS, unit_name
 LayerData = tuple[Any, dict[str, Any], str]
 
 LARGEST_LOADED_BYTES = 2**30  # A larger file is opened lazily.
-MOST_SERIES = 64
+LOADED_SHARE_OF_MEMORY = 0.25  # So is one that would take more of the available memory.
+MAX_SERIES = 64
 CHANNEL_COLOURS = ("red", "green", "blue", "gray", "cyan", "magenta", "yellow")  # ImageJ's.
-# What no format has a field for: of each layer, and of all the layers of a file.
+# No file format has fields for these. The first are stored for each layer, the others once.
 _OWN_SETTINGS = ("name", "blending", "opacity", "gamma")
 _PLACEMENT = ("rotate", "shear", "affine")
 
@@ -54,9 +55,9 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
     try:
         return _read(file, None)
     except SeveralImagesError as error:
-        if len(series := error.series) > MOST_SERIES:
+        if len(series := error.series) > MAX_SERIES:
             raise files.FileError(
-                f"{file}: holds {len(series)} images, more than the {MOST_SERIES} that are opened "
+                f"{file}: holds {len(series)} images, more than the {MAX_SERIES} that are opened "
                 "at once; take one out with the command line's --series"
             ) from None
     return [
@@ -66,21 +67,40 @@ def read_layers(path: str | list[str]) -> list[LayerData]:
     ]
 
 
-def _read(path: Path, series: int | None) -> list[LayerData]:
-    picture = files.read_image(path, lazy=True, series=series)
-    viewer = picture.viewer or {}
-    levels = [picture.data]
+def _levels(path: Path, picture: Picture, series: int | None) -> list[Pixels]:
+    """A picture's pyramid. A small single image is loaded, and any other stays lazy."""
+    viewer, levels = picture.viewer or {}, [picture.data]
     if viewer.get("multiscale", True):
         levels += coarser_levels(path, picture, series)
-    small = picture.data.nbytes <= min(LARGEST_LOADED_BYTES, available_memory() / 4)
-    if len(levels) == 1 and small and series is None and not viewer.get("lazy", path.is_dir()):
+    limit = min(LARGEST_LOADED_BYTES, available_memory() * LOADED_SHARE_OF_MEMORY)
+    is_small = picture.data.nbytes <= limit
+    if len(levels) == 1 and is_small and series is None and not viewer.get("lazy", path.is_dir()):
         levels = [in_memory(path, picture.data)]
-
     if "S" in picture.axes and picture.samples < 3:  # napari has no grey with alpha.
         levels = [level[..., [0, 0, 0, 1] if picture.alpha else 0] for level in levels]
-    split = "C" if "C" in picture.axes and not viewer.get("one_layer") else ""
-    if not split and picture.samples >= 3 and picture.displays:  # ImageJ shows them as channels.
-        split = "S"
+    return levels
+
+
+def _split_axis(picture: Picture) -> str:
+    """The letter of the axis whose entries become separate layers, or "" for one layer."""
+    if "C" in picture.axes and not (picture.viewer or {}).get("one_layer"):
+        return "C"
+    # ImageJ shows colours as channels, each with its own display.
+    return "S" if picture.samples >= 3 and picture.displays else ""
+
+
+def _saved_settings(picture: Picture, channel: int, count: int) -> dict[str, Any]:
+    """The name and the blending that a layer had when we wrote it."""
+    settings = (picture.viewer or {}).get("layers", ())
+    if len(settings) != count:
+        return {}
+    keys = [key for key in _OWN_SETTINGS if not (picture.is_labels and key == "gamma")]
+    return {key: settings[channel][key] for key in keys if key in settings[channel]}
+
+
+def _read(path: Path, series: int | None) -> list[LayerData]:
+    picture = files.read_image(path, lazy=True, series=series)
+    levels, split = _levels(path, picture, series), _split_axis(picture)
     axes = [letter for letter in picture.axes if letter not in (split, "S")]
     count = picture.sizes.get(split, 1)
     shared = _placement(picture, axes) | {"multiscale": len(levels) > 1}
@@ -94,9 +114,7 @@ def _read(path: Path, series: int | None) -> list[LayerData]:
         keywords["metadata"] = _metadata(picture, channel, count)
         if not picture.is_labels:
             keywords |= {"rgb": rgb, **_appearance(picture, channel, count, rgb)}
-        if len(settings := viewer.get("layers", ())) == count:
-            own = _OWN_SETTINGS[: 3 if picture.is_labels else None]
-            keywords |= {key: settings[channel][key] for key in own if key in settings[channel]}
+        keywords |= _saved_settings(picture, channel, count)
         if isinstance(finest := data[0], da.Array):
             _lazy_sources.update({(s.resolve(), id(finest)): finest for s in picture.sources})
         kind = "labels" if picture.is_labels else "image"
@@ -175,14 +193,14 @@ def write_layers(
         pictures = [_picture(*layer) for layer in layers]
         names = [keywords["name"] for _, keywords, _ in layers]
         picture = pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
-        _check_unread(Path(path))
+        _check_not_open(Path(path))
         files.write_image(path, picture, overwrite=True, progress=progress)
     except ValueError as error:
         raise OSError(str(error)) from error
     return [path]
 
 
-def _check_unread(path: Path) -> None:
+def _check_not_open(path: Path) -> None:
     """A lazy layer would show, and later save, wrong pixels once its file is replaced."""
 
     def is_read() -> bool:
@@ -229,14 +247,13 @@ def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
 def calibrated(pixels: Pixels, axes: str, keywords: dict[str, Any]) -> Picture:
     """Place pixels by a layer's keywords. `axes` names its last axes, without the colours."""
     rgb, last = bool(keywords.get("rgb")), slice(-len(axes), None)
-    return Picture(
-        pixels,
-        axes + "S" * rgb,
-        scale=(*map(float, keywords["scale"][last]), *[1.0] * rgb),
-        units=(*(unit_name(str(unit)) for unit in keywords["units"][last]), *[None] * rgb),
-        origin=(*map(float, keywords["translate"][last]), *[0.0] * rgb),
-        alpha=rgb and pixels.shape[-1] == 4,
-    )
+    scale = tuple(map(float, keywords["scale"][last]))
+    units = tuple(unit_name(str(unit)) for unit in keywords["units"][last])
+    origin = tuple(map(float, keywords["translate"][last]))
+    if rgb:
+        axes, scale, units, origin = f"{axes}S", (*scale, 1.0), (*units, None), (*origin, 0.0)
+    alpha = rgb and pixels.shape[-1] == 4
+    return Picture(pixels, axes, scale=scale, units=units, origin=origin, alpha=alpha)
 
 
 def _letters(labels: list[str], units: list[str | None]) -> str:

@@ -1,4 +1,4 @@
-"""Layers that help to say where: an empty mask, and a cut-out to drag."""
+"""Helper layers that say where to edit: an empty mask, and a cut-out to drag."""
 
 import math
 from typing import Any
@@ -18,13 +18,15 @@ from napari_gfc.layers.geometry import (
 )
 from napari_gfc.layers.reading import as_input
 from napari_gfc.requests.inputs import Matrix, mapped
-from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.masks import crop_to_mask
 from napari_gfc.requests.request import Request
 
 TEMPORARY = "napari_gfc_temporary"
-"""The metadata key of layers that a widget will remove again, and that are no one's input."""
+"""The metadata key of layers that a widget will remove again. They are never inputs."""
 
-_MOST_BYTES_SCANNED = 2**28  # After each stroke, on the GUI thread.
+_MAX_BYTES_SCANNED = 2**28  # A mask is scanned after each stroke, on the GUI thread.
+_BRUSHES_PER_SIDE = 25  # A new mask's brush is this fraction of the image's longer side,
+_BRUSH_LIMITS = 3, 200  # within these sizes in pixels.
 
 
 def new_mask(image: Image, dims: Any = None, *, all_planes: bool = False) -> Labels:
@@ -43,20 +45,20 @@ def new_mask(image: Image, dims: Any = None, *, all_planes: bool = False) -> Lab
 
         data = zarr.zeros(shape, chunks=(*[1] * (len(shape) - 2), 1024, 1024), dtype="uint8")
     mask = Labels(data, name=f"{image.name} mask", opacity=0.4, **placement_of(image, ndim=ndim))
-    mask.brush_size = int(np.clip(max(shape[-2:]) / 25, 3, 200))
+    mask.brush_size = int(np.clip(max(shape[-2:]) / _BRUSHES_PER_SIDE, *_BRUSH_LIMITS))
     return mask
 
 
-def with_other_planes(
+def convert_mask_planes(
     old: Layer, image: Image, dims: Any, *, all_planes: bool
 ) -> tuple[Labels, bool]:
-    """A new mask of all that an old one marks, for all planes or on the plane on screen.
+    """Project a mask onto one plane, as a new mask for all planes or for the plane on screen.
 
     Also returns whether the old one is empty.
     """
-    mask, request = new_mask(image, dims, all_planes=all_planes), _selecting(image, old)
+    mask, request = new_mask(image, dims, all_planes=all_planes), _mask_request(image, old)
     inside = (request.mask_on(request.whole) != 0).any(axis=tuple(range(image.ndim - 2)))
-    box, inside = tightened(request.whole[-2:], inside, (0, 1))
+    box, inside = crop_to_mask(request.whole[-2:], inside, (0, 1))
     if is_empty := not inside.any():
         return mask, is_empty
     plane = dict.fromkeys(range(image.ndim), 0) | plane_in_view(image, dims)
@@ -75,7 +77,7 @@ def planes_covered(mask: Layer, image: Image, dims: Any) -> str:
         return ""
     if isinstance(mask, Shapes):
         planes = {tuple(np.round(shape[0, :-2]).astype(int).tolist()) for shape in mask.data}
-    elif isinstance(mask.data, np.ndarray) and mask.data.nbytes <= _MOST_BYTES_SCANNED:
+    elif isinstance(mask.data, np.ndarray) and mask.data.nbytes <= _MAX_BYTES_SCANNED:
         painted = mask.data.max(axis=tuple(range(mask.ndim - 2, mask.data.ndim)))
         planes = set(map(tuple, np.argwhere(painted).tolist()))
     else:
@@ -88,7 +90,7 @@ def planes_covered(mask: Layer, image: Image, dims: Any) -> str:
     return f"The mask covers 1 of {count} planes ({where})."
 
 
-def _selecting(image: Image, mask: Layer | None, **selection: Any) -> Request:
+def _mask_request(image: Image, mask: Layer | None, **selection: Any) -> Request:
     """A request that serves only to read a mask on an image's grid."""
     layers = {"image": image} if mask is None else {"image": image, "mask": mask}
     inputs = {role: as_input(layer, between(image, layer)) for role, layer in layers.items()}
@@ -99,13 +101,13 @@ class CutOut:
     """A floating copy of what a mask selects. It is a handle: the blend reads the real source."""
 
     def __init__(self, source: Image, mask: Layer | None, target: Image, **selection: Any) -> None:
-        request = _selecting(source, mask, **selection)
+        request = _mask_request(source, mask, **selection)
         inside = np.ones((1,) * source.ndim) if mask is None else request.mask_on(request.whole)
-        box, inside = tightened(request.whole, inside, range(source.ndim))
+        box, inside = crop_to_mask(request.whole, inside, range(source.ndim))
         if not inside.any():
             raise ValueError(f"the mask selects nothing of {source.name!r}; paint or draw first")
         self.layer = Image(
-            _see_through(request.main.data[box], np.asarray(inside) != 0, source),
+            _with_transparency(request.main.data[box], np.asarray(inside) != 0, source),
             name="cut-out",
             rgb=source.rgb,
             colormap=source.colormap,
@@ -137,12 +139,12 @@ class CutOut:
         self.layer.translate = placement_of(self.layer, step.round())["translate"]
 
 
-def _see_through(values: Any, inside: Any, source: Image) -> Any:
+def _with_transparency(values: Any, inside: Any, source: Image) -> Any:
     if not source.rgb:
         return np.where(inside, values.astype(np.float32), np.float32("nan"))
     values = np.asarray(values)
     opaque = 255 if values.dtype == np.uint8 else source.contrast_limits[1]
-    alpha = np.broadcast_to(inside * opaque, values.shape[:-1]).astype(values.dtype)
+    alpha = np.broadcast_to(np.where(inside, opaque, 0), values.shape[:-1]).astype(values.dtype)
     return np.concatenate([values[..., :3], alpha[..., None]], -1)
 
 

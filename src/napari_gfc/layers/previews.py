@@ -13,7 +13,7 @@ from napari_gfc.layers.reading import pixels_of
 from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.requests.request import Request
 
-_MOST_PIXELS = 2**25
+_MAX_PIXELS = 2**25  # A larger plane is previewed on a coarser level, or not at all.
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,10 @@ class View:
             caveat = "The preview solves only the plane on screen, so it approximates the result."
         sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]
         del sizes[1 + len(call.template.levels) :]
-        level = next((level for level, size in enumerate(sizes) if size <= _MOST_PIXELS), None)
+        level = next((level for level, size in enumerate(sizes) if size <= _MAX_PIXELS), None)
         if level is None:
             raise ValueError(
-                f"{sizes[0]:,} pixels are too many to preview; the limit is {_MOST_PIXELS:,}"
+                f"{sizes[0]:,} pixels are too many to preview; the limit is {_MAX_PIXELS:,}"
             )
         if level:
             factors = np.array(layer.downsample_factors[level][: layer.ndim], float)

@@ -14,12 +14,12 @@ _LAYER_TYPES = {"image": Image, "labels": Labels, "shapes": Shapes}
 
 
 def layer_types(role: Role) -> tuple[type[Layer], ...]:
-    """The classes of layer that can play a role."""
+    """The classes of layer that a role accepts."""
     return tuple(_LAYER_TYPES[kind] for kind in role.layers)
 
 
 def check_type(role: Role, layer: Any) -> None:
-    """Refuse what cannot play this role."""
+    """Refuse anything but a layer of a class that the role accepts."""
     wanted = layer_types(role)
     if not isinstance(layer, wanted):
         found = (

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
-from napari_gfc.layers.calls import Edit, Outcome, Store, completed
+from napari_gfc.layers.calls import Edit, Outcome, Store, with_layer_defaults
 from napari_gfc.layers.geometry import between, placement_of, to_world
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.layers.stores import needs_store
 from napari_gfc.messages import Progress
-from napari_gfc.recipes.format import Entry, Recipe, checked, load_recipe, upgraded
-from napari_gfc.recipes.history import entries_of, main_line, main_source, new_kind
+from napari_gfc.recipes.format import Entry, Recipe, check_recipe, load_recipe, upgraded
+from napari_gfc.recipes.history import entries_of, last_change_of_kind, main_chain, main_source
 from napari_gfc.recipes.replaying import Matcher, as_recorded, last_request, recorded_input
 from napari_gfc.requests.request import Request
 
@@ -31,7 +31,7 @@ class Replay:
     """
 
     def __init__(self, recipe: Recipe, layers: Iterable[Layer], *, by_name: bool = True) -> None:
-        self._operation, self._recipe, self._by_name = checked(recipe), recipe, by_name
+        self._operation, self._recipe, self._by_name = check_recipe(recipe), recipe, by_name
         self._layers = [
             layer
             for layer in layers
@@ -40,9 +40,9 @@ class Replay:
 
     @property
     def needs_store(self) -> bool:
-        """Whether the last step would need one, on the nearest layer that it descends from."""
+        """Whether the last step needs a store, judged by its nearest ancestor among the layers."""
         entries, named = entries_of(self._recipe), {layer.name: layer for layer in self._layers}
-        for index in main_line(entries)[1:]:
+        for index in main_chain(entries)[1:]:
             if isinstance(layer := named.get(entries[index]["name"]), Image):
                 inputs = dict.fromkeys(self._recipe["inputs"], as_input(layer))
                 return needs_store(Request(self._operation, inputs, self._recipe["parameters"]))
@@ -55,8 +55,8 @@ class Replay:
         names = [layer.name for layer in self._layers]
         matcher = Matcher(entries, names, read, by_name=self._by_name)
         chosen = matcher.choose()
-        for doubt in matcher.doubts:
-            warnings.warn(doubt, stacklevel=1)
+        for mismatch in matcher.mismatches:
+            warnings.warn(mismatch, stacklevel=1)
         found = {index: self._layers[number] for index, number in chosen.items()}
         grids = dict(found)  # The layer on whose grid each entry lies.
         for index, entry in enumerate(entries):
@@ -74,14 +74,16 @@ class Replay:
                 if main is not None and (only_named or (self._by_name and entry is entries[-1])):
                     inputs[role] = replace(inputs[role], matrix=between(main, layer))
                     recorded.remove(role)
-            return completed(as_recorded(replace(request, inputs=inputs), entry, recorded), main)
+            return with_layer_defaults(
+                as_recorded(replace(request, inputs=inputs), entry, recorded), main
+            )
 
         supplied = {index: read(number) for index, number in chosen.items()}
         request = last_request(entries, supplied, prepare, device=device, progress=progress)
         sources = entries[-1]["sources"]
         layers = {role: found[index] for role, index in sources.items() if index in found}
         edit = Edit(request, layers, grids.get(len(entries) - 1))
-        if operation := new_kind(entries, found):
+        if operation := last_change_of_kind(entries, found):
             edit.template = ResultTemplate.of(edit.main, request, yields=operation.yields)
         return edit
 
@@ -170,9 +172,9 @@ def recorded_layer(
     return shapes
 
 
-def step_over(step: Edit, layer: Layer, changes: Mapping[str, Any]) -> Edit:
+def step_preview(step: Edit, layer: Layer, changes: Mapping[str, Any]) -> Edit:
     """An earlier step with changed parameters, to be shown in the place of a later result."""
-    request = completed(step.request.with_parameters(**changes), None)
+    request = with_layer_defaults(step.request.with_parameters(**changes), None)
     same_grid = request.main.shape == tuple(layer.level_shapes[0][: layer.ndim])
     if request.operation.yields == "labels" or not (same_grid or request.main.kind == "shapes"):
         raise ValueError(f"This step makes nothing that could show in the place of {layer.name!r}.")

@@ -14,7 +14,7 @@ from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.requests.request import Request
 
-_INHERITED = ("nodata", "icc_profile")  # Of the metadata. The reader and the writer use them.
+_INHERITED = ("nodata", "icc_profile")  # Metadata keys that the reader and the writer use.
 _DISPLAY = (
     "attenuation",
     "blending",
@@ -33,13 +33,13 @@ _DISPLAY = (
 
 @dataclass(frozen=True)
 class ResultTemplate:
-    """Taken from the main layer when an edit starts, as that may change or go before it ends."""
+    """What a result inherits. It is copied at the start, as the layer may change or be deleted."""
 
     request: Request
     keywords: dict[str, Any]
     limits_range: Sequence[float] | None
     levels: Sequence[Any]
-    """The main layer's coarser levels, if the result is to have the like."""
+    """The main layer's coarser levels, if the result is to be a pyramid too."""
     yields: Yields
     """The kind of image that the result is, compared with the main layer."""
     metadata: dict[str, Any]

@@ -36,7 +36,7 @@ def stored(
     from napari_gfc.files.picture import name_unknown_axes
     from napari_gfc.layers.io import calibrated
 
-    ndim = data.ndim - template.keywords.get("rgb", False)
+    ndim = data.ndim - 1 if template.keywords.get("rgb") else data.ndim
     picture = calibrated(data, name_unknown_axes("?" * (ndim - 2) + "YX"), template.keywords)
     files.write_image(path, replace(picture, recipe=recipe), progress=progress)
     return files.read_image(path, lazy=True).data

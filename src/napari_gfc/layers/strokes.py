@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.layers.calls import Edit, Outcome, Store, completed
+from napari_gfc.layers.calls import Edit, Outcome, Store, with_layer_defaults
 from napari_gfc.layers.changes import levels_of
 from napari_gfc.layers.reading import as_input
 from napari_gfc.messages import Progress
@@ -19,7 +19,7 @@ from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import run_region, with_patch
 from napari_gfc.retouching.fills import surroundings
 
-_PATCH_MARGIN = 2
+_PATCH_MARGIN = 2  # Pixels round the area that a blend reads.
 
 
 @dataclass(frozen=True)
@@ -54,15 +54,15 @@ class Stroke(Edit):
         assert mask_role is not None
         request = replace(request, inputs={**request.inputs, mask_role: mask}, region=tuple(sides))
         if others and others[-1] > min(area.axes):
-            request = request.with_parameters(axes=[a - layer.ndim - layer.rgb for a in area.axes])
-        super().__init__(completed(request, layer), layers, layer)
+            request = request.with_parameters(axes=[a - request.main.data.ndim for a in area.axes])
+        super().__init__(with_layer_defaults(request, layer), layers, layer)
         self._in_place = in_place and all(isinstance(e, np.ndarray) for e in levels_of(layer))
 
     @classmethod
     def healing(cls, layer: Image, area: Area, fill: str, *, in_place: bool) -> "Stroke":
         """Fill the area from its surroundings."""
         request = Request(OPERATIONS["heal"], {"image": as_input(layer)}, {"fill": fill})
-        # Texture reads the furthest, and the history may later ask for it.
+        # Texture needs the widest margin, and the fill may later be changed to it in the history.
         margin = surroundings(np.pad(area.inside, 1), "texture")
         return cls(request, layer, area, margin, in_place=in_place)
 

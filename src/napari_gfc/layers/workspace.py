@@ -12,8 +12,8 @@ from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.events import EmitterGroup, Event
 
 from napari_gfc.layers.calls import Outcome
-from napari_gfc.layers.changes import Change, Contents, Patch, Presence, selection_kept
-from napari_gfc.layers.channels import channels_among, is_see_through
+from napari_gfc.layers.changes import Change, DataChange, LayerChange, PatchChange, selection_kept
+from napari_gfc.layers.channels import channels_among, is_translucent
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.history import edit_indices, renamed
@@ -38,14 +38,14 @@ class Workspace:
     ----------
     events : EmitterGroup
         ``changing`` and ``changed`` come before and after each action, undo and redo.
-        ``succeeded`` says that work goes on from the layer ``new`` instead of ``old``.
+        ``superseded`` says that further edits should use the layer ``new`` instead of ``old``.
         ``message`` has a ``text`` for the user. ``previewing`` has the ``owner`` of a new preview.
     in_place : bool
         Whether Apply changes a result, instead of adding another.
     """
 
     def __init__(self, layers: LayerList) -> None:
-        names = ("changing", "changed", "succeeded", "message", "previewing", "in_place")
+        names = ("changing", "changed", "superseded", "message", "previewing", "in_place")
         self.layers, self.events = layers, EmitterGroup(self, **dict.fromkeys(names, Event))
         self.in_place = False
         self.undoable: list[Action] = []
@@ -77,7 +77,7 @@ class Workspace:
         return [each for each in self.layers if self._families.get(each, each) is key]
 
     def current(self, layer: Layer) -> Layer:
-        """The version of an image that work goes on from: the topmost."""
+        """The latest version of an image, which is the topmost of its family."""
         return (self.family(layer) or [layer])[-1]
 
     def is_result(self, layer: Layer) -> bool:
@@ -85,7 +85,7 @@ class Workspace:
         return layer in self._results
 
     def may_change(self, layer: Layer) -> bool:
-        """Whether this is a result in the viewer whose pixels are no one else's."""
+        """Whether this is a result in the viewer whose array no other code has set."""
         return layer in self._own_pixels and layer in self.layers and KEY in layer.metadata
 
     def channels(self, layer: Layer) -> list[Layer]:
@@ -100,8 +100,8 @@ class Workspace:
         return channels_among(layer, versions)
 
     def is_composite(self, layer: Layer) -> bool:
-        """Whether a new version must take this layer's place, as covering it would look wrong."""
-        return is_see_through(layer) or len(self.channels(layer)) > 1
+        """Whether a new version must take this layer's place, as this layer would show through."""
+        return is_translucent(layer) or len(self.channels(layer)) > 1
 
     def keep(self, title: str, outcomes: Sequence[Outcome], *, in_place: bool) -> list[Layer]:
         """Put results in the viewer, as one action. Returns the layers that hold them."""
@@ -122,7 +122,7 @@ class Workspace:
         with self._action(title) as changes:
             for layer, outcome in revised:
                 if self.may_change(layer) and layer.multiscale == isinstance(outcome.data, list):
-                    changes.append(Contents(layer, outcome.data, outcome.recipe))
+                    changes.append(DataChange(layer, outcome.data, outcome.recipe))
                     changes[-1].swap()
                 else:
                     changes.append(self._add(outcome, layer))
@@ -142,7 +142,7 @@ class Workspace:
         self._step(self.redoable, self.undoable, "redo", "Redid")
 
     def set_busy(self, owner: object, busy: bool, *, brief: bool = False) -> None:
-        """Note that work reads the layers, so that nothing changes them under it."""
+        """Mark the layers as in use by `owner`. Undo waits for `brief` work, such as a stroke."""
         self._busy.pop(id(owner), None)
         if busy:
             self._busy[id(owner)] = brief
@@ -173,34 +173,34 @@ class Workspace:
         earlier = f"{layer.name}, step {len(edit_indices(outcome.recipe['history']))}"
         names = {r: earlier if e is layer else e.name for r, e in outcome.call.layers.items()}
         recipe = renamed(outcome.recipe, names)
-        change: Change = Contents(layer, outcome.data, recipe)
+        change: Change = DataChange(layer, outcome.data, recipe)
         if outcome.patch:
-            change = Patch(layer, outcome.patch, outcome.data, recipe)
+            change = PatchChange(layer, outcome.patch, outcome.data, recipe)
         change.swap()
         return change
 
     def _add(self, outcome: Outcome, old: Layer) -> Change:
         new = outcome.layer()
-        change = Presence(self.layers, new, len(self.layers))
+        change = LayerChange(self.layers, new, len(self.layers))
         is_map = outcome.call.template.yields in ("fractions", "labels")
         if is_version := self._is_edit(outcome):
             if old in self.layers and self.is_composite(old):
                 family = self.family(old)
                 change.index = self.layers.index(family[-1]) + 1
-                change.covered = [each for each in family if each.visible]
+                change.replaced = [each for each in family if each.visible]
                 shown = [e for c in self.channels(old) for e in self.family(c) if e.visible]
-                new.visible = bool(change.covered) or not shown  # A hidden channel stays hidden.
+                new.visible = bool(change.replaced) or not shown  # A hidden channel stays hidden.
             self._families[new] = self._families.setdefault(old, object())
         elif isinstance(mask := outcome.call.mask_layer, Labels | Shapes) and is_map:
             old, is_version, is_map = mask, True, False  # A matte is a better version of its mask.
-            change.covered = [each for each in self.family(mask) if each.visible]
+            change.replaced = [each for each in self.family(mask) if each.visible]
             self._families[new] = self._families.setdefault(mask, object())
         self._results.add(new)
         self._own_pixels.add(new)
         new.events.data.connect(self._data_replaced)
         change.swap()
         if not is_map:
-            self.events.succeeded(old=old if is_version else None, new=new)
+            self.events.superseded(old=old if is_version else None, new=new)
         return change
 
     @contextlib.contextmanager
@@ -254,21 +254,21 @@ class Workspace:
     def _swap(self, change: Change) -> None:
         layer, family = change.layer, self.family(change.layer)
         others = [each for each in family if each is not layer]
-        if others and isinstance(change, Presence) and layer in family:
-            self.events.succeeded(old=layer, new=others[-1])
+        if others and isinstance(change, LayerChange) and layer in family:
+            self.events.superseded(old=layer, new=others[-1])
         change.swap()
         if others and layer not in family and self.current(layer) is layer:
-            self.events.succeeded(old=others[-1], new=layer)
+            self.events.superseded(old=others[-1], new=layer)
 
     def _data_replaced(self, event: Any) -> None:
-        """A result that was given other data is the user's, and its past no longer fits it."""
+        """If other code replaces a result's data, stop changing it in place and forget its undo."""
         if not self._acting and isinstance(layer := event.source, Image):
             self._own_pixels.discard(layer)
             for actions in (self.undoable, self.redoable):
                 actions[:] = [a for a in actions if all(c.layer is not layer for c in a.changes)]
 
     def _layer_inserted(self, event: Any) -> None:
-        if not self._acting and len(self.layers) == 1:  # Work on something else begins.
+        if not self._acting and len(self.layers) == 1:  # The viewer was empty: a new session.
             self.undoable.clear()
             self.redoable.clear()
 
@@ -282,9 +282,9 @@ class Workspace:
         others = self.family(layer)
         with self._action(f"delete “{layer.name}”") as changes:
             hidden = others[-1:] if layer.visible and not any(e.visible for e in others) else []
-            changes.append(Presence(self.layers, layer, event.index, hidden))
+            changes.append(LayerChange(self.layers, layer, event.index, hidden))
             for each in hidden:
                 each.visible = True
             if others:
-                self.events.succeeded(old=layer, new=others[-1])
+                self.events.superseded(old=layer, new=others[-1])
         self.events.message(text=f"“{layer.name}” was deleted. Undo brings it back.")

@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_gfc.arrays.indexing import Box
 
-_SAMPLE_SIDE = 1024
-_BYTES_AT_ONCE = 2**24
+_SAMPLE_SIDE = 1024  # Pixels on each side of the part of a lazy image that is hashed.
+_BYTES_AT_ONCE = 2**24  # A larger array is hashed in parts, so that it is never copied whole.
 
 
 def fingerprint(data: Any, box: Box | None) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def fingerprint(data: Any, box: Box | None) -> dict[str, Any]:
 
 
 def sample_box(within: Box, shape: tuple[int, ...]) -> Box:
-    """The middle of the first plane of a box: what stands for an image too large to read whole."""
+    """The part of a lazy image to hash: the middle of the first plane of `within`."""
     sides = []
     for axis, (side, length) in enumerate(zip(within, shape, strict=True)):
         start = min(max(int(side.start), 0), length - 1)
@@ -36,7 +36,7 @@ def sample_box(within: Box, shape: tuple[int, ...]) -> Box:
 
 
 def matches(data: Any, recorded: Mapping[str, Any], *, read: bool = True) -> bool:
-    """Whether an array has a recorded `fingerprint`. Without `read`, only its form is compared.
+    """Whether an array has a recorded `fingerprint`. Without `read`, only shape and dtype count.
 
     Axes of length 1 do not count, as file formats add and drop them.
     """

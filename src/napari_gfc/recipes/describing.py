@@ -65,7 +65,9 @@ def as_python(recipe: Recipe) -> str:
 
 def _is_replayable(entry: Entry) -> bool:
     """Whether this is a step, and was given no Python function."""
-    values = entry["parameters"].values() if entry["kind"] == "edit" else [{"function": ""}]
+    if entry["kind"] != "edit":
+        return False
+    values = entry["parameters"].values()
     return not any(isinstance(value, dict) and "function" in value for value in values)
 
 
@@ -96,7 +98,7 @@ def as_methods(recipe: Recipe) -> str:
     Returns
     -------
     str
-        The originals, and every step with its settings. Like steps in a row are counted.
+        The originals, and every step with its settings. Repeats of a step are counted.
     """
     entries = entries_of(upgraded(recipe, replayable=False))
     entries = ancestry(entries, len(entries) - 1)
@@ -108,7 +110,7 @@ def as_methods(recipe: Recipe) -> str:
         for text, like in itertools.groupby(_in_words(entries, step) for step in steps)
     ]
     listed = "; ".join(
-        f"({number}) {text}" + f", {count} times" * (count > 1)
+        f"({number}) {text}, {count} times" if count > 1 else f"({number}) {text}"
         for number, (text, count) in enumerate(groups, 1)
     )
     start = " and ".join(dict.fromkeys(_original_in_words(entry) for entry in originals))

@@ -25,11 +25,11 @@ KEY = "napari_gfc"
 """Where a layer's metadata holds its recipe."""
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
-_MOST_BYTES = {1: 1_000_000, 2: 32_000_000}
-_MOST_VALUES = 2_000_000  # Parsing takes time and memory for each value, however short.
-_MOST_ENTRIES = 20_000
-_DEEPEST = 4
-_COUNTS = {
+_MAX_BYTES = {1: 1_000_000, 2: 32_000_000}  # Of a file, by its format.
+_MAX_VALUES = 2_000_000  # Parsing takes time and memory for each value, however short.
+_MAX_ENTRIES = 20_000
+_MAX_DEPTH = 4  # Of the lists and objects within a parameter.
+_INTEGER_KEYS = {
     "derived_from",
     "region",
     "shape",
@@ -46,15 +46,15 @@ Entry = dict[str, Any]
 """An item of a history. Its "kind" is "original", "labels", "shapes" or "edit"."""
 
 
-def checked(recipe: Any, *, replayable: bool = True) -> Operation:
-    """The last operation of a sound recipe. Anything else is a ValueError that says what is wrong.
+def check_recipe(recipe: Any, *, replayable: bool = True) -> Operation:
+    """Return a recipe's last operation, or raise a ValueError that says what is damaged.
 
-    A recipe that names a Python function is a sound record, but is not `replayable`.
+    A recipe that names a Python function is a valid record, but is not `replayable`.
     """
     if not isinstance(recipe, Mapping):
         raise ValueError(f"a recipe is a JSON object, but this is {reprlib.repr(recipe)}")
     number = _require(recipe, "format", int | float, "the recipe")
-    if number not in _MOST_BYTES:
+    if number not in _MAX_BYTES:
         advice = "it is newer; update napari-gfc" if number > FORMAT else "it is damaged"
         raise ValueError(
             f"the recipe has format {reprlib.repr(number)}, not 1 to {FORMAT}: {advice}"
@@ -79,8 +79,8 @@ def require_replayable(edit: Mapping[str, Any], subject: str) -> None:
 
 
 def upgraded(recipe: Recipe, *, replayable: bool = True) -> Recipe:
-    """A sound recipe of any format, as one of today's that gives the same pixels."""
-    operation, parameters = checked(recipe, replayable=replayable), recipe["parameters"]
+    """Check a recipe, and convert it to the current format. It gives the same pixels."""
+    operation, parameters = check_recipe(recipe, replayable=replayable), recipe["parameters"]
     if recipe["format"] == FORMAT:
         return {**recipe, "format": FORMAT}
     if operation.migrate:
@@ -122,7 +122,7 @@ def _check_edit(edit: Mapping[str, Any], inputs_key: str, subject: str) -> Opera
     for key, value in parameters.items():
         if key not in known or key in inputs:
             raise ValueError(f"{subject} sets {reprlib.repr(key)}, which {name} does not take")
-        if not _is_plain(value, _DEEPEST):
+        if not _is_plain(value, _MAX_DEPTH):
             raise ValueError(f"{subject}'s parameter {key!r} is damaged: {reprlib.repr(value)}")
     return operation
 
@@ -139,20 +139,18 @@ def _check_links(edit: Mapping[str, Any], history: list[Entry], before: int, sub
 
     tests = {
         "sources": lambda v: isinstance(v, Mapping) and all(map(suits, v, v.values())),
-        "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, _DEEPEST),
+        "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, _MAX_DEPTH),
         "region": lambda v: packing.is_box(v) and operation.yields == "intensities",
         "pixels": _is_fingerprint,
     }
-    for key, is_sound in tests.items():
-        if key in edit and not is_sound(edit[key]):
+    for key, is_valid in tests.items():
+        if key in edit and not is_valid(edit[key]):
             raise _damaged(edit, key, subject)
 
 
 def _check_history(history: list[Any]) -> None:
-    if len(history) > _MOST_ENTRIES:
-        raise ValueError(
-            f"the history has {len(history):,} entries; the limit is {_MOST_ENTRIES:,}"
-        )
+    if len(history) > _MAX_ENTRIES:
+        raise ValueError(f"the history has {len(history):,} entries; the limit is {_MAX_ENTRIES:,}")
     inflated = 0
     for index, entry in enumerate(history):
         subject = f"history entry {index}"
@@ -172,17 +170,17 @@ def _check_history(history: list[Any]) -> None:
         elif kind in ("labels", "shapes"):
             try:
                 inflated += packing.inflated_size(entry)
-                if inflated <= packing.MOST_INFLATED_BYTES:
+                if inflated <= packing.MAX_INFLATED_BYTES:
                     packing.check_data(entry)
             except ValueError as error:
                 name = reprlib.repr(entry["name"])
                 raise ValueError(f"{subject}, {name}, is damaged: {error}") from None
         else:
             raise _damaged(entry, "kind", subject)
-    if inflated > packing.MOST_INFLATED_BYTES:
+    if inflated > packing.MAX_INFLATED_BYTES:
         raise ValueError(
             f"the history's masks and shapes unpack to {inflated:,} bytes; "
-            f"the limit is {packing.MOST_INFLATED_BYTES:,}"
+            f"the limit is {packing.MAX_INFLATED_BYTES:,}"
         )
 
 
@@ -218,7 +216,7 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
     """The content of a recipe's file, within the limits on size, but otherwise unchecked."""
     try:
         with Path(path).open("rb") as file:
-            content = file.read(_MOST_BYTES[FORMAT] + 1)
+            content = file.read(_MAX_BYTES[FORMAT] + 1)
         _check_size(content, FORMAT)
         try:
             recipe = json.loads(content, object_hook=_with_whole_numbers)  # In UTF-8, -16 or -32.
@@ -245,17 +243,17 @@ def _with_whole_numbers(record: dict[str, Any]) -> dict[str, Any]:
             return [whole(entry) for entry in value]
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
-    record |= {key: whole(record[key]) for key in _COUNTS & record.keys()}
+    record |= {key: whole(record[key]) for key in _INTEGER_KEYS & record.keys()}
     if isinstance(sources := record.get("sources"), dict):
         record["sources"] = {role: whole(index) for role, index in sources.items()}
     return record
 
 
 def _check_size(content: bytes, number: int) -> None:
-    if len(content) > (most := _MOST_BYTES[number]):
+    if len(content) > (most := _MAX_BYTES[number]):
         raise ValueError(f"is over {most:,} bytes, the limit for a recipe of format {number}")
-    if sum(map(content.count, b",[{")) > _MOST_VALUES:
-        raise ValueError(f"has over {_MOST_VALUES:,} values, the limit for a recipe")
+    if sum(map(content.count, b",[{")) > _MAX_VALUES:
+        raise ValueError(f"has over {_MAX_VALUES:,} values, the limit for a recipe")
 
 
 def load_recipes(path: str | os.PathLike[str]) -> list[Recipe | None]:
@@ -273,7 +271,7 @@ def load_recipes(path: str | os.PathLike[str]) -> list[Recipe | None]:
     try:
         for recipe in recipes:
             if recipe is not None or not has_channels:
-                checked(recipe, replayable=False)
+                check_recipe(recipe, replayable=False)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return recipes
@@ -321,7 +319,7 @@ def save_recipe(recipe: Recipe, path: str | os.PathLike[str], *, overwrite: bool
     from napari_gfc.files import whole_or_nothing
 
     try:
-        checked(recipe, replayable=False)
+        check_recipe(recipe, replayable=False)
         content = _as_text(recipe).encode()
         _check_size(content, recipe["format"])
     except ValueError as error:

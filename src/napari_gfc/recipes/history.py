@@ -34,12 +34,14 @@ def as_recipe(entries: Sequence[Entry]) -> Recipe:
     """The recipe of the last entry: the inverse of `entries_of`."""
     *history, last = entries
     own = {key: last[key] for key in _EDIT_KEYS if key in last}
-    first: Recipe = {key: own.pop(key) for key in _EDIT_KEYS[:3] if key in own}
+    first: Recipe = {
+        key: own.pop(key) for key in ("version", "operation", "parameters") if key in own
+    }
     inputs = {role: history[index]["name"] for role, index in last["sources"].items()}
     return {"format": FORMAT, **first, "inputs": inputs, **own, "history": history}
 
 
-def appended(entries: list[Entry], entry: Entry) -> int:
+def find_or_append(entries: list[Entry], entry: Entry) -> int:
     """The index of an entry, which is added unless an equal one is there."""
     try:
         return entries.index(entry)
@@ -48,19 +50,19 @@ def appended(entries: list[Entry], entry: Entry) -> int:
         return len(entries) - 1
 
 
-def merged(entries: list[Entry], others: Sequence[Entry]) -> int:
+def merge_histories(entries: list[Entry], others: Sequence[Entry]) -> int:
     """Add another history to `entries`, sharing what both have. Returns its last entry's index."""
     if entries[: len(others)] == others[: len(entries)]:  # The same, or a continuation.
         entries += others[len(entries) :]
         return len(others) - 1
     places: list[int] = []
     for entry in others:
-        places.append(appended(entries, _renumbered(entry, places.__getitem__)))
+        places.append(find_or_append(entries, _renumbered(entry, places.__getitem__)))
     return places[-1]
 
 
 def ancestry(entries: Sequence[Entry], index: int) -> list[Entry]:
-    """An entry, after all that it was made from and nothing else."""
+    """The history that ends with this entry, without the entries that it does not depend on."""
     needed = {index}
     for each in range(index, -1, -1):
         if each in needed:
@@ -84,7 +86,7 @@ def main_source(edit: Entry) -> int:
     return sources[OPERATIONS[edit["operation"]].main_role(sources)]
 
 
-def main_line(entries: Sequence[Entry]) -> list[int]:
+def main_chain(entries: Sequence[Entry]) -> list[int]:
     """The indices of the last entry, its main input, that one's main input, and so on."""
     line = [len(entries) - 1]
     while entries[line[-1]]["kind"] == "edit":
@@ -92,9 +94,9 @@ def main_line(entries: Sequence[Entry]) -> list[int]:
     return line
 
 
-def new_kind(entries: Sequence[Entry], supplied: Container[int]) -> Operation | None:
-    """The last step on the main line that made another kind of image, after the `supplied` one."""
-    for index in main_line(entries)[:-1]:
+def last_change_of_kind(entries: Sequence[Entry], supplied: Container[int]) -> Operation | None:
+    """The last step on the main chain that made a new kind of image, unless it is `supplied`."""
+    for index in main_chain(entries)[:-1]:
         if index in supplied:
             break
         if (operation := OPERATIONS[entries[index]["operation"]]).yields != "intensities":
@@ -108,7 +110,7 @@ def edit_indices(entries: Sequence[Entry]) -> list[int]:
 
 
 def identities(entries: Sequence[Entry]) -> list[str]:
-    """A digest for each entry. Equal ones were made alike from the same, whatever their names."""
+    """A digest of each entry. Equal digests mean the same steps on the same originals."""
     digests: list[str] = []
     for entry in entries:
         facts = {key: value for key, value in entry.items() if key not in _NOT_IN_IDENTITY}
@@ -131,8 +133,8 @@ def renamed(recipe: Recipe, names: Mapping[str, str]) -> Recipe:
     return as_recipe(entries)
 
 
-def with_own_entries(recipe: Recipe, roles: Container[str]) -> Recipe:
-    """The same recipe, in which inputs in these roles are not one with the main input."""
+def with_separate_entries(recipe: Recipe, roles: Container[str]) -> Recipe:
+    """The recipe with separate entries for these roles, where they shared the main input's."""
     *history, last = entries_of(recipe)
     main, sources = main_source(last), dict(last["sources"])
     for role in sources.keys() - OPERATIONS[last["operation"]].required[:1]:

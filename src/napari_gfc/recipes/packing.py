@@ -17,17 +17,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_gfc.requests.inputs import Input, Shape
-from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.masks import crop_to_mask
 
 SHAPE_TYPES = ("line", "path", "polygon", "rectangle", "ellipse")
-MOST_AXES = 12
-MOST_INFLATED_BYTES = 2**27
-"""Of all masks and shapes of one history."""
+MAX_AXES = 12
+MAX_INFLATED_BYTES = 2**27
+"""The limit on the inflated data of all masks and shapes of one history."""
 
 _LABEL_DTYPES = ("bool", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
-_MOST_SAMPLES, _MOST_BOX_BYTES, _MOST_RUNS = 2**38, 2**30, 2**21
-_MOST_SHAPES, _MOST_VERTICES = 10**5, 10**6
-_MOST_DENSE_BYTES = 2**28  # Larger labels are unpacked lazily.
+# These bound the memory and the time that unpacking one record takes.
+_MAX_SAMPLES, _MAX_BOX_BYTES, _MAX_RUNS = 2**38, 2**30, 2**21
+_MAX_SHAPES, _MAX_VERTICES = 10**5, 10**6
+_MAX_DENSE_BYTES = 2**28  # Larger labels are unpacked lazily.
 _ALWAYS_ALLOWED_BYTES = 2**27  # Labels of this size are recorded, however small the image.
 _MASK_BYTES_PER_PIXEL = 128  # Of the image: int64 labels on a grid four times as fine.
 _LARGEST_COORDINATE = 1e12
@@ -47,19 +48,19 @@ def is_in_proportion(shape: Sequence[int], dtype: Any, images: Iterable[Input]) 
 
 def pack_labels(labels: Any) -> dict[str, Any] | None:
     """The record of an integer array, or `None` if it is too large or too varied for one."""
-    has_valid_shape = is_shape(list(map(int, labels.shape))) and labels.size <= _MOST_SAMPLES
+    has_valid_shape = is_shape(list(map(int, labels.shape))) and labels.size <= _MAX_SAMPLES
     if labels.dtype.name not in _LABEL_DTYPES or not has_valid_shape:
         return None
     whole = tuple(slice(0, length) for length in labels.shape)
-    box, part = tightened(whole, labels, range(labels.ndim))
-    if box == whole and not part.any():
+    box, part = crop_to_mask(whole, labels, range(labels.ndim))
+    if box == whole and not part.any():  # Of an empty mask, one pixel is enough.
         box = (slice(0, 1),) * labels.ndim
         part = labels[box]
-    if part.nbytes > _MOST_BOX_BYTES:
+    if part.nbytes > _MAX_BOX_BYTES:
         return None
     flat = np.ravel(np.asarray(part))
     changes = flat[1:] != flat[:-1]
-    if np.count_nonzero(changes) >= _MOST_RUNS:
+    if np.count_nonzero(changes) >= _MAX_RUNS:
         return None
     starts = np.concatenate([[0], np.flatnonzero(changes) + 1])
     return {
@@ -96,19 +97,19 @@ def pack_shapes(shapes: Sequence[Shape], ndim: int) -> dict[str, Any] | None:
 def inflated_size(record: Mapping[str, Any]) -> int:
     """The bytes that a record's data must inflate to. This checks all the sizes that it states."""
     if record["kind"] == "shapes":
-        count = _count(record, "shapes", 0, _MOST_SHAPES)
-        vertices = _count(record, "vertices", 0, _MOST_VERTICES)
-        return 8 * (count * _COLUMNS + vertices * _count(record, "ndim", 2, MOST_AXES))
+        count = _count(record, "shapes", 0, _MAX_SHAPES)
+        vertices = _count(record, "vertices", 0, _MAX_VERTICES)
+        return 8 * (count * _COLUMNS + vertices * _count(record, "ndim", 2, MAX_AXES))
     if record.get("dtype") not in _LABEL_DTYPES:
         raise ValueError("its 'dtype' must be a type of integer")
     shape, size = record.get("shape"), np.dtype(record["dtype"]).itemsize
-    if not is_shape(shape) or math.prod(record["shape"]) > _MOST_SAMPLES:
-        raise ValueError(f"its 'shape' must be lengths, of at most {_MOST_SAMPLES:,} pixels in all")
+    if not is_shape(shape) or math.prod(record["shape"]) > _MAX_SAMPLES:
+        raise ValueError(f"its 'shape' must be lengths, of at most {_MAX_SAMPLES:,} pixels in all")
     if not is_box(record.get("box"), shape) or len(record["box"]) != len(record["shape"]):
         raise ValueError("its 'box' must be a start and a stop within each axis")
-    if math.prod(stop - start for start, stop in record["box"]) * size > _MOST_BOX_BYTES:
-        raise ValueError(f"its 'box' is over {_MOST_BOX_BYTES:,} bytes, the limit for a mask")
-    return _count(record, "runs", 1, _MOST_RUNS) * (4 + size)
+    if math.prod(stop - start for start, stop in record["box"]) * size > _MAX_BOX_BYTES:
+        raise ValueError(f"its 'box' is over {_MAX_BOX_BYTES:,} bytes, the limit for a mask")
+    return _count(record, "runs", 1, _MAX_RUNS) * (4 + size)
 
 
 def check_data(record: Mapping[str, Any]) -> None:
@@ -127,7 +128,7 @@ def unpack(record: Mapping[str, Any]) -> Any:
         ]
     lengths, values = _runs(record)
     shape, dtype = record["shape"], np.dtype(record["dtype"])
-    if math.prod(shape) * dtype.itemsize <= _MOST_DENSE_BYTES:
+    if math.prod(shape) * dtype.itemsize <= _MAX_DENSE_BYTES:
         labels = np.zeros(shape, dtype)
     else:
         import dask.array as da
@@ -141,11 +142,11 @@ def unpack(record: Mapping[str, Any]) -> Any:
 
 def is_shape(value: Any) -> bool:
     """Whether a value from JSON is the shape of an array."""
-    is_list = isinstance(value, list) and 1 <= len(value) <= MOST_AXES
+    is_list = isinstance(value, list) and 1 <= len(value) <= MAX_AXES
     return is_list and all(type(length) is int and 1 <= length < 2**62 for length in value)
 
 
-def is_box(value: Any, shape: Any = (2**62,) * MOST_AXES) -> bool:
+def is_box(value: Any, shape: Any = (2**62,) * MAX_AXES) -> bool:
     """Whether a value from JSON is a start and a stop within each of the first axes."""
     if not isinstance(value, list) or not 1 <= len(value) <= len(shape):
         return False

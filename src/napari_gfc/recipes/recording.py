@@ -14,7 +14,7 @@ from napari_gfc.messages import report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import fingerprint, matches, sample_box
 from napari_gfc.recipes.format import Entry, Recipe, upgraded
-from napari_gfc.recipes.history import appended, as_recipe, entries_of, merged
+from napari_gfc.recipes.history import as_recipe, entries_of, find_or_append, merge_histories
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import changed_box
@@ -36,7 +36,7 @@ def recipe_of(request: Request, *, trusted: bool = False) -> Recipe:
         if same and request.inputs[same[0]].name == given.name:
             sources[role] = sources[same[0]]
         elif packed := _packed(request, role):
-            sources[role] = appended(entries, {"kind": "", "name": given.name} | packed)
+            sources[role] = find_or_append(entries, {"kind": "", "name": given.name} | packed)
         else:
             sources[role] = _add_image(entries, given, request, trusted)
     return as_recipe([*entries, _edit(request, sources)])
@@ -57,7 +57,7 @@ def gets_checksum(recipe: Recipe, data: Any) -> bool:
 
 
 def with_recorded_masks(request: Request, recipe: Recipe) -> Request:
-    """The request with copies of its masks, from its recipe. Painting on cannot change those."""
+    """The request with copies of its masks, which further painting cannot change."""
     inputs = dict(request.inputs)
     for role, index in recipe["sources"].items():
         if (entry := recipe["history"][index])["kind"] == "labels":
@@ -65,7 +65,7 @@ def with_recorded_masks(request: Request, recipe: Recipe) -> Request:
     return replace(request, inputs=inputs)
 
 
-def sound_recipe(given: Input) -> Recipe | None:
+def valid_recipe(given: Input) -> Recipe | None:
     """The recipe that an input carries, in today's format, unless it is damaged or too new."""
     try:
         return None if given.recipe is None else upgraded(given.recipe, replayable=False)
@@ -100,8 +100,8 @@ def _packed(request: Request, role: str) -> dict[str, Any] | None:
 def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bool) -> int:
     """Add the steps that made an input, or else the input as an original."""
     original: Entry = {"kind": "original", "name": given.name}
-    if recipe := given.recipe if trusted else sound_recipe(given):
-        index = merged(entries, entries_of(recipe, given.name))
+    if recipe := given.recipe if trusted else valid_recipe(given):
+        index = merge_histories(entries, entries_of(recipe, given.name))
         if trusted or is_unaltered(given, recipe):
             return index
         report(f"{given.name!r} is not as its last step left it, so a replay starts from it.")
@@ -112,7 +112,7 @@ def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bo
             whole = tuple(slice(0, length) for length in given.shape)
             box = sample_box(changed_box(request) if given is request.main else whole, given.shape)
         original["pixels"] = fingerprint(given.data, box)
-    return appended(entries, original)
+    return find_or_append(entries, original)
 
 
 def _edit(request: Request, sources: dict[str, int]) -> Entry:

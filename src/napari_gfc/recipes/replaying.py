@@ -14,14 +14,14 @@ from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, require_replayable
 from napari_gfc.recipes.history import entries_of, identities, main_source
-from napari_gfc.recipes.recording import is_unaltered, recipe_of, sound_recipe, with_result
+from napari_gfc.recipes.recording import is_unaltered, recipe_of, valid_recipe, with_result
 from napari_gfc.requests.inputs import Input, aligned
-from napari_gfc.requests.request import Request, placed
+from napari_gfc.requests.request import Request, with_placement
 from napari_gfc.requests.running import run, run_region
 
 
 class MissingInputError(ValueError):
-    """An image that a history starts from is not at hand."""
+    """An image that a history starts from was not supplied."""
 
     def __init__(self, role: str, name: str) -> None:
         super().__init__(f"the recipe's {role} is {name!r}, and no layer has that name")
@@ -29,14 +29,14 @@ class MissingInputError(ValueError):
 
 
 class Matcher:
-    """Tells which of the images at hand stands for an entry of a history.
+    """Matches the available images to the entries of a history.
 
     Parameters
     ----------
     entries : sequence of dict
         As `entries_of` gives them.
     names : sequence of str
-        The names of the images at hand, which are known by their numbers in this list.
+        The names of the available images. An image's number is its index in this list.
     read : callable
         Gives the image of a number.
     by_name : bool
@@ -46,7 +46,7 @@ class Matcher:
     Attributes
     ----------
     doubts : list of str
-        A sentence for each chosen image that is not the original that it stands for.
+        A warning for each chosen image whose pixels differ from those of the recorded original.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Matcher:
         self._identities = identities(entries)
         self._uses_of_name = Counter(entry["name"] for entry in entries[:-1])
         self._made_by: dict[int, str | None] = {}
-        self.doubts: list[str] = []
+        self.mismatches: list[str] = []
 
     def choose(self, given: Mapping[int, int] | None = None) -> dict[int, int]:
         """For each entry that need not be rebuilt, the number of the image that stands for it.
@@ -94,7 +94,7 @@ class Matcher:
 
     def _find(self, index: int) -> int | None:
         entry, named = self._entries[index], self._named(index)
-        if entry["kind"] in ("labels", "shapes"):  # Earlier steps may have seen it otherwise.
+        if entry["kind"] in ("labels", "shapes"):  # The layer may have been painted on since.
             is_last_input = index in self._entries[-1]["sources"].values()
             return named if self._by_name and is_last_input else None
         if entry["kind"] == "original" and "pixels" not in entry:
@@ -119,7 +119,7 @@ class Matcher:
     def _identity(self, number: int) -> str | None:
         if number not in self._made_by:
             given = self._read(number)
-            recipe = sound_recipe(given)
+            recipe = valid_recipe(given)
             self._made_by[number] = None
             if recipe and "sources" in recipe and is_unaltered(given, recipe):
                 self._made_by[number] = identities(entries_of(recipe))[-1]
@@ -128,7 +128,7 @@ class Matcher:
     def _compare(self, index: int, number: int) -> None:
         entry, name = self._entries[index], self._read(number).name
         if entry["kind"] == "original" and "pixels" in entry and not self.is_same(index, number):
-            self.doubts.append(
+            self.mismatches.append(
                 f"{name!r} is not the original that this recipe was made from: "
                 f"its pixels differ from those of {entry['name']!r} at that time"
             )
@@ -175,7 +175,7 @@ def last_request(
         uses.subtract(sources)
         made = {each: given for each, given in made.items() if uses[each]}
         main, data = main_source(entry), request.main.data
-        with listening():  # What each step found was said when it was made.
+        with listening():  # Drop its messages, which were shown when the step was made.
             if request.region is None:
                 data = run(request, device=device)
             else:  # A stroke goes into its input, unless that is the caller's or is needed again.
@@ -186,7 +186,9 @@ def last_request(
         if yields in ("fractions", "labels"):
             data = request.on_all_axes(data)
         rgb = yields == "picture" or (yields == "intensities" and request.main.rgb)
-        kind, matrix = "labels" if yields == "labels" else "image", np.eye(data.ndim - rgb + 1)
+        kind = "labels" if yields == "labels" else "image"
+        ndim = data.ndim - 1 if rgb else data.ndim
+        matrix = np.eye(ndim + 1)
         nodata = request.main.nodata if yields == "intensities" else None
         recipe = with_result(recipe, data)
         made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata)
@@ -238,4 +240,4 @@ def recorded_input(entry: Entry) -> Input:
 def as_recorded(request: Request, entry: Entry, roles: Collection[str]) -> Request:
     """The request with the inputs in `roles` placed as they were when the step was made."""
     matrices = {role: rows for role, rows in entry.get("placement", {}).items() if role in roles}
-    return replace(request, inputs=placed(request.inputs, matrices))
+    return replace(request, inputs=with_placement(request.inputs, matrices))

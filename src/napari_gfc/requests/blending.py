@@ -7,13 +7,15 @@ import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.indexing import Box
-from napari_gfc.requests.inputs import Matrix
-from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.inputs import Input, Matrix
+from napari_gfc.requests.masks import crop_to_mask
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import footprint, resampled, whole_pixel_shift
 from napari_gfc.retouching.fills import matte_margin
 
+# `blend` takes a mask with fractions for the object's matte, so an alpha is kept just below 1.
 _NEARLY_OPAQUE = 0.9999
+_SMALLEST_ALPHA = 1e-30  # Avoids dividing by 0 if all is transparent.
 
 
 class NoOverlapError(ValueError):
@@ -32,61 +34,16 @@ def paste_of(request: Request) -> Paste:
     """The pasted image, its mask and its ``offset``, as `napari_gfc.blend` takes them."""
     target, source, solved = request.main, request.pasted, request.solved
     assert source is not None
-    moves = [0] * target.ndim
-    if (offset := request.parameters.get("offset")) is not None:
-        for axis, entry in zip(
-            solved, checks.several("offset", offset, len(solved), "each solved axis"), strict=True
-        ):
-            moves[axis] = checks.whole("an entry of offset", entry)
-    lands = tuple(slice(-move, n - move) for move, n in zip(moves, target.shape, strict=True))
+    offset = _offset(request)
+    # The target's extent, in the coordinates that the source has before the offset moves it.
+    bounds = tuple(slice(-move, n - move) for move, n in zip(offset, target.shape, strict=True))
+    box, inside = _box_to_read(request, source, bounds)
+    _require_overlap(box, bounds, source, target)
+    values = resampled(source, box, smooth=True, fill=np.nan)
+    values, inside = _apply_transparency(source, values, inside, target.ndim)
+    values = _with_channels_of(target, source, values)
 
-    def overlapping(box: Box) -> Box:
-        if any(
-            max(a.start, b.start) >= min(a.stop, b.stop) for a, b in zip(box, lands, strict=True)
-        ):
-            raise NoOverlapError(
-                f"source {source.name!r} lies wholly outside target {target.name!r}; "
-                "move it, or its offset, so that they overlap"
-            )
-        return box
-
-    wanted = list(lands)
-    if keeps_colour := request.parameters.get("keep_colour"):
-        for axis in solved:  # The object is found as a whole, even where it overhangs.
-            side, length = lands[axis], target.shape[axis]
-            wanted[axis] = slice(side.start - length, side.stop + length)
-    box = overlapping(footprint(source, tuple(wanted)))
-    inside = request.mask_on(box) if request.mask else None
-    if inside is not None and whole_pixel_shift(source) is None:
-        margin = 1  # Interpolate no more than the blend reads.
-        if keeps_colour:
-            core = tightened(box, inside, solved)[0]
-            margin = matte_margin([core[axis] for axis in solved])
-        box, inside = tightened(box, inside, solved, margin)
-    values = resampled(source, overlapping(box), smooth=True, fill=np.nan)
-
-    first = values[..., -1] if source.rgb else values
-    if source.rgb and values.shape[-1] == 4 and not (first > 0).all():
-        values = np.where(first[..., None] > 0, values, np.float32("nan"))
-        if inside is None and (first == 0).any():  # Fractions mark a mask as the object's matte.
-            alpha = np.nan_to_num(first.astype(np.float32))
-            inside = alpha * (_NEARLY_OPAQUE / max(float(alpha.max()), 1e-30))
-    if inside is None:
-        inside = np.ones((1,) * target.ndim, bool)
-    if whole_pixel_shift(source) is None:
-        inside = inside * ~np.isnan(first)
-    if source.rgb and not target.rgb:
-        from napari_gfc.pipeline.grey import LUMA
-
-        values = values[..., :3] @ np.array(LUMA, np.float32)
-    elif target.rgb:
-        values = (
-            values[..., :3]
-            if source.rgb
-            else np.broadcast_to(values[..., None], (*values.shape, 3))
-        )
-
-    # On the axes that are not solved, the function wants whole lengths, or 1 to broadcast.
+    # On the axes that are not solved, `blend` wants whole lengths, or 1 to broadcast.
     for axis, (side, length) in enumerate(zip(box, target.shape, strict=True)):
         if axis in solved:
             values = _stretched(values, axis, side)
@@ -95,7 +52,70 @@ def paste_of(request: Request) -> Paste:
             values = _padded(values, axis, side, length) if values.shape[axis] > 1 else values
     if (channel := request.channel) is not None:
         inside = inside.max(channel)
-    return Paste(values, inside, [box[axis].start + moves[axis] for axis in solved])
+    return Paste(values, inside, [box[axis].start + offset[axis] for axis in solved])
+
+
+def _offset(request: Request) -> list[int]:
+    """The parameter ``offset``, on all the main input's axes."""
+    offset, solved = [0] * request.main.ndim, request.solved
+    if (given := request.parameters.get("offset")) is not None:
+        entries = checks.several("offset", given, len(solved), "each solved axis")
+        for axis, entry in zip(solved, entries, strict=True):
+            offset[axis] = checks.whole("an entry of offset", entry)
+    return offset
+
+
+def _require_overlap(box: Box, bounds: Box, source: Input, target: Input) -> None:
+    if any(max(a.start, b.start) >= min(a.stop, b.stop) for a, b in zip(box, bounds, strict=True)):
+        raise NoOverlapError(
+            f"source {source.name!r} lies wholly outside target {target.name!r}; "
+            "move it, or its offset, so that they overlap"
+        )
+
+
+def _box_to_read(request: Request, source: Input, bounds: Box) -> tuple[Box, Any]:
+    """The box on which the source is needed, and the mask on that box, or `None`."""
+    solved, wanted = request.solved, list(bounds)
+    if keeps_colour := request.parameters.get("keep_colour"):
+        for axis in solved:  # The object is found as a whole, even where it overhangs.
+            side, length = bounds[axis], request.main.shape[axis]
+            wanted[axis] = slice(side.start - length, side.stop + length)
+    box = footprint(source, tuple(wanted))
+    _require_overlap(box, bounds, source, request.main)
+    inside = request.mask_on(box) if request.mask else None
+    if inside is None or whole_pixel_shift(source) is not None:
+        return box, inside
+    margin = 1  # Interpolate no more than the blend reads.
+    if keeps_colour:
+        core = crop_to_mask(box, inside, solved)[0]
+        margin = matte_margin([core[axis] for axis in solved])
+    return crop_to_mask(box, inside, solved, margin)
+
+
+def _apply_transparency(source: Input, values: Any, inside: Any, ndim: int) -> tuple[Any, Any]:
+    """Make transparent pixels missing, and return them with the mask of what is pasted."""
+    last_channel = values[..., -1] if source.rgb else values  # The alpha, if there is one.
+    if source.rgb and values.shape[-1] == 4 and not (last_channel > 0).all():
+        values = np.where(last_channel[..., None] > 0, values, np.float32("nan"))
+        if inside is None and (last_channel == 0).any():
+            alpha = np.nan_to_num(last_channel.astype(np.float32))
+            inside = alpha * (_NEARLY_OPAQUE / max(float(alpha.max()), _SMALLEST_ALPHA))
+    if inside is None:
+        inside = np.ones((1,) * ndim, bool)
+    if whole_pixel_shift(source) is None:  # A turned source does not fill its box.
+        inside = inside * ~np.isnan(last_channel)
+    return values, inside
+
+
+def _with_channels_of(target: Input, source: Input, values: Any) -> Any:
+    """The source's values as RGB or as grey, like the target's."""
+    if source.rgb and target.rgb:
+        return values[..., :3]
+    if source.rgb:
+        from napari_gfc.pipeline.grey import LUMA
+
+        return values[..., :3] @ np.array(LUMA, np.float32)
+    return np.broadcast_to(values[..., None], (*values.shape, 3)) if target.rgb else values
 
 
 def snapped(placement: Mapping[str, Matrix], source: Matrix) -> dict[str, Matrix]:

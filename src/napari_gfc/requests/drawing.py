@@ -10,8 +10,11 @@ from napari_gfc.arrays.indexing import Box
 from napari_gfc.requests.inputs import Input, Matrix, Shape, mapped
 from napari_gfc.requests.resampling import to_main
 
+_MIN_RADIUS = 0.71  # Half a pixel's diagonal. A smaller brush could miss every pixel's centre.
+_MIN_SQUARED_LENGTH = 1e-12  # Avoids dividing by 0 for a click, which is a segment of no length.
 
-def drawn(shapes: Input, box: Box) -> Any:
+
+def rasterise(shapes: Input, box: Box) -> Any:
     """A mask on `box`: the inside of closed shapes, and the width of lines."""
     lead = len(box) - shapes.ndim
     inside = np.zeros([side.stop - side.start for side in box[lead:]], bool)
@@ -33,7 +36,7 @@ def _plane_axes(points: Matrix) -> list[int]:
 
 
 def _outlines(shape: Shape) -> list[Matrix]:
-    """A closed shape's own, or a rectangle for each stretch of a line."""
+    """The polygons to fill: a closed shape's outline, or a rectangle for each segment of a line."""
     if shape.closed:
         return [shape.points]
     (first, second), outlines = _plane_axes(shape.points), []
@@ -47,7 +50,7 @@ def _outlines(shape: Shape) -> list[Matrix]:
 
 
 def _fill(plane: Any, points: Matrix) -> None:
-    """Mark the pixel centres inside a polygon, fast enough to follow a drag."""
+    """Mark the pixel centres inside a polygon, by counting the edge crossings along each row."""
     (top, left), (bottom, right) = (
         np.ceil([points.min(0), points.max(0)]).clip(0, plane.shape).astype(int)
     )
@@ -62,17 +65,17 @@ def _fill(plane: Any, points: Matrix) -> None:
 
 def paint_path(plane: Any, points: Matrix, radii: Any) -> None:
     """Mark the pixels that a round brush covers along a path. It has a radius for each axis."""
-    radii = np.maximum(radii, 0.71)  # Any smaller, and it could slip between the pixels' centres.
+    radii = np.maximum(radii, _MIN_RADIUS)
     for start, stop in zip(points, points[1:] if len(points) > 1 else points, strict=False):
         low = np.ceil(np.minimum(start, stop) - radii).clip(0, plane.shape).astype(int)
         high = np.floor(np.maximum(start, stop) + radii + 1).clip(low, plane.shape).astype(int)
         y, x = ((np.arange(low[a], high[a]) - start[a]) / radii[a] for a in (0, 1))
         y, (dy, dx) = y[:, None], (stop - start) / radii
-        along = ((y * dy + x * dx) / max(dy**2 + dx**2, 1e-12)).clip(0, 1)
+        along = ((y * dy + x * dx) / max(dy**2 + dx**2, _MIN_SQUARED_LENGTH)).clip(0, 1)
         plane[tuple(map(slice, low, high))] |= np.hypot(y - along * dy, x - along * dx) <= 1
 
 
-def marked(points: Matrix, radii: Any, shape: Sequence[int]) -> tuple[Box, Any] | None:
+def rasterise_gesture(points: Matrix, radii: Any, shape: Sequence[int]) -> tuple[Box, Any] | None:
     """What a brush paints on a plane or, without `radii`, what a lasso encloses.
 
     Returns a box and the mask on it, or `None` if that is empty.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 Matrix = NDArray[np.floating[Any]]
 
-_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
+_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]  # Of an ellipse's polygon.
 
 
 class Shape(NamedTuple):
@@ -39,7 +39,7 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Input:
-    """An "image", "labels" or "shapes", apart from wherever it came from."""
+    """An "image", "labels" or "shapes", independent of the layer or file that it came from."""
 
     name: str
     kind: str
@@ -59,7 +59,7 @@ class Input:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Without the colours."""
+        """The shape without the RGB axis."""
         return tuple(self.data.shape[: self.ndim])
 
     @property
@@ -68,7 +68,7 @@ class Input:
 
     @property
     def varies(self) -> list[bool]:
-        """For each of the main input's axes, whether this one changes along it."""
+        """For each of the main input's axes, whether this input varies along it."""
         return [bool(column.any()) for column in self.matrix[:-1, :-1].T]
 
     def with_nan(self, part: Any) -> Any:

@@ -9,11 +9,11 @@ import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.indexing import Box
-from napari_gfc.requests.drawing import drawn
+from napari_gfc.requests.drawing import rasterise
 from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.resampling import resampled
 
-_BLOCK = 2048
+_BLOCK = 2048  # The side of a lazy mask's chunks, in pixels.
 
 
 def selection(mask: Input, box: Box, label: Any = None) -> Any:
@@ -24,14 +24,14 @@ def selection(mask: Input, box: Box, label: Any = None) -> Any:
             raise ValueError(
                 f"label is {label}, but mask {mask.name!r} has {len(mask.data)} shapes"
             )
-        return drawn(mask if label is None else replace(mask, data=[mask.data[label - 1]]), box)
+        return rasterise(mask if label is None else replace(mask, data=[mask.data[label - 1]]), box)
     values = resampled(mask, box, smooth=False)
     if mask.rgb:
         values = values[..., :3].max(-1) * values[..., 3:].all(-1)
     return values if label is None else values == label
 
 
-def grown(inside: Any, margin: float, axes: Sequence[int], spacing: Sequence[float]) -> Any:
+def dilate(inside: Any, margin: float, axes: Sequence[int], spacing: Sequence[float]) -> Any:
     """Add every pixel within `margin` along `axes`, counted in pixels of the finest of them."""
     from scipy import ndimage
 
@@ -47,12 +47,12 @@ def grown(inside: Any, margin: float, axes: Sequence[int], spacing: Sequence[flo
     return inside
 
 
-def tightened(box: Box, inside: Any, axes: Iterable[int], margin: int = 0) -> tuple[Box, Any]:
-    """Shrink a box, and the mask on it, to what that selects and a margin. Empty, it stays."""
+def crop_to_mask(box: Box, inside: Any, axes: Iterable[int], margin: int = 0) -> tuple[Box, Any]:
+    """Crop a box and its mask to the selected pixels and a margin. An empty mask is not cropped."""
     sides = list(box)
     for axis in axes:
-        shadow = inside.any(tuple(a for a in range(inside.ndim) if a != axis))
-        (hits,) = np.nonzero(np.asarray(shadow))
+        projection = inside.any(tuple(a for a in range(inside.ndim) if a != axis))
+        (hits,) = np.nonzero(np.asarray(projection))
         if inside.shape[axis] > 1 and len(hits):
             start = max(int(hits[0]) - margin, 0)
             stop = min(int(hits[-1]) + 1 + margin, inside.shape[axis])

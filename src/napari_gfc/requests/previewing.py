@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from napari_gfc.requests.blending import NoOverlapError
 from napari_gfc.requests.inputs import Input, aligned, in_memory, translation
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import detection, run, settled
+from napari_gfc.requests.running import finder_request, run, with_explicit_defaults
+
+_OUTLIER_PERCENT = 0.5  # Of a correction's pixels, left out at each end of its displayed range.
+_MIN_HALF_RANGE = 0.01  # A colour map needs a range, even for a correction that does nothing.
 
 
 class Previewer:
@@ -20,12 +23,12 @@ class Previewer:
         self._found: tuple[Any, Any] = None, None
 
     def plane(self, request: Request, at: Mapping[int, int], data_version: Any) -> tuple[Any, Any]:
-        """The main input, if the result is an edit of it, and the result.
+        """The plane before and after the edit. The first is `None` for a new kind of image.
 
         Both are cut at the index `at` of each axis that is not on screen, which gets length 1.
         `data_version` changes whenever the main input's pixels may have.
         """
-        operation, request = request.operation, settled(request)
+        operation, request = request.operation, with_explicit_defaults(request)
         if operation.yields == "picture":
             return None, run(request)
         spans = {axis: (index, index + 1) for axis, index in at.items()}
@@ -34,7 +37,7 @@ class Previewer:
             for role, declared in operation.roles.items()
             if declared.finder and role not in request.inputs
         }
-        # What is found for a whole stack must be found by the edit itself, in the whole stack.
+        # An input that serves all planes, as tiles do, must be found from the whole stack.
         if lazily := bool(at) and not all(finder.per_plane for finder in missing.values()):
             spans = {axis: (0, request.main.shape[axis]) for axis in at}
         elif operation.support and (axis := request.along) is not None and axis in at:
@@ -45,7 +48,7 @@ class Previewer:
         part = _cropped(request, spans, lazily)
         for role, finder in missing.items():
             if finder.per_plane:
-                search = detection(part, role)
+                search = finder_request(part, role)
                 key = data_version, search.parameters, spans
                 if self._found[0] != key:
                     self._found = key, np.asarray(run(search))
@@ -67,7 +70,7 @@ class Correction(NamedTuple):
 
     values: NDArray[np.float32]
     limits: tuple[float, float]
-    """They lie evenly about no change."""
+    """The contrast limits, centred on the value that means no change."""
     is_factor: bool
 
     @classmethod
@@ -79,19 +82,20 @@ class Correction(NamedTuple):
             old, new = old[..., :3].mean(-1), new[..., :3].mean(-1)
         with np.errstate(all="ignore"):
             values = new / old if is_factor else new - old
-        idle = float(is_factor)
-        values[~np.isfinite(values)] = idle
-        spread = float(np.percentile(np.abs(values - idle), 99.5)) or 0.01
-        return cls(values, (idle - spread, idle + spread), is_factor)
+        neutral = 1.0 if is_factor else 0.0
+        values[~np.isfinite(values)] = neutral
+        half_range = float(np.percentile(np.abs(values - neutral), 100 - _OUTLIER_PERCENT))
+        half_range = half_range or _MIN_HALF_RANGE
+        return cls(values, (neutral - half_range, neutral + half_range), is_factor)
 
     def __str__(self) -> str:
-        low, high = np.percentile(self.values, [0.5, 99.5])
+        low, high = np.percentile(self.values, [_OUTLIER_PERCENT, 100 - _OUTLIER_PERCENT])
         span = f"×{low:.2f} to ×{high:.2f}" if self.is_factor else f"{low:+.3g} to {high:+.3g}"
         return f"The correction runs from {span}. Pink is darkened, and green brightened."
 
 
 def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: bool) -> Request:
-    """The request for a part. A volume's solve shrinks to the axes on screen."""
+    """The request on `spans` of some axes. A volume is then solved on the other axes only."""
     main = request.main
     box = [slice(*spans.get(axis, (0, None))) for axis in range(main.ndim)]
     if lazily:

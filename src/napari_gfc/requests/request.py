@@ -14,10 +14,12 @@ from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import StackAxis
 from napari_gfc.requests.inputs import Input, Matrix
-from napari_gfc.requests.masks import grown, in_blocks, selection
+from napari_gfc.requests.masks import dilate, in_blocks, selection
 from napari_gfc.requests.resampling import whole_pixel_shift
 
 _LARGEST_MASK = 2**24  # Samples that a lazy image's mask may take in memory.
+# Beyond these a placement's coordinates lose whole pixels, or it is as good as singular.
+_MAX_MATRIX_ENTRY, _MAX_CONDITION_NUMBER = 1e12, 1e9
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Request:
 
     @property
     def channel(self) -> int | None:
-        """The axis that the parameters name as channels, unless that is the colours'."""
+        """The axis that ``channel_axis`` names. It is `None` for an RGB image."""
         axis = self.parameters.get("channel_axis")
         if axis is None or isinstance(axis, str) or self.main.rgb:
             return None
@@ -59,10 +61,11 @@ class Request:
 
     @property
     def solved(self) -> list[int]:
+        """The axes to solve, counted from 0."""
         axes = self.parameters.get("axes")
         if axes is None:
-            apart = [self.channel, self.along]
-            return [axis for axis in range(self.main.ndim) if axis not in apart][-2:]
+            excluded = [self.channel, self.along]
+            return [axis for axis in range(self.main.ndim) if axis not in excluded][-2:]
         entries = axes if isinstance(axes, Iterable) else [axes]
         solved = [self._axis("an entry of axes", axis) for axis in entries]
         if not solved or len(set(solved)) < len(solved):
@@ -102,7 +105,7 @@ class Request:
         return replace(self, parameters={**self.parameters, **parameters})
 
     def on_part(self, data: Any, matrix: Matrix) -> "Request":
-        """The request on a crop or a level of the main input, to whose indices `matrix` leads."""
+        """The request on a crop or a level. `matrix` maps its indices to the main input's."""
         inputs = {role: replace(e, matrix=e.matrix @ matrix) for role, e in self.inputs.items()}
         inputs[self.operation.required[0]] = replace(self.main, data=data)
         return Request(self.operation, inputs, self.parameters)
@@ -125,7 +128,7 @@ class Request:
         return np.broadcast_to(np.expand_dims(found, lost), self.main.shape)
 
     def require_selection(self) -> None:
-        """Refuse an empty mask. Functions accept one, but in a widget it is a slip."""
+        """Refuse an empty mask. Functions accept one, but in a widget it is a mistake."""
         if (mask := self.mask) is None:
             return
         label = self.parameters.get("label")
@@ -165,7 +168,7 @@ class Request:
             spacing = [1 if spacing is None else spacing] * len(solved)
         steps = checks.several("spacing", spacing, len(solved), "each solved axis")
         steps = [checks.positive("an entry of spacing", step) for step in steps]
-        inside = grown(inside, margin, solved, steps)
+        inside = dilate(inside, margin, solved, steps)
         sides = zip(rims, inside.shape, strict=True)
         return inside[tuple(slice(rim, n - rim) if n > 1 else slice(1) for rim, n in sides)]
 
@@ -179,22 +182,23 @@ def request_of(
     others = inputs.keys() - operation.required[:1]
     if not isinstance(placement, Mapping) or not placement.keys() <= others:
         raise ValueError(f"placement is {reprlib.repr(placement)}; it must map inputs to matrices")
-    return Request(operation, placed(inputs, placement), parameters)
+    return Request(operation, with_placement(inputs, placement), parameters)
 
 
-def placed(inputs: Mapping[str, Input], placement: Mapping[str, Any]) -> dict[str, Input]:
-    """The inputs, of which those in `placement` get the matrix that it has for them."""
+def with_placement(inputs: Mapping[str, Input], placement: Mapping[str, Any]) -> dict[str, Input]:
+    """The inputs, with the matrices that `placement` gives for some of them."""
     inputs = dict(inputs)
     for role, rows in placement.items():
         shape = inputs[role].matrix.shape
         try:
             matrix = np.array(rows, float).reshape(shape)
-            sound = (
-                np.abs(matrix).max() < 1e12 and np.linalg.cond(matrix[:-1, -len(matrix) : -1]) < 1e9
+            is_valid = (
+                np.abs(matrix).max() < _MAX_MATRIX_ENTRY
+                and np.linalg.cond(matrix[:-1, -len(matrix) : -1]) < _MAX_CONDITION_NUMBER
             )
         except (TypeError, ValueError):
-            sound = False
-        if not sound:
+            is_valid = False
+        if not is_valid:
             raise ValueError(
                 f"the placement of {role} must be an invertible matrix of shape {shape}"
             )

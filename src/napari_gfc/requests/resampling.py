@@ -9,6 +9,7 @@ from napari_gfc.arrays.indexing import Box
 from napari_gfc.requests.inputs import Input, Matrix, mapped, translation
 
 _SAME_GRID = 1e-3  # Pixels of drift, over the whole input, that still count as none.
+_BLUR_RADIUS = 4  # In sigmas: where SciPy cuts a Gaussian off.
 
 
 def _corners(low: Any, high: Any) -> Matrix:
@@ -16,14 +17,14 @@ def _corners(low: Any, high: Any) -> Matrix:
 
 
 def whole_pixel_shift(source: Input) -> list[int] | None:
-    """If the grids differ only by a shift, the nearest whole one: a move then never blurs."""
+    """The shift between the grids, rounded so that a move never blurs, if that is all there is."""
     linear = source.matrix[:-1, :-1]
     drift = np.abs(linear - np.eye(linear.shape[1])[-source.ndim :]).max() * max(source.shape)
     return [int(np.floor(x + 0.5)) for x in source.matrix[:-1, -1]] if drift < _SAME_GRID else None
 
 
 def to_main(source: Input) -> Matrix:
-    """The matrix back, to the main input's last axes."""
+    """The matrix from an input's indices to those of the main input's last axes."""
     return np.linalg.inv(source.matrix[:, -source.ndim - 1 :])
 
 
@@ -70,10 +71,14 @@ def resampled(source: Input, box: Box, *, smooth: bool, fill: float = 0) -> Any:
     matrix = source.matrix @ translation([side.start for side in box])
     # Only the part under the box is read, with room for the blur that shrinking needs.
     steps = np.linalg.norm(matrix[:-1, :-1], axis=1)
-    blur = np.minimum((steps - 1).clip(0) / 2, source.shape) * smooth
+    blur = np.minimum((steps - 1).clip(0) / 2, source.shape) if smooth else np.zeros_like(steps)
     corners = mapped(matrix, _corners([0] * len(shape), np.subtract(shape, 1)))
-    low = np.floor(corners.min(0) - 4 * blur).clip(0, np.subtract(source.shape, 1)).astype(int)
-    high = np.ceil(corners.max(0) + 4 * blur + 1).clip(low + 1, source.shape).astype(int)
+    low = (
+        np.floor(corners.min(0) - _BLUR_RADIUS * blur)
+        .clip(0, np.subtract(source.shape, 1))
+        .astype(int)
+    )
+    high = np.ceil(corners.max(0) + _BLUR_RADIUS * blur + 1).clip(low + 1, source.shape).astype(int)
     part = np.asarray(source.data[tuple(map(slice, low, high))])
     part = source.with_nan(part) if smooth else part
     return _interpolated(part, translation(-low) @ matrix, shape, blur if smooth else None, fill)

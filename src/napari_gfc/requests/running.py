@@ -9,7 +9,7 @@ from napari_gfc.messages import Progress
 from napari_gfc.requests.blending import paste_of
 from napari_gfc.requests.curves import curve_arguments
 from napari_gfc.requests.inputs import Input, in_memory, translation
-from napari_gfc.requests.masks import tightened
+from napari_gfc.requests.masks import crop_to_mask
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import resampled
 
@@ -19,7 +19,7 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     if request.region is not None:
         patch = run_region(request, device=device, progress=progress)
         return with_patch(request.main.data, request.region, patch)
-    request = settled(request)
+    request = with_explicit_defaults(request)
     operation, main = request.operation, request.main
     if operation.yields == "picture":
         return operation.load()(**curve_arguments(request), device=device)
@@ -27,8 +27,8 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         _require_grey(operation.required[0], main)
     offered = {"device": device, "progress": progress, "channel_axis": "auto" if main.rgb else None}
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
-    is_told = operation.takes("nodata")
-    arguments[operation.required[0]] = main.data if is_told else main.with_nan(main.data)
+    takes_nodata = operation.takes("nodata")
+    arguments[operation.required[0]] = main.data if takes_nodata else main.with_nan(main.data)
     if operation.pasted and operation.main_mask:
         pixels, inside, offset = paste_of(request)
         arguments |= {operation.pasted: pixels, operation.main_mask: inside, "offset": offset}
@@ -39,7 +39,7 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     # The edit's own detection holds less in memory, but sees only a mask's surroundings.
     for role, declared in operation.roles.items():
         if request.mask and declared.content == "edges" and role not in arguments:
-            arguments[role] = run(detection(request, role), device=device, progress=progress)
+            arguments[role] = run(finder_request(request, role), device=device, progress=progress)
     return getattr(gfc, operation.name)(**arguments)
 
 
@@ -58,8 +58,8 @@ def with_patch(data: Any, box: Box, patch: Any) -> Any:
     return result
 
 
-def settled(request: Request) -> Request:
-    """The same request, with no default left that depends on how it is run."""
+def with_explicit_defaults(request: Request) -> Request:
+    """The request with explicit values for the defaults that a preview would otherwise change."""
     if not (operation := request.operation).settle:
         return request
     settle = operation.load(operation.settle)
@@ -68,7 +68,7 @@ def settled(request: Request) -> Request:
     )
 
 
-def detection(request: Request, role: str) -> Request:
+def finder_request(request: Request, role: str) -> Request:
     """The request that finds an input that was left out, with the parameters that they share."""
     declared, parameters = request.operation.roles[role], dict(request.parameters)
     assert declared.finder is not None
@@ -90,7 +90,7 @@ def changed_box(request: Request) -> Box:
             box[axis] = slice(start, start + source.shape[axis])
     else:
         inside = request.mask_on(request.whole)
-    return tightened(tuple(box), inside, solved if request.channel is None else [])[0]
+    return crop_to_mask(tuple(box), inside, solved if request.channel is None else [])[0]
 
 
 def _require_grey(role: str, given: Input) -> None:

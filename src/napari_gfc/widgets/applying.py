@@ -16,7 +16,7 @@ _WHERE = "This solves the whole layer at once. Where shall the result go?"
 
 
 class Applier:
-    """One Apply at a time. Another that comes meanwhile is a second click, and is ignored."""
+    """Runs one Apply at a time, and ignores further clicks until it has ended."""
 
     def __init__(self, parent: QWidget, workspace: Workspace, status: Status) -> None:
         self._parent, self._workspace, self._status = parent, workspace, status
@@ -59,7 +59,7 @@ class Applier:
             changed = [layer for layer in results if layer in before]
             news = {"Added {}.": added, "Changed {}.": changed, "{} was deleted meanwhile.": gone}
             sentences = [text.format(quoted(layers)) for text, layers in news.items() if layers]
-            self._status.say(" ".join([*sentences, *self.worker.heard]))
+            self._status.say(" ".join([*sentences, *self.worker.messages]))
 
         self._status.say("")
         self.worker.submit(work, done)
@@ -70,7 +70,7 @@ class Applier:
         return "Cancelled. Nothing was changed."
 
     def _stores(self, edits: Sequence[Edit | Replay]) -> list[Path | None] | None:
-        """Where each result is to be computed to, or `None` if the user would rather not."""
+        """Where each result is to be computed to, or `None` if the user cancels."""
         if not any(edit.needs_store for edit in edits):
             return [None] * len(edits)
         path, _ = QFileDialog.getSaveFileName(
@@ -78,7 +78,8 @@ class Applier:
         )
         if not path:
             return None
-        stem = path[:-5] if path.lower().endswith(".zarr") else path  # Not every dialog adds it.
+        # Not every dialog adds the suffix.
+        stem = path[: -len(".zarr")] if path.lower().endswith(".zarr") else path
         if len(edits) == 1:
             return [Path(f"{stem}.zarr")]
         return [Path(f"{stem}-{number}.zarr") for number in range(len(edits))]

@@ -13,7 +13,7 @@ from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.geometry import axes_to_solve
 from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.recording import recipe_of
-from napari_gfc.requests.running import detection
+from napari_gfc.requests.running import finder_request
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
 from napari_gfc.widgets.dock import Dock
@@ -36,11 +36,8 @@ class EditWidget(Dock):
             self.operation.roles.values(), key=lambda role: role.name not in self.suggested
         )
         inputs = [control for role in roles for control in self.for_role(role)]
-        return [
-            *inputs,
-            *self.for_options(rare=False),
-            *[controls.solve()] * self.operation.volumes,
-        ]
+        solve = [controls.solve()] if self.operation.volumes else []
+        return [*inputs, *self.for_options(rare=False), *solve]
 
     def rare(self) -> Sequence[Any]:
         """The controls that are folded away."""
@@ -48,7 +45,7 @@ class EditWidget(Dock):
 
     @property
     def suggested(self) -> list[str]:
-        """The inputs that each get a layer of their own, unasked."""
+        """The inputs for which the widget chooses a layer automatically."""
         usual = [name for name, role in self.operation.roles.items() if role.usual]
         return self.operation.required + usual
 
@@ -133,7 +130,7 @@ class EditWidget(Dock):
     def find(self, role: str) -> None:
         """Add the layer that the edit would find for itself, and choose it from now on."""
         call = self.call()
-        search = detection(call.request, role)
+        search = finder_request(call.request, role)
         arguments = {**search.parameters, search.operation.required[0]: call.main}
 
         def keep(outcomes: list[Outcome]) -> list[Layer]:
@@ -152,7 +149,7 @@ class EditWidget(Dock):
         """Called when the result has taken the preview's place."""
 
     def new_mask(self, image: Image | None = None) -> None:
-        """Add an empty mask on a layer, by default the main one, and take up the brush."""
+        """Add an empty mask on a layer, by default the main one, and select the brush."""
         assert self.masks is not None
         self.masks.add(image or self.main_image())
 
@@ -180,7 +177,7 @@ class EditWidget(Dock):
         if event.type == "inserted" and not self.workspace.is_result(event.value):
             offer([self.controls[role] for role in self.suggested], event.value)
 
-    def go_on(self, event: Any) -> None:
+    def follow_new_version(self, event: Any) -> None:
         if not self.edits_image:
             return
         choices = [self.controls[role] for role in self.operation.roles]
@@ -189,7 +186,7 @@ class EditWidget(Dock):
             choice.prefer(event.new)
         pictures = [r for r in self.suggested if self.operation.roles[r].layers == ("image",)]
         if not holding and len(pictures) == 1:
-            super().go_on(event)
+            super().follow_new_version(event)
 
     def stop_preview(self) -> None:
         for switch in self._switches("correction"):
@@ -209,7 +206,7 @@ class EditWidget(Dock):
             self.main_choice.prefer(layers.selection.active)
 
     def _on_channels(self, call: Call) -> list[Call]:
-        """The call for each chosen channel. An input with as many channels gives one to each."""
+        """One call for each chosen channel. Inputs with as many channels are paired with them."""
         if len(chosen := self.chosen_channels()) == 1:
             return [call]
         own = self.workspace.channels(call.main)

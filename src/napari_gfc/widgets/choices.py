@@ -14,7 +14,7 @@ from napari_gfc.recipes.format import KEY
 
 
 class LayerChoice(widgets.ComboBox):
-    """A list of the viewer's layers that can play a role."""
+    """A list of the viewer's layers that a role accepts."""
 
     def __init__(self, viewer: Any, role: Role) -> None:
         kinds, nothing = layer_types(role), role.nothing
@@ -50,7 +50,7 @@ class LayerChoice(widgets.ComboBox):
             self.changed.emit(self.value)
 
     def suits(self, layer: Layer) -> bool:
-        """Whether to take this layer unasked: no result, and no picture for a mask."""
+        """Whether to choose this layer automatically. Results are not, nor images as masks."""
         picture_for_mask = self._is_mask and isinstance(layer, Image)
         return layer in self.choices and KEY not in layer.metadata and not picture_for_mask
 

@@ -9,12 +9,16 @@ from napari.layers import Layer
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, StackAxis, Switch
 from napari_gfc.layers.geometry import axis_name
 
+LARGEST_AUTOMATIC = 1e6  # Qt's spin boxes need limits. These are beyond any useful value.
+_LARGEST_NUMBER = 1e9
+_SHORT_SLIDER = 0.5  # A slider with a smaller range than this gets finer steps.
+
 
 class Automatic(widgets.FloatSpinBox):
     """A number, where zero leaves the choice to the edit."""
 
     def __init__(self, declared: Number, **words: Any) -> None:
-        super().__init__(**words, max=1e6, step=1)
+        super().__init__(**words, max=LARGEST_AUTOMATIC, step=1)
         self._unset = declared.default if declared.start is None else declared.start
         self.native.setSpecialValueText(declared.unset)
         self.native.setDecimals(declared.decimals)
@@ -61,11 +65,13 @@ def for_option(declared: Parameter) -> Any:
         case StackAxis():
             return AxisChoice(**words)
         case Number(slider=(low, high)):
-            step = 0.01 if high - low >= 0.5 else 0.001
+            step = 0.01 if high - low >= _SHORT_SLIDER else 0.001
             return widgets.FloatSlider(**words, value=start, min=low, max=high, step=step)
         case Number() if declared.unset:
             return Automatic(declared, **words)
-    return widgets.FloatSpinBox(**words, value=start or 0, min=-1e9, max=1e9)
+    return widgets.FloatSpinBox(
+        **words, value=start or 0, min=-_LARGEST_NUMBER, max=_LARGEST_NUMBER
+    )
 
 
 def options(name: str, label: str, tooltip: str, choices: Mapping[str, Any]) -> Any:
@@ -86,7 +92,7 @@ def row(*controls: Any) -> Any:
 
 
 def leaves(members: Sequence[Any]) -> Iterator[Any]:
-    """The controls themselves, out of their rows."""
+    """All controls, with rows flattened."""
     for member in members:
         yield from leaves(member) if isinstance(member, widgets.Container) else [member]
 
@@ -98,7 +104,7 @@ def solve() -> Any:
 
 
 def all_channels() -> Any:
-    """One channel, or all of an image. The dock words it for the chosen layer."""
+    """One channel, or all of an image. The dock sets its text for the chosen layer."""
     return switch("all_channels", "All channels", "Treat the image's other channels alike.")
 
 

@@ -46,9 +46,9 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         events, shared = self.viewer.layers.events, self.workspace.events
         for emitter in (events.inserted, events.removed, events.reordered, events.renamed):
             emitter.connect(self.layers_changed)
-        shared.succeeded.connect(self.go_on)
+        shared.superseded.connect(self.follow_new_version)
         shared.message.connect(self.show_message)
-        shared.previewing.connect(self.yield_preview)
+        shared.previewing.connect(self.stop_for_other_preview)
         self.controls["run_on"].changed.connect(self._choose_device)
         self._close_watcher = CloseWatcher(self.native, self.stop_preview, self.shut_down)
         start_up(self.native, self.status, self.controls["run_on"])
@@ -66,7 +66,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self._turn_preview(False)
 
     def button(self, name: str, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
-        """A button whose outcome, or whose error, is said in plain words."""
+        """A button that shows its action's message, or its error, in the status line."""
         button = widgets.PushButton(name=name, text=text, tooltip=tooltip)
         button.changed.connect(lambda: self.attempt(action))
         return button
@@ -131,8 +131,8 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
             self.stop_preview()
         self.show_what_applies()
 
-    def go_on(self, event: Any) -> None:
-        """Choose the layer that has succeeded another."""
+    def follow_new_version(self, event: Any) -> None:
+        """Choose the layer that has superseded another as the main layer."""
         if not (event.old is None or isinstance(event.old, Image)):
             return
         workspace, main = self.workspace, self.main_choice.value
@@ -143,7 +143,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
     def show_message(self, event: Any) -> None:
         self.status.say(event.text)
 
-    def yield_preview(self, event: Any) -> None:
+    def stop_for_other_preview(self, event: Any) -> None:
         """Two previews of one channel would add up, so only the newest stays."""
         if event.owner is not self.live:
             self.stop_preview()

@@ -12,10 +12,10 @@ from qtpy.QtWidgets import QAbstractItemView, QFileDialog
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.layers.calls import Edit, Outcome
 from napari_gfc.layers.io import write_layers
-from napari_gfc.layers.replaying import Replay, step_over
+from napari_gfc.layers.replaying import Replay, step_preview
 from napari_gfc.recipes import history
 from napari_gfc.recipes.describing import settings_in_words, step_title
-from napari_gfc.recipes.format import KEY, Entry, Recipe, checked, upgraded
+from napari_gfc.recipes.format import KEY, Entry, Recipe, check_recipe, upgraded
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.dock import Dock
@@ -25,6 +25,7 @@ from napari_gfc.widgets.status import quoted, without_markup
 from napari_gfc.widgets.worker import Worker
 
 _IMAGES = "Images (*.tif *.tiff *.zarr *.png *.jpg *.jpeg)"
+_VISIBLE_STEPS = 9  # Lines of the list, beyond which it scrolls.
 _LAYER = Role("Layer", "The result whose steps are listed.", name="layer")
 
 
@@ -41,7 +42,7 @@ class HistoryWidget(Dock):
         steps = widgets.Select(name="steps", label="", tooltip="Select a step to see or change it.")
         self.steps = steps.native
         self.steps.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.steps.setMaximumHeight(9 * self.steps.fontMetrics().height())
+        self.steps.setMaximumHeight(_VISIBLE_STEPS * self.steps.fontMetrics().height())
         again = "Run this step with these settings, and all steps after it."
         shown = [
             LayerChoice(self.viewer, _LAYER),
@@ -97,7 +98,7 @@ class HistoryWidget(Dock):
         try:
             if recipe is not None:
                 if not self.workspace.may_change(layer):
-                    checked(recipe, replayable=False)
+                    check_recipe(recipe, replayable=False)
                 self._entries, note = history.entries_of(recipe), ""
         except ValueError as error:
             note = error
@@ -112,7 +113,7 @@ class HistoryWidget(Dock):
     def previewed(self) -> list[Edit]:
         if self._step is None:
             raise ValueError("Running the earlier steps…" if self._entries else "There is no step.")
-        return [step_over(self._step, self.main_choice.value, self.settings.changes())]
+        return [step_preview(self._step, self.main_choice.value, self.settings.changes())]
 
     def run_again(self) -> None:
         """Give the selected step the settings that show, and run it and all that follow."""
@@ -149,7 +150,7 @@ class HistoryWidget(Dock):
 
     @property
     def _index(self) -> int:
-        """That of the selected step's entry."""
+        """The index of the selected step's entry. Without a recipe this raises a ValueError."""
         self.recipe()
         return history.edit_indices(self._entries)[self.steps.currentRow()]
 
@@ -180,14 +181,14 @@ class HistoryWidget(Dock):
 
     def _revise(self, verb: str, change: Callable[[Recipe, int], Recipe]) -> None:
         """Change the step in each chosen channel that has it, and replay."""
-        row, wanted = self.steps.currentRow(), _likeness(self._entries[self._index])
+        row, wanted = self.steps.currentRow(), _step_signature(self._entries[self._index])
         layers, replays = [], []
         for layer in self.chosen_channels():
             recipe = upgraded(layer.metadata[KEY]) if KEY in layer.metadata else None
             entries = history.entries_of(recipe) if recipe else []
             own = history.edit_indices(entries)[row : row + 1]
             is_main = layer is self.main_choice.value
-            if not (recipe and own and (is_main or _likeness(entries[own[0]]) == wanted)):
+            if not (recipe and own and (is_main or _step_signature(entries[own[0]]) == wanted)):
                 raise ValueError(f"{layer.name!r} has no such step; untick “All channels”.")
             layers.append(layer)
             replays.append(Replay(change(recipe, own[0]), self.viewer.layers, by_name=False))
@@ -200,6 +201,6 @@ class HistoryWidget(Dock):
         self.applier.start(replays, keep, self.device)
 
 
-def _likeness(edit: Entry) -> str:
+def _step_signature(edit: Entry) -> str:
     """What a step has in common with the same step on another channel."""
     return json.dumps([edit["operation"], edit.get("region")])

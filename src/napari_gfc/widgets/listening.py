@@ -16,7 +16,7 @@ _SHOWN = (UserWarning, RuntimeWarning)
 _WARNED: ContextVar[list[str] | None] = ContextVar("warned", default=None)
 
 
-class _Diversion:
+class _WarningRouter:
     """Takes the warnings of jobs. It is installed for as long as any job runs."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class _Diversion:
                     warnings.filters.remove(each)  # type: ignore[attr-defined]
 
 
-_DIVERSION = _Diversion()
+_ROUTER = _WarningRouter()
 
 
 @contextlib.contextmanager
@@ -60,7 +60,7 @@ def listening() -> Iterator[list[str]]:
     warned: list[str] = []
     token = _WARNED.set(warned)
     try:
-        with _DIVERSION, messages.listening() as heard:
+        with _ROUTER, messages.listening() as heard:
             yield heard
         heard[:0] = dict.fromkeys(warned)
     finally:

@@ -6,7 +6,7 @@ from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import QObject, QTimer
 
 from napari_gfc.layers.changes import insert
-from napari_gfc.layers.placing import TEMPORARY, new_mask, planes_covered, with_other_planes
+from napari_gfc.layers.placing import TEMPORARY, convert_mask_planes, new_mask, planes_covered
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.dock import Dock
@@ -14,7 +14,7 @@ from napari_gfc.widgets.status import text_line, write
 
 
 class MaskControls(QObject):
-    """A mask of one plane's axes shows on all planes and acts on all, so its form is the choice."""
+    """A mask's controls. A 2-D mask acts on all planes, so "Mask on" converts the mask's axes."""
 
     def __init__(self, dock: Dock, choice: LayerChoice, button: Any, painted_on: str) -> None:
         super().__init__(dock.native)
@@ -29,15 +29,15 @@ class MaskControls(QObject):
         self._planes.changed.connect(self._planes_chosen)
         self._timer = QTimer(self)  # The list must not be changed while it is changing.
         self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._uncover)
+        self._timer.timeout.connect(self._raise_mask)
         self._layers.selection.events.active.connect(self.selection_changed)
 
     def add(self, image: Image) -> None:
-        """Add an empty mask on an image, and take up the brush."""
-        if image is not self._dock.main_choice.value:  # One cannot paint over what one cannot see.
+        """Add an empty mask on an image, and select the brush."""
+        if image is not self._dock.main_choice.value:  # A blend's source may be hidden or covered.
             image.visible = True
             insert(self._layers, image, len(self._layers))
-        self._take_up(new_mask(image, self._dock.viewer.dims, all_planes=self._planes.value))
+        self._start_painting(new_mask(image, self._dock.viewer.dims, all_planes=self._planes.value))
 
     def update(self, _: Any = None) -> None:
         """Show which planes the mask covers."""
@@ -74,7 +74,7 @@ class MaskControls(QObject):
                     getattr(layer.events[name], method)(self.update)
         self._watched = mask
 
-    def _take_up(self, mask: Labels) -> None:
+    def _start_painting(self, mask: Labels) -> None:
         self._layers.append(mask)
         mask.mode = "paint"
         self._choice.value = mask
@@ -84,14 +84,14 @@ class MaskControls(QObject):
         self.update()
 
     def _convert(self, all_planes: bool) -> str | None:
-        """Carry what is painted over to a mask of the other form."""
+        """Replace the mask by one for all planes, or for one, and keep what is painted."""
         old, image = self._choice.value, self._image
         if old is None or image is None or (old.ndim < image.ndim) == all_planes:
             return None
-        mask, is_empty = with_other_planes(
+        mask, is_empty = convert_mask_planes(
             old, image, self._dock.viewer.dims, all_planes=all_planes
         )
-        self._take_up(mask)
+        self._start_painting(mask)
         if is_empty:
             self._layers.remove(old)
             mask.name = old.name
@@ -99,7 +99,7 @@ class MaskControls(QObject):
         old.visible = False
         return f"“{mask.name}” is the mask now. “{old.name}” is kept, hidden."
 
-    def _uncover(self) -> None:
+    def _raise_mask(self) -> None:
         """A mask that is selected, to be painted again, must show and lie above the last result."""
         mask, layers = self._choice.value, self._layers
         if mask is None or isinstance(mask, Image) or mask is not layers.selection.active:

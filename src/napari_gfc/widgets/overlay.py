@@ -1,4 +1,4 @@
-"""The layers in which a preview shows, and keeping what is in its way out of sight."""
+"""The layers in which a preview shows, and hiding the layers that would obscure it."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -53,7 +53,7 @@ class Overlay:
             with selection_kept(self._layers):
                 insert(self._layers, self.layer, index)
 
-    def step_aside(self) -> None:
+    def show_inputs(self) -> None:
         """Show the layers themselves again, until the next `show`."""
         if self._hidden and self.layer is not None:
             self.layer.visible = self._keywords["visible"] = False
@@ -61,11 +61,11 @@ class Overlay:
             self._hidden.pop().visible = True
 
     def remove(self) -> None:
-        self.step_aside()
+        self.show_inputs()
         self._remove_layer()
 
     def _others_show(self) -> bool:
-        """Whether a hidden channel was hidden to see the rest."""
+        """Whether any other image is visible. If so, the user hid this channel on purpose."""
         return any(
             e.visible and TEMPORARY not in e.metadata for e in self._layers if isinstance(e, Image)
         )
@@ -98,7 +98,7 @@ class Overlay:
 
 
 class MaskFader:
-    """Makes a mask clear while a preview shows, except while the user is drawing on it."""
+    """Makes a mask transparent while a preview shows, except while the user is drawing on it."""
 
     def __init__(self) -> None:
         self._mask: Layer | None = None

@@ -17,7 +17,7 @@ _UNLABELLED = (
 
 
 class Panel(QScrollArea):
-    """It scrolls when short of height, so that open widgets never push the window off screen."""
+    """A column of controls. It scrolls, so that open widgets never push the window off screen."""
 
     def __init__(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
         super().__init__()
@@ -41,7 +41,7 @@ class Panel(QScrollArea):
     def show_row(self, control: Any, shown: bool, reason: str = "") -> bool:
         """Show or hide a control and its label. It shows while there is no reason to hide it.
 
-        Returns whether that reason has come or gone.
+        Returns whether this call added or removed `reason`.
         """
         reasons = self._reasons_to_hide.setdefault(control.name, set())
         if (reason not in reasons) == shown:

@@ -107,10 +107,10 @@ class Preview(QObject):
         self._data_version += 1
         self.refresh()
 
-    def step_aside(self, _: Any = None) -> None:
-        """What shows is about to be out of date. A channel must not go dark meanwhile."""
+    def show_inputs(self, _: Any = None) -> None:
+        """Show the hidden inputs until the preview has caught up, so that no channel goes dark."""
         for overlay in self._overlays:
-            overlay.step_aside()
+            overlay.show_inputs()
         self.refresh()
 
     def brush_changed(self, _: Any = None) -> None:
@@ -128,14 +128,14 @@ class Preview(QObject):
     def _emitters(self, edits: Sequence[Edit]) -> set[tuple[Any, str]]:
         dims, shared = self._viewer.dims.events, self._workspace.events
         wanted = {
-            (e, "step_aside") for e in (dims.point, dims.order, dims.ndisplay, shared.changing)
+            (e, "show_inputs") for e in (dims.point, dims.order, dims.ndisplay, shared.changing)
         }
         wanted |= {(shared.changed, "data_replaced")}
         wanted |= {(self._viewer.layers.selection.events.active, "brush_changed")}
         for edit in edits:
             wanted.add((edit.main.events.data, "data_replaced"))
             for layer in (edit.main, *edit.layers.values()):
-                names = _CHANGES + _MASK_CHANGES * (not isinstance(layer, Image))
+                names = _CHANGES if isinstance(layer, Image) else _CHANGES + _MASK_CHANGES
                 wanted |= {(layer.events[e], "refresh") for e in names if e in layer.events}
                 wanted.add((layer.events.mode, "brush_changed"))
         return wanted
@@ -166,7 +166,9 @@ class Preview(QObject):
     def _show(self, planes: list[_Plane]) -> None:
         self._shown = planes
         self._draw()
-        notes = [text for e in planes[:1] for text in (e.legend, e.view.caveat)] + self.worker.heard
+        notes = [
+            text for e in planes[:1] for text in (e.legend, e.view.caveat)
+        ] + self.worker.messages
         if planes and self._painted_source(planes[0].edit):
             notes.insert(0, _SOURCE_SHOWS)
         self._say(" ".join(filter(None, notes)))

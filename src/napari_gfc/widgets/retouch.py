@@ -23,7 +23,10 @@ from napari_gfc.widgets.tools import HealingBrush, PatchTool, Tool
 from napari_gfc.widgets.worker import Worker
 
 _IMAGE = Role("Image", "The layer to retouch. An original is copied, never changed.", name="image")
-_LARGEST_BRUSH = 400
+_LARGEST_BRUSH = 400  # Pixels.
+_BRUSHES_PER_SIDE = 50  # The brush starts at this fraction of the image's longer side,
+_FIRST_BRUSH_LIMITS = 9, 80  # within these sizes in pixels.
+_BRUSH_STEP = 1.25  # The factor by which the keys [ and ] change its size.
 
 MakeStroke = Callable[[Image, Area, bool], Stroke]
 """Makes the stroke for one channel, given whether that may be changed in place."""
@@ -74,12 +77,12 @@ class RetouchWidget(Dock):
         self.show_what_applies()
 
     def take_up(self, name: str) -> str:
-        """Take up the "brush" or the "patch" tool."""
+        """Activate the "brush" or the "patch" tool."""
         self.put_down()
         shared = self.viewer, self.main_image, self.attempt
         if name == "brush":
             self.tool = HealingBrush(*shared, heal=self.heal)
-            for key, factor in (("[", 0.8), ("]", 1.25)):
+            for key, factor in (("[", 1 / _BRUSH_STEP), ("]", _BRUSH_STEP)):
                 self.tool.sketch.layer.bind_key(key, lambda _, by=factor: self._scale_size(by))
         else:
             self.tool = PatchTool(*shared, moved=self._patch_moved, patch=self.patch)
@@ -126,7 +129,9 @@ class RetouchWidget(Dock):
         shape = () if image is None else tuple(image.level_shapes[0][: image.ndim])
         if shape != self._sized_for:
             self._sized_for = shape
-            self.controls["size"].value = int(np.clip(max(shape[-2:], default=0) / 50, 9, 80))
+            self.controls["size"].value = int(
+                np.clip(max(shape[-2:], default=0) / _BRUSHES_PER_SIDE, *_FIRST_BRUSH_LIMITS)
+            )
             # A photograph must look untouched. In measured data the closest values matter more.
             self.controls["fill"].value = "texture" if image is not None and image.rgb else "auto"
             self._timer.start(0)
@@ -147,7 +152,7 @@ class RetouchWidget(Dock):
         self.attempt(functools.partial(self.take_up, name) if wanted else self.put_down)
 
     def _follow_selection(self) -> None:
-        """Selecting another layer puts the tool down, as does losing the image that it fits."""
+        """Deactivate the tool if another layer is selected, or the image's axes or units change."""
         if self.tool is not None:
             layer, image = self.tool.sketch.layer, self.main_choice.value
             fits = image is not None and (image.ndim, image.units) == (layer.ndim, layer.units)
@@ -189,7 +194,7 @@ class RetouchWidget(Dock):
             if isinstance(self.tool, HealingBrush) and not self.tool.is_dragging:
                 self.tool.reset()
             said = f"Changed {quoted(results)}. Ctrl+Z undoes it."
-            self.status.say(" ".join([said, *self.worker.heard]))
+            self.status.say(" ".join([said, *self.worker.messages]))
 
         workspace.when_idle(lambda: self.attempt(start))
 

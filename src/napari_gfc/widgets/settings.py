@@ -14,7 +14,7 @@ from napari_gfc.widgets import controls
 
 
 class StepSettings:
-    """It tells only what the user has changed, so that no control rounds a recorded value."""
+    """A step's controls. Only changed values are read, so that no recorded value is rounded."""
 
     def __init__(self, changed: Callable[[], None]) -> None:
         self.panel: Any = widgets.Container(name="")
@@ -89,7 +89,7 @@ def _control(declared: Parameter, value: Any) -> Any:
         control = controls.for_option(declared)
         if isinstance(value, int | float):
             if isinstance(declared, Number):
-                value = min(value, 1e6)
+                value = min(value, controls.LARGEST_AUTOMATIC)
                 control.min, control.max = min(control.min, value), max(control.max, value)
             control.value = value
         return control

@@ -12,7 +12,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
 
 PLAIN_ERRORS = (TypeError, ValueError, ImportError, OSError)
-"""Those whose message is meant for the user."""
+"""The errors whose message is meant for the user."""
 
 
 class Status:
@@ -32,7 +32,7 @@ class Status:
         write(self._note, message)
 
     def warn(self, error: BaseException) -> None:
-        """Say it, and in a notification too."""
+        """Show an error in the status line and in a notification."""
         self.say(error)
         show_warning(without_markup(self._message.value))
 
@@ -59,7 +59,7 @@ def without_markup(text: str) -> str:
 
 def quoted(layers: Sequence[Layer]) -> str:
     """The names of some layers, for a sentence."""
-    more = f" and {len(layers) - 1} more" * (len(layers) > 1)
+    more = f" and {len(layers) - 1} more" if len(layers) > 1 else ""
     return f"“{layers[0].name}”{more}"
 
 

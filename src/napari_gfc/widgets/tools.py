@@ -10,23 +10,26 @@ from napari.utils.colormaps import Colormap
 from napari_gfc.layers.geometry import PlaneOnScreen, placement_of
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.strokes import Area
-from napari_gfc.requests.drawing import marked, paint_path
+from napari_gfc.requests.drawing import paint_path, rasterise_gesture
 from napari_gfc.requests.inputs import Matrix
 
-_REACH = 1024  # Pixels of the screen, from its centre, within which a gesture is drawn.
-_INKS = Colormap([[0, 0, 0, 0], [1, 0.2, 0.7, 0.5], [1, 0.85, 0, 1]], name="napari-gfc inks")
-_TINT, _LINE = 1, 2
+_SKETCH_RADIUS = 1024  # Pixels of the screen, from its centre, within which a gesture is drawn.
+_GESTURE_COLOURS = Colormap(
+    [[0, 0, 0, 0], [1, 0.2, 0.7, 0.5], [1, 0.85, 0, 1]], name="napari-gfc inks"
+)
+_TINT, _LINE = 1, 2  # The values that mark a brush's trace and an outline.
+_LINE_RADIUS = 0.9  # In pixels of the screen.
 
 
 class Sketch:
-    """A layer that takes the mouse and shows the gesture. Its size follows the screen's."""
+    """A layer that receives mouse events and shows the gesture, at about screen resolution."""
 
     def __init__(self, name: str, image: Image) -> None:
         self.layer = Image(
             np.zeros((1,) * (image.ndim - 2) + (2, 2), np.uint8),
             name=name,
             rgb=False,
-            colormap=_INKS,
+            colormap=_GESTURE_COLOURS,
             contrast_limits=(0, _LINE),
             metadata={TEMPORARY: True},
             **placement_of(image),
@@ -38,13 +41,13 @@ class Sketch:
         camera = getattr(viewer, "scene", viewer).camera  # napari 0.9 moved it to the scene.
         middle = np.array(viewer.dims.point)
         middle[list(viewer.dims.displayed)] = camera.center[-2:]
-        reach = _REACH / camera.zoom / plane.scale
+        reach = _SKETCH_RADIUS / camera.zoom / plane.scale
         centre = plane.index_of(middle, viewer.dims)
         low = np.floor(centre - reach).clip(0, np.subtract(plane.shape, 1))
         high = np.ceil(centre + reach).clip(low + 1, plane.shape)
-        self._step = np.ceil((high - low) / _REACH)
+        self._step = np.ceil((high - low) / _SKETCH_RADIUS)
         self._corner = low + (self._step - 1) / 2
-        self._thinnest = 0.9 / (camera.zoom * plane.scale)
+        self._thinnest = _LINE_RADIUS / (camera.zoom * plane.scale)
         shape = np.ones(plane.layer.ndim, int)
         shape[list(plane.axes)] = np.maximum((high - low) // self._step, 1)
         place = placement_of(plane.layer, plane.with_planes(self._corner))
@@ -133,7 +136,7 @@ class Tool:
 
 
 def _area(plane: PlaneOnScreen, points: Matrix, radii: Any) -> Area | None:
-    found = marked(points, radii, plane.shape)
+    found = rasterise_gesture(points, radii, plane.shape)
     return found and Area(plane.box(found[0]), found[1], plane.axes)
 
 

@@ -28,15 +28,15 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def start_up(parent: QObject, status: Status, choice: Any) -> None:
-    """Do both in the background, and offer the devices in `choice` once they are known."""
+    """Load torch and compile in the background, and offer the usable devices in `choice`."""
     worker = Worker(parent, on_failure=status.warn)
 
     def loaded(devices: dict[str, str]) -> None:
         choice.choices = [("Automatic", None), *((text, name) for name, text in devices.items())]
         cpu, *others = devices.values()
         status.show_device(" or, for large images, the ".join([cpu, *others]))
-        if worker.heard:
-            status.say(" ".join(worker.heard))
+        if worker.messages:
+            status.say(" ".join(worker.messages))
         worker.submit(lambda _: _warm_up(), lambda _: None)
 
     worker.submit(lambda _: _devices(), loaded)
@@ -55,15 +55,15 @@ def _devices() -> dict[str, str]:
 
 @functools.cache
 def _warm_up() -> None:
-    """Run the main edits on a scrap of an image."""
+    """Run the main edits on a tiny image, which compiles their loops."""
     with _no_collection():
         threshold, blend, merge = gfc.threshold_gradient, gfc.blend, gfc.merge_edges
-    scrap = np.arange(32 * 32 * 3, dtype=np.uint8).reshape(32, 32, 3)
-    threshold(scrap)
-    blend(scrap, scrap[::2, ::2], offset=(4, 4))
-    merge(scrap)
-    threshold(scrap, detail=2)  # Large pictures are judged on a reduced copy, by other loops.
-    merge(scrap, detail=2)
+    tiny = np.arange(32 * 32 * 3, dtype=np.uint8).reshape(32, 32, 3)
+    threshold(tiny)
+    blend(tiny, tiny[::2, ::2], offset=(4, 4))
+    merge(tiny)
+    threshold(tiny, detail=2)  # Large pictures are judged on a reduced copy, by other loops.
+    merge(tiny, detail=2)
     gfc.solve_laplacian(np.zeros((400, 501), np.float32))  # Awkward widths have their own loops.
 
 

@@ -24,14 +24,14 @@ class _Job:
     work: Callable[[Report], Any]
     done: Callable[[Any], None]
     dropped: threading.Event = field(default_factory=threading.Event)
-    heard: list[str] = field(default_factory=list)
+    messages: list[str] = field(default_factory=list)
 
 
 class Worker(QObject):
     """Runs ``work(report)`` on its thread, then ``done(result)`` or ``on_failure`` on the GUI's.
 
     napari's own workers lose a ``RuntimeError``, which is how torch runs out of memory.
-    While ``done`` runs, `heard` has what the work reported and warned of.
+    While ``done`` runs, `messages` has the work's reports and warnings.
     """
 
     progressed = Signal(int, int)
@@ -44,7 +44,7 @@ class Worker(QObject):
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
         self._running: _Job | None = None
         self._waiting: _Job | None = None
-        self.heard: list[str] = []
+        self.messages: list[str] = []
         self.failed.connect(on_failure)
         self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)
 
@@ -82,7 +82,7 @@ class Worker(QObject):
             self.progressed.emit(done, total)
 
         try:
-            with interruptible(check), listening() as job.heard:
+            with interruptible(check), listening() as job.messages:
                 outcome = job.work(report)
         except BaseException as error:
             outcome = error
@@ -98,7 +98,7 @@ class Worker(QObject):
             if isinstance(outcome, BaseException):
                 self.failed.emit(outcome)
             else:
-                self.heard = job.heard
+                self.messages = job.messages
                 job.done(outcome)
         except Exception as error:
             self.failed.emit(error)
