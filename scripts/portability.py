@@ -22,8 +22,8 @@ _C_RUNTIME = "ucrtbase,vcruntime140,vcruntime140_1,msvcp140,msvcp140_atomic_wait
 
 def _uv():
     python = create(BUILD / "uv")
-    run(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "uv")
-    return python, "-m", "uv", "--quiet", "--native-tls", "pip"
+    run(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "uv>=0.14")
+    return python, "-m", "uv", "--quiet", "--system-certs", "pip"
 
 
 def _conda_python(prefix, version, *more):
