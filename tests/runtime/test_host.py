@@ -47,17 +47,17 @@ def test_spare_blocks_are_bounded_and_can_be_handed_back():
     for size in 2**18, 2**22:
         for extra in range(40):
             host.aligned([size + extra], np.uint8)
-        assert 0 < len(host._spare) <= host._SPARE_BLOCKS
-        assert sum(len(memory) for memory, _ in host._spare.values()) <= host._SPARE_BYTES
+        assert 0 < len(host._pool) <= host._MAX_POOL_BLOCKS
+        assert sum(len(memory) for memory, _ in host._pool.values()) <= host._MAX_POOL_BYTES
     host.release_memory()
-    assert not host._spare
+    assert not host._pool
 
 
 @pytest.mark.parametrize(("mebibytes", "kept"), [(15, 1), (17, 0), (32, 0)])
 def test_a_large_block_is_not_kept(mebibytes, kept):
     host.release_memory()
     host.aligned([mebibytes * 2**20], np.uint8)
-    assert len(host._spare) == kept
+    assert len(host._pool) == kept
 
 
 @pytest.mark.parametrize("running", [True, False])

@@ -47,7 +47,7 @@ def test_transforms_of_every_length_are_scipys(boundary, axis, random):
 @pytest.mark.parametrize("reach", [None, 0.2, 30, 1e4])
 @pytest.mark.parametrize("shape", [(400, 501), (401, 523), (131, 1619)], ids=str)
 def test_a_plane_solved_as_two_is_exact(shape, reach, random):
-    assert sum(splitting.halves(shape)) == shape[1]
+    assert sum(splitting.split_widths(shape)) == shape[1]
     images = random.normal(size=(2, *shape)).cumsum(2)
     images -= images.mean((1, 2), keepdims=True)
     options = {"spacing": (1.5, 0.7), "reach": reach}

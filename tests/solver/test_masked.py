@@ -32,8 +32,8 @@ def test_it_agrees_with_a_sparse_direct_solve(
     if code != "compiled":
         request.getfixturevalue("uncompiled")
         monkeypatch.setattr(torch.Tensor, "is_cpu", code == "torch")
-    monkeypatch.setattr(coarsening, "MOST_STEPS", 40)
-    monkeypatch.setattr(multigrid, "_DENSE_CELLS", 6)
+    monkeypatch.setattr(coarsening, "MAX_STEPS", 40)
+    monkeypatch.setattr(multigrid, "_MAX_DENSE_CELLS", 6)
     laplacian, inside = random.normal(size=(2, *shape)), random.random(shape) < share
     inside.flat[3], inside.flat[4] = False, True
     matrix = reference.operator(shape, spacing, reach=reach)[inside.ravel()][
@@ -86,7 +86,7 @@ def test_a_solve_that_stops_early_is_still_within_its_tolerance(name, level, ran
 
 @pytest.mark.parametrize("shape", [(3000,), (150, 200), (40, 50, 60)], ids=str)
 def test_specks_packed_onto_sheets_are_solved_as_in_place(shape, random, monkeypatch):
-    monkeypatch.setattr(parts, "_LEAST_SAMPLES", 0)
+    monkeypatch.setattr(parts, "_MIN_SAMPLES", 0)
     monkeypatch.setattr(parts, "_SHEET_COST", 0)
     inside = np.zeros(shape, bool)
     # Specks in every corner, on every border and within, and one long scratch.
@@ -106,6 +106,6 @@ def test_specks_packed_onto_sheets_are_solved_as_in_place(shape, random, monkeyp
 
 
 def test_failing_to_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(coarsening, "MOST_STEPS", 2)
+    monkeypatch.setattr(coarsening, "MAX_STEPS", 2)
     with pytest.raises(RuntimeError, match="did not converge in 2 steps"):
         masked.solve_inside(torch.ones(1, 50, 50), torch.eye(50) == 0, Equation((50, 50), (1, 1)))

@@ -53,7 +53,7 @@ def solve(*arrays, **options):
 def test_it_equals_a_direct_solve_when_weights_differ_a_millionfold(
     kind, shape, random, monkeypatch
 ):
-    monkeypatch.setattr(weighted, "MOST_STEPS", 80)
+    monkeypatch.setattr(weighted, "MAX_STEPS", 80)
     weights = weights_of(kind, shape, random)
     pull = 10 ** random.uniform(-6, 3, shape) * (random.random(shape) < 0.01)
     inside = random.random(shape) < 0.995
@@ -82,7 +82,7 @@ def test_each_part_that_nothing_holds_has_mean_zero(random):
 def test_a_good_first_guess_saves_steps(random, monkeypatch):
     weights, laplacian = weights_of("islands", (40, 40), random), random.normal(size=(1, 40, 40))
     solution = solve(laplacian, weights)
-    monkeypatch.setattr(weighted, "MOST_STEPS", 1)
+    monkeypatch.setattr(weighted, "MAX_STEPS", 1)
     again = solve(laplacian, weights, start=torch.tensor(solution + 5), tolerance=1e-6)
     np.testing.assert_allclose(again, solution, atol=1e-6 * abs(solution).max())
     with pytest.raises(RuntimeError, match="did not converge in 1 steps"):

@@ -12,11 +12,11 @@ from collections.abc import Iterator
 
 import torch
 
-_PAUSE_SOFT = 1
+_PAUSE_SOFT = 1  # omp_pause_soft, which keeps OpenMP's settings.
 
 
 @functools.cache
-def _runtime() -> ctypes.CDLL | None:
+def _library() -> ctypes.CDLL | None:
     """The OpenMP library that torch has loaded, if it can be found."""
     # Except on Windows, a library's handle also finds the functions of its dependencies.
     with contextlib.suppress(OSError):
@@ -30,15 +30,15 @@ def limited(threads: int) -> Iterator[None]:
     """Let torch use at most so many threads, for calls from this thread alone."""
     before = torch.get_num_threads()  # This also makes torch set the thread's first count now.
     with contextlib.ExitStack() as stack:
-        if threads < before and (runtime := _runtime()):
-            runtime.omp_set_num_threads(threads)
-            stack.callback(runtime.omp_set_num_threads, before)
+        if threads < before and (library := _library()):
+            library.omp_set_num_threads(threads)
+            stack.callback(library.omp_set_num_threads, before)
         yield
 
 
 def _end_idle_threads() -> None:
     """A forked child would wait for ever for GNU OpenMP's threads. They restart when needed."""
-    if pause := getattr(_runtime(), "omp_pause_resource_all", None):
+    if pause := getattr(_library(), "omp_pause_resource_all", None):
         pause(_PAUSE_SOFT)
 
 

@@ -22,13 +22,13 @@ from napari_gfc.runtime import cgroups, openmp
 from napari_gfc.runtime.interrupts import checkpoint
 
 _SAMPLES_PER_SHARE = 200_000  # Less work than this does not repay passing the GIL back and forth.
-_SHARES_PER_THREAD = 2  # So that a thread that is late or slow does less.
+_SHARES_PER_THREAD = 2  # A thread that is late or slow then takes fewer.
 
 _Local = TypeVar("_Local")
 
 
 class _Workers:
-    """A pool whose threads keep off the caller's core.
+    """A thread pool whose threads avoid the caller's core.
 
     In a virtual machine, Linux takes an idle core for a busy one, and wakes a thread on the core
     that woke it. A job of milliseconds is over before the scheduler notices.
@@ -66,7 +66,10 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
 
 @contextlib.contextmanager
 def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
-    """Run one of several tasks at once, on its share of the threads, or on one if `all_taken`."""
+    """Mark a task that runs beside others, so that they divide the threads between them.
+
+    With `all_taken`, every core has a task already, and this one gets a single thread.
+    """
     outer, token = _this_thread.planned, object()
     _this_thread.planned = 1 if all_taken else outer or torch.get_num_threads()
     _workers.tasks.add(token)
@@ -79,7 +82,7 @@ def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
 
 
 def planned_threads() -> int:
-    """How many threads to divide work for. Unlike how many run it, this never depends on timing."""
+    """How many threads to divide work for. This never depends on timing."""
     return _this_thread.planned or torch.get_num_threads()
 
 

@@ -1,8 +1,8 @@
 """The mathematics, on float tensors whose last axes are solved and whose others are a batch.
 
 Start with `differences` (gradient and divergence), `equation` (the Poisson equation and its
-Green's function) and `green` (the solve). `masked` solves inside a mask. `backend` is the door to
-compiled CPU versions of these.
+Green's function) and `green` (the solve). `masked` solves inside a mask. `backend` chooses
+between these and their compiled versions for the CPU.
 """
 
 import time

@@ -6,9 +6,9 @@ along some axes, and is inside if any of them is. Residuals are summed over it, 
 is added to each.
 
 Discretising again for cells of ``volume`` finer ones gives the weight ``w · volume / factor²`` and
-the pull ``pull · volume``. The ``sink`` is what the mask's walls absorb. On the finest grid it is
-the weight of the links that leave the mask. A coarser cell has a `wall_share` of its cells' sinks,
-so that walls too fine to show on it still count.
+the pull ``pull · volume``. The ``sink`` stands for the mask's *walls*, where ``x`` is 0.
+On the finest grid it is the weight of the links that leave the mask. A coarser cell has a
+`wall_share` of its cells' sinks, so that walls too fine to show on it still count.
 """
 
 import math
@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 
 from napari_gfc.runtime.interrupts import checkpoint
 
-MOST_STEPS = 300
-"""Of conjugate gradients. A solve takes about ten."""
+MAX_STEPS = 300
+"""The limit on steps of conjugate gradients. A solve takes about ten."""
 
 
 class Grid(NamedTuple):
-    """What a level of the multigrid is, apart from its mask."""
+    """A level of the multigrid, without its mask."""
 
     shape: tuple[int, ...]
     weights: tuple[float, ...]
@@ -32,10 +32,10 @@ class Grid(NamedTuple):
 
 
 def grids(shape: Sequence[int], spacing: Sequence[float], pull: float, cells: int) -> list[Grid]:
-    """Ever coarser grids, down to the first that has at most so many `cells`."""
+    """Ever coarser grids, down to the first that has at most this number of `cells`."""
     weights, levels = [step**-2.0 for step in spacing], []
     while True:
-        weights = [weight * (n > 1) for weight, n in zip(weights, shape, strict=True)]
+        weights = [weight if n > 1 else 0.0 for weight, n in zip(weights, shape, strict=True)]
         # Relaxation smooths the error only along strong links, so only those axes may be halved.
         factors = tuple(2 if 0 < weight >= max(weights) / 2 else 1 for weight in weights)
         levels.append(Grid(tuple(shape), tuple(weights), pull, factors))
@@ -61,6 +61,6 @@ def is_solved(energy: float, first: float, eps: float, step: int) -> bool:
     checkpoint()
     if not math.isfinite(energy):
         raise ValueError("the values are too large to solve for in their dtype")
-    if step >= MOST_STEPS:
-        raise RuntimeError(f"the solve inside the mask did not converge in {MOST_STEPS} steps")
+    if step >= MAX_STEPS:
+        raise RuntimeError(f"the solve inside the mask did not converge in {MAX_STEPS} steps")
     return energy <= first * eps**2

@@ -77,4 +77,4 @@ def squared_strength(field: Tensor, *, together: bool = True) -> Tensor:
 def strength(field: Tensor) -> Tensor:
     """The length in the strongest channel, with a finite derivative where it is zero."""
     squares = squared_strength(field)
-    return squares.clamp_min(torch.finfo(field.dtype).tiny).sqrt() * (squares > 0)
+    return torch.where(squares == 0, 0, squares.clamp_min(torch.finfo(field.dtype).tiny).sqrt())

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 BOUNDARIES = ("free", "zero", "periodic")
 
-_SOBEL_DAMPING = 1e-6
+_SOBEL_DAMPING = 1e-6  # The weight of the plain Laplacian, which keeps Sobel's operator invertible.
 
 
 class Equation(NamedTuple):
@@ -53,7 +53,7 @@ class Equation(NamedTuple):
         return np.pi * k / n * (2 if self.boundary == "periodic" else 1)
 
     def eigenvalues(self, axis: int) -> NDArray[Any]:
-        """Those of minus the second difference. ``2 − 2 cos`` would cancel in the low modes."""
+        """Eigenvalues of minus the second difference. As ``2 − 2 cos``, low ones would cancel."""
         return (2 * np.sin(self.angles(axis) / 2) / self.spacing[axis]) ** 2
 
     def green(self, window: tuple[slice, ...] | None = None) -> NDArray[Any]:

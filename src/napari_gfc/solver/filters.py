@@ -28,7 +28,7 @@ def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
 
 
 def gaussian_radius(sigma: float) -> int:
-    """How far `gaussian` looks."""
+    """How many pixels to either side `gaussian` reads: four standard deviations."""
     return int(4 * sigma + 0.5)
 
 

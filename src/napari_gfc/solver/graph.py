@@ -21,7 +21,8 @@ Vector = Any
 
 _STRENGTH_RATIO = 6  # Weights are ranked in classes this wide; within one, position decides.
 _DOMINANT_PULL = 3  # Smoothing alone solves a node whose pull is this many times its links.
-_JACOBI_DAMPING = 0.7
+_JACOBI_DAMPING = 0.7  # Undamped, Jacobi's method would not smooth a checkerboard.
+_BLOCK_CLASSES = 64  # A position has fewer bits than this.
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Graph:
         ends = parents[self.first], parents[self.second]
         low, high = torch.minimum(*ends), torch.maximum(*ends)
         pull = self.pull.new_zeros(count + 1).index_add_(0, parents, self.pull)
-        pull.index_add_(0, low, self.weights * (high == count))
+        pull.index_add_(0, low, torch.where(high == count, self.weights, 0))
         (between,) = ((low != high) & (high < count)).nonzero().T
         pairs, merged = (low * count + high)[between].unique(return_inverse=True)
         weights = self.weights.new_zeros(len(pairs)).index_add_(0, merged, self.weights[between])
@@ -82,7 +83,9 @@ class Graph:
         weakness = ((self.weights.max() / self.weights).log() / math.log(_STRENGTH_RATIO)).long()
         differing = (each[self.first] ^ each[self.second] for each in self.positions)
         block = functools.reduce(torch.bitwise_or, differing).float().log2().long()
-        ranks = (weakness * 64 + block) * links + torch.arange(links, device=nodes.device)
+        ranks = (weakness * _BLOCK_CLASSES + block) * links + torch.arange(
+            links, device=nodes.device
+        )
         none = torch.iinfo(torch.int64).max
         solved = self.pull >= _DOMINANT_PULL * self.degrees
         ranks.masked_fill_(solved[self.first] | solved[self.second], none)
@@ -117,13 +120,13 @@ class Level:
         flux = weights * (x[first] - x[second])
         return (self.pull * x).index_add_(0, first, flux).index_add_(0, second, -flux)
 
-    def descend(self, b: Vector) -> tuple[Vector, Vector]:
+    def smooth_and_restrict(self, b: Vector) -> tuple[Vector, Vector]:
         """Smooth ``A x = b`` from zero. Return ``x``, and its residual summed over each group."""
         x = self._smoothed(_JACOBI_DAMPING * self.inverse_diagonal * b, b)
         sums = b.new_zeros(self.coarse_size + 1).index_add_(0, self.parents, b - self.product(x))
         return x, sums[:-1]
 
-    def ascend(self, x: Vector, b: Vector, coarse_x: Vector) -> Vector:
+    def prolong_and_smooth(self, x: Vector, b: Vector, coarse_x: Vector) -> Vector:
         """Add each group's correction to its nodes, and smooth. `x` may be overwritten."""
         x += torch.nn.functional.pad(coarse_x, (0, 1))[self.parents]
         return self._smoothed(self._smoothed(x, b), b)

@@ -44,7 +44,7 @@ def convolve(
 
 @compiled_twin
 def make_kernel(equation: Equation, like: Tensor) -> "SpectralKernel":
-    """What solves `equation` for tensors with the dtype and device of `like`."""
+    """The kernel that solves `equation` for tensors with the dtype and device of `like`."""
     return SpectralKernel(equation, like)
 
 

@@ -24,9 +24,9 @@ from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.coarsening import Grid, grids, is_solved, wall_share
 from napari_gfc.solver.equation import Equation
 
-_DENSE_CELLS = 1024
-_SWEPT_TWICE = 2, 4  # Depths. More sweeps there save more launches than they take.
-_FIRST_CHECK, _MOST_UNCHECKED = 4, 10
+_MAX_DENSE_CELLS = 1024  # A grid this small is inverted as a matrix.
+_DEPTHS_SWEPT_TWICE = 2, 4  # More sweeps there save more launches than they take.
+_FIRST_CHECKED_STEP, _MAX_UNCHECKED_STEPS = 4, 10
 _RED, _BLACK = 0, 1
 
 
@@ -35,7 +35,7 @@ def conjugate_gradients(
     values: Tensor, inside: Tensor, equation: Equation, tolerance: float
 ) -> None:
     """Replace a contiguous ``(channels, *inside.shape)`` by its solution; see `solve_inside`."""
-    levels = grids(inside.shape, equation.spacing, equation.pull, _DENSE_CELLS)
+    levels = grids(inside.shape, equation.spacing, equation.pull, _MAX_DENSE_CELLS)
     mask = inside.to(values.dtype)[None]
     cycle = _Level(levels, mask, None, _checkerboard(inside), len(values))
     residual = torch.where(inside, values, 0)
@@ -43,7 +43,7 @@ def conjugate_gradients(
     residual /= scale
     solution, direction = values.zero_(), cycle(residual)
     first = energy = _dot(residual, direction)
-    check, eps = _FIRST_CHECK, torch.finfo(values.dtype).eps
+    check, eps = _FIRST_CHECKED_STEP, torch.finfo(values.dtype).eps
     for step in itertools.count(1):
         product = _product(direction, levels[0]).mul_(mask)
         alpha = (energy / _dot(direction, product)).nan_to_num_(0, 0, 0)
@@ -52,12 +52,14 @@ def conjugate_gradients(
         del product
         if step == check:
             moved = direction.abs().max() * alpha * scale
-            now, then, moved_by = torch.stack([energy, first, moved]).tolist()
-            rate = abs(now / then) ** (0.5 / (step - 1)) if then else 0  # Of the error, in a step.
-            now *= min(rate, 1) ** 2  # It was measured before this step.
-            if is_solved(now, then, eps, step) or moved_by <= tolerance:
+            last_energy, first_energy, moved_by = torch.stack([energy, first, moved]).tolist()
+            # The factor by which a step has cut the error, on average.
+            rate = abs(last_energy / first_energy) ** (0.5 / (step - 1)) if first_energy else 0
+            last_energy *= min(rate, 1) ** 2  # It was measured before this step.
+            if is_solved(last_energy, first_energy, eps, step) or moved_by <= tolerance:
                 break
-            check += _steps_to(max(eps * math.sqrt(then / now), tolerance / moved_by), rate)
+            to_rounding = eps * math.sqrt(first_energy / last_energy)
+            check += _steps_to(max(to_rounding, tolerance / moved_by), rate)
         error = cycle(residual)
         previous, energy = energy, _dot(residual, error)
         direction = error.addcmul_(direction, (energy / previous).nan_to_num_(0, 0, 0))
@@ -67,11 +69,11 @@ def conjugate_gradients(
 def _steps_to(wanted: float, rate: float) -> int:
     """How many more steps cut the error by the factor `wanted`, if each cuts it by `rate`."""
     more = math.log(wanted) / math.log(rate) if rate < 1 else math.inf
-    return max(round(min(more, _MOST_UNCHECKED)), 1)
+    return max(round(min(more, _MAX_UNCHECKED_STEPS)), 1)
 
 
 def _checkerboard(like: Tensor) -> Tensor:
-    """``(2, 1, *shape)``: 1 on the red cells, and on the black. It takes a line's memory."""
+    """``(2, 1, *shape)``: 1 on the red cells, and on the black. It is a view of one line."""
     line = torch.arange(2, device=like.device).repeat(sum(like.shape))
     return line.as_strided((2, 1, *like.shape), [1] * (like.ndim + 2))
 
@@ -101,12 +103,12 @@ class _Level:
         levels: list[Grid],
         inside: Tensor,
         sink: Tensor | None,
-        board: Tensor,
+        checkerboard: Tensor,
         channels: int,
         depth: int = 0,
     ) -> None:
         self._grid = grid = levels[depth]
-        self._sweeps_twice = depth in _SWEPT_TWICE
+        self._sweeps_twice = depth in _DEPTHS_SWEPT_TWICE
         extra = [-n % factor for n, factor in zip(grid.shape, grid.factors, strict=True)]
         self._frame = [width for more in reversed(extra) for width in (1, 1 + more)]
         self._cells: Any = (..., *(slice(1, 1 + n) for n in grid.shape))
@@ -122,8 +124,8 @@ class _Level:
             return
         count, sinks = self._blocks(framed).sum(self._within_blocks).split(1)
         sinks = sinks * wall_share(count / math.prod(grid.factors))
-        self._coarser = _Level(levels, count.sign(), sinks, board, channels, depth + 1)
-        self._gains, colours = inside / self._diagonal, board[:, :, *map(slice, grid.shape)]
+        self._coarser = _Level(levels, count.sign(), sinks, checkerboard, channels, depth + 1)
+        self._gains, colours = inside / self._diagonal, checkerboard[:, :, *map(slice, grid.shape)]
         self._steps, self._red = self._gains * colours, pad(inside * colours[_RED], self._frame)
         self._start, *self._x = inside.new_zeros((3, channels, *framed.shape[1:]))
 
@@ -147,7 +149,7 @@ class _Level:
             correction = correction.unsqueeze(axis)
         terms = blocks(known), correction, blocks(self._red)
         torch.addcmul(*terms, value=self._unit, out=blocks(red))
-        for colour in [_BLACK, _RED] * self._sweeps_twice + [_BLACK]:
+        for colour in (_BLACK, _RED, _BLACK) if self._sweeps_twice else (_BLACK,):
             self._sweep(colour, self._x[1 - colour])
         # The last red sweep adds to the black one, whose red cells hold the start.
         terms = black[cells], self._neighbours(black), self._steps[_RED]
@@ -160,7 +162,7 @@ class _Level:
         return terms[1]
 
     def _neighbours(self, framed: Tensor) -> Tensor:
-        """``N x``, over the largest weight."""
+        """``N x``, divided by the largest weight."""
         cells, weights = framed[self._cells], self._grid.weights
         shape, strides, start = cells.shape, cells.stride(), cells.storage_offset()
         if len(weights) == 2 and weights[0] == weights[1] and not framed.is_cpu:

@@ -8,6 +8,8 @@ Each is read off one real Fourier transform ``F`` of a line ``x`` of length ``n`
 - Hartley: ``Re F x − Im F x``.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,12 +22,12 @@ class TorchTransform:
 
     def __init__(self, like: Tensor, length: int, axis: int, boundary: str) -> None:
         self._axis, self.nbytes = axis, 0
+        self._along_last: Callable[[Tensor, bool], Tensor]
         if boundary == "free":
-            cosine = _Cosine(like, length)
+            self._along_last = cosine = _Cosine(like, length)
             self.nbytes = cosine.nbytes
-        self._along_last = (
-            cosine if boundary == "free" else _sine if boundary == "zero" else _hartley
-        )
+        else:
+            self._along_last = _sine if boundary == "zero" else _hartley
 
     def __call__(self, values: Tensor, *, inverse: bool = False) -> Tensor:
         return self._along_last(values.movedim(self._axis, -1), inverse).movedim(-1, self._axis)

@@ -1,6 +1,6 @@
 """The two loops of a structured forest: patches descend trees, and their leaves vote for edges.
 
-A leaf holds a mask that parts its patch in two, as the signed distance d from the outline. Before
+A leaf holds a mask that divides its patch in two, as the signed distance d from the outline. Before
 it votes, the outline moves to where the colours change, which Dollár and Zitnick (2015) call
 sharpening. With mean colours a inside and b outside, a pixel of colour c has
 
@@ -17,7 +17,7 @@ from torch.nn import functional
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.filters import smooth
 
-_PATCHES = 2**13  # At a time: each takes some kilobytes.
+_PATCHES_PER_BATCH = 2**13  # Each takes some kilobytes.
 
 
 @compiled_twin
@@ -37,7 +37,7 @@ def descend(
         A feature, a threshold and a child. A patch whose feature exceeds the threshold goes to the
         node after that child. A leaf is its own child, with a threshold that nothing exceeds.
     offsets : int32 tensor, ``(features, 2)``
-        A feature is the difference between the values so far from the patch's place.
+        A feature is the difference between the values at these two offsets from the patch's place.
     depth : int
         The most steps from a root to a leaf.
     """
@@ -67,7 +67,7 @@ def vote(
     """
     (_, rows, columns), side = chosen.shape, masks.shape[-1]
     total = torch.zeros_like(colours[0])
-    step = max(_PATCHES // columns, 1)
+    step = max(_PATCHES_PER_BATCH // columns, 1)
     for top in range(0, rows, step):
         cells, pixels = slice(top, top + step), slice(2 * top, 2 * (top + step - 1) + side)
         patches = colours[:, pixels].unfold(1, side, 2).unfold(2, side, 2).contiguous()

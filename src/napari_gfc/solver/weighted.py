@@ -26,8 +26,10 @@ from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.graph import Graph, Level, Vector
 from napari_gfc.solver.linear import symmetric
 
-MOST_STEPS = 300
-_MOST_DENSE_NODES = 160  # A graph this small is inverted as a matrix.
+MAX_STEPS = 300
+_MAX_DENSE_NODES = 160  # A graph this small is inverted as a matrix.
+_MIN_COARSENING = 2.5  # Times fewer nodes, for a level to get two steps. That bounds the work.
+_TOLERANCE_64, _TOLERANCE_32 = 1e-12, 1e-7  # Near the rounding of float64 and of float32.
 
 
 def solve_weighted(
@@ -75,7 +77,7 @@ def solve_weighted(
     floating = _FloatingParts(graph)
     cycle = _Cycle(floating.grounded(graph))
     if tolerance is None:
-        tolerance = 1e-12 if laplacian.dtype == torch.float64 else 1e-7
+        tolerance = _TOLERANCE_64 if laplacian.dtype == torch.float64 else _TOLERANCE_32
 
     def on_nodes(plane: Tensor) -> Tensor:
         return plane.detach().to(device).flatten()[pixels].double()
@@ -107,9 +109,10 @@ def _pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor, pixels: T
         ahead = torch.where(position < shape[axis] - 1, along[pixels], 0)
         behind = torch.where(position > 0, along[before], 0)
         ends.append(nodes.view(-1)[after])
-        pulls += ahead * (ends[-1] == count)
-        pulls += behind * (nodes.view(-1)[before] == count)
-        strengths.append(ahead * (ends[-1] < count))
+        leaves_mask = ends[-1] == count
+        pulls += torch.where(leaves_mask, ahead, 0)
+        pulls += torch.where(nodes.view(-1)[before] == count, behind, 0)
+        strengths.append(torch.where(leaves_mask, 0, ahead))
     second, strength = torch.stack(ends, 1).flatten(), torch.stack(strengths, 1).flatten().double()
     if not all(((each >= 0) & each.isfinite()).all() for each in (strength, pulls)):
         raise ValueError("weights and pull must be finite and not negative")
@@ -128,9 +131,9 @@ class _FloatingParts:
         adjacency = sparse.csr_array((np.ones(len(graph.first)), ends), shape=(size, size))
         count, labels = sparse.csgraph.connected_components(adjacency, directed=False)
         self._labels = torch.as_tensor(labels, device=graph.pull.device).long()
-        self._floats = graph.pull.new_zeros(count).index_add_(0, self._labels, graph.pull) == 0
+        self._is_floating = graph.pull.new_zeros(count).index_add_(0, self._labels, graph.pull) == 0
         self._sizes = self._labels.bincount()
-        if self._floats.any():
+        if self._is_floating.any():
             nodes = torch.arange(size, device=self._labels.device)
             self._anchors = nodes.new_zeros(count).scatter_reduce(0, self._labels, nodes, "amax")
 
@@ -138,7 +141,7 @@ class _FloatingParts:
         """Pull on one node of each part. That fixes its constant, and changes nothing else."""
         if self._anchors is None:
             return graph
-        anchors = self._anchors[self._floats]
+        anchors = self._anchors[self._is_floating]
         degrees = graph.degrees[anchors]
         pull = graph.pull.index_add(0, anchors, torch.where(degrees > 0, degrees, 1))
         return Graph(graph.first, graph.second, graph.weights, pull, graph.positions)
@@ -147,27 +150,27 @@ class _FloatingParts:
         """Shift each part so that it is 0 at the node that `grounded` pulls."""
         if self._anchors is None:
             return values
-        return values - (values[self._anchors] * self._floats)[self._labels]
+        return values - torch.where(self._is_floating, values[self._anchors], 0)[self._labels]
 
     def centred(self, values: Tensor) -> Tensor:
         """Shift each part so that its mean is 0."""
         if self._anchors is None:
             return values
         sums = values.new_zeros(len(self._sizes)).index_add_(0, self._labels, values)
-        return values - (sums / self._sizes * self._floats)[self._labels]
+        return values - torch.where(self._is_floating, sums / self._sizes, 0)[self._labels]
 
 
 class _Cycle:
     """A graph and its ever coarser versions, which together solve ``A x = b``."""
 
     def __init__(self, graph: Graph) -> None:
-        self._kind = level_class(graph.pull)
+        self._level_class = level_class(graph.pull)
         self._levels: list[Level] = []
-        while len(graph.pull) > _MOST_DENSE_NODES or not self._levels:
+        while len(graph.pull) > _MAX_DENSE_NODES or not self._levels:
             parents, coarse = graph.coarsened()
-            self._levels.append(self._kind(graph, parents, len(coarse.pull)))
+            self._levels.append(self._level_class(graph, parents, len(coarse.pull)))
             graph = coarse
-        self._inverse = self._kind.view(graph.inverse())
+        self._inverse = self._level_class.view(graph.inverse())
 
     def solve(self, b: Tensor, guess: Tensor | None, tolerance: float) -> Tensor:
         """Iterate until the cycle's estimate of the error is small at every node."""
@@ -176,16 +179,16 @@ class _Cycle:
             raise ValueError("the values are too large to solve for, or are not finite")
         if scale == 0:
             return b
-        residual = self._kind.view(b / scale)
-        x = 0 * residual if guess is None else self._kind.view(guess / scale)
+        residual = self._level_class.view(b / scale)
+        x = 0 * residual if guess is None else self._level_class.view(guess / scale)
         if guess is not None:
             residual -= self._levels[0].product(x)
         for done, error in enumerate(self._conjugate_gradients(x, residual, 0)):
             if abs(error).max() <= tolerance * abs(x).max():
                 break
             checkpoint()
-            if done >= MOST_STEPS:
-                raise RuntimeError(f"the weighted solve did not converge in {MOST_STEPS} steps")
+            if done >= MAX_STEPS:
+                raise RuntimeError(f"the weighted solve did not converge in {MAX_STEPS} steps")
         return torch.as_tensor(x) * scale
 
     def _conjugate_gradients(self, x: Vector, residual: Vector, depth: int) -> Iterator[Vector]:
@@ -208,17 +211,17 @@ class _Cycle:
     def _approximate(self, b: Vector, depth: int) -> Vector:
         """Smooth, correct by the solution of the next level, and smooth again."""
         level = self._levels[depth]
-        x, coarse_b = level.descend(b)
+        x, coarse_b = level.smooth_and_restrict(b)
         if depth + 1 == len(self._levels):
-            return level.ascend(x, b, self._inverse @ coarse_b)
+            return level.prolong_and_smooth(x, b, self._inverse @ coarse_b)
         coarse_x = 0 * coarse_b
-        steps = 2 if 5 * len(coarse_b) <= 2 * len(b) else 1  # Bounds the work on coarse levels.
+        steps = 2 if _MIN_COARSENING * len(coarse_b) <= len(b) else 1
         for _ in islice(self._conjugate_gradients(coarse_x, coarse_b, depth + 1), steps):
             pass
-        return level.ascend(x, b, coarse_x)
+        return level.prolong_and_smooth(x, b, coarse_x)
 
 
 @compiled_twin
 def level_class(like: Tensor) -> type[Level]:
-    """The kind of level that works on tensors such as `like`."""
+    """The class of level that works on tensors such as `like`."""
     return Level

@@ -27,6 +27,10 @@ SAMPLES = {
 }
 
 
+def operator_of_two(first, second, *, operation):
+    return operation(first, second)
+
+
 @traced
 def apply(first, second, out, *, operations, lanes):
     for i in count(0, first.shape[0], LANES if lanes else 1):
@@ -74,6 +78,11 @@ def test_dividing_an_integer_by_zero_raises(operation, lanes):
     numbers = np.arange(LANES)[::-1].copy()
     with pytest.raises(ZeroDivisionError, match="apply divided"):
         apply(operations=(operation,), lanes=lanes)(numbers, numbers, np.zeros((1, LANES)))
+
+
+def test_the_lowest_integer_divided_by_minus_one_wraps_as_in_numpy():
+    assert traced(operator_of_two)(operation=operator.floordiv)(-(2**63), -1) == -(2**63)
+    assert traced(operator_of_two)(operation=operator.mod)(-(2**63), -1) == 0
 
 
 def test_narrow_lanes_do_not_cut_a_wider_number_short():

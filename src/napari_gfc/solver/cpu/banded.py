@@ -1,8 +1,8 @@
 """Products with a banded matrix along one axis: the twins of resampling and of smoothing.
 
 Output ``j`` is ``Σ weights[j, k] · input[starts[j] + k]``. Resampling, whose weights sum to 1,
-counts from the first of those inputs, which keeps a constant exact. Where a value is missing, the
-twins decline.
+subtracts the first of those inputs and adds it back, which keeps a constant exact. Where a value is
+missing, the twins return `NotImplemented`.
 """
 
 import functools
@@ -16,16 +16,17 @@ from torch import Tensor
 
 from napari_gfc.runtime.host import HostArray, aligned, viewed
 from napari_gfc.solver.cpu.fourier import transposed
-from napari_gfc.solver.cpu.jit.lanes import LANES, Value, constant, smaller
+from napari_gfc.solver.cpu.jit.lanes import LANES, Value, constant, smaller, where
 from napari_gfc.solver.cpu.jit.memory import Memory, Variable
 from napari_gfc.solver.cpu.jit.team import share_out, share_out_with
 from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.cpu.rows import Window, across
 
-Table = tuple[HostArray, HostArray, float]
-"""The inputs of each output, their weights, and 1 if they count from the first."""
+Table = tuple[HostArray, HostArray, bool]
+"""The inputs of each output, their weights, and whether to subtract the first input."""
 
 _CACHED_TABLES = 64
+_FLOATS_PER_CACHE_LINE = 16
 _DTYPES = (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64)
 
 
@@ -44,13 +45,13 @@ def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
     return _multiply(values, axis, _smoothing_band, (tuple(taps), values.shape[axis]))
 
 
-def _smoothing_band(taps: tuple[float, ...], length: int) -> tuple[HostArray, HostArray, float]:
-    return np.arange(length) - len(taps) // 2, np.tile(taps, (length, 1)), 0.0
+def _smoothing_band(taps: tuple[float, ...], length: int) -> Table:
+    return np.arange(length) - len(taps) // 2, np.tile(taps, (length, 1)), False
 
 
 def _resampling_band(
     function: Any, arguments: tuple[Any, ...], run: int, outputs: range, origin: int
-) -> tuple[HostArray, HostArray, float]:
+) -> Table:
     """Cut the band out of the dense matrices that `function` gives for each run of outputs."""
     blocks = [
         function(*arguments, first, min(first + run, outputs.stop)) for first in outputs[::run]
@@ -60,7 +61,7 @@ def _resampling_band(
     first = (dense != 0).argmax(1)
     weights = np.take_along_axis(dense, first[:, None] + np.arange(widest), 1)
     origins = np.concatenate([np.full(len(matrix), inputs.start) for inputs, matrix in blocks])
-    return origins + first - origin, weights[:, : np.flatnonzero(weights.any(0))[-1] + 1], 1.0
+    return origins + first - origin, weights[:, : np.flatnonzero(weights.any(0))[-1] + 1], True
 
 
 @functools.lru_cache(_CACHED_TABLES)
@@ -89,8 +90,10 @@ def _multiply(values: Tensor, axis: int, band: Any, arguments: tuple[Any, ...]) 
         check = share_out(_along_columns(), out.size // inner, samples, *arrays, table)
     else:
         arrays = source.reshape(-1, length), out.reshape(-1, shape[axis])
-        blocks, room = math.ceil(len(arrays[0]) / LANES), [(length + LANES) * LANES]
-        check, _ = share_out_with(_along_rows(), blocks, samples, room, dtype, *arrays, table)
+        blocks, buffer_shape = math.ceil(len(arrays[0]) / LANES), [(length + LANES) * LANES]
+        check, _ = share_out_with(
+            _along_rows(), blocks, samples, buffer_shape, dtype, *arrays, table
+        )
     return torch.from_numpy(out) if check == 0 else NotImplemented
 
 
@@ -98,7 +101,7 @@ def _weighted_sum(read: Any, table: Any, output: Value) -> Value:
     inputs, weights, from_first = table
     start = output * weights.shape[1]
     first = read(inputs[start])
-    origin = first * from_first
+    origin = where(from_first, first, 0)
     total = Variable(origin + (first - origin) * weights[start])
     for k in count(start + 1, start + weights.shape[1]):
         total.value += (read(inputs[k]) - origin) * weights[k]
@@ -120,7 +123,7 @@ def _along_columns(source: Memory, out: Memory, table: Any, start: Value, stop: 
             result = _weighted_sum(read, table, output)
             out.prefetch((row + 1) * inner + window.start)
             window.write(out + row * inner, result)
-            check.value += result * 0
+            check.value += result * 0  # NaN, unless the result is finite.
     return check.value.sum()
 
 
@@ -159,7 +162,7 @@ def _along_rows(
 
 
 def _prefetch_next_block(array: Memory, block: Value, window: Window) -> None:
-    """Ask for as much of it as a window holds of this block, in the order of memory."""
+    """Prefetch as many samples of the next block as a window covers of this one."""
     first = ((block + 1) * array.shape[1] + window.start) * LANES
-    for offset in range(0, LANES * LANES, 16):
+    for offset in range(0, LANES * LANES, _FLOATS_PER_CACHE_LINE):
         array.prefetch(first + offset)

@@ -19,7 +19,7 @@ from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across, position
 from napari_gfc.solver.cpu.strided import Strided, rows_of
 
-_ROWS_AHEAD = 3  # Of prefetching. A processor loses track of so many streams by itself.
+_ROWS_AHEAD = 3  # Rows are prefetched by hand, since a processor cannot follow so many.
 
 
 class Patch(Protocol):
@@ -33,18 +33,20 @@ def blend_laplacian(plane: Plane, source: Patch, mode: str) -> Tensor:
     """See `edits.blend.blend_laplacian`."""
     assert plane.inside is not None
     target, pasted = plane.pixels.numpy(), source.values.numpy()
-    ours, theirs = rows_of(target), rows_of(pasted)
-    if not (ours and theirs and ours.step == theirs.step):
-        (target, ours), (pasted, theirs) = planar(target), planar(pasted)
+    in_target, in_source = rows_of(target), rows_of(pasted)
+    if not (in_target and in_source and in_target.step == in_source.step):
+        (target, in_target), (pasted, in_source) = planar(target), planar(pasted)
     (inside, mask), out = planar(plane.inside.numpy()), aligned(target.shape, floats_of(plane))
-    share = 0.5 if mode == "average" else 1.0
+    source_weight = 0.5 if mode == "average" else 1.0
     share_out(
-        _blend(channels=ours.channels, step=ours.step, gaps=plane.gaps, mixed=mode == "mixed"),
+        _blend(
+            channels=in_target.channels, step=in_target.step, gaps=plane.gaps, mixed=mode == "mixed"
+        ),
         math.prod(out.shape[1:-1]),
         out.size,
-        (ours.describe(target), theirs.describe(pasted), mask.describe(inside)),
+        (in_target.describe(target), in_source.describe(pasted), mask.describe(inside)),
         source.origin,
-        tuple(share * step**-2.0 for step in plane.spacing),
+        tuple(source_weight * step**-2.0 for step in plane.spacing),
         out,
     )
     return torch.from_numpy(out)
@@ -70,8 +72,8 @@ def _blend(
     """
     target, source = (Strided.of(each, channels, step) for each in planes[:2])
     mask, width = Strided.of(planes[2]), out.shape[-1]
-    counts = not mixed and target.holds_counts and source.holds_counts
-    number = INT32 if counts else out.element  # Whole numbers take fewer steps, and no checks.
+    integers = not mixed and target.holds_integers and source.holds_integers
+    element = INT32 if integers else out.element  # Integers are quicker, and always finite.
     for row in count(start, stop):
         for group in count(0, target.shape[0]):
             lines = [out.row(group + channel) + row * width for channel in range(channels)]
@@ -79,24 +81,35 @@ def _blend(
                 for line in lines:
                     line.prefetch(window.start + _ROWS_AHEAD * width)
                     window.write(line, 0)
-            for window, ours, theirs, chosen in _overlap(target, source, mask, origin, group, row):
-                for inside in _touching(chosen, window, target, spelt_out=gaps):
-                    old, new = ([v.to(number) for v in p.read(window)] for p in (ours, theirs))
+            for window, in_target, in_source, chosen in _overlap(
+                target, source, mask, origin, group, row
+            ):
+                for inside in _touching(chosen, window, target, always_list=gaps):
+                    old, new = (
+                        [v.to(element) for v in p.read(window)] for p in (in_target, in_source)
+                    )
                     axes = map(target.split, _fluxes(old, new, inside, gaps=gaps, mixed=mixed))
                     for line, *fluxes in zip(lines, *axes, strict=True):
                         window.write(line + origin[-1], _weighted_sum(fluxes, weights, out.element))
 
 
 def _fluxes(
-    ours: list[Value], theirs: list[Value], inside: list[Value] | None, *, gaps: bool, mixed: bool
+    in_target: list[Value],
+    in_source: list[Value],
+    inside: list[Value] | None,
+    *,
+    gaps: bool,
+    mixed: bool,
 ) -> Iterator[Value]:
     """What a pixel's two links gain along each axis, from what `_Neighbourhood.read` gives."""
     if gaps and inside:  # A gap in the target, under the mask, must not cut the source's links.
-        samples = zip(ours, theirs, inside, strict=True)
-        ours = [where(own.finite() | (chosen == 0), own, other) for own, other, chosen in samples]
+        samples = zip(in_target, in_source, inside, strict=True)
+        in_target = [
+            where(own.finite() | (chosen == 0), own, other) for own, other, chosen in samples
+        ]
     changes = []
-    for i in range(1, len(ours)):
-        own, other = ours[i] - ours[0], theirs[i] - theirs[0]
+    for i in range(1, len(in_target)):
+        own, other = in_target[i] - in_target[0], in_source[i] - in_source[0]
         change = other - own
         change = change if change.element == INT32 else where(change.finite(), change, 0)
         change = where(abs(other) > abs(own), change, 0) if mixed else change
@@ -112,15 +125,15 @@ def _weighted_sum(terms: Sequence[Value], weights: Sequence[Value], element: Any
 class _Neighbourhood:
     """A row of a plane from a `column` on, and the rows around it.
 
-    `moves` lead to the rows before and after it on each axis. They are 0 where the source ends.
+    `offsets` lead to the rows before and after it on each axis. They are 0 where the source ends.
     """
 
-    def __init__(self, plane: Strided, indices: list[Any], column: Any, moves: Any) -> None:
+    def __init__(self, plane: Strided, indices: list[Any], column: Any, offsets: Any) -> None:
         self._plane, self._row = plane, plane.row(indices) + column * plane.step
         self._others = [
-            self._row + move * stride
-            for pair, stride in zip(moves, plane.strides[1:], strict=True)
-            for move in pair
+            self._row + offset * stride
+            for pair, stride in zip(offsets, plane.strides[1:], strict=True)
+            for offset in pair
         ]
 
     def centre(self, window: Window) -> Value:
@@ -150,24 +163,25 @@ def _overlap(
     sides = list(zip(own, source.shape[1:-1], strict=True))
     covered = ((index >= 0) & (index < length) for index, length in sides)
     with when(functools.reduce(operator.and_, covered, constant(0, INDEX, 0) == 0)):
-        moves = [(where(i > 0, -1, 0), where(i < length - 1, 1, 0)) for i, length in sides]
-        ours = _Neighbourhood(target, [group, *indices], origin[-1], moves)
-        theirs = _Neighbourhood(source, [where(source.shape[0] > 1, group, 0), *own], 0, moves)
-        chosen = _Neighbourhood(mask, [0, *indices], origin[-1], moves)
+        offsets = [(where(i > 0, -1, 0), where(i < length - 1, 1, 0)) for i, length in sides]
+        in_target = _Neighbourhood(target, [group, *indices], origin[-1], offsets)
+        in_source = _Neighbourhood(source, [where(source.shape[0] > 1, group, 0), *own], 0, offsets)
+        chosen = _Neighbourhood(mask, [0, *indices], origin[-1], offsets)
         for window in source.windows(reach=1):
-            ours.prefetch(window)
-            theirs.prefetch(window)
-            yield window, ours, theirs, chosen
+            in_target.prefetch(window)
+            in_source.prefetch(window)
+            yield window, in_target, in_source, chosen
 
 
 def _touching(
-    mask: _Neighbourhood, window: Window, plane: Strided, *, spelt_out: bool
+    mask: _Neighbourhood, window: Window, plane: Strided, *, always_list: bool
 ) -> Iterator[list[Value] | None]:
     """Which of a plane's samples and neighbours are inside, if any is; `None` if all samples are.
 
-    That case is most of a large mask, and needs no more of it unless it is to be `spelt_out`.
+    That case covers most of a large mask, and saves reading the neighbours. With `always_list`, it
+    is not told apart.
     """
-    for all_inside in [False] if spelt_out else either((mask.centre(window) == 0).any() == 0):
+    for all_inside in [False] if always_list else either((mask.centre(window) == 0).any() == 0):
         if all_inside:
             yield None
         else:

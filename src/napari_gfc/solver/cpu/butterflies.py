@@ -27,11 +27,11 @@ class Complex:
             self.real * other.imag + self.imag * other.real,
         )
 
-    def turned(self, steps: int, whole: int) -> "Complex":
-        """Turned clockwise by ``steps / whole`` of a circle. Right angles cost nothing."""
+    def rotated(self, steps: int, whole: int) -> "Complex":
+        """Rotated clockwise by ``steps / whole`` of a circle. Right angles cost nothing."""
         if 4 * steps % whole:
             return self * cmath.exp(-2j * math.pi * steps / whole)
-        return Complex(self.imag, -self.real).turned(4 * steps // whole - 1, 4) if steps else self
+        return Complex(self.imag, -self.real).rotated(4 * steps // whole - 1, 4) if steps else self
 
 
 def dft(x: list[Complex]) -> list[Complex]:
@@ -43,13 +43,13 @@ def dft(x: list[Complex]) -> list[Complex]:
     if rows == n:
         return _of_odd_prime(x)
     columns = n // rows
-    coprime = math.gcd(rows, columns) == 1  # Then no turns are needed in between (Good, 1958).
+    coprime = math.gcd(rows, columns) == 1  # Then it needs no twiddle factors (Good, 1958).
     first = [
         dft([x[(i * columns + j * (rows if coprime else 1)) % n] for i in range(rows)])
         for j in range(columns)
     ]
     second = [
-        dft([first[j][i].turned(0 if coprime else i * j, n) for j in range(columns)])
+        dft([first[j][i].rotated(0 if coprime else i * j, n) for j in range(columns)])
         for i in range(rows)
     ]
     return [second[k % rows][k % columns if coprime else k // rows] for k in range(n)]
@@ -63,6 +63,6 @@ def _of_odd_prime(x: list[Complex]) -> list[Complex]:
     for k in half:
         cosines = sum((even[j] * math.cos(2 * math.pi * j * k / n) for j in half), x[0])
         first, *others = (odd[j] * math.sin(2 * math.pi * j * k / n) for j in half)
-        sines = sum(others, first).turned(1, 4)
+        sines = sum(others, first).rotated(1, 4)
         result[k], result[-k] = cosines + sines, cosines - sines
     return result

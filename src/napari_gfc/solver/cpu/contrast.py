@@ -17,7 +17,7 @@ from napari_gfc.solver.cpu.pixels import add_pixels
 from napari_gfc.solver.cpu.plane import Plane, floats_of
 from napari_gfc.solver.cpu.rows import Window, across
 
-_RUN = 32  # Windows whose sum float32 holds well enough.
+_WINDOWS_PER_PARTIAL_SUM = 32  # float32 adds up this many accurately enough.
 
 _Moments = tuple[float, float]
 
@@ -39,7 +39,7 @@ def changed(plane: Plane, change: Tensor) -> Tensor:
 def change_from(plane: Plane, other: Tensor) -> Tensor:
     """See `Plane.change_from`."""
     out = _flat(other)
-    share_out(_subtract(), _windows(out), out.size, out, _flat(plane.pixels))
+    share_out(_subtract(), _window_count(out), out.size, out, _flat(plane.pixels))
     return torch.from_numpy(out.reshape(other.shape))
 
 
@@ -64,7 +64,7 @@ def mean_outside(plane: Plane) -> Tensor:
 
 
 def _means_outside(values: HostArray, mask: Tensor) -> list[float]:
-    *sums, pixels = _summed(_outside(), len(values) + 1, values, viewed(mask))
+    *sums, pixels = _sum_shares(_sum_outside(), len(values) + 1, values, viewed(mask))
     return [total / (pixels or 1) for total in sums]
 
 
@@ -74,7 +74,7 @@ def filled(plane: Plane, level: Tensor, change: Tensor | None = None) -> Tensor:
     values, inside = _flat(plane.pixels), _flat(plane.inside)
     out = aligned(values.shape, floats_of(plane)) if change is None else _flat(change)
     loop = _fill(adding=change is not None)
-    share_out(loop, _windows(out), out.size, out, values, inside, _flat(level))
+    share_out(loop, _window_count(out), out.size, out, values, inside, _flat(level))
     return torch.from_numpy(out.reshape(plane.pixels.shape))
 
 
@@ -83,9 +83,11 @@ def matched(plane: Plane, change: Tensor, flat: float) -> Tensor:
     total, other = _flat(change), _flat(plane.pixels)
     terms, both = [], _moments(other, total, gaps=plane.gaps)
     for (wanted_mean, wanted), (mean, deviation) in zip(both[::2], both[1::2], strict=True):
-        gain = wanted / deviation if deviation > flat * wanted else float(wanted == 0)
+        gain = 1.0 if wanted == 0 else 0.0  # For a result that is flat.
+        if deviation > flat * wanted:
+            gain = wanted / deviation
         terms.append((mean, gain - 1, wanted_mean - mean))
-    share_out(_add_corrected(), _windows(total), total.size, total, other, np.array(terms))
+    share_out(_add_corrected(), _window_count(total), total.size, total, other, np.array(terms))
     return torch.from_numpy(total.reshape(plane.pixels.shape))
 
 
@@ -93,14 +95,14 @@ def _flat(plane: Tensor) -> HostArray:
     return viewed(plane).reshape(plane.shape[0], -1)
 
 
-def _windows(values: HostArray) -> int:
+def _window_count(values: HostArray) -> int:
     return math.ceil(values.shape[1] / LANES)
 
 
-def _summed(loop: Any, length: int, values: HostArray, *arguments: Any) -> list[float]:
+def _sum_shares(loop: Any, length: int, values: HostArray, *arguments: Any) -> list[float]:
     """Add up the sums of all shares. For so few numbers, Python is quicker than NumPy."""
     _, sums = share_out_with(
-        loop, _windows(values), values.size, [length], float, values, *arguments
+        loop, _window_count(values), values.size, [length], float, values, *arguments
     )
     return list(map(sum, sums.T.tolist()))
 
@@ -109,12 +111,12 @@ def _moments(values: HostArray, change: HostArray | None, *, gaps: bool) -> list
     """For each channel in turn, the mean and deviation of `values`, and of ``values + change``."""
     samples = []
     for channel, row in enumerate(values):
-        # Counting from a sample keeps the sums from cancelling, and a constant exact.
+        # Subtracting one sample keeps the sums from cancelling, and a constant exact.
         sample = row[first := 0 if math.isfinite(row[0]) else np.isfinite(row).argmax()]
         both = [sample] if change is None else [sample, sample + change[channel, first]]
         samples += [float(each) if math.isfinite(each) else 0.0 for each in both]
     origins = np.array(samples, (values if change is None else change).dtype)
-    sums = _summed(_powers(gaps=gaps), 3 * len(samples), values, change, origins)
+    sums = _sum_shares(_sum_powers(gaps=gaps), 3 * len(samples), values, change, origins)
     return [_from_sums(sample, sums[3 * i : 3 * i + 3]) for i, sample in enumerate(samples)]
 
 
@@ -123,59 +125,58 @@ def _from_sums(origin: float, sums: list[float]) -> _Moments:
     return origin + mean, math.sqrt(max(square - mean * mean, 0))
 
 
-def _each(values: Memory, start: Value, stop: Value) -> Iterator[Window]:
+def _windows(values: Memory, start: Value, stop: Value) -> Iterator[Window]:
     return across(values.shape[1], start * LANES, stop * LANES)
 
 
 @traced
-def _powers(
+def _sum_powers(
     values: Memory,
     change: Memory | None,
     origins: Memory,
-    sums_of: Memory,
+    out: Memory,
     share: Value,
     start: Value,
     stop: Value,
     *,
     gaps: bool,
 ) -> None:
-    """Sum the zeroth, first and second powers."""
-    (channels, length), kinds = values.shape, 2 if change else 1
-    # Squares of counts fit float32, so short runs of them are summed in that.
+    """Sum the zeroth, first and second powers of `values`, and of ``values + change``."""
+    (channels, length), series = values.shape, 2 if change else 1
+    # Squares of integer pixels fit float32, so short runs of them are summed in that.
     element = DOUBLE if values.floats == values.element else values.floats
     for channel in count(0, channels):
-        totals = [Variable(constant(0)) for _ in range(3 * kinds)]
-        for first in count(start, stop, _RUN):
+        totals = [Variable(constant(0)) for _ in range(3 * series)]
+        for first in count(start, stop, _WINDOWS_PER_PARTIAL_SUM):
             sums = [Variable(constant(0, element)) for _ in totals]
-            for window in _each(values, first, smaller(first + _RUN, stop)):
+            for window in _windows(values, first, smaller(first + _WINDOWS_PER_PARTIAL_SUM, stop)):
                 lanes = [window.stream(values + channel * length)]
-                lanes += [lanes[0] + window.stream(change + channel * length)] if change else []
-                for kind, value in enumerate(lanes):
-                    value, one = (
-                        (value - origins[channel * kinds + kind]).to(element),
-                        constant(1, element),
-                    )
+                if change:
+                    lanes.append(lanes[0] + window.stream(change + channel * length))
+                for which, value in enumerate(lanes):
+                    value = (value - origins[channel * series + which]).to(element)
+                    one = constant(1, element)
                     if gaps:
                         value, one = (where(value.finite(), each, 0) for each in (value, one))
                     value, one = window.only(value), window.only(one)
                     for total, power in zip(
-                        sums[3 * kind : 3 * kind + 3], (one, value, value * value), strict=True
+                        sums[3 * which : 3 * which + 3], (one, value, value * value), strict=True
                     ):
                         total.value += power
             for total, part in zip(totals, sums, strict=True):
                 total.value += part.value
         for index, total in enumerate(totals):
-            sums_of.row(share)[channel * len(totals) + index] = total.value.sum()
+            out.row(share)[channel * len(totals) + index] = total.value.sum()
 
 
 @traced
-def _outside(
+def _sum_outside(
     values: Memory, inside: Memory, sums: Memory, share: Value, start: Value, stop: Value
 ) -> None:
     """Sum each channel outside the mask, and count those pixels."""
     for channel in count(0, values.shape[0]):
         total, pixels = Variable(constant(0)), Variable(constant(0, INDEX, 0))
-        for window in _each(values, start, stop):
+        for window in _windows(values, start, stop):
             outside = window.read(inside, beyond=1) == 0
             with when(outside.any()):
                 total.value += where(outside, window.stream(values.row(channel)), 0)
@@ -197,7 +198,7 @@ def _fill(
 ) -> None:
     for channel in count(0, values.shape[0]):
         own, target, level = values.row(channel), out.row(channel), levels[channel]
-        for window in _each(values, start, stop):
+        for window in _windows(values, start, stop):
             filling = window.read(target) + level if adding else level
             window.write(target, where(window.read(inside) == 0, window.read(own), filling))
 
@@ -205,7 +206,7 @@ def _fill(
 @traced
 def _subtract(other: Memory, values: Memory, start: Value, stop: Value) -> None:
     for channel in count(0, values.shape[0]):
-        for window in _each(values, start, stop):
+        for window in _windows(values, start, stop):
             change = window.read(values.row(channel)) - window.read(other.row(channel))
             window.write(other.row(channel), where(change.finite(), change, 0))
 
@@ -215,11 +216,9 @@ def _add_corrected(
     change: Memory, values: Memory, terms: Memory, start: Value, stop: Value
 ) -> None:
     for channel in count(0, values.shape[0]):
-        at, (mean, extra, shift) = (
-            channel * values.shape[1],
-            (terms[3 * channel + i] for i in range(3)),
-        )
-        for window in _each(values, start, stop):
+        at = channel * values.shape[1]
+        mean, gain_less_one, shift = (terms[3 * channel + i] for i in range(3))
+        for window in _windows(values, start, stop):
             total = window.read(values + at) + window.read(change + at)
-            corrected = total + ((total - mean) * extra + shift)
+            corrected = total + ((total - mean) * gain_less_one + shift)
             window.write(change + at, where(total.finite(), corrected, total))

@@ -35,18 +35,18 @@ def transform_blocks(
     The lines are the rows of ``(slabs, lines, length)``, or the columns of
     ``(slabs, length, lines)``.
     """
-    (inlets, outlets, blanks, *program), buffer = plan, buffers.row(share)
+    (input_slots, output_slots, zero_slots, *program), buffer = plan, buffers.row(share)
     lines, length = source.shape[1:] if rows else source.shape[:0:-1]
     blocks, copy = (lines + (BLOCK - 1)) // BLOCK, _copy_rows if rows else _copy_columns
     for block in count(start, stop):
         first = block % blocks * BLOCK
         origin = block // blocks * lines * length + first * (length if rows else 1)
-        for blank in count(0, blanks.shape[0]):
-            _put(buffer + blanks[blank], Complex(0, 0))
-        copy(source + origin, lines - first, buffer, inlets, inwards=True)
+        for slot in count(0, zero_slots.shape[0]):
+            _store(buffer + zero_slots[slot], Complex(0, 0))
+        copy(source + origin, lines - first, buffer, input_slots, inwards=True)
         coming = [target + origin, source + (origin + BLOCK * length)] if rows else []
         _run(buffer, _Prefetcher(coming, BLOCK * length), *program)
-        copy(target + origin, lines - first, buffer, outlets, inwards=False)
+        copy(target + origin, lines - first, buffer, output_slots, inwards=False)
 
 
 class _Prefetcher:
@@ -56,9 +56,9 @@ class _Prefetcher:
         self._arrays, self._length, self._done = arrays, length, Variable(length * 0)
 
     def advance(self, slots: int) -> None:
-        """Keep pace with so many slots of a pass, of which a transform has about four."""
+        """Prefetch a quarter of what these slots hold, as a transform has about four passes."""
         if self._arrays:
-            line = 8 if self._arrays[0].element == DOUBLE else 16
+            line = 8 if self._arrays[0].element == DOUBLE else 16  # Samples in a cache line.
             offsets = range(0, slots * BLOCK // 4, line)
             with when(self._done.value < self._length):
                 for array, offset in itertools.product(self._arrays, offsets):
@@ -66,11 +66,11 @@ class _Prefetcher:
                 self._done.value += len(offsets) * line
 
 
-def _get(slot: Memory) -> Complex:
+def _load(slot: Memory) -> Complex:
     return Complex(slot.read(), slot.read(LANES))
 
 
-def _put(slot: Memory, value: Complex) -> None:
+def _store(slot: Memory, value: Complex) -> None:
     slot.write(0, value.real)
     slot.write(LANES, value.imag)
 
@@ -87,7 +87,7 @@ def _run(
                 with when(own >= 0):
                     for i in count(1, kind):
                         slot = buffer + (first + i * gap)
-                        _put(slot, _get(slot) * _weight(weights + 2 * own, i))
+                        _store(slot, _load(slot) * _weight(weights + 2 * own, i))
         for radix in (MIX, *RADICES):
             with when(kind == radix):
                 for group in count(start, stop):
@@ -105,41 +105,41 @@ def _weight(weights: Memory, index: Any) -> Complex:
 
 
 def _mix(pair: list[Memory], matrix: Memory) -> None:
-    first, second = map(_get, pair)
+    first, second = map(_load, pair)
     for row, slot in enumerate(pair):
-        _put(slot, first * _weight(matrix, 2 * row) + second * _weight(matrix, 2 * row + 1))
+        _store(slot, first * _weight(matrix, 2 * row) + second * _weight(matrix, 2 * row + 1))
 
 
-def _butterfly(slots: list[Memory], turns: Memory, is_turned: Value) -> None:
-    values = dft([_get(slot) for slot in slots])
-    for turned in either(is_turned):
+def _butterfly(slots: list[Memory], twiddles: Memory, has_twiddles: Value) -> None:
+    values = dft([_load(slot) for slot in slots])
+    for twiddled in either(has_twiddles):
         for i, (slot, value) in enumerate(zip(slots, values, strict=True)):
-            _put(slot, value * _weight(turns, i) if turned and i else value)
+            _store(slot, value * _weight(twiddles, i) if twiddled and i else value)
 
 
 def _prime_butterfly(first: Memory, gap: Value, prime: Value, matrix: Memory) -> None:
-    """`butterflies.dft` for an odd prime, with loops that run."""
+    """`butterflies.dft` for an odd prime, as a product with a matrix."""
     half, pairs = prime // 2, Memory.scratch(PRIMES[-1] * BLOCK, first.element)
-    zeroth = _get(first)
+    zeroth = _load(first)
     total = _Sum(zeroth)
     for j in count(0, half):
-        low, high = _get(first + (j + 1) * gap), _get(first + (prime - 1 - j) * gap)
-        _put(pairs + 2 * j * BLOCK, even := low + high)
-        _put(pairs + (2 * j + 1) * BLOCK, low - high)
+        low, high = _load(first + (j + 1) * gap), _load(first + (prime - 1 - j) * gap)
+        _store(pairs + 2 * j * BLOCK, even := low + high)
+        _store(pairs + (2 * j + 1) * BLOCK, low - high)
         total.add(even, 1)
-    _put(first, total.value)
+    _store(first, total.value)
     for run in count(0, half, PAIRS):
         sums = [(_Sum(zeroth), _Sum(zeroth * 0.0)) for _ in range(PAIRS)]
         for j in count(0, half):
-            even, odd = _get(pairs + 2 * j * BLOCK), _get(pairs + (2 * j + 1) * BLOCK)
+            even, odd = _load(pairs + 2 * j * BLOCK), _load(pairs + (2 * j + 1) * BLOCK)
             for k, (cosines, sines) in enumerate(sums):
                 weight = _weight(matrix, run * half + j * PAIRS + k)
                 cosines.add(even, weight.real)
                 sines.add(odd, weight.imag)
         for k, (cosines, sines) in enumerate(sums, 1):
             with when(run + k <= half):
-                _put(first + (run + k) * gap, cosines.value + sines.value.turned(1, 4))
-                _put(first + (prime - run - k) * gap, cosines.value - sines.value.turned(1, 4))
+                _store(first + (run + k) * gap, cosines.value + sines.value.rotated(1, 4))
+                _store(first + (prime - run - k) * gap, cosines.value - sines.value.rotated(1, 4))
 
 
 class _Sum:
@@ -160,7 +160,7 @@ class _Sum:
 def _copy_rows(
     array: Memory, lines: Value, buffer: Memory, slots: Memory, *, inwards: bool
 ) -> None:
-    """If there are too few rows to fill a block, the last one stands in for the rest."""
+    """If there are too few rows to fill a block, the last one is repeated."""
     length = array.shape[2]
     for half in count(0, BLOCK, LANES):
         rows = [array + smaller(half + i, lines - 1) * length for i in range(LANES)]

@@ -43,12 +43,12 @@ class CompiledLevel(Level):
         _add_fluxes()(out, x, self.links)
         return out
 
-    def descend(self, b: Array) -> tuple[Array, Array]:
+    def smooth_and_restrict(self, b: Array) -> tuple[Array, Array]:
         x, sums = b * self.inverse_diagonal, np.zeros(self.coarse_size + 1)
         _sweep_forwards()(x, sums, self.links, self.inverse_diagonal, self.parents)
         return x, sums[:-1]
 
-    def ascend(self, x: Array, b: Array, coarse_x: Array) -> Array:
+    def prolong_and_smooth(self, x: Array, b: Array, coarse_x: Array) -> Array:
         out, padded = b.copy(), np.append(coarse_x, 0)
         _sweep_backwards()(out, x, padded, self.links, self.inverse_diagonal, self.parents)
         return out

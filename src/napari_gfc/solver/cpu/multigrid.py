@@ -31,18 +31,23 @@ from napari_gfc.solver.cpu.jit.team import MAX_SHARES, Schedule
 from napari_gfc.solver.cpu.sweeps import CELLS_PER_ENTRY, Op, run_passes
 from napari_gfc.solver.equation import Equation
 
-_CELLS_PER_SHARE = 7_000
-_SIDE_BY_SIDE = 2**17  # Cells. Up to here all channels fit in cache, and threads take one each.
-_MOST_CHANNELS = 4
-_SWEEPS = 1, 2, 3, 6  # Of both colours, by depth. Coarse ones are cheap, and save whole cycles.
-_CYCLE_GAIN = 4  # Cycles go on while each corrects at least this many times less than the last.
+_CELLS_PER_SHARE = 7_000  # Less work than this does not repay handing it over.
+_MAX_CELLS_TO_GROUP = 2**17  # Up to here all channels fit in cache, and threads take one each.
+_MAX_GROUPED_CHANNELS = 4
+_SWEEPS_BY_DEPTH = 1, 2, 3, 6  # Of both colours. Coarse ones are cheap, and save whole cycles.
+_MIN_CYCLE_GAIN = 4  # Plain cycles go on while each cuts the correction by this factor.
 _ALL_ROWS = 0, 0, sys.maxsize, 0
 
 Pass = tuple[int, Sequence[Op]]
 
-# The parts of a solve: building the grids; the first cycle and each further one, both short of the
-# finest grid's way up; that way up; a step, with the next way down; the rest of that cycle; and a
-# step that is known to be the last, so that it needs no residual.
+# The phases of a solve. A cycle goes *down* to the coarsest grid, and *up* again.
+#   _BUILD      builds the grids
+#   _START      the first cycle, without the finest grid's way up
+#   _AGAIN      that way up, and another such cycle
+#   _FINISH     that way up alone
+#   _STEP       a step of conjugate gradients, and the finest grid's way down
+#   _CYCLE      the rest of that cycle
+#   _LAST_STEP  a step that is known to be the last, and so needs no residual
 _BUILD, _START, _AGAIN, _FINISH, _STEP, _CYCLE, _LAST_STEP = range(7)
 
 
@@ -56,7 +61,11 @@ def conjugate_gradients(
         spacing[axis], spacing[-1] = spacing[-1], spacing[axis]
         planes, mask = planes.swapaxes(axis + 1, -1), mask.swapaxes(axis, -1)
     solutions = np.ascontiguousarray(planes)
-    group = len(planes) if mask.size <= _SIDE_BY_SIDE and len(planes) <= _MOST_CHANNELS else 1
+    group = (
+        len(planes)
+        if mask.size <= _MAX_CELLS_TO_GROUP and len(planes) <= _MAX_GROUPED_CHANNELS
+        else 1
+    )
     threads = min(max(planned_threads() // group, 1), MAX_SHARES // group)
     plan = _plan(mask.shape, tuple(spacing), equation.pull, planes.dtype, threads)
     multigrid = _Multigrid(plan, mask, group, planes.dtype)
@@ -66,7 +75,7 @@ def conjugate_gradients(
 
 
 class _Sums(NamedTuple):
-    """What the operations of a part have added up for a channel; see `sweeps`."""
+    """What the operations of a phase have added up for a channel; see `sweeps`."""
 
     first: float
     second: float
@@ -74,14 +83,14 @@ class _Sums(NamedTuple):
 
 
 @dataclass
-class _Descent:
+class _Recurrence:
     """The numbers that conjugate gradients carry from step to step, for one channel."""
 
     first: float
     energy: float = math.inf
     curvature: float = 0.0
     length: float = 0.0
-    """No cell of the direction is larger."""
+    """An upper bound on the largest cell of the search direction."""
 
     def sizes(self, energy: float, curvature: float, largest: float) -> tuple[float, float]:
         """α and β, from ``x · b``, ``x · A x`` and the largest cell of ``x``."""
@@ -109,44 +118,44 @@ class _Multigrid:
 
     def solve(self, planes: HostArray, tolerance: float) -> None:
         """Replace Laplacians by their solutions."""
-        going, eps = tuple(range(len(planes))), float(np.finfo(planes.dtype).eps)
+        active, eps = tuple(range(len(planes))), float(np.finfo(planes.dtype).eps)
         sums = self._first_directions(planes, tolerance)
-        descents = [_Descent(sums[channel].first) for channel in going]
+        recurrences = [_Recurrence(sums[channel].first) for channel in active]
         for step in itertools.count():
             ending = []
-            going = tuple(
-                c for c in going if not is_solved(sums[c].first, descents[c].first, eps, step)
+            active = tuple(
+                c for c in active if not is_solved(sums[c].first, recurrences[c].first, eps, step)
             )
-            for channel in going:
+            for channel in active:
                 if step == 1:  # The first direction came from another preconditioner.
-                    descents[channel].energy = math.inf
-                self._steps[channel] = alpha, _ = descents[channel].sizes(*sums[channel])
-                if step and abs(alpha) * descents[channel].length <= tolerance:
+                    recurrences[channel].energy = math.inf
+                self._steps[channel] = alpha, _ = recurrences[channel].sizes(*sums[channel])
+                if step and abs(alpha) * recurrences[channel].length <= tolerance:
                     ending.append(channel)
             self._run(_LAST_STEP, planes, tuple(ending))
-            moved = self._run(_STEP, planes, tuple(c for c in going if c not in ending))
-            if not (going := tuple(c for c in moved if moved[c].largest > tolerance or not step)):
+            moved = self._run(_STEP, planes, tuple(c for c in active if c not in ending))
+            if not (active := tuple(c for c in moved if moved[c].largest > tolerance or not step)):
                 break
-            sums = self._run(_CYCLE, planes, going)
+            sums = self._run(_CYCLE, planes, active)
         self._vectors[:, self._plan.restricted] = 0  # Or the next group's would be added to it.
 
     def _first_directions(self, planes: HostArray, tolerance: float) -> dict[int, _Sums]:
         """Cycle until that is slow, or the next correction should be within `tolerance`."""
-        going = channels = tuple(range(len(planes)))
-        part, before = _START, dict.fromkeys(channels, math.inf)
-        while going:
-            sums = self._run(part, planes, going)
-            large = (c for c in going if sums[c].largest > _CYCLE_GAIN * tolerance)
-            going = tuple(c for c in large if sums[c].first * _CYCLE_GAIN < before[c])
-            part, before = _AGAIN, {c: sums[c].first for c in going}
+        active = channels = tuple(range(len(planes)))
+        phase, before = _START, dict.fromkeys(channels, math.inf)
+        while active:
+            sums = self._run(phase, planes, active)
+            large = (c for c in active if sums[c].largest > _MIN_CYCLE_GAIN * tolerance)
+            active = tuple(c for c in large if sums[c].first * _MIN_CYCLE_GAIN < before[c])
+            phase, before = _AGAIN, {c: sums[c].first for c in active}
         return self._run(_FINISH, planes, channels)
 
-    def _run(self, part: int, planes: HostArray, channels: tuple[int, ...]) -> dict[int, _Sums]:
-        """Run a part for some channels."""
+    def _run(self, phase: int, planes: HostArray, channels: tuple[int, ...]) -> dict[int, _Sums]:
+        """Run a phase for some channels."""
         if not channels:
             return {}
         self._sums.fill(0)
-        self._plan.schedule(part, channels).run(self._plan.loop, *self._arguments, planes)
+        self._plan.schedule(phase, channels).run(self._plan.loop, *self._arguments, planes)
         shares = self._sums.transpose(0, 2, 1).tolist()
         return {c: _Sums(sum(shares[c][0]), sum(shares[c][1]), max(shares[c][2])) for c in channels}
 
@@ -174,68 +183,71 @@ class _Plan:
         # The first lanes that are read look before the start.
         self.cells, self.length = start, LANES + sizes[0] + 2 * start
         self.restricted, self.threads = slice(table[1][1], table[2][0]), threads
-        passes, parts = _table(_parts(len(levels), len(shape)), levels, threads)
+        passes, phases = _table(_phases(len(levels), len(shape)), levels, threads)
         coefficients = np.array([[*g.weights, g.pull, g is levels[0]] for g in levels], dtype)
         self.loop = run_passes(ndim=len(shape)).partial(np.array(table), coefficients, passes)
-        self._stages = [_stages(levels, passes, part, threads) for part in parts]
+        self._stages = [_stages(levels, passes, phase, threads) for phase in phases]
         self._schedules: dict[tuple[int, tuple[int, ...]], Schedule] = {}
 
-    def schedule(self, part: int, channels: tuple[int, ...]) -> Schedule:
-        """The calls that run a part for these channels, side by side."""
-        if (part, channels) not in self._schedules:
-            self._schedules[part, channels] = Schedule(
+    def schedule(self, phase: int, channels: tuple[int, ...]) -> Schedule:
+        """The calls that run a phase for these channels, side by side."""
+        if (phase, channels) not in self._schedules:
+            self._schedules[phase, channels] = Schedule(
                 [
                     [(c, share, *call) for c in channels for share, call in enumerate(stage)]
-                    for stage in self._stages[part]
+                    for stage in self._stages[phase]
                 ]
             )
-        return self._schedules[part, channels]
+        return self._schedules[phase, channels]
 
 
 _plan = functools.lru_cache(32)(_Plan)
 
 
 def _stages(
-    levels: list[Grid], passes: HostArray, part: range, threads: int
+    levels: list[Grid], passes: HostArray, phase: range, threads: int
 ) -> list[list[tuple[int, ...]]]:
     """Threads share each pass over a large grid. A run of small ones is one call.
 
-    They keep away from each other's rows, a row further with each operation. The wedges that
-    this leaves between them are done afterwards.
+    With each operation, a thread stops one row further from its neighbours' rows. The wedges
+    that this leaves between them are done in a second stage.
     """
     stages: list[list[tuple[int, ...]]] = []
-    done = part.start
-    for number, (depth, length) in zip(part, passes[part.start :, :2].tolist(), strict=False):
+    done = phase.start
+    for number, (depth, length) in zip(phase, passes[phase.start :, :2].tolist(), strict=False):
         shape = levels[depth].shape
-        if (most := math.prod(shape) // _CELLS_PER_SHARE) < 2:
+        if (limit := math.prod(shape) // _CELLS_PER_SHARE) < 2:
             continue
         rows, lag = math.prod(shape[:-1]), math.prod(shape[1:-1])
-        if (shares := min(threads, most, rows // (2 * length * lag))) < 2:
+        if (shares := min(threads, limit, rows // (2 * length * lag))) < 2:
             continue
-        stages += [[(done, number, *_ALL_ROWS)]] * (done < number)
+        if done < number:
+            stages.append([(done, number, *_ALL_ROWS)])
         done = number + 1
         borders = [rows * share // shares for share in range(1, shares)]
         starts = [(0, 0), *((border, lag) for border in borders)]
         stops = [*((border, -lag) for border in borders), (rows, 0)]
         stages.append([(number, done, *a, *b) for a, b in zip(starts, stops, strict=True)])
         stages.append([(number, done, border, -lag, border, lag) for border in borders])
-    return stages + [[(done, part.stop, *_ALL_ROWS)]] * (done < part.stop)
+    if done < phase.stop:
+        stages.append([(done, phase.stop, *_ALL_ROWS)])
+    return stages
 
 
 def _table(
-    parts: list[list[Pass]], levels: list[Grid], threads: int
+    phases: list[list[Pass]], levels: list[Grid], threads: int
 ) -> tuple[HostArray, list[range]]:
-    """The table of passes, and the rows of each part.
+    """The table of passes, and the rows of each phase.
 
     A pass is cut short where a grid has too few slices for two threads to keep apart.
     """
     passes, ends = [], [0]
-    for part in parts:
-        for depth, ops in part:
+    for phase in phases:
+        for depth, ops in phase:
             shape = levels[depth].shape
             shared = threads > 1 and len(shape) > 1 and math.prod(shape) >= 2 * _CELLS_PER_SHARE
-            most = max(shape[0] // 4, 1) if shared else len(ops)
-            passes += [(depth, ops[first : first + most]) for first in range(0, len(ops), most)]
+            limit = max(shape[0] // 4, 1) if shared else len(ops)
+            passes += [(depth, ops[first : first + limit]) for first in range(0, len(ops), limit)]
         ends.append(len(passes))
     widest = max(len(ops) for _, ops in passes)
     table = [[depth, len(ops), *ops, *[0] * (widest - len(ops))] for depth, ops in passes]
@@ -243,12 +255,12 @@ def _table(
 
 
 @functools.cache
-def _parts(levels: int, ndim: int) -> list[list[Pass]]:
-    """The passes of `_BUILD`, `_START` and the other parts of a solve, on so many grids."""
+def _phases(levels: int, ndim: int) -> list[list[Pass]]:
+    """The passes of `_BUILD`, `_START` and the other phases of a solve, on so many grids."""
     red, black, last = Op.SWEEP_RED, Op.SWEEP_BLACK, levels - 1
 
     def sweeps(depth: int) -> list[Op]:
-        return [black, red] * _SWEEPS[min(depth, len(_SWEEPS) - 1)]
+        return [black, red] * _SWEEPS_BY_DEPTH[min(depth, len(_SWEEPS_BY_DEPTH) - 1)]
 
     def down(depth: int) -> list[Op]:
         return [Op.START, *sweeps(depth)[:-1], Op.RESTRICT]  # The start is a red sweep.
@@ -262,14 +274,15 @@ def _parts(levels: int, ndim: int) -> list[list[Pass]]:
         *((depth, up(depth)) for depth in reversed(range(1, last))),
     ]
     measured = [*coarse[:-1], (coarse[-1][0], [*coarse[-1][1], Op.MEASURE])]
-    build = [Op.MARK, Op.BUILD]
-    relax = [black, *[red, black] * (1 + (ndim > 2)), Op.RESTRICT]  # A volume smooths more slowly.
+    build = [Op.FIND_RUNS, Op.BUILD]
+    repeats = 2 if ndim > 2 else 1  # A volume smooths more slowly.
+    relax = [black, *[red, black] * repeats, Op.RESTRICT]
     return [
         [(0, [Op.LOAD_MASK, *build]), *((depth, build) for depth in range(1, levels))],
         [(0, [Op.LOAD, Op.START, *relax]), *measured],
         [(0, [Op.PROLONG, *relax]), *measured],
         [(0, up(0))],
-        [(0, [Op.TURN, Op.MULTIPLY, Op.ADVANCE, *down(0)])],
+        [(0, [Op.NEW_DIRECTION, Op.MULTIPLY, Op.ADVANCE, *down(0)])],
         [*coarse, (0, up(0))],
-        [(0, [Op.TURN, Op.ADVANCE])],
+        [(0, [Op.NEW_DIRECTION, Op.ADVANCE])],
     ]

@@ -15,8 +15,8 @@ from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.cpu.rows import Window, position
 from napari_gfc.solver.cpu.strided import Rows, Strided, rows_of
 
-_UNPACKED = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
-_LEAST_SHARED = 2**20  # Bytes. Fewer are copied before other threads would start.
+_UNPACKED_DTYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32)))
+_MIN_THREADED_BYTES = 2**20  # Fewer are copied before other threads would start.
 
 
 def copy_pixels(array: HostArray, out: HostArray) -> None:
@@ -26,17 +26,17 @@ def copy_pixels(array: HostArray, out: HostArray) -> None:
         return NotImplemented
     if (
         rows.step > target.step == 1
-        and array.dtype in _UNPACKED
+        and array.dtype in _UNPACKED_DTYPES
         and out.dtype in (array.dtype, np.float32)
     ):
         return _on_rows(_unpack, rows, array, target.describe(out))
-    if array.dtype == out.dtype and array.nbytes < _LEAST_SHARED:
+    if array.dtype == out.dtype and array.nbytes < _MIN_THREADED_BYTES:
         return np.copyto(out, array)
     return NotImplemented
 
 
 def planar(plane: HostArray) -> tuple[HostArray, Rows]:
-    """A plane whose channels lie apart, with its layout: this one, or else a copy."""
+    """The plane, or a copy if its channels are interleaved; with its layout."""
     if (rows := rows_of(plane)) and rows.step == 1:
         return plane, rows
     copy = aligned(plane.shape, plane.dtype)
@@ -85,8 +85,10 @@ def _row(plane: Memory, channel: Value, number: Value) -> Memory:
 
 
 @traced
-def _unpack(given: Any, out: Any, start: Value, stop: Value, *, channels: int, step: int) -> None:
-    plane, target = Strided.of(given, channels, step), Strided.of(out)
+def _unpack(
+    described: Any, out: Any, start: Value, stop: Value, *, channels: int, step: int
+) -> None:
+    plane, target = Strided.of(described, channels, step), Strided.of(out)
     for row, window, number, first in _windows(plane, start, stop):
         for channel, own in enumerate(plane.split(plane.read(row, window))):
             window.write(target.row([first + channel, *position(target.shape[1:], number)]), own)
@@ -94,7 +96,7 @@ def _unpack(given: Any, out: Any, start: Value, stop: Value, *, channels: int, s
 
 @traced
 def _add(
-    given: Any,
+    described: Any,
     change: Memory,
     levels: Memory,
     start: Value,
@@ -103,7 +105,7 @@ def _add(
     channels: int,
     step: int,
 ) -> None:
-    plane = Strided.of(given, channels, step)
+    plane = Strided.of(described, channels, step)
     for row, window, number, first in _windows(plane, start, stop):
         for channel, own in enumerate(plane.split(plane.read(row, window))):
             target = _row(change, first + channel, number)
@@ -124,10 +126,10 @@ def _pack(
 ) -> None:
     plane, width = Strided.of(out, channels, step), step * LANES
     for row, window, number, first in _windows(plane, start, stop):
-        samples = plane.read(row, window)  # Alpha stays.
+        samples = plane.read(row, window)  # To keep an alpha channel as it is.
         for channel in range(channels):
             own = window.read(_row(values, first + channel, number))
             own = built_in("rint", smaller(larger(where(own == own, own, 0), low), high))
-            order = [i + width * (i % step == channel) for i in range(width)]
+            order = [i + width if i % step == channel else i for i in range(width)]
             samples = shuffle(samples, order, plane.repeated(own.to(samples.element)))
         plane.write(row, window, samples)

@@ -18,28 +18,31 @@ from napari_gfc.runtime.host import HostArray
 from napari_gfc.solver.cpu.jit.lanes import LANES
 
 BLOCK = 2 * LANES
-"""The numbers in a slot of the buffer."""
+"""The lines that are transformed at once. A *slot* of the buffer holds one sample of each."""
 
 MIX = 0
+"""Stands for a mix, where a step would have its radix."""
+
 RADICES = range(10, 1, -1)
-"""Butterflies that are written out. Larger ones are far from fitting in the registers."""
+"""The sizes of unrolled butterflies. Larger ones are far from fitting in the registers."""
 
 PRIMES = 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61
-"""Butterflies that are products with a matrix, of which `PAIRS` rows are taken at a time."""
+"""The sizes of butterflies that are products with a matrix."""
 
 PAIRS = 3
+"""How many rows of that matrix are taken at a time. Each gives a pair of frequencies."""
 
-_CACHED = 6144 // BLOCK  # The slots that the first cache holds with ease.
-_ALIASED = 256 // BLOCK  # Slots a multiple of this apart share few of its sets.
+_SLOTS_IN_L1 = 6144 // BLOCK  # With room to spare.
+_ALIASING_STRIDE = 256 // BLOCK  # Slots a multiple of this apart share few of that cache's sets.
 
 
 class Plan(NamedTuple):
     """What `fourier` runs. Slots are given by where they start in the buffer."""
 
-    inlets: HostArray
+    input_slots: HostArray
     """The slot of each sample, and a spare one for the lanes beyond the last."""
-    outlets: HostArray
-    blanks: HostArray
+    output_slots: HostArray
+    zero_slots: HostArray
     """The slots that start at zero."""
     steps: HostArray
     """Each is a radix or `MIX`, the range of `groups` that it works on, and where a prime's matrix
@@ -50,19 +53,19 @@ class Plan(NamedTuple):
     """Complex numbers, as pairs of floats."""
 
     @property
-    def room(self) -> int:
-        """The length of the buffer."""
-        return int(self.inlets[-1]) + BLOCK
+    def buffer_length(self) -> int:
+        """How many numbers the buffer must hold."""
+        return int(self.input_slots[-1]) + BLOCK
 
 
 class _Transform(NamedTuple):
-    """Samples go to `inlets` among `size` zeros. Mixes are the weights of x[k] and of x[−k]."""
+    """Samples go to `input_slots` among `size` zeros. A mix has weights for x[k] and x[−k]."""
 
     size: int
-    inlets: HostArray
+    input_slots: HostArray
     before: tuple[Any, Any] | None
     after: tuple[Any, Any] | None
-    outlets: HostArray
+    output_slots: HostArray
 
 
 def _cosine(n: int, inverse: bool) -> _Transform:
@@ -70,7 +73,7 @@ def _cosine(n: int, inverse: bool) -> _Transform:
     k = np.arange(n)
     folded, shift = np.where(k % 2, n - 1 - k // 2, k // 2), np.exp(-0.5j * np.pi * k / n)
     if inverse:
-        spectrum = shift.conj() / n, -1j * shift.conj() / n * (k > 0)
+        spectrum = shift.conj() / n, np.where(k > 0, -1j * shift.conj() / n, 0)
         return _Transform(n, k, spectrum, None, -folded % n)
     return _Transform(n, folded, None, (shift / 2, shift.conj() / 2), k)
 
@@ -86,17 +89,22 @@ def _hartley(n: int, inverse: bool) -> _Transform:
     return _Transform(n, k, None, ((1 + 1j) * scale, (1 - 1j) * scale), k)
 
 
-def is_quick(length: int) -> bool:
+def is_fast_length(length: int) -> bool:
     """Whether a Fourier transform of this length has only small factors."""
     return math.prod(_radices(length)) == length
 
 
 def cost(length: int) -> float:
-    """How many slots the passes of a transform of this length go through, or as good as."""
-    if is_quick(length):
-        return length * sum(1 + (radix in PRIMES) * radix / 10 for radix in _radices(length))
+    """The work of a transform of this length, in passes over one slot."""
+    if is_fast_length(length):
+        return length * sum(map(_pass_cost, _radices(length)))
     size = _chirp_size(length)
     return 2 * (cost(size) + size)
+
+
+def _pass_cost(radix: int) -> float:
+    """A product with a matrix takes longer as the matrix grows."""
+    return 1 + radix / 10 if radix in PRIMES else 1
 
 
 def _chirp_size(length: int) -> int:
@@ -117,7 +125,9 @@ def _staggered(radices: Sequence[int]) -> HostArray:
     slots = np.zeros(1, int)
     for radix in reversed(radices):
         stride = slots[-1] + 1
-        slots = np.add.outer(np.arange(radix) * (stride + (stride % _ALIASED == 0)), slots).ravel()
+        if stride % _ALIASING_STRIDE == 0:
+            stride += 1
+        slots = np.add.outer(np.arange(radix) * stride, slots).ravel()
     return slots
 
 
@@ -130,16 +140,16 @@ class _Planner:
         self.groups, self.weights = [np.zeros((0, 3), int)], [np.zeros(1, complex)]
 
     def transform(self, wanted: _Transform) -> tuple[HostArray, HostArray]:
-        """Take new slots for a transform. Returns its inlets and outlets."""
+        """Take new slots for a transform. Returns its input and output slots."""
         n, before, after = wanted.size, wanted.before, wanted.after
-        size = n if is_quick(n) else _chirp_size(n)
+        size = n if is_fast_length(n) else _chirp_size(n)
         first = self.end + _staggered(_radices(size))
         self.end = first[-1] + 1
         self.used.append(first)
         if size == n:
             last = self._mix(self._fft(self._mix(first, before), _radices(n)), after)
-            return first[wanted.inlets], last[wanted.outlets]
-        # Bluestein: a transform of awkward length is a convolution with a chirp.
+            return first[wanted.input_slots], last[wanted.output_slots]
+        # Bluestein: a transform of any other length is a convolution with a chirp.
         k, before, after = np.arange(n), before or (1, 0), after or (1, 0)
         chirp = np.exp(-1j * np.pi * (k**2 % (2 * n)) / n)
         kernel = np.concatenate([chirp, np.zeros(size - 2 * n + 1), chirp[:0:-1]]).conj()
@@ -147,7 +157,7 @@ class _Planner:
         spectrum = self._mix(self._fft(first, _radices(size)), (scipy.fft.fft(kernel) / size, 0))
         last = self._fft(spectrum, _radices(size)[::-1])[-k]
         self._mix(last, (after[0] * chirp, after[1] * chirp[-k]))
-        return first[wanted.inlets], last[wanted.outlets]
+        return first[wanted.input_slots], last[wanted.output_slots]
 
     def _mix(self, slots: HostArray, weights: tuple[Any, Any] | None) -> HostArray:
         if weights is not None:
@@ -166,16 +176,16 @@ class _Planner:
             gap = span // radix
             members = np.arange(len(slots)).reshape(-1, radix, gap)[:, 0].ravel()
             members = members[np.argsort(slots[members])]
-            turns = np.exp(-2j * np.pi / span * np.outer(members % gap, range(radix)))
+            twiddles = np.exp(-2j * np.pi / span * np.outer(members % gap, range(radix)))
             start = self._add_groups(
-                slots[members], slots[gap] - slots[0], turns, members % gap > 0
+                slots[members], slots[gap] - slots[0], twiddles, members % gap > 0
             )
             passes.append(
                 (radix, start, radix * int((slots < slots[gap]).sum()), self._matrix(radix))
             )
             span = gap
-        # Passes over short stretches finish each stretch while it is in the first cache.
-        for short, run in itertools.groupby(passes, lambda each: each[2] <= _CACHED):
+        # Passes over short stretches finish each stretch while it is in the L1 cache.
+        for short, run in itertools.groupby(passes, lambda each: each[2] <= _SLOTS_IN_L1):
             together = list(run)
             stretch = max(each[2] for each in together) if short else len(slots)
             for first, (radix, start, _, matrix) in itertools.product(
@@ -206,13 +216,13 @@ def make_plan(lengths: Sequence[int], boundary: str, dtype: Any, *, inverse: boo
     """Plan the transform that diagonalises a second difference, on each part of a line."""
     kind, planner = {"free": _cosine, "zero": _sine, "periodic": _hartley}[boundary], _Planner()
     parts = [planner.transform(kind(length, inverse)) for length in lengths]
-    inlets, outlets = (
+    input_slots, output_slots = (
         np.concatenate([*ends, [planner.end] * LANES]) for ends in zip(*parts, strict=True)
     )
     return Plan(
-        inlets=inlets * BLOCK,
-        outlets=outlets * BLOCK,
-        blanks=np.setdiff1d(np.concatenate(planner.used), inlets) * BLOCK,
+        input_slots=input_slots * BLOCK,
+        output_slots=output_slots * BLOCK,
+        zero_slots=np.setdiff1d(np.concatenate(planner.used), input_slots) * BLOCK,
         steps=np.array(planner.steps, np.int64).reshape(-1, 4),
         groups=np.concatenate(planner.groups),
         weights=np.concatenate(planner.weights).view(float).astype(dtype),

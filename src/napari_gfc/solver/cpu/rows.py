@@ -1,4 +1,4 @@
-"""Walking the rows of an array in lanes, up to their very ends."""
+"""Looping over an array's rows a vector at a time, with masked lanes at their ends."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,19 +10,19 @@ from napari_gfc.solver.cpu.jit.tracing import count, either
 
 
 class Side(NamedTuple):
-    """The offset of a neighbour: samples to the same column of its row, then columns."""
+    """The offset of a neighbour: the samples from this row to its `row`, and its `column`."""
 
     row: Any = 0
     column: int = 0
 
 
 HERE = Side()
-_AHEAD = 1024  # Samples. A processor's own prefetching stops at the end of each page.
+_PREFETCH_DISTANCE = 1024  # Samples. A processor's own prefetching stops at the end of each page.
 
 
 @dataclass(frozen=True)
 class Window:
-    """Lanes of a row from `start` on. They know the row's `length` only if they meet an end."""
+    """Lanes of a row from `start` on. `length` is the row's, or `None` away from its ends."""
 
     start: Value
     length: Value | None
@@ -32,15 +32,15 @@ class Window:
         return row.read(self.start + side.row + side.column, self.within(side.column), beyond)
 
     def stream(self, row: Memory) -> Value:
-        """`read`, in a loop that sums straight through memory."""
-        row.prefetch(self.start + _AHEAD)
+        """`read` with prefetching, for a loop that goes straight through memory."""
+        row.prefetch(self.start + _PREFETCH_DISTANCE)
         return self.read(row)
 
     def write(self, row: Memory, lanes: Any) -> None:
         row.write(self.start, lanes, self.within())
 
     def within(self, shift: int = 0) -> Value | None:
-        """Which lanes lie on the row, unless all do."""
+        """Which lanes lie on the row; `None` if all do."""
         if self.length is None:
             return None
         columns = lane_numbers() + (self.start + shift)
@@ -57,12 +57,12 @@ def across(length: Value, start: Any = 0, stop: Any = None, reach: int = 0) -> I
     The body is traced twice: without any checks, and with them for the row's ends.
     """
     for first in count(start, length if stop is None else stop, LANES):
-        for clear in either((first >= reach) & (first + (LANES + reach) <= length)):
-            yield Window(first, None if clear else length)
+        for interior in either((first >= reach) & (first + (LANES + reach) <= length)):
+            yield Window(first, None if interior else length)
 
 
 def position(shape: Sequence[Value], row: Value) -> list[Value]:
-    """The indices of a row on all axes but the last, when rows are counted through."""
+    """The indices of a row on all axes but the last, from its flat number."""
     indices: list[Value] = []
     for length in reversed(shape[1:-1]):
         indices.insert(0, row % length)

@@ -1,4 +1,4 @@
-"""A plane of awkward width, solved as two that are quick to transform.
+"""A plane whose width has a large prime factor, solved as two that are fast to transform.
 
 Cutting the links between two columns leaves two planes with free boundaries. What flowed
 through those links becomes a source on either side of the cut. In the cosine basis along the
@@ -12,26 +12,26 @@ import numpy as np
 import scipy.fft
 
 from napari_gfc.runtime.host import HostArray
-from napari_gfc.solver.cpu.plans import cost, is_quick
+from napari_gfc.solver.cpu.plans import cost, is_fast_length
 from napari_gfc.solver.cpu.recursion import Recursion
 from napari_gfc.solver.equation import Equation
 
-_LEAST_SAMPLES, _LEAST_SIDE = 200_000, 128  # Below these, an awkward transform costs less.
+_MIN_SAMPLES, _MIN_SIDE = 200_000, 128  # Below these, Bluestein's transform costs less.
 
 
-def halves(shape: tuple[int, ...]) -> tuple[int, ...]:
+def split_widths(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The widths of the two planes, or nothing if it is better left whole."""
-    small = math.prod(shape) < _LEAST_SAMPLES or min(shape) < _LEAST_SIDE
-    if len(shape) != 2 or small or is_quick(shape[1]):
+    small = math.prod(shape) < _MIN_SAMPLES or min(shape) < _MIN_SIDE
+    if len(shape) != 2 or small or is_fast_length(shape[1]):
         return ()
     width = shape[1]
-    lefts = filter(is_quick, range(width - 1, width // 2, -1))
+    lefts = filter(is_fast_length, range(width - 1, width // 2, -1))
     left = min(lefts, key=lambda left: cost(left) + cost(width - left))
     return left, width - left
 
 
 class SplitRecursion:
-    """A `Recursion` on the spectra of both planes, side by side, that also mends the cut."""
+    """A `Recursion` on the spectra of both planes, side by side, which also solves for the flux."""
 
     def __init__(self, equation: Equation, widths: tuple[int, ...], dtype: Any) -> None:
         (rows, _), (left, right) = equation.shape, widths
@@ -53,13 +53,13 @@ class SplitRecursion:
         self.nbytes = self._recursion.nbytes + 2 * (self._jumps.nbytes + self._decay.nbytes)
 
     def __call__(self, planes: HostArray, *, centred: bool) -> None:
-        """As for `Recursion`."""
+        """See `Recursion.__call__`."""
         with np.errstate(invalid="ignore", over="ignore"):  # A NaN is reported by the caller.
             self._solve(planes, centred)
 
     def _solve(self, planes: HostArray, centred: bool) -> None:
         (left, right), decay = self._widths, self._decay
-        lines = self._recursion.weigh(planes, self._jumps), planes[..., 0], planes[..., left]
+        lines = self._recursion.project(planes, self._jumps), planes[..., 0], planes[..., left]
         jump, on_left, on_right = scipy.fft.dct(np.stack(lines))
         flux = (decay * jump + on_left / left - on_right / right) / (
             decay * self._resistance + (1 / left + 1 / right)

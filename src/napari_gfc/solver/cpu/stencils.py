@@ -31,7 +31,7 @@ class _Pixels:
         return self.window.read(row, side, self.window.read(row)).to(row.floats)
 
     def step(self, row: Memory, side: Side, gaps: bool) -> Value:
-        """From here to a neighbour."""
+        """The difference from these pixels to their neighbours."""
         step = self.read(row, side) - self.read(row)
         return where(step.finite(), step, 0) if gaps else step
 

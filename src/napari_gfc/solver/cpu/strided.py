@@ -17,7 +17,7 @@ class Rows(NamedTuple):
 
     shape: tuple[int, ...]
     numbers: HostArray
-    """The shape, and the strides of all axes but the last. One array is passed on quickest."""
+    """The shape, and the strides of all axes but the last. One array is quickest to pass."""
     channels: int
     step: int
 
@@ -45,7 +45,7 @@ def _rows(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> Ro
 
 
 class Strided(NamedTuple):
-    """Such a plane in a loop. What it reads has all the samples of a window's pixels."""
+    """A `Rows` plane in a traced loop. A read gives all samples of a window's pixels."""
 
     first: Memory
     shape: tuple[Value, ...]
@@ -63,7 +63,7 @@ class Strided(NamedTuple):
         return cls(first.spanning(last + channels), shape, strides, channels, step)
 
     @property
-    def holds_counts(self) -> bool:
+    def holds_integers(self) -> bool:
         return self.first.floats is not self.first.element
 
     def row(self, indices: Sequence[Any]) -> Memory:
@@ -84,7 +84,7 @@ class Strided(NamedTuple):
         row.write(place, samples, only, count=self.step * LANES)
 
     def repeated(self, lanes: Value) -> Value:
-        """Each pixel's lane, for each of its samples."""
+        """Repeat each pixel's lane for each of its samples."""
         return shuffle(lanes, [i // self.step for i in range(self.step * LANES)])
 
     def split(self, samples: Value) -> list[Value]:

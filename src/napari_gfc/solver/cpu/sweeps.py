@@ -38,7 +38,7 @@ from napari_gfc.solver.cpu.rows import position, sides
 _HALF = LANES // 2
 
 CELLS_PER_ENTRY = _HALF
-"""Of the table of runs, which is then long enough for any mask."""
+"""With an entry for so many cells, the table of runs is long enough for any mask."""
 
 
 class Op(IntEnum):
@@ -51,12 +51,12 @@ class Op(IntEnum):
     PROLONG = 4
     CLEAR = 5
     DOT = 6
-    TURN = 7
+    NEW_DIRECTION = 7
     MULTIPLY = 8
     ADVANCE = 9
     LOAD = 10
     LOAD_MASK = 11
-    MARK = 12
+    FIND_RUNS = 12
     BUILD = 13
     MEASURE = 14
 
@@ -76,7 +76,7 @@ class _Row:
     def __init__(self, arrays: Any, levels: Any, terms: Any, row: Value, sums: Any) -> None:
         self._vectors, gains, runs, mask, plane = arrays
         self._level, self._coarse = level, _ = levels
-        *self._weights, self._pull, self._walls, self._alpha, self._beta = terms
+        *self._weights, self._pull, self._is_finest, self._alpha, self._beta = terms
         self._half, self._length, (*self._sums, self._largest) = level.half, level.shape[-1], sums
         at, self._indices = row * 2 * level.half, position(level.shape, row)
         self._x, self._b, self._direction = (
@@ -91,19 +91,19 @@ class _Row:
         """Which half has this colour."""
         return sum(self._indices, constant(0, INDEX, 0) + colour) & 1
 
-    def _of_half(self, odd: Any) -> Iterator[tuple[Value, Value]]:
+    def _runs_of_half(self, odd: Any) -> Iterator[tuple[Value, Value]]:
         """The places of the lanes in the runs, and their gains."""
         for run in count(0, self._runs[0]):
             start, stop = (odd * self._half + self._runs[2 * run + end] for end in (1, 2))
             for i in count(start, stop, LANES):
                 yield i, self._gains.read(i)
 
-    def _of_row(self) -> Iterator[Value]:
-        for i, _ in self._of_half(0):
+    def _runs_of_row(self) -> Iterator[Value]:
+        for i, _ in self._runs_of_half(0):
             yield from (i, i + self._half)
 
     def _neighbours(self, x: Memory, i: Value, odd: Value) -> list[tuple[Value, Value]]:
-        """Their values and weights; the last two are to the left and the right."""
+        """The neighbours' values and weights; the last two are to the left and the right."""
         left = i + where(odd == 1, -self._half, self._half - 1)
         return [
             *(
@@ -121,7 +121,7 @@ class _Row:
         ends = zip((left, right), (0, self._length - 1), strict=True)
         return [*others, *((y, where(columns == end, 0, weight)) for (y, weight), end in ends)]
 
-    def _gathered(self, i: Value, odd: Value) -> Value:
+    def _right_side(self, i: Value, odd: Value) -> Value:
         """``b + N x``."""
         terms = (y * weight for y, weight in self._neighbours(self._x, i, odd))
         return sum(terms, self._b.read(i))
@@ -129,7 +129,7 @@ class _Row:
     def _products(self, x: Memory) -> Iterator[tuple[Value, Value, Value]]:
         """Places on the finest grid, with `x` and ``A x``. Differences keep a smooth one exact."""
         for odd in count(0, 2):
-            for i, gains in self._of_half(odd):
+            for i, gains in self._runs_of_half(odd):
                 here = x.read(i)
                 terms = ((here - y) * weight for y, weight in self._links(x, i, odd))
                 yield i, here, where(gains > 0, sum(terms, here * self._pull), 0)
@@ -151,27 +151,27 @@ class _Row:
                 sums.write(at, sums.read(at, count=_HALF) + part, count=_HALF)
 
     def _in_order(self) -> Iterator[tuple[Value, Value | None]]:
-        """All places in the even half, with their `_pairs`."""
+        """All places in the even half, with their `_existing_columns`."""
         for i in count(0, (self._length + 1) // 2, LANES):
-            for only in self._pairs(i):
+            for only in self._existing_columns(i):
                 yield i, only
 
-    def _pairs(self, i: Value) -> Iterator[Value | None]:
-        """Which of the columns of these lanes in both halves exist, unless all do."""
+    def _existing_columns(self, i: Value) -> Iterator[Value | None]:
+        """Which of the columns of these lanes in both halves exist; `None` if all do."""
         for whole in either(2 * (i + LANES) <= self._length):
             yield None if whole else lane_numbers(2 * LANES) + 2 * i < self._length
 
-    def _halves(self, i: Value, columns: Value) -> list[tuple[Value, Value]]:
-        """Deal two registers of columns out to their places."""
+    def _deinterleaved(self, i: Value, columns: Value) -> list[tuple[Value, Value]]:
+        """Split consecutive columns into the even and the odd ones, each with its place."""
         return [
             (i + odd * self._half, shuffle(columns, range(odd, 2 * LANES, 2))) for odd in (0, 1)
         ]
 
-    def _note(self, lanes: Value) -> None:
+    def _track_largest(self, lanes: Value) -> None:
         self._largest.value = larger(self._largest.value, abs(lanes))
 
     def _prefetch(self, k: Value, *more: Memory) -> None:
-        """Ask for these lanes of both halves, two rows on. Only the finest grid repays that."""
+        """Prefetch these lanes of both halves, two rows on. Only the finest grid repays that."""
         for array, halves in itertools.product((self._x, self._b, self._gains, *more), (4, 5)):
             array.prefetch(k + halves * self._half)
 
@@ -181,32 +181,32 @@ class _Row:
 
     def start(self) -> None:
         """A red sweep from zero."""
-        for i, gains in self._of_half(self._parity(0)):
+        for i, gains in self._runs_of_half(self._parity(0)):
             self._x.write(i, self._b.read(i) * gains)
 
     def sweep(self, colour: Value) -> None:
         """Gauss-Seidel on ``A x = b``, on one colour."""
         odd = self._parity(colour)
-        for i, gains in self._of_half(odd):
-            self._x.write(i, self._gathered(i, odd) * gains)
+        for i, gains in self._runs_of_half(odd):
+            self._x.write(i, self._right_side(i, odd) * gains)
 
     def restrict(self) -> None:
         """Add ``b − A x`` to the coarser grid's ``b``. A black sweep leaves only the red part."""
         odd = self._parity(0)
-        for i, gains in self._of_half(odd):
-            residual = self._gathered(i, odd) - self._x.read(i) / gains
+        for i, gains in self._runs_of_half(odd):
+            residual = self._right_side(i, odd) - self._x.read(i) / gains
             self._add_to_coarse(self._coarse.b, i, odd, where(gains > 0, residual, 0))
 
     def prolong(self) -> None:
         """Add the coarser grid's ``x`` to the red cells. A black sweep will replace the others."""
         cells, odd = self._coarse_row(self._coarse.x), self._parity(0)
         for halved in either(self._level.factors[-1] == 2):
-            for i, gains in self._of_half(odd):
-                with when(self._walls > 0):
+            for i, gains in self._runs_of_half(odd):
+                with when(self._is_finest > 0):
                     self._prefetch(i - odd * self._half)
                 if halved:
                     at = (i - odd * self._half) // 2
-                    added = _zipped(
+                    added = _interleaved(
                         *(cells.read(at + n, count=_HALF) for n in (0, self._coarse.half))
                     )
                 else:
@@ -215,27 +215,27 @@ class _Row:
 
     def clear(self) -> None:
         """``b = 0``, ready for the next `restrict`."""
-        for i in self._of_row():
+        for i in self._runs_of_row():
             self._b.write(i, 0)
 
     def measure(self) -> None:
-        """Sum how far ``x`` goes in each lane, and note the furthest."""
+        """Sum the largest ``|x|`` of each lane, and track the largest of all."""
         longest = Variable(constant(0, self._x.element))
-        for i in self._of_row():
+        for i in self._runs_of_row():
             longest.value = larger(longest.value, abs(self._x.read(i)))
         self._sums[0].value += longest.value
-        self._note(longest.value)
+        self._track_largest(longest.value)
 
     def dot(self) -> None:
-        """Sum ``x · b`` and ``x · A x``, and note the largest ``x``."""
+        """Sum ``x · b`` and ``x · A x``, and track the largest ``x``."""
         for i, x, product in self._products(self._x):
-            self._note(x)
+            self._track_largest(x)
             for total, other in zip(self._sums, (self._b.read(i), product), strict=True):
                 total.value += x.wide() * other
 
-    def turn(self) -> None:
+    def new_direction(self) -> None:
         """``direction = beta · direction + x``."""
-        for k, _ in self._of_half(0):
+        for k, _ in self._runs_of_half(0):
             self._prefetch(k, self._direction)
             for i in (k, k + self._half):
                 self._direction.write(i, self._direction.read(i) * self._beta + self._x.read(i))
@@ -246,25 +246,27 @@ class _Row:
             self._x.write(i, product)
 
     def advance(self) -> None:
-        """Take a step of `alpha` towards ``A plane = −b``. Note how far it goes."""
-        for i, _ in self._of_half(0):
+        """Take a step of `alpha` towards ``A plane = −b``. Track its largest cell."""
+        for i, _ in self._runs_of_half(0):
             self._prefetch_plane(i)
-            for only in self._pairs(i):
+            for only in self._existing_columns(i):
                 places = i, i + self._half
                 steps = [self._direction.read(at) * self._alpha for at in places]
                 before = self._plane.read(2 * i, only, count=2 * LANES)
-                self._plane.write(2 * i, before - _zipped(*steps), only, count=2 * LANES)
+                self._plane.write(2 * i, before - _interleaved(*steps), only, count=2 * LANES)
                 for at in places:
                     self._b.write(at, self._b.read(at) - self._x.read(at) * self._alpha)
-                self._note(larger(abs(steps[0]), abs(steps[1])))
+                self._track_largest(larger(abs(steps[0]), abs(steps[1])))
 
     def load(self) -> None:
         """Move the plane's values inside the mask to ``b``, and leave zeros."""
-        for i, _ in self._of_half(0):
+        for i, _ in self._runs_of_half(0):
             self._prefetch(i)
             self._prefetch_plane(i)
-            for only in self._pairs(i):
-                for at, values in self._halves(i, self._plane.read(2 * i, only, count=2 * LANES)):
+            for only in self._existing_columns(i):
+                for at, values in self._deinterleaved(
+                    i, self._plane.read(2 * i, only, count=2 * LANES)
+                ):
                     self._b.write(at, where(self._gains.read(at) > 0, values, 0))
         for i, only in self._in_order():
             self._plane.write(2 * i, 0, only, count=2 * LANES)
@@ -274,13 +276,13 @@ class _Row:
         for i, only in self._in_order():
             mask = self._mask.read(2 * i, only, count=2 * LANES)
             with when((mask != 0).any()):
-                for at, values in self._halves(i, (mask != 0).to(self._x.element)):
+                for at, values in self._deinterleaved(i, (mask != 0).to(self._x.element)):
                     self._x.write(at, values)
 
-    def mark(self) -> None:
+    def find_runs(self) -> None:
         """List the runs, given how full each cell is in ``x``.
 
-        Make that 0 or 1, and turn ``b`` into the sinks.
+        Make that 0 or 1, and new_direction ``b`` into the sinks.
         """
         runs, stop = Variable(constant(0, INDEX, 0)), Variable(constant(-1, INDEX, 0))
         for i in count(0, self._half, LANES):
@@ -296,12 +298,14 @@ class _Row:
         self._runs[0] = runs.value
 
     def build(self) -> None:
-        """Write the gains, and what `mark` needs on the coarser grid. The finest has `walls`."""
+        """Write the gains, and what `find_runs` needs on the coarser grid."""
         volume = math.prod(self._level.factors)
         for odd in count(0, 2):
-            for i, _ in self._of_half(odd):
+            for i, _ in self._runs_of_half(odd):
                 inside, links = self._x.read(i), self._links(self._x, i, odd)
-                sink = sum(((1 - y) * (w * self._walls) for y, w in links), self._b.read(i))
+                # Links that leave the mask are sinks on the finest grid. Coarser ones inherit them.
+                leaving = ((1 - y) * where(self._is_finest > 0, w, 0) for y, w in links)
+                sink = sum(leaving, self._b.read(i))
                 diagonal = sum((y * weight for y, weight in links), sink + self._pull)
                 self._gains.write(i, where(inside > 0, 1 / diagonal, 0))
                 self._add_to_coarse(self._coarse.b, i, odd, sink * inside)
@@ -309,7 +313,7 @@ class _Row:
                 self._b.write(i, 0)
 
 
-def _zipped(even: Value, odd: Value) -> Value:
+def _interleaved(even: Value, odd: Value) -> Value:
     lanes = even.code.type.count
     return shuffle(even, [i // 2 + i % 2 * lanes for i in range(2 * lanes)], odd)
 
@@ -333,7 +337,7 @@ def run_passes(
     """Run ``passes[first:last]``, each a level, a number of operations, and those.
 
     ``numbers[channel]`` are the `alpha` and `beta` of a step. ``sums[channel, share]`` gathers two
-    sums and the largest value noted. `rows` are where to start and to stop: each a row, and how
+    sums and the largest value tracked. `rows` are where to start and to stop: each a row, and how
     many rows further it lies for each operation.
     """
     vectors, *shared = arrays

@@ -13,13 +13,18 @@ from napari_gfc.solver.cpu.fourier import transform_blocks
 from napari_gfc.solver.cpu.jit.team import share_out_with
 from napari_gfc.solver.cpu.plans import BLOCK, make_plan
 
+# A block of lines costs the same however few of them exist, so torch is quicker on a few long ones.
+_ENOUGH_LINES = 16
+_LENGTH_PER_LINE = 256  # Below that number, each line makes up for this much length.
+
 
 def make_transform(
     like: Tensor, shape: tuple[int, ...], axis: int, boundary: str
 ) -> "CompiledTransform":
     """See `solver.transforms.make_transform`."""
-    if math.prod(shape) < min(16, shape[axis] // 256) * shape[axis]:
-        return NotImplemented  # Too few lines to fill a block.
+    length = shape[axis]
+    if math.prod(shape) // length < min(_ENOUGH_LINES, length // _LENGTH_PER_LINE):
+        return NotImplemented
     dtype = np.float64 if like.dtype == torch.float64 else np.float32
     transform, empty = CompiledTransform(shape, axis, boundary, dtype), np.empty((0, *shape), dtype)
     transform.write(empty, empty, inverse=False)  # Compile now, while a failure can fall back.
@@ -46,10 +51,10 @@ class CompiledTransform:
         self._slabs = (-1, length, lines) if inner > 1 else (-1, lines, length)
         self._blocks = math.ceil(lines / BLOCK)
         plans = [
-            make_plan(parts or [length], boundary, dtype, inverse=back) for back in (False, True)
+            make_plan(parts or [length], boundary, dtype, inverse=each) for each in (False, True)
         ]
         self._loops = [transform_blocks(rows=inner == 1).partial(plan) for plan in plans]
-        self._room = max(plan.room for plan in plans)
+        self._buffer_length = max(plan.buffer_length for plan in plans)
         self.nbytes = sum(table.nbytes for plan in plans for table in plan)
 
     def __call__(self, values: Tensor, *, inverse: bool = False) -> Tensor:
@@ -62,4 +67,6 @@ class CompiledTransform:
         """Transform one contiguous array into another, or into itself."""
         source, target = source.reshape(self._slabs), target.reshape(self._slabs)
         loop, blocks = self._loops[inverse], len(source) * self._blocks
-        share_out_with(loop, blocks, source.size, [self._room], source.dtype, source, target)
+        share_out_with(
+            loop, blocks, source.size, [self._buffer_length], source.dtype, source, target
+        )

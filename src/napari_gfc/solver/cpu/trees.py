@@ -16,6 +16,7 @@ from napari_gfc.solver.cpu.jit.lanes import (
     INT32,
     Value,
     built_in,
+    constant,
     larger,
     shuffle,
     smaller,
@@ -27,13 +28,13 @@ from napari_gfc.solver.cpu.jit.tracing import count, traced, when
 _BATCH = 512  # Patches that descend together. Their loads are independent, so they overlap.
 
 Square = list[Value]
-"""A plane of a patch: each row is one set of lanes."""
+"""One channel of a patch: each row is a vector."""
 
 
 def descend(
     values: Tensor, places: Tensor, roots: Tensor, nodes: Tensor, offsets: Tensor, depth: int
 ) -> Tensor:
-    """The leaf that each patch reaches."""
+    """See `solver.trees.descend`."""
     reached = roots.numpy().copy()
     arrays = map(viewed, (values, places, nodes, offsets))
     parallel_map(
@@ -50,7 +51,7 @@ def descend(
 def vote(
     colours: Tensor, masks: Tensor, chosen: Tensor, weights: Tensor, shift: float, noise: float
 ) -> Tensor:
-    """The weighted sum of the outlines of the chosen masks, each fitted to the colours."""
+    """See `solver.trees.vote`."""
     arrays = [viewed(each) for each in (colours, masks, chosen, weights)]
     side = masks.shape[-1]
 
@@ -85,15 +86,15 @@ def _descend(
             for slot in count(0, remaining.value):
                 active[slot] = first + slot
             for _ in count(0, depth):
-                kept = Variable(Value(INDEX(0)))
+                kept = Variable(constant(0, INDEX, 0))
                 for slot in count(0, remaining.value):
                     patch = active[slot]
                     node, cells = current[patch], values + places[patch]
                     feature, threshold, child = (nodes[3 * node + i] for i in range(3))
                     one, other = (cells[offsets[2 * feature + i]].to(INDEX) for i in range(2))
-                    current[patch] = child + (one - other > threshold)
+                    current[patch] = child + (one - other > threshold).to(INT32)
                     active[kept.value] = patch
-                    kept.value += child != node
+                    kept.value += (child != node).to(INDEX)  # A branch would be mispredicted.
                 remaining.value = kept.value
 
 

@@ -1,11 +1,12 @@
-"""The numbers of a traced loop: one at a time, or a register's worth that move as one.
+"""The numbers of a traced loop: single ones, or the *lanes* of a SIMD vector.
 
 Arithmetic on them computes nothing. It writes LLVM code, which maps the lanes to the vector
 registers of whatever processor it runs on. See `tracing`.
 
 An operator gives what Python's would, or raises while tracing. As in NumPy, and unlike in Python,
 integers wrap round at 32 or 64 bits, and a float divided by zero is infinite or NaN. Integers of
-fewer than 32 bits are unsigned, and arithmetic on them is done in 32 bits.
+fewer than 32 bits are unsigned, and arithmetic on them is done in 32 bits. A single number that
+meets lanes takes on their dtype, as a Python number does in NumPy.
 """
 
 import functools
@@ -64,6 +65,9 @@ def _floor_divide(first: Any, second: Any) -> "Value":
     by_zero = divisor == 0
     by_zero = by_zero.any() if _count(right.type) else by_zero
     checks.fail_if(builder, by_zero.code, checks.ZERO_DIVISOR)
+    # The processor traps on the lowest integer divided by −1, so that case negates instead.
+    negates = divisor == -1
+    left, right = where(negates, -dividend, dividend).code, where(negates, 1, divisor).code
     # The processor rounds towards zero, and Python rounds down.
     rounded_up = (Value(builder.srem(left, right)) != 0) & ((dividend < 0) != (divisor < 0))
     return Value(builder.sdiv(left, right)) - rounded_up
@@ -97,7 +101,7 @@ def _reflected(apply: _Operator) -> _Operator:
 
 
 class Value:
-    """A number, or lanes of numbers. A number that meets lanes takes on their precision."""
+    """A number, or lanes of numbers."""
 
     def __init__(self, code: Any) -> None:
         self._code, self._scope = code, SCOPES.get()[-1]
@@ -209,24 +213,24 @@ def constant(number: float, element: Any = DOUBLE, count: int = LANES) -> Value:
 
 
 def lane_numbers(count: int = LANES) -> Value:
-    """0, 1, 2 and so on."""
+    """``np.arange(count)``."""
     return Value(_constants(INDEX, tuple(range(count))))
 
 
 def shuffle(first: Value, order: Iterable[int], second: Value | None = None) -> Value:
-    """Pick lanes. Those of `second` count on from those of `first`."""
+    """Pick lanes by index. Those of `second` are numbered after those of `first`."""
     other, table = first if second is None else second, _constants(INT32, tuple(order))
     return Value(BUILDER.get().shuffle_vector(first.code, other.code, table))
 
 
 @functools.cache
 def _constants(element: Any, numbers: tuple[int, ...]) -> Any:
-    """Making and printing these anew each time would be much of a trace's time."""
+    """A constant vector. It is cached, since building these is much of the time to trace."""
     return ir.VectorType(element, len(numbers))(list(numbers))
 
 
 def built_in(name: str, operand: Value) -> Value:
-    """One of LLVM's functions of a float."""
+    """Apply one of LLVM's intrinsics for floats, such as ``sqrt``."""
     kind = operand.code.type
     return Value(call(f"{name}.{suffix(kind)}", kind, operand.code))
 

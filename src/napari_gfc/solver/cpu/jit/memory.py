@@ -31,7 +31,7 @@ _PAGE = 4096  # Bytes. No system grants memory in smaller units.
 
 @dataclass(frozen=True)
 class Memory:
-    """A C-contiguous array, indexed as if flat. ``memory + n`` is what starts `n` further on."""
+    """A C-contiguous array, indexed as if flat. ``memory + n`` starts `n` elements later."""
 
     pointer: Any
     element: Any
@@ -60,7 +60,7 @@ class Memory:
 
     @classmethod
     def at(cls, address: Value, element: Any) -> "Memory":
-        """What lies at an address."""
+        """The elements from an address on."""
         return cls(BUILDER.get().inttoptr(address.code, element.as_pointer()), element)
 
     def spanning(self, length: Any) -> "Memory":
@@ -96,15 +96,15 @@ class Memory:
         BUILDER.get().store(self._narrowed(number), self._pointer_to(index))
 
     def shared_read(self, index: Any) -> Value:
-        """A word that other threads write. What they wrote before it is seen too."""
+        """An atomic load with acquire order: it also sees what was written before the word."""
         return Value(BUILDER.get().load_atomic(self._pointer_to(index), "acquire", 8))
 
     def shared_write(self, index: Any, number: Any) -> None:
-        """Write a word for `shared_read`."""
+        """An atomic store with release order, for `shared_read`."""
         BUILDER.get().store_atomic(convert(number, INDEX), self._pointer_to(index), "release", 8)
 
     def swapped(self, index: Any, old: Value, new: Any) -> Value:
-        """Replace a word if it still holds `old`. Of the threads that try, this is true for one."""
+        """Compare and swap: replace a word if it still holds `old`, and say whether it did."""
         place, builder = self._pointer_to(index), BUILDER.get()
         outcome = builder.cmpxchg(place, old.code, convert(new, INDEX), "acq_rel", "acquire")
         return Value(builder.extract_value(outcome, 1))
@@ -112,7 +112,7 @@ class Memory:
     def read(
         self, index: Any = 0, only: Value | None = None, beyond: Any = 0, count: int = LANES
     ) -> Value:
-        """Lanes from `index` on. Where `only` is false, they are `beyond` and cannot fault."""
+        """Lanes from `index` on. Where `only` is false, they hold `beyond` and are not read."""
         kind, place = self._lanes_at(index, count, only)
         if only is None:
             return self._widened(BUILDER.get().load(place, align=1))
@@ -120,17 +120,18 @@ class Memory:
         if "+avx512bw" in FEATURES or ("+avx" in FEATURES and self._itemsize >= 4):
             name = f"masked.load.{suffix(kind)}.p0"
             return self._widened(call(name, kind, place, INT32(1), only.code, fill))
-        lanes = (self + index)._read_at_least(only, count)
+        lanes = (self + index)._emulate_masked_load(only, count)
         return self._widened(BUILDER.get().select(only.code, lanes, fill))
 
-    def _read_at_least(self, only: Value, count: int) -> Any:
+    def _emulate_masked_load(self, only: Value, count: int) -> Any:
         """A masked load for processors that have none. LLVM's own takes a branch for each lane.
 
-        Lanes on the same page as one that exists can be read without harm, and nearly all are.
+        A plain load cannot fault if it stays on the page of a wanted lane, as nearly all do.
+        The others copy the wanted lanes one by one. Unwanted lanes hold anything.
         """
         builder, lanes = BUILDER.get(), Memory.scratch(count, self.element)
-        harmless = only.any() & (self.address % _PAGE <= _PAGE - count * self._itemsize)
-        with builder.if_then((harmless == 0).code, likely=False):
+        on_one_page = only.any() & (self.address % _PAGE <= _PAGE - count * self._itemsize)
+        with builder.if_then((on_one_page == 0).code, likely=False):
             wanted = Memory.scratch(count, ir.IntType(8))
             wanted.write(0, only, count=count)
             # A loop written out here, since `tracing` imports this module.
@@ -144,7 +145,7 @@ class Memory:
             lane.code.add_incoming((lane + 1).code, builder.block)
             builder.cbranch((lane + 1 < count).code, body, end)
             builder.position_at_end(end)
-        chosen = Memory.at(where(harmless, self.address, lanes.address), self.element)
+        chosen = Memory.at(where(on_one_page, self.address, lanes.address), self.element)
         return builder.load(chosen._lanes_at(0, count, None)[1], align=1)
 
     def write(self, index: Any, lanes: Any, only: Value | None = None, count: int = LANES) -> None:
