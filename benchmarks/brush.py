@@ -56,7 +56,7 @@ class Retouching:
         healed, clean, dusty = (
             each[_speck(point)] for each in (self.viewer.layers[1].data, self.clean, self.image)
         )
-        require_nearer("the healing brush", healed, clean, start=dusty, share=0.5)
+        require_nearer("the healing brush", healed, clean, start=dusty, share=0.8)
         QApplication.processEvents()
         return seconds
 
