@@ -8,6 +8,7 @@ from benchmarks import answers
 ONE_LEVEL = 1.0  # Rounding takes half of it, and a solve to counts may stop within the rest.
 # A gradient within rounding of a threshold may go either way, which moves a few pixels far.
 _THRESHOLD_RMS = 0.5  # In levels. Rounding alone gives 0.29.
+_FLOAT32_SHARE = 1e-4  # Of the range: what float32 may lose on 16-bit data.
 _SMALL_COPY = 500  # Pixels on the longest side of the copy that a large picture is judged on.
 
 _missed = []
@@ -78,7 +79,7 @@ def require_thresholded(name, result, image, threshold=0.1, detail="auto", span=
         longest = max(image.shape[:2])
         detail = longest / _SMALL_COPY if longest > 700 else 1
     answer = answers.thresholded(np.atleast_3d(image), threshold, detail, span)
-    require(name, rms(errors(result, answer)), _THRESHOLD_RMS * max(np.ptp(image) / 255, 1))
+    require(name, rms(errors(result, answer)), max(_THRESHOLD_RMS, _FLOAT32_SHARE * np.ptp(image)))
 
 
 def require_merged(name, result, image, edges, alpha=0.5):

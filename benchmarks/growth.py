@@ -154,7 +154,9 @@ def _first_call(call, folder, **variables):
         f"start = time.process_time(); result = {call}; print(time.process_time() - start)\n"
         f"np.save({str(file)!r}, result)"
     )
-    variables = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": ""} | variables
+    # Compiled loops are also looked for in the user's cache folder.
+    isolated = {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(folder)}
+    variables = os.environ | isolated | variables
     seconds = float(subprocess.check_output([sys.executable, "-c", script], env=variables))
     FIRST_CALLS[call](call, np.load(file), image)
     return seconds
