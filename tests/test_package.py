@@ -149,6 +149,12 @@ def test_the_manifest_is_valid_and_its_commands_import():
     assert in_menus == {widget.command for widget in manifest.contributions.widgets}
 
 
+def test_the_citation_and_the_changelog_name_this_version():
+    assert f"\nversion: {gfc.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    versions = re.findall(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)
+    assert versions[0] == gfc.__version__
+
+
 def test_pre_commit_runs_the_pinned_ruff():
     (pin,) = re.findall(r"ruff==[\d.]+", (ROOT / "scripts" / "pins.txt").read_text())
     assert pin in (ROOT / ".pre-commit-config.yaml").read_text()

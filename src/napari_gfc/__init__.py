@@ -11,7 +11,7 @@ import lazy_loader
 
 from napari_gfc.catalogue.table import OPERATIONS as _OPERATIONS
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "operators": ["divergence", "gradient", "match_contrast", "solve_gradient", "solve_laplacian"],
