@@ -393,22 +393,25 @@ def detect_edges(
     Parameters
     ----------
     image : array
-        Each plane is stretched to its own range first, so its dtype does not matter.
+        Each plane is stretched to its own range first; for "cells", to that of its stack.
     detector : str or callable
-        What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
-        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
-        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
-        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
-        and in the image's dtype, and returns its edge map.
+        What finds the edges. "cells" is a network that finds the outlines of nuclei and cells, also
+        where they touch and in noise. "learned" is one that tells the outlines of objects from
+        texture in photographs. "forest" is a structured forest that does so faster, and less well.
+        "saliency" finds long edges, however faint. "gradient" is the slope after a blur. Only it
+        and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that are not RGB,
+        and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a painting,
+        and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also takes
+        "gradient" for planes that are not RGB. A callable gets one plane, channels last and in the
+        image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -441,6 +444,8 @@ def detect_edges(
        Transactions on Pattern Analysis and Machine Intelligence 37(8), 2015.
     .. [3] P. Bhat, C. L. Zitnick, M. Cohen and B. Curless, "GradientShop", ACM Transactions on
        Graphics 29(2), 2010.
+    .. [4] O. Ronneberger, P. Fischer and T. Brox, "U-Net: Convolutional Networks for Biomedical
+       Image Segmentation", MICCAI 2015.
 
     Examples
     --------
@@ -610,7 +615,7 @@ def merge_edges(
     image: ArrayT, edges: ArrayLike | None = None, alpha: float = 0.5, *, paint: bool = False,
     brush: str = 'auto', detail: float | str | None = None,
     detector: str | Callable[[Any], Any] = 'auto', mask: ArrayLike | None = None,
-    value_range: tuple[float, float] | None = None, method: str = 'stable',
+    value_range: tuple[float, float] | None = None, method: str | None = None,
     reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
@@ -620,6 +625,10 @@ def merge_edges(
 
     The gradient's length is replaced by a geometric mean of itself and an edge map. Both are
     judged on a copy reduced by `detail`, and the solve is at full size.
+
+    The adaptive method first removes the noise. It changes only brightness, stays between black
+    and white, and in microscopy deepens the valleys between objects that touch. A painting takes
+    only its robust range.
 
     Parameters
     ----------
@@ -641,27 +650,35 @@ def merge_edges(
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     detector : str or callable
-        What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
-        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
-        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
-        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
-        and in the image's dtype, and returns its edge map.
+        What finds the edges. "cells" is a network that finds the outlines of nuclei and cells, also
+        where they touch and in noise. "learned" is one that tells the outlines of objects from
+        texture in photographs. "forest" is a structured forest that does so faster, and less well.
+        "saliency" finds long edges, however faint. "gradient" is the slope after a blur. Only it
+        and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that are not RGB,
+        and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a painting,
+        and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also takes
+        "gradient" for planes that are not RGB. A callable gets one plane, channels last and in the
+        image's dtype, and returns its edge map.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
     value_range : (float, float), optional
         The values of black and white, of whose difference gradients are fractions. By default the
-        least and greatest value of the whole image.
-    method : {"stable", "published"}
-        "published" is the paper to the letter. "stable" keeps colours from drifting.
+        least and greatest value of the whole image; L0 smoothing and the adaptive method leave out
+        hot pixels.
+    method : {"adaptive", "stable", "published"}, optional
+        "published" is the paper to the letter. "stable" keeps colours from drifting. "adaptive"
+        judges gradients against the noise and a robust range, which it measures once for a whole
+        stack. By default it is "adaptive" for an image that is not RGB, unless you give a
+        threshold, an edge map or a detector of your own; otherwise "stable".
     reach : float, optional
         Over how many pixels the result returns to the input's level. By default a twentieth of the
-        longest solved side, or no pull for ``method="published"``; ``inf`` turns the pull off.
+        longest solved side, 6 to 16 times `detail` for the adaptive method, and no pull for the
+        published one; ``inf`` turns the pull off.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -856,16 +873,19 @@ def sharpen_edges(
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     detector : str or callable
-        What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
-        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
-        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
-        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
-        and in the image's dtype, and returns its edge map.
+        What finds the edges. "cells" is a network that finds the outlines of nuclei and cells, also
+        where they touch and in noise. "learned" is one that tells the outlines of objects from
+        texture in photographs. "forest" is a structured forest that does so faster, and less well.
+        "saliency" finds long edges, however faint. "gradient" is the slope after a blur. Only it
+        and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that are not RGB,
+        and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a painting,
+        and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also takes
+        "gradient" for planes that are not RGB. A callable gets one plane, channels last and in the
+        image's dtype, and returns its edge map.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
@@ -925,6 +945,7 @@ def sparsify_gradient(
 
     It minimises the squared change, in fractions of `value_range` and summed over channels,
     plus `strength` for each pixel that has a gradient. The minimum that it finds is a local one.
+    By default the range leaves out hot pixels.
 
     Parameters
     ----------
@@ -937,7 +958,8 @@ def sparsify_gradient(
         that. Pixels outside come back bit for bit.
     value_range : (float, float), optional
         The values of black and white, of whose difference gradients are fractions. By default the
-        least and greatest value of the whole image.
+        least and greatest value of the whole image; L0 smoothing and the adaptive method leave out
+        hot pixels.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1055,12 +1077,12 @@ def remove_stripes(
 def threshold_gradient(
     image: ArrayT, threshold: float | None = None, *, detail: float | str | None = None,
     mask: ArrayLike | None = None, value_range: tuple[float, float] | None = None,
-    method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
+    method: str | None = None, reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
     progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
-    """Flatten texture and keep outlines, by removing every gradient below a threshold.
+    """Flatten noise and texture, and keep outlines, by removing the weak gradients.
 
     What is weak is judged on a copy reduced by `detail`. The gradient is edited and solved at
     full size, so the outlines that stay are as sharp as they were.
@@ -1070,24 +1092,32 @@ def threshold_gradient(
     image : array
         Grey, colour or many channels; a plane, a stack or a volume.
     threshold : float, optional
-        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels. By
-        default 0.1.
+        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels. For
+        the adaptive method, `None` is not a fixed number but is chosen from the image: microscopy
+        loses only its noise, and a photograph its texture too. A number removes the noise and the
+        texture below it, and 0 nothing. For the other methods, `None` is 0.1.
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
     value_range : (float, float), optional
         The values of black and white, of whose difference gradients are fractions. By default the
-        least and greatest value of the whole image.
-    method : {"stable", "published"}
-        "published" is the paper to the letter. "stable" keeps colours from drifting.
+        least and greatest value of the whole image; L0 smoothing and the adaptive method leave out
+        hot pixels.
+    method : {"adaptive", "stable", "published"}, optional
+        "published" is the paper to the letter. "stable" keeps colours from drifting. "adaptive"
+        judges gradients against the noise and a robust range, which it measures once for a whole
+        stack. By default it is "adaptive" for an image that is not RGB, unless you give a
+        threshold, an edge map or a detector of your own; otherwise "stable".
     reach : float, optional
         Over how many pixels the result returns to the input's level. By default a twentieth of the
-        longest solved side, or no pull for ``method="published"``; ``inf`` turns the pull off.
+        longest solved side, 6 to 16 times `detail` for the adaptive method, and no pull for the
+        published one; ``inf`` turns the pull off.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1123,7 +1153,7 @@ def threshold_gradient(
 
     Examples
     --------
-    >>> threshold_gradient(np.uint8([10, 12, 10, 90, 88, 90]), reach=np.inf)
+    >>> threshold_gradient(np.uint8([10, 12, 10, 90, 88, 90]), 0.1, reach=np.inf)
     array([11, 11, 11, 89, 89, 89], dtype=uint8)
     >>> from skimage import data
     >>> threshold_gradient(data.retina(), 0.02, detail="auto").shape

@@ -19,6 +19,10 @@ class Clipping:
     dtype: Any
     clipped: list[int] = field(default_factory=list)
 
+    def report(self) -> None:
+        if any(self.clipped):
+            report(str(self))
+
     def __str__(self) -> str:
         share = 100 * sum(self.clipped) / self.pixels
         amount = "Less than 0.01" if share < 0.01 else f"{round(share, 2):g}"
@@ -26,7 +30,7 @@ class Clipping:
 
 
 _HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
-_CLIPPINGS: ContextVar[list[Clipping] | None] = ContextVar("clippings", default=None)
+_AT_THE_END: ContextVar[list[Callable[[], None]] | None] = ContextVar("at_the_end", default=None)
 
 
 def report(text: str) -> None:
@@ -36,25 +40,29 @@ def report(text: str) -> None:
         heard.append(text)
 
 
+def defer(check: Callable[[], None]) -> bool:
+    """Call `check` when `listening` ends, by when a lazy result may be computed; if any listens."""
+    if (checks := _AT_THE_END.get()) is not None:
+        checks.append(check)
+    return checks is not None
+
+
 def count_clipping(pixels: int, dtype: Any) -> Clipping | None:
     """Start a count, which is reported when `listening` ends. Without a listener none is kept."""
-    if (clippings := _CLIPPINGS.get()) is None:
-        return None
-    clippings.append(Clipping(pixels, dtype))
-    return clippings[-1]
+    clipping = Clipping(pixels, dtype)
+    return clipping if defer(clipping.report) else None
 
 
 @contextlib.contextmanager
 def listening() -> Iterator[list[str]]:
     """Collect what is reported on this thread, each sentence once. It is complete at the end."""
     heard: list[str] = []
-    clippings: list[Clipping] = []
-    tokens = _HEARD.set(heard), _CLIPPINGS.set(clippings)
+    checks: list[Callable[[], None]] = []
+    tokens = _HEARD.set(heard), _AT_THE_END.set(checks)
     try:
         yield heard
-        for clipping in clippings:
-            if any(clipping.clipped):
-                report(str(clipping))
+        for check in checks:
+            check()
     finally:
         _HEARD.reset(tokens[0])
-        _CLIPPINGS.reset(tokens[1])
+        _AT_THE_END.reset(tokens[1])

@@ -84,6 +84,7 @@ def coarse(case):
 
 EXACT_EDGES = {"detector": "gradient"}  # The network works in float32, too coarse for gradcheck.
 RANGE = {"value_range": (0, 128)}
+STABLE = {"method": "stable", **EXACT_EDGES, **RANGE}
 EDITS = {
     "blend": lambda c, o: gfc.blend(c.image, c.other, c.mask, offset=c.offset, mode="average", **o),
     "wide blend": lambda c, o: gfc.blend(
@@ -93,9 +94,15 @@ EDITS = {
     "published": lambda c, o: gfc.threshold_gradient(
         c.image, 0.3, mask=c.mask, method="published", **RANGE, **o
     ),
-    "merge": lambda c, o: gfc.merge_edges(c.image, mask=c.mask, **EXACT_EDGES, **RANGE, **o),
+    "merge": lambda c, o: gfc.merge_edges(c.image, mask=c.mask, **STABLE, **o),
+    "adaptive threshold": lambda c, o: gfc.threshold_gradient(
+        c.image, mask=c.mask, method="adaptive", **o
+    ),
+    "adaptive merge": lambda c, o: gfc.merge_edges(
+        c.image, mask=c.mask, method="adaptive", detail=coarse(c), **o
+    ),
     "coarse merge": lambda c, o: gfc.merge_edges(
-        c.image, mask=c.mask, detail=coarse(c), **EXACT_EDGES, **RANGE, **o
+        c.image, mask=c.mask, detail=coarse(c), **STABLE, **o
     ),
     "sparsify": lambda c, o: gfc.sparsify_gradient(c.image, mask=c.mask, **RANGE, **o),
     "heal": heal,
@@ -113,6 +120,8 @@ LAZY = [
     "published",
     "merge",
     "coarse merge",
+    "adaptive threshold",
+    "adaptive merge",
     "sharpen",
     "heal",
     "curved heal",
@@ -124,6 +133,7 @@ IDLE = {
     "published": lambda c, o: gfc.threshold_gradient(
         c.image, 0, mask=c.mask, method="published", **o
     ),
+    "adaptive": lambda c, o: gfc.threshold_gradient(c.image, 0, mask=c.mask, method="adaptive", **o),
     "merge": lambda c, o: gfc.merge_edges(c.image, alpha=0, mask=c.mask, **o),
     "sparsify": lambda c, o: gfc.sparsify_gradient(c.image, 0, mask=c.mask, **o),
     "heal": lambda c, o: gfc.heal(c.image, False, **o),
@@ -133,6 +143,9 @@ IDLE = {
     "custom": lambda c, o: gfc.edit_gradient(c.image, lambda f: f, mask=c.mask, **o),
 }
 each_edit = pytest.mark.parametrize("name", EDITS)
+# The adaptive method measures the whole stack, and takes what it measured for a constant.
+each_formula = pytest.mark.parametrize("name", [name for name in EDITS if "adaptive" not in name])
+pytestmark = pytest.mark.filterwarnings("ignore:nearly every gradient")  # The images are noise.
 per_edit = settings(max_examples=settings.default.max_examples * 2 // 5)
 
 
@@ -210,7 +223,7 @@ def test_integers_are_rounded_and_saturated(name, case):
     assert abs(case(EDITS[name]) - exact).max() < 0.6
 
 
-@each_edit
+@each_formula
 @per_edit
 @given(case=cases())
 def test_a_batch_equals_its_planes(name, case):
@@ -317,7 +330,7 @@ def test_progress_counts_planes_and_an_exception_in_it_cancels(name, random):
         case(EDITS[name], progress=lambda done, total: 1 / (1 - done))
 
 
-@each_edit
+@each_formula
 @pytest.mark.parametrize("masked", [False, True])
 def test_derivatives_are_right(name, masked, random):
     image = random.uniform(2, 120, (4, 5))

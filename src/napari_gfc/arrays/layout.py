@@ -80,6 +80,11 @@ class Layout:
             return 1
         return self.shape[self.channel] - (1 if self.alpha else 0)
 
+    @property
+    def is_rgb(self) -> bool:
+        """Whether the channels are red, green and blue: there are three, on the last axis."""
+        return self.channels == 3 and self.channel == len(self.shape) - 1
+
     @functools.cached_property
     def colours(self) -> tuple[slice, ...]:
         """The index of all but alpha in an arranged array."""

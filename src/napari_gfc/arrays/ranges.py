@@ -60,16 +60,31 @@ def finite_range(array: Array) -> tuple[float, float]:
     return min(lows), max(highs)
 
 
-def span_of(image: Array) -> float:
-    """The width of the range of an image's finite values; 1 if they are all alike."""
-    low, high = finite_range(image)
-    return high - low if high > low else 1.0
-
-
-def given_span(value_range: Any) -> float:
-    """Read the argument ``value_range``, and return its width."""
+def given_range(value_range: Any) -> tuple[float, float]:
+    """Read the argument ``value_range``."""
     ends = checks.several("value_range", value_range, 2, "each end")
     low, high = (checks.number("an end of value_range", end) for end in ends)
     if not low < high:
         raise ValueError(f"value_range is {value_range!r}; it must be (low, high), with low < high")
-    return high - low
+    return low, high
+
+
+def robust_range(plane: NDArray[Any]) -> tuple[float, float]:
+    """The least and greatest value that all pixels of a 2×2 square reach, or (inf, −inf).
+
+    These are the extremes after a grey-scale closing and opening. No hot or dead pixel, row or
+    column can stretch them, yet unlike percentiles they notice the smallest real object.
+    """
+    low, high = square_extremes(np.ascontiguousarray(plane))
+    return (low, high) if low < high else finite_range(plane)
+
+
+@compiled_twin
+def square_extremes(plane: NDArray[Any]) -> tuple[float, float]:
+    """`robust_range` of a contiguous plane, over the squares in which nothing is missing."""
+
+    def of_squares(pick: np.ufunc) -> NDArray[Any]:
+        pairs = pick(plane[1:], plane[:-1]) if len(plane) > 1 else plane
+        return pick(pairs[:, 1:], pairs[:, :-1]) if pairs.shape[1] > 1 else pairs
+
+    return finite_range(of_squares(np.maximum))[0], finite_range(of_squares(np.minimum))[1]

@@ -55,9 +55,9 @@ class Operation:
     """Names a function of a format 1 recipe's parameters and its inputs' roles, which returns
     the parameters that give the same pixels today."""
     settle: str = ""
-    """Names a function of the parameters, the inputs' roles and the number of solved axes, which
-    returns explicit values for defaults that depend on those. A preview needs them, because it
-    solves one plane of a volume and finds the edges beforehand."""
+    """Names a function of the parameters, the inputs' roles, the number of solved axes and whether
+    the image is RGB, which returns explicit values for defaults that depend on those. A preview
+    needs them, because it solves one plane of a volume and finds the edges beforehand."""
     arguments: tuple[Parameter, ...] = ()
     """The function's arguments, in their order."""
 

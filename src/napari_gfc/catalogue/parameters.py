@@ -8,7 +8,7 @@ from typing import Any, Literal
 from napari_gfc.arrays import checks
 
 Content = Literal["image", "mask", "edges", "labels"]
-Effect = Literal["changes_outside_mask", "additive_correction"]
+Effect = Literal["measures_image", "changes_outside_mask", "additive_correction"]
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,15 @@ class Choice(Parameter):
     """Each allowed word, and its label in the widget."""
     start: str | None = None
     """The word that its control starts with, if that is not the default."""
+    unrecorded: str | None = None
+    """If set, new recipes always name the choice, and one that does not means this word."""
     or_function: bool = False
     """Whether Python may pass a function instead."""
     effects: Mapping[str, Effect] | None = None
     """What some of the words mean to previews, stores and the memory check."""
 
     def check(self, value: Any) -> Any:
-        if self.or_function and callable(value):
+        if (self.or_function and callable(value)) or (value is None and self.default is None):
             return value
         return checks.choice(self.name, value, self.choices)
 

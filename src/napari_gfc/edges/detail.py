@@ -36,15 +36,24 @@ class Detail:
 
     @classmethod
     def of(
-        cls, detail: DetailArgument, shape: Sequence[int], spacing: Sequence[float], *, auto: bool
+        cls,
+        detail: DetailArgument,
+        shape: Sequence[int],
+        spacing: Sequence[float],
+        *,
+        auto: bool,
+        specimen: bool = False,
     ) -> Self:
-        """Read the argument for planes of `shape`. `auto` says whether `None` is "auto" or 1."""
+        """Read the argument for planes of `shape`. `auto` says whether `None` is "auto" or 1.
+
+        For a `specimen` "auto" is 1: the optics set its size in pixels, however large the field is.
+        """
         if detail is None:
             detail = "auto" if auto else 1
         if isinstance(detail, str):
             if detail != "auto":
                 raise ValueError(f"detail is {detail!r}; it must be a number of pixels, or 'auto'")
-            return cls(automatic_detail(shape), tuple(spacing))
+            return cls(1.0 if specimen else automatic_detail(shape), tuple(spacing))
         factor = checks.number("detail", detail)
         if not 1 <= factor <= max(shape):
             raise ValueError(

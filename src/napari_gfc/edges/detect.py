@@ -14,10 +14,13 @@ from napari_gfc.arrays.devices import Device, choose_device
 from napari_gfc.arrays.dtypes import is_floating, working_dtype
 from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Layout
-from napari_gfc.chunked.contrast import finite_bounds, moments, normalized
+from napari_gfc.arrays.statistics import Range
+from napari_gfc.chunked.contrast import finite_bounds, normalized
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.planewise import Planewise
 from napari_gfc.chunked.resampling import enlarged
+from napari_gfc.edges import outliers
+from napari_gfc.edges.cells import cell_edges
 from napari_gfc.edges.detail import Detail
 from napari_gfc.edges.forest import forest_edges
 from napari_gfc.edges.learned import learned_edges
@@ -29,8 +32,6 @@ from napari_gfc.messages import Progress
 
 DetectorFunction = Callable[[Any], Any]
 """A user's detector. It maps a plane, of the image's own kind of array, to its edge map."""
-
-_OUTLIER = 8  # Standard deviations from the mean.
 
 
 @dataclass(frozen=True)
@@ -77,38 +78,42 @@ _DETECTORS = {
 }
 
 
-def _without_outliers(values: Work) -> Work:
-    """Clip each channel of a plane, so that a few hot pixels cannot leave the rest black."""
-
-    def clipped(values: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
-        low, high = mean - _OUTLIER * deviation, mean + _OUTLIER * deviation
-        return torch.where(values.isfinite(), values.clamp(low, high), values)
-
-    for _ in range(2):  # At first the outliers inflate the deviation.
-        values = local(clipped, values, *moments(values, 2), ndim=2)
-    return values
-
-
 def choose_detector(name: str, ndim: int, channels: int) -> Detector:
-    """The detector that `name` means, for this many solved axes and channels."""
+    """The detector that `name` means for a photograph with this many solved axes and channels."""
     # Stored recipes that name another detector expect it to see the whole range.
-    clips = ndim == 2 and channels != 3 and name in ("auto", "forest", "saliency")
-    if name == "auto":
+    hides_hot_pixels = name in ("auto", "saliency", "gradient")
+    clips = (
+        ndim == 2 and channels != 3 and name in ("auto", "learned_if_plane", "forest", "saliency")
+    )
+    if name in ("auto", "learned_if_plane"):
         name = "learned" if ndim == 2 else "gradient"
     elif name == "learned_if_colour":
         name = "learned" if (ndim, channels) == (2, 3) else "gradient"
     chosen = _DETECTORS[name]
     if ndim != 2 and not chosen.volumes:
         raise ValueError(f"detector is {name!r}, which takes 2 axes, not {ndim}; use 'gradient'")
-    if clips:
-        return replace(chosen, find=lambda v, spacing: chosen.find(_without_outliers(v), spacing))
-    return chosen
+
+    def find(values: Work, spacing: Sequence[float]) -> Work:
+        if hides_hot_pixels:
+            values = outliers.without_hot_pixels(values, spacing)
+        return chosen.find(outliers.clipped(values) if clips else values, spacing)
+
+    return replace(chosen, find=find)
+
+
+def cell_detector(ndim: int, ranges: Sequence[Range]) -> Detector:
+    """The detector "cells", for channels with these ranges."""
+    if ndim not in (2, 3):
+        raise ValueError(
+            f"detector is 'cells', which takes 2 or 3 axes, not {ndim}; use 'gradient'"
+        )
+    return Detector(lambda values, spacing: cell_edges(values, spacing, ranges), volumes=True)
 
 
 def find_edges(
     colours: Array,
     layout: Layout,
-    detector: str | DetectorFunction,
+    detector: Detector | DetectorFunction,
     detail: Detail,
     *,
     thin: bool = False,
@@ -123,7 +128,7 @@ def find_edges(
         if is_lazy(colours):  # It must see whole planes.
             colours = colours.rechunk(dict.fromkeys(range(-ndim - 1, 0), -1))
     else:
-        chosen = choose_detector(detector, ndim, layout.channels)
+        chosen = detector
 
     def procedure(pixels: Work, _: None) -> Work:
         edges = chosen.edge_map(pixels, detail)

@@ -1,15 +1,14 @@
 """Edges from the network that ships in the package."""
 
 import functools
-from importlib import resources
 
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Work
 from napari_gfc.edges.network import STRIDE, EdgeNetwork
 from napari_gfc.edges.tiles import by_tiles
+from napari_gfc.edges.weights import load_network
 from napari_gfc.solver.linear import is_tracked
 
 HALO = 160
@@ -19,14 +18,11 @@ _SMALL = 2**15  # Pixels. Strips would cost more time than their memory is worth
 
 
 @functools.cache
+@torch.inference_mode(False)
 def _network(device: torch.device) -> EdgeNetwork:
-    weights = resources.files("napari_gfc.edges").joinpath("weights.safetensors").read_bytes()
-    with torch.inference_mode(False):
-        with torch.device("meta"):  # Initialising would draw on the user's random numbers.
-            network = EdgeNetwork()
-        network.load_state_dict(safetensors.torch.load(weights), assign=True)
-        network.eval().requires_grad_(False).float().fold()
-        return network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network = load_network(EdgeNetwork, "weights.safetensors")
+    network.fold()
+    return network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 def learned_edges(values: Work, low: Work, high: Work) -> Work:

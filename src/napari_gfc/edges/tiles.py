@@ -1,4 +1,4 @@
-"""Running a detector of colour pictures on any plane: any channels, any size, with gaps."""
+"""Running a trained detector on any plane: any channels, any size, with gaps."""
 
 import functools
 import itertools
@@ -31,24 +31,38 @@ def by_tiles(
     that are multiples of `stride`, and must look no further than `halo`, which is one too.
     """
 
+    def of_tile(tile: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return _in_one_tile(detect, tile, low, high, stride)
+
+    return in_tiles(of_tile, values, _TILE, halo, low, high)
+
+
+def in_tiles(
+    detect: Callable[..., Tensor], values: Work, side: int, halo: int, *constants: Work
+) -> Work:
+    """Join ``detect(tile, *constants)``, each ``(rows, columns)``, into one channel.
+
+    Tiles start at multiples of `side`, and get `halo` pixels round them.
+    """
+
     def spans(length: int) -> list[tuple[int, int]]:
         """The last tile takes up a remainder that is not worth its own halo."""
-        return list(itertools.pairwise([*range(0, max(length - 2 * halo, 1), _TILE), length]))
+        return list(itertools.pairwise([*range(0, max(length - 2 * halo, 1), side), length]))
 
-    def in_tiles(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    def step(values: Tensor, *constants: Tensor) -> Tensor:
         edges = values.new_empty((1, *values.shape[1:]))
         for (top, bottom), (left, right) in itertools.product(*map(spans, values.shape[1:])):
             above, before = min(top, halo), min(left, halo)
             tile = values[:, top - above : bottom + halo, left - before : right + halo]
-            tile = _in_one_tile(detect, tile, low, high, stride)[above:, before:]
+            tile = detect(tile, *constants)[above:, before:]
             edges[0, top:bottom, left:right] = tile[: bottom - top, : right - left]
         return edges
 
     if not is_lazy(values):
-        return in_tiles(values, cast(Tensor, low), cast(Tensor, high))
+        return step(values, *cast(tuple[Tensor, ...], constants))
     sizes = [tuple(stop - start for start, stop in spans(length)) for length in values.shape[1:]]
-    arrays = values.rechunk((-1, *sizes)), low, high
-    return local_by_chunks(in_tiles, arrays, 2, halo, 1, strips=False)
+    arrays = values.rechunk((-1, *sizes)), *constants
+    return local_by_chunks(step, arrays, 2, halo, 1, strips=False)
 
 
 def mirrored(picture: Tensor, margin: int = 0, stride: int = 1) -> Tensor:

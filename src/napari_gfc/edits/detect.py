@@ -6,14 +6,13 @@ from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
 from napari_gfc.catalogue.parameters import Switch
-from napari_gfc.edges.detail import Detail
 from napari_gfc.edges.detect import find_edges
 from napari_gfc.messages import Progress
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
-from napari_gfc.stylising.guidance import from_format_1
+from napari_gfc.stylising.guidance import Guide, from_format_1
 
 
 @edit(
@@ -44,7 +43,7 @@ def detect_edges(
     Parameters
     ----------
     image : array
-        Each plane is stretched to its own range first, so its dtype does not matter.
+        Each plane is stretched to its own range first; for "cells", to that of its stack.
     thin : bool
         Keep only the crest of each edge.
 
@@ -60,6 +59,8 @@ def detect_edges(
        Transactions on Pattern Analysis and Machine Intelligence 37(8), 2015.
     .. [3] P. Bhat, C. L. Zitnick, M. Cohen and B. Curless, "GradientShop", ACM Transactions on
        Graphics 29(2), 2010.
+    .. [4] O. Ronneberger, P. Fischer and T. Brox, "U-Net: Convolutional Networks for Biomedical
+       Image Segmentation", MICCAI 2015.
 
     Examples
     --------
@@ -69,7 +70,16 @@ def detect_edges(
     >>> detect_edges(data.chelsea(), detector="saliency").shape
     (300, 451)
     """
-    pixels, own = Pixels("image", image, axes, channel_axis, nodata), callable(detector)
-    layout, colours = pixels.layout, pixels.stored if own else pixels.colours
-    scale = Detail.of(detail, layout.solved_shape, layout.relative_steps(spacing), auto=not own)
-    return find_edges(colours, layout, detector, scale, thin=thin, device=device, progress=progress)
+    pixels = Pixels("image", image, axes, channel_axis, nodata, spacing=spacing)
+    guide = Guide.of(pixels, None, detector, detail, auto=not callable(detector))
+    assert guide.detector is not None
+    colours = pixels.stored if callable(detector) else pixels.colours
+    return find_edges(
+        colours,
+        pixels.layout,
+        guide.detector,
+        guide.detail,
+        thin=thin,
+        device=device,
+        progress=progress,
+    )

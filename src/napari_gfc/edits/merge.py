@@ -1,19 +1,23 @@
 """Merging the gradient with an edge map, and painting; `stylising.merging` has the mathematics."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
 from typing import Annotated, Any
 
-from napari_gfc.arrays.kinds import Array, Work
+from napari_gfc.arrays import checks
+from napari_gfc.arrays.kinds import Array, Work, as_array
 from napari_gfc.catalogue.parameters import Choice, Number, Switch
 from napari_gfc.edges import thinning
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
-from napari_gfc.stylising import guidance, painting
+from napari_gfc.stylising import adaptive, adaptive_merging, guidance, painting
 from napari_gfc.stylising.merging import Merger
-from napari_gfc.stylising.methods import Method
+from napari_gfc.stylising.methods import Method, chosen_method
+from napari_gfc.stylising.survivors import check_edge_map
+
+Procedure = Callable[[Plane, Maker], Work]
 
 BRUSH = Choice(
     "Brush",
@@ -23,19 +27,20 @@ BRUSH = Choice(
 )
 
 
-def _usual_brush(method: str, ndim: int, edges_given: bool, detail: object) -> str:
-    oil = method == "stable" and ndim == 2 and not (edges_given and detail is None)
-    return "oil" if oil else "flat"
-
-
-def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int) -> dict[str, Any]:
+def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int, rgb: bool) -> dict[str, Any]:
     """Make explicit what depends on the whole image, or on whether edges were given."""
-    explicit = guidance.settled(parameters, roles, ndim)
-    if explicit.get("brush", "auto") == "auto":
-        given = "edges" in roles or callable(parameters.get("detector"))
-        method, detail = parameters.get("method", "stable"), parameters.get("detail")
-        explicit["brush"] = _usual_brush(method, ndim, given, detail)
-    return explicit
+    detector, detail = parameters.get("detector", "auto"), parameters.get("detail")
+    given = "edges" in roles or callable(detector)
+    method = chosen_method(parameters.get("method"), rgb=rgb, left_to_us=not given)
+    explicit = {**parameters, "method": method}
+    if detector == "auto" and (method != "adaptive" or parameters.get("paint")):
+        explicit["detector"] = "learned_if_plane"
+    if parameters.get("brush", "auto") == "auto":
+        oil = method != "published" and ndim == 2 and not (given and detail is None)
+        explicit["brush"] = "oil" if oil else "flat"
+    if detail is None and method != "stable":
+        explicit["detail"] = "auto" if method == "adaptive" else 1
+    return guidance.settled(explicit, roles, ndim, rgb)
 
 
 def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, Any]:
@@ -62,13 +67,17 @@ def merge_edges(
     detector: options.Detector = "auto",
     mask: options.Mask = None,
     value_range: options.ValueRange = None,
-    method: options.MethodName = "stable",
+    method: options.MethodName = None,
     reach: options.Reach = None,
 ) -> Array:
     """Raise the contrast between objects and lower the texture within them.
 
     The gradient's length is replaced by a geometric mean of itself and an edge map. Both are
     judged on a copy reduced by `detail`, and the solve is at full size.
+
+    The adaptive method first removes the noise. It changes only brightness, stays between black
+    and white, and in microscopy deepens the valleys between objects that touch. A painting takes
+    only its robust range.
 
     Parameters
     ----------
@@ -101,25 +110,51 @@ def merge_edges(
     >>> merge_edges(data.chelsea(), paint=True).shape
     (300, 451, 3)
     """
-    solver, ndim = Method.of(job, method, reach), len(job.spacing)
-    given = edges is not None or callable(detector)
-    scale = guidance.read_detail(job, detail, auto=solver.stable and not given)
-    merger = Merger(alpha, job.span(value_range), solver, scale)
-    if brush == "auto":
-        brush = _usual_brush(method, ndim, given, detail)
-    if not paint:
-        procedure, margin = merger.merged, 1
-    elif brush == "flat":
-        procedure, margin = merger.flat_painting, thinning.HALO + 2
-    elif ndim == 2:
-        if reach is None:
-            merger = replace(merger, method=replace(solver, reach=painting.REACH * scale.factor))
-        procedure, margin = merger.oil_painting, painting.MARGIN
+    ndim, roles = len(job.spacing), set() if edges is None else {"edges"}
+    asked = {
+        "method": method,
+        "detector": detector,
+        "detail": detail,
+        "brush": brush,
+        "paint": paint,
+    }
+    chosen = settled(asked, roles, ndim, job.layout.is_rgb)
+    guide = guidance.Guide.of(job, edges, chosen["detector"], chosen["detail"], auto=True)
+    if chosen["method"] == "adaptive" and not paint:
+        procedure, margin = _adaptive(job, alpha, guide, value_range, reach)
     else:
+        span = job.robust_span if chosen["method"] == "adaptive" else job.span
+        solver = Method.of(job, chosen["method"], reach)
+        merger = Merger(alpha, span(value_range), solver, guide.detail)
+        procedure, margin = (
+            _painting(merger, chosen["brush"], reach) if paint else (merger.merged, 1)
+        )
+    result = guide.run(job, procedure if alpha else _unchanged, mask, margin)
+    if alpha and edges is not None and chosen["method"] != "adaptive":
+        check_edge_map(as_array("edges", edges))
+    return result
+
+
+def _adaptive(
+    job: Job, alpha: float, guide: guidance.Guide, value_range: Any, reach: float | None
+) -> tuple[Procedure, int]:
+    """The procedure, and the margin that it needs round a mask."""
+    microscopy = guide.cells or job.statistics.is_microscopy
+    image = adaptive.Adaptive.of(job, value_range, guide.detail, microscopy=microscopy)
+    pull = adaptive_merging.REACH * guide.detail.factor if reach is None else checks.reach_of(reach)
+    return adaptive_merging.AdaptiveMerger(alpha, image, pull).merged, adaptive.MARGIN
+
+
+def _painting(merger: Merger, brush: str, reach: float | None) -> tuple[Procedure, int]:
+    """The same for a painting."""
+    if brush == "flat":
+        return merger.flat_painting, thinning.HALO + 2
+    if (ndim := len(merger.detail.spacing)) != 2:
         raise ValueError(f"brush is 'oil', which takes 2 axes, not {ndim}; use 'flat'")
-    if alpha == 0:
-        procedure = _unchanged
-    return guidance.run_with_edges(job, procedure, edges, detector, mask, scale, margin)
+    if reach is None:
+        method = replace(merger.method, reach=painting.REACH * merger.detail.factor)
+        merger = replace(merger, method=method)
+    return merger.oil_painting, painting.MARGIN
 
 
 def _unchanged(plane: Plane, edges: Maker) -> Work:

@@ -8,7 +8,7 @@ from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
-from napari_gfc.stylising.guidance import from_format_1, read_detail, run_with_edges, settled
+from napari_gfc.stylising.guidance import Guide, from_format_1, settled
 
 
 @edit(
@@ -64,9 +64,9 @@ def sharpen_edges(
     (300, 451, 3)
     """
     reach = job.reach(reach)
-    scale = read_detail(job, detail, auto=edges is None and not callable(detector))
+    guide = Guide.of(job, edges, detector, detail, auto=edges is None and not callable(detector))
 
     def procedure(plane: Plane, edges: Maker) -> Work:
         return plane.restored(plane.amplified(edges(), gain, base=1), reach)
 
-    return run_with_edges(job, procedure, edges, detector, mask, scale)
+    return guide.run(job, procedure, mask)

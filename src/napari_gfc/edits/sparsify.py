@@ -44,6 +44,7 @@ def sparsify_gradient(
 
     It minimises the squared change, in fractions of `value_range` and summed over channels,
     plus `strength` for each pixel that has a gradient. The minimum that it finds is a local one.
+    By default the range leaves out hot pixels.
 
     Parameters
     ----------
@@ -68,7 +69,7 @@ def sparsify_gradient(
     >>> sparsify_gradient(data.chelsea()).shape
     (300, 451, 3)
     """
-    unit = 1 / job.span(value_range)
+    unit = 1 / job.robust_span(value_range)
 
     def procedure(plane: Plane) -> Work:
         if strength == 0:

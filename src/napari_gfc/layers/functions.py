@@ -353,20 +353,23 @@ def detect_edges(
     image : Image
         The image to edit.
     detector : str or callable
-        What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
-        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
-        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
-        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
-        and in the image's dtype, and returns its edge map.
+        What finds the edges. "cells" is a network that finds the outlines of nuclei and cells, also
+        where they touch and in noise. "learned" is one that tells the outlines of objects from
+        texture in photographs. "forest" is a structured forest that does so faster, and less well.
+        "saliency" finds long edges, however faint. "gradient" is the slope after a blur. Only it
+        and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that are not RGB,
+        and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a painting,
+        and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also takes
+        "gradient" for planes that are not RGB. A callable gets one plane, channels last and in the
+        image's dtype, and returns its edge map.
     thin : bool
         Keep only the crest of each edge.
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -545,7 +548,7 @@ def merge_edges(
     image: Image, edges: Image | Labels | None = None, alpha: float = 0.5, *, paint: bool = False,
     brush: str = 'auto', detail: float | str | None = None,
     detector: str | Callable[[Any], Any] = 'auto', mask: Labels | Shapes | Image | None = None,
-    value_range: tuple[float, float] | None = None, method: str = 'stable',
+    value_range: tuple[float, float] | None = None, method: str | None = None,
     reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
@@ -575,25 +578,32 @@ def merge_edges(
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     detector : str or callable
-        What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
-        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
-        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
-        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
-        and in the image's dtype, and returns its edge map.
+        What finds the edges. "cells" is a network that finds the outlines of nuclei and cells, also
+        where they touch and in noise. "learned" is one that tells the outlines of objects from
+        texture in photographs. "forest" is a structured forest that does so faster, and less well.
+        "saliency" finds long edges, however faint. "gradient" is the slope after a blur. Only it
+        and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that are not RGB,
+        and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a painting,
+        and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also takes
+        "gradient" for planes that are not RGB. A callable gets one plane, channels last and in the
+        image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     value_range : (float, float), optional
         Black and white. By default the contrast limits.
-    method : {"stable", "published"}
-        "published" is the paper to the letter. "stable" keeps colours from drifting.
+    method : {"adaptive", "stable", "published"}, optional
+        "published" is the paper to the letter. "stable" keeps colours from drifting. "adaptive"
+        judges gradients against the noise and a robust range, which it measures once for a whole
+        stack. By default it is "adaptive" for an image that is not RGB, unless you give a
+        threshold, an edge map or a detector of your own; otherwise "stable".
     reach : float, optional
         Over how many pixels the result returns to the input's level. By default a twentieth of the
-        longest solved side, or no pull for ``method="published"``; ``inf`` turns the pull off.
+        longest solved side, 6 to 16 times `detail` for the adaptive method, and no pull for the
+        published one; ``inf`` turns the pull off.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -764,16 +774,19 @@ def sharpen_edges(
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     detector : str or callable
-        What finds the edges. "learned" is a network that tells the outlines of objects from
-        texture. "forest" is a structured forest that does so faster, and less well. "saliency"
-        finds long edges, however faint. "gradient" is the slope after a blur, and the only one that
-        takes volumes. "auto" is "learned" for planes and "gradient" otherwise; "learned_if_colour"
-        also takes "gradient" for planes that are not RGB. In such planes, "auto", "forest" and
-        "saliency" first clip outliers, such as hot pixels. A callable gets one plane, channels last
-        and in the image's dtype, and returns its edge map.
+        What finds the edges. "cells" is a network that finds the outlines of nuclei and cells, also
+        where they touch and in noise. "learned" is one that tells the outlines of objects from
+        texture in photographs. "forest" is a structured forest that does so faster, and less well.
+        "saliency" finds long edges, however faint. "gradient" is the slope after a blur. Only it
+        and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that are not RGB,
+        and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a painting,
+        and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also takes
+        "gradient" for planes that are not RGB. A callable gets one plane, channels last and in the
+        image's dtype, and returns its edge map.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     reach : float, optional
@@ -934,13 +947,13 @@ def remove_stripes(
 def threshold_gradient(
     image: Image, threshold: float | None = None, *, detail: float | str | None = None,
     mask: Labels | Shapes | Image | None = None, value_range: tuple[float, float] | None = None,
-    method: str = 'stable', reach: float | None = None, axes: int | Sequence[int] | None = None,
+    method: str | None = None, reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
     store: Store = None
 ) -> Image:
-    """Flatten texture and keep outlines, by removing every gradient below a threshold.
+    """Flatten noise and texture, and keep outlines, by removing the weak gradients.
 
     This is `napari_gfc.threshold_gradient` for layers.
 
@@ -949,22 +962,29 @@ def threshold_gradient(
     image : Image
         The image to edit.
     threshold : float, optional
-        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels. By
-        default 0.1.
+        The weakest gradient that stays, as a fraction of `value_range` over `detail` pixels. For
+        the adaptive method, `None` is not a fixed number but is chosen from the image: microscopy
+        loses only its noise, and a photograph its texture too. A number removes the noise and the
+        texture below it, and 0 nothing. For the other methods, `None` is 0.1.
     detail : float or "auto", optional
         The size, in pixels, of the finest structure that is judged; at least 1. Decisions are made
         on a copy reduced by this factor. "auto" reduces to 500 pixels, and is 1 for images of up to
-        700. By default it is "auto", but 1 with a threshold, an edge map or a detector of your own,
-        and for ``method="published"``.
+        700. It is also 1 for the detector "cells" and for the adaptive threshold of microscopy. By
+        default it is "auto"; but unless the method is "adaptive", 1 with a threshold, an edge map
+        or a detector of your own, and for ``method="published"``.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
     value_range : (float, float), optional
         Black and white. By default the contrast limits.
-    method : {"stable", "published"}
-        "published" is the paper to the letter. "stable" keeps colours from drifting.
+    method : {"adaptive", "stable", "published"}, optional
+        "published" is the paper to the letter. "stable" keeps colours from drifting. "adaptive"
+        judges gradients against the noise and a robust range, which it measures once for a whole
+        stack. By default it is "adaptive" for an image that is not RGB, unless you give a
+        threshold, an edge map or a detector of your own; otherwise "stable".
     reach : float, optional
         Over how many pixels the result returns to the input's level. By default a twentieth of the
-        longest solved side, or no pull for ``method="published"``; ``inf`` turns the pull off.
+        longest solved side, 6 to 16 times `detail` for the adaptive method, and no pull for the
+        published one; ``inf`` turns the pull off.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.

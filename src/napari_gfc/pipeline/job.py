@@ -58,9 +58,8 @@ class Job(Pixels):
         fills: bool = False,
         inpaints: bool = False,
     ) -> None:
-        super().__init__(name, image, axes, channel_axis, nodata, fills=fills)
+        super().__init__(name, image, axes, channel_axis, nodata, spacing=spacing, fills=fills)
         self._given, self._inpaints, self.nodata = image, inpaints, nodata
-        self.spacing = self.layout.relative_steps(spacing)
         self.dtype = result_dtype(dtype, self.image)
         self.working = working_dtype(self.image.dtype, self.dtype)
         self.widen_if_unequal(_UNEQUAL)

@@ -49,23 +49,27 @@ Mask = Annotated[Array | None, MASK]
 
 DETECTOR = Choice(
     "Detector",
-    "What finds the edges. Automatic is learned for planes, and gradient for volumes.",
+    "What finds the edges. Automatic is cells for microscopy, and learned for photographs.",
     choices={
         "auto": "Automatic",
+        "cells": "Cells (outlines of nuclei and cells)",
         "learned": "Learned (outlines of objects)",
         "forest": "Forest (outlines, faster)",
         "saliency": "Saliency (long edges)",
         "gradient": "Gradient (every edge)",
+        "learned_if_plane": "Learned only for planes",
         "learned_if_colour": "Learned only for colour",
     },
     or_function=True,
     rare=True,
-    doc="""str or callable: What finds the edges. "learned" is a network that tells the outlines
-    of objects from texture. "forest" is a structured forest that does so faster, and less well.
-    "saliency" finds long edges, however faint. "gradient" is the slope after a blur, and the only
-    one that takes volumes. "auto" is "learned" for planes and "gradient" otherwise;
-    "learned_if_colour" also takes "gradient" for planes that are not RGB. In such planes, "auto",
-    "forest" and "saliency" first clip outliers, such as hot pixels.
+    doc="""str or callable: What finds the edges. "cells" is a network that finds the outlines of
+    nuclei and cells, also where they touch and in noise. "learned" is one that tells the outlines
+    of objects from texture in photographs. "forest" is a structured forest that does so faster,
+    and less well. "saliency" finds long edges, however faint. "gradient" is the slope after a
+    blur. Only it and "cells" take volumes. "auto" is "cells" for microscopy and for volumes that
+    are not RGB, and otherwise "learned_if_plane": "learned" for planes, and else "gradient". In a
+    painting, and in a merge that is not adaptive, "auto" is always that. "learned_if_colour" also
+    takes "gradient" for planes that are not RGB.
     A callable gets one plane, channels last and in the image's dtype, and returns its edge map.""",
 )
 Detector = Annotated[str | Callable[[Any], Any], DETECTOR]
@@ -82,8 +86,10 @@ DetailSize = Annotated[
         pixels=True,
         doc="""float or "auto", optional: The size, in pixels, of the finest structure that is
         judged; at least 1. Decisions are made on a copy reduced by this factor. "auto" reduces
-        to 500 pixels, and is 1 for images of up to 700. By default it is "auto", but 1 with a
-        threshold, an edge map or a detector of your own, and for ``method="published"``.""",
+        to 500 pixels, and is 1 for images of up to 700. It is also 1 for the detector "cells" and
+        for the adaptive threshold of microscopy. By default it is "auto"; but unless the method is
+        "adaptive", 1 with a threshold, an edge map or a detector of your own, and for
+        ``method="published"``.""",
     ),
 ]
 
@@ -108,19 +114,27 @@ ValueRange = Annotated[
     Limits(
         help="What gradients are fractions of. By default the image's range.",
         doc="""(float, float), optional: The values of black and white, of whose difference
-        gradients are fractions. By default the least and greatest value of the whole image.""",
+        gradients are fractions. By default the least and greatest value of the whole image; L0
+        smoothing and the adaptive method leave out hot pixels.""",
     ),
 ]
 
 MethodName = Annotated[
-    str,
+    str | None,
     Choice(
         "Method",
-        "Stable keeps colours from drifting. Published follows the paper to the letter.",
-        choices={"stable": "Stable", "published": "As published"},
+        "Adaptive heeds the image's noise, and keeps its tones. Stable is bolder. Published "
+        "follows the paper to the letter.",
+        choices={"adaptive": "Adaptive", "stable": "Stable", "published": "As published"},
+        start="adaptive",
+        unrecorded="stable",
+        effects={"adaptive": "measures_image"},
         rare=True,
-        doc="""{"stable", "published"}: "published" is the paper to the letter. "stable" keeps
-        colours from drifting.""",
+        doc="""{"adaptive", "stable", "published"}, optional: "published" is the paper to the
+        letter. "stable" keeps colours from drifting. "adaptive" judges gradients against the
+        noise and a robust range, which it measures once for a whole stack. By default it is
+        "adaptive" for an image that is not RGB, unless you give a threshold, an edge map or a
+        detector of your own; otherwise "stable".""",
     ),
 ]
 
@@ -131,8 +145,8 @@ REACH = Number(
     pixels=True,
     rare=True,
     doc="""float, optional: Over how many pixels the result returns to the input's level. By
-    default a twentieth of the longest solved side, or no pull for ``method="published"``;
-    ``inf`` turns the pull off.""",
+    default a twentieth of the longest solved side, 6 to 16 times `detail` for the adaptive method,
+    and no pull for the published one; ``inf`` turns the pull off.""",
 )
 Reach = Annotated[float | None, REACH]
 

@@ -1,10 +1,12 @@
 """An edit's image, as planes in which all that is missing is NaN."""
 
 import functools
+import math
 import operator
 import warnings
 from typing import Any, cast
 
+import dask
 import dask.array as da
 import numpy as np
 import torch
@@ -12,11 +14,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
-from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
-from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, stacked
-from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout
-from napari_gfc.arrays.ranges import extremes, finite_range, given_span, span_of
+from napari_gfc.arrays.dtypes import is_floating, numpy_dtype, working_dtype
+from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, stacked, to_numpy
+from napari_gfc.arrays.layout import Axes, ChannelAxis, Layout, Spacing
+from napari_gfc.arrays.ranges import extremes, finite_range, given_range
+from napari_gfc.arrays.statistics import Range, Statistics
 from napari_gfc.pipeline.missing import MissingValues, NoData, split_masked
+from napari_gfc.pipeline.sampling import sampled_boxes
 
 
 class Pixels:
@@ -34,6 +38,7 @@ class Pixels:
         channel_axis: ChannelAxis = None,
         nodata: NoData = "auto",
         *,
+        spacing: Spacing = None,
         fills: bool = False,
     ) -> None:
         values, self.masked = split_masked(given)
@@ -41,6 +46,7 @@ class Pixels:
         self.layout = layout = Layout.of(name, self.image.shape, axes, channel_axis)
         rgb = isinstance(channel_axis, str) and layout.channel is not None
         self.missing = MissingValues.of(nodata, self.image.dtype, layout, rgb=rgb, fills=fills)
+        self.spacing = layout.relative_steps(spacing)
 
     @property
     def stored(self) -> Array:
@@ -108,24 +114,50 @@ class Pixels:
             return stored
         return shown if isinstance(stored, Tensor) else shown.numpy()
 
-    def span(self, value_range: Any) -> float:
-        """Read the argument ``value_range``: its width, by default that of the visible values.
+    @functools.cached_property
+    def statistics(self) -> Statistics:
+        """The range, the noise and the kind of the whole image. This reads a sample of it."""
+        stored, opacity = self.stored, self.opacity
+        boxes, axes = sampled_boxes(stored.shape, self.spacing)
+        parts = [self._hidden(stored[b], None if opacity is None else opacity[b]) for b in boxes]
+        if is_lazy(stored):
+            parts = list(dask.compute(*parts))
+        # The other axes have length 1, so a reshape drops them. A line becomes one row.
+        planes = [
+            to_numpy(part).reshape(self.layout.channels, -1, part.shape[axes[-1]]) for part in parts
+        ]
+        single = math.prod(stored.shape) == math.prod(stored.shape[axis] for axis in axes)
+        return Statistics(planes, self.layout.is_rgb, not is_floating(stored.dtype), single)
+
+    def given_range(self, value_range: Any) -> Range | None:
+        """Read the argument ``value_range``.
 
         napari's contrast limits may start or end at a no-data value. Those are no range.
         """
-        if value_range is not None:
-            span = given_span(value_range)
-            marks = [value for value in self.missing.values if not 0 <= value < 1e38]
-            if not any(float(end) in marks for end in value_range):
-                return span
+        if value_range is None:
+            return None
+        ends = Range(*given_range(value_range))
+        marks = [value for value in self.missing.values if not 0 <= value < 1e38]
+        return None if any(end in marks for end in ends) else ends
+
+    def span(self, value_range: Any) -> float:
+        """The width of ``value_range``; by default that of the visible values."""
+        return (self.given_range(value_range) or self._extremes()).span
+
+    def robust_span(self, value_range: Any) -> float:
+        """The same, but by default without outliers."""
+        given = self.given_range(value_range)
+        return (given or self.statistics.without_outliers(*self._extremes())).span
+
+    def _extremes(self) -> Range:
         if is_lazy(self.image):
-            return span_of(self.colours)
+            return Range(*finite_range(self.colours))
         if self.opacity is None and not self.missing.fills:
             low, high = finite_range(self.stored)
             if not any(low <= value <= high for value in self.missing.values):
-                return high - low if high > low else 1.0
+                return Range(low, high)
         batch = np.ndindex(self.stored.shape[: len(self.layout.batch)])
-        return span_of(np.array([finite_range(self.plane(index)) for index in batch]))
+        return Range(*finite_range(np.array([finite_range(self.plane(index)) for index in batch])))
 
     def like_given(
         self, result: Array, filled: NDArray[np.bool_] | da.Array | None = None

@@ -15,6 +15,7 @@ from typing import Any, Generic, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Patch, Placed
@@ -78,6 +79,14 @@ class Plane(Generic[WorkT]):
         dtype, margins = working_dtype(self.pixels.dtype), patch.margins(self.pixels.shape[1:])
         return cast(WorkT, to_tensor(values, dtype, None, margins, math.nan))
 
+    def with_pixels(self, pixels: WorkT) -> "Plane[WorkT]":
+        """Other pixels, with the same mask and spacing."""
+        return replace(self, pixels=pixels)
+
+    def per_channel(self, numbers: Sequence[float] | NDArray[Any], like: Tensor) -> Tensor:
+        """A number for each channel, as a tensor that broadcasts against a piece of the plane."""
+        return like.new_tensor(numbers).view(-1, *[1] * self.ndim)
+
     def field(self, values: Tensor) -> Tensor:
         """The gradient of a piece of the plane, with 0 on the links of missing values."""
         field = gradient(values, self.spacing)
@@ -131,13 +140,6 @@ class Plane(Generic[WorkT]):
         """1 where the `squared_strength` is below `limit`, and 0 elsewhere; maybe as counts."""
         squares = self.squared_strength(unit, together=together)
         return local(lambda s: (s < limit).to(s.dtype), squares, ndim=self.ndim)
-
-    @compiled_twin
-    def thresholded(self, unit: float, limit: float, *, together: bool = True) -> WorkT:
-        """The `laplacian` of removing each gradient that is `weak`."""
-        return self.laplacian(
-            lambda field: field * (squared_strength(field * unit, together=together) >= limit)
-        )
 
     @compiled_twin
     def weakened(self, *shares: Work) -> WorkT:

@@ -64,7 +64,7 @@ def with_explicit_defaults(request: Request) -> Request:
         return request
     settle = operation.load(operation.settle)
     return request.with_parameters(
-        **settle(request.parameters, set(request.inputs), len(request.solved))
+        **settle(request.parameters, set(request.inputs), len(request.solved), request.main.rgb)
     )
 
 

@@ -118,7 +118,9 @@ def _coarse_fit(data: bytes, shape: tuple[int, ...], spacing: tuple[float, ...])
     axes = principal_axes(values)
     colours = torch.tensordot(axes, values, 1)
     picture = planes[:-1] if len(values) <= 3 else colours.where(known, math.nan)
-    edges = choose_detector("auto", len(spacing), len(picture)).find(picture, spacing)[0]
+    edges = choose_detector("learned_if_plane", len(spacing), len(picture)).find(picture, spacing)[
+        0
+    ]
     matte = _segment(colours, edges, inside, known, spacing)
     if matte is None:
         return None

@@ -2,27 +2,115 @@
 
 import functools
 from collections.abc import Callable, Mapping, Set
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from napari_gfc.arrays.kinds import Array, Work, as_array
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges.detail import Detail, DetailArgument
-from napari_gfc.edges.detect import DetectorFunction, choose_detector, find_edges
+from napari_gfc.edges.detect import (
+    Detector,
+    DetectorFunction,
+    cell_detector,
+    choose_detector,
+    find_edges,
+)
 from napari_gfc.edges.learned import HALO
 from napari_gfc.edges.network import STRIDE
 from napari_gfc.edges.strengths import are_strengths, as_strengths, full_strength
+from napari_gfc.messages import report
 from napari_gfc.pipeline.job import Job
+from napari_gfc.pipeline.pixels import Pixels
 from napari_gfc.pipeline.plane import Maker, Plane
 
 _ROUNDING = 1e-6
 _CORRECTION_SIGMA = 1.25  # In pixels of the copy. Much less would let its grid show.
 
 
-def read_detail(job: Job, detail: DetailArgument, *, auto: bool) -> Detail:
-    """Read the argument ``detail``. `auto` says whether `None` is "auto" or 1."""
-    return Detail.of(detail, job.layout.solved_shape, job.spacing, auto=auto)
+@dataclass(frozen=True)
+class Guide:
+    """The arguments ``edges``, ``detector`` and ``detail``."""
+
+    edges: Array | None
+    detector: Detector | DetectorFunction | None
+    """It is `None` if the `edges` are given."""
+    detail: Detail
+    cells: bool
+    """Whether the edges are those of nuclei and cells."""
+
+    @classmethod
+    def of(
+        cls,
+        pixels: Pixels,
+        edges: Array | None,
+        detector: str | DetectorFunction,
+        detail: DetailArgument,
+        *,
+        auto: bool,
+    ) -> Self:
+        """Read them, and say what "auto" took. `auto` says whether no ``detail`` is "auto" or 1."""
+        ndim, cells = len(pixels.spacing), detector == "cells"
+        if detector == "auto" and not pixels.layout.is_rgb:
+            cells = ndim == 3 or (ndim == 2 and pixels.statistics.is_microscopy)
+        scale = read_detail(pixels, detail, auto=auto, specimen=cells)
+        if edges is not None:
+            return cls(edges, None, scale, cells)
+        if callable(detector):
+            return cls(None, detector, scale, cells)
+        if detector == "auto":
+            taken = "cells" if cells else "learned" if ndim == 2 else "gradient"
+            report(f'The detector is "{taken}".')
+        if cells:
+            return cls(None, cell_detector(ndim, pixels.statistics.ranges), scale, cells)
+        return cls(None, choose_detector(detector, ndim, pixels.layout.channels), scale, cells)
+
+    def run(
+        self,
+        job: Job,
+        procedure: Callable[[Plane, Maker], Work],
+        mask: Array | None,
+        margin: int = 1,
+    ) -> Array:
+        """Run ``procedure(plane, edges)``. ``edges()`` gives strengths in 0..1, given or detected.
+
+        The map has the plane's size either way, so an edit gives the same whether it finds the
+        edges itself or is handed those of `detect_edges`. Under a mask the procedure needs
+        `margin` pixels of the reduced copy around it.
+        """
+        inside, edges, detector, detail = (
+            job.place("mask", mask),
+            self.edges,
+            self.detector,
+            self.detail,
+        )
+        if isinstance(detector, Detector):
+
+            def detecting(plane: Plane) -> Work:
+                return procedure(plane, lambda: detector.edge_map(plane.pixels, detail))
+
+            return job.run(detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE)
+        if detector is not None:
+            edges = find_edges(job.stored, job.layout, detector, detail, device=job.device)
+        edges = as_array("edges", edges)
+        placed, ready = job.place("edges", edges), are_strengths(edges)
+        full = 1.0 if ready else full_strength("edges", edges)
+        assert placed is not None
+
+        def given(plane: Plane, edges: Work) -> Work:
+            step = functools.partial(as_strengths, full=full)
+            return procedure(plane, lambda: edges if ready else local(step, edges, ndim=plane.ndim))
+
+        return job.run(given, inside, placed, margin=detail.pixels(margin))
+
+
+def read_detail(
+    pixels: Pixels, detail: DetailArgument, *, auto: bool, specimen: bool = False
+) -> Detail:
+    """Read the argument ``detail``; see `Detail.of`."""
+    return Detail.of(
+        detail, pixels.layout.solved_shape, pixels.spacing, auto=auto, specimen=specimen
+    )
 
 
 def reduced_copy(plane: Plane, detail: Detail) -> Plane:
@@ -48,44 +136,7 @@ def corrected(plane: Plane, result: Work, edited_copy: Maker, detail: Detail) ->
     return replace(plane, pixels=result).changed(enlarged(broad, result))
 
 
-def run_with_edges(
-    job: Job,
-    procedure: Callable[[Plane, Maker], Work],
-    edges: Array | None,
-    detector: str | DetectorFunction,
-    mask: Array | None,
-    detail: Detail,
-    margin: int = 1,
-) -> Array:
-    """Run ``procedure(plane, edges)``. ``edges()`` gives strengths in 0..1, given or detected.
-
-    The map has the plane's size either way, so an edit gives the same whether it finds the edges
-    itself or is handed those of `detect_edges`. Under a mask the procedure needs `margin` pixels
-    of the reduced copy around it.
-    """
-    inside = job.place("mask", mask)
-    if edges is None and callable(detector):
-        edges = find_edges(job.stored, job.layout, detector, detail, device=job.device)
-    elif edges is None and isinstance(detector, str):
-        chosen = choose_detector(detector, len(job.spacing), job.layout.channels)
-
-        def detecting(plane: Plane) -> Work:
-            return procedure(plane, lambda: chosen.edge_map(plane.pixels, detail))
-
-        return job.run(detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE)
-    edges = as_array("edges", edges)
-    placed, ready = job.place("edges", edges), are_strengths(edges)
-    full = 1.0 if ready else full_strength("edges", edges)
-    assert placed is not None
-
-    def given(plane: Plane, edges: Work) -> Work:
-        step = functools.partial(as_strengths, full=full)
-        return procedure(plane, lambda: edges if ready else local(step, edges, ndim=plane.ndim))
-
-    return job.run(given, inside, placed, margin=detail.pixels(margin))
-
-
-def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int) -> dict[str, Any]:
+def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int, rgb: bool) -> dict[str, Any]:
     """Make the defaults of ``detail`` and ``detector`` explicit.
 
     Layers and previews may find the edges apart, or edit one plane of a volume. Neither must
@@ -93,10 +144,9 @@ def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int) -> dict[s
     """
     detail, detector = parameters.get("detail"), parameters.get("detector", "auto")
     if detail is None:
-        ours = "edges" not in roles and not callable(detector)
-        detail = "auto" if ours and parameters.get("method", "stable") == "stable" else 1
-    if ndim != 2 and detector in ("auto", "learned_if_colour"):
-        detector = "gradient"
+        detail = "auto" if "edges" not in roles and not callable(detector) else 1
+    if ndim != 2 and detector in ("auto", "learned_if_plane", "learned_if_colour"):
+        detector = "cells" if detector == "auto" and ndim == 3 and not rgb else "gradient"
     return {**parameters, "detail": detail, "detector": detector}
 
 

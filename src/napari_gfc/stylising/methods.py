@@ -1,4 +1,4 @@
-"""The two methods that turn a heavily edited gradient back into a picture.
+"""The methods "published" and "stable", which turn a heavily edited gradient back into a picture.
 
 The paper's (Algorithms A and B) pads the image with zeros and solves periodically. The stable one
 has a free boundary, and adds a weak pull towards the input ``v``: for the edited field ``E`` it
@@ -20,7 +20,12 @@ from napari_gfc.edges.detail import Detail
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Maker, Plane
 
-_PADDING = 4  # Algorithm A.
+PADDING = 4  # Algorithm A.
+
+
+def chosen_method(method: str | None, *, rgb: bool, left_to_us: bool) -> str:
+    """What ``method=None`` means. A given threshold or edge map keeps its stable meaning."""
+    return method or ("adaptive" if left_to_us and not rgb else "stable")
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,8 @@ class Method:
 
     @classmethod
     def of(cls, job: Job, method: str, reach: float | None) -> Self:
-        """Read the arguments. Only the stable method has a pull by default."""
-        stable = method == "stable"
+        """Read the arguments. Only the published method has no pull by default."""
+        stable = method != "published"
         return cls(stable, job.reach(reach) if stable else checks.reach_of(reach))
 
     def reduced(self, detail: Detail) -> Self:
@@ -56,8 +61,8 @@ class Method:
     def _periodic_change(
         self, plane: Plane, laplacian: Callable[..., Work], *makers: Maker
     ) -> Work:
-        widths = [(_PADDING, _PADDING)] * plane.ndim
+        widths = [(PADDING, PADDING)] * plane.ndim
         wide = replace(plane, pixels=padded(plane.pixels, widths))
         others = (padded(make(), widths) for make in makers)
         change = wide.solve(laplacian(wide, *others), self.reach, "periodic")
-        return cropped(change, [slice(_PADDING, -_PADDING)] * plane.ndim)
+        return cropped(change, [slice(PADDING, -PADDING)] * plane.ndim)

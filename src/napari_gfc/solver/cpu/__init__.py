@@ -30,10 +30,10 @@ from napari_gfc.solver.cpu.plane import (
     amplified,
     energy,
     squared_strength,
-    thresholded,
     weak,
     weakened,
 )
-from napari_gfc.solver.cpu.ranges import flat_extremes
+from napari_gfc.solver.cpu.ranges import flat_extremes, square_extremes
+from napari_gfc.solver.cpu.scale_space import blur_once, shrink_band
 from napari_gfc.solver.cpu.transforms import make_transform
 from napari_gfc.solver.cpu.trees import descend, vote

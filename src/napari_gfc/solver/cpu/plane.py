@@ -34,11 +34,6 @@ def weak(plane: Plane, unit: float, limit: float, *, together: bool = True) -> T
     return _write(stencils.strengths, plane, flags, float(unit), float(limit))
 
 
-def thresholded(plane: Plane, unit: float, limit: float, *, together: bool = True) -> Tensor:
-    """See `Plane.thresholded`."""
-    return weakened(plane, *[weak(plane, unit, limit, together=together)] * len(plane.spacing))
-
-
 def weakened(plane: Plane, *shares: Tensor) -> Tensor:
     """See `Plane.weakened`."""
     return _write(stencils.amplify, plane, _empty(plane), tuple(map(viewed, shares)), -1.0, None)

@@ -1,0 +1,127 @@
+"""The compiled twins of `stylising.scale_space`: one pass for a blur, and one for a band."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_gfc.runtime.host import aligned, viewed
+from napari_gfc.solver.cpu.jit.lanes import Value, larger, where
+from napari_gfc.solver.cpu.jit.memory import Memory
+from napari_gfc.solver.cpu.jit.team import share_out
+from napari_gfc.solver.cpu.jit.tracing import count, traced
+from napari_gfc.solver.cpu.plane import Plane, floats_of
+from napari_gfc.solver.cpu.rows import HERE, Side, Window, across, position, sides
+
+
+def blur_once(plane: Plane, taps: tuple[tuple[int, float], ...]) -> Tensor:
+    """See `stylising.scale_space.blur_once`."""
+    values = viewed(plane.pixels)
+    out, rows = aligned(values.shape, floats_of(plane)), math.prod(values.shape[1:-1])
+    for source, target in zip(values, out, strict=True):
+        share_out(_blur(gaps=plane.gaps), rows, source.size, source, target, taps)
+    return torch.from_numpy(out)
+
+
+def shrink_band(plane: Plane, coarser: Tensor, band: Any, total: Tensor | None) -> Tensor:
+    """See `stylising.scale_space.shrink_band`."""
+    values, blurred = viewed(plane.pixels), viewed(coarser)
+    out = aligned(values.shape, floats_of(plane)) if total is None else viewed(total)
+    loop, rows = _shrink(gaps=plane.gaps, adds=total is not None), math.prod(values.shape[1:-1])
+    weights = tuple(step**-2.0 for step in plane.spacing)
+    for channel, arrays in enumerate(zip(values, blurred, out, strict=True)):
+        numbers = (*band[:2], *np.array(band[2:])[:, channel].tolist())
+        share_out(loop, rows, 2 * values[0].size, *arrays, weights, numbers)
+    return torch.from_numpy(out)
+
+
+@traced
+def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, gaps: bool) -> None:
+    shape = values.shape
+    *row_taps, (column_distance, column_weight) = taps
+    columns = [(-column_distance, column_weight), (column_distance, column_weight)]
+    for row in count(start, stop):
+        # For each axis but the last: each tap's offset, its weight, and whether it exists.
+        axes = []
+        for axis, (index, (distance, outer)) in enumerate(
+            zip(position(shape, row), row_taps, strict=True)
+        ):
+            stride = distance * math.prod(shape[axis + 1 :])
+            back, ahead = index >= distance, index + distance < shape[axis]
+            axes.append(
+                [
+                    (0, 1 - 2 * outer),
+                    (where(back, -stride, 0), where(back, outer, 0)),
+                    (where(ahead, stride, 0), where(ahead, outer, 0)),
+                ]
+            )
+        rows = [
+            (sum(offset for offset, _ in each), math.prod(weight for _, weight in each))
+            for each in itertools.product(*axes)
+        ]
+        source, target = values + row * shape[-1], out + row * shape[-1]
+        for window in across(shape[-1], reach=column_distance):
+            centre = window.stream(source)
+            here = centre.to(values.floats)
+            terms = []
+            for (offset, weight), (column, share) in itertools.product(
+                rows, [(0, 1 - 2 * column_weight), *columns]
+            ):
+                step = window.read(source, Side(offset, column), centre).to(values.floats) - here
+                terms.append((where(step.finite(), step, 0) if gaps else step) * (weight * share))
+            target.prefetch(window.start + shape[-1])
+            window.write(target, here + sum(terms[2:], terms[1]))
+
+
+@traced
+def _shrink(
+    values: Memory,
+    coarser: Memory,
+    out: Memory,
+    weights: Any,
+    numbers: Any,
+    start: Value,
+    stop: Value,
+    *,
+    gaps: bool,
+    adds: bool,
+) -> None:
+    """A pixel's flux is worked out again for each of its neighbours, which beats storing it."""
+    own_weight, coarser_weight, low, unit, floor, gain = numbers
+    width = values.shape[-1]
+
+    def fluxes(window: Window, first: Value, pixel: Side, aheads: list[Side]) -> list[Value]:
+        """What the band loses on each link from the pixels at the offset `pixel`."""
+        slopes = []
+        for row in values + first, coarser + first:
+            centre = window.read(row, pixel, window.read(row))
+            level = centre.to(out.element)
+            steps = [window.read(row, side, centre).to(out.element) - level for side in aheads]
+            slopes.append([where(each.finite(), each, 0) if gaps else each for each in steps])
+        band = [fine - coarse for fine, coarse in zip(*slopes, strict=True)]
+        own, smooth = (
+            sum((each * unit) * (each * unit) * w for each, w in zip(field, weights, strict=True))
+            for field in (band, slopes[1])
+        )
+        variance = larger((level - low) * unit, 0) * gain + floor
+        energy = own * own_weight + smooth * coarser_weight
+        share = variance * variance / (variance * variance + energy * energy)
+        return [each * share * w for each, w in zip(band, weights, strict=True)]
+
+    for row in count(start, stop):
+        backs, aheads = map(list, zip(*sides(values.shape, row), strict=True))
+        for window in across(width, reach=1):
+            first = row * width
+            for array in values, coarser:
+                array.prefetch(first + 2 * width + window.start)
+            out.prefetch(first + width + window.start)
+            leaving, *others = fluxes(window, first, HERE, aheads)
+            change = -sum(others, leaving)
+            for axis, back in enumerate(backs):
+                onwards = [Side(back.row + side.row, back.column + side.column) for side in aheads]
+                onwards[axis] = HERE
+                change += fluxes(window, first, back, onwards)[axis]
+            window.write(out + first, change + window.read(out + first) if adds else change)

@@ -1,0 +1,149 @@
+"""Adaptive gradient domain merging: eq. 26 on the brightness of the denoised image.
+
+For the gradient ``E`` in ranges a pixel and the edge map ``C``, the gain is
+
+    g = ((κ C + φ |E|) / |E|)^α.
+
+``κ`` is the slope of an ideal outline, towards which faint ones rise. Texture keeps the share
+``φ^α``, so nothing is erased where the detector sees no outline. Both are constants, and no
+statistic of the single plane enters: a stack cannot flicker, and an empty plane stays empty.
+
+Nuclei that touch have only a shallow valley between them, whose flanks are too flat for any gain to
+part them. So in microscopy a valley under an edge is deepened, at most down to the background.
+Where the image has no valley, none is made.
+
+All colours get the same change, which keeps their hue. It levels off before the brightest of them
+reaches white, or the darkest black.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_gfc.arrays.kinds import Work
+from napari_gfc.chunked.local import local
+from napari_gfc.chunked.resampling import enlarged
+from napari_gfc.pipeline.grey import luminance
+from napari_gfc.pipeline.plane import Maker, Plane
+from napari_gfc.solver.filters import smooth
+from napari_gfc.stylising import guidance, scale_space
+from napari_gfc.stylising.adaptive import Adaptive
+from napari_gfc.stylising.merging import merge_gains
+
+REACH = 12.0
+"""In pixels of the reduced copy."""
+
+_OUTLINE_SLOPE = 0.5  # κ.
+_SPECIMEN_TEXTURE, _PHOTOGRAPH_TEXTURE = 0.2, 0.12  # φ.
+_MIN_SLOPE = 0.003  # In ranges a pixel. It bounds the gains of flat areas.
+_VALLEY_GAIN = 40.0  # Times α.
+_HEADROOM = 0.004  # In ranges: an 8-bit level, which is kept clear of black and of white.
+_TO_LINKS = 0.0, 0.5, 0.5  # The mean of a pixel and the next.
+
+
+@dataclass(frozen=True)
+class AdaptiveMerger:
+    """The procedure that edits one plane, given its edge map."""
+
+    alpha: float
+    image: Adaptive
+    reach: float | None
+    """In pixels, or `None` for no pull."""
+
+    def merged(self, plane: Plane, edges: Maker) -> Work:
+        """Denoise, and add the merged change of brightness."""
+        outlines = self.image.detail.reduced(edges())
+        plane = self.image.denoised(plane)
+        channels = 1 if self.image.rgb else None
+
+        def to_brightness(pixels: Tensor) -> Tensor:
+            fractions = self._fractions(plane, pixels)
+            return luminance(fractions) if self.image.rgb else fractions
+
+        def with_change(pixels: Tensor, change: Tensor) -> Tensor:
+            brightest = darkest = self._fractions(plane, pixels).nan_to_num(0)
+            if self.image.rgb:
+                brightest, darkest = brightest.amax(0, keepdim=True), darkest.amin(0, keepdim=True)
+            change = change.nan_to_num(0, 0, 0)
+            room = (torch.where(change > 0, 1 - brightest, darkest) - _HEADROOM).relu()
+            spans = plane.per_channel([each.span for each in self.image.ranges], change)
+            return torch.addcmul(pixels, (change / room.clamp_min(1e-9)).tanh() * room, spans)
+
+        brightness = local(to_brightness, plane.pixels, ndim=plane.ndim, channels=channels)
+        change = self._change(plane.with_pixels(brightness), outlines)
+        return local(with_change, plane.pixels, change, ndim=plane.ndim)
+
+    def _fractions(self, plane: Plane, pixels: Tensor) -> Tensor:
+        """Values from black at 0 to white at 1."""
+        values = pixels if pixels.is_floating_point() else pixels.float()
+        low = plane.per_channel([each.low for each in self.image.ranges], values)
+        return (values - low) / plane.per_channel([e.span for e in self.image.ranges], values)
+
+    def _change(self, brightness: Plane, outlines: Work) -> Work:
+        detail = self.image.detail
+        copy = guidance.reduced_copy(brightness, detail)
+        gains = self._gains(copy, outlines)
+
+        def change_of_copy() -> Work:
+            laplacian = copy.amplified(gains)
+            if self.image.microscopy:
+                laplacian -= copy.with_pixels(self._valleys(copy, outlines)).amplified(None, base=2)
+            return copy.solve(laplacian, self.reach and self.reach / detail.factor)
+
+        if not detail.reduces:
+            return change_of_copy()
+        laplacian = brightness.amplified(self._full_size_gains(brightness, copy, gains))
+        change = brightness.solve(laplacian, self.reach)
+        return guidance.corrected(brightness, change, change_of_copy, detail)
+
+    def _gains(self, copy: Plane, outlines: Work) -> Work:
+        share = _SPECIMEN_TEXTURE if self.image.microscopy else _PHOTOGRAPH_TEXTURE
+        squares = copy.with_pixels(copy.squared_strength(together=False))
+
+        def step(squares: Tensor, outlines: Tensor) -> Tensor:
+            if self.image.microscopy:  # A specimen's outline lies on pixels, a gradient between.
+                for axis in range(-copy.ndim, 0):
+                    outlines = smooth(outlines, axis, _TO_LINKS)
+            else:  # A photograph's map is faintly lit by texture too.
+                outlines = outlines.square()
+            squares = squares + _MIN_SLOPE**2
+            wanted = _OUTLINE_SLOPE * outlines + share * squares.sqrt()
+            return merge_gains(squares, wanted, self.alpha, copy.ndim)
+
+        return local(step, scale_space.blurred(squares, 0).pixels, outlines, ndim=copy.ndim, halo=1)
+
+    def _valleys(self, copy: Plane, outlines: Work) -> Work:
+        """How much to take out of each pixel."""
+        fine = scale_space.blurred(copy, 0)
+        image = self.image
+        backgrounds = [
+            (measured.low + background * measured.span - given.low) / given.span
+            for background, measured, given in zip(
+                image.backgrounds, image.measured, image.ranges, strict=True
+            )
+        ]
+
+        def step(fine: Tensor, coarse: Tensor, outlines: Tensor) -> Tensor:
+            height = fine - copy.per_channel(backgrounds, fine)
+            depth = torch.minimum((coarse - fine) * (_VALLEY_GAIN * self.alpha), height)
+            return depth.nan_to_num(0).relu() * outlines
+
+        coarse = scale_space.blurred(fine, 1, 1)
+        return local(step, fine.pixels, coarse.pixels, outlines, ndim=copy.ndim)
+
+    def _full_size_gains(self, plane: Plane, copy: Plane, gains: Work) -> Work:
+        """A gain above 1 applies only to the share of the gradient that the copy has too.
+
+        The rest is grain, which would become a halo beside each outline.
+        """
+        detail = self.image.detail
+        fine = detail.reduced(plane.squared_strength(together=False), on_links=True)
+
+        def limited(gains: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
+            shared = coarse / (detail.factor * fine + _MIN_SLOPE**2)
+            return gains - (gains - 1).relu() * (1 - shared).relu()
+
+        coarse = copy.squared_strength(together=False)
+        gains = local(limited, gains, coarse, fine, ndim=plane.ndim)
+        return enlarged(gains, plane.pixels, on_links=True)
