@@ -12,6 +12,9 @@ commands:
   - id: napari-gfc.sample_stack
     title: "Open sample: Microscopy stack"
     python_name: napari_gfc.samples:stack
+  - id: napari-gfc.sample_nuclei
+    title: "Open sample: Noisy nuclei"
+    python_name: napari_gfc.samples:nuclei
   - id: napari-gfc.sample_mosaic
     title: "Open sample: Stitched mosaic"
     python_name: napari_gfc.samples:mosaic
@@ -58,6 +61,7 @@ sample_data:
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: "Photograph"}
   - {command: napari-gfc.sample_scratched, key: scratched, display_name: "Scratched photograph"}
   - {command: napari-gfc.sample_stack, key: stack, display_name: "Microscopy stack"}
+  - {command: napari-gfc.sample_nuclei, key: nuclei, display_name: "Noisy nuclei"}
   - {command: napari-gfc.sample_mosaic, key: mosaic, display_name: "Stitched mosaic"}
   - {command: napari-gfc.sample_flicker, key: flicker, display_name: "Flickering stack"}
   - {command: napari-gfc.sample_stripes, key: stripes, display_name: "Light-sheet stripes"}

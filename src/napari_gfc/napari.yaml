@@ -20,6 +20,7 @@ contributions:
   - {id: napari-gfc.sample_photograph, title: 'Open sample: Photograph', python_name: 'napari_gfc.samples:photograph'}
   - {id: napari-gfc.sample_scratched, title: 'Open sample: Scratched photograph', python_name: 'napari_gfc.samples:scratched'}
   - {id: napari-gfc.sample_stack, title: 'Open sample: Microscopy stack', python_name: 'napari_gfc.samples:stack'}
+  - {id: napari-gfc.sample_nuclei, title: 'Open sample: Noisy nuclei', python_name: 'napari_gfc.samples:nuclei'}
   - {id: napari-gfc.sample_mosaic, title: 'Open sample: Stitched mosaic', python_name: 'napari_gfc.samples:mosaic'}
   - {id: napari-gfc.sample_flicker, title: 'Open sample: Flickering stack', python_name: 'napari_gfc.samples:flicker'}
   - {id: napari-gfc.sample_stripes, title: 'Open sample: Light-sheet stripes', python_name: 'napari_gfc.samples:stripes'}
@@ -58,6 +59,7 @@ contributions:
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: Photograph}
   - {command: napari-gfc.sample_scratched, key: scratched, display_name: Scratched photograph}
   - {command: napari-gfc.sample_stack, key: stack, display_name: Microscopy stack}
+  - {command: napari-gfc.sample_nuclei, key: nuclei, display_name: Noisy nuclei}
   - {command: napari-gfc.sample_mosaic, key: mosaic, display_name: Stitched mosaic}
   - {command: napari-gfc.sample_flicker, key: flicker, display_name: Flickering stack}
   - {command: napari-gfc.sample_stripes, key: stripes, display_name: Light-sheet stripes}

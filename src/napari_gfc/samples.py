@@ -77,6 +77,29 @@ def stack() -> list[LayerData]:
     ]
 
 
+def nuclei() -> list[LayerData]:
+    """Simulated nuclei in dim light, some of which touch, with their true labels (hidden)."""
+    random, shape = np.random.default_rng(6), (384, 384)
+    centres: list[complex] = []
+    for centre in random.uniform(12, 372, (130, 2)) @ [1, 1j]:
+        if all(abs(centre - other) > 21 for other in centres):
+            centres.append(centre)
+    y, x = np.indices(shape)
+    turned = [(y + 1j * x - c) * np.exp(1j * random.uniform(0, np.pi)) for c in centres]
+    # Each pixel's distance from each nucleus, in units of that nucleus's radius.
+    distances = np.array([np.hypot(t.real / 14, t.imag / random.uniform(9, 12)) for t in turned])
+    nearest = distances.min(0)
+    labels = np.where(nearest < 1, distances.argmin(0) + 1, 0).astype(np.uint8)
+    levels = np.r_[0, random.uniform(6, 13, len(centres))]
+    chromatin = 1 + ndimage.gaussian_filter(random.normal(0, 0.8, shape), 1.5)
+    photons = ndimage.gaussian_filter(levels[labels] * (1 - 0.5 * nearest**3) * chromatin, 1) + 0.7
+    counts = 100 + 40.0 * _counted(photons) + random.normal(0, 25, shape)
+    return [
+        (counts.clip(0).astype(np.uint16), {"name": "noisy nuclei"}, "image"),
+        (labels, {"name": "true nuclei", "visible": False}, "labels"),
+    ]
+
+
 def mosaic() -> list[LayerData]:
     """A section as five by five tiles, each vignetted and of its own brightness."""
     tissue, pitch = ndimage.zoom(_tissue(), 2, order=3)[:1000, :1000], 200

@@ -22,7 +22,7 @@ _MIN_BIN, _FULL_BIN = (
 )  # Blocks. None counts for more, or the background would decide.
 _MAX_FLAT_SHARE = 0.7  # Flat blocks are padding or saturation; but this many are a clean drawing.
 _CLIP, _CLIPPED_MEAN = 2.5**2, 0.978  # Clipping normal squares here leaves this much of their mean.
-_MAX_CORRELATION = 16.0
+_MAX_CORRELATION = 8.0  # About that of linear interpolation. More is fine texture.
 _FILTERS = np.array([[1, 1, 1], [-1, 0, 1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
@@ -55,10 +55,12 @@ class Blocks(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The variance ``floor + gain · brightness``, with black at 0 and white at 1."""
+    """The variance ``floor + gain · max(brightness − dark, 0)``, with black at 0 and white at 1."""
 
     floor: float = 0.0
     gain: float = 0.0
+    dark: float = 0.0
+    """It is above 0 if some pixels, such as padding, lie below the camera's offset."""
     correlation: float = 1.0
     """How many times greater it is at coarser scales, as after resampling or demosaicing."""
 
@@ -77,17 +79,15 @@ class Noise(NamedTuple):
         variances = _robust_means(residuals, bins)
         if not variances[used].any():
             return cls()
-        floor, gain = _line(
-            np.bincount(bins, levels)[used] / counts[used], variances[used], counts[used]
-        )
+        line = _line(np.bincount(bins, levels)[used] / counts[used], variances[used], counts[used])
         # Texture passes for correlation, so it is read in the fullest bin, which is background.
         fullest = int(counts.argmax())
         ratio = _robust_means(wide, bins)[fullest] / (variances[fullest] or np.inf)
-        return cls(floor, gain, float(np.clip(ratio, 1, _MAX_CORRELATION)))
+        return cls(*line, float(np.clip(ratio, 1, _MAX_CORRELATION)))
 
     def deviation(self, brightness: float) -> float:
         """The standard deviation at a brightness."""
-        return (self.floor + self.gain * brightness) ** 0.5
+        return (self.floor + self.gain * max(brightness - self.dark, 0)) ** 0.5
 
 
 @functools.lru_cache(16)
@@ -118,11 +118,16 @@ def _robust_means(squares: Floats, bins: NDArray[np.intp]) -> Floats:
     return means
 
 
-def _line(levels: Floats, variances: Floats, counts: NDArray[np.intp]) -> tuple[float, float]:
-    """The intercept and slope with the least relative error; neither is negative."""
+def _line(
+    levels: Floats, variances: Floats, counts: NDArray[np.intp]
+) -> tuple[float, float, float]:
+    """The `floor`, `gain` and `dark` with the least relative error."""
     weights = counts.clip(0, _FULL_BIN) / (variances / variances.max() + 1e-3) ** 2
     weights /= weights.sum()
     level, variance = weights @ levels, weights @ variances
     scatter = weights @ (levels - level) ** 2
     slope = max(weights @ ((levels - level) * variances) / scatter, 0) if len(levels) > 1 else 0
-    return float(max(variance - slope * level, variances.min() / 2)), float(slope)
+    intercept, floor = variance - slope * level, variances.min() / 2
+    if intercept >= floor:
+        return float(intercept), float(slope), 0.0
+    return float(floor), float(slope), float((floor - intercept) / slope)

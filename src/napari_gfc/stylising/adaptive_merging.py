@@ -16,12 +16,15 @@ All colours get the same change, which keeps their hue. It levels off before the
 reaches white, or the darkest black.
 """
 
+import itertools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from napari_gfc.arrays.kinds import Work
+from napari_gfc.arrays.kinds import Work, cropped, padded
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.pipeline.grey import luminance
@@ -37,7 +40,9 @@ REACH = 12.0
 _OUTLINE_SLOPE = 0.5  # κ.
 _SPECIMEN_TEXTURE, _PHOTOGRAPH_TEXTURE = 0.2, 0.12  # φ.
 _MIN_SLOPE = 0.003  # In ranges a pixel. It bounds the gains of flat areas.
-_VALLEY_GAIN = 40.0  # Times α.
+_VALLEY_GAIN = 60.0  # Times α.
+_VALLEY_RADIUS = 4  # Pixels from a valley's floor to where its two sides are read.
+_MAX_SIDE_STRENGTH = 0.25  # Of the edge map there.
 _HEADROOM = 0.004  # In ranges: an 8-bit level, which is kept clear of black and of white.
 _TO_LINKS = 0.0, 0.5, 0.5  # The mean of a pixel and the next.
 
@@ -115,7 +120,6 @@ class AdaptiveMerger:
 
     def _valleys(self, copy: Plane, outlines: Work) -> Work:
         """How much to take out of each pixel."""
-        fine = scale_space.blurred(copy, 0)
         image = self.image
         backgrounds = [
             (measured.low + background * measured.span - given.low) / given.span
@@ -124,13 +128,13 @@ class AdaptiveMerger:
             )
         ]
 
-        def step(fine: Tensor, coarse: Tensor, outlines: Tensor) -> Tensor:
-            height = fine - copy.per_channel(backgrounds, fine)
-            depth = torch.minimum((coarse - fine) * (_VALLEY_GAIN * self.alpha), height)
-            return depth.nan_to_num(0).relu() * outlines
+        def step(values: Tensor, outlines: Tensor) -> Tensor:
+            height = values - copy.per_channel(backgrounds, values)
+            deepened = _valley_depths(values, outlines, copy.spacing) * (_VALLEY_GAIN * self.alpha)
+            return torch.minimum(deepened, height.nan_to_num(0)).relu() * outlines
 
-        coarse = scale_space.blurred(fine, 1, 1)
-        return local(step, fine.pixels, coarse.pixels, outlines, ndim=copy.ndim)
+        smoothed = scale_space.blurred(copy, 0).pixels
+        return local(step, smoothed, outlines, ndim=copy.ndim, halo=_VALLEY_RADIUS)
 
     def _full_size_gains(self, plane: Plane, copy: Plane, gains: Work) -> Work:
         """A gain above 1 applies only to the share of the gradient that the copy has too.
@@ -147,3 +151,26 @@ class AdaptiveMerger:
         coarse = copy.squared_strength(together=False)
         gains = local(limited, gains, coarse, fine, ndim=plane.ndim)
         return enlarged(gains, plane.pixels, on_links=True)
+
+
+def _valley_depths(values: Tensor, outlines: Tensor, spacing: Sequence[float]) -> Tensor:
+    """How far each pixel lies below both of two opposite neighbours, in the best direction.
+
+    Those must lie off the outlines, or a dim stretch of a membrane would count and be cut.
+    """
+    radius, shape = _VALLEY_RADIUS, values.shape[1:]
+    off_outlines = torch.where(outlines < _MAX_SIDE_STRENGTH, values, math.nan)
+    wide = padded(off_outlines, [(radius, radius)] * len(shape), math.nan)
+
+    def shifted(offset: Sequence[int], sign: int) -> Tensor:
+        starts = (radius + sign * each for each in offset)
+        return cropped(wide, [slice(i, i + n) for i, n in zip(starts, shape, strict=True)])
+
+    depths = torch.zeros_like(values)
+    for direction in itertools.product((-1, 0, 1), repeat=len(shape)):
+        if direction > (0,) * len(shape):  # One of each opposite pair.
+            length = radius / math.hypot(*direction)
+            offset = [round(d * length / step) for d, step in zip(direction, spacing, strict=True)]
+            sides = torch.minimum(shifted(offset, 1), shifted(offset, -1))
+            depths = torch.maximum(depths, (sides - values).nan_to_num(0))
+    return depths

@@ -20,6 +20,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -32,7 +33,7 @@ from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import divergence
 
 # For each band, the multiples of the noise in bₖ and cₖ. They were tuned on noisy nuclei.
-_SIGNIFICANT = (60, 120), (30, 40), (10, 11), (12, 10)
+_SIGNIFICANT = (60, 160), (20, 25), (10, 10), (12, 10)
 _MIN_VARIANCE = 0.005**2  # In ranges. Texture that is weaker than this counts as noise.
 
 HALO = 2 ** len(_SIGNIFICANT) + 1
@@ -64,8 +65,8 @@ def blurred(plane: Plane, *levels: int) -> Plane:
 def noise_laplacian(plane: Plane, ranges: Sequence[Range], noises: Sequence[Noise]) -> Work:
     """The Laplacian of the change that takes the noise out of the gradient."""
     low, span = np.transpose([(each.low, each.span) for each in ranges]).copy()
-    floor, gain, correlation = np.transpose(noises).copy()
-    laplacian = None
+    floor, gain, dark, correlation = np.transpose(noises).copy()
+    low, laplacian = low + dark * span, None
     for level, (own, coarser) in enumerate(_SIGNIFICANT):
         own_noise, coarser_noise = _noise_gains(level, plane.spacing)
         excess = correlation if level else 1
@@ -79,18 +80,20 @@ def noise_laplacian(plane: Plane, ranges: Sequence[Range], noises: Sequence[Nois
 
 @compiled_twin
 def blur_once(plane: Plane, taps: Taps) -> Work:
-    """One blur. A tap that is missing, or lies beyond the border, reads the centre instead."""
+    """One blur. Taps that are missing, or lie beyond the border, are left out of the mean."""
     margins = [(distance, distance) for distance, _ in taps]
 
     def step(values: Tensor) -> Tensor:
-        wide, result = padded(values, margins, math.nan), values
-        for signs in filter(any, itertools.product((-1, 0, 1), repeat=len(taps))):
+        wide = padded(values, margins, math.nan)
+        change, weights = torch.zeros_like(values), torch.zeros_like(values)
+        for signs in itertools.product((-1, 0, 1), repeat=len(taps)):
             neighbours, weight = wide, 1.0
             for axis, (sign, (distance, outer)) in enumerate(zip(signs, taps, strict=True), 1):
                 neighbours = neighbours.narrow(axis, (1 + sign) * distance, values.shape[axis])
                 weight *= outer if sign else 1 - 2 * outer
-            result = result.add((neighbours - values).nan_to_num(0, 0, 0), alpha=weight)
-        return result
+            change = change.add((neighbours - values).nan_to_num(0, 0, 0), alpha=weight)
+            weights.add_(neighbours.isfinite(), alpha=weight)
+        return values + change / weights.clamp_min(torch.finfo(values.dtype).eps)
 
     return local(step, plane.values, ndim=plane.ndim, halo=max(margins)[0])
 

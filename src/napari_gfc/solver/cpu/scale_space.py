@@ -42,9 +42,9 @@ def shrink_band(plane: Plane, coarser: Tensor, band: Any, total: Tensor | None) 
 def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, gaps: bool) -> None:
     shape = values.shape
     *row_taps, (column_distance, column_weight) = taps
-    columns = [(-column_distance, column_weight), (column_distance, column_weight)]
+    columns = [(0, 1 - 2 * column_weight), *((s * column_distance, column_weight) for s in (-1, 1))]
     for row in count(start, stop):
-        # For each axis but the last: each tap's offset, its weight, and whether it exists.
+        # For each axis but the last, each tap's offset and weight. Beyond the border that is 0.
         axes = []
         for axis, (index, (distance, outer)) in enumerate(
             zip(position(shape, row), row_taps, strict=True)
@@ -66,14 +66,17 @@ def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, 
         for window in across(shape[-1], reach=column_distance):
             centre = window.stream(source)
             here = centre.to(values.floats)
-            terms = []
-            for (offset, weight), (column, share) in itertools.product(
-                rows, [(0, 1 - 2 * column_weight), *columns]
-            ):
+            terms, weights = [], []
+            for (offset, weight), (column, share) in itertools.product(rows, columns):
                 step = window.read(source, Side(offset, column), centre).to(values.floats) - here
-                terms.append((where(step.finite(), step, 0) if gaps else step) * (weight * share))
+                weights.append(weight * share)
+                if gaps:
+                    step, weights[-1] = (where(step.finite(), e, 0) for e in (step, weights[-1]))
+                if (within := window.within(column)) is not None:
+                    weights[-1] = where(within, weights[-1], 0)
+                terms.append(step * (weight * share))
             target.prefetch(window.start + shape[-1])
-            window.write(target, here + sum(terms[2:], terms[1]))
+            window.write(target, here + sum(terms) * (1 / sum(weights)).to(values.floats))
 
 
 @traced
