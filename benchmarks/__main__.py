@@ -30,6 +30,7 @@ NEEDS = {
     "photographs": "photos",
     "outlines": ".",
     "volumes": "microscopy",
+    "adaptive": ".",
     "microscopy": "microscopy",
     "mosaics": ".",
     "stripes": ".",

@@ -121,6 +121,11 @@ class Operation:
         every = (*self.options.values(), *numbers)
         return {each.name: each for each in every if type(each) is not Parameter}
 
+    @functools.cached_property
+    def unrecorded(self) -> dict[str, str]:
+        """The choices that new recipes always name, and what each means in one that does not."""
+        return {name: e.unrecorded for name, e in self.of_kind(Choice).items() if e.unrecorded}
+
     def takes(self, name: str) -> bool:
         """Whether the function has this argument."""
         return any(each.name == name for each in self.arguments)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from napari_gfc.arrays import checks
 
 Content = Literal["image", "mask", "edges", "labels"]
-Effect = Literal["measures_image", "changes_outside_mask", "additive_correction"]
+Effect = Literal["measures_image", "measures_range", "changes_outside_mask", "additive_correction"]
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,9 @@ class Switch(Parameter):
 @dataclass(frozen=True)
 class Limits(Parameter):
     """A range of values. For a layer it defaults to the contrast limits."""
+
+    robust: bool = False
+    """Whether the edit's own default leaves out hot pixels."""
 
 
 @dataclass(frozen=True)

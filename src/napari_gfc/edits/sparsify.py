@@ -27,6 +27,7 @@ from napari_gfc.pipeline.plane import Plane
 # strength / β in each round. It ends where a gradient is far below one count in 255.
 _THRESHOLDS = [0.1 / 4**step for step in range(10)]
 
+_RANGE = replace(options.VALUE_RANGE, robust=True)
 _STRENGTH = Number(
     "Strength", "The cost of each pixel that keeps a gradient.", low=0, slider=(0, 0.1)
 )
@@ -38,7 +39,7 @@ def sparsify_gradient(
     strength: Annotated[float, _STRENGTH] = 0.02,
     *,
     mask: options.Mask = None,
-    value_range: options.ValueRange = None,
+    value_range: Annotated[tuple[float, float] | None, _RANGE] = None,
 ) -> Array:
     """Flatten an image into patches of even colour, with sharp outlines (L0 smoothing).
 

@@ -20,7 +20,7 @@ from napari_gfc.recipes.format import KEY, Recipe
 from napari_gfc.recipes.history import renamed
 from napari_gfc.recipes.recording import recipe_of, with_recorded_masks, with_result
 from napari_gfc.requests.request import Request, request_of
-from napari_gfc.requests.running import run, with_patch
+from napari_gfc.requests.running import run, with_named_choices, with_patch
 
 Store = str | os.PathLike[str] | None
 
@@ -133,15 +133,29 @@ def with_layer_defaults(request: Request, main: Layer | None) -> Request:
     request = replace(request_of(operation, request.inputs, given), region=request.region)
     if main is None:
         return request
-    defaults: dict[str, Any] = {}
-    limits = [float(limit) for limit in getattr(main, "contrast_limits", ())]
-    # napari takes a marker of missing data for a limit. The edit then finds the range itself.
-    if limits and all(abs(limit) < _NO_DATA_MARKER for limit in limits):
-        defaults = dict.fromkeys(operation.of_kind(Limits), limits)
+    request = with_named_choices(request)
+    defaults: dict[str, Any] = {
+        name: [float(limit) for limit in main.contrast_limits]
+        for name, declared in operation.of_kind(Limits).items()
+        if _takes_contrast_limits(request, declared, main)
+    }
     if operation.takes("spacing") and "spacing" not in given:
         defaults["spacing"] = spacing_of(main, request.solved)
     request = request.with_parameters(**{k: v for k, v in defaults.items() if k not in given})
     return request.with_tagged_nodata()
+
+
+def _takes_contrast_limits(request: Request, declared: Limits, main: Layer) -> bool:
+    """Whether a layer's contrast limits are the edit's range. If not, it measures the range."""
+    limits = list(getattr(main, "contrast_limits", ()))
+    # napari takes a marker of missing data for a limit.
+    if not limits or any(abs(limit) >= _NO_DATA_MARKER for limit in limits):
+        return False
+    if request.operation.has_effect("measures_range", request.parameters):
+        return False
+    # Limits that nobody has set are the extremes, hot pixels included; but 0..255 for 8 bits.
+    are_extremes = limits == list(main.contrast_limits_range) and main.dtype != "uint8"
+    return not (declared.robust and are_extremes and not request.main.lazy)
 
 
 def call(name: str, arguments: dict[str, Any]) -> Any:

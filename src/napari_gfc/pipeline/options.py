@@ -60,6 +60,7 @@ DETECTOR = Choice(
         "learned_if_plane": "Learned only for planes",
         "learned_if_colour": "Learned only for colour",
     },
+    effects={"auto": "measures_image", "cells": "measures_image"},
     or_function=True,
     rare=True,
     doc="""str or callable: What finds the edges. "cells" is a network that finds the outlines of
@@ -109,15 +110,13 @@ Edges = Annotated[
     ),
 ]
 
-ValueRange = Annotated[
-    tuple[float, float] | None,
-    Limits(
-        help="What gradients are fractions of. By default the image's range.",
-        doc="""(float, float), optional: The values of black and white, of whose difference
-        gradients are fractions. By default the least and greatest value of the whole image; L0
-        smoothing and the adaptive method leave out hot pixels.""",
-    ),
-]
+VALUE_RANGE = Limits(
+    help="What gradients are fractions of. By default the image's range.",
+    doc="""(float, float), optional: The values of black and white, of whose difference
+    gradients are fractions. By default the least and greatest value of the whole image; L0
+    smoothing and the adaptive method leave out hot pixels.""",
+)
+ValueRange = Annotated[tuple[float, float] | None, VALUE_RANGE]
 
 MethodName = Annotated[
     str | None,
@@ -128,7 +127,7 @@ MethodName = Annotated[
         choices={"adaptive": "Adaptive", "stable": "Stable", "published": "As published"},
         start="adaptive",
         unrecorded="stable",
-        effects={"adaptive": "measures_image"},
+        effects={"adaptive": "measures_range"},
         rare=True,
         doc="""{"adaptive", "stable", "published"}, optional: "published" is the paper to the
         letter. "stable" keeps colours from drifting. "adaptive" judges gradients against the

@@ -82,13 +82,26 @@ def upgraded(recipe: Recipe, *, replayable: bool = True) -> Recipe:
     """Check a recipe, and convert it to the current format. It gives the same pixels."""
     operation, parameters = check_recipe(recipe, replayable=replayable), recipe["parameters"]
     if recipe["format"] == FORMAT:
-        return {**recipe, "format": FORMAT}
+        named = _with_named_choices(recipe) | {"format": FORMAT}
+        if "history" in recipe:
+            history = recipe["history"]
+            named["history"] = [
+                _with_named_choices(e) if e["kind"] == "edit" else e for e in history
+            ]
+        return named
     if operation.migrate:
         parameters = operation.load(operation.migrate)(dict(parameters), set(recipe["inputs"]))
     if operation.ignores_fill:
         parameters = {"nodata": "none", **parameters}
     kept: Recipe = {key: recipe[key] for key in ("version", "operation", "inputs") if key in recipe}
-    return {"format": FORMAT, **kept, "parameters": parameters}
+    return _with_named_choices({"format": FORMAT, **kept, "parameters": parameters})
+
+
+def _with_named_choices(edit: Entry) -> Entry:
+    """An edit that names no method ran before there was a choice of default."""
+    unrecorded, parameters = OPERATIONS[edit["operation"]].unrecorded, edit["parameters"]
+    missing = {name: word for name, word in unrecorded.items() if parameters.get(name) is None}
+    return {**edit, "parameters": {**parameters, **missing}}
 
 
 def _require(record: Mapping[str, Any], key: str, kind: Any, subject: str) -> Any:

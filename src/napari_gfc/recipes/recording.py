@@ -17,7 +17,7 @@ from napari_gfc.recipes.format import Entry, Recipe, upgraded
 from napari_gfc.recipes.history import as_recipe, entries_of, find_or_append, merge_histories
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import changed_box
+from napari_gfc.requests.running import changed_box, with_named_choices
 
 # Hashing a larger image before and after every stroke would slow the brush noticeably.
 _LARGEST_HASHED_STROKE_BYTES = 2**22
@@ -116,7 +116,7 @@ def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bo
 
 
 def _edit(request: Request, sources: dict[str, int]) -> Entry:
-    operation, parameters = request.operation, dict(request.parameters)
+    operation, parameters = request.operation, dict(with_named_choices(request).parameters)
     others = sorted(request.inputs.keys() - operation.required[:1])
     matrices = {role: request.inputs[role].matrix for role in others}
     if operation.pasted:

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_gfc.catalogue.parameters import Limits
 from napari_gfc.requests.blending import NoOverlapError
 from napari_gfc.requests.inputs import Input, aligned, in_memory, translation
 from napari_gfc.requests.request import Request
@@ -37,8 +38,9 @@ class Previewer:
             for role, declared in operation.roles.items()
             if declared.finder and role not in request.inputs
         }
-        # An input that serves all planes, as tiles do, must be found from the whole stack.
-        if lazily := bool(at) and not all(finder.per_plane for finder in missing.values()):
+        # Tiles, or the noise and the range, serve all planes and are found from the whole stack.
+        shared = _measures_image(request) or not all(each.per_plane for each in missing.values())
+        if lazily := bool(at) and shared:
             spans = {axis: (0, request.main.shape[axis]) for axis in at}
         elif operation.support and (axis := request.along) is not None and axis in at:
             around = operation.load(operation.support)(request.parameters)
@@ -46,21 +48,21 @@ class Previewer:
                 around = request.main.shape[axis]
             spans[axis] = max(at[axis] - around, 0), at[axis] + around + 1
         part = _cropped(request, spans, lazily)
+        cut = [slice(None)] * part.main.ndim
+        for axis, index in at.items():
+            cut[axis] = slice(index - spans[axis][0], index - spans[axis][0] + 1)
         for role, finder in missing.items():
             if finder.per_plane:
                 search = finder_request(part, role)
-                key = data_version, search.parameters, spans
+                key = data_version, search.parameters, dict(at)
                 if self._found[0] != key:
-                    self._found = key, np.asarray(run(search))
+                    self._found = key, np.asarray(part.on_all_axes(run(search))[tuple(cut)])
                 part = _with_found(part, role, self._found[1])
         before = part.main.data
         try:
             after = run(part)
         except NoOverlapError:
             after = before
-        cut = [slice(None)] * part.main.ndim
-        for axis, index in at.items():
-            cut[axis] = slice(index - spans[axis][0], index - spans[axis][0] + 1)
         edited = operation.yields == "intensities"
         return np.asarray(before[tuple(cut)]) if edited else None, np.asarray(after[tuple(cut)])
 
@@ -94,6 +96,12 @@ class Correction(NamedTuple):
         return f"The correction runs from {span}. Pink is darkened, and green brightened."
 
 
+def _measures_image(request: Request) -> bool:
+    operation, parameters = request.operation, request.parameters
+    no_range = any(parameters.get(name) is None for name in operation.of_kind(Limits))
+    return no_range or operation.has_effect("measures_image", parameters)
+
+
 def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: bool) -> Request:
     """The request on `spans` of some axes. A volume is then solved on the other axes only."""
     main = request.main
@@ -114,7 +122,9 @@ def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: boo
 
 
 def _with_found(request: Request, role: str, found: Any) -> Request:
-    found = request.on_all_axes(found)
+    """Give the request what was found on one plane, for all of its planes."""
+    if request.main.lazy:
+        found = da.broadcast_to(da.from_array(found, -1, name=False), request.main.shape)
     given = Input(role, "image", found, aligned(found.ndim, found.ndim))
     parameters = {name: value for name, value in request.parameters.items() if name != role}
     return Request(request.operation, {**request.inputs, role: given}, parameters)

@@ -68,6 +68,15 @@ def with_explicit_defaults(request: Request) -> Request:
     )
 
 
+def with_named_choices(request: Request) -> Request:
+    """The same request with a word for each choice that a recipe must name."""
+    unnamed = [n for n in request.operation.unrecorded if request.parameters.get(n) is None]
+    if not unnamed:
+        return request
+    explicit = with_explicit_defaults(request).parameters
+    return request.with_parameters(**{name: explicit[name] for name in unnamed})
+
+
 def finder_request(request: Request, role: str) -> Request:
     """The request that finds an input that was left out, with the parameters that they share."""
     declared, parameters = request.operation.roles[role], dict(request.parameters)

@@ -13,7 +13,7 @@ from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.geometry import axes_to_solve
 from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.recording import recipe_of
-from napari_gfc.requests.running import finder_request
+from napari_gfc.requests.running import finder_request, with_explicit_defaults
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
 from napari_gfc.widgets.dock import Dock
@@ -130,7 +130,7 @@ class EditWidget(Dock):
     def find(self, role: str) -> None:
         """Add the layer that the edit would find for itself, and choose it from now on."""
         call = self.call()
-        search = finder_request(call.request, role)
+        search = finder_request(with_explicit_defaults(call.request), role)
         arguments = {**search.parameters, search.operation.required[0]: call.main}
 
         def keep(outcomes: list[Outcome]) -> list[Layer]:

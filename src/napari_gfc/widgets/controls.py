@@ -5,6 +5,7 @@ from typing import Any
 
 from magicgui import widgets
 from napari.layers import Layer
+from qtpy.QtWidgets import QAbstractSpinBox
 
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, StackAxis, Switch
 from napari_gfc.layers.geometry import axis_name
@@ -26,6 +27,20 @@ class Automatic(widgets.FloatSpinBox):
     @property
     def argument(self) -> Any:
         return (self.value if self.native.decimals() else round(self.value)) or self._unset
+
+
+class AutomaticSlider(widgets.FloatSlider):
+    """A slider whose left end, at zero, leaves the choice to the edit."""
+
+    def __init__(self, declared: Number, **words: Any) -> None:
+        super().__init__(**words)
+        readout = self.native.findChild(QAbstractSpinBox)
+        readout.setSpecialValueText(declared.unset)
+        readout.setMinimumWidth(readout.fontMetrics().horizontalAdvance(f"{declared.unset}    "))
+
+    @property
+    def argument(self) -> float | None:
+        return self.value or None
 
 
 class AxisChoice(widgets.ComboBox):
@@ -66,7 +81,12 @@ def for_option(declared: Parameter) -> Any:
             return AxisChoice(**words)
         case Number(slider=(low, high)):
             step = 0.01 if high - low >= _SHORT_SLIDER else 0.001
-            return widgets.FloatSlider(**words, value=start, min=low, max=high, step=step)
+            words |= {"value": start or 0, "min": low, "max": high, "step": step}
+            return (
+                AutomaticSlider(declared, **words)
+                if declared.unset
+                else widgets.FloatSlider(**words)
+            )
         case Number() if declared.unset:
             return Automatic(declared, **words)
     return widgets.FloatSpinBox(
