@@ -37,7 +37,7 @@ def test_the_noise_grows_with_brightness_as_the_camera_s_does(gain, read_noise, 
     (noise,), (ends,) = found.noises, found.ranges
     for photons in 20, 400:
         measured = noise.deviation((100 + gain * photons - ends.low) / ends.span) * ends.span
-        assert measured == pytest.approx(np.hypot(gain * photons**0.5, read_noise), rel=0.2)
+        assert measured == pytest.approx(np.hypot(gain * photons**0.5, read_noise), rel=0.15)
 
 
 def test_resampled_noise_counts_as_correlated(random):

@@ -20,6 +20,7 @@ _MIN_BIN, _FULL_BIN = (
     8,
     400,
 )  # Blocks. None counts for more, or the background would decide.
+_MIN_BACKGROUND = 0.05  # Of the fullest bin. Emptier ones below it are the rims of padding.
 _MAX_FLAT_SHARE = 0.7  # Flat blocks are padding or saturation; but this many are a clean drawing.
 _CLIP, _CLIPPED_MEAN = 2.5**2, 0.978  # Clipping normal squares here leaves this much of their mean.
 _MAX_CORRELATION = 8.0  # About that of linear interpolation. More is fine texture.
@@ -76,6 +77,7 @@ class Noise(NamedTuple):
         bins = np.minimum(np.sqrt(levels) * _BINS, _BINS - 1).astype(int)  # Finest in the dark.
         counts = np.bincount(bins)
         used = counts >= min(_MIN_BIN, counts.max())
+        used[: np.argmax(counts >= _MIN_BACKGROUND * counts.max())] = False
         variances = _robust_means(residuals, bins)
         if not variances[used].any():
             return cls()

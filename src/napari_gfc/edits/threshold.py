@@ -56,8 +56,8 @@ def threshold_gradient(
         float | None,
         Number(
             "Threshold",
-            "Weaker gradients go. It is a fraction of the range from black to white. Automatic removes "
-            "a microscope's noise, and a photograph's texture too.",
+            "Weaker gradients go. It is a fraction of the range from black to white. "
+            "Automatic removes a microscope's noise, and a photograph's texture too.",
             low=0,
             slider=(0, 0.5),
             unset="automatic",
