@@ -112,14 +112,16 @@ def test_strips_leave_no_trace(edit, monkeypatch):
     np.testing.assert_allclose(edit(image), whole, atol=1e-6 if whole.dtype == float else 1e-3)
 
 
-def test_the_range_is_read_once_and_then_a_plane_reads_only_itself():
+@pytest.mark.parametrize("method", ["stable", "adaptive"])
+def test_the_range_is_read_once_and_then_a_plane_reads_only_itself(method):
     lazy, reads = reference.counted(STACK, (1, 45, 120))
-    gfc.threshold_gradient(lazy, value_range=(0, 1))
+    gfc.threshold_gradient(lazy, 0.1, value_range=(0, 1))
     assert not reads
-    result = gfc.threshold_gradient(lazy)
+    result = gfc.threshold_gradient(lazy, method=method)
     assert len(reads) == len(set(reads)) == 12
     reads.clear()
-    np.testing.assert_array_equal(result[3].compute(), gfc.threshold_gradient(STACK)[3])
+    expected = gfc.threshold_gradient(STACK, method=method)[3]
+    np.testing.assert_array_equal(result[3].compute(), expected)
     assert sorted(reads) == [(3, 0, 0), (3, 1, 0)]
 
 
@@ -128,7 +130,7 @@ def test_the_range_is_read_once_and_then_a_plane_reads_only_itself():
     [
         lambda v: gfc.heal(v, SPOT),
         lambda v: gfc.blend(v, STACK[4], SPOT),
-        lambda v: gfc.threshold_gradient(v, mask=SPOT, value_range=(0, 50000)),
+        lambda v: gfc.threshold_gradient(v, 0.1, mask=SPOT, value_range=(0, 50000)),
         lambda v: gfc.merge_edges(v, STACK[4], mask=SPOT, value_range=(0, 50000)),
     ],
 )

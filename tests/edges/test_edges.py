@@ -48,16 +48,18 @@ def test_learned_edges_tell_an_outline_from_texture_better_than_gradients():
 
 
 @pytest.mark.parametrize(
-    ("shape", "axes", "auto", "if_colour"),
+    ("shape", "axes", "auto", "if_plane", "if_colour"),
     [
-        ((20, 24, 3), None, "learned", "learned"),
-        ((20, 24), None, "learned", "gradient"),
-        ((5, 20, 24), (0, 1, 2), "gradient", "gradient"),
+        ((20, 24, 3), None, "learned", "learned", "learned"),
+        ((2, 20, 24), None, "cells", "learned", "gradient"),
+        ((5, 20, 24), (0, 1, 2), "cells", "gradient", "gradient"),
+        ((5, 20, 24, 3), (0, 1, 2), "gradient", "gradient", "gradient"),
     ],
 )
-def test_which_detector_is_chosen(shape, axes, auto, if_colour, random):
+def test_which_detector_is_chosen(shape, axes, auto, if_plane, if_colour, random):
     image = random.random(shape)
-    for name, meant in (("auto", auto), ("learned_if_colour", if_colour)):
+    choices = {"auto": auto, "learned_if_plane": if_plane, "learned_if_colour": if_colour}
+    for name, meant in choices.items():
         maps = (gfc.detect_edges(image, detector=each, axes=axes) for each in (name, meant))
         np.testing.assert_array_equal(*maps)
 

@@ -15,11 +15,12 @@ from napari_gfc.chunked.resampling import enlarged, link_shares, reduced
 from napari_gfc.edges.detail import automatic_detail
 
 SMALL = data.astronaut()[30:190:2, 140:332:2]
+MERGE = functools.partial(gfc.merge_edges, detector="gradient", method="stable")
 EDITS = {
-    "threshold": gfc.threshold_gradient,
-    "merge": functools.partial(gfc.merge_edges, detector="gradient"),
-    "oil": functools.partial(gfc.merge_edges, detector="gradient", paint=True),
-    "flat": functools.partial(gfc.merge_edges, detector="gradient", paint=True, brush="flat"),
+    "threshold": functools.partial(gfc.threshold_gradient, method="stable"),
+    "merge": MERGE,
+    "oil": functools.partial(MERGE, paint=True),
+    "flat": functools.partial(MERGE, paint=True, brush="flat"),
     "sharpen": functools.partial(gfc.sharpen_edges, detector="saliency"),
 }
 each_edit = pytest.mark.parametrize("name", EDITS)
@@ -123,7 +124,7 @@ def test_only_a_decision_left_to_us_is_made_on_a_copy(random):
     image = random.integers(0, 256, (400, 750), np.uint8)
     edges, auto = gfc.detect_edges(image, detector="gradient"), {"detail": 1.5}
     np.testing.assert_array_equal(edges, gfc.detect_edges(image, detector="gradient", **auto))
-    threshold, merge, same = gfc.threshold_gradient, EDITS["merge"], np.testing.assert_array_equal
+    threshold, merge, same = EDITS["threshold"], EDITS["merge"], np.testing.assert_array_equal
     same(threshold(image), threshold(image, 0.1, **auto))
     same(threshold(image, 0.1), threshold(image, detail=1))
     same(threshold(image, method="published"), threshold(image, 0.1, method="published"))

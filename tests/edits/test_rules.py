@@ -133,7 +133,9 @@ IDLE = {
     "published": lambda c, o: gfc.threshold_gradient(
         c.image, 0, mask=c.mask, method="published", **o
     ),
-    "adaptive": lambda c, o: gfc.threshold_gradient(c.image, 0, mask=c.mask, method="adaptive", **o),
+    "adaptive": lambda c, o: gfc.threshold_gradient(
+        c.image, 0, mask=c.mask, method="adaptive", **o
+    ),
     "merge": lambda c, o: gfc.merge_edges(c.image, alpha=0, mask=c.mask, **o),
     "sparsify": lambda c, o: gfc.sparsify_gradient(c.image, 0, mask=c.mask, **o),
     "heal": lambda c, o: gfc.heal(c.image, False, **o),

@@ -100,8 +100,8 @@ def test_stable_colours_drift_less_than_published_ones():
 
 def test_one_range_serves_a_whole_stack():
     stack = np.stack([PHOTO[..., 0], PHOTO[..., 0] // 4])
-    alone = gfc.threshold_gradient(stack[1], value_range=(stack.min(), stack.max()))
-    np.testing.assert_array_equal(gfc.threshold_gradient(stack)[1], alone)
+    alone = gfc.threshold_gradient(stack[1], 0.1, value_range=(stack.min(), stack.max()))
+    np.testing.assert_array_equal(gfc.threshold_gradient(stack, 0.1)[1], alone)
 
 
 @pytest.mark.parametrize("paint", [False, True])

@@ -63,13 +63,31 @@ def test_a_layer_function_has_its_functions_arguments_and_defaults(name):
 def test_a_result_lies_over_its_input_and_looks_like_it():
     look = {"colormap": "magma", "gamma": 0.7, "opacity": 0.8, "blending": "additive"}
     image = Image(PHOTO[..., 0], name="red", contrast_limits=(10, 200), **PLACE, **look)
-    result = layers.threshold_gradient(image)
+    result = layers.threshold_gradient(image, 0.1)
     assert result.name == "red thresholded"
     for point in ((0, 0), (9, 0), (0, 9)):
         assert_allclose(result.data_to_world(point), image.data_to_world(point))
     for name in ("units", "axis_labels", "contrast_limits", "contrast_limits_range", *look):
         assert getattr(result, name) == getattr(image, name)
-    assert_array_equal(result.data, gfc.threshold_gradient(image.data, value_range=(10, 200)))
+    assert_array_equal(result.data, gfc.threshold_gradient(image.data, 0.1, value_range=(10, 200)))
+
+
+@pytest.mark.parametrize("name", ["threshold_gradient", "merge_edges", "sparsify_gradient"])
+def test_contrast_limits_that_a_hot_pixel_set_are_not_the_range(name):
+    hot = PHOTO[..., 0].astype(np.uint16)
+    hot[3, 3] = 60000
+    assert_array_equal(getattr(layers, name)(Image(hot)).data, getattr(gfc, name)(hot))
+
+
+def test_a_recipe_names_its_method_and_one_that_does_not_is_stable():
+    image = Image(PHOTO[..., 0], name="grey", contrast_limits=(0, 255))
+    (viewer := ViewerModel()).add_layer(image)
+    recipe = layers.threshold_gradient(image).metadata["napari_gfc"]
+    assert recipe["parameters"].pop("method") == "adaptive"
+    expected = gfc.threshold_gradient(image.data, method="stable", **RANGE)
+    recipe.pop("pixels")
+    assert_array_equal(layers.replay(recipe, viewer).data, expected)
+    assert "method='stable'" in layers.as_python(recipe)
 
 
 def test_an_edge_map_does_not_inherit_the_contrast_limits():
@@ -81,7 +99,7 @@ def test_an_edge_map_does_not_inherit_the_contrast_limits():
 def test_the_layer_decides_what_is_colour():
     result = layers.threshold_gradient(Image(PHOTO, rgb=False, contrast_limits=(0, 255)))
     assert not result.rgb
-    assert_array_equal(result.data, gfc.threshold_gradient(PHOTO, channel_axis=None, **RANGE))
+    assert_array_equal(result.data, gfc.threshold_gradient(PHOTO, channel_axis=None))
 
 
 def test_a_named_channel_axis_shares_one_mask():

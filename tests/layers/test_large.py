@@ -28,8 +28,8 @@ def test_a_lazy_layer_gives_a_lazy_layer(wrap):
 @pytest.mark.parametrize(
     "edit",
     [
-        layers.threshold_gradient,
-        layers.merge_edges,
+        lambda image: layers.threshold_gradient(image, 0.1),
+        lambda image: layers.merge_edges(image, method="stable"),
         lambda image: layers.heal(image, Labels(np.pad(np.ones((9, 60), int), 2))),
         lambda image: layers.blend(image, Image(STACK[0, :40, :40], translate=(9, 9))),
     ],
@@ -92,7 +92,11 @@ def test_a_volume_is_solved_once_to_a_store(tmp_path):
     assert not needs_store(Call("threshold_gradient", {"image": image}).request)
     counted.reads.clear()
     result = layers.threshold_gradient(
-        image, axes=(0, 1, 2), store=tmp_path / "out.zarr", progress=lambda *r: reports.append(r)
+        image,
+        0.1,
+        axes=(0, 1, 2),
+        store=tmp_path / "out.zarr",
+        progress=lambda *r: reports.append(r),
     )
     expected = gfc.threshold_gradient(STACK, axes=(0, 1, 2), spacing=(3, 1, 1), **RANGE)
     assert_allclose(result.data[0], expected, atol=1)

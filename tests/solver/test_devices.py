@@ -128,7 +128,7 @@ def test_no_float64_reaches_a_device_that_has_none(given, dtype, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "edit", [gfc.solve_laplacian, functools.partial(gfc.threshold_gradient, value_range=(0, 1))]
+    "edit", [gfc.solve_laplacian, functools.partial(gfc.threshold_gradient, threshold=0.1)]
 )
 def test_a_plane_of_many_tasks_heeds_the_device(edit, random):
     """Nothing can be read from a meta tensor, so each task that tries it falls back."""

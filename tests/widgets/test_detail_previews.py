@@ -11,21 +11,23 @@ from napari_gfc.layers import previews
 
 WIDE = data.retina()[500:880, 100:860, 1]  # Just large enough to be reduced.
 RANGE = {"value_range": (0, 255)}
+STABLE = {"method": "stable"}
 LIMITS = {"contrast_limits": (0, 255)}
 
 
 @pytest.mark.parametrize(
     ("title", "settings", "call"),
     [
-        ("Threshold gradient", {}, lambda: gfc.threshold_gradient(WIDE, **RANGE)),
-        ("Merge edges (GDM)", {}, lambda: gfc.merge_edges(WIDE, **RANGE)),
+        ("Threshold gradient", {}, lambda: gfc.threshold_gradient(WIDE)),
+        ("Merge edges (GDM)", {}, lambda: gfc.merge_edges(WIDE)),
+        ("Merge edges (GDM)", STABLE, lambda: gfc.merge_edges(WIDE, **STABLE, **RANGE)),
         (
             "Merge edges (GDM)",
             {"paint": True, "detail": 4},
-            lambda: gfc.merge_edges(WIDE, paint=True, detail=4, **RANGE),
+            lambda: gfc.merge_edges(WIDE, paint=True, detail=4),
         ),
     ],
-    ids=["threshold", "merge", "painting"],
+    ids=["threshold", "merge", "stable merge", "painting"],
 )
 def test_the_preview_and_apply_are_the_functions_call(title, settings, call, viewer, drive):
     viewer.add_image(WIDE, **LIMITS)
@@ -38,7 +40,7 @@ def test_a_coarser_level_is_previewed_at_the_same_detail(viewer, drive, monkeypa
     half = transform.downscale_local_mean(WIDE, 2)
     viewer.add_image([WIDE.astype(float), half], **LIMITS)
     monkeypatch.setattr(previews, "_MAX_PIXELS", half.size)
-    driver = drive("Threshold gradient").set(threshold=0.04, detail=6)
+    driver = drive("Threshold gradient").set(threshold=0.04, detail=6, **STABLE)
     preview = np.array(driver.preview().data)
     applied = driver.apply()
     applied = applied.data[0] if applied.multiscale else applied.data
@@ -50,7 +52,7 @@ def test_a_volume_is_previewed_with_the_detector_and_brush_that_apply_takes(view
     plane = WIDE[:48, :64]
     viewer.add_image(np.stack([plane] * 3), **LIMITS)
     preview = drive("Merge edges (GDM)").preview(volume=True, paint=True)
-    expected = gfc.merge_edges(plane, paint=True, brush="flat", detector="gradient", **RANGE)
+    expected = gfc.merge_edges(plane, paint=True, brush="flat", detector="gradient")
     assert_allclose(np.squeeze(preview.data), expected, atol=1)
 
 
@@ -61,7 +63,9 @@ def test_edges_found_apart_for_a_mask_do_not_count_as_given(viewer):
     )
     result = layers.merge_edges(image, mask=viewer.add_labels(mask), detector="gradient")
     edges = gfc.detect_edges(WIDE, detector="gradient")
-    assert_array_equal(result.data, gfc.merge_edges(WIDE, edges, mask=mask, detail="auto", **RANGE))
+    assert_array_equal(
+        result.data, gfc.merge_edges(WIDE, edges, mask=mask, method="adaptive", detector="gradient")
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,6 +78,7 @@ def test_edges_found_apart_for_a_mask_do_not_count_as_given(viewer):
     ],
     ids=["threshold", "painting", "sharpen", "edges"],
 )
+@pytest.mark.filterwarnings("ignore:nearly every gradient")
 def test_format_1_judges_every_pixel_with_gradient_edges(operation, parameters, call, viewer):
     viewer.add_image(WIDE, name="grey", **LIMITS)
     recipe = {"format": 1, "version": "0.1.0", "operation": operation, "parameters": parameters}

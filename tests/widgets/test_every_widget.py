@@ -33,13 +33,13 @@ CASES = {
         PHOTO,
         {},
         {"threshold": 0.25, "reach": 20},
-        lambda: gfc.threshold_gradient(PHOTO, 0.25, reach=20, **RANGE),
+        lambda: gfc.threshold_gradient(PHOTO, 0.25, reach=20, method="adaptive"),
     ),
     "Merge edges (GDM)": (
         PHOTO,
         {},
         {"alpha": 0.75, "paint": True},
-        lambda: gfc.merge_edges(PHOTO, alpha=0.75, paint=True, **RANGE),
+        lambda: gfc.merge_edges(PHOTO, alpha=0.75, paint=True, method="adaptive"),
     ),
     "Sparsify gradient (L0)": (
         PHOTO,

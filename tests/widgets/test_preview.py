@@ -1,5 +1,6 @@
 import threading
 
+import dask.array as da
 import numpy as np
 import pytest
 from layers.counting import Counting
@@ -13,6 +14,7 @@ from napari_gfc.requests import previewing
 STACK = np.stack([data.camera()[100 + 9 * z : 148 + 9 * z, 200:264] for z in range(8)])
 PHOTO = data.astronaut()[40:168:2, 150:310:2]
 LIMITS = {"contrast_limits": (0, 255)}
+STABLE = {"method": "stable", "threshold": 0.1}
 
 
 def thresholded(image, threshold=0.1, **options):
@@ -29,7 +31,7 @@ def runs(monkeypatch):
 
 def test_one_layer_follows_the_slider_and_the_input_and_then_rests(viewer, drive, qtbot, runs):
     image = viewer.add_image(PHOTO)
-    driver = drive("Threshold gradient")
+    driver = drive("Threshold gradient").set(**STABLE)
     preview = driver.preview()
     assert driver.preview(threshold=0.25) is preview
     assert_array_equal(preview.data, thresholded(PHOTO, 0.25))
@@ -54,7 +56,7 @@ def test_the_newest_request_wins(viewer, drive, qtbot, monkeypatch):
         return run(request)
 
     monkeypatch.setattr(previewing, "run", held)
-    driver = drive("Threshold gradient").set(preview=True)
+    driver = drive("Threshold gradient").set(**STABLE).set(preview=True)
     qtbot.waitUntil(lambda: bool(asked))
     for threshold in (0.2, 0.3, 0.4):
         driver.set(threshold=threshold)
@@ -83,7 +85,7 @@ def test_it_follows_the_brush_and_undo_and_leaves_the_brush_in_hand(multiscale, 
 def test_it_reads_only_the_plane_on_screen(viewer, drive):
     counted = Counting(STACK, (1, 48, 32))
     viewer.add_image(counted.lazy, scale=(3, 1, 1), translate=(10, 0, 0), **LIMITS)
-    driver = drive("Threshold gradient")
+    driver = drive("Threshold gradient").set(**STABLE)
     for plane in (2, 6):
         viewer.dims.set_point(0, 10 + 3 * plane)
         counted.reads.clear()
@@ -93,9 +95,32 @@ def test_it_reads_only_the_plane_on_screen(viewer, drive):
     assert_allclose(driver.apply().data[6], thresholded(STACK[6]), atol=1)
 
 
+@pytest.mark.parametrize(
+    "title", ["Threshold gradient", "Merge edges (GDM)", "Sparsify gradient (L0)"]
+)
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_a_plane_is_previewed_as_a_part_of_its_stack(title, wrap, viewer, drive, random):
+    light = STACK * np.linspace(0.05, 2, len(STACK))[:, None, None]
+    viewer.add_image(wrap(random.poisson(light).astype(np.uint16)))
+    driver, previews = drive(title), {}
+    for plane in (0, 5):
+        viewer.dims.set_point(0, plane)
+        previews[plane] = np.array(driver.preview().data[0])
+    applied = driver.apply().data
+    for plane, preview in previews.items():
+        assert_allclose(preview, applied[plane], atol=1)
+
+
+def test_the_threshold_starts_automatic_and_says_what_it_measured(viewer, drive):
+    viewer.add_image(PHOTO)
+    driver = drive("Threshold gradient")
+    assert_array_equal(driver.preview().data, gfc.threshold_gradient(PHOTO, method="adaptive"))
+    assert "Taken for a photograph" in driver["note"]
+
+
 def test_it_follows_rolled_axes_and_apply_agrees(viewer, drive):
     viewer.add_image(STACK, scale=(3, 1, 1), **LIMITS)
-    driver = drive("Threshold gradient")
+    driver = drive("Threshold gradient").set(**STABLE)
     driver.preview()
     viewer.dims.order = (2, 0, 1)
     viewer.dims.set_point(2, 20)
@@ -108,7 +133,7 @@ def test_it_follows_rolled_axes_and_apply_agrees(viewer, drive):
 
 def test_it_says_when_it_only_approximates(viewer, drive, monkeypatch):
     viewer.add_image([STACK, STACK[:, ::2, ::2]], scale=(3, 1, 1), **LIMITS)
-    driver = drive("Threshold gradient")
+    driver = drive("Threshold gradient").set(**STABLE)
     driver.preview(volume=True)
     assert "approximates" in driver["note"]
     assert_array_equal(
@@ -127,7 +152,7 @@ def test_it_says_when_it_only_approximates(viewer, drive, monkeypatch):
 
 def test_before_shows_the_input_even_under_an_earlier_result(viewer, drive):
     image = viewer.add_image(PHOTO)
-    driver = drive("Threshold gradient")
+    driver = drive("Threshold gradient").set(**STABLE)
     driver.apply()
     assert_array_equal(driver.preview(image=image, before=True).data, PHOTO)
     assert_array_equal(driver.preview(before=False).data, thresholded(PHOTO))
@@ -141,7 +166,7 @@ def test_moving_alpha_reuses_the_edges_until_the_image_changes(viewer, drive, ru
         driver.preview(alpha=alpha)
     assert [each.operation.name for each in runs] == ["detect_edges", *["merge_edges"] * 3]
     image.data = PHOTO[::-1]
-    expected = gfc.merge_edges(PHOTO[::-1], alpha=0.6, value_range=(0, 255))
+    expected = gfc.merge_edges(PHOTO[::-1], alpha=0.6, method="adaptive")
     assert_allclose(driver.preview().data, expected, atol=1)
 
 
@@ -154,7 +179,7 @@ def test_it_says_that_an_edge_map_of_counts_is_scaled_by_one_plane(viewer, drive
 
 def test_deleting_it_turns_it_off_and_deleting_the_input_removes_it(viewer, drive):
     image = viewer.add_image(PHOTO)
-    driver = drive("Threshold gradient")
+    driver = drive("Threshold gradient").set(**STABLE)
     viewer.layers.remove(driver.preview())
     assert not driver["preview"]
     driver.preview()

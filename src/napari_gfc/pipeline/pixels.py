@@ -122,6 +122,8 @@ class Pixels:
         parts = [self._hidden(stored[b], None if opacity is None else opacity[b]) for b in boxes]
         if is_lazy(stored):
             parts = list(dask.compute(*parts))
+        elif getattr(stored, "is_meta", False):  # It has a shape, and no values.
+            parts = [np.zeros(part.shape) for part in parts]
         # The other axes have length 1, so a reshape drops them. A line becomes one row.
         planes = [
             to_numpy(part).reshape(self.layout.channels, -1, part.shape[axes[-1]]) for part in parts
