@@ -19,7 +19,8 @@ from skimage import color, filters, measure, restoration, segmentation
 import napari_gfc as gfc
 from benchmarks.edges import contrast
 from benchmarks.memory import extra_bytes, in_new_process
-from benchmarks.timing import judged, photograph, race, require
+from benchmarks.checks import exit_if_missed, judged, require
+from benchmarks.timing import photograph, race
 from napari_gfc import samples
 from napari_gfc.pipeline.pixels import Pixels
 
@@ -218,3 +219,4 @@ if __name__ == "__main__":
     parts = {each.__name__: each for each in (nuclei, volume, photographs, kinds, cost)}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))
+    exit_if_missed()

@@ -27,7 +27,7 @@ def test_a_long_faint_edge_gains_more_than_a_short_strong_one_and_noise_does_not
 def test_even_shading_and_its_bands_are_not_salient():
     assert gfc.detect_edges(1.5 * X + Y, detector="saliency")[8:-8, 8:-8].max() < 0.2
     sky = np.dstack([100 + X // 20] * 3).astype(np.uint8)
-    sky[0, 0], sky[0, 1] = 0, 255
+    sky[:2, :2], sky[:2, 2:4] = 0, 255
     assert gfc.detect_edges(sky, detector="saliency").max() < 0.2
 
 

@@ -98,7 +98,7 @@ def test_a_volume_is_solved_once_to_a_store(tmp_path):
         store=tmp_path / "out.zarr",
         progress=lambda *r: reports.append(r),
     )
-    expected = gfc.threshold_gradient(STACK, axes=(0, 1, 2), spacing=(3, 1, 1), **RANGE)
+    expected = gfc.threshold_gradient(STACK, 0.1, axes=(0, 1, 2), spacing=(3, 1, 1), **RANGE)
     assert_allclose(result.data[0], expected, atol=1)
     assert_allclose(result.data[1], expected[:, ::2, ::2], atol=1)
     assert len(counted.reads) == counted.lazy.npartitions + 4  # And a plane for the checksum.

@@ -13,7 +13,7 @@ PHOTO = data.astronaut()[40:168:2, 150:310:2]
 
 
 def thresholded():
-    return gfc.threshold_gradient(PHOTO, value_range=(0, 255))
+    return gfc.threshold_gradient(PHOTO, method="adaptive")
 
 
 @pytest.fixture

@@ -256,7 +256,7 @@ def test_repairing_a_mosaic_and_thresholding_it(user, next_day, monkeypatch):
     user.click("apply")
     user.done("again")
     limits = {"value_range": raw.contrast_limits, "detail": "auto"}
-    assert_array_equal(result.data, gfc.threshold_gradient(expected, 0.05, **limits))
+    assert_array_equal(result.data, gfc.threshold_gradient(expected, 0.05, method="adaptive"))
 
     for dialog in ("getSaveFileName", "getOpenFileName"):
         monkeypatch.setattr(QFileDialog, dialog, lambda *_: ("recipe.json", ""))

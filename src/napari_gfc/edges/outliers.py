@@ -10,7 +10,7 @@ from napari_gfc.arrays.kinds import Work, largest, total
 from napari_gfc.arrays.statistics import MAX_OUTLIER_SHARE
 from napari_gfc.chunked.contrast import moments
 from napari_gfc.chunked.local import local
-from napari_gfc.solver.filters import extend
+from napari_gfc.solver.differences import link_ends, links
 
 _MAX_DEVIATIONS = 8
 
@@ -33,14 +33,15 @@ def without_hot_pixels(values: Work, spacing: Sequence[float]) -> Work:
     This is `arrays.statistics.Range.fences` for one plane. Without outliers, nothing changes.
     """
     ndim = len(spacing)
-    axes = sorted(range(-1, -ndim - 1, -1), key=lambda axis: spacing[axis])[:2]
+    long_axes = (axis for axis in range(-1, -ndim - 1, -1) if values.shape[axis] > 1)
+    axes = sorted(long_axes, key=lambda axis: spacing[axis])[:2]
 
     def top(sign: int) -> Work:
         def eroded(values: Tensor) -> Tensor:
             values = (sign * values).nan_to_num(-math.inf, -math.inf, -math.inf)
             for axis in axes:
-                previous = extend(values, axis, 1).narrow(axis, 0, values.shape[axis])
-                values = torch.minimum(values, previous)
+                pairs = torch.minimum(links(values, axis), link_ends(values, axis))
+                values = torch.cat([pairs, pairs.narrow(axis, -1, 1)], axis)
             return values
 
         return sign * largest(local(eroded, values, ndim=ndim, halo=1), ndim + 1)

@@ -130,7 +130,7 @@ def merge_edges(
             _painting(merger, chosen["brush"], reach) if paint else (merger.merged, 1)
         )
     result = guide.run(job, procedure if alpha else _unchanged, mask, margin)
-    if alpha and edges is not None and chosen["method"] != "adaptive":
+    if alpha and edges is not None and not paint and chosen["method"] != "adaptive":
         check_edge_map(as_array("edges", edges))
     return result
 
