@@ -17,9 +17,9 @@ from scipy import ndimage
 from skimage import color, filters, measure, restoration, segmentation
 
 import napari_gfc as gfc
+from benchmarks.checks import exit_if_missed, judged, require
 from benchmarks.edges import contrast
 from benchmarks.memory import extra_bytes, in_new_process
-from benchmarks.checks import exit_if_missed, judged, require
 from benchmarks.timing import photograph, race
 from napari_gfc import samples
 from napari_gfc.pipeline.pixels import Pixels

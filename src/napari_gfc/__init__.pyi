@@ -677,7 +677,7 @@ def merge_edges(
         threshold, an edge map or a detector of your own; otherwise "stable".
     reach : float, optional
         Over how many pixels the result returns to the input's level. By default a twentieth of the
-        longest solved side, 6 to 16 times `detail` for the adaptive method, and no pull for the
+        longest solved side, 4 to 16 times `detail` for the adaptive method, and no pull for the
         published one; ``inf`` turns the pull off.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
@@ -1116,7 +1116,7 @@ def threshold_gradient(
         threshold, an edge map or a detector of your own; otherwise "stable".
     reach : float, optional
         Over how many pixels the result returns to the input's level. By default a twentieth of the
-        longest solved side, 6 to 16 times `detail` for the adaptive method, and no pull for the
+        longest solved side, 4 to 16 times `detail` for the adaptive method, and no pull for the
         published one; ``inf`` turns the pull off.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not

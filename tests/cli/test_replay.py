@@ -34,7 +34,9 @@ def test_one_bad_file_is_reported_and_the_rest_go_on(cli, images):
     assert problem.startswith("error: cut.png: is truncated")
     assert summary == "error: 1 of 3 files failed"
     assert sorted(path.name for path in Path("out").iterdir()) == ["photo.png", "stack.tif"]
-    assert_array_equal(tifffile.imread("out/stack.tif"), gfc.threshold_gradient(images["stack"]))
+    assert_array_equal(
+        tifffile.imread("out/stack.tif"), gfc.threshold_gradient(images["stack"], 0.1)
+    )
 
 
 @pytest.mark.parametrize("first", ["photo.png", "grey.png"])
@@ -59,7 +61,7 @@ def test_a_recipe_never_takes_channels_for_depth(cli, images):
     result = cli("replay r.json zcyx.tif photo.png --output out", code=1)
     assert "using ZYX" in result.stderr
     assert "photo.png has the axes YX, and no Z" in result.stderr
-    expected = gfc.threshold_gradient(stack, axes=(1, 2, 3)).swapaxes(0, 1)
+    expected = gfc.threshold_gradient(stack, 0.1, axes=(1, 2, 3)).swapaxes(0, 1)
     assert_array_equal(tifffile.imread("out/zcyx.tif"), expected)
 
 
@@ -70,7 +72,7 @@ def test_results_stay_unless_overwritten(cli, images):
     assert "--overwrite" in cli("replay r.json grey.png --output out", code=1).stderr
     assert Path("out/grey.png").read_text() == "old"
     cli("replay r.json grey.png --output out --overwrite")
-    assert_array_equal(imread("out/grey.png"), gfc.threshold_gradient(images["grey"]))
+    assert_array_equal(imread("out/grey.png"), gfc.threshold_gradient(images["grey"], 0.1))
 
 
 @pytest.mark.usefixtures("images")

@@ -19,6 +19,8 @@ from napari_gfc import layers, messages
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.pipeline.pixels import Pixels
 
+pytestmark = pytest.mark.filterwarnings("ignore:nearly every gradient")  # Many images are noise.
+
 LOWEST = np.finfo("f4").min
 SQUARE = np.pad(np.ones((8, 8), bool), 12)
 
@@ -33,6 +35,8 @@ def outcome(case, name, **options):
     try:
         return case(EDITS[name], **options)
     except ValueError as error:
+        if "heal" not in name or "mask" not in str(error):
+            raise
         return str(error)
 
 

@@ -232,7 +232,7 @@ def test_dusting_a_stack_of_three_channels(user, next_day, monkeypatch):
 def test_repairing_a_mosaic_and_thresholding_it(user, next_day, monkeypatch):
     viewer, mosaic = user.viewer, samples.mosaic()[0][0][:600, :800]
     tifffile.imwrite("mosaic.ome.tif", mosaic, metadata={"PhysicalSizeX": 2, "PhysicalSizeY": 2})
-    (raw,) = viewer.open("mosaic.ome.tif", plugin="napari-gfc")
+    viewer.open("mosaic.ome.tif", plugin="napari-gfc")
     seams, expected = user.open("Remove seams"), gfc.remove_seams(mosaic)
     user.click("preview")
     user.done("preview")
@@ -255,7 +255,6 @@ def test_repairing_a_mosaic_and_thresholding_it(user, next_day, monkeypatch):
     history.widget.settings["threshold"].value = 0.05
     user.click("apply")
     user.done("again")
-    limits = {"value_range": raw.contrast_limits, "detail": "auto"}
     assert_array_equal(result.data, gfc.threshold_gradient(expected, 0.05, method="adaptive"))
 
     for dialog in ("getSaveFileName", "getOpenFileName"):

@@ -97,6 +97,11 @@ class Statistics:
         return [_percentile(blocks.mean, _BACKGROUND_PERCENTILE) for blocks in self._blocks]
 
     @functools.cached_property
+    def is_noisy(self) -> bool:
+        """Whether a typical slope is mostly noise. Texture has far steeper slopes than that."""
+        return any(_slope_over_noise(blocks) < _MOSTLY_NOISE for blocks in self._blocks)
+
+    @functools.cached_property
     def is_microscopy(self) -> bool:
         """Whether this looks like a microscope's picture, and not like a photograph."""
         if self.rgb or not self.single:
@@ -105,13 +110,18 @@ class Statistics:
         if self.integers and any(int(self.ranges[0].high) in each for each in _CAMERA_WHITES):
             return True
         median = _percentile(blocks.mean, 50) - background
-        slope, noise = _percentile(blocks.slope, 50), _percentile(blocks.residual, 50)
         excess = [(each - blocks.residual).sum() for each in (blocks.curvature, blocks.slope)]
         return bool(
-            slope < _MOSTLY_NOISE * noise
-            or (median < _BLACK_BACKGROUND and slope <= _PARTLY_NOISE * noise)
+            self.is_noisy
+            or (median < _BLACK_BACKGROUND and _slope_over_noise(blocks) <= _PARTLY_NOISE)
             or (median < _DARK_BACKGROUND and excess[0] < _SOFT * excess[1])
         )
+
+
+def _slope_over_noise(blocks: Blocks) -> float:
+    """The ratio of their medians. An image that is mostly flat counts as partly noise."""
+    slope, noise = _percentile(blocks.slope, 50), _percentile(blocks.residual, 50)
+    return slope / noise if noise else math.inf if slope else _PARTLY_NOISE
 
 
 def _percentile(values: NDArray[np.float64], percent: float) -> float:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -61,7 +61,7 @@ def in_tiles(
     if not is_lazy(values):
         return step(values, *cast(tuple[Tensor, ...], constants))
     sizes = [tuple(stop - start for start, stop in spans(length)) for length in values.shape[1:]]
-    arrays = values.rechunk((-1, *sizes)), *constants
+    arrays: Any = values.rechunk((-1, *sizes)), *constants
     return local_by_chunks(step, arrays, 2, halo, 1, strips=False)
 
 

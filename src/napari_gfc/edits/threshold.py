@@ -155,8 +155,11 @@ def _adaptive(
 
     def procedure(plane: Plane) -> Work:
         plane = image.denoised(plane)
-        copy = reduced_copy(plane, scale)
-        weak = survivors.counted(copy, image.weak(copy, least))
-        return plane.restored(plane.weakened(*link_shares(weak, plane.pixels)), pull)
+        for _ in range(adaptive.TEXTURE_ROUNDS):
+            copy = reduced_copy(plane, scale)
+            weak = survivors.counted(copy, image.weak(copy, least))
+            laplacian = plane.weakened(*link_shares(weak, plane.pixels))
+            plane = plane.with_pixels(plane.restored(laplacian, pull))
+        return plane.values
 
     return procedure, scale.pixels(adaptive.MARGIN)

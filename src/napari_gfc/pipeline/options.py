@@ -144,7 +144,7 @@ REACH = Number(
     pixels=True,
     rare=True,
     doc="""float, optional: Over how many pixels the result returns to the input's level. By
-    default a twentieth of the longest solved side, 6 to 16 times `detail` for the adaptive method,
+    default a twentieth of the longest solved side, 4 to 16 times `detail` for the adaptive method,
     and no pull for the published one; ``inf`` turns the pull off.""",
 )
 Reach = Annotated[float | None, REACH]

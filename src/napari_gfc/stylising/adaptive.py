@@ -18,10 +18,13 @@ from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.stylising import scale_space
 
-PHOTOGRAPH_THRESHOLD = 0.16
+PHOTOGRAPH_THRESHOLD = 0.13
 """In ranges a pixel of the reduced copy."""
 
-TEXTURE_REACH = 6.5
+TEXTURE_ROUNDS = 2
+"""Two short reaches flatten more than one long one, for the same fog."""
+
+TEXTURE_REACH = 4.3
 """In pixels of the reduced copy."""
 
 NOISE_REACH = 16.0
@@ -30,7 +33,7 @@ NOISE_REACH = 16.0
 MARGIN = scale_space.HALO
 """The pixels that are needed round a mask."""
 
-_BLURRED_SHARE = 0.25  # Of a sharp step's slope, this is left after a blur with a σ of 1.6.
+_BLURRED_SHARE = 0.31  # A sharp step keeps about a quarter of its slope in a blur with a σ of 1.6.
 _RANGE_OF_NOISE = 5  # Standard deviations. The robust range of white noise has 3 to 4.5.
 _NOTICEABLE_NOISE = 0.03  # In ranges, on the reduced copy. Less goes with a photograph's texture.
 
@@ -47,6 +50,7 @@ class Adaptive:
     backgrounds: list[float]
     rgb: bool
     microscopy: bool
+    denoises: bool
     detail: Detail
 
     @classmethod
@@ -55,7 +59,10 @@ class Adaptive:
         found, given = job.statistics, job.given_range(value_range)
         ranges = [given or each for each in found.ranges]
         backgrounds = found.backgrounds if microscopy else []
-        self = cls(ranges, found.ranges, found.noises, backgrounds, found.rgb, microscopy, detail)
+        noise = max(each.deviation(0.5) for each in found.noises) / detail.factor
+        denoises = microscopy or (noise > _NOTICEABLE_NOISE and found.is_noisy)
+        kind = found.rgb, microscopy, denoises
+        self = cls(ranges, found.ranges, found.noises, backgrounds, *kind, detail)
         report(str(self))
         return self
 
@@ -81,8 +88,7 @@ class Adaptive:
 
     def denoised(self, plane: Plane, reach: float | None = NOISE_REACH) -> Plane:
         """The plane without its noise; or as it is, if it is a photograph with little."""
-        noise = max(each.deviation(0.5) for each in self.noises) / self.detail.factor
-        if not self.microscopy and noise < _NOTICEABLE_NOISE:
+        if not self.denoises:
             return plane
         laplacian = scale_space.noise_laplacian(plane, self.measured, self.noises)
         return plane.with_pixels(plane.restored(laplacian, reach))

@@ -45,7 +45,7 @@ def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, 
     columns = [(0, 1 - 2 * column_weight), *((s * column_distance, column_weight) for s in (-1, 1))]
     for row in count(start, stop):
         # For each axis but the last, each tap's offset and weight. Beyond the border that is 0.
-        axes = []
+        axes: list[list[tuple[Any, Any]]] = []
         for axis, (index, (distance, outer)) in enumerate(
             zip(position(shape, row), row_taps, strict=True)
         ):
@@ -66,7 +66,8 @@ def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, 
         for window in across(shape[-1], reach=column_distance):
             centre = window.stream(source)
             here = centre.to(values.floats)
-            terms, weights = [], []
+            terms: list[Any] = []
+            weights: list[Any] = []
             for (offset, weight), (column, share) in itertools.product(rows, columns):
                 step = window.read(source, Side(offset, column), centre).to(values.floats) - here
                 weights.append(weight * share)
@@ -75,8 +76,9 @@ def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, 
                 if (within := window.within(column)) is not None:
                     weights[-1] = where(within, weights[-1], 0)
                 terms.append(step * (weight * share))
+            total = sum(weights[1:], weights[0])
             target.prefetch(window.start + shape[-1])
-            window.write(target, here + sum(terms) * (1 / sum(weights)).to(values.floats))
+            window.write(target, here + sum(terms) * (1 / total).to(values.floats))
 
 
 @traced
