@@ -34,6 +34,7 @@ NEEDS = {
     "microscopy": "microscopy",
     "mosaics": ".",
     "stripes": ".",
+    "flicker": ".",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

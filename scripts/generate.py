@@ -23,7 +23,7 @@ sys.modules["napari_gfc.catalogue.table"] = SimpleNamespace(OPERATIONS={})
 
 import napari_gfc  # noqa: E402
 from napari_gfc import edits  # noqa: E402
-from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, Role  # noqa: E402
+from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, Role, Switch  # noqa: E402
 from napari_gfc.pipeline import docstrings  # noqa: E402
 from napari_gfc.pipeline.docstrings import Entry  # noqa: E402
 from napari_gfc.pipeline.options import COMMON  # noqa: E402
@@ -51,7 +51,7 @@ LAYER_ENTRIES = {
         "A new ``.zarr`` path: the result is computed to it now, and read from it lazily.",
     ),
 }
-EXTRA_TYPES = {Number: "float | None", Choice: "str | Callable[[Any], Any]"}
+EXTRA_TYPES = {Switch: "bool | None", Number: "float | None", Choice: "str | Callable[[Any], Any]"}
 LIMITS = Entry("(float, float), optional", "Black and white. By default the contrast limits.")
 
 
@@ -149,6 +149,7 @@ def stub(functions):
                 kind = (
                     "ArrayLike" if role.layers != ("shapes",) else "Iterable[Sequence[ArrayLike]]"
                 )
+                kind = "Correction | ArrayLike" if role.content == "correction" else kind
                 kind += "" if role.required else " | None"
             parameters.append(each.replace(annotation=kind))
         returns = "NDArray[Any]" if operation.yields == "picture" else "ArrayT"
@@ -178,7 +179,7 @@ def layer_function(function):
             layers = [kind.title() for kind in declared.layers]
             numbers = ["float", "Sequence[float]"] if declared.numbers else []
             kinds[name] = " | ".join(layers + numbers + ([] if declared.required else ["None"]))
-            instead = f" Or its {declared.numbers.name}, in pixels." if numbers else ""
+            instead = f" Or the {declared.numbers.label.lower()}." if numbers else ""
             entries[name] = Entry(kinds[name], declared.help + instead)
         elif isinstance(declared, Limits):
             entries[name] = LIMITS

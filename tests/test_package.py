@@ -24,7 +24,11 @@ ROOT = Path(__file__).parents[1]
 INTERFACE = ROOT / "tests" / "interface.txt"
 RELEASED = ROOT / "tests" / "released.txt"
 # Defaults that have changed on purpose, as (keyword, released, today). The changelog says why.
-CHANGED_DEFAULTS = {("method", "'stable'", "None")}
+CHANGED_DEFAULTS = {
+    ("method", "'stable'", "None"),
+    ("dark", "0", "None"),
+    ("model", "'gain'", "'auto'"),
+}
 
 
 def interface():

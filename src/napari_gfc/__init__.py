@@ -15,6 +15,8 @@ __version__ = "0.3.0"
 
 _EXPORTS = {
     "operators": ["divergence", "gradient", "match_contrast", "solve_gradient", "solve_laplacian"],
+    "recipes.corrections": ["load_correction", "save_correction"],
+    "recipes.findings": ["save_findings"],
     "repairs.correction": ["Correction"],
     "repairs.finding": ["find_correction"],
     "recipes.format": ["load_recipe"],

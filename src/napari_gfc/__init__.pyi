@@ -15,6 +15,9 @@ from .operators import gradient as gradient
 from .operators import match_contrast as match_contrast
 from .operators import solve_gradient as solve_gradient
 from .operators import solve_laplacian as solve_laplacian
+from .recipes.corrections import load_correction as load_correction
+from .recipes.corrections import save_correction as save_correction
+from .recipes.findings import save_findings as save_findings
 from .repairs.correction import Correction as Correction
 from .repairs.finding import find_correction as find_correction
 from .recipes.format import load_recipe as load_recipe
@@ -150,6 +153,71 @@ def compress_gradient(
     ----------
     .. [1] R. Fattal, D. Lischinski and M. Werman, "Gradient Domain High Dynamic Range
        Compression", SIGGRAPH 2002.
+    """
+
+def apply_correction(
+    image: ArrayT, correction: Correction | ArrayLike | None = None, *,
+    flat: ArrayLike | None = None, dark: ArrayLike | None = None,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
+) -> ArrayT:
+    """Apply a stored correction, or measured flat and dark frames.
+
+    A correction gives ``gain * image + offset``. Frames give ``(image − dark) / (flat − dark)``,
+    times the mean of ``flat − dark`` in that channel. If both are given, the frames come first.
+
+    Parameters
+    ----------
+    image : array
+        Grey, colour or many channels; a plane, a stack or a volume.
+    correction : Correction or array, optional
+        From `find_correction` or `load_correction`; or an array whose first axis holds the gain and
+        the offset, as a correction's layer does. It must broadcast against the image.
+    flat : array, optional
+        An exposure of an evenly lit, empty field: one plane, or one for each channel. Pixels that
+        are no brighter than `dark` there get no gain.
+    dark : array or float, optional
+        An exposure without light, or its level. It is subtracted, and not added back.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. Only the ratios matter: lengths are counted in pixels of
+        the finest axis.
+    channel_axis : int, "auto" or None
+        The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
+        three or more axes, for RGB or RGBA.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+
+    Returns
+    -------
+    array
+        The corrected image. Integers saturate, so ask for ``dtype="float32"`` to keep noise that
+        falls below zero. To autograd, the correction is a constant.
+
+    Raises
+    ------
+    ValueError
+        If nothing is given to apply, or if its shape does not fit the image.
+
+    Examples
+    --------
+    >>> apply_correction(np.uint16([[150, 250]]), flat=[[600, 1600]], dark=100)
+    array([[100, 100]], dtype=uint16)
     """
 
 def diffuse_curves(
@@ -310,36 +378,49 @@ def cut_out(
 
 def deflicker(
     stack: ArrayT, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
-    model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
-    nodata: float | str | None = 'auto'
+    model: str = 'auto', dark: float | None = None, reach: float | None = None,
+    keep_events: bool = True, reference: int | Sequence[int] | None = None,
+    background: ArrayLike | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
-    """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
+    """Steady the brightness of a time series or a z-stack.
+
+    A plane gets one gain, unless uneven flicker is evident, and a steady stack gets none. The gain
+    is measured in the quiet parts of each plane, and only changes that alternate, or that all
+    parts share, count as flicker.
 
     Parameters
     ----------
     stack : array
-        Each channel is steadied apart. Blank planes are left as they are.
+        Each channel is steadied apart. Blank planes are left as they are. A lazy stack is read once
+        at the call, and the result is lazy.
     axis : int, optional
         The axis along which it flickers, counted on the array as given. By default the first axis
         of the stack that is longer than 1. The default `axes` pass over it.
     bleaching : bool
-        Also remove the slow loss of brightness, and bring every plane to the level of the first. If
-        the specimen stays in place, parts that fade at different rates get different gains.
+        Also remove the slow loss of brightness, and bring every plane to the level of the first
+        that is properly exposed. If the specimen stays in place, parts that fade at different rates
+        get different gains.
     smoothing : float
         The standard deviation, in planes, of the smoothing along `axis`. Slower changes stay.
-    model : {"gain", "offset"}
-        Whether the fault multiplies the light above `dark`, or adds to it.
-    dark : float
-        What the camera reads without light.
+    model : {"auto", "gain", "offset"}
+        Whether the fault multiplies the light above `dark`, or adds to it. "auto" takes a gain,
+        unless an offset plainly fits better.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where the fault shows it,
+        and is 0 otherwise.
     reach : float, optional
         Detail finer than this many pixels is each plane's own. By default a twentieth of the
         longest side; infinity gives one correction to a whole plane.
     keep_events : bool
-        Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.
-        Otherwise all that is quicker than `smoothing` and wider than `reach` counts as flicker.
+        Leave alone what the specimen may have done itself, such as a steep decay or a cell that
+        flashes. Otherwise all that is quicker than `smoothing` and wider than `reach` is removed.
+    reference : int, range or (int, int), optional
+        The plane whose level holds; or several, as ``(start, stop)``, whose mean level does.
+    background : array, optional
+        A mask of where to measure, such as an empty area. It broadcasts like any mask.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -375,8 +456,8 @@ def deflicker(
     Examples
     --------
     >>> stack = np.uint16([100, 100, 120, 100, 100])[:, None, None] * np.uint16([[1, 2]])
-    >>> deflicker(stack, model="offset", reach=np.inf)[2]
-    array([[ 90, 210]], dtype=uint16)
+    >>> deflicker(stack)[2]
+    array([[100, 200]], dtype=uint16)
     """
 
 def detect_edges(
@@ -1003,14 +1084,14 @@ def sparsify_gradient(
     """
 
 def remove_stripes(
-    image: ArrayT, *, angle: float | None = None, model: str = 'gain', dark: float = 0,
-    reach: float | None = None, mask: ArrayLike | None = None,
+    image: ArrayT, *, angle: float | None = None, model: str = 'auto', dark: float | None = None,
+    reach: float | None = None, mask: ArrayLike | None = None, shared: bool | None = None,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
     nodata: float | str | None = 'auto'
 ) -> ArrayT:
-    """Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.
+    """Remove stripes, such as light-sheet shadows, FIB curtains and scan lines.
 
     The gradient across the stripes is averaged along them, shrunk by its own noise, and
     integrated. How long, wide and strong they are is read from the image.
@@ -1018,21 +1099,27 @@ def remove_stripes(
     Parameters
     ----------
     image : array
-        A plane or a stack. Each plane and channel is repaired apart, so there must be two solved
-        axes.
+        A plane or a stack of planes, so there must be two solved axes. Of a lazy stack, a sample of
+        planes is read at the call.
     angle : float, optional
         The stripes' direction in degrees, anticlockwise from the rows, on the grid of pixels. By
-        default it is found in each plane, and a plane that shows none stays as it is.
-    model : {"gain", "offset"}
-        Whether the fault multiplies the light above `dark`, or adds to it.
-    dark : float
-        What the camera reads without light.
+        default it is found, also for stripes that fan out, and a plane that shows none stays as it
+        is.
+    model : {"auto", "gain", "offset"}
+        Whether the fault multiplies the light above `dark`, or adds to it. "auto" takes a gain,
+        unless an offset plainly fits better.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where the fault shows it,
+        and is 0 otherwise.
     reach : float, optional
         Bands wider than about this many pixels are kept. By default it is a fourteenth of their
         length, which is also the most.
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
+    shared : bool, optional
+        Whether planes and channels get one correction. By default they share it as far as they
+        agree, which keeps their ratios.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.

@@ -11,6 +11,10 @@ Progress = Callable[[int, int], object] | None
 """Called as ``progress(done, total)``. An exception raised in it cancels the work."""
 
 
+Found = dict[str, Any]
+"""What a repair found, in plain numbers and words; see `repairs.correction`."""
+
+
 @dataclass
 class Clipping:
     """How many of a result's pixels lay beyond its dtype's range. Any thread may add a count."""
@@ -31,6 +35,7 @@ class Clipping:
 
 _HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 _AT_THE_END: ContextVar[list[Callable[[], None]] | None] = ContextVar("at_the_end", default=None)
+_FOUND: ContextVar[Found | None] = ContextVar("found", default=None)
 
 
 def report(text: str) -> None:
@@ -45,6 +50,23 @@ def defer(check: Callable[[], None]) -> bool:
     if (checks := _AT_THE_END.get()) is not None:
         checks.append(check)
     return checks is not None
+
+
+def record(found: Found) -> None:
+    """Hand what a repair found to whoever is `recording`."""
+    if (recorded := _FOUND.get()) is not None:
+        recorded.update(found)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[Found]:
+    """Collect what a repair on this thread finds. It stays empty for other edits."""
+    found: Found = {}
+    token = _FOUND.set(found)
+    try:
+        yield found
+    finally:
+        _FOUND.reset(token)
 
 
 def count_clipping(pixels: int, dtype: Any) -> Clipping | None:

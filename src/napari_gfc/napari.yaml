@@ -4,6 +4,7 @@ display_name: napari-gfc
 categories: [Image Processing]
 contributions:
   commands:
+  - {id: napari-gfc.correct_widget, title: Apply correction, python_name: 'napari_gfc.widgets.plain:apply_correction'}
   - {id: napari-gfc.blend_widget, title: Blend, python_name: 'napari_gfc.widgets.blend:BlendWidget'}
   - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.plain:cut_out'}
   - {id: napari-gfc.deflicker_widget, title: Deflicker, python_name: 'napari_gfc.widgets.plain:deflicker'}
@@ -31,6 +32,7 @@ contributions:
   - {id: napari-gfc.retouch_widget, title: Healing brush and patch, python_name: 'napari_gfc.widgets.retouch:RetouchWidget'}
   - {id: napari-gfc.history_widget, title: History, python_name: 'napari_gfc.widgets.history:HistoryWidget'}
   widgets:
+  - {command: napari-gfc.correct_widget, display_name: Apply correction}
   - {command: napari-gfc.blend_widget, display_name: Blend}
   - {command: napari-gfc.cut_out_widget, display_name: Cut out}
   - {command: napari-gfc.deflicker_widget, display_name: Deflicker}
@@ -67,6 +69,7 @@ contributions:
   - {command: napari-gfc.sample_curves, key: curves, display_name: Diffusion curves}
   menus:
     napari/layers/filter:
+    - {command: napari-gfc.correct_widget}
     - {command: napari-gfc.blend_widget}
     - {command: napari-gfc.cut_out_widget}
     - {command: napari-gfc.deflicker_widget}

@@ -49,6 +49,9 @@ EDITS = {
         i["stack"], i["stack"], mask=i["mask"], spacing=(0.5, 0.5)
     ),
     "stripes stack.tif OUT --angle 90": lambda i: gfc.remove_stripes(i["stack"], angle=90),
+    "correct stack.tif OUT --flat grey.png --dark 2": lambda i: gfc.apply_correction(
+        i["stack"], flat=i["grey"], dark=2
+    ),
     "deflicker stack.tif OUT": lambda i: gfc.deflicker(i["stack"]),
     "deflicker stack.tif OUT --axis z --smoothing 1 --model offset": lambda i: gfc.deflicker(
         i["stack"], smoothing=1, model="offset"

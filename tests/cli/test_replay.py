@@ -55,7 +55,7 @@ def test_a_recipe_never_takes_channels_for_depth(cli, images):
     tifffile.imwrite("zcyx.tif", stack.swapaxes(0, 1), imagej=True, metadata={"axes": "ZCYX"})
     save("deflicker", ["stack"], axis=0)
     assert "using Z" in cli("replay r.json czyx.ome.tif --output out").stderr
-    expected = gfc.deflicker(stack, axis=1, keep_events=False, nodata=None)
+    expected = gfc.deflicker(stack, axis=1, model="gain", dark=0, keep_events=False, nodata=None)
     assert_array_equal(tifffile.imread("out/czyx.ome.tif"), expected)
     save(axes=[-3, -2, -1])
     result = cli("replay r.json zcyx.tif photo.png --output out", code=1)

@@ -81,6 +81,7 @@ DEFAULTS = {
     "scale_gradient": lambda image, **o: gfc.scale_gradient(image, 2, **o),
     "edit_gradient": lambda image, **o: gfc.edit_gradient(image, lambda f: f.clamp(-2, 2), **o),
     "remove_seams": lambda image, **o: gfc.remove_seams(image, TILES, **o),
+    "apply_correction": lambda image, **o: gfc.apply_correction(image, flat=TILES, dark=0.5, **o),
     "deflicker": lambda image, **o: gfc.deflicker(image, axis=0, axes=1, **o),
 }
 WITH_NODATA = [name for name, each in OPERATIONS.items() if each.takes("nodata")]

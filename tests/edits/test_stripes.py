@@ -6,7 +6,7 @@ from repairs.mosaics.scenes import specimen
 from scipy import ndimage
 from skimage import data
 
-from napari_gfc import remove_stripes
+from napari_gfc import find_correction, remove_stripes
 from napari_gfc.messages import listening
 
 SCENE = specimen((200, 260))
@@ -29,7 +29,7 @@ def test_stripes_are_found_and_removed_at_any_angle(angle):
     striped = SCENE * gains(angle)
     with listening() as heard:
         result = remove_stripes(striped)
-    said = float(heard[0].removeprefix("Found stripes at ").removesuffix("°."))
+    said = float(heard[0].removeprefix("Found stripes at ").partition("°")[0])
     assert abs((said - angle + 90) % 180 - 90) < 0.25
     assert error(result) < error(striped) / 1.7
     assert error(remove_stripes(striped, angle=angle + 180)) < error(striped) / 1.7
@@ -125,7 +125,7 @@ def test_a_fluorescence_channel_without_stripes_stays_beside_one_with_them():
 def test_the_angle_is_found_at_every_size(length):
     with listening() as heard:
         remove_stripes(1000 * gains(30, (150, length)))
-    assert heard == ["Found stripes at 30.0°."]
+    assert heard[0].startswith("Found stripes at 30.0°. Gains run from")
 
 
 def test_a_straight_edge_that_runs_with_the_stripes_keeps_its_height():
@@ -140,3 +140,83 @@ def test_a_lone_dark_band_is_no_edge(random):
     truth = random.normal(1000, 5, (600, 300))
     striped = truth * np.where(abs(np.arange(300) - 150) < 6, 0.5, 1)
     assert error(remove_stripes(striped, angle=90), truth) < error(striped, truth) / 2
+
+
+def test_stripes_that_fan_out_are_found_and_removed():
+    truth = specimen((384, 384))
+    y, x = np.indices(truth.shape) - 191.5
+    profile = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.15, 600), 1)
+    striped = truth * np.exp(ndimage.map_coordinates(profile, [y / (1 + 4e-4 * x) + 300]))
+    assert find_correction(striped, "stripes").found["fan"] == pytest.approx(8.8, abs=0.7)
+    assert error(remove_stripes(striped), truth) < error(striped, truth) / 1.7
+
+
+def test_heights_round_zero_get_offsets(random):
+    heights = 5 * np.log(SCENE / 3000)
+    scan = heights + random.normal(0, 0.5, (200, 1))
+    correction = find_correction(scan, "stripes")
+    assert correction.found["model"] == "offset"
+    assert (scan + correction.offset - heights).std() < (scan - heights).std() / 2
+
+
+def test_the_dark_level_is_found():
+    light = SCENE**0.3 * (20 + 400 * np.cos(np.arange(200)[:, None] / 25) ** 2)
+    found = find_correction(light * gains(90) + 2000, "stripes").found
+    assert (found["model"], found["dark"]) == ("gain", [pytest.approx(2000, rel=0.2)])
+
+
+@pytest.mark.parametrize("counts", [1, 4])
+def test_stripes_in_a_few_counts_go(counts, random):
+    stripes = gains(90, (512, 512)) ** 3
+    result = remove_stripes(np.float32(random.poisson(counts * stripes)))
+    assert np.log(result.mean(0)).std() < np.log(stripes).std() / 2
+
+
+def test_a_bright_border_does_not_glow_inwards(random):
+    image = 150 * np.exp(random.normal(0, 0.03, 300)) + random.normal(0, 4, (300, 300))
+    image[:, [0, -1]] *= 1.3
+    result = remove_stripes(image).mean(0)
+    assert np.allclose([result[:10], result[-10:]], 150, rtol=0.03)
+
+
+def test_a_specimen_that_runs_with_constant_stripes_keeps_its_broad_shape(random):
+    turn, x = np.linspace(0, np.pi, 300)[:, None], np.linspace(-1, 1, 256)
+    truth = np.exp(-2 * np.sqrt((0.4 - (x - 0.12 * np.cos(turn)) ** 2).clip(0)))
+    striped = truth * random.normal(1, 0.02, 256) * random.normal(1, 0.005, truth.shape)
+    assert error(remove_stripes(striped), truth) < error(striped, truth) / 1.5
+
+
+NOISY = np.random.default_rng(1).normal(1000, 100, (12, 128, 256)).astype(np.float32)
+FAINT = np.exp(np.random.default_rng(2).normal(0, 0.008, 256)).astype(np.float32)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, da.from_array])
+def test_stripes_too_faint_for_one_plane_are_found_from_all(kind):
+    striped = NOISY * FAINT
+    left = np.log(np.asarray(remove_stripes(kind(striped))) / NOISY).std((1, 2))
+    assert left.max() < np.log(FAINT).std() / 2
+    assert error(remove_stripes(striped[0]), NOISY[0]) > 1.5 * left[0]
+
+
+def test_a_shared_correction_is_one_plane_and_gives_the_repairs_pixels():
+    striped = NOISY * FAINT
+    correction = find_correction(striped, "stripes")
+    assert (len(correction.gain), correction.found["shared"]) == (1, True)
+    assert np.array_equal(correction.gain * striped + correction.offset, remove_stripes(striped))
+
+
+def test_a_plane_without_the_shared_stripes_stays_unless_sharing_is_insisted_on():
+    stack = NOISY * FAINT**8
+    stack[3] = NOISY[3]
+    assert np.array_equal(remove_stripes(stack)[3], stack[3])
+    gain = remove_stripes(stack, shared=True) / stack
+    assert np.allclose(gain[3], gain[0], rtol=1e-5)
+    apart = remove_stripes(stack, shared=False, model="gain", dark=0)
+    assert np.array_equal(apart[0], remove_stripes(stack[0], model="gain", dark=0))
+
+
+def test_planes_with_stripes_of_their_own_share_none(random):
+    stack = NOISY * np.exp(random.normal(0, 0.06, (12, 1, 256))).astype(np.float32)
+    correction = find_correction(stack, "stripes")
+    assert not correction.found["shared"]
+    assert np.log(correction.gain * stack / NOISY).std((1, 2)).max() < 0.06 / 2

@@ -39,6 +39,7 @@ CALLS = {
     "cut_out": lambda v: layers.cut_out(v["photo"], v["région"], grow=20),
     "remove_seams": lambda v: layers.remove_seams(v["mosaic"], (40, 40), shading=False),
     "remove_stripes": lambda v: layers.remove_stripes(v["mosaic"], angle=90),
+    "apply_correction": lambda v: layers.apply_correction(v["stack"], flat=v["stack"], dark=-5),
     "deflicker": lambda v: layers.deflicker(v["stack"], smoothing=2),
     "integrate_slopes": lambda v: layers.integrate_slopes(v["mosaic"], v["mosaic"], flip_x=True),
     "diffuse_curves": lambda v: layers.diffuse_curves((30, 40), v["drawn"]),

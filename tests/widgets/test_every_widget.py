@@ -58,6 +58,7 @@ CASES = {
     ),
     "Remove seams": (MOSAIC, {}, {"pitch": 40}, lambda: gfc.remove_seams(MOSAIC, 40)),
     "Remove stripes": (STACK, {}, {"angle": 90}, lambda: gfc.remove_stripes(STACK, angle=90)),
+    "Apply correction": (STACK, {}, {"dark_level": 3}, lambda: gfc.apply_correction(STACK, dark=3)),
     "Deflicker": (STACK, {}, {"smoothing": 1.5}, lambda: gfc.deflicker(STACK, smoothing=1.5)),
     "Integrate": (
         MOSAIC / 100,

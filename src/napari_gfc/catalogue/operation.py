@@ -3,14 +3,20 @@
 import functools
 import pkgutil
 from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
-from napari_gfc.catalogue.parameters import Choice, Effect, Parameter, Role
+from napari_gfc.catalogue.parameters import Choice, Effect, Parameter, Role, Switch
 
 _Kind = TypeVar("_Kind", bound=Parameter)
 
-Yields = Literal["intensities", "values", "fractions", "labels", "picture"]
+Yields = Literal["intensities", "values", "fractions", "labels", "picture", "correction"]
+
+AS_CORRECTION = Switch(
+    help="Give the correction instead of the repaired image, to apply it to others.",
+    name="as_correction",
+)
+"""An option of every repair's layer function, command and recipe."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +37,8 @@ class Operation:
     yields: Yields = "intensities"
     """What the result is. "intensities" is the main input, edited. "values" (on their own scale),
     "fractions" (0..1) and "labels" have no channels. "picture" is a new RGB image."""
+    repair: str = ""
+    """If it is a repair, the word by which `find_correction` knows it."""
     lazy: bool = True
     """Whether it takes dask arrays."""
     volumes: bool = True
@@ -90,6 +98,13 @@ class Operation:
         canvases = (name for name, role in self.roles.items() if role.canvas and name in given)
         return next(canvases, self.required[0])
 
+    def given(self, parameters: Mapping[str, Any]) -> "Operation":
+        """The operation as these parameters make it: a repair may yield its "correction"."""
+        if not self.repair or not parameters.get(AS_CORRECTION.name):
+            return self
+        AS_CORRECTION.check(parameters[AS_CORRECTION.name])
+        return replace(self, yields="correction", suffix=f"{self.repair} correction")
+
     def has_effect(self, effect: Effect, parameters: Mapping[str, Any]) -> bool:
         """Whether any choice is set to a word that is declared to have this effect."""
         return any(
@@ -112,6 +127,8 @@ class Operation:
     def options(self) -> dict[str, Parameter]:
         """The other arguments, and the images' extras."""
         extras = [extra for role in self.roles.values() for extra in role.extras]
+        if self.repair:
+            extras.append(AS_CORRECTION)
         return {e.name: e for e in (*self.arguments, *extras) if not isinstance(e, Role)}
 
     @functools.cached_property

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from napari_gfc.arrays import checks
 
-Content = Literal["image", "mask", "edges", "labels"]
 Effect = Literal["measures_image", "measures_range", "changes_outside_mask", "additive_correction"]
+Content = Literal["image", "mask", "edges", "labels", "correction"]
 
 
 @dataclass(frozen=True)
@@ -83,12 +83,15 @@ class Choice(Parameter):
         return checks.choice(self.name, value, self.choices)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Switch(Parameter):
     """True or false."""
 
+    unset: str = ""
+    """If `None` leaves the choice to the edit, how the widget words that."""
+
     def check(self, value: Any) -> Any:
-        return checks.flag(self.name, value)
+        return None if value is None and self.unset else checks.flag(self.name, value)
 
 
 @dataclass(frozen=True)
@@ -127,13 +130,17 @@ class Role(Parameter):
 
     content: Content = "image"
     """How it is read. A "mask" selects where it is not zero, and may be drawn or in colour. For
-    "edges", labels stand for their boundaries. In all but an "image", 0 means "nothing here"."""
+    "edges", labels stand for their boundaries. In those and in "labels", 0 means "nothing here".
+    A "correction" has one more axis, which holds a gain and an offset."""
     main_mask: bool = False
     """Whether it is the mask that says where to edit. Only that one takes ``label`` and ``grow``,
     and gets a "New mask" button. An edit has at most one, and may have other masks besides."""
     pasted: bool = False
     """Whether it is pasted into the main input, as a blend's source is. It may then have any
     shape, the main mask lies on it, and the edit takes ``offset`` and ``placement``."""
+    by_index: bool = False
+    """Whether it goes with the main input pixel by pixel, wherever its layer lies, as a flat frame
+    does. It is never resampled, and the edit checks its shape."""
     canvas: bool = False
     """Whether it only gives the grid of a new picture. If given, it is the main input."""
     layers: tuple[str, ...] = ("image",)

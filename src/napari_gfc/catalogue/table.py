@@ -22,6 +22,13 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', content='mask', main_mask=True, layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
+    Operation(name='apply_correction', module='edits.correct', summary='Apply a stored correction, or measured flat and dark frames.', suffix='corrected', title='Apply correction', command='correct', volumes=False, ignores_fill=True, copies=4, global_solve=False, arguments=(
+        Role(label='Image', help='The image to edit.', name='image', required=True),
+        Role(label='Correction', help='A correction that a repair found, in this image or another.', name='correction', content='correction', by_index=True, nothing='None'),
+        Role(label='Flat frame', help='An exposure of an evenly lit, empty field.', name='flat', by_index=True, nothing='None'),
+        Role(label='Dark frame', help='An exposure without light.', name='dark', by_index=True, nothing='None', numbers=Number(label='Dark level', help='What the camera reads without light, if you have no dark frame.', name='dark_level', unset='none', decimals=1)),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
+        *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='diffuse_curves', module='edits.curves', summary='Paint a smooth picture from curves that have a colour on each side.', suffix='diffused', title='Diffusion curves', widget='curves:CurvesWidget', yields='picture', volumes=False, arguments=(
         Role(label='Canvas', help="The picture lies on this layer's grid.", name='shape', required=True, canvas=True, layers=('image', 'labels'), nothing='Of the size below', numbers=Number(name='size')),
         Role(label='Curves', help='A path has its edge colour on the left and its face colour on the right. A closed shape has its face colour inside.', name='curves', required=True, layers=('shapes',)),
@@ -38,15 +45,17 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Role(label='Mask', help='Covers the whole object, and some background around it.', name='mask', required=True, content='mask', main_mask=True, layers=('labels', 'shapes', 'image'), nothing='None yet', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
-    Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack, even where it flickers unevenly.', suffix='deflickered', title='Deflicker', command='deflicker', volumes=False, ignores_fill=True, shows_correction=True, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
+    Operation(name='deflicker', module='edits.deflicker', summary='Steady the brightness of a time series or a z-stack.', suffix='deflickered', title='Deflicker', command='deflicker', repair='flicker', volumes=False, ignores_fill=True, shows_correction=True, copies=3, global_solve=False, support='_support', migrate='_migrate', arguments=(
         Role(label='Stack', help='The planes that flicker.', name='stack', required=True),
         StackAxis(label='Along axis', help='The axis along which it flickers, counted on the array as given.', name='axis'),
-        Switch(label='Undo bleaching too', help='Also remove the slow loss of brightness, and bring every plane to the level of the first.', name='bleaching', default=False),
-        Number(label='Smoothing', help='Over about this many planes, brightness is evened out.', name='smoothing', default=5.0, slider=(0.5, 30)),
-        Choice(label='The fault', help='Uneven light multiplies (gain); stray light adds (offset).', name='model', default='gain', choices={'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}, effects={'offset': 'additive_correction'}),
-        Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
+        Switch(label='Undo bleaching too', help='Also remove the slow loss of brightness, and bring every plane to the level of the first that is properly exposed.', name='bleaching', default=False),
+        Number(label='Smoothing', help='Over up to this many planes, brightness is evened out.', name='smoothing', default=5.0, slider=(0.5, 30)),
+        Choice(label='The fault', help='Uneven light multiplies (gain); stray light and a drifting probe add (offset).', name='model', default='auto', choices={'auto': 'Find out', 'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}, effects={'offset': 'additive_correction'}),
+        Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', unset='automatic'),
         Number(label='Reach', help="Detail finer than this many pixels is each plane's own.", rare=True, name='reach', unset='automatic'),
-        Switch(label="Keep the specimen's changes", help='Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.', rare=True, name='keep_events', default=True),
+        Switch(label="Keep the specimen's changes", help='Leave alone what the specimen may have done itself, such as a steep decay or a cell that flashes.', rare=True, name='keep_events', default=True),
+        Number(label='Reference plane', help='The plane whose brightness holds, or a range: 10,20 is planes 10 to 19.', rare=True, name='reference', several='N|START,STOP'),
+        Role(label='Background', help='Measure the flicker only here.', rare=True, name='background', content='mask', layers=('labels', 'shapes', 'image'), nothing='Everywhere'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='detect_edges', module='edits.detect', summary='Find the edges of each plane or volume.', suffix='edges', command='edges', yields='fractions', copies_with={'detector=saliency': 14}, global_solve=False, migrate='from_format_1', arguments=(
@@ -124,13 +133,14 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Limits(help="What gradients are fractions of. By default the image's range.", name='value_range', robust=True),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='remove_stripes', module='edits.stripes', summary='Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.', suffix='destriped', title='Remove stripes', command='stripes', volumes=False, ignores_fill=True, shows_correction=True, copies=3, global_solve=False, arguments=(
+    Operation(name='remove_stripes', module='edits.stripes', summary='Remove stripes, such as light-sheet shadows, FIB curtains and scan lines.', suffix='destriped', title='Remove stripes', command='stripes', repair='stripes', volumes=False, ignores_fill=True, shows_correction=True, copies=3, global_solve=False, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Number(label='Angle', help='In degrees, anticlockwise: 90 is down the columns, and 180 is along the rows.', name='angle', low=-360, high=360, unset='automatic', decimals=2),
-        Choice(label='The fault', help='Uneven light multiplies (gain); stray light adds (offset).', name='model', default='gain', choices={'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}, effects={'offset': 'additive_correction'}),
-        Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', default=0),
+        Choice(label='The fault', help='Uneven light multiplies (gain); stray light and a drifting probe add (offset).', name='model', default='auto', choices={'auto': 'Find out', 'gain': 'Multiplies (gain)', 'offset': 'Adds (offset)'}, effects={'offset': 'additive_correction'}),
+        Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', unset='automatic'),
         Number(label='Reach', help='Bands wider than about this many pixels are kept.', rare=True, name='reach', unset='automatic'),
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', content='mask', main_mask=True, layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
+        Switch(label='One correction for all', help='Whether planes and channels get one correction. By default, as far as they agree.', rare=True, name='shared', unset='As far as they agree'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='threshold_gradient', module='edits.threshold', summary='Flatten noise and texture, and keep outlines, by removing the weak gradients.', suffix='thresholded', title='Threshold gradient', command='threshold', copies=5, migrate='from_format_1', settle='settled', arguments=(

@@ -19,6 +19,9 @@ def _running(*names: str, help: str, **more: Any) -> Any:
 Out = Annotated[Path, Argument(metavar="OUT", help="Ends in .png, .jpg, .tif, .ome.tif or .zarr.")]
 Volume = Annotated[bool, Option("--volume", help="Solve Z, Y and X together, not plane by plane.")]
 Dtype = Annotated[str | None, Option(help="The result's, such as float32. By default the input's.")]
+FoundTable = Annotated[
+    Path | None, Option(metavar="CSV", help="Also write what was found, for every channel.")
+]
 Overwrite = Annotated[bool, _running("--overwrite", help="Replace an output that exists.")]
 Lazy = Annotated[
     bool, _running("--lazy", help="Stream the input instead of loading it. Zarr always is.")

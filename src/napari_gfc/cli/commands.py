@@ -1,6 +1,7 @@
 """Making a command of an edit's declaration."""
 
 import inspect
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ from typer import Argument, Option, Typer
 
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, StackAxis, Switch
-from napari_gfc.cli.arguments import Dtype, Out, Setup, Volume, with_setup
+from napari_gfc.cli.arguments import Dtype, FoundTable, Out, Setup, Volume, with_setup
 from napari_gfc.cli.cluster import cluster
 
 _REQUIRED = inspect.Parameter.empty
@@ -17,13 +18,16 @@ _REQUIRED = inspect.Parameter.empty
 def add_command(app: Typer, operation: Operation) -> None:
     """Add an edit's command: its images and the output, its options, then those for running."""
 
-    def run(setup: Setup, output: Path, **given: Any) -> None:
+    def run(setup: Setup, output: Path, found: Path | None = None, **given: Any) -> None:
         from napari_gfc.cli.jobs import edit_files
 
         options = {name: value for name, value in given.items() if value is not None}
         paths = {role: options.pop(role) for role in operation.roles if role in options}
+        for name, role in operation.roles.items():
+            if role.numbers and name in paths and _is_a_number(paths[name]):
+                options[role.numbers.name] = float(str(paths.pop(name)))
         with cluster(setup.scheduler):
-            edit_files(operation.name, paths, output, options, setup)
+            edit_files(operation.name, paths, output, options, setup, found)
 
     own = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)
@@ -33,6 +37,11 @@ def add_command(app: Typer, operation: Operation) -> None:
     app.command(
         operation.command, help=operation.summary, no_args_is_help=True, rich_help_panel="Edits"
     )(with_setup(run))
+
+
+def _is_a_number(path: Path) -> bool:
+    """Whether what was given for a file is the number that may stand in for it."""
+    return bool(re.fullmatch(r"-?\d+(\.\d*)?", str(path))) and not path.exists()
 
 
 def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
@@ -49,6 +58,8 @@ def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
             files[name] = Annotated[Path, Argument(metavar=shown, help=words)], _REQUIRED
         else:
             options[name] = Annotated[Path | None, Option(help=role.help)], None
+    if operation.repair:
+        options["found"] = FoundTable, None
     if operation.volumes:
         options["volume"] = Volume, False
     if operation.takes("dtype"):
@@ -61,6 +72,10 @@ def _option(declared: Parameter) -> tuple[Any, Any]:
     flags, metavar, words = [], None, declared.help
     default = _REQUIRED if declared.required else declared.default
     match declared:
+        case Switch() if declared.unset:
+            kind = bool | None
+        case Switch() if default is None:
+            kind, flags = bool | None, ["--" + declared.name.replace("_", "-")]
         case Switch():  # One that starts on gets --no-NAME as well.
             kind, flags = bool, [] if default else ["--" + declared.name.replace("_", "-")]
         case Choice():

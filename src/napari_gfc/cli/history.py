@@ -25,7 +25,6 @@ from napari_gfc.recipes.recording import recipe_of, valid_recipe, with_result
 from napari_gfc.recipes.replaying import Matcher, MissingInputError, as_recorded, last_request
 from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.request import Request
-from napari_gfc.requests.running import run
 
 _MAIN = ""  # The key of the file to edit, among those that --with names.
 
@@ -163,12 +162,12 @@ class _FileReplay:
         supplied = {index: offered[each] for index, each in chosen.items()}
         device, progress = self.setup.device, self.progress
         request = last_request(entries, supplied, prepare, device=device, progress=progress)
-        made, data = recipe_of(request), run(request, device=device, progress=progress)
-        if request.operation.yields != "intensities":
-            data = request.on_all_axes(data)
+        made = recipe_of(request)
+        data, found = jobs.run_on_all_axes(request, self.setup, progress)
         if operation := last_change_of_kind(entries, chosen):
             request = replace(request, operation=operation)
-        return result_picture(picture, request, data, with_result(made, data)), matcher.mismatches
+        made = with_result(made, data, found)
+        return result_picture(picture, request, data, made, found), matcher.mismatches
 
 
 def _starting_point(entries: Sequence[Entry], given: Input) -> int:

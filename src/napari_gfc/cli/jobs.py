@@ -16,18 +16,26 @@ from napari_gfc.cli.parameters import from_options
 from napari_gfc.cli.pictures import Roles, as_inputs, load_picture, open_pictures, result_picture
 from napari_gfc.cli.reporting import progress_bar
 from napari_gfc.files.atomic import is_zarr_store
-from napari_gfc.messages import Progress
+from napari_gfc.messages import Found, Progress, recording
+from napari_gfc.recipes.corrections import check_suffix
+from napari_gfc.recipes.findings import save_findings
 from napari_gfc.recipes.recording import recipe_of, with_result
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import run
 
 
 def edit_files(
-    name: str, paths: Mapping[str, Path], output: Path, options: Mapping[str, Any], setup: Setup
+    name: str,
+    paths: Mapping[str, Path],
+    output: Path,
+    options: Mapping[str, Any],
+    setup: Setup,
+    table: Path | None = None,
 ) -> None:
     """Check all that the headers can tell, then read, compute and write.
 
-    `paths` has a file for each role, that of the image to edit first.
+    `paths` has a file for each role, that of the image to edit first. `table` is to get what a
+    repair finds.
     """
     operation, main = OPERATIONS[name], next(iter(paths))
     streamed = is_streamed([operation], paths[main], setup)
@@ -39,6 +47,10 @@ def edit_files(
     series = {role: setup.series if role == main else None for role in paths}
     pictures = open_inputs(paths, operation.roles, output, setup)
     request = request_for(pictures)
+    if request.operation.yields == "correction":
+        check_suffix(output)
+    if table is not None:
+        _check_table(table, [output, *paths.values()], setup)
     empty = _empty_result(request)
     planned = result_picture(pictures[main], request, empty, None)
     files.check_writable(output, planned, overwrite=setup.overwrite)
@@ -55,11 +67,28 @@ def edit_files(
         request = request.with_tagged_nodata()
         recipe = recipe_of(request)
         # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
-        data = run(request, device=setup.device, progress=None if request.main.lazy else progress)
-        if operation.yields != "intensities":
-            data = request.on_all_axes(data)
-        result = result_picture(pictures[main], request, data, with_result(recipe, data))
-        write(output, result, setup, progress)
+        data, found = run_on_all_axes(request, setup, None if request.main.lazy else progress)
+        recipe = with_result(recipe, data, found)
+        write(output, result_picture(pictures[main], request, data, recipe, found), setup, progress)
+    if table is not None:
+        save_findings([(paths[main].name, found)], table, overwrite=setup.overwrite)
+
+
+def run_on_all_axes(request: Request, setup: Setup, progress: Progress) -> tuple[Any, Found]:
+    """A request's result as its file will hold it, and what a repair found."""
+    with recording() as found:
+        data = run(request, device=setup.device, progress=progress)
+    is_whole = request.operation.yields in ("intensities", "correction")
+    return data if is_whole else request.on_all_axes(data), found
+
+
+def _check_table(table: Path, others: Sequence[Path], setup: Setup) -> None:
+    if table.suffix.lower() != ".csv" or any(table.resolve() == each.resolve() for each in others):
+        raise ValueError(f"--found is {table}; it must be a file of its own that ends in .csv")
+    if table.exists() and not setup.overwrite:
+        raise ValueError(f"{table}: exists; pass --overwrite to replace it")
+    if not table.absolute().parent.is_dir():
+        raise ValueError(f"{table}: its folder does not exist")
 
 
 def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bool:
@@ -99,4 +128,9 @@ def _empty_result(request: Request) -> da.Array:
     if yields == "intensities":
         dtype = request.parameters.get("dtype") or main.data.dtype
         return da.empty(main.data.shape, dtype=dtype, chunks=-1)
+    if yields == "correction":  # Most are one plane or less, however long the stack.
+        shape = [
+            n if a in request.solved or a >= main.ndim else 1 for a, n in enumerate(main.data.shape)
+        ]
+        return da.empty((2, *shape), dtype="float32", chunks=-1)
     return da.empty(main.shape, dtype="int32" if yields == "labels" else "float32", chunks=-1)

@@ -14,10 +14,13 @@ from napari_gfc.catalogue.parameters import Role
 from napari_gfc.files import FileError, Picture, read_image
 from napari_gfc.files.blocks import in_memory
 from napari_gfc.files.picture import Pixels
+from napari_gfc.messages import Found
+from napari_gfc.recipes.corrections import correction_picture
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 
 _JPEG_MASK_THRESHOLD = 127  # Half of white. JPEG leaves faint ripples round a mask.
+_VALUES = ("image", "correction")  # Contents whose colours are never a palette's labels.
 
 Roles = Mapping[str, Role]
 """The declaration of each file, by the key of its path."""
@@ -36,7 +39,7 @@ def open_pictures(
     pictures = {role: main}
     for role, path in others:
         picture = read_image(path, lazy=True, axes=axes if _fits(path, axes, main) else None)
-        pictures[role] = picture if roles[role].content == "image" else _as_labels(path, picture)
+        pictures[role] = picture if roles[role].content in _VALUES else _as_labels(path, picture)
     return pictures
 
 
@@ -82,6 +85,13 @@ def as_inputs(
         path, own = paths[role], picture.axes.rstrip("S")
         content = roles[role].content
         data, rgb = _grey_or_colour(roles[role], picture, picture is main)
+        # Where each channel has a history, the file as a whole is an original.
+        recipe = None if "channels" in (picture.recipe or ()) else picture.recipe
+        if roles[role].by_index:
+            data = _by_letters(data, picture, main, content == "correction")
+            matrix = np.eye(data.ndim - rgb + 1)
+            inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, picture.nodata)
+            continue
         if picture is not main:  # One plane serves all, however many axes its file gives it.
             single = [a for a in own if picture.sizes[a] == 1 and a not in "YX"]
             data = data[tuple(0 if letter in single else slice(None) for letter in own)]
@@ -92,12 +102,25 @@ def as_inputs(
             data = data > _JPEG_MASK_THRESHOLD
         if set(own) <= set(wanted) and not wanted.endswith(own):
             data, own = _matched_by_name(data, own, main), wanted
-        # Where each channel has a history, the file as a whole is an original.
-        recipe = None if "channels" in (picture.recipe or ()) else picture.recipe
         nodata = picture.nodata if content == "image" or picture is main else None
         matrix = aligned(len(own), len(wanted))
         inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, nodata)
     return inputs
+
+
+def _by_letters(data: Pixels, picture: Picture, main: Picture, is_correction: bool) -> Pixels:
+    """Order data's axes as the main picture's, with length 1 for any that it lacks in between.
+
+    If its letters are a guess, or are not the main picture's, it lies on the last axes.
+    """
+    first, wanted = int(is_correction), main.axes.rstrip("S")
+    own = picture.axes.rstrip("S")[first:]
+    if picture.guess or (picture.viewer or {}).get("guessed_axes") or not set(own) <= set(wanted):
+        return data
+    wanted = wanted[min(map(wanted.index, own), default=0) :]
+    order = [first + own.index(letter) for letter in wanted if letter in own]
+    data = data.transpose(*range(first), *order, *range(first + len(own), data.ndim))
+    return data[(*[slice(None)] * first, *(slice(None) if a in own else None for a in wanted))]
 
 
 def _grey_or_colour(role: Role, picture: Picture, is_main: bool) -> tuple[Pixels, bool]:
@@ -138,10 +161,17 @@ def _matched_by_name(data: Pixels, own: str, main: Picture) -> Pixels:
 
 
 def result_picture(
-    main: Picture, request: Request, data: Pixels, recipe: dict[str, Any] | None
+    main: Picture,
+    request: Request,
+    data: Pixels,
+    recipe: dict[str, Any] | None,
+    found: Found | None = None,
 ) -> Picture:
     """The result with the main picture's axes and calibration, and its look if that applies."""
     yields = request.operation.yields
+    if yields == "correction":
+        axes = main.axes if request.main.rgb else main.axes.rstrip("S")
+        return correction_picture(data, axes, found or {}, recipe)
     viewer = {key: value for key, value in (main.viewer or {}).items() if key != "layers"}
     main = replace(main, recipe=recipe, viewer=viewer or None, is_labels=yields == "labels")
     if yields != "intensities":

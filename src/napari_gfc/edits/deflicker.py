@@ -1,52 +1,71 @@
 """Deflickering: each plane keeps its own gradients, and takes its level from the stack."""
 
-import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
-import dask.array as da
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.boxes import Placed
-from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.indexing import Box, whole_box
-from napari_gfc.arrays.kinds import Array, Work, cropped, is_lazy, to_numpy
+from napari_gfc.arrays.indexing import Box
+from napari_gfc.arrays.kinds import Array
 from napari_gfc.catalogue.parameters import Number, Role, StackAxis, Switch
-from napari_gfc.chunked.pieces import Values, derived, surveyed
-from napari_gfc.chunked.tasks import fits_a_task, map_tasks
-from napari_gfc.pipeline import options
-from napari_gfc.pipeline.declaring import edit
+from napari_gfc.chunked.pieces import Values
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.repairs.cells import Cells
-from napari_gfc.repairs.flicker.levels import Steadying
-from napari_gfc.repairs.model import Lighting
+from napari_gfc.repairs.correction import Estimate, Factors, Painting
+from napari_gfc.repairs.declaring import repair
+from napari_gfc.repairs.flicker.findings import findings
+from napari_gfc.repairs.flicker.levels import MOST_DEGREE, Steadying
+from napari_gfc.repairs.flicker.lighting import lightings_of
+from napari_gfc.repairs.flicker.series import radius_of
+from napari_gfc.repairs.flicker.stack import Changes
+from napari_gfc.repairs.flicker.survey import cell_means, cells_for
+from napari_gfc.repairs.model import Lighting, factors
+from napari_gfc.repairs.options import EstimatedDark, FittedModel
 from napari_gfc.solver.equation import Equation
 
-_LEAST_CELL = 4  # Pixels. Smaller cells hold only noise.
+_LEAST_PREVIEWED = 64  # Planes on each side, from which a preview judges the flicker.
+_DARKENED = 0.85  # Bleaching is not undone by a smaller gain than this for most planes.
+_SPAN = 2 / 3  # A background must span this share of each axis to show a tilt.
 
-_Reader = Callable[[Array], Values]
+_SMOOTHING = Number(
+    "Smoothing", "Over up to this many planes, brightness is evened out.", slider=(0.5, 30)
+)
+_REFERENCE = Number(
+    "Reference plane",
+    "The plane whose brightness holds, or a range: 10,20 is planes 10 to 19.",
+    several="N|START,STOP",
+    rare=True,
+)
+_BACKGROUND = Role(
+    "Background",
+    "Measure the flicker only here.",
+    content="mask",
+    layers=("labels", "shapes", "image"),
+    nothing="Everywhere",
+    rare=True,
+)
 
 
-def _radius(smoothing: float) -> int:
-    """How many planes on each side are smoothed with a plane."""
-    return math.ceil(
-        3 * checks.number("smoothing", checks.positive("smoothing", smoothing), 0.01, 1e4)
-    )
+def _checked(smoothing: float) -> float:
+    return checks.number("smoothing", checks.positive("smoothing", smoothing), 0.01, 1e4)
 
 
 def _support(parameters: Mapping[str, Any]) -> int | None:
-    return None if parameters.get("bleaching") else _radius(parameters["smoothing"])
+    if parameters.get("bleaching") or parameters.get("reference") is not None:
+        return None
+    return max(2 * radius_of(_checked(parameters["smoothing"])), _LEAST_PREVIEWED)
 
 
 def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
-    return {"axis": 0, **parameters, "keep_events": False}
+    return {"axis": 0, "model": "gain", "dark": 0, **parameters, "keep_events": False}
 
 
-@edit(
+@repair(
+    repair="flicker",
     title="Deflicker",
     command="deflicker",
     suffix="deflickered",
@@ -63,37 +82,44 @@ def deflicker(
     *,
     axis: Annotated[int | None, StackAxis("Along axis")] = None,
     bleaching: Annotated[bool, Switch("Undo bleaching too")] = False,
-    smoothing: Annotated[
-        float,
-        Number(
-            "Smoothing", "Over about this many planes, brightness is evened out.", slider=(0.5, 30)
-        ),
-    ] = 5.0,
-    model: options.Model = "gain",
-    dark: options.Dark = 0,
+    smoothing: Annotated[float, _SMOOTHING] = 5.0,
+    model: FittedModel = "auto",
+    dark: EstimatedDark = None,
     reach: Annotated[float | None, Number("Reach", unset="automatic", rare=True)] = None,
     keep_events: Annotated[bool, Switch("Keep the specimen's changes", rare=True)] = True,
-) -> Array:
-    """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
+    reference: Annotated[int | Sequence[int] | None, _REFERENCE] = None,
+    background: Annotated[Array | None, _BACKGROUND] = None,
+) -> Estimate:
+    """Steady the brightness of a time series or a z-stack.
+
+    A plane gets one gain, unless uneven flicker is evident, and a steady stack gets none. The gain
+    is measured in the quiet parts of each plane, and only changes that alternate, or that all
+    parts share, count as flicker.
 
     Parameters
     ----------
     stack : array
-        Each channel is steadied apart. Blank planes are left as they are.
+        Each channel is steadied apart. Blank planes are left as they are. A lazy stack is read
+        once at the call, and the result is lazy.
     axis : int, optional
         The axis along which it flickers, counted on the array as given. By default the first
         axis of the stack that is longer than 1. The default `axes` pass over it.
     bleaching : bool
-        Also remove the slow loss of brightness, and bring every plane to the level of the first.
-        If the specimen stays in place, parts that fade at different rates get different gains.
+        Also remove the slow loss of brightness, and bring every plane to the level of the first
+        that is properly exposed. If the specimen stays in place, parts that fade at different
+        rates get different gains.
     smoothing : float
         The standard deviation, in planes, of the smoothing along `axis`. Slower changes stay.
     reach : float, optional
         Detail finer than this many pixels is each plane's own. By default a twentieth of the
         longest side; infinity gives one correction to a whole plane.
     keep_events : bool
-        Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.
-        Otherwise all that is quicker than `smoothing` and wider than `reach` counts as flicker.
+        Leave alone what the specimen may have done itself, such as a steep decay or a cell that
+        flashes. Otherwise all that is quicker than `smoothing` and wider than `reach` is removed.
+    reference : int, range or (int, int), optional
+        The plane whose level holds; or several, as ``(start, stop)``, whose mean level does.
+    background : array, optional
+        A mask of where to measure, such as an empty area. It broadcasts like any mask.
 
     Returns
     -------
@@ -107,100 +133,125 @@ def deflicker(
     Examples
     --------
     >>> stack = np.uint16([100, 100, 120, 100, 100])[:, None, None] * np.uint16([[1, 2]])
-    >>> deflicker(stack, model="offset", reach=np.inf)[2]
-    array([[ 90, 210]], dtype=uint16)
+    >>> deflicker(stack)[2]
+    array([[100, 200]], dtype=uint16)
     """
-    radius, lighting, reach = _radius(smoothing), Lighting.of(model, dark), job.reach(reach)
-    shape, along = job.layout.solved_shape, job.layout.batch.index(axis)
-    if job.layout.shape[job.layout.batch[along]] == 1:
-        warnings.warn(f"axis {axis} has a single plane, so nothing was changed", stacklevel=3)
+    smoothing, reach = _checked(smoothing), job.reach(reach)
+    dark = None if dark is None else checks.number("dark", dark)
+    along, planes = job.layout.batch.index(axis), job.layout.shape[axis or 0]
+    holds = _planes(reference, planes)
+    if planes == 1:
+        warnings.warn(f"axis {axis} has a single plane, so nothing was changed", stacklevel=4)
 
-    width = max(min(reach or math.inf, job.reach(None) or 0) / 2, _LEAST_CELL)
-    cells = Cells.of(shape, [width / step for step in job.spacing])
-    steps = np.multiply(job.spacing, shape) / cells.counts
-    equation = Equation(cells.counts, tuple(steps.tolist()), reach=reach)
-    steadying = Steadying(lighting, float(smoothing), radius, equation, keep_events)
-
-    # What a plane needs travels with it, as a companion that lies in its corner.
-    changes = _lazy_changes if is_lazy(job.image) else _changes
-    companion, read = changes(job, cells, steadying, along, bleaching)
-
-    def enlarged(box: Box, _: Values, coarse: Values) -> Values:
-        return cells.enlarged(box, coarse)
-
-    def procedure(plane: Plane, padded: Work) -> Work:
-        coarse = derived(padded, read, cropped(padded, whole_box(cells.counts)))
-        return lighting.raised(enlarged, plane.values, given=(coarse,))
-
-    return job.run(procedure, None, Placed(companion, (0,) * len(shape)))
-
-
-def _means(plane: Array, cells: Cells, dtype: Any) -> Values:
-    """The cells' means for ``(channels, *solved)`` in memory."""
-    return cells.means(surveyed(cells.sums, plane)).astype(dtype)
-
-
-def _changes(
-    job: Job, cells: Cells, steadying: Steadying, along: int, bleaching: bool
-) -> tuple[Array, _Reader]:
-    """Each plane's number, and a function from that to its change. It holds only nearby means."""
-    radius, ndim = steadying.radius, len(cells.shape)
-    batch = job.stored.shape[: -ndim - 1]
-
-    @functools.lru_cache((2 * radius + 2) * math.prod(batch[along + 1 :]))
-    def means(*index: int) -> Values:
-        return _means(job.plane(index), cells, numpy_dtype(job.working))
-
-    def window(own: int, others: tuple[int, ...]) -> list[Values]:
-        near = range(max(own - radius, 0), min(own + radius + 1, batch[along]))
-        return [means(*others[:along], each, *others[along:]) for each in near]
-
-    @functools.lru_cache(math.prod(batch[along + 1 :]))
-    def first(others: tuple[int, ...]) -> Values | None:
-        return steadying.first(window(0, others)) if bleaching else None
-
-    def change(corner: Array) -> Values:
-        index = [int(i) for i in np.unravel_index(int(corner.flatten()[0]), batch)]
-        own, others = index.pop(along), tuple(index)
-        return steadying.changes(window(own, others), min(own, radius), first(others))
-
-    return np.arange(math.prod(batch)).reshape(*batch, *[1] * (ndim + 1)), change
+    cells = cells_for(job, reach, planes)
+    surveys = cell_means(job, cells, job.place("background", background))
+    means, measured = (_as_series(each, along, cells) for each in surveys)
+    if background is not None and np.isnan(measured).all():
+        raise ValueError("background holds no pixel that is known; paint it on the stack")
+    degree = _degree(measured, reach, masked=background is not None)
+    steps = np.multiply(job.spacing, cells.steps).tolist()
+    equation = Equation(cells.counts, tuple(steps), reach=reach)
+    steadying = Steadying(smoothing, equation, keep_events, degree)
+    lightings, darks = lightings_of(means, model, dark, bleaching=bleaching)
+    changes = [
+        [
+            Changes.of(*pair, lighting, steadying, bleaching=bleaching, reference=holds)
+            for pair in zip(*channel, strict=True)
+        ]
+        for lighting, *channel in zip(lightings, means, measured, strict=True)
+    ]
+    flat = means.reshape(*means.shape[:3], -1)
+    found = findings(flat, changes, lightings, darks, bleaching=bleaching)
+    if holds is not None:
+        if all(each.blank[holds].all() for channel in changes for each in channel):
+            raise ValueError(f"reference is {reference!r}, which is blank; choose another plane")
+        found["reference"] = [holds.start, holds.stop]
+    elif bleaching:
+        _warn_if_darkened(found["profile"], lightings)
+    return _estimate(job, along, cells, changes, lightings, found)
 
 
-def _lazy_changes(
-    job: Job, cells: Cells, steadying: Steadying, along: int, bleaching: bool
-) -> tuple[Array, _Reader]:
-    """The changes themselves, which dask works out for the planes that are asked for."""
-    colours, dtype, ndim = da.asarray(job.colours), numpy_dtype(job.working), len(cells.shape)
-    *batch, channels = colours.shape[:-ndim]
-    coarse = (channels, *cells.counts)
-    if fits_a_task(colours, ndim + 1, dtype.itemsize):
-        planes = colours.rechunk((*[1] * len(batch), *[-1] * (ndim + 1)))
-        chunks = (*planes.chunks[: len(batch)], *((n,) for n in coarse))
-
-        def survey(block: Values, window: Box) -> Values:
-            return _means(block[(0,) * len(batch)], cells, dtype)[(None,) * len(batch)]
-
-        means = map_tasks("cells", survey, planes, chunks=chunks, dtype=dtype)
+def _planes(reference: Any, count: int) -> range | None:
+    """Read the argument ``reference``."""
+    if reference is None:
+        return None
+    if isinstance(reference, slice):
+        reference = range(count)[reference]
+    if isinstance(reference, range):
+        ends = [reference.start, reference.stop if reference.step == 1 else reference.start]
+    elif np.ndim(reference):
+        pair = checks.several("reference", reference, 2, "its start and its stop")
+        ends = [checks.whole("an end of reference", end) for end in pair]
     else:
-        parts = (surveyed(cells.sums, colours[index]) for index in np.ndindex(*batch))
-        each = [da.from_delayed(derived(colours, cells.means, p), coarse, float) for p in parts]
-        means = da.stack(each).reshape(*batch, *coarse).astype(dtype)
-
-    # Each task gets its plane's neighbours as shifted views; beyond the ends they are missing.
-    means, radius = da.moveaxis(means, along, 0), min(steadying.radius, batch[along] - 1)
-    beyond = [da.full_like(means[:1], np.nan)] * radius
-    padded = da.concatenate([*beyond, means, *beyond])
-    inputs = [padded[start : start + len(means)] for start in range(2 * radius + 1)]
-
-    def first(*planes: Values, window: Box) -> Values:
-        return steadying.first(planes)
-
-    def task(*planes: Values, window: Box) -> Values:
-        return steadying.changes(planes[: 2 * radius + 1], radius, *planes[2 * radius + 1 :])
-
-    if bleaching:
-        inputs.append(
-            map_tasks("first", first, *(each[:1] for each in inputs[radius:]), dtype=dtype)
+        plane = checks.whole("reference", reference)
+        plane += count if plane < 0 else 0
+        ends = [plane, plane + 1]
+    if not 0 <= ends[0] < ends[1] <= count:
+        raise ValueError(
+            f"reference is {reference!r}, but the stack has {count} planes; it must be one of "
+            "them, or (start, stop) of a run of them"
         )
-    return da.moveaxis(map_tasks("steady", task, *inputs, dtype=dtype), 0, along), to_numpy
+    return range(*ends)
+
+
+def _as_series(means: Values, along: int, cells: Cells) -> Values:
+    """``(*batch, channels, *cells)`` as ``(channels, series, planes, *cells)``."""
+    channel = means.ndim - len(cells.counts) - 1
+    moved = np.moveaxis(means, (channel, along), (0, channel))
+    return moved.reshape(len(moved), -1, *moved.shape[channel:])
+
+
+def _degree(measured: Values, reach: float | None, *, masked: bool) -> int:
+    """The highest degree of uneven flicker that can be measured."""
+    if reach is None:
+        return 0
+    if not masked:
+        return MOST_DEGREE
+    known = ~np.isnan(measured).all((0, 1, 2))
+    spans = (np.ptp(places) + 1 for places in np.nonzero(known))
+    return int(all(span >= _SPAN * n for span, n in zip(spans, known.shape, strict=True)))
+
+
+def _warn_if_darkened(profile: dict[str, Values], lightings: list[Lighting]) -> None:
+    darks = np.array([[each.dark] for each in lightings])
+    before, after = profile["before"] - darks, profile["after"] - darks
+    if (np.mean((before > 0) & (after < _DARKENED * before), 1) > 0.5).any():
+        warnings.warn(
+            "bleaching=True darkens most of this stack, because its first plane is dimmer than "
+            "they are; give a reference plane, or leave bleaching off",
+            stacklevel=5,
+        )
+
+
+def _estimate(
+    job: Job,
+    along: int,
+    cells: Cells,
+    changes: list[list[Changes]],
+    lightings: list[Lighting],
+    found: dict[str, Any],
+) -> Estimate:
+    """Lay the changes of each channel and series out as the job's planes are."""
+    batch = job.stored.shape[: len(job.layout.batch)]
+    counts = cells.counts if found["kind"] == "uneven" else (1,) * len(cells.counts)
+    every = [
+        np.broadcast_to(each.on_cells, (batch[along], math.prod(counts)))
+        for channel in changes
+        for each in channel
+    ]
+    others = (*batch[:along], *batch[along + 1 :])
+    table = np.array(every, np.float32).reshape(len(changes), *others, batch[along], *counts)
+    table = np.moveaxis(table, (0, len(batch)), (len(batch), along))
+    darks = np.reshape([each.dark for each in lightings], (-1, *[1] * len(counts)))
+    gain = lightings[0].gain
+
+    def work(box: Box, _: Values, coarse: Values) -> Factors:
+        return factors(cells.enlarged(box, coarse) if coarse[0].size > 1 else coarse, darks, gain)
+
+    def painting(index: tuple[int, ...], plane: Plane) -> Painting | None:
+        return Painting(work, (plane.values,), (table[index],)) if table[index].any() else None
+
+    if found["kind"] == "uneven":
+        return Estimate(painting, lambda: found)
+    arrays = (np.broadcast_to(each, table.shape) for each in factors(table, darks, gain))
+    return Estimate(painting, lambda: found, arrays=(next(arrays), next(arrays)))

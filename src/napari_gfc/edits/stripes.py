@@ -1,30 +1,34 @@
 """Removing stripes: light-sheet shadows, FIB curtains and scan lines."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Annotated, Any
 
-import dask.array as da
+import dask
 import numpy as np
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.convert import copy_pixels
+from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.indexing import Box
-from napari_gfc.arrays.kinds import Array, Work, is_lazy
+from napari_gfc.arrays.kinds import Array, cropped, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Number
-from napari_gfc.chunked.pieces import Values, derived, surveyed
-from napari_gfc.chunked.tasks import piece_limit
-from napari_gfc.messages import report
+from napari_gfc.chunked.pieces import Values, derived
 from napari_gfc.pipeline import options
-from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.stacks import require_planes
-from napari_gfc.repairs.model import Lighting
-from napari_gfc.repairs.stripes.direction import find_angle
-from napari_gfc.repairs.stripes.estimate import Stripes
-from napari_gfc.repairs.stripes.presence import striped_channels
+from napari_gfc.repairs.correction import Estimate, Factors, Painting, region
+from napari_gfc.repairs.declaring import repair
+from napari_gfc.repairs.model import factors
+from napari_gfc.repairs.options import EstimatedDark, FittedModel, Shared
+from napari_gfc.repairs.reading import Index, planes_of
+from napari_gfc.repairs.stripes.blocks import Blocks
+from napari_gfc.repairs.stripes.findings import Removed, findings
+from napari_gfc.repairs.stripes.geometry import Direction
+from napari_gfc.repairs.stripes.planes import Destriping
+from napari_gfc.repairs.stripes.sharing import Settings, Stack
+
+# The sample from which a stack is judged has up to this many planes, and about this many samples.
+_MOST_SAMPLED, _SAMPLE_SIZE, _LEAST_SAMPLED = 24, 2**25, 2
 
 _ANGLE = Number(
     "Angle",
@@ -36,7 +40,8 @@ _ANGLE = Number(
 )
 
 
-@edit(
+@repair(
+    repair="stripes",
     title="Remove stripes",
     command="stripes",
     suffix="destriped",
@@ -50,12 +55,13 @@ def remove_stripes(
     job: Job,
     *,
     angle: Annotated[float | None, _ANGLE] = None,
-    model: options.Model = "gain",
-    dark: options.Dark = 0,
+    model: FittedModel = "auto",
+    dark: EstimatedDark = None,
     reach: Annotated[float | None, Number("Reach", unset="automatic", rare=True)] = None,
     mask: options.Mask = None,
-) -> Array:
-    """Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.
+    shared: Shared = None,
+) -> Estimate:
+    """Remove stripes, such as light-sheet shadows, FIB curtains and scan lines.
 
     The gradient across the stripes is averaged along them, shrunk by its own noise, and
     integrated. How long, wide and strong they are is read from the image.
@@ -63,11 +69,12 @@ def remove_stripes(
     Parameters
     ----------
     image : array
-        A plane or a stack. Each plane and channel is repaired apart, so there must be two
-        solved axes.
+        A plane or a stack of planes, so there must be two solved axes. Of a lazy stack, a sample
+        of planes is read at the call.
     angle : float, optional
         The stripes' direction in degrees, anticlockwise from the rows, on the grid of pixels.
-        By default it is found in each plane, and a plane that shows none stays as it is.
+        By default it is found, also for stripes that fan out, and a plane that shows none stays
+        as it is.
     reach : float, optional
         Bands wider than about this many pixels are kept. By default it is a fourteenth of their
         length, which is also the most.
@@ -90,71 +97,107 @@ def remove_stripes(
     True
     """
     require_planes(job.layout)
-    lighting, reach = Lighting.of(model, dark), None if reach is None else checks.reach_of(reach)
-    rgb = job.layout.channels == 3 and job.layout.channel == job.image.ndim - 1
-    judge = functools.partial(striped_channels, rgb=rgb) if angle is None else None
-    found: list[float | None] = []
+    settings = Settings(
+        angle,
+        model,
+        None if dark is None else checks.number("dark", dark),
+        None if reach is None else checks.reach_of(reach),
+        shared,
+        rgb=job.layout.channels == 3 and job.layout.channel == job.image.ndim - 1,
+    )
+    inside, lazy = job.place("mask", mask), is_lazy(job.image)
+    sample = _sample(job, inside)
+    own = {index: settings.direction_in(plane) for index, plane in sample.items()}
+    stack = Stack.of(list(sample.values()), list(own.values()), settings, job.layout.channels)
+    removed: dict[Index, Removed] = {}
 
-    def procedure(plane: Plane) -> Work:
-        # A plane too large for one task is read now, because its angle shapes the graph.
-        own = find_angle(plane.values) if angle is None else angle
-        result = None if own is None else _destriped(plane, own, lighting, reach, judge)
-        found.append(None if result is None else own)
-        return plane.values if result is None else result
+    def destriping_of(index: Index, plane: Array) -> Destriping | None:
+        if settings.shared and stack.common:
+            return stack.common
+        return stack.for_plane(
+            own[index] if index in own else settings.direction_in(plane), settings
+        )
 
-    result = job.run(procedure, job.place("mask", mask))
-    if found and angle is None:
-        report(_summary(found))
-    return result
+    def painting(index: Index, plane: Plane) -> Painting | None:
+        # A plane too large for one task is read now, because its direction shapes the graph.
+        values = _hidden(plane.values, plane.inside)
+        if (destriping := destriping_of(index, values)) is None:
+            return None
+        stripes, record = _stripes(destriping, values)
+        if not is_lazy(values) and record is None:
+            return None
+        if not lazy:
+            removed[index] = record
+        return _painting(destriping, plane, stripes)
 
-
-def _destriped(
-    plane: Plane,
-    angle: float,
-    lighting: Lighting,
-    reach: float | None,
-    judge: Callable[[Values], list[bool]] | None,
-) -> Work | None:
-    """The plane without its stripes at this angle, or `None` if `judge` sees none."""
-    arrays = [each for each in (plane.values, plane.inside) if each is not None]
-    turned = abs((angle + 90) % 180 - 90) < 45  # Then rows and columns change places.
-    if turned:
-        arrays = [each.swapaxes(1, 2) for each in arrays]
-    slope = math.tan(math.radians(-angle if turned else angle - 90))
-    stripes = Stripes((arrays[0].shape[1], arrays[0].shape[2]), round(slope, 9))
-    if is_lazy(arrays[0]):
-        blocks = max(piece_limit() // (16 * len(arrays[0]) * stripes.block * stripes.width), 1)
-        arrays = [da.rechunk(each, (-1, blocks * stripes.block, -1)) for each in arrays]
-
-    def survey(box: Box, piece: Values, inside: Values | None = None) -> list[Values]:
-        light = np.empty(piece.shape, piece.dtype)
-        copy_pixels(piece, light)
-        light -= lighting.dark
-        if not (known := np.isfinite(light)).all() or inside is not None:
-            light[~known if inside is None else ~(known & inside)] = np.nan
-        return [stripes.blocks(box, channel) for channel in lighting.level(light)]
-
-    def estimate(parts: list[list[Values]]) -> list[Values | None]:
-        blocks: Values = np.concatenate(parts, 2)
-        striped = judge(blocks[:, 0]) if judge else [True] * len(blocks)
-        pairs = zip(blocks, striped, strict=True)
-        return [stripes.estimate(channel, reach) if has else None for channel, has in pairs]
-
-    def change(box: Box, _: Values, *rest: Any) -> Values:
-        *inside, profiles = rest
-        levels = np.array([stripes.levels(box, channel) for channel in profiles])
-        return levels * inside[0] if inside else levels
-
-    profiles = derived(arrays[0], estimate, surveyed(survey, *arrays, multiple=stripes.block))
-    if not is_lazy(arrays[0]) and all(each is None for each in profiles):
-        return None
-    result = lighting.raised(change, *arrays, given=(profiles,))
-    return result.swapaxes(1, 2) if turned else result
+    planes = math.prod(job.stored.shape[:-3])
+    if lazy:  # No plane is painted before the call returns, so the sample must tell.
+        records = ((i, _record(destriping_of(i, each), each)) for i, each in sample.items())
+        removed = {index: record for index, record in records if record}
+    judged = len(sample) if lazy else planes
+    return Estimate(
+        painting,
+        lambda: findings(
+            stack, list(removed.values()), judged, sample=judged < planes, given=angle is not None
+        ),
+        mask=inside,
+        shared=bool(shared and (inside is None or math.prod(inside.values.shape[:-3]) == 1)),
+    )
 
 
-def _summary(found: list[float | None]) -> str:
-    angles = sorted(angle for angle in found if angle is not None)
-    if not angles:
-        return "No stripes were found, so nothing changed. If there are some, give their angle."
-    share = f" in {len(angles)} of {len(found)} planes" * (len(found) > 1)
-    return f"Found stripes at {angles[len(angles) // 2]:.1f}°{share}."
+def _sample(job: Job, mask: Placed | None) -> dict[Index, Array]:
+    """Planes from all through the stack, cut to the mask's region, with NaN outside the mask."""
+    if (box := region(job, mask)) is None:
+        return {}
+    batch, size = job.stored.shape[:-3], math.prod(job.stored.shape[-3:])
+    count = min(math.prod(batch), _MOST_SAMPLED, max(_SAMPLE_SIZE // size, _LEAST_SAMPLED))
+    numbers = (np.arange(count) + 0.5) * math.prod(batch) // count
+    indices = [tuple(map(int, np.unravel_index(int(number), batch))) for number in numbers]
+    return {
+        index: _hidden(cropped(plane, box), mask and mask.plane(index).within(box).values)
+        for index, plane in planes_of(job, indices)
+    }
+
+
+def _hidden(values: Array, inside: Array | None) -> Array:
+    """A plane in NumPy or dask, with NaN outside the mask."""
+    values = values if is_lazy(values) else to_numpy(values)
+    if inside is None:
+        return values
+    inside = inside if is_lazy(inside) and is_lazy(values) else to_numpy(inside)
+    return np.where(inside != 0, values, np.float32(np.nan))
+
+
+def _stripes(destriping: Destriping, values: Array) -> tuple[Any, Any]:
+    """The levels of each channel's stripes, and their record if there are any; maybe delayed."""
+    upright = destriping.in_rows(values)
+    geometry = destriping.direction.through(upright.shape)
+
+    def record(channels: list[Blocks], stripes: list[Values | None]) -> Removed | None:
+        if all(each is None for each in stripes):
+            return None
+        return Removed.of(destriping.direction, geometry, channels, stripes, destriping.lightings)
+
+    channels = destriping.survey(upright)
+    stripes = derived(upright, destriping.stripes, geometry, channels)
+    return stripes, derived(upright, record, channels, stripes)
+
+
+def _record(destriping: Destriping | None, values: Array) -> Removed | None:
+    return dask.compute(_stripes(destriping, values)[1])[0] if destriping else None
+
+
+def _painting(destriping: Destriping, plane: Plane, stripes: Any) -> Painting:
+    direction: Direction = destriping.direction
+    upright = destriping.in_rows(plane.values)
+    geometry, gain = direction.through(upright.shape), destriping.lightings[0].gain
+    darks = np.reshape([each.dark for each in destriping.lightings], (-1, 1, 1))
+
+    def work(box: Box, _: Values, stripes: list[Values | None]) -> Factors:
+        levels = [
+            np.zeros((1, 1), np.float32) if s is None else geometry.painted(box[0], s)
+            for s in stripes
+        ]
+        return factors(-np.array(np.broadcast_arrays(*levels)), darks, gain)
+
+    return Painting(work, (upright,), (stripes,), transposed=direction.turned)

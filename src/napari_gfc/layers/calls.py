@@ -15,7 +15,8 @@ from napari_gfc.layers.geometry import between, spacing_of
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
 from napari_gfc.layers.stores import needs_store, stored
-from napari_gfc.messages import Progress
+from napari_gfc.messages import Found, Progress, recording
+from napari_gfc.recipes.findings import FOUND
 from napari_gfc.recipes.format import KEY, Recipe
 from napari_gfc.recipes.history import renamed
 from napari_gfc.recipes.recording import recipe_of, with_recorded_masks, with_result
@@ -36,6 +37,8 @@ class Outcome:
     recipe: Recipe
     patch: Box | None = None
     """The box that `data` fills, if it is only a part of the image."""
+    found: Found | None = None
+    """What a repair found."""
 
     def whole(self) -> "Outcome":
         """The same outcome, with all of the image's pixels."""
@@ -50,7 +53,8 @@ class Outcome:
         recipe = renamed(self.recipe, {role: e.name for role, e in self.call.layers.items()})
         suffix = operation.suffix if self.call.request.region is None else "retouched"
         name = f"{recipe['inputs'][operation.required[0]]} {suffix}"
-        return self.call.template.layer(self.data, name, {KEY: recipe})
+        found = {FOUND: self.found} if self.found else {}
+        return self.call.template.layer(self.data, name, {KEY: recipe, **found})
 
 
 class Edit:
@@ -90,13 +94,14 @@ class Edit:
         """Record and run the request. This is the slow step, and it touches no layer."""
         recipe = recipe_of(self.request)
         request = with_recorded_masks(self.request, recipe)
-        data = run(request, device=device, progress=progress)
+        with recording() as found:
+            data = run(request, device=device, progress=progress)
         if store is not None:
-            noted = with_result(recipe, data, checksum=False)
+            noted = with_result(recipe, data, found, checksum=False)
             data = stored(data, store, self.template, noted, progress)
         data = replace(self.template, request=request).on_grid(data, stored=store is not None)
         finest = data[0] if isinstance(data, list) else data
-        return Outcome(self, data, with_result(recipe, finest))
+        return Outcome(self, data, with_result(recipe, finest, found), found=found)
 
 
 class Call(Edit):
@@ -112,7 +117,10 @@ class Call(Edit):
                 check_type(role, value)
                 layers[key] = value
         main = layers[operation.main_role(layers)]
-        inputs = {role: as_input(layer, between(main, layer)) for role, layer in layers.items()}
+        inputs = {
+            role: as_input(layer, None if operation.roles[role].by_index else between(main, layer))
+            for role, layer in layers.items()
+        }
         parameters = {key: value for key, value in arguments.items() if key not in layers}
         super().__init__(
             with_layer_defaults(Request(operation, inputs, parameters), main), layers, main

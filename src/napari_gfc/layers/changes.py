@@ -11,6 +11,8 @@ from napari.layers import Layer
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.layers.pyramids import update_level
+from napari_gfc.messages import Found
+from napari_gfc.recipes.findings import FOUND
 from napari_gfc.recipes.format import KEY, Recipe
 
 
@@ -40,14 +42,18 @@ class LayerChange:
 
 @dataclass(eq=False)
 class DataChange:
-    """Replace a layer's data and its recipe."""
+    """Replace a layer's data, its recipe, and what its last step found."""
 
     layer: Layer
     data: Any
     recipe: Recipe
+    found: Found | None = None
 
     def swap(self) -> None:
         layer = self.layer
+        found, self.found = self.found, layer.metadata.pop(FOUND, None)
+        if found:
+            layer.metadata[FOUND] = found
         layer.metadata[KEY], self.recipe = self.recipe, layer.metadata.get(KEY)
         layer.data, self.data = self.data, levels_of(layer) if layer.multiscale else layer.data
 

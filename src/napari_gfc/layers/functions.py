@@ -13,7 +13,7 @@ from napari.layers import Image, Labels, Shapes
 from napari_gfc.layers.calls import Store, call
 from napari_gfc.messages import Progress
 
-__all__ = ['blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'remove_stripes', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
+__all__ = ['apply_correction', 'blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'remove_stripes', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
 
 def blend(
     target: Image, source: Image, mask: Labels | Shapes | Image | None = None, *,
@@ -140,6 +140,57 @@ def compress_gradient(
     """
     return call('compress_gradient', locals())
 
+def apply_correction(
+    image: Image, correction: Image | None = None, *, flat: Image | None = None,
+    dark: Image | float | Sequence[float] | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', store: Store = None
+) -> Image:
+    """Apply a stored correction, or measured flat and dark frames.
+
+    This is `napari_gfc.apply_correction` for layers.
+
+    Parameters
+    ----------
+    image : Image
+        The image to edit.
+    correction : Image | None
+        A correction that a repair found, in this image or another.
+    flat : Image | None
+        An exposure of an evenly lit, empty field.
+    dark : Image | float | Sequence[float] | None
+        An exposure without light. Or the dark level.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. By default the layer's scale.
+    channel_axis : int, optional
+        The axis that holds channels. By default colour follows ``layer.rgb``.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+    store : path, optional
+        A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
+
+    Returns
+    -------
+    Image
+        A new layer with its recipe, not yet in a viewer.
+    """
+    return call('apply_correction', locals())
+
 def diffuse_curves(
     shape: Image | Labels | float | Sequence[float], curves: Shapes, *, device: Any = None,
     progress: Progress = None, store: Store = None
@@ -151,7 +202,7 @@ def diffuse_curves(
     Parameters
     ----------
     shape : Image | Labels | float | Sequence[float]
-        The picture lies on this layer's grid. Or its size, in pixels.
+        The picture lies on this layer's grid. Or the .
     curves : Shapes
         A path has its edge colour on the left and its face colour on the right. A closed shape has
         its face colour inside.
@@ -276,12 +327,14 @@ def cut_out(
 
 def deflicker(
     stack: Image, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
-    model: str = 'gain', dark: float = 0, reach: float | None = None, keep_events: bool = True,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
+    model: str = 'auto', dark: float | None = None, reach: float | None = None,
+    keep_events: bool = True, reference: int | Sequence[int] | None = None,
+    background: Labels | Shapes | Image | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', as_correction: bool | None = None, store: Store = None
 ) -> Image:
-    """Steady the brightness of a time series or a z-stack, even where it flickers unevenly.
+    """Steady the brightness of a time series or a z-stack.
 
     This is `napari_gfc.deflicker` for layers.
 
@@ -293,20 +346,27 @@ def deflicker(
         The axis along which it flickers, counted on the array as given. By default the first axis
         of the stack that is longer than 1. The default `axes` pass over it.
     bleaching : bool
-        Also remove the slow loss of brightness, and bring every plane to the level of the first. If
-        the specimen stays in place, parts that fade at different rates get different gains.
+        Also remove the slow loss of brightness, and bring every plane to the level of the first
+        that is properly exposed. If the specimen stays in place, parts that fade at different rates
+        get different gains.
     smoothing : float
         The standard deviation, in planes, of the smoothing along `axis`. Slower changes stay.
-    model : {"gain", "offset"}
-        Whether the fault multiplies the light above `dark`, or adds to it.
-    dark : float
-        What the camera reads without light.
+    model : {"auto", "gain", "offset"}
+        Whether the fault multiplies the light above `dark`, or adds to it. "auto" takes a gain,
+        unless an offset plainly fits better.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where the fault shows it,
+        and is 0 otherwise.
     reach : float, optional
         Detail finer than this many pixels is each plane's own. By default a twentieth of the
         longest side; infinity gives one correction to a whole plane.
     keep_events : bool
-        Leave alone a steep decay, and changes that have an outline, such as a cell that flashes.
-        Otherwise all that is quicker than `smoothing` and wider than `reach` counts as flicker.
+        Leave alone what the specimen may have done itself, such as a steep decay or a cell that
+        flashes. Otherwise all that is quicker than `smoothing` and wider than `reach` is removed.
+    reference : int, range or (int, int), optional
+        The plane whose level holds; or several, as ``(start, stop)``, whose mean level does.
+    background : Labels | Shapes | Image | None
+        Measure the flicker only here.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -327,6 +387,8 @@ def deflicker(
         "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
         of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
         missing. A missing pixel stays as it is, and affects no other.
+    as_correction : bool | None
+        Give the correction instead of the repaired image, to apply it to others.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 
@@ -707,7 +769,7 @@ def remove_seams(
     image : Image
         A mosaic, or a stack of them.
     tiles : Labels | float | Sequence[float] | None
-        One label for each tile. By default the grid is found. Or its pitch, in pixels.
+        One label for each tile. By default the grid is found. Or the tile pitch.
     shading : bool
         Also remove the vignetting that all tiles share.
     model : {"gain", "offset"}
@@ -883,14 +945,15 @@ def sparsify_gradient(
     return call('sparsify_gradient', locals())
 
 def remove_stripes(
-    image: Image, *, angle: float | None = None, model: str = 'gain', dark: float = 0,
+    image: Image, *, angle: float | None = None, model: str = 'auto', dark: float | None = None,
     reach: float | None = None, mask: Labels | Shapes | Image | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
-    grow: float | None = None, store: Store = None
+    shared: bool | None = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    as_correction: bool | None = None, store: Store = None
 ) -> Image:
-    """Remove parallel stripes, such as light-sheet shadows, FIB curtains and scan lines.
+    """Remove stripes, such as light-sheet shadows, FIB curtains and scan lines.
 
     This is `napari_gfc.remove_stripes` for layers.
 
@@ -900,16 +963,22 @@ def remove_stripes(
         The image to edit.
     angle : float, optional
         The stripes' direction in degrees, anticlockwise from the rows, on the grid of pixels. By
-        default it is found in each plane, and a plane that shows none stays as it is.
-    model : {"gain", "offset"}
-        Whether the fault multiplies the light above `dark`, or adds to it.
-    dark : float
-        What the camera reads without light.
+        default it is found, also for stripes that fan out, and a plane that shows none stays as it
+        is.
+    model : {"auto", "gain", "offset"}
+        Whether the fault multiplies the light above `dark`, or adds to it. "auto" takes a gain,
+        unless an offset plainly fits better.
+    dark : float, optional
+        What the camera reads without light. By default it is estimated where the fault shows it,
+        and is 0 otherwise.
     reach : float, optional
         Bands wider than about this many pixels are kept. By default it is a fourteenth of their
         length, which is also the most.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
+    shared : bool, optional
+        Whether planes and channels get one correction. By default they share it as far as they
+        agree, which keeps their ratios.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -934,6 +1003,8 @@ def remove_stripes(
         Use one label of the mask, or its nth shape.
     grow : float | None
         Widen the mask by this many pixels.
+    as_correction : bool | None
+        Give the correction instead of the repaired image, to apply it to others.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 

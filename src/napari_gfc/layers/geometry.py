@@ -115,6 +115,24 @@ def placement_of(
     }
 
 
+def with_first_axis(placement: dict[str, Any], stretch: Matrix) -> dict[str, Any]:
+    """The keywords of `placement_of` with a new first axis, for pixels `stretch` times as long."""
+
+    def embedded(matrix: Matrix) -> Matrix:
+        larger = np.eye(len(matrix) + 1)
+        larger[1:, 1:] = matrix
+        return larger
+
+    scale, turn = placement["scale"], placement["rotate"] @ placement["shear"]
+    return {
+        **{name: embedded(placement[name]) for name in ("rotate", "shear", "affine")},
+        "scale": np.r_[1, scale * stretch],
+        "translate": np.r_[0, placement["translate"] + turn @ (scale * (stretch - 1) / 2)],
+        "units": (None, *placement["units"]),
+        "axis_labels": ("gain, offset", *placement["axis_labels"]),
+    }
+
+
 def axis_name(layer: Layer, axis: int, dims: Any) -> str:
     """The layer's or the viewer's label for an axis, or "axis N" if both are just numbers."""
     labels = layer.axis_labels[axis], dims.axis_labels[axis - layer.ndim]

@@ -11,6 +11,7 @@ from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.geometry import plane_in_view
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.layers.results import ResultTemplate
+from napari_gfc.requests.previewing import is_small, shares_planes
 from napari_gfc.requests.request import Request
 
 _MAX_PIXELS = 2**25  # A larger plane is previewed on a coarser level, or not at all.
@@ -46,6 +47,8 @@ class View:
             for role, given in request.inputs.items()
         ):
             caveat = "The preview scales the edges by this plane, so it approximates the result."
+        if at and shares_planes(request) and not is_small(request):
+            caveat = "The preview sees only this plane; Apply also learns from the others."
         if any(axis in at for axis in request.solved):
             caveat = "The preview solves only the plane on screen, so it approximates the result."
         sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]

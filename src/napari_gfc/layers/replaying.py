@@ -69,7 +69,9 @@ class Replay:
             for role, index in entry["sources"].items():
                 if (layer := found.get(index)) is None:
                     continue
-                check_type(request.operation.roles[role], layer)
+                check_type(declared := request.operation.roles[role], layer)
+                if declared.by_index:
+                    continue
                 only_named = entries[index]["kind"] == "original" and "pixels" not in entries[index]
                 if main is not None and (only_named or (self._by_name and entry is entries[-1])):
                     inputs[role] = replace(inputs[role], matrix=between(main, layer))

@@ -9,12 +9,14 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_gfc.catalogue.operation import Yields
-from napari_gfc.layers.geometry import placement_of
+from napari_gfc.layers.geometry import placement_of, with_first_axis
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
+from napari_gfc.recipes.findings import FOUND
 from napari_gfc.requests.request import Request
 
 _INHERITED = ("nodata", "icc_profile")  # Metadata keys that the reader and the writer use.
+_MIN_HALF_RANGE = 0.01  # A colour map needs a range, even for a correction that does nothing.
 _DISPLAY = (
     "attenuation",
     "blending",
@@ -67,8 +69,10 @@ class ResultTemplate:
             keywords |= {"contrast_limits": (0, 1), "rgb": curves}
         elif yields == "values":
             keywords |= {"rgb": False, "colormap": "viridis"}
+        elif yields == "correction":
+            keywords |= {"rgb": request.main.rgb, "colormap": "PiYG"}
         levels = []
-        if layer is not None and not curves and corner is None:
+        if layer is not None and corner is None and yields not in ("picture", "correction"):
             levels = [pixels_of(layer, level) for level in range(1, len(layer.level_shapes))]
         return cls(request, keywords, limits_range, levels, yields, metadata)
 
@@ -84,9 +88,20 @@ class ResultTemplate:
         """The new layer, for data that `on_grid` gave."""
         kind = Labels if self.request.operation.yields == "labels" else Image
         metadata = self.metadata | metadata
-        layer = kind(
-            data, name=name, metadata=metadata, multiscale=bool(self.levels), **self.keywords
-        )
+        keywords = self.keywords
+        if self.request.operation.yields == "correction":
+            keywords = keywords | self._as_correction(data, metadata.get(FOUND, {}))
+        layer = kind(data, name=name, metadata=metadata, multiscale=bool(self.levels), **keywords)
         if self.limits_range is not None:
             layer.contrast_limits_range = self.limits_range
         return layer
+
+    def _as_correction(self, data: Any, found: dict[str, Any]) -> dict[str, Any]:
+        """Keywords that stretch a correction over the image, and show no change as white."""
+        shape = self.request.main.shape
+        stretch = np.divide(shape, data.shape[1 : 1 + len(shape)])
+        idle = 0.0 if found.get("model") == "offset" else 1.0
+        departures = np.abs(np.array(found.get("range") or [idle], float) - idle)
+        half_range = float(np.nan_to_num(departures).max()) or _MIN_HALF_RANGE
+        limits = idle - half_range, idle + half_range
+        return with_first_axis(self.keywords, stretch) | {"contrast_limits": limits}

@@ -35,8 +35,13 @@ def stored(
     from napari_gfc import files
     from napari_gfc.files.picture import name_unknown_axes
     from napari_gfc.layers.io import calibrated
+    from napari_gfc.recipes.corrections import correction_picture
 
     ndim = data.ndim - 1 if template.keywords.get("rgb") else data.ndim
-    picture = calibrated(data, name_unknown_axes("?" * (ndim - 2) + "YX"), template.keywords)
+    axes = name_unknown_axes("?" * (ndim - 2) + "YX")
+    if template.yields == "correction":
+        picture = correction_picture(data, axes[1:] + "S" * (data.ndim - ndim), {})
+    else:
+        picture = calibrated(data, axes, template.keywords)
     files.write_image(path, replace(picture, recipe=recipe), progress=progress)
     return files.read_image(path, lazy=True).data

@@ -122,7 +122,7 @@ class Workspace:
         with self._action(title) as changes:
             for layer, outcome in revised:
                 if self.may_change(layer) and layer.multiscale == isinstance(outcome.data, list):
-                    changes.append(DataChange(layer, outcome.data, outcome.recipe))
+                    changes.append(DataChange(layer, outcome.data, outcome.recipe, outcome.found))
                     changes[-1].swap()
                 else:
                     changes.append(self._add(outcome, layer))
@@ -173,7 +173,7 @@ class Workspace:
         earlier = f"{layer.name}, step {len(edit_indices(outcome.recipe['history']))}"
         names = {r: earlier if e is layer else e.name for r, e in outcome.call.layers.items()}
         recipe = renamed(outcome.recipe, names)
-        change: Change = DataChange(layer, outcome.data, recipe)
+        change: Change = DataChange(layer, outcome.data, recipe, outcome.found)
         if outcome.patch:
             change = PatchChange(layer, outcome.patch, outcome.data, recipe)
         change.swap()
@@ -199,7 +199,7 @@ class Workspace:
         self._own_pixels.add(new)
         new.events.data.connect(self._data_replaced)
         change.swap()
-        if not is_map:
+        if not is_map and outcome.call.template.yields != "correction":
             self.events.superseded(old=old if is_version else None, new=new)
         return change
 

@@ -98,7 +98,8 @@ def as_methods(recipe: Recipe) -> str:
     Returns
     -------
     str
-        The originals, and every step with its settings. Repeats of a step are counted.
+        The originals, and every step with its settings and what it found. Repeats of a step are
+        counted.
     """
     entries = entries_of(upgraded(recipe, replayable=False))
     entries = ancestry(entries, len(entries) - 1)
@@ -119,6 +120,7 @@ def as_methods(recipe: Recipe) -> str:
         f"{f'napari-gfc {versions}'.strip()}, which edits in the gradient domain ({_CITATION}).",
         f"The {'steps were' if len(steps) > 1 else 'one step was'}: {listed}.",
     ]
+    sentences += _reports(steps, [count for _, count in groups])
     sentences += [
         f"“{entry['name']}” was changed between two of these steps, in a way that is not recorded."
         for entry in originals
@@ -127,6 +129,14 @@ def as_methods(recipe: Recipe) -> str:
     if any(OPERATIONS[step["operation"]].main_mask in step["sources"] for step in steps):
         sentences.append("Steps within a mask are local, and do not treat the image uniformly.")
     return " ".join(sentences)
+
+
+def _reports(steps: Sequence[Entry], repeats: Sequence[int]) -> list[str]:
+    """What the repairs found, by the number that each run of like steps has in the paragraph."""
+    numbers = (number for number, count in enumerate(repeats, 1) for _ in range(count))
+    summaries = (step.get("found", {}).get("summary") for step in steps)
+    pairs = zip(numbers, summaries, strict=True)
+    return list(dict.fromkeys(f"Step {n} reported: “{text}”" for n, text in pairs if text))
 
 
 def step_title(edit: Entry) -> str:
@@ -164,7 +174,16 @@ def _in_words(entries: Sequence[Entry], edit: Entry) -> str:
         elif role == operation.pasted:
             text += " from another part of the image"
     settings = settings_in_words(edit)
-    return f"{text} ({settings})" if settings else text
+    text = f"{text} ({settings})" if settings else text
+    return f"{text}, which changed nothing" if changed_nothing(entries, edit) else text
+
+
+def changed_nothing(entries: Sequence[Entry], edit: Entry) -> bool:
+    """Whether a step's result is its input, as far as the history can tell."""
+    if edit.get("found", {}).get("changed") is False:
+        return True
+    before, after = entries[main_source(edit)].get("pixels", {}), edit.get("pixels", {})
+    return "sha256" in after and before == after
 
 
 def _original_in_words(entry: Entry) -> str:

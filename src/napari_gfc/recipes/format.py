@@ -155,6 +155,7 @@ def _check_links(edit: Mapping[str, Any], history: list[Entry], before: int, sub
         "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, _MAX_DEPTH),
         "region": lambda v: packing.is_box(v) and operation.yields == "intensities",
         "pixels": _is_fingerprint,
+        "found": _is_findings,
     }
     for key, is_valid in tests.items():
         if key in edit and not is_valid(edit[key]):
@@ -207,6 +208,12 @@ def _is_fingerprint(value: Any) -> bool:
         and re.fullmatch("[0-9a-f]{64}", checksum) is not None
         and ("box" not in value or packing.is_box(value["box"], value["shape"]))
     )
+
+
+def _is_findings(value: Any) -> bool:
+    if not (isinstance(value, Mapping) and isinstance(value.get("summary", ""), str)):
+        return False
+    return all(_is_plain(each, _MAX_DEPTH) for each in value.values())
 
 
 def _is_plain(value: Any, depth: int) -> bool:

@@ -9,8 +9,17 @@ from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.recipes.format import FORMAT, Entry, Recipe
 
-_EDIT_KEYS = ("version", "operation", "parameters", "sources", "placement", "region", "pixels")
-_NOT_IN_IDENTITY = ("name", "version", "derived_from")
+_EDIT_KEYS = (
+    "version",
+    "operation",
+    "parameters",
+    "sources",
+    "placement",
+    "region",
+    "pixels",
+    "found",
+)
+_NOT_IN_IDENTITY = ("name", "version", "derived_from", "found")
 
 
 def entries_of(recipe: Recipe, name: str = "result") -> list[Entry]:
@@ -80,6 +89,11 @@ def _renumbered(entry: Entry, place: Callable[[int], int]) -> Entry:
     return entry
 
 
+def operation_of(edit: Entry) -> Operation:
+    """A step's operation, as its parameters make it."""
+    return OPERATIONS[edit["operation"]].given(edit["parameters"])
+
+
 def main_source(edit: Entry) -> int:
     """The index of the input on whose grid an edit's result lies."""
     sources = edit["sources"]
@@ -99,7 +113,7 @@ def last_change_of_kind(entries: Sequence[Entry], supplied: Container[int]) -> O
     for index in main_chain(entries)[:-1]:
         if index in supplied:
             break
-        if (operation := OPERATIONS[entries[index]["operation"]]).yields != "intensities":
+        if (operation := operation_of(entries[index])).yields != "intensities":
             return operation
     return None
 
@@ -162,7 +176,7 @@ def with_settings(recipe: Recipe, index: int, parameters: Mapping[str, Any]) -> 
 def without_step(recipe: Recipe, index: int) -> Recipe:
     """The same history without a step: what came after it starts from that step's input."""
     entries = entries_of(recipe)
-    if OPERATIONS[entries[index]["operation"]].yields != "intensities":
+    if operation_of(entries[index]).yields != "intensities":
         raise ValueError("this step makes a new kind of image, so it cannot be left out")
     before, last = main_source(entries[index]), len(entries) - 1
     entries = [_renumbered(entry, lambda i: before if i == index else i) for entry in entries]

@@ -10,7 +10,7 @@ import numpy as np
 
 import napari_gfc as gfc
 from napari_gfc.arrays.indexing import Box
-from napari_gfc.messages import report
+from napari_gfc.messages import Found, report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import fingerprint, matches, sample_box
 from napari_gfc.recipes.format import Entry, Recipe, upgraded
@@ -42,9 +42,16 @@ def recipe_of(request: Request, *, trusted: bool = False) -> Recipe:
     return as_recipe([*entries, _edit(request, sources)])
 
 
-def with_result(recipe: Recipe, data: Any, *, checksum: bool = True) -> Recipe:
-    """The recipe with its result's fingerprint, which later tells whether that was altered."""
+def with_result(
+    recipe: Recipe, data: Any, found: Found | None = None, *, checksum: bool = True
+) -> Recipe:
+    """The recipe with its result's fingerprint, which later tells whether that was altered.
+
+    It also gets what a repair has `found`, without the profile, which may be long.
+    """
     *history, last = entries_of(recipe)
+    if found:
+        last = last | {"found": {key: value for key, value in found.items() if key != "profile"}}
     checksum = checksum and gets_checksum(recipe, data)
     return as_recipe([*history, last | {"pixels": fingerprint(data, () if checksum else None)}])
 
@@ -118,7 +125,8 @@ def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bo
 def _edit(request: Request, sources: dict[str, int]) -> Entry:
     operation, parameters = request.operation, dict(with_named_choices(request).parameters)
     others = sorted(request.inputs.keys() - operation.required[:1])
-    matrices = {role: request.inputs[role].matrix for role in others}
+    placed = (role for role in others if not operation.roles[role].by_index)
+    matrices = {role: request.inputs[role].matrix for role in placed}
     if operation.pasted:
         parameters["placement"], matrices = matrices, {}
     elif operation.yields == "picture":  # Its first input need not be its main one.

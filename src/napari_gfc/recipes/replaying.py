@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.messages import Progress, listening, report
+from napari_gfc.messages import Progress, listening, recording, report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, require_replayable
@@ -175,7 +175,7 @@ def last_request(
         uses.subtract(sources)
         made = {each: given for each, given in made.items() if uses[each]}
         main, data = main_source(entry), request.main.data
-        with listening():  # Drop its messages, which were shown when the step was made.
+        with listening(), recording() as found:  # Its messages were shown when it was made.
             if request.region is None:
                 data = run(request, device=device)
             else:  # A stroke goes into its input, unless that is the caller's or is needed again.
@@ -185,12 +185,12 @@ def last_request(
         yields = request.operation.yields
         if yields in ("fractions", "labels"):
             data = request.on_all_axes(data)
-        rgb = yields == "picture" or (yields == "intensities" and request.main.rgb)
+        rgb = yields == "picture" or (yields in ("intensities", "correction") and request.main.rgb)
         kind = "labels" if yields == "labels" else "image"
         ndim = data.ndim - 1 if rgb else data.ndim
         matrix = np.eye(ndim + 1)
         nodata = request.main.nodata if yields == "intensities" else None
-        recipe = with_result(recipe, data)
+        recipe = with_result(recipe, data, found)
         made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata)
     return prepare(_request(entries, last, made), entries[last])
 
@@ -205,7 +205,11 @@ def _request(entries: Sequence[Entry], index: int, made: Mapping[int, Input]) ->
     operation, main = OPERATIONS[entry["operation"]], given[main_source(entry)]
     inputs = {}
     for role, source in entry["sources"].items():
-        if (each := given[source]).ndim > main.ndim:
+        each = given[source]
+        if operation.roles[role].by_index:
+            inputs[role] = each
+            continue
+        if each.ndim > main.ndim:
             raise ValueError(
                 f"{each.name!r} has {each.ndim} axes but {main.name!r} has {main.ndim}; "
                 "it can have no more"

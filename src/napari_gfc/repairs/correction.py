@@ -3,7 +3,7 @@
 A repair has two halves. Its own half finds the correction; `corrected` applies it. To hook in,
 declare the edit with `repairs.declaring.repair` in place of ``edit``, and return an `Estimate`::
 
-    @repair(title="Remove seams", ...)
+    @repair(repair="seams", title="Remove seams", ...)
     def remove_seams(job: Job, ...) -> Estimate:
         shared = ...  # Read what the planes share, from job.plane(index) or job.colours.
 
@@ -45,19 +45,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
+import dask.array as da
 import numpy as np
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.indexing import Box, whole_box
-from napari_gfc.arrays.kinds import Array, Work, to_numpy
+from napari_gfc.arrays.kinds import Array, Work, is_lazy, to_numpy
 from napari_gfc.chunked.pieces import Values, painted
-from napari_gfc.messages import report
+from napari_gfc.messages import Found, record, report
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver.linear import is_tracked
 
-Found = dict[str, Any]
+__all__ = ["Correction", "Estimate", "Factors", "Found", "Painting", "corrected", "profile"]
+
 Factors = tuple[Values | float, Values | float]
 """A gain and an offset, which broadcast against a piece ``(channels, *box)``."""
 
@@ -80,6 +82,26 @@ class Correction:
     offset: Any
     found: Found
 
+    def packed(self) -> Any:
+        """One array whose first axis holds the gain and the offset, as in a layer or a file."""
+        parts = self.gain, self.offset
+        library: Any = da if any(map(is_lazy, parts)) else np
+        return library.stack(library.broadcast_arrays(*parts)).astype(np.float32)
+
+    @classmethod
+    def unpacked(cls, packed: Any, found: Found | None = None) -> "Correction":
+        """Undo `packed`."""
+        if packed.ndim < 2 or len(packed) != 2:
+            raise ValueError(
+                f"correction has shape {tuple(packed.shape)}; its first axis must have length 2, "
+                "for the gain and the offset"
+            )
+        parts = (
+            packed if is_lazy(packed) else map(compacted, np.asarray(to_numpy(packed), np.float32))
+        )
+        gain, offset = parts
+        return cls(gain, offset, found or {})
+
 
 class Painting(NamedTuple):
     """How to paint the `Factors` of one plane: ``work(box, *pieces, *given)``, as in `painted`."""
@@ -89,6 +111,8 @@ class Painting(NamedTuple):
     """The plane's values, in the chunks to work in, and any others of which `work` needs pieces."""
     given: tuple[Any, ...] = ()
     """Small results, which are delayed if the plane is a dask array."""
+    transposed: bool = False
+    """Whether the `planes` have their last two axes swapped, which the results get back."""
 
     def factors(self, box: Box, *arguments: Any) -> tuple[Values, Values]:
         """A piece's gain and offset in float32. What is not finite changes nothing."""
@@ -102,7 +126,7 @@ class Painting(NamedTuple):
             def work(box: Box, piece: Values, *others: Any) -> Values:
                 return np.broadcast_to(bare.factors(box, piece, *others)[number], piece.shape)
 
-            return painted(work, *self.planes, given=self.given)
+            return self._painted(work)
 
         bare = Painting(self.work, ())  # Tasks must not carry the planes.
         return part(0), part(1)
@@ -112,7 +136,7 @@ class Painting(NamedTuple):
         values, bare = self.planes[0], Painting(self.work, ())
         if isinstance(values, Tensor) and is_tracked(values):
             gain, offset = self.whole()
-            return values * cast(Tensor, gain) + cast(Tensor, offset)
+            return cast(Tensor, self.swapped(values)) * cast(Tensor, gain) + cast(Tensor, offset)
 
         def work(box: Box, piece: Values, *others: Any) -> Values:
             gain, offset = bare.factors(box, piece, *others)
@@ -120,7 +144,14 @@ class Painting(NamedTuple):
                 result = piece * gain
                 return np.add(result, offset, out=result)
 
-        return painted(work, *self.planes, given=self.given)
+        return self._painted(work)
+
+    def swapped(self, plane: Work) -> Work:
+        """A plane as the `planes` lie, or back."""
+        return plane.swapaxes(-1, -2) if self.transposed else plane
+
+    def _painted(self, work: Callable[..., Values]) -> Work:
+        return self.swapped(painted(work, *self.planes, given=self.given))
 
 
 @dataclass(frozen=True)
@@ -200,6 +231,7 @@ def reported(estimate: Estimate) -> Found:
     found = cast(Found, plain(estimate.found()))
     if found.get("summary"):
         report(found["summary"])
+    record(found)
     return found
 
 
@@ -225,6 +257,15 @@ def plain(value: Any) -> Any:
     return value
 
 
+def compacted(values: Values) -> Values:
+    """A view with length 1 on each axis along which the values do not change."""
+    for axis in range(values.ndim):
+        first, last = (values[(*[slice(None)] * axis, end)] for end in (slice(1), slice(-1, None)))
+        if np.array_equal(first, last) and (values == first).all():
+            values = first
+    return values
+
+
 def _only_inside(painting: Painting, inside: Work) -> Painting:
     count, bare = len(painting.planes), Painting(painting.work, ())
 
@@ -232,7 +273,7 @@ def _only_inside(painting: Painting, inside: Work) -> Painting:
         gain, offset = bare.factors(box, *arguments[:count], *arguments[count + 1 :])
         return np.where(arguments[count], gain, 1), np.where(arguments[count], offset, 0)
 
-    return Painting(work, (*painting.planes, inside), painting.given)
+    return painting._replace(work=work, planes=(*painting.planes, painting.swapped(inside)))
 
 
 def _finite(values: Values | float, idle: float) -> Values:

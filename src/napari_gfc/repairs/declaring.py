@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from napari_gfc.pipeline.declaring import Function, edit
@@ -14,14 +15,17 @@ def repair(**facts: Any) -> Callable[[Callable[..., Estimate]], Function]:
     """Declare a repair, as `edit` declares an edit. The function returns an `Estimate`.
 
     The public function applies it. Its attribute ``find`` takes the same arguments, and returns
-    the `Correction`.
+    the `Correction`. The fact ``repair`` is the word by which `find_correction` knows it.
     """
+    name = facts.get("repair", "")
 
     def declare(find: Callable[..., Estimate]) -> Function:
         def followed_by(second: Callable[[Job, Estimate], Any]) -> Function:
             @functools.wraps(find)
             def both(job: Job, **options: Any) -> Any:
-                return second(job, find(job, **options))
+                estimate = find(job, **options)
+                found = estimate.found
+                return second(job, replace(estimate, found=lambda: {"repair": name, **found()}))
 
             return edit(**facts)(both)
 

@@ -1,6 +1,5 @@
 """Finding a correction without applying it: an `Estimate` as arrays that can be kept."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import dask.array as da
@@ -15,9 +14,8 @@ from napari_gfc.chunked.pieces import Values
 from napari_gfc.chunked.planewise import Planewise
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.repairs.correction import Correction, Estimate, painter, region, reported
+from napari_gfc.repairs.correction import Correction, Estimate, compacted, painter, region, reported
 
-REPAIRS = {"seams": "remove_seams", "stripes": "remove_stripes", "flicker": "deflicker"}
 _IDLE = 1.0, 0.0  # The gain and the offset that change nothing.
 
 
@@ -37,10 +35,16 @@ def find_correction(image: Any, repair: str, **options: Any) -> Correction:
     -------
     Correction
         Its `gain` and `offset` give the repair's pixels, and `found` describes it.
+
+    Examples
+    --------
+    >>> stack = np.float32([100, 100, 125, 100, 100])[:, None, None] * np.float32([[1, 2]])
+    >>> find_correction(stack, "flicker").gain.ravel().round(2)
+    array([1. , 1. , 0.8, 1. , 1. ], dtype=float32)
     """
-    function: Any = OPERATIONS[REPAIRS[checks.choice("repair", repair, REPAIRS)]].load()
-    correction = function.find(image, **options)
-    return cast(Correction, replace(correction, found={"repair": repair, **correction.found}))
+    repairs = {each.repair: each for each in OPERATIONS.values() if each.repair}
+    function: Any = repairs[checks.choice("repair", repair, repairs)].load()
+    return cast(Correction, function.find(image, **options))
 
 
 def correction_of(job: Job, estimate: Estimate) -> Correction:
@@ -115,15 +119,6 @@ class _Planes:
             return first[(None,) * len(batch)]
         shape = np.broadcast_shapes(*{plane.shape for plane in self._planes})
         return np.stack([np.broadcast_to(p, shape) for p in self._planes]).reshape(*batch, *shape)
-
-
-def compacted(values: Values) -> Values:
-    """A view with length 1 on each axis along which the values do not change."""
-    for axis in range(values.ndim):
-        first, last = (values[(*[slice(None)] * axis, end)] for end in (slice(1), slice(-1, None)))
-        if np.array_equal(first, last) and (values == first).all():
-            values = first
-    return values
 
 
 def _like_image(job: Job, arranged: Any, idle: float) -> Any:

@@ -47,10 +47,7 @@ class Lighting:
 
     def factors(self, change: Values) -> tuple[Values | float, Values | float]:
         """The gain and the offset that add a change to the level of any light."""
-        if not self.gain:
-            return 1.0, change
-        gain = np.exp(change, dtype=np.float32)
-        return gain, self.dark * (1 - gain) if self.dark else 0.0
+        return factors(change, self.dark, self.gain)
 
     def raised(
         self, change: Callable[..., Values], values: Work, *others: Work, given: tuple[Any, ...]
@@ -77,3 +74,13 @@ class Lighting:
             return np.add(added, piece, out=added)
 
         return painted(work, values, *others, given=given)
+
+
+def factors(
+    change: Values, dark: Values | float, gain: bool
+) -> tuple[Values | float, Values | float]:
+    """`Lighting.factors`, where each channel may have its own dark level."""
+    if not gain:
+        return 1.0, change
+    gains = np.exp(change, dtype=np.float32)
+    return gains, np.asarray(dark, np.float32) * (1 - gains) if np.any(dark) else 0.0

@@ -40,3 +40,12 @@ def spread(deviations: Values, axis: int | None = None) -> Values:
 def wiener(power: Values | float, noise: Values | float) -> Values:
     """The share of an estimate to keep: Wiener's ``1 − noise / power``, and never below 0."""
     return np.maximum(1 - ratio(noise, power, 1.0), 0)
+
+
+def summed_with_neighbours(values: Values, axis: int) -> Values:
+    """Each value plus those before and after it on an axis."""
+    out, values = np.empty_like(values).swapaxes(0, axis), values.swapaxes(0, axis)
+    np.add(values[:-1], values[1:], out=out[:-1])
+    out[-1] = values[-1]
+    out[1:] += values[:-1]
+    return out.swapaxes(0, axis)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from napari_gfc.catalogue.parameters import Role
 
 Matrix = NDArray[np.floating[Any]]
 
@@ -78,6 +80,25 @@ class Input:
         missing = part == self.nodata
         missing = missing[..., :3].all(-1, keepdims=True) if self.rgb else missing
         return np.where(missing, np.result_type(part.dtype, np.float32).type(np.nan), part)
+
+
+def part_by_index(role: Role, given: Input, whole: Input, part: Input, matrix: Matrix) -> Input:
+    """What goes with a crop or a level of the main input, of an input that is read by index."""
+    first, data = int(role.content == "correction"), given.data
+    own = range(first, data.ndim - given.rgb)
+    for axis, main_axis in zip(reversed(own), reversed(range(whole.ndim)), strict=False):
+        if data.shape[axis] == 1:
+            continue
+        if data.shape[axis] != whole.shape[main_axis]:
+            raise ValueError(
+                f"{role.name} has shape {given.data.shape[first:]} but {whole.name!r} has shape "
+                f"{whole.data.shape}; they must match or broadcast"
+            )
+        step, start = matrix[main_axis, [main_axis, -1]]
+        places = (start + step * np.arange(part.shape[main_axis])).astype(int)
+        index = slice(places[0], places[-1] + 1) if step == 1 else places
+        data = data[(*[slice(None)] * axis, index)]
+    return replace(given, data=data)
 
 
 def in_memory(data: Any) -> NDArray[Any]:

@@ -13,6 +13,7 @@ from napari_gfc.requests.inputs import Input, aligned, in_memory, translation
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import finder_request, run, with_explicit_defaults
 
+_MOST_PREVIEWED_WHOLE = 2**21  # Samples, which a repair does in about a second.
 _OUTLIER_PERCENT = 0.5  # Of a correction's pixels, left out at each end of its displayed range.
 _MIN_HALF_RANGE = 0.01  # A colour map needs a range, even for a correction that does nothing.
 
@@ -40,7 +41,8 @@ class Previewer:
         }
         # Tiles, or the noise and the range, serve all planes and are found from the whole stack.
         shared = _measures_image(request) or not all(each.per_plane for each in missing.values())
-        if lazily := bool(at) and shared:
+        lazily = bool(at) and shared
+        if lazily or (shares_planes(request) and is_small(request)):
             spans = {axis: (0, request.main.shape[axis]) for axis in at}
         elif operation.support and (axis := request.along) is not None and axis in at:
             around = operation.load(operation.support)(request.parameters)
@@ -65,6 +67,18 @@ class Previewer:
             after = before
         edited = operation.yields == "intensities"
         return np.asarray(before[tuple(cut)]) if edited else None, np.asarray(after[tuple(cut)])
+
+
+def shares_planes(request: Request) -> bool:
+    """Whether the edit learns from planes that a preview does not read in any case."""
+    roles = request.operation.roles.items()
+    reads_all = any(role.finder and name not in request.inputs for name, role in roles)
+    return request.operation.takes("shared") and not reads_all
+
+
+def is_small(request: Request) -> bool:
+    """Whether all of the main input can be edited for each preview."""
+    return bool(request.main.data.size <= _MOST_PREVIEWED_WHOLE)
 
 
 class Correction(NamedTuple):

@@ -13,7 +13,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import StackAxis
-from napari_gfc.requests.inputs import Input, Matrix
+from napari_gfc.requests.inputs import Input, Matrix, part_by_index
 from napari_gfc.requests.masks import dilate, in_blocks, selection
 from napari_gfc.requests.resampling import whole_pixel_shift
 
@@ -31,6 +31,9 @@ class Request:
     parameters: Mapping[str, Any]
     region: Box | None = None
     """If given, the edit sees and changes only this box of the main input, as a brush does."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "operation", self.operation.given(self.parameters))
 
     @property
     def main(self) -> Input:
@@ -106,8 +109,13 @@ class Request:
 
     def on_part(self, data: Any, matrix: Matrix) -> "Request":
         """The request on a crop or a level. `matrix` maps its indices to the main input's."""
-        inputs = {role: replace(e, matrix=e.matrix @ matrix) for role, e in self.inputs.items()}
-        inputs[self.operation.required[0]] = replace(self.main, data=data)
+        roles = self.operation.roles
+        placed = ((role, each) for role, each in self.inputs.items() if not roles[role].by_index)
+        inputs = {role: replace(each, matrix=each.matrix @ matrix) for role, each in placed}
+        inputs[self.operation.required[0]] = part = replace(self.main, data=data)
+        for role, given in self.inputs.items():
+            if (declared := roles[role]).by_index:
+                inputs[role] = part_by_index(declared, given, self.main, part, matrix)
         return Request(self.operation, inputs, self.parameters)
 
     def with_tagged_nodata(self) -> "Request":

@@ -33,14 +33,26 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         pixels, inside, offset = paste_of(request)
         arguments |= {operation.pasted: pixels, operation.main_mask: inside, "offset": offset}
     for role, given in request.inputs.items():
-        if role not in arguments:
+        if operation.roles[role].by_index:
+            arguments[role] = given.with_nan(given.data)
+        elif role not in arguments:
             values = _read(request, role, given)
             arguments[role] = values if request.channel is None else values.max(request.channel)
     # The edit's own detection holds less in memory, but sees only a mask's surroundings.
     for role, declared in operation.roles.items():
         if request.mask and declared.content == "edges" and role not in arguments:
             arguments[role] = run(finder_request(request, role), device=device, progress=progress)
+    if operation.yields == "correction":
+        image = arguments.pop(operation.required[0])
+        return _in_colour(gfc.find_correction(image, operation.repair, **arguments).packed(), main)
     return getattr(gfc, operation.name)(**arguments)
+
+
+def _in_colour(packed: Any, main: Input) -> Any:
+    """The correction of a colour image has every colour, so that it is a colour image too."""
+    if not main.rgb or packed.shape[-1] > 1:
+        return packed
+    return packed.repeat(main.data.shape[-1], -1)
 
 
 def run_region(request: Request, *, device: Any = None, progress: Progress = None) -> Any:

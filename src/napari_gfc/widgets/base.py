@@ -32,16 +32,20 @@ class EditWidget(Dock):
 
     def common(self) -> Sequence[Any]:
         """The controls that always show. The first chooses the main layer."""
-        roles = sorted(
-            self.operation.roles.values(), key=lambda role: role.name not in self.suggested
-        )
+        shown = (role for role in self.operation.roles.values() if not role.rare)
+        roles = sorted(shown, key=lambda role: role.name not in self.suggested)
         inputs = [control for role in roles for control in self.for_role(role)]
         solve = [controls.solve()] if self.operation.volumes else []
         return [*inputs, *self.for_options(rare=False), *solve]
 
+    def after_actions(self) -> Sequence[Any]:
+        """What stands under the button Apply."""
+        return []
+
     def rare(self) -> Sequence[Any]:
         """The controls that are folded away."""
-        return self.for_options(rare=True)
+        roles = (role for role in self.operation.roles.values() if role.rare)
+        return [*self.for_options(rare=True), *(c for role in roles for c in self.for_role(role))]
 
     @property
     def suggested(self) -> list[str]:
@@ -65,7 +69,7 @@ class EditWidget(Dock):
         if self.edits_image:
             common.insert(1, controls.all_channels())
         recipes = RecipeActions(self, self.recipe)
-        self.lay_out([*common, *self._actions()], [*rare, *recipes.rows()])
+        self.lay_out([*common, *self._actions(), *self.after_actions()], [*rare, *recipes.rows()])
         self._suggest()
         self._connect()
         self.show_what_applies()
@@ -118,7 +122,7 @@ class EditWidget(Dock):
         return Call(self.operation.name, self.arguments())
 
     def previewed(self) -> list[Call]:
-        return self._on_channels(self.call())
+        return self.on_channels(self.call())
 
     def recipe(self) -> tuple[Any, str]:
         """The recipe of the selected result or else of the settings, and which of them it is."""
@@ -143,7 +147,7 @@ class EditWidget(Dock):
 
     def apply(self, call: Call | None = None) -> None:
         """Start the edit, on all the data."""
-        self.applier.start(self._on_channels(call or self.call()), self._keep, self.device)
+        self.applier.start(self.on_channels(call or self.call()), self._keep, self.device)
 
     def applied(self, result: Layer) -> None:
         """Called when the result has taken the preview's place."""
@@ -205,7 +209,7 @@ class EditWidget(Dock):
         if sum(isinstance(choice.value, Image) for choice in choices) == 1:
             self.main_choice.prefer(layers.selection.active)
 
-    def _on_channels(self, call: Call) -> list[Call]:
+    def on_channels(self, call: Call) -> list[Call]:
         """One call for each chosen channel. Inputs with as many channels are paired with them."""
         if len(chosen := self.chosen_channels()) == 1:
             return [call]
@@ -263,4 +267,5 @@ class EditWidget(Dock):
         self.controls["preview"].value |= shown
 
     def _switches(self, name: str) -> list[Any]:
-        return [self.controls[name]] if name in self.controls else []
+        control = self.controls.get(name)
+        return [control] if isinstance(control, widgets.CheckBox) else []

@@ -43,6 +43,22 @@ class AutomaticSlider(widgets.FloatSlider):
         return self.value or None
 
 
+class Numbers(widgets.LineEdit):
+    """Whole numbers with commas between them. No text leaves the choice to the edit."""
+
+    def __init__(self, **words: Any) -> None:
+        super().__init__(**words)
+        self.native.setPlaceholderText("automatic")
+
+    @property
+    def argument(self) -> Any:
+        try:
+            numbers = [int(part) for part in self.value.replace(",", " ").split()]
+        except ValueError:
+            raise ValueError(f"“{self.label}” takes whole numbers, such as 3 or 10,20.") from None
+        return numbers[0] if len(numbers) == 1 else numbers or None
+
+
 class AxisChoice(widgets.ComboBox):
     """The axes of a layer, by their labels. The first entry leaves the choice to the edit."""
 
@@ -72,6 +88,9 @@ def for_option(declared: Parameter) -> Any:
         "tooltip": declared.help,
     }
     match declared:
+        case Switch() if declared.unset:
+            choices = [(declared.unset, None), ("Yes", True), ("No", False)]
+            return widgets.ComboBox(**words, choices=choices)
         case Switch():
             return switch(declared.name, declared.label, declared.help, start)
         case Choice():
@@ -89,6 +108,8 @@ def for_option(declared: Parameter) -> Any:
             )
         case Number() if declared.unset:
             return Automatic(declared, **words)
+        case Number() if declared.several and start is None:
+            return Numbers(**words)
     return widgets.FloatSpinBox(
         **words, value=start or 0, min=-_LARGEST_NUMBER, max=_LARGEST_NUMBER
     )

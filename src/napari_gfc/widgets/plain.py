@@ -4,6 +4,7 @@ import functools
 
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.widgets.base import EditWidget
+from napari_gfc.widgets.repair import RepairWidget
 
 
 @functools.cache
@@ -12,4 +13,5 @@ def __getattr__(name: str) -> type[EditWidget]:
     if name not in OPERATIONS:
         raise AttributeError(f"no edit is called {name!r}")
     members = {"operation": OPERATIONS[name], "__doc__": OPERATIONS[name].summary}
-    return type(f"{name.title().replace('_', '')}Widget", (EditWidget,), members)
+    base = RepairWidget if OPERATIONS[name].repair else EditWidget
+    return type(f"{name.title().replace('_', '')}Widget", (base,), members)

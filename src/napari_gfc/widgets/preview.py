@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from napari.layers import Image, Layer
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.previews import View
 from napari_gfc.layers.workspace import Workspace
+from napari_gfc.messages import Found, recording
 from napari_gfc.requests.previewing import Correction, Previewer
 from napari_gfc.widgets.overlay import MaskFader, Overlay
 from napari_gfc.widgets.worker import Worker
@@ -30,6 +31,11 @@ class _Plane(NamedTuple):
     before: Any
     after: Any
     legend: str = ""
+    found: Found | None = None
+
+
+def _result_plane(edit: Edit, view: View, previewer: Previewer, version: int) -> _Plane:
+    return _Plane(edit, view, *previewer.plane(view.request, view.at, version))
 
 
 def _correction_plane(edit: Edit, view: View, previewer: Previewer, version: int) -> _Plane:
@@ -43,6 +49,9 @@ def _correction_plane(edit: Edit, view: View, previewer: Previewer, version: int
 
 class Preview(QObject):
     """Shows what ``make_edits()``, one for each channel, would give on the plane on screen."""
+
+    found = Signal(list)
+    """What a repair found for each layer's preview, with the layer's name."""
 
     def __init__(
         self,
@@ -157,15 +166,18 @@ class Preview(QObject):
         version, correction = self._data_version, self._correction
 
         def work(_: Any) -> list[_Plane]:
-            if correction:
-                return [_correction_plane(*jobs[0], version)]
-            return [_Plane(e, v, *each.plane(v.request, v.at, version)) for e, v, each in jobs]
+            planes, make = [], _correction_plane if correction else _result_plane
+            for job in jobs[:1] if correction else jobs:
+                with recording() as found:
+                    planes.append(make(*job, version)._replace(found=found))
+            return planes
 
         self.worker.submit(work, self._show)
 
     def _show(self, planes: list[_Plane]) -> None:
         self._shown = planes
         self._draw()
+        self.found.emit([(each.edit.main.name, each.found) for each in planes if each.found])
         notes = [
             text for e in planes[:1] for text in (e.legend, e.view.caveat)
         ] + self.worker.messages
@@ -180,7 +192,7 @@ class Preview(QObject):
             self._overlays.pop().remove()
         self._overlays += [Overlay(layers) for _ in shown[len(self._overlays) :]]
         for overlay, plane in zip(list(self._overlays), shown, strict=True):
-            edit, view, before, after, _ = plane
+            edit, view, before, after, *_ = plane
             composite = before is not None and self._workspace.is_composite(edit.main)
             # The input itself may be hidden, or lie under earlier results, so it shows from here.
             overlay.show(
@@ -205,4 +217,5 @@ class Preview(QObject):
     def _fail(self, error: BaseException | str) -> None:
         self._shown = []
         self._draw()
+        self.found.emit([])
         self._say(error)

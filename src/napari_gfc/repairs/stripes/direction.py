@@ -26,6 +26,7 @@ _RAY_WEIGHTS = (_RADII**-0.5 / np.sum(_RADII**-0.5)).astype(np.float32)
 _BESIDE = 3, 4, 6  # The rays that a ray is compared with, in pixels of the spectrum.
 # The score that stripes need. Most run along the rows or columns, so chance has fewer tries there.
 _LEAST_SCORE, _LEAST_UPRIGHT_SCORE = 0.3, 0.14
+_NOISY = 0.75
 _PLAIN_AGREEMENT = 0.15
 _MOST_SHIFT = 0.1  # Columns in a quarter of a view, at the top of a parabola through three scores.
 
@@ -33,7 +34,7 @@ _MOST_SHIFT = 0.1  # Columns in a quarter of a view, at the top of a parabola th
 def find_angle(plane: Array) -> float | None:
     """The stripes' angle in ``(channels, rows, columns)``, in degrees; `None` if it has none.
 
-    Fine stripes are sought in two parts of the plane, and wide ones in a reduced copy.
+    Fine stripes are sought in two parts of the plane, and wide or noisy ones in a reduced copy.
     """
     shape = plane.shape[1:]
     if min(shape) < _LEAST_SIDE:
@@ -52,8 +53,22 @@ def find_angle(plane: Array) -> float | None:
         reduced = plane[:, : rows * factor, : columns * factor]
         reduced = reduced.reshape(len(plane), rows, factor, -1).sum((0, 2))
         trials.append(_best_ray([reduced.reshape(rows, columns, factor).sum(2)]))
+    if max(trials)[0] <= 1 and min(shape) >= 4 * _LEAST_SIDE and _is_noisy(views[0]):
+        trials.append(_best_ray([_halved(view) for view in views]))
     margin, angle = max(trials)
     return angle if margin > 1 else None
+
+
+def _is_noisy(view: Values) -> bool:
+    """Whether pixels differ from their neighbours nearly as much as from those further away."""
+    sample = np.nan_to_num(view[::4].astype(np.float32), posinf=0, neginf=0)
+    near, far = (np.abs(sample[:, lag:] - sample[:, :-lag]).mean() for lag in (1, 8))
+    return bool(near > _NOISY * far)
+
+
+def _halved(view: Values) -> Values:
+    rows, columns = (n // 2 for n in view.shape)
+    return view[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).sum((1, 3), np.float32)
 
 
 def _starts(length: int) -> tuple[int, int]:

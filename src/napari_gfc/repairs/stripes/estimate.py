@@ -3,32 +3,30 @@
 In levels a plane is ``u = f + s``, where the stripes ``s`` change slowly along their direction.
 Averaged along it, ``∂f`` cancels and ``∂s`` stays. The estimate has three steps.
 
-1. The plane is sheared until the stripes run down it. The gradient across them is averaged over
-   blocks of rows, weighted by one over its local variance: stripes show best on flat ground.
-   Strong edges of the specimen are left out, even if they run with the stripes.
-2. The blocks are averaged over the whole length, and what that leaves over ever shorter lengths.
-   Each average is split into bands of width, and each band is shrunk by a Wiener factor. Its
-   noise is measured by the same average with alternating signs, in which stripes cancel. So the
-   picture decides how long and how wide its stripes are.
-3. The result is integrated across the stripes. With the factor ``k² / (k² + 1 / reach²)`` in each
-   band, that is a convolution with the Green's function of ``Δ − 1 / reach²``.
+1. The plane is straightened, and the gradient across the stripes is averaged over `Blocks` of
+   rows. Strong edges of the specimen are left out, even if they run with the stripes.
+2. The blocks are averaged over the whole length, and what that leaves over ever shorter lengths,
+   unless the stripes are the same all along. Each average is integrated across the stripes and
+   split into bands of width. With the factor ``k² / (k² + 1 / reach²)`` in each band, that is a
+   convolution with the Green's function of ``Δ − 1 / reach²``.
+3. Each band is shrunk by a Wiener factor. Its noise is measured by the same average with
+   alternating signs, in which stripes cancel. So the picture decides how long and how wide its
+   stripes are.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.repairs.robust import median, ratio, spread
+from napari_gfc.repairs.robust import median, ratio, spread, summed_with_neighbours
+from napari_gfc.repairs.stripes.blocks import Blocks
+from napari_gfc.repairs.stripes.geometry import Geometry
 from napari_gfc.runtime import openmp
 
-_LEAST_BLOCK, _MOST_BLOCKS = 16, 128
 _SHORTEST = 3.5  # In blocks. A shorter average leaves nothing to measure its noise by.
 _ASPECT = 14  # A stripe is at least this many times as long as the blur of its band is wide.
 # The noise is counted this many times: for the whole plane, and where stripes are stronger.
@@ -36,89 +34,52 @@ _NOISE_MARGIN, _LOCAL_NOISE_MARGIN = 1.5, 5.0
 _STEP = 12  # An edge of the specimen rises this many times as much as is usual across stripes.
 _CELL = 8  # Columns over which the power of a band is summed at first.
 _ONE_THREAD = 2**19  # OpenBLAS takes no other threads for fewer products than this.
-_TAPS = np.arange(-2, 4)
+_CONSTANT = 0.1  # Stripes are the same all along if their halves differ by this share of power.
+_FALLEN = 0.75  # A band with less than this share of a finer one's power is past the peak.
 _TINY = 1e-30
 
 
-@dataclass(frozen=True)
-class Stripes:
-    """Stripes that run down a plane of `shape`, moving `slope` columns in each row."""
+def estimate(geometry: Geometry, blocks: Blocks, reach: float | None) -> Values | None:
+    """The stripes' levels in each block of the straightened plane, or in one row for all."""
+    if not (unit := np.abs(blocks.slopes).max()) or not blocks.weights.any():
+        return None
+    usual = median(blocks.weights[blocks.weights > 0][::7])
+    slopes = (blocks.slopes / unit).astype(np.float32)
+    weights = (blocks.weights / usual).clip(max=100).astype(np.float32)
+    slopes[_steps(slopes, geometry.shape[0] / _ASPECT)] = 0
+    count, levels = len(slopes), np.zeros_like(slopes)
+    if _are_constant(slopes, weights):
+        widest = geometry.block * count / _ASPECT
+        return unit * _shrunk_average(slopes, weights, count, widest, reach, constant=True)[:1]
+    shorter = [n for n in _SHORTEST * 3.0 ** np.arange(4, -1, -1) if 1.5 * n < count]
+    for length in count, *shorter:
+        widest = geometry.block * length / _ASPECT
+        levels += _shrunk_average(slopes - slopes_of(levels), weights, length, widest, reach)
+    return unit * levels
 
-    shape: tuple[int, int]
-    slope: float
 
-    @property
-    def block(self) -> int:
-        """The number of rows that are averaged first."""
-        return max(_LEAST_BLOCK, math.ceil(self.shape[0] / _MOST_BLOCKS))
+def slopes_of(levels: Values) -> Values:
+    """From each column to the next, as in `Blocks`."""
+    return np.diff(levels, append=levels[..., -1:])
 
-    @property
-    def width(self) -> int:
-        """The number of columns of the sheared plane."""
-        return self.shape[1] + math.ceil(abs(self.slope) * (self.shape[0] - 1))
 
-    def _shifts(self, rows: slice) -> Values:
-        """How far each row moves to the right when the plane is sheared."""
-        start = self.shape[0] - 1 if self.slope > 0 else 0
-        return self.slope * (start - np.arange(rows.start, rows.stop))
-
-    def blocks(self, box: Box, levels: Values) -> Values:
-        """The mean gradient and its weight, ``(2, blocks, width)``, of whole blocks of rows."""
-        if self.slope:
-            levels = _shifted(levels, self._shifts(box[0]), self.width, extend=False)
-        count = math.ceil(len(levels) / self.block)
-        slopes = np.empty((count, self.block, self.width), levels.dtype)
-        rows = slopes.reshape(-1, self.width)
-        np.subtract(levels[:, 1:], levels[:, :-1], out=rows[: len(levels), :-1])
-        rows[len(levels) :] = rows[:, -1] = np.nan
-        missing = np.isnan(slopes)
-        slopes[missing] = 0
-        seen = self.block - missing.sum(1, np.int32)
-        squares = slopes - np.divide(slopes.sum(1), seen.clip(1), dtype=slopes.dtype)[:, None]
-        squares[missing] = 0
-        squares *= squares
-        squares = _summed_with_neighbours(_summed_with_neighbours(squares, 1), 2)
-        sample = np.where(missing[:, ::4, ::4], np.nan, squares[:, ::4, ::4])
-        floor = 0.03 * np.nan_to_num(median(sample.reshape(len(slopes), -1), 1))
-        steepest = np.maximum(slopes.max((1, 2)), -slopes.min((1, 2)))
-        floor += 1e-3 * np.einsum("brx->b", squares) / squares[0].size + 1e-6 * steepest**2
-        squares += np.where(floor > 0, floor, np.inf)[:, None, None]
-        weights = np.reciprocal(squares, out=squares)
-        weights[missing] = 0
-        total = weights.sum(1)
-        mean = np.einsum("brx,brx->bx", slopes, weights) / np.where(total > 0, total, 1)
-        return np.array([mean, total])
-
-    def estimate(self, blocks: Values, reach: float | None) -> Values | None:
-        """What undoes the stripes in each block of the sheared plane, from all its `blocks`."""
-        slopes, weights = blocks
-        if not (unit := np.abs(slopes).max()):
-            return None
-        usual = median(weights[weights > 0][::7])
-        slopes, weights = np.array([slopes / unit, (weights / usual).clip(max=100)], np.float32)
-        slopes[_steps(slopes, self.shape[0] / _ASPECT)] = 0
-        count, found = len(slopes), np.zeros_like(slopes)
-        shorter = [n for n in _SHORTEST * 3.0 ** np.arange(4, -1, -1) if 1.5 * n < count]
-        for length in count, *shorter:
-            widest = self.block * length / _ASPECT
-            found += _shrunk_average(slopes - found, weights, length, widest, reach)
-        levels = np.cumsum(found, 1) - found
-        return unit * (levels.mean(1, keepdims=True) - levels)
-
-    def levels(self, box: Box, profiles: Values | None) -> Values:
-        """What undoes the stripes in some whole rows of the plane."""
-        if profiles is None:
-            return np.zeros((box[0].stop - box[0].start, self.shape[1]), np.float32)
-        place = (np.arange(box[0].start, box[0].stop) + 0.5) / self.block - 0.5
-        share, block = np.modf(place.clip(0, len(profiles) - 1))
-        first, repeats = int(block[0]), np.bincount((block - block[0]).astype(int))
-        near = profiles[np.arange(first, first + len(repeats) + 1).clip(max=len(profiles) - 1)]
-        out = np.diff(near, axis=0).repeat(repeats, 0)
-        out *= share.astype(out.dtype)[:, None]
-        out += near[:-1].repeat(repeats, 0)
-        return (
-            _shifted(out, -self._shifts(box[0]), self.shape[1], extend=True) if self.slope else out
-        )
+def _are_constant(slopes: Values, weights: Values) -> bool:
+    """Whether the fine detail that blocks share with near ones is shared by far ones too."""
+    if len(slopes) < 8:
+        return False
+    fine = np.diff(slopes) * ((weights[:, 1:] > 0) & (weights[:, :-1] > 0))
+    limit = 2 * float(np.nan_to_num(spread(fine[fine != 0])))
+    fine, half = fine.clip(-limit, limit), len(fine) // 2
+    near, far = (fine[:-lag] * fine[lag:] for lag in (2, half))
+    if not far.any():
+        return False
+    near, far = near[near != 0], far[far != 0]
+    chance = 2 * far.std() / math.sqrt(far.size)
+    return bool(
+        near.size
+        and near.mean() > 2 * chance
+        and far.mean() > (1 - _CONSTANT) * near.mean() - chance
+    )
 
 
 def _hats(places: Values, count: int) -> Values:
@@ -136,14 +97,6 @@ def _product(hats: Values, values: Values) -> Values:
         return (torch.from_numpy(hats).to(right.dtype) @ right).numpy()
 
 
-def _summed_with_neighbours(values: Values, axis: int) -> Values:
-    out, values = np.empty_like(values).swapaxes(0, axis), values.swapaxes(0, axis)
-    np.add(values[:-1], values[1:], out=out[:-1])
-    out[-1] = values[-1]
-    out[1:] += values[:-1]
-    return out.swapaxes(0, axis)
-
-
 def _steps(slopes: Values, widest: float) -> Values:
     """Mark where the level jumps, and unlike across a stripe is not back within `widest` pixels."""
     out = max(round(widest / _CELL), 3)
@@ -156,9 +109,18 @@ def _steps(slopes: Values, widest: float) -> Values:
 
 
 def _shrunk_average(
-    slopes: Values, weights: Values, length: float, widest: float, reach: float | None
+    slopes: Values,
+    weights: Values,
+    length: float,
+    widest: float,
+    reach: float | None,
+    *,
+    constant: bool = False,
 ) -> Values:
-    """What stands above the noise in a running average over `length` blocks."""
+    """The levels that stand above the noise in a running average over `length` blocks.
+
+    For `constant` stripes, even the slowest change along them counts as noise.
+    """
     count, width = slopes.shape
     knots = 1 if length >= count else math.ceil(2 * count / length)
     hats = _hats((np.arange(count) + 0.5) * knots / count - 0.5, knots)
@@ -171,22 +133,41 @@ def _shrunk_average(
     average, seen = averaging(weights)
     squares = (slopes - _product(hats.T, average(slopes))) ** 2 * weights
     limit = 20 * float(median(squares[weights > 0][::7])) + _TINY
-    average, _ = averaging(weights * limit / (limit + _summed_with_neighbours(squares, 1) / 3))
+    average, _ = averaging(weights * limit / (limit + summed_with_neighbours(squares, 1) / 3))
     signal = average(slopes)
-    phase = 2 * np.pi * np.arange(count)[:, None] / max(length / 2, 2) + np.pi / 4
+    period = length if constant else max(length / 2, 2)
+    phase = 2 * np.pi * np.arange(count)[:, None] / period + np.pi / 4
     signs = math.sqrt(2) * np.array([np.sin(phase), np.cos(phase)], np.float32)
-    spectra = fft.dct([signal, *average((slopes - _product(hats.T, signal)) * signs)])
+    controls = average((slopes - _product(hats.T, signal)) * signs)
+    spectra = fft.dct(_integrated(np.array([signal, *controls]), widest))
 
     squared = (2 * np.sin(np.pi / 2 * np.arange(width, dtype=np.float32) / width)) ** 2
     spectra *= squared / (squared + min(widest, reach or math.inf) ** -2)
     blurs = 0.6 * 2.0 ** np.arange(math.ceil(math.log2(widest / 0.6)))
     blurred = np.exp(-0.5 * np.outer([0, *blurs**2], squared), dtype=np.float32)
     bands = fft.idct(spectra * -np.diff(blurred, axis=0)[:, None, None])
-    gains = _wiener_gains(bands, 48 + 12 * blurs, seen)
+    gains = _wiener_gains(bands, 48 + 12 * blurs, seen, constant=constant)
     return _product(hats.T, np.einsum("bkx,bkx->kx", bands[:, 0], gains))
 
 
-def _wiener_gains(bands: Values, windows: Values, seen: Values) -> Values:
+def _integrated(slopes: Values, widest: float) -> Values:
+    """The levels, less a parabola that makes them flat at both borders.
+
+    The transform mirrors them there, and the specimen's slope would make a ridge.
+    """
+    levels, width = np.cumsum(slopes, -1) - slopes, slopes.shape[-1]
+    run = min(max(round(widest), 4), width // 2)
+    if not run:
+        return levels
+    first, last = (
+        (median(ends[..., run : 2 * run], -1) - median(ends[..., :run], -1))[..., None] / run
+        for ends in (levels, levels[..., -2 * run :])
+    )
+    x = np.arange(width, dtype=np.float32)
+    return np.asarray(levels - first * x - (last - first) * x**2 / (2 * width), np.float32)
+
+
+def _wiener_gains(bands: Values, windows: Values, seen: Values, *, constant: bool) -> Values:
     """For ``(bands, signal and two controls, knots, columns)``, with a window for each band."""
     width, axes = bands.shape[-1], {"axis": (1, 2), "keepdims": True}
     squares = np.square(bands)
@@ -205,7 +186,14 @@ def _wiener_gains(bands: Values, windows: Values, seen: Values) -> Values:
     excess = ((power - _NOISE_MARGIN * noise) * precision).sum(**axes)
     overall = ratio(excess, precision.sum(**axes)).clip(0)
     strength = (overall + (power - _LOCAL_NOISE_MARGIN * noise).clip(0)) / 2
-    return np.repeat((strength / (strength + noise)).astype(np.float32), _CELL, -1)[..., :width]
+    # Once the stripes' power has fallen from band to band, a new rise is the specimen's.
+    usual = median((power - noise).reshape(len(power), -1), 1).clip(0)
+    fall = np.flatnonzero(usual < _FALLEN * np.maximum.accumulate(usual))
+    credible = strength.copy()
+    if constant and len(fall):
+        for band in range(fall[0] + 1, len(usual)):
+            credible[band] = np.minimum(strength[band], _FALLEN * credible[band - 1])
+    return np.repeat((credible / (strength + noise)).astype(np.float32), _CELL, -1)[..., :width]
 
 
 def _cell_means(values: Values) -> Values:
@@ -214,20 +202,3 @@ def _cell_means(values: Values) -> Values:
     means = sum(values[..., first:whole:_CELL] for first in range(_CELL)) / _CELL
     rest = [values[..., whole:].mean(-1, keepdims=True)] if whole < values.shape[-1] else []
     return np.concatenate([means, *rest], -1, dtype=float)
-
-
-def _shifted(values: Values, shifts: Values, width: int, *, extend: bool) -> Values:
-    """Each row moved to the right by its own fraction of a pixel (Lanczos), cut to `width`."""
-    whole = np.floor(-shifts).astype(int)
-    distance = (-shifts - whole)[:, None] - _TAPS
-    taps = np.sinc(distance) * np.sinc(distance / 3)
-    taps = (taps / taps.sum(1, keepdims=True)).astype(np.float32)
-    before = max(-whole.min(), 0) + 2
-    margins = [(0, 0), (before, max(whole.max() + width + 3 - values.shape[1], 0))]
-    if extend:
-        padded = np.pad(values, margins, "edge")
-    else:
-        padded = np.pad(values, margins, constant_values=np.nan)
-    windows = sliding_window_view(padded, width + 5, 1)
-    rows = windows[np.arange(len(values)), whole + before - 2]
-    return np.einsum("yxk,yk->yx", sliding_window_view(rows, len(_TAPS), 1), taps)

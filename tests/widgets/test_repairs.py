@@ -1,0 +1,42 @@
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtWidgets import QFileDialog
+from repairs.mosaics.scenes import specimen
+
+import napari_gfc as gfc
+
+STACK = np.uint16(specimen((48, 64)) * np.random.default_rng(0).uniform(0.8, 1.2, (9, 1, 1)))
+
+
+def plotted(chart, name):
+    return chart.heights[0] + chart.curves[name][:, 1] * np.ptp(chart.heights)
+
+
+def test_the_plots_follow_the_preview_and_then_the_result(viewer, drive, monkeypatch, tmp_path):
+    raw = viewer.add_image(STACK)
+    driver = drive("Deflicker")
+    plots = driver.widget.findings.plots
+    assert not plots.charts
+    driver.preview()
+    assert_allclose(plotted(plots.charts[0], "before"), STACK.mean((1, 2)), rtol=1e-4)
+    result = driver.set(reference="2").apply()
+    assert_array_equal(result.data[2], STACK[2])
+    assert_allclose(plotted(plots.charts[0], "after"), result.data.mean((1, 2)), rtol=1e-3)
+    assert_allclose(plotted(plots.charts[1], "gain"), (result.data / STACK).mean((1, 2)), 1e-3)
+    assert not plots.grab().isNull()
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "a.csv"), ""))
+    driver.press("save_findings")
+    assert len((tmp_path / "a.csv").read_text("utf-8").splitlines()) == 1 + len(STACK)
+    viewer.layers.selection.active = raw
+    assert not plots.charts
+
+
+def test_a_correction_is_added_and_applied_to_another_layer(viewer, drive):
+    viewer.add_image(STACK)
+    correction = drive("Deflicker").apply("add_correction")
+    other = viewer.add_image(STACK // 2)
+    driver = drive("Apply correction").set(image=other, correction=correction)
+    expected = gfc.apply_correction(STACK // 2, gfc.find_correction(STACK, "flicker"))
+    viewer.dims.set_current_step(1, 3)
+    assert_array_equal(np.squeeze(driver.preview().data), expected[3])
+    assert_array_equal(driver.apply().data, expected)
