@@ -20,7 +20,7 @@ STACK = np.random.default_rng(0).uniform(10, 200, (3, 40, 50)).astype(np.float32
 GAIN = 1 + np.arange(3)[:, None, None] + np.arange(50) / 64
 
 
-@repair(suffix="ramped", ignores_fill=True)
+@repair(repair="ramp", suffix="ramped", ignores_fill=True)
 def ramp(
     job: Job, *, same: Annotated[bool, Switch("Same")] = False, mask: options.Mask = None
 ) -> Estimate:
@@ -100,7 +100,7 @@ def test_what_was_found_is_plain_and_is_reported():
     with listening() as heard:
         found = ramp.find(STACK).found
     assert heard == ["A ramp."]
-    assert json.dumps(found) == '{"summary": "A ramp.", "dark": [null], "angle": 0.1}'
+    assert json.dumps(found) == '{"repair": "ramp", "summary": "A ramp.", "dark": [null], "angle": 0.1}'
 
 
 def test_to_autograd_the_correction_is_a_constant():

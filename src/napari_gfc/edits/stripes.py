@@ -41,7 +41,6 @@ _ANGLE = Number(
 
 
 @repair(
-    repair="stripes",
     title="Remove stripes",
     command="stripes",
     suffix="destriped",

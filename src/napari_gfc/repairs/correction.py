@@ -3,7 +3,7 @@
 A repair has two halves. Its own half finds the correction; `corrected` applies it. To hook in,
 declare the edit with `repairs.declaring.repair` in place of ``edit``, and return an `Estimate`::
 
-    @repair(repair="seams", title="Remove seams", ...)
+    @repair(title="Remove seams", ...)
     def remove_seams(job: Job, ...) -> Estimate:
         shared = ...  # Read what the planes share, from job.plane(index) or job.colours.
 

@@ -15,9 +15,10 @@ def repair(**facts: Any) -> Callable[[Callable[..., Estimate]], Function]:
     """Declare a repair, as `edit` declares an edit. The function returns an `Estimate`.
 
     The public function applies it. Its attribute ``find`` takes the same arguments, and returns
-    the `Correction`. The fact ``repair`` is the word by which `find_correction` knows it.
+    the `Correction`. The fact ``repair`` is the word by which `find_correction` knows it; by
+    default its command.
     """
-    name = facts.get("repair", "")
+    name = facts.setdefault("repair", facts.get("command", ""))
 
     def declare(find: Callable[..., Estimate]) -> Function:
         def followed_by(second: Callable[[Job, Estimate], Any]) -> Function:
