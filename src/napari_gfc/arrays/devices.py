@@ -25,6 +25,9 @@ GPU_SAMPLES = 2**22
 """The fewest samples for which a GPU is the default. The CPU edits these in about 10 ms,
 which is our estimate of a GPU's kernel launches and the copies to it and back."""
 
+WITHOUT_FLOAT64 = frozenset({"mps"})
+"""The types of device that have no float64."""
+
 _PROBE_TOLERANCE = 1e-3  # The largest error of a test solve, whose values are within ±1.
 # MPS, cuFFT and cuBLAS raise a plain RuntimeError with one of these.
 _OUT_OF_MEMORY = (
@@ -65,13 +68,13 @@ def choose_device(
     if named.type != "meta" and (named.index or 0) >= present:
         raise ValueError(f"device is '{named}', which is not available here; 'cpu' always is")
     if not holds(named, dtype):
-        raise ValueError("device is 'mps', which has no float64; pass float32 data or 'cpu'")
+        raise ValueError(f"device is '{named}', which has no float64; pass float32 data or 'cpu'")
     return named
 
 
 def holds(device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether a device has this dtype. MPS has no float64."""
-    return not (device.type == "mps" and dtype == torch.float64)
+    """Whether a device has this dtype."""
+    return dtype != torch.float64 or device.type not in WITHOUT_FLOAT64
 
 
 def usable_devices() -> list[str]:
