@@ -46,6 +46,10 @@ LAYER_ENTRIES = {
     "channel_axis": Entry(
         "int, optional", "The axis that holds channels. By default colour follows ``layer.rgb``."
     ),
+    "channels": Entry(
+        "sequence of Image, optional",
+        "The layers of all the image's channels. The correction is then found from all of them.",
+    ),
     "store": Entry(
         "path, optional",
         "A new ``.zarr`` path: the result is computed to it now, and read from it lazily.",
@@ -165,6 +169,8 @@ def layer_function(function):
     parameters = dict(inspect.signature(function).parameters)
     added = {name: each for name, each in operation.options.items() if name not in parameters}
     kinds = {"device": "Any", "progress": "Progress", "store": "Store"}
+    if operation.shares_channels:
+        kinds = {"channels": "Sequence[Image] | None", **kinds}
     for name in (*added, *kinds):
         default = added[name].default if name in added else None
         parameters[name] = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)

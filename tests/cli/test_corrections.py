@@ -4,9 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from napari.layers import Image
 from numpy.testing import assert_array_equal
 
 import napari_gfc as gfc
+from napari_gfc import layers
 
 
 @pytest.mark.parametrize("lazy", ["", "--lazy"])
@@ -52,3 +54,26 @@ def test_a_replay_finds_the_correction_again_or_takes_the_stored_one(cli, images
 )
 def test_what_does_not_fit_is_refused(refused, images, line, words):
     assert words in refused(line)
+
+
+def test_each_channel_of_a_file_has_its_own_findings(cli, images):
+    channels = np.stack([images["stack"], images["stack"][:1].repeat(6, 0)], 1)
+    tifffile.imwrite("zcyx.tif", channels, imagej=True, metadata={"axes": "ZCYX"})
+    cli("deflicker zcyx.tif out.tif")
+    first, second = layers.load_recipe("out.tif")["found"]["range"]
+    assert first[0] < 0.95
+    assert second == [1, 1]
+
+
+@pytest.mark.parametrize("rows", [128, 96])
+def test_a_recipe_of_layers_that_shared_runs_on_another_file(cli, random, rows):
+    def striped(rows):
+        return np.float32(random.normal(1000, 60, (3, rows, 160)) * random.normal(1, 0.02, 160))
+
+    made_on = [Image(each, name=f"c{number}") for number, each in enumerate(striped(128))]
+    result = layers.remove_stripes(made_on[1], channels=made_on)
+    layers.save_recipe(result.metadata["napari_gfc"], "recipe.json")
+    tifffile.imwrite("cyx.tif", other := striped(rows), imagej=True, metadata={"axes": "CYX"})
+    cli("replay recipe.json cyx.tif --output out")
+    expected = gfc.remove_stripes(other, channel_axis=0)
+    assert np.allclose(tifffile.imread("out/cyx.tif"), expected, rtol=1e-4)

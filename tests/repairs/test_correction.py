@@ -100,7 +100,10 @@ def test_what_was_found_is_plain_and_is_reported():
     with listening() as heard:
         found = ramp.find(STACK).found
     assert heard == ["A ramp."]
-    assert json.dumps(found) == '{"repair": "ramp", "summary": "A ramp.", "dark": [null], "angle": 0.1}'
+    assert (
+        json.dumps(found)
+        == '{"repair": "ramp", "summary": "A ramp.", "dark": [null], "angle": 0.1}'
+    )
 
 
 def test_to_autograd_the_correction_is_a_constant():

@@ -4,6 +4,7 @@ from qtpy.QtWidgets import QFileDialog
 from repairs.mosaics.scenes import specimen
 
 import napari_gfc as gfc
+from napari_gfc import layers
 
 STACK = np.uint16(specimen((48, 64)) * np.random.default_rng(0).uniform(0.8, 1.2, (9, 1, 1)))
 
@@ -40,3 +41,22 @@ def test_a_correction_is_added_and_applied_to_another_layer(viewer, drive):
     viewer.dims.set_current_step(1, 3)
     assert_array_equal(np.squeeze(driver.preview().data), expected[3])
     assert_array_equal(driver.apply().data, expected)
+
+
+def test_the_layers_of_all_channels_share_one_correction(viewer, drive):
+    random = np.random.default_rng(1)
+    channels = np.float32(random.normal(1000, 60, (3, 2, 128, 160)) * random.normal(1, 0.02, 160))
+    first, *_ = viewer.add_image(channels, channel_axis=0)
+    driver = drive("Remove stripes").set(image=first, all_channels=True)
+    expected = gfc.remove_stripes(channels, channel_axis=0)
+    assert not np.allclose(expected[0], gfc.remove_stripes(channels[0]), rtol=1e-3)
+    assert_allclose(driver.preview().data[0], expected[0, viewer.dims.current_step[0]], rtol=1e-5)
+    driver.press("apply")
+    driver.finish()
+    results = [layer for layer in viewer.layers if "found" in layer.metadata]
+    assert_array_equal([layer.data for layer in results], expected)
+    assert len(driver.widget.controls["plotted"].choices) == 3
+    recipe, names = results[1].metadata["napari_gfc"], {}
+    assert_array_equal(layers.replay(recipe, viewer).data, expected[1])
+    exec(layers.as_python(recipe), names)
+    assert_array_equal(names["result"].data, expected[1])

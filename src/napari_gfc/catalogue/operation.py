@@ -18,6 +18,11 @@ AS_CORRECTION = Switch(
 )
 """An option of every repair's layer function, command and recipe."""
 
+CHANNEL_ROLES = {
+    name: Role(name=name, by_index=True) for name in (f"channel_{number}" for number in range(64))
+}
+"""Inputs for the other channels of an image, if each is a layer; see `requests.channels`."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Operation:
@@ -77,6 +82,16 @@ class Operation:
     def roles(self) -> dict[str, Role]:
         """The arguments that are images."""
         return self.of_kind(Role)
+
+    @functools.cached_property
+    def shares_channels(self) -> bool:
+        """Whether it is a repair that finds one correction from several channels."""
+        return bool(self.repair) and self.takes("shared")
+
+    @functools.cached_property
+    def all_roles(self) -> dict[str, Role]:
+        """The inputs that a request may have: the `roles`, and any for other channels."""
+        return self.roles | CHANNEL_ROLES if self.shares_channels else self.roles
 
     @functools.cached_property
     def required(self) -> list[str]:

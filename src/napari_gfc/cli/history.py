@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_gfc import files
+from napari_gfc.catalogue.operation import CHANNEL_ROLES
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.cli import jobs
@@ -23,6 +24,7 @@ from napari_gfc.recipes.format import Entry, Recipe
 from napari_gfc.recipes.history import entries_of, last_change_of_kind, main_chain
 from napari_gfc.recipes.recording import recipe_of, valid_recipe, with_result
 from napari_gfc.recipes.replaying import Matcher, MissingInputError, as_recorded, last_request
+from napari_gfc.requests.channels import own_number
 from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.request import Request
 
@@ -75,7 +77,7 @@ def _role_for(key: str, entries: Sequence[Entry]) -> Role:
     """The role in which the history first uses the entry that a key of ``--with`` means."""
     index = entry_for(key, entries)
     uses = (
-        OPERATIONS[entry["operation"]].roles[role]
+        OPERATIONS[entry["operation"]].all_roles[role]
         for entry in entries
         if entry["kind"] == "edit"
         for role, source in entry["sources"].items()
@@ -120,9 +122,9 @@ class _FileReplay:
         self, recipe: Recipe, parts: Sequence[Picture], number: int
     ) -> tuple[Picture, list[str]]:
         """Replay a history on one of the parts. The others may stand for its other originals."""
-        entries, picture = entries_of(recipe), parts[number]
+        entries, picture = _for_parts(entries_of(recipe), len(parts)), parts[number]
         offered = [as_inputs({_MAIN: each}, self.paths, {_MAIN: Role()})[_MAIN] for each in parts]
-        given: dict[int, int] = {}
+        given = _channel_originals(entries, number)
         for key in self.paths.keys() - {_MAIN}:
             if (index := entry_for(key, entries)) is not None:
                 both = {_MAIN: picture, key: self.pictures[key]}
@@ -168,6 +170,37 @@ class _FileReplay:
             request = replace(request, operation=operation)
         made = with_result(made, data, found)
         return result_picture(picture, request, data, made, found), matcher.mismatches
+
+
+def _for_parts(entries: Sequence[Entry], count: int) -> list[Entry]:
+    """The history without the other channels of its repairs, if the file has no layer for each.
+
+    A file that is repaired whole shares between its channels in any case.
+    """
+    roles = {role for e in entries for role in e.get("sources", ()) if role in CHANNEL_ROLES}
+    if all(role in list(CHANNEL_ROLES)[:count] for role in roles) and count > 1:
+        return list(entries)
+    return [
+        entry | {"sources": {r: i for r, i in entry["sources"].items() if r not in roles}}
+        if entry["kind"] == "edit"
+        else entry
+        for entry in entries
+    ]
+
+
+def _channel_originals(entries: Sequence[Entry], number: int) -> dict[int, int]:
+    """For the original of each other channel of a repair, the part that stands for it.
+
+    A history may run on another channel than its own, and those two then change places.
+    """
+    chosen = {}
+    for index in main_chain(entries)[:-1]:
+        sources = entries[index]["sources"]
+        for part, role in enumerate(CHANNEL_ROLES):
+            if role in sources:
+                original = main_chain(entries[: sources[role] + 1])[-1]
+                chosen[original] = own_number(sources) if part == number else part
+    return chosen
 
 
 def _starting_point(entries: Sequence[Entry], given: Input) -> int:

@@ -43,7 +43,7 @@ def from_recipe(picture: Picture, request: Request, placed: Collection[str]) -> 
 def _check_grids(request: Request, placed: Collection[str] = ()) -> None:
     """Files have no place in a world, so what goes with an image must have its shape."""
     for role, each in request.inputs.items():
-        if role in placed or each.kind == "shapes" or request.operation.roles[role].by_index:
+        if role in placed or each.kind == "shapes" or request.operation.all_roles[role].by_index:
             continue
         under = (request.pasted or request.main) if each is request.mask else request.main
         if each is not request.pasted and each.shape[-under.ndim :] != under.shape[-each.ndim :]:

@@ -104,7 +104,8 @@ def as_inputs(
             data, own = _matched_by_name(data, own, main), wanted
         nodata = picture.nodata if content == "image" or picture is main else None
         matrix = aligned(len(own), len(wanted))
-        inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, nodata)
+        channels = own.index("C") if picture is main and "C" in own else None
+        inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, nodata, channels)
     return inputs
 
 

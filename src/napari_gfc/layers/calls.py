@@ -1,7 +1,7 @@
 """An edit of layers, in three steps: read them, compute on any thread, and make the new layer."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from napari.layers import Layer
 
 from napari_gfc.arrays.indexing import Box
+from napari_gfc.catalogue.operation import CHANNEL_ROLES
 from napari_gfc.catalogue.parameters import Limits
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import between, spacing_of
@@ -117,19 +118,36 @@ class Call(Edit):
                 check_type(role, value)
                 layers[key] = value
         main = layers[operation.main_role(layers)]
+        layers |= _other_channels(main, arguments.get("channels"))
         inputs = {
-            role: as_input(layer, None if operation.roles[role].by_index else between(main, layer))
+            role: as_input(
+                layer, None if operation.all_roles[role].by_index else between(main, layer)
+            )
             for role, layer in layers.items()
         }
         parameters = {key: value for key, value in arguments.items() if key not in layers}
+        parameters.pop("channels", None)
         super().__init__(
             with_layer_defaults(Request(operation, inputs, parameters), main), layers, main
         )
 
     def with_layers(self, others: Mapping[Layer, Layer]) -> "Call":
         """The same call, with other layers in the place of some."""
-        changed = {role: others.get(layer, layer) for role, layer in self.layers.items()}
+        own = self.layers.keys() & self.request.operation.roles.keys()
+        changed = {role: others.get(self.layers[role], self.layers[role]) for role in own}
         return Call(self.request.operation.name, {**self.arguments, **changed})
+
+
+def _other_channels(main: Layer, channels: Sequence[Layer] | None) -> dict[str, Layer]:
+    """Read the argument ``channels``. The main layer comes first unless it is among them."""
+    every = list(channels or ())
+    every = every if main in every else [main, *every]
+    if len(every) > len(CHANNEL_ROLES):
+        raise ValueError(f"channels has {len(every)} layers; the limit is {len(CHANNEL_ROLES)}")
+    others = {role: e for role, e in zip(CHANNEL_ROLES, every, strict=False) if e is not main}
+    for role, layer in others.items():
+        check_type(CHANNEL_ROLES[role], layer)
+    return others
 
 
 def with_layer_defaults(request: Request, main: Layer | None) -> Request:

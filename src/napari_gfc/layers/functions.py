@@ -951,7 +951,7 @@ def remove_stripes(
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
-    as_correction: bool | None = None, store: Store = None
+    as_correction: bool | None = None, channels: Sequence[Image] | None = None, store: Store = None
 ) -> Image:
     """Remove stripes, such as light-sheet shadows, FIB curtains and scan lines.
 
@@ -1005,6 +1005,8 @@ def remove_stripes(
         Widen the mask by this many pixels.
     as_correction : bool | None
         Give the correction instead of the repaired image, to apply it to others.
+    channels : sequence of Image, optional
+        The layers of all the image's channels. The correction is then found from all of them.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 

@@ -40,7 +40,7 @@ class View:
         template = ResultTemplate.of(layer, request, corner)
         caveat = ""
         if any(
-            request.operation.roles[role].content == "edges"
+            request.operation.all_roles[role].content == "edges"
             and given.kind == "image"
             and given.data.dtype.kind == "u"
             and given.ndim > len(shown)

@@ -69,7 +69,7 @@ class Replay:
             for role, index in entry["sources"].items():
                 if (layer := found.get(index)) is None:
                     continue
-                check_type(declared := request.operation.roles[role], layer)
+                check_type(declared := request.operation.all_roles[role], layer)
                 if declared.by_index:
                     continue
                 only_named = entries[index]["kind"] == "original" and "pixels" not in entries[index]

@@ -11,6 +11,7 @@ from napari.components import LayerList
 from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.events import EmitterGroup, Event
 
+from napari_gfc.catalogue.operation import CHANNEL_ROLES
 from napari_gfc.layers.calls import Outcome
 from napari_gfc.layers.changes import Change, DataChange, LayerChange, PatchChange, selection_kept
 from napari_gfc.layers.channels import channels_among, is_translucent
@@ -172,6 +173,8 @@ class Workspace:
         # The input ceases to exist, and a replay must not take the layer for it.
         earlier = f"{layer.name}, step {len(edit_indices(outcome.recipe['history']))}"
         names = {r: earlier if e is layer else e.name for r, e in outcome.call.layers.items()}
+        # Channels that are repaired together are overwritten together.
+        names |= {r: f"{names[r]}, before {earlier}" for r in names.keys() & CHANNEL_ROLES}
         recipe = renamed(outcome.recipe, names)
         change: Change = DataChange(layer, outcome.data, recipe, outcome.found)
         if outcome.patch:

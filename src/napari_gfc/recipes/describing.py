@@ -6,10 +6,12 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from napari_gfc.catalogue.operation import CHANNEL_ROLES
 from napari_gfc.catalogue.parameters import Choice
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.recipes.format import Entry, Recipe, upgraded
 from napari_gfc.recipes.history import ancestry, edit_indices, entries_of, main_source
+from napari_gfc.requests.channels import own_number
 
 _CITATION = (
     "Beaini et al., “Fast and Optimal Laplacian Solver for Gradient-Domain Image Editing using "
@@ -52,9 +54,7 @@ def as_python(recipe: Recipe) -> str:
     ]
     for index in steps:
         entry = entries[index]
-        arguments = [
-            f"{role}={_layer_code(entries, entry, role, variables)}" for role in entry["sources"]
-        ]
+        arguments = _layer_arguments(entries, entry, variables)
         arguments += [f"{name}={value!r}" for name, value in entry["parameters"].items()]
         inside = textwrap.indent("".join(f"{each},\n" for each in arguments), "    ")
         lines.append(f"{variables[index]} = layers.{entry['operation']}(\n{inside})")
@@ -69,6 +69,16 @@ def _is_replayable(entry: Entry) -> bool:
         return False
     values = entry["parameters"].values()
     return not any(isinstance(value, dict) and "function" in value for value in values)
+
+
+def _layer_arguments(entries: Sequence[Entry], edit: Entry, variables: dict[int, str]) -> list[str]:
+    """A step's inputs as keywords. Other channels go into one list, with the step's own."""
+    code = {role: _layer_code(entries, edit, role, variables) for role in edit["sources"]}
+    if channels := [code.pop(role) for role in CHANNEL_ROLES if role in code]:
+        main = OPERATIONS[edit["operation"]].main_role(code)
+        channels.insert(own_number(edit["sources"]), code[main])
+        code["channels"] = f"[{', '.join(channels)}]"
+    return [f"{role}={expression}" for role, expression in code.items()]
 
 
 def _layer_code(entries: Sequence[Entry], edit: Entry, role: str, variables: dict[int, str]) -> str:

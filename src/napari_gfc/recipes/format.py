@@ -127,7 +127,9 @@ def _check_edit(edit: Mapping[str, Any], inputs_key: str, subject: str) -> Opera
             f"it must be one of {', '.join(OPERATIONS)}"
         )
     for role, given in inputs.items():
-        if role not in operation.roles or (inputs_key == "inputs" and not isinstance(given, str)):
+        if role not in operation.all_roles or (
+            inputs_key == "inputs" and not isinstance(given, str)
+        ):
             raise ValueError(f"{subject}'s input {reprlib.repr(role)} is unknown, or has no name")
     if missing := [role for role in operation.required if role not in inputs]:
         raise ValueError(f"{subject} lacks the input {missing[0]!r}")
@@ -145,9 +147,9 @@ def _check_links(edit: Mapping[str, Any], history: list[Entry], before: int, sub
     operation = OPERATIONS[edit["operation"]]
 
     def suits(role: Any, index: Any) -> bool:
-        if role not in operation.roles or type(index) is not int or not 0 <= index < before:
+        if role not in operation.all_roles or type(index) is not int or not 0 <= index < before:
             return False
-        kind, allowed = history[index]["kind"], operation.roles[role].layers
+        kind, allowed = history[index]["kind"], operation.all_roles[role].layers
         return kind in ("original", "edit", *allowed)
 
     tests = {

@@ -93,7 +93,7 @@ def _packed(request: Request, role: str) -> dict[str, Any] | None:
     given = request.inputs[role]
     if given.kind == "shapes":
         return packing.pack_shapes(given.data, given.ndim)
-    content = request.operation.roles[role].content
+    content = request.operation.all_roles[role].content
     is_labels = given.kind == "labels" or content in ("mask", "labels")
     # A lazy mask is read whole in any case. A lazy segmentation may be read only where it shows.
     if not is_labels or given.rgb or (given.lazy and content != "mask"):
@@ -125,7 +125,7 @@ def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bo
 def _edit(request: Request, sources: dict[str, int]) -> Entry:
     operation, parameters = request.operation, dict(with_named_choices(request).parameters)
     others = sorted(request.inputs.keys() - operation.required[:1])
-    placed = (role for role in others if not operation.roles[role].by_index)
+    placed = (role for role in others if not operation.all_roles[role].by_index)
     matrices = {role: request.inputs[role].matrix for role in placed}
     if operation.pasted:
         parameters["placement"], matrices = matrices, {}

@@ -190,8 +190,9 @@ def last_request(
         ndim = data.ndim - 1 if rgb else data.ndim
         matrix = np.eye(ndim + 1)
         nodata = request.main.nodata if yields == "intensities" else None
+        channels = request.main.channel_axis if yields == "intensities" else None
         recipe = with_result(recipe, data, found)
-        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata)
+        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata, channels)
     return prepare(_request(entries, last, made), entries[last])
 
 
@@ -206,7 +207,7 @@ def _request(entries: Sequence[Entry], index: int, made: Mapping[int, Input]) ->
     inputs = {}
     for role, source in entry["sources"].items():
         each = given[source]
-        if operation.roles[role].by_index:
+        if operation.all_roles[role].by_index:
             inputs[role] = each
             continue
         if each.ndim > main.ndim:

@@ -54,6 +54,8 @@ class Input:
     """The recipe that it carries, if it is the result of an edit. It has not been checked."""
     nodata: float | None = None
     """The value that its file or its layer declares to be missing."""
+    channel_axis: int | None = None
+    """The axis that its file declares to hold channels."""
 
     @property
     def ndim(self) -> int:

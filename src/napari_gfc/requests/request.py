@@ -56,8 +56,13 @@ class Request:
 
     @property
     def channel(self) -> int | None:
-        """The axis that ``channel_axis`` names. It is `None` for an RGB image."""
+        """The axis that ``channel_axis`` names. It is `None` for an RGB image.
+
+        A repair treats channels otherwise than planes, so by default it gets the file's.
+        """
         axis = self.parameters.get("channel_axis")
+        if axis is None and self.operation.repair:
+            axis = self.main.channel_axis
         if axis is None or isinstance(axis, str) or self.main.rgb:
             return None
         return self._axis("channel_axis", axis)
@@ -109,7 +114,7 @@ class Request:
 
     def on_part(self, data: Any, matrix: Matrix) -> "Request":
         """The request on a crop or a level. `matrix` maps its indices to the main input's."""
-        roles = self.operation.roles
+        roles = self.operation.all_roles
         placed = ((role, each) for role, each in self.inputs.items() if not roles[role].by_index)
         inputs = {role: replace(each, matrix=each.matrix @ matrix) for role, each in placed}
         inputs[self.operation.required[0]] = part = replace(self.main, data=data)

@@ -1,12 +1,15 @@
 """Running a request: inputs onto the main grid, then the public function."""
 
+import functools
 from typing import Any
 
 import napari_gfc as gfc
 from napari_gfc.arrays.indexing import Box
+from napari_gfc.catalogue.operation import CHANNEL_ROLES
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.messages import Progress
 from napari_gfc.requests.blending import paste_of
+from napari_gfc.requests.channels import run_together
 from napari_gfc.requests.curves import curve_arguments
 from napari_gfc.requests.inputs import Input, in_memory, translation
 from napari_gfc.requests.masks import crop_to_mask
@@ -19,13 +22,19 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     if request.region is not None:
         patch = run_region(request, device=device, progress=progress)
         return with_patch(request.main.data, request.region, patch)
+    if request.inputs.keys() & CHANNEL_ROLES:
+        return run_together(request, functools.partial(run, device=device, progress=progress))
     request = with_explicit_defaults(request)
     operation, main = request.operation, request.main
     if operation.yields == "picture":
         return operation.load()(**curve_arguments(request), device=device)
     if not operation.takes("channel_axis"):
         _require_grey(operation.required[0], main)
-    offered = {"device": device, "progress": progress, "channel_axis": "auto" if main.rgb else None}
+    offered = {
+        "device": device,
+        "progress": progress,
+        "channel_axis": "auto" if main.rgb else request.channel,
+    }
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
     takes_nodata = operation.takes("nodata")
     arguments[operation.required[0]] = main.data if takes_nodata else main.with_nan(main.data)
@@ -33,7 +42,7 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         pixels, inside, offset = paste_of(request)
         arguments |= {operation.pasted: pixels, operation.main_mask: inside, "offset": offset}
     for role, given in request.inputs.items():
-        if operation.roles[role].by_index:
+        if operation.all_roles[role].by_index:
             arguments[role] = given.with_nan(given.data)
         elif role not in arguments:
             values = _read(request, role, given)
@@ -91,7 +100,7 @@ def with_named_choices(request: Request) -> Request:
 
 def finder_request(request: Request, role: str) -> Request:
     """The request that finds an input that was left out, with the parameters that they share."""
-    declared, parameters = request.operation.roles[role], dict(request.parameters)
+    declared, parameters = request.operation.all_roles[role], dict(request.parameters)
     assert declared.finder is not None
     finder = OPERATIONS[declared.finder.operation]
     if declared.numbers:
@@ -120,7 +129,7 @@ def _require_grey(role: str, given: Input) -> None:
 
 
 def _read(request: Request, role: str, given: Input) -> Any:
-    declared = request.operation.roles[role]
+    declared = request.operation.all_roles[role]
     if declared.content == "mask":
         return request.mask_on(request.whole, role)
     _require_grey(role, given)

@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 from napari_gfc.layers.calls import Edit, Outcome
 from napari_gfc.layers.replaying import Replay
 from napari_gfc.layers.workspace import Workspace
+from napari_gfc.requests.channels import one_repair_for_all_channels
 from napari_gfc.widgets.status import Status, quoted
 from napari_gfc.widgets.worker import Report, Worker
 
@@ -38,6 +39,7 @@ class Applier:
         if (stores := self._stores(edits)) is None:
             return
 
+        @one_repair_for_all_channels()
         def work(report: Report) -> list[Outcome]:
             outcomes = []
             for number, (edit, store) in enumerate(zip(edits, stores, strict=True)):

@@ -7,7 +7,7 @@ from typing import Any
 from magicgui import widgets
 from napari.layers import Image, Layer
 
-from napari_gfc.catalogue.operation import Operation
+from napari_gfc.catalogue.operation import CHANNEL_ROLES, Operation
 from napari_gfc.catalogue.parameters import Role, StackAxis
 from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.geometry import axes_to_solve
@@ -215,6 +215,8 @@ class EditWidget(Dock):
             return [call]
         own = self.workspace.channels(call.main)
         groups = {layer: self.workspace.channels(layer) for layer in call.layers.values()}
+        if _can_share(call, own):
+            call = Call(call.request.operation.name, {**call.arguments, "channels": own})
         alike = {layer: group for layer, group in groups.items() if len(group) == len(own)}
         return [
             call.with_layers({layer: group[own.index(channel)] for layer, group in alike.items()})
@@ -269,3 +271,11 @@ class EditWidget(Dock):
     def _switches(self, name: str) -> list[Any]:
         control = self.controls.get(name)
         return [control] if isinstance(control, widgets.CheckBox) else []
+
+
+def _can_share(call: Call, channels: Sequence[Layer]) -> bool:
+    """Whether a repair is to find its correction from all these layers together."""
+    request = call.request
+    wanted = request.operation.shares_channels and request.parameters.get("shared") is not False
+    alike = len({layer.dtype for layer in channels}) == 1 and not request.main.rgb
+    return wanted and alike and len(channels) <= len(CHANNEL_ROLES)

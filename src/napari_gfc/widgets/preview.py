@@ -12,6 +12,7 @@ from napari_gfc.layers.calls import Edit
 from napari_gfc.layers.previews import View
 from napari_gfc.layers.workspace import Workspace
 from napari_gfc.messages import Found, recording
+from napari_gfc.requests.channels import one_repair_for_all_channels
 from napari_gfc.requests.previewing import Correction, Previewer
 from napari_gfc.widgets.overlay import MaskFader, Overlay
 from napari_gfc.widgets.worker import Worker
@@ -165,6 +166,7 @@ class Preview(QObject):
         ]
         version, correction = self._data_version, self._correction
 
+        @one_repair_for_all_channels()
         def work(_: Any) -> list[_Plane]:
             planes, make = [], _correction_plane if correction else _result_plane
             for job in jobs[:1] if correction else jobs:
