@@ -46,7 +46,8 @@ def launch(script, line, folder):
 
 @pytest.mark.usefixtures("images")
 @pytest.mark.parametrize(
-    ("line", "unwanted"), [("--help", {"torch", "dask"}), ("merge photo.png out.png", set())]
+    ("line", "unwanted"),
+    [("--help", {"torch", "dask"}), ("merge photo.png out.png", {"zarr", "pint"})],
 )
 def test_no_qt_is_loaded_and_help_loads_nothing_slow(tmp_path, line, unwanted):
     process = launch(MODULES, line, tmp_path)

@@ -3,8 +3,6 @@
 import warnings
 from typing import Any
 
-import pint
-
 from napari_gfc.catalogue.parameters import StackAxis
 from napari_gfc.files import Picture
 from napari_gfc.requests.request import Request
@@ -39,6 +37,8 @@ def spacing(picture: Picture, letters: str) -> list[float]:
     steps = []
     for step, own in map(picture.step, letters):
         if own != unit:
+            import pint  # Not at the top: it is slow to load, and most files have one unit.
+
             try:
                 step = pint.Quantity(step, own).to(unit).magnitude if own and unit else width
             except pint.PintError:

@@ -9,7 +9,6 @@ from .atomic import is_zarr_store
 from .errors import FileError, reading
 from .folder.reading import read_folder
 from .jpeg import read_jpeg
-from .ome_zarr.reading import read_zarr
 from .picture import Picture, Pixels
 from .png import read_png
 from .series import Candidate, Selection, choose_series
@@ -77,6 +76,8 @@ def coarser_levels(path: Path, picture: Picture, series: int | None) -> list[Pix
 def _read(path: Path, wanted: Selection) -> Picture:
     with reading(path):
         if is_zarr_store(path):
+            from .ome_zarr.reading import read_zarr  # zarr is slow to load.
+
             picture = read_zarr(path, wanted)
         elif path.is_dir():
             picture = read_folder(path, wanted, _read_file)

@@ -16,7 +16,6 @@ from .atomic import check_destination, whole_or_nothing
 from .errors import FileError, describe
 from .memory import format_size
 from .notes import to_text
-from .ome_zarr.writing import check_zarr, write_zarr
 from .picture import Picture
 from .png import check_png, write_png
 from .sidecar import link_to, sidecar_path
@@ -36,12 +35,24 @@ class Format(NamedTuple):
     max_recipe_bytes: int = MAX_RECIPE_BYTES
 
 
+def _check_zarr(path: Path, picture: Picture) -> None:
+    from .ome_zarr.writing import check_zarr  # zarr is slow to load.
+
+    check_zarr(path, picture)
+
+
+def _write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
+    from .ome_zarr.writing import write_zarr
+
+    write_zarr(path, picture, writing)
+
+
 FORMATS = (
     Format((".png",), check_png, write_png),
     Format((".jpg", ".jpeg"), jpeg.check_jpeg, jpeg.write_jpeg, jpeg.MAX_RECIPE_BYTES),
     Format((".ome.tif", ".ome.tiff"), check_ome_tiff, write_ome_tiff),  # It must precede ".tif".
     Format((".tif", ".tiff"), check_tiff, write_tiff),
-    Format((".zarr",), check_zarr, write_zarr),
+    Format((".zarr",), _check_zarr, _write_zarr),
 )
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 from dask.base import tokenize
 from numpy.typing import NDArray
 from tifffile import TiffFile, TiffPage, TiffPageSeries
@@ -78,5 +77,7 @@ class _Band:
                 page = TiffPage(tiff, index=0)
                 if self.rows.stop - self.rows.start >= page.imagelength:
                     return page.asarray(maxworkers=1)[None]
+                import zarr  # Not at the top: it is slow to load, and few files need it.
+
                 with page.aszarr() as store:
                     return np.asarray(zarr.open_array(store, mode="r")[region])[None]
