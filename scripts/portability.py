@@ -69,19 +69,23 @@ def windows(*arguments):
     """Run the solver's, the edits' and the files' tests under wine. It needs Debian on x86-64."""
     system_packages(["wine", "wine64", "binutils-mingw-w64-x86-64"])
     prefix = BUILD / "windows"
+    packages = prefix / "Lib" / "site-packages"
     _conda_python(prefix, _NEWEST_PYTHON, "--platform=win-64", "ucrt", "vc14_runtime")
     with step("Installing the dependencies for Windows (about 2 GB the first time)"):
         platform = "--python-platform=x86_64-pc-windows-msvc", f"--python-version={_NEWEST_PYTHON}"
         wanted = "--upgrade", "--reinstall-package=napari-gfc", ".", "--group=test"
-        run(*_uv(), "install", "--target", prefix / "Lib" / "site-packages", *platform, *wanted)
+        run(*_uv(), "install", "--target", packages, *platform, *wanted)
     (prefix / "DLLs" / "_wmi.pyd").unlink(missing_ok=True)  # wine cannot answer its queries.
+    # wine 8 ends the process on this call. Without it, shutil copies in Python.
+    (packages / "wine.pth").write_text("import _winapi; vars(_winapi).pop('CopyFile2', None)\n")
     (definition := prefix / "bcryptprimitives.def").write_text(_RANDOM_DLL)
     link = "x86_64-w64-mingw32-ld", "--shared", "--entry=0", definition
     run(*link, "--output", definition.with_suffix(".dll"))
     variables = (
         f"WINEPREFIX={BUILD / 'wine'}",
         "WINEDEBUG=-all",
-        f"WINEDLLOVERRIDES={_C_RUNTIME}=n,b;mscoree,mshtml=",  # Microsoft's own; and no .NET.
+        # Microsoft's own C runtime; and no dialogs about .NET, a browser or a crash.
+        f"WINEDLLOVERRIDES={_C_RUNTIME}=n,b;mscoree,mshtml,winedbg.exe=",
         "KMP_AFFINITY=disabled",  # Intel's OpenMP cannot read wine's topology.
         f"PYTHONPATH=Z:{ROOT / 'src'}",
         "PYTHONDONTWRITEBYTECODE=",
