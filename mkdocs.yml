@@ -36,6 +36,7 @@ nav:
       - how-to/curves.md
       - how-to/custom.md
   - Microscopy:
+      - how-to/nuclei.md
       - how-to/seams.md
       - how-to/stripes.md
       - how-to/deflicker.md
@@ -51,6 +52,7 @@ nav:
       - api.md
       - files.md
       - method.md
+      - cell-model.md
       - edge-model.md
       - performance.md
       - limits.md

@@ -15,7 +15,7 @@ from skimage import segmentation
 import napari_gfc as gfc
 from benchmarks.edges import contrast
 
-DETECTORS = ("auto", "forest", "gradient")
+DETECTORS = ("learned_if_plane", "forest", "gradient")
 
 
 def gains(image, outline):

@@ -26,8 +26,8 @@ def open_demo() -> tuple[napari.Viewer, list[napari.layers.Image]]:
     (astronaut,) = viewer.open_sample("napari-gfc", "photograph")
     results = [
         layers.blend(sky, galaxies, mask),
-        layers.threshold_gradient(astronaut, 0.06),
-        layers.merge_edges(astronaut),
+        layers.threshold_gradient(astronaut, method="adaptive"),
+        layers.merge_edges(astronaut, method="adaptive"),
     ]
     gap = 15
     top, right = len(sky.data) + gap, sky.data.shape[1] + gap

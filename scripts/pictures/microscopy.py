@@ -73,7 +73,7 @@ def _volumes() -> dict[str, np.ndarray]:
     row = np.count_nonzero(labels, (0, 2)).argmax()
     results = {
         "A plane, and a cut along z": cells,
-        "Threshold, as a volume": gfc.threshold_gradient(cells, 0.1, **volume),
+        "Threshold, as a volume": gfc.threshold_gradient(cells, **volume),
         "Merge edges from labels": gfc.merge_edges(
             cells, gfc.label_edges(labels, axes=(0, 1, 2)), **volume
         ),

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 
+_SIDE = 5  # Pixels that a block with a step of 2 spans.
 _BINS = 12
 _MIN_BLOCKS = 64  # Fewer do not tell noise from outlines.
 _MIN_BIN, _FULL_BIN = (
@@ -44,13 +45,13 @@ class Blocks(NamedTuple):
     def of(cls, planes: list[NDArray[Any]], count: int, low: float, span: float) -> "Blocks":
         """Measure about `count` blocks of these planes, in fractions of `span` above `low`."""
         each = max(count // len(planes), 1)
-        gathered = [plane[_positions(plane.shape, each)] for plane in planes]
-        pixels = ((np.concatenate(gathered, -1, dtype=float) - low) / span).clip(-1, 2)
+        gathered = np.concatenate([p.take(_positions(p.shape, each)) for p in planes], -1)
+        pixels = np.subtract(gathered, low, dtype=np.result_type(gathered, np.float32))
+        pixels = (pixels / span).clip(-1, 2).astype(np.float32, copy=False)
         if np.isnan(pixels.sum()):
             pixels = pixels[..., ~np.isnan(pixels.sum((0, 1)))]
-        rows, columns = (_FILTERS if n >= 5 else _FILTERS[[0, 0, 0]] for n in planes[0].shape)
         # Counting from the centre makes a flat block's differences exactly 0.
-        near, far = np.kron(rows, columns) @ (pixels - pixels[:, 4:5])
+        near, far = _filters(*(n >= _SIDE for n in planes[0].shape)) @ (pixels - pixels[:, 4:5])
         slope, curvature = ((near[i] ** 2 + near[3 * i] ** 2) / 2 for i in (1, 2))
         return cls(pixels[0].mean(0), slope, curvature, near[8] ** 2, far[8] ** 2)
 
@@ -92,9 +93,16 @@ class Noise(NamedTuple):
         return (self.floor + self.gain * max(brightness - self.dark, 0)) ** 0.5
 
 
+@functools.cache
+def _filters(tall: bool, wide: bool) -> Floats:
+    """Row ``3 i + j`` takes the ith difference down and the jth across; none along a thin side."""
+    down, across = (_FILTERS if fits else _FILTERS[[0, 0, 0]] for fits in (tall, wide))
+    return np.kron(down, across).astype(np.float32)
+
+
 @functools.lru_cache(16)
-def _positions(shape: tuple[int, ...], count: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The rows and columns of blocks with a step of 1 and of 2, as ``(2, 9, count)``.
+def _positions(shape: tuple[int, ...], count: int) -> NDArray[np.intp]:
+    """The flat indices of blocks with a step of 1 and of 2, as ``(2, 9, count)``.
 
     The centres form a golden-ratio lattice, which covers the plane evenly and follows no grid.
     """
@@ -103,12 +111,12 @@ def _positions(shape: tuple[int, ...], count: int) -> tuple[NDArray[np.intp], ND
     fractions = numbers / count, numbers * (5**0.5 - 1) / 2 % 1
     offsets = (np.indices((3, 3)).reshape(2, 1, 9, 1) - 1) * np.array([1, 2])[:, None, None]
     rows, columns = (
-        (fraction * (length - 4)).astype(np.intp) + 2 + offset
-        if length >= 5
+        (fraction * (length - _SIDE + 1)).astype(np.intp) + _SIDE // 2 + offset
+        if length >= _SIDE
         else (fraction * length).astype(np.intp) + 0 * offset
         for fraction, length, offset in zip(fractions, shape, offsets, strict=True)
     )
-    return rows, columns
+    return rows * shape[1] + columns
 
 
 def _robust_means(squares: Floats, bins: NDArray[np.intp]) -> Floats:

@@ -75,7 +75,7 @@ def robust_range(plane: NDArray[Any]) -> tuple[float, float]:
     These are the extremes after a grey-scale closing and opening. No hot or dead pixel, row or
     column can stretch them, yet unlike percentiles they notice the smallest real object.
     """
-    low, high = square_extremes(np.ascontiguousarray(plane))
+    low, high = square_extremes(plane)
     return (low, high) if low < high else finite_range(plane)
 
 

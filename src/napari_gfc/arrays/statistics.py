@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,8 @@ _BLACK_BACKGROUND, _DARK_BACKGROUND = 0.1, 0.25  # The median's height, as a sha
 _SOFT = 0.08  # Squared curvature over squared slope. Optics blur; photographs have about 0.2.
 _MOSTLY_NOISE, _PARTLY_NOISE = 5, 10  # Median squared slope over that of the noise alone.
 _CAMERA_WHITES = range(2**7), range(2**8, 2**15)  # Counts. A photograph fills its 8 or 16 bits.
+
+_Measure = TypeVar("_Measure")
 
 
 class Range(NamedTuple):
@@ -46,7 +48,7 @@ class Statistics:
     """Statistics of a sample of an image's planes. Each is worked out when it is first needed."""
 
     planes: list[NDArray[Any]]
-    """Each is ``(channels, rows, columns)``, with NaN for what is missing."""
+    """Each is a contiguous ``(channels, rows, columns)``, with NaN for what is missing."""
     rgb: bool
     integers: bool
     single: bool
@@ -81,20 +83,26 @@ class Statistics:
 
     @functools.cached_property
     def _blocks(self) -> list[Blocks]:
+        """For each channel; but green stands for all three colours."""
         return [
             Blocks.of([plane[channel] for plane in self.planes], _BLOCKS, each.low, each.span)
             for channel, each in enumerate(self.ranges)
+            if channel == 1 or not self.rgb
         ]
 
     @functools.cached_property
     def noises(self) -> list[Noise]:
         """Each channel's, in fractions of its range."""
-        return [Noise.of(blocks) for blocks in self._blocks]
+        return self._for_each_channel([Noise.of(blocks) for blocks in self._blocks])
 
     @functools.cached_property
     def backgrounds(self) -> list[float]:
         """The level of each channel's darkest areas, as a fraction of its range."""
-        return [_percentile(blocks.mean, _BACKGROUND_PERCENTILE) for blocks in self._blocks]
+        levels = [_percentile(blocks.mean, _BACKGROUND_PERCENTILE) for blocks in self._blocks]
+        return self._for_each_channel(levels)
+
+    def _for_each_channel(self, measured: list[_Measure]) -> list[_Measure]:
+        return measured * 3 if self.rgb else measured
 
     @functools.cached_property
     def is_noisy(self) -> bool:
@@ -124,7 +132,7 @@ def _slope_over_noise(blocks: Blocks) -> float:
     return slope / noise if noise else math.inf if slope else _PARTLY_NOISE
 
 
-def _percentile(values: NDArray[np.float64], percent: float) -> float:
+def _percentile(values: NDArray[np.floating], percent: float) -> float:
     """The nearest value at or below; far quicker than ``np.percentile``. It is 0 of nothing."""
     index = int(len(values) * percent / 100)
     return float(np.partition(values, index)[index]) if len(values) else 0.0

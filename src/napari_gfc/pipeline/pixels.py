@@ -125,8 +125,9 @@ class Pixels:
         elif getattr(stored, "is_meta", False):  # It has a shape, and no values.
             parts = [np.zeros(part.shape) for part in parts]
         # The other axes have length 1, so a reshape drops them. A line becomes one row.
+        channels, width = self.layout.channels, parts[0].shape[axes[-1]]
         planes = [
-            to_numpy(part).reshape(self.layout.channels, -1, part.shape[axes[-1]]) for part in parts
+            np.ascontiguousarray(to_numpy(part)).reshape(channels, -1, width) for part in parts
         ]
         single = math.prod(stored.shape) == math.prod(stored.shape[axis] for axis in axes)
         return Statistics(planes, self.layout.is_rgb, not is_floating(stored.dtype), single)
