@@ -14,6 +14,7 @@ from pathlib import Path
 NEEDS = {
     "speed": None,
     "sizes": None,
+    "stacks": None,
     "launches": None,
     "growth": None,
     "healing": None,

@@ -13,6 +13,7 @@ from napari_gfc.arrays.devices import CPU, holds
 from napari_gfc.arrays.dtypes import is_floating, limits, numpy_dtype, working_dtype
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped, padded
+from napari_gfc.arrays.transfers import uploaded
 from napari_gfc.runtime.host import aligned
 from napari_gfc.runtime.threads import parallel_map
 from napari_gfc.solver.backend import compiled_twin
@@ -84,7 +85,7 @@ def has_plain_rows(array: Any) -> bool:
 
 def _on_device(array: NDArray[Any], device: torch.device | None) -> Tensor:
     tensor = torch.from_numpy(array)
-    return tensor if device is None or device is CPU else tensor.to(device)
+    return tensor if device is None or device is CPU else uploaded(tensor, device)
 
 
 @compiled_twin

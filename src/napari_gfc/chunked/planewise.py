@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -17,7 +17,9 @@ from napari_gfc.arrays.convert import copy_as, has_plain_rows, to_tensor, write
 from napari_gfc.arrays.devices import CPU, Device, choose_device, exclusive, with_fallback
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.indexing import Box, whole_box
-from napari_gfc.arrays.kinds import Array, Work, is_lazy, padded, to_numpy
+from napari_gfc.arrays.kinds import Array, Work, broadcast, cropped, is_lazy, padded, to_numpy
+from napari_gfc.arrays.transfers import is_asynchronous, start_download
+from napari_gfc.chunked.batches import Batch, batch_size, batches
 from napari_gfc.chunked.tasks import TASK_DEVICE, chunk_limit, fits_a_task, map_tasks, piece_limit
 from napari_gfc.messages import Progress
 
@@ -53,6 +55,9 @@ class Planewise:
     """Whether such integers may be strided views of the caller's memory, instead of copies."""
     apart: bool = False
     """Whether parts of the mask that are far apart may be worked on in separate calls."""
+    can_batch: Callable[[Array], bool] | None = None
+    """If given, it says whether these planes may go together; see `chunked.batches`. The procedure
+    is then told their number, as the keyword ``planes``."""
 
     def into(
         self,
@@ -62,25 +67,76 @@ class Planewise:
         companions: Sequence[Placed] = (),
         progress: Progress = None,
     ) -> None:
-        """Write the result of every plane, holding one at a time."""
-        batch, shape = image.shape[: -self.ndim - 1], image.shape[-self.ndim :]
-        for done, index in enumerate(np.ndindex(batch) if batch else [()]):
-            if progress:
-                progress(done, math.prod(batch))
-            inside = mask and _loaded(mask.plane(index))
-            for box in self._boxes(inside, shape):
-                where = (*index, slice(None), *box)
-                others = [_loaded(each.plane(index).within(box)) for each in companions]
-                part = image[where]
-                samples = math.prod(part.shape) / (_MASKED_GPU_FACTOR if inside else 1)
-                device = choose_device(self.device, image, self.working, samples)
+        """Write the result of every plane, holding one batch at a time."""
+        total, done = math.prod(image.shape[: -self.ndim - 1]), 0
+        unwritten: Callable[[], None] | None = None
+        if progress:
+            progress(0, total)
+        for batch, chosen in self._batches(image, mask):
+            inside = mask and _loaded(mask.plane(batch.first))
+            for box in self._boxes(inside, image.shape[-self.ndim :]):
+                others = [
+                    _loaded(replace(e, values=batch.of(e.values)).within(box)) for e in companions
+                ]
+                part, target = (cropped(batch.of(each), box) for each in (image, out))
+                device = chosen or self._device(image, math.prod(part.shape), inside)
                 work = functools.partial(self._run, part, inside and inside.within(box), others)
                 with exclusive(device, out):
-                    write(
-                        out[where], with_fallback(work, device), part if self.keeps_values else None
-                    )
-        if progress:
-            progress(math.prod(batch), math.prod(batch))
+                    storing = self._storing(target, with_fallback(work, device), part)
+                    if unwritten:  # The last result is stored while the device works on this one.
+                        unwritten()
+                    unwritten = storing if is_asynchronous(device) else storing()
+                    del storing
+            for _ in range(batch.planes):
+                done += 1
+                if progress:
+                    progress(done, total)
+        if unwritten:
+            unwritten()
+
+    def _batches(
+        self, image: Array, mask: Placed | None
+    ) -> Iterator[tuple[Batch, torch.device | None]]:
+        """Each batch, with its device if that was chosen for the whole stack."""
+        stack, plane = image.shape[: -self.ndim - 1], image.shape[-self.ndim - 1 :]
+        axis, size, device = max(len(stack) - 1, 0), 1, None
+        # Planes are alike along an axis on which the mask does not change.
+        alike = [
+            a for a, n in enumerate(stack) if n > 1 and (not mask or mask.values.shape[a] == 1)
+        ]
+        if self.can_batch and alike:
+            mask = mask and replace(mask, values=mask.values[(0,) * len(stack)])
+            box = self.box(mask and _loaded(mask), plane[1:]) or whole_box(plane[1:])
+            plane = (plane[0], *(side.stop - side.start for side in box))
+            device = self._device(image, math.prod((*stack, *plane)), mask)
+            # A masked solve iterates until all its channels are done. That saves the CPU no time.
+            if device != CPU or mask is None or self.margin is None:
+                axis, size = max(alike, key=stack.__getitem__), batch_size(plane, device)
+        for batch in batches(stack, axis, size):
+            if batch.planes == 1 or (self.can_batch and self.can_batch(batch.of(image))):
+                yield batch, device
+            else:
+                yield from ((each, None) for each in batch.singly())
+
+    def _device(self, image: Array, samples: int, mask: Placed | None) -> torch.device:
+        work = samples / _MASKED_GPU_FACTOR if mask else samples
+        return choose_device(self.device, image, self.working, work)
+
+    def _storing(self, target: Any, result: Tensor, part: Array) -> Callable[[], None]:
+        """Start to fetch a result. The function that is returned writes it into `target`."""
+        fetched = (lambda: result) if isinstance(target, Tensor) else start_download(result)
+        original = part if self.keeps_values else None
+        if target.ndim == self.ndim + 1:
+            return lambda: write(target, fetched(), original)
+
+        def store() -> None:
+            values = fetched().unflatten(0, (len(target), -1))
+            # One write takes all planes of a single channel, or else all channels of a plane.
+            rows: Any = [np.s_[:, 0]] if target.shape[1] == 1 else range(len(target))
+            for row in rows:
+                write(target[row], values[row], None if original is None else original[row])
+
+        return store
 
     def box(self, mask: Placed | None, shape: Sequence[int]) -> Box | None:
         """The part to work on, if there is any."""
@@ -96,10 +152,17 @@ class Planewise:
     def _run(
         self, values: Array, mask: Placed | None, companions: list[Placed], device: torch.device
     ) -> Tensor:
-        shape, tracking = values.shape[1:], isinstance(values, Tensor) and torch.is_grad_enabled()
+        shape = values.shape[-self.ndim :]
+        tracking = isinstance(values, Tensor) and torch.is_grad_enabled()
+        batched = {"planes": len(values)} if values.ndim > self.ndim + 1 else {}
         keeps_integers = self.takes_counts and device == CPU and self.working == torch.float32
 
+        def joined(array: Array) -> Array:
+            return array.reshape(math.prod(array.shape[:2]), *array.shape[2:]) if batched else array
+
         def pixels(array: Array) -> Tensor:
+            if batched:  # A source of one channel serves for all.
+                array = joined(broadcast(array, (*values.shape[:2], *array.shape[2:])))
             if not (keeps_integers and array.dtype in _COUNTS):
                 return to_tensor(array, self.working, device)
             if self.takes_views and has_plain_rows(array):
@@ -112,11 +175,12 @@ class Planewise:
                 array = array.detach()  # Detaching all would drop forward derivatives too.
             if isinstance(placed, Patch):
                 return Patch(pixels(array), placed.origin)
-            return to_tensor(array, self.working, device, placed.margins(shape), math.nan)
+            return to_tensor(joined(array), self.working, device, placed.margins(shape), math.nan)
 
         with torch.set_grad_enabled(tracking):
             inside = mask and to_tensor(mask.values, torch.bool, device, mask.margins(shape))
-            return cast(Tensor, self.procedure(pixels(values), inside, *map(companion, companions)))
+            others = map(companion, companions)
+            return cast(Tensor, self.procedure(pixels(values), inside, *others, **batched))
 
     def lazily(
         self,

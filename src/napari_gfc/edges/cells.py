@@ -23,7 +23,7 @@ from napari_gfc.edges.weights import load_network
 from napari_gfc.runtime.interrupts import checkpoint
 
 _TILE = 512
-_BATCH_PIXELS = 2**18
+_CPU_BATCH, _GPU_BATCH = 2**18, 2**22  # Pixels.
 _MAX_STRETCH = 2  # The network was trained on pixels up to this many times as tall as wide.
 _MAX_FACTOR = 4  # Planes that need more interpolation show no shapes from the side.
 
@@ -32,12 +32,16 @@ def cell_edges(values: Work, spacing: Sequence[float], ranges: Sequence[Range]) 
     """Map a plane or a volume, ``(channels, *solved)``, to one channel. The strongest one wins."""
 
     def stretched(values: Tensor) -> Tensor:
-        pairs = zip(values, ranges, strict=True)
-        return torch.stack([(channel - each.low) / each.span for channel, each in pairs])
+        ends = values.new_tensor([(each.low, each.span) for each in ranges])
+        low, span = ends.T.reshape(2, -1, *[1] * len(spacing))
+        return (values - low) / span
+
+    def of_tile(tile: Tensor) -> Tensor:
+        return _of_slices(tile.flatten(0, -3), spacing).view(tile.shape).amax(-3)
 
     values = local(stretched, values, ndim=len(spacing))
     if len(spacing) == 2:
-        return in_tiles(lambda tile: _of_slices(tile, spacing).amax(0), values, _TILE, HALO)
+        return in_tiles(of_tile, values, _TILE, HALO)
     lengths = values.shape[1:]
     if min(lengths) < STRIDE:
         return _sliced(values, lengths.index(min(lengths)), spacing)
@@ -68,7 +72,8 @@ def _of_slices(slices: Tensor, spacing: Sequence[float]) -> Tensor:
     factors = [min(math.ceil(step / min(spacing) / _MAX_STRETCH), _MAX_FACTOR) for step in spacing]
     rows, columns = (n * factor for n, factor in zip(slices.shape[1:], factors, strict=True))
     network, edges = _network(slices.device), []
-    for batch in slices.split(max(_BATCH_PIXELS // (rows * columns), 1)):
+    pixels = _CPU_BATCH if slices.is_cpu else _GPU_BATCH
+    for batch in slices.split(max(pixels // (rows * columns), 1)):
         checkpoint()
         known = batch.float().nan_to_num(0)
         if max(factors) > 1:

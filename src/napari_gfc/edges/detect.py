@@ -44,20 +44,31 @@ class Detector:
     """Whether a pixel's strength is that of the step to the next pixel, like a gradient's."""
     volumes: bool = False
     """Whether it takes any number of axes, and not only planes."""
+    batches: bool = False
+    """Whether it also maps ``(planes, channels, rows, columns)`` to ``(planes, 1, ...)``."""
 
-    def edge_map(self, pixels: Work, detail: Detail) -> Work:
+    def edge_map(self, pixels: Work, detail: Detail, planes: int = 1) -> Work:
         """Find the edges of the reduced copy, and enlarge them to the size of `pixels`."""
         copy = detail.reduced(pixels)
         copy = copy if is_floating(copy.dtype) else to_tensor(copy, torch.float32)
-        edges = self.find(copy, detail.reduced_spacing)
+        edges = self._find_in_batch(copy, detail.reduced_spacing, planes)
         if not detail.reduces:
             return edges
         return enlarged(edges, pixels, on_links=self.on_links, cubic=True).clip(0, 1)
 
+    def _find_in_batch(self, values: Work, spacing: Sequence[float], planes: int) -> Work:
+        if planes == 1:
+            return self.find(values, spacing)
+        stack = cast(Tensor, values).unflatten(0, (planes, -1))
+        # The CPU gains nothing from a batch here, and might round differently in one.
+        if self.batches and len(spacing) == 2 and not stack.is_cpu:
+            return self.find(stack, spacing)[:, 0]
+        return torch.cat([cast(Tensor, self.find(plane, spacing)) for plane in stack])
 
-def _trained(model: Callable[[Work, Work, Work], Work]) -> Detector:
+
+def _trained(model: Callable[[Work, Work, Work], Work], **facts: bool) -> Detector:
     """A model stretches each tile to 0..1 itself, and knows only square pixels."""
-    return Detector(lambda values, _: model(values, *finite_bounds(values, 3)))
+    return Detector(lambda values, _: model(values, *finite_bounds(values, 3)), **facts)
 
 
 def _stretching(find: Callable[[Work, Sequence[float]], Work], **facts: bool) -> Detector:
@@ -71,7 +82,7 @@ def _stretching(find: Callable[[Work, Sequence[float]], Work], **facts: bool) ->
 
 
 _DETECTORS = {
-    "learned": _trained(learned_edges),
+    "learned": _trained(learned_edges, batches=True),
     "forest": _trained(forest_edges),
     "saliency": _stretching(salient_edges, on_links=True),
     "gradient": _stretching(gradient_edges, volumes=True),
@@ -107,7 +118,9 @@ def cell_detector(ndim: int, ranges: Sequence[Range]) -> Detector:
         raise ValueError(
             f"detector is 'cells', which takes 2 or 3 axes, not {ndim}; use 'gradient'"
         )
-    return Detector(lambda values, spacing: cell_edges(values, spacing, ranges), volumes=True)
+    return Detector(
+        lambda values, spacing: cell_edges(values, spacing, ranges), volumes=True, batches=True
+    )
 
 
 def find_edges(
@@ -130,11 +143,19 @@ def find_edges(
     else:
         chosen = detector
 
-    def procedure(pixels: Work, _: None) -> Work:
-        edges = chosen.edge_map(pixels, detail)
+    def procedure(pixels: Work, _: None, planes: int = 1) -> Work:
+        edges = chosen.edge_map(pixels, detail, planes)
         return thinned(edges, detail.spacing) if thin else edges
 
-    planewise = Planewise(procedure, ndim, working, device, keeps_values=False, takes_counts=True)
+    planewise = Planewise(
+        procedure,
+        ndim,
+        working,
+        device,
+        keeps_values=False,
+        takes_counts=True,
+        can_batch=lambda _: True,
+    )
     if is_lazy(colours):
         return layout.grey.restore(planewise.lazily(colours, np.float32, 1))
     out: Tensor | NDArray[np.float32]

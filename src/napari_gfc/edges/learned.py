@@ -14,6 +14,7 @@ from napari_gfc.solver.linear import is_tracked
 HALO = 160
 """No output depends on a pixel further off than this, so tiles join without seams."""
 
+_BATCH_PIXELS = 2**22  # The network's features take about 200 bytes for each.
 _SMALL = 2**15  # Pixels. Strips would cost more time than their memory is worth.
 
 
@@ -34,4 +35,7 @@ def _detect(picture: Tensor) -> Tensor:
     network = _network(picture.device)
     whole = is_tracked(picture) or not picture.is_cpu or picture[0].numel() <= _SMALL
     run = network if whole else network.forward_in_strips
-    return run(picture[None])[0].sigmoid()
+    if picture.ndim == 3:
+        return run(picture[None])[0].sigmoid()
+    size = max(_BATCH_PIXELS // picture[0, 0].numel(), 1)
+    return torch.cat([network(part) for part in picture.split(size)]).sigmoid()

@@ -54,6 +54,6 @@ def without_hot_pixels(values: Work, spacing: Sequence[float]) -> Work:
         hidden = (beyond(values, low, high) > 0) & (count <= most)
         return torch.where(hidden, values.clamp(low, high), values)
 
-    low, high, most = top(-1), top(1), MAX_OUTLIER_SHARE * math.prod(values.shape)
+    low, high, most = top(-1), top(1), MAX_OUTLIER_SHARE * math.prod(values.shape[-ndim - 1 :])
     count = total(local(beyond, values, low, high, ndim=ndim), ndim + 1)
     return local(step, values, low, high, count, ndim=ndim)

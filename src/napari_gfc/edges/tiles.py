@@ -27,7 +27,8 @@ def by_tiles(
 ) -> Work:
     """Map ``(channels, rows, columns)``, black at `low` and white at `high`, to one channel.
 
-    `detect` maps float32 RGB in 0..1, ``(3, rows, columns)``, to ``(rows, columns)``. It gets sides
+    `detect` maps float32 RGB in 0..1, ``(3, rows, columns)``, to ``(rows, columns)``; if `values`
+    has a leading axis of planes, so have both. It gets sides
     that are multiples of `stride`, and must look no further than `halo`, which is one too.
     """
 
@@ -50,12 +51,12 @@ def in_tiles(
         return list(itertools.pairwise([*range(0, max(length - 2 * halo, 1), side), length]))
 
     def step(values: Tensor, *constants: Tensor) -> Tensor:
-        edges = values.new_empty((1, *values.shape[1:]))
-        for (top, bottom), (left, right) in itertools.product(*map(spans, values.shape[1:])):
+        edges = values.new_empty((*values.shape[:-3], 1, *values.shape[-2:]))
+        for (top, bottom), (left, right) in itertools.product(*map(spans, values.shape[-2:])):
             above, before = min(top, halo), min(left, halo)
-            tile = values[:, top - above : bottom + halo, left - before : right + halo]
-            tile = detect(tile, *constants)[above:, before:]
-            edges[0, top:bottom, left:right] = tile[: bottom - top, : right - left]
+            tile = values[..., top - above : bottom + halo, left - before : right + halo]
+            tile = detect(tile, *constants)[..., above:, before:]
+            edges[..., 0, top:bottom, left:right] = tile[..., : bottom - top, : right - left]
         return edges
 
     if not is_lazy(values):
@@ -70,7 +71,7 @@ def mirrored(picture: Tensor, margin: int = 0, stride: int = 1) -> Tensor:
 
     It mirrors, because repeating a dark rim would make an edge.
     """
-    for axis in (1, 2):
+    for axis in (-2, -1):
         length = picture.shape[axis]
         order = np.pad(np.arange(length), (margin, margin + -length % stride), "reflect")
         before, after = (
@@ -85,9 +86,10 @@ def _in_one_tile(
     detect: Callable[[Tensor], Tensor], tile: Tensor, low: Tensor, high: Tensor, stride: int
 ) -> Tensor:
     """Three channels are a colour picture. Any others are grey ones, and the strongest wins."""
-    channels, rows, columns = tile.shape
+    channels, rows, columns = tile.shape[-3:]
     picture = local(normalized, mirrored(tile, stride=stride), low, high, ndim=2).float()
-    missing = picture.isnan().any(0)[:rows, :columns]
+    missing = picture.isnan().any(-3)[..., :rows, :columns]
     picture = picture.nan_to_num_(0.5)
-    pictures = [picture] if channels == 3 else [grey.expand(3, -1, -1) for grey in picture]
-    return functools.reduce(torch.maximum, map(detect, pictures))[:rows, :columns] * ~missing
+    greys = (grey.expand(*tile.shape[:-3], 3, -1, -1) for grey in picture.split(1, -3))
+    edges = functools.reduce(torch.maximum, map(detect, [picture] if channels == 3 else greys))
+    return edges[..., :rows, :columns] * ~missing

@@ -168,7 +168,10 @@ def blend(
         return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
 
     margin = None if whole_image else 1
-    return job.run(procedure, placed.mask, placed.colours, *mattes, margin=margin, views=True)
+    batches = mode != "monochrome" and not keep_colour  # Those mix the channels.
+    return job.run(
+        procedure, placed.mask, placed.colours, *mattes, margin=margin, views=True, batches=batches
+    )
 
 
 def _brightness(plane: Plane, source: Patch) -> Patch:

@@ -129,7 +129,7 @@ def merge_edges(
         procedure, margin = (
             _painting(merger, chosen["brush"], reach) if paint else (merger.merged, 1)
         )
-    result = guide.run(job, procedure if alpha else _unchanged, mask, margin)
+    result = guide.run(job, procedure if alpha else _unchanged, mask, margin, batches=not paint)
     if alpha and edges is not None and not paint and chosen["method"] != "adaptive":
         check_edge_map(as_array("edges", edges))
     return result

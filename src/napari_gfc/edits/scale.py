@@ -51,4 +51,4 @@ def scale_gradient(
     def procedure(plane: Plane) -> Work:
         return plane.restored(plane.amplified(None, base=gains))
 
-    return job.run(procedure, job.place("mask", mask))
+    return job.run(procedure, job.place("mask", mask), batches=True)

@@ -77,7 +77,8 @@ def sparsify_gradient(
             return plane.values
         current, flattening = plane, plane.amplified(None)  # That is −Δf.
         for threshold in _THRESHOLDS:
-            squares = current.squared_strength(unit, together=False).sum(0)[None]
+            squares = current.squared_strength(unit, together=False)
+            squares = squares.reshape(plane.planes, -1, *squares.shape[1:]).sum(1)
             laplacian = current.amplified(squares >= threshold, base=1)
             del current, squares
             laplacian += flattening
@@ -86,4 +87,4 @@ def sparsify_gradient(
             )
         return current.values
 
-    return job.run(procedure, job.place("mask", mask))
+    return job.run(procedure, job.place("mask", mask), batches=True)

@@ -111,7 +111,7 @@ def threshold_gradient(
         scale = read_detail(job, detail, auto=threshold is None and solver.stable)
         least = (_THRESHOLD if threshold is None else threshold) * job.span(value_range)
         procedure, margin = _fixed(solver, scale, least, survivors), scale.pixels(1)
-    result = job.run(procedure, job.place("mask", mask), margin=margin)
+    result = job.run(procedure, job.place("mask", mask), margin=margin, batches=True)
     survivors.check(result)
     return result
 

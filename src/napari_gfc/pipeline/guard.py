@@ -12,7 +12,7 @@ from torch import Tensor
 from napari_gfc.arrays.boxes import Patch
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating, limits
-from napari_gfc.arrays.kinds import Work, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, Work, is_lazy, to_numpy
 from napari_gfc.arrays.ranges import extremes, finite_range
 from napari_gfc.chunked.local import local
 from napari_gfc.messages import Clipping
@@ -40,24 +40,28 @@ class Guard:
     """Whether the procedure fills what is missing under the mask."""
     clipping: Clipping | None
 
-    def __call__(self, pixels: Work, inside: Work | None, *others: Any) -> Work:
+    def __call__(self, pixels: Work, inside: Work | None, *others: Any, planes: int = 1) -> Work:
         opacity, others = (others[0], others[1:]) if self.has_opacity else (None, others)
-        marked = self.floats or self.missing.values or self.missing.fills
         shown = pixels
-        if opacity is not None or (marked and self.missing.may_be_in(pixels)):
+        if planes == 1 and not self.is_complete(pixels):
             shown = self._prepared(pixels, opacity)
         tolerance = 0.0 if is_floating(self.dtype) else _COUNT_TOLERANCE
-        plane = Plane(shown, inside, self.spacing, shown is not pixels, tolerance)
+        plane = Plane(shown, inside, self.spacing, shown is not pixels, tolerance, planes)
         if self.floats and isinstance(shown, Tensor) and shown.dtype != pixels.dtype:
             others = tuple(o if isinstance(o, Patch) else to_tensor(o, shown.dtype) for o in others)
         result = self.procedure(plane, *others)
         if not is_floating(self.dtype):
             if self.clipping:
-                result = self._counted(result)
+                result = self._counted(result, planes)
             result = self.missing.avoid(result, *limits(self.dtype))
         if shown is pixels:
             return result
         return local(self._restored, result, shown, pixels, inside, ndim=len(self.spacing))
+
+    def is_complete(self, pixels: Array) -> bool:
+        """Whether nothing can be missing in these planes. Only such planes go in batches."""
+        marked = self.floats or self.missing.values or self.missing.fills
+        return not (self.has_opacity or (marked and self.missing.may_be_in(pixels)))
 
     def _prepared(self, pixels: Work, opacity: Work | None) -> Work:
         """The plane with NaN for what is missing, and in float64 if its squares need that."""
@@ -79,7 +83,7 @@ class Guard:
             stays = stays & ~(inside & result.isfinite())
         return torch.where(stays, pixels.to(result.dtype), result)
 
-    def _counted(self, result: Work) -> Work:
+    def _counted(self, result: Work, planes: int) -> Work:
         """Count the pixels that will saturate, when they are computed."""
         low, high = limits(self.dtype)
 
@@ -87,9 +91,9 @@ class Guard:
             assert self.clipping is not None
             least, greatest = extremes(piece)
             if not low - 0.5 <= least <= greatest <= high + 0.5:
-                values = to_numpy(piece)
+                values = to_numpy(piece).reshape(planes, -1, *piece.shape[1:])
                 beyond = (values < low - 0.5) | (values > high + 0.5)
-                self.clipping.clipped.append(int(np.count_nonzero(beyond.any(0))))
+                self.clipping.clipped.append(int(np.count_nonzero(beyond.any(1))))
             return piece
 
         return local(count, result, ndim=len(self.spacing)) if is_lazy(result) else count(result)

@@ -106,6 +106,7 @@ class Job(Pixels):
         grid: int = 1,
         apart: bool = False,
         views: bool = False,
+        batches: bool = False,
     ) -> Array:
         """Replace each plane by ``procedure(plane, *companions)``, given a `Plane`.
 
@@ -113,6 +114,7 @@ class Job(Pixels):
         on a multiple of `grid`; or the whole plane, if `margin` is `None`. With `apart`, parts of
         the mask that are far from each other may get a box each. With `views`, counts are not
         copied into planes, which suits a procedure that reads them only once or twice.
+        With `batches`, a `Plane` may hold several planes.
         """
         layout, opacity, clipping = self.layout, self.opacity, None
         if not is_floating(self.dtype):
@@ -139,6 +141,7 @@ class Job(Pixels):
             takes_counts=True,
             takes_views=views,
             apart=apart,
+            can_batch=guard.is_complete if batches else None,
         )
         mask = mask and mask.within(whole_box(layout.solved_shape))
         if mask and _selects_nothing(mask.values):

@@ -15,7 +15,7 @@ from typing import Any, Generic, cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from napari_gfc.arrays.boxes import Patch, Placed
@@ -59,6 +59,9 @@ class Plane(Generic[WorkT]):
     """Whether any values can be missing."""
     tolerance: float
     """An error too small to show in the result's dtype."""
+    planes: int = 1
+    """How many planes of a stack follow each other along the channels; see `chunked.batches`.
+    What has one channel for a single plane, such as an edge map, then has one for each."""
 
     @functools.cached_property
     def values(self) -> WorkT:
@@ -83,9 +86,21 @@ class Plane(Generic[WorkT]):
         """Other pixels, with the same mask and spacing."""
         return replace(self, pixels=pixels)
 
-    def per_channel(self, numbers: Sequence[float] | NDArray[Any], like: Tensor) -> Tensor:
+    def per_channel(self, numbers: ArrayLike, like: Tensor) -> Tensor:
         """A number for each channel, as a tensor that broadcasts against a piece of the plane."""
-        return like.new_tensor(numbers).view(-1, *[1] * self.ndim)
+        return like.new_tensor(np.tile(numbers, self.planes)).view(-1, *[1] * self.ndim)
+
+    def over_channels(self, values: Tensor, reduce: Callable[[Tensor], Tensor]) -> Tensor:
+        """One channel for each plane. `reduce` gets ``(channels, planes, ...)`` and keeps axes."""
+        return reduce(values.unflatten(0, (self.planes, -1)).transpose(0, 1))[0]
+
+    def on_channels(self, values: WorkT) -> WorkT:
+        """Make an array with a channel for each plane broadcast against the `pixels`."""
+        if len(values) in (1, len(self.pixels)):
+            return values
+        assert isinstance(values, Tensor)
+        repeats = len(self.pixels) // self.planes
+        return cast(WorkT, values[:, None].expand(-1, repeats, *values.shape[1:]).flatten(0, 1))
 
     def field(self, values: Tensor) -> Tensor:
         """The gradient of a piece of the plane, with 0 on the links of missing values."""
@@ -116,23 +131,28 @@ class Plane(Generic[WorkT]):
         """``|gradient * unit|²`` at each pixel; if `together`, that of the strongest channel."""
 
         def step(values: Tensor) -> Tensor:
-            return squared_strength(self.field(values) * unit, together=together)
+            squares = squared_strength(self.field(values) * unit, together=False)
+            if len(squares) == channels:
+                return squares
+            return self.over_channels(squares, lambda each: each.amax(0, keepdim=True))
 
-        return local(step, self.values, ndim=self.ndim, halo=1, channels=1 if together else None)
+        channels = self.planes if together else len(self.pixels)
+        return local(step, self.values, ndim=self.ndim, halo=1, channels=channels)
 
     @compiled_twin
     def energy(self, unit: float = 1, gains: Work | None = None) -> WorkT:
         """The sum of ``(gradient * gains * unit)²`` over the links that touch the mask.
 
-        It is an array with the plane's number of axes, each of length 1.
+        It is an array with the plane's number of axes, each of length 1 but for the `planes`.
         """
 
         def step(values: Tensor, gains: Tensor | None, inside: Tensor | None) -> Tensor:
             field = self.field(values) * (unit if gains is None else gains * unit)
             field = field if inside is None else field * touching(inside, self.ndim)
-            return field.square().sum((0, 1))[None]
+            return self.over_channels(field.square().sum(0), lambda each: each.sum(0, keepdim=True))
 
-        squares = local(step, self.values, gains, self.inside, ndim=self.ndim, halo=1, channels=1)
+        arrays = self.values, None if gains is None else self.on_channels(gains), self.inside
+        squares = local(step, *arrays, ndim=self.ndim, halo=1, channels=self.planes)
         return total(squares, self.ndim)
 
     @compiled_twin
@@ -145,7 +165,8 @@ class Plane(Generic[WorkT]):
     def weakened(self, *shares: Work) -> WorkT:
         """The `laplacian` of removing a share of each link, given by one plane for each axis."""
         return self.laplacian(
-            lambda field, *shares: field.addcmul(field, torch.stack(shares), value=-1), *shares
+            lambda field, *shares: field.addcmul(field, torch.stack(shares), value=-1),
+            *map(self.on_channels, shares),
         )
 
     @compiled_twin
@@ -159,11 +180,11 @@ class Plane(Generic[WorkT]):
         """
 
         def rule(field: Tensor, gains: Tensor | None, scale: Any = scale) -> Tensor:
-            bases = field.new_tensor(base).view(-1, *[1] * self.ndim)
+            bases = self.per_channel(base, field) if np.size(base) > 1 else field.new_tensor(base)
             return field * (bases if gains is None else bases + scale * gains)
 
-        arrays = [scale] if isinstance(scale, Work) and scale.ndim else []
-        return self.laplacian(rule, gains, *arrays)
+        arrays = [self.on_channels(scale)] if isinstance(scale, Work) and scale.ndim else []
+        return self.laplacian(rule, None if gains is None else self.on_channels(gains), *arrays)
 
     def solve(self, laplacian: WorkT, reach: float | None = None, boundary: str = "free") -> WorkT:
         """The change that has this Laplacian and is zero outside the mask. Overwrites its input."""

@@ -60,20 +60,22 @@ class AdaptiveMerger:
         """Denoise, and add the merged change of brightness."""
         outlines = self.image.detail.reduced(edges())
         plane = self.image.denoised(plane)
-        channels = 1 if self.image.rgb else None
+        channels = plane.planes if self.image.rgb else None
 
         def to_brightness(pixels: Tensor) -> Tensor:
             fractions = self._fractions(plane, pixels)
-            return luminance(fractions) if self.image.rgb else fractions
+            return plane.over_channels(fractions, luminance) if self.image.rgb else fractions
 
         def with_change(pixels: Tensor, change: Tensor) -> Tensor:
             brightest = darkest = self._fractions(plane, pixels).nan_to_num(0)
             if self.image.rgb:
-                brightest, darkest = brightest.amax(0, keepdim=True), darkest.amin(0, keepdim=True)
+                brightest = plane.over_channels(brightest, lambda each: each.amax(0, keepdim=True))
+                darkest = plane.over_channels(darkest, lambda each: each.amin(0, keepdim=True))
             change = change.nan_to_num(0, 0, 0)
             room = (torch.where(change > 0, 1 - brightest, darkest) - _HEADROOM).relu()
             spans = plane.per_channel([each.span for each in self.image.ranges], change)
-            return torch.addcmul(pixels, (change / room.clamp_min(1e-9)).tanh() * room, spans)
+            levelled = plane.on_channels((change / room.clamp_min(1e-9)).tanh() * room)
+            return torch.addcmul(pixels, levelled, spans)
 
         brightness = local(to_brightness, plane.pixels, ndim=plane.ndim, channels=channels)
         change = self._change(plane.with_pixels(brightness), outlines)
@@ -88,6 +90,7 @@ class AdaptiveMerger:
     def _change(self, brightness: Plane, outlines: Work) -> Work:
         detail = self.image.detail
         copy = guidance.reduced_copy(brightness, detail)
+        outlines = copy.on_channels(outlines)
         gains = self._gains(copy, outlines)
 
         def change_of_copy() -> Work:
@@ -121,12 +124,14 @@ class AdaptiveMerger:
     def _valleys(self, copy: Plane, outlines: Work) -> Work:
         """How much to take out of each pixel."""
         image = self.image
-        backgrounds = [
+        levels = [
             (measured.low + background * measured.span - given.low) / given.span
             for background, measured, given in zip(
                 image.backgrounds, image.measured, image.ranges, strict=True
             )
         ]
+
+        backgrounds = levels[:1] if image.rgb else levels
 
         def step(values: Tensor, outlines: Tensor) -> Tensor:
             height = values - copy.per_channel(backgrounds, values)

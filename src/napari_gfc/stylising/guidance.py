@@ -71,6 +71,8 @@ class Guide:
         procedure: Callable[[Plane, Maker], Work],
         mask: Array | None,
         margin: int = 1,
+        *,
+        batches: bool = True,
     ) -> Array:
         """Run ``procedure(plane, edges)``. ``edges()`` gives strengths in 0..1, given or detected.
 
@@ -87,9 +89,13 @@ class Guide:
         if isinstance(detector, Detector):
 
             def detecting(plane: Plane) -> Work:
-                return procedure(plane, lambda: detector.edge_map(plane.pixels, detail))
+                return procedure(
+                    plane, lambda: detector.edge_map(plane.pixels, detail, plane.planes)
+                )
 
-            return job.run(detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE)
+            return job.run(
+                detecting, inside, margin=detail.pixels(margin + HALO), grid=STRIDE, batches=batches
+            )
         if detector is not None:
             edges = find_edges(job.stored, job.layout, detector, detail, device=job.device)
         edges = as_array("edges", edges)
@@ -101,7 +107,7 @@ class Guide:
             step = functools.partial(as_strengths, full=full)
             return procedure(plane, lambda: edges if ready else local(step, edges, ndim=plane.ndim))
 
-        return job.run(given, inside, placed, margin=detail.pixels(margin))
+        return job.run(given, inside, placed, margin=detail.pixels(margin), batches=batches)
 
 
 def read_detail(

@@ -91,13 +91,15 @@ class Merger:
         return _energy_scale(plane.energy(1 / self.span), plane.energy(1 / self.span, gains))
 
     def _merged_laplacian(self, plane: Plane, edges: Work) -> Work:
+        edges = edges if self.method.stable else plane.on_channels(edges)
         gains = merge_gains(self._squares(plane), edges, self.alpha, plane.ndim)
         return plane.amplified(gains, self._scale(plane, gains) if self.method.stable else 1.0)
 
     def _full_size_gains(self, plane: Plane, copy: Plane, edges: Work) -> Work:
         coarse = self._squares(copy)
         fine = self.detail.reduced(self._squares(plane), on_links=True) + _LEAST_SQUARE
-        gains = merge_gains(coarse + fine, edges, self.alpha, plane.ndim)
+        like_squares = copy.with_pixels(coarse).on_channels
+        gains = merge_gains(coarse + fine, like_squares(edges), self.alpha, plane.ndim)
 
         def limited(gains: Tensor, coarse: Tensor, fine: Tensor, scale: Tensor) -> Tensor:
             # A clean step of height h has coarse = h² and fine = h² / factor; noise has far less.
@@ -106,7 +108,8 @@ class Merger:
             gains = gains - excess * (1 - shared)
             return (gains * scale if self.method.stable else gains).to(coarse.dtype)
 
-        gains = local(limited, gains, coarse, fine, self._scale(copy, gains), ndim=plane.ndim)
+        scale = like_squares(self._scale(copy, gains))
+        gains = local(limited, gains, coarse, fine, scale, ndim=plane.ndim)
         return enlarged(gains, plane.pixels, on_links=True)
 
     def _flat_laplacian(self, plane: Plane, crests: Work) -> Work:

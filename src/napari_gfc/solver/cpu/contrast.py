@@ -100,10 +100,12 @@ def _window_count(values: HostArray) -> int:
 
 
 def _sum_shares(loop: Any, length: int, values: HostArray, *arguments: Any) -> list[float]:
-    """Add up the sums of all shares. For so few numbers, Python is quicker than NumPy."""
-    _, sums = share_out_with(
-        loop, _window_count(values), values.size, [length], float, values, *arguments
-    )
+    """Add up the sums of all shares. For so few numbers, Python is quicker than NumPy.
+
+    Shares are whole runs of windows, so that the rounding does not depend on their number.
+    """
+    runs = math.ceil(_window_count(values) / _WINDOWS_PER_PARTIAL_SUM)
+    _, sums = share_out_with(loop, runs, values.size, [length], float, values, *arguments)
     return list(map(sum, sums.T.tolist()))
 
 
@@ -129,6 +131,11 @@ def _windows(values: Memory, start: Value, stop: Value) -> Iterator[Window]:
     return across(values.shape[1], start * LANES, stop * LANES)
 
 
+def _runs(values: Memory, start: Value, stop: Value) -> Iterator[Window]:
+    length, run = values.shape[1], _WINDOWS_PER_PARTIAL_SUM * LANES
+    return across(length, start * run, smaller(stop * run, length))
+
+
 @traced
 def _sum_powers(
     values: Memory,
@@ -147,9 +154,9 @@ def _sum_powers(
     element = DOUBLE if values.floats == values.element else values.floats
     for channel in count(0, channels):
         totals = [Variable(constant(0)) for _ in range(3 * series)]
-        for first in count(start, stop, _WINDOWS_PER_PARTIAL_SUM):
+        for run in count(start, stop):
             sums = [Variable(constant(0, element)) for _ in totals]
-            for window in _windows(values, first, smaller(first + _WINDOWS_PER_PARTIAL_SUM, stop)):
+            for window in _runs(values, run, run + 1):
                 lanes = [window.stream(values + channel * length)]
                 if change:
                     lanes.append(lanes[0] + window.stream(change + channel * length))
@@ -176,7 +183,7 @@ def _sum_outside(
     """Sum each channel outside the mask, and count those pixels."""
     for channel in count(0, values.shape[0]):
         total, pixels = Variable(constant(0)), Variable(constant(0, INDEX, 0))
-        for window in _windows(values, start, stop):
+        for window in _runs(values, start, stop):
             outside = window.read(inside, beyond=1) == 0
             with when(outside.any()):
                 total.value += where(outside, window.stream(values.row(channel)), 0)

@@ -34,11 +34,13 @@ _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 def merge_gains(squares: Tensor, edges: Tensor, alpha: float, ndim: int) -> Tensor:
     """See `stylising.merging.merge_gains`."""
-    if {squares.dtype, edges.dtype} != {torch.float32} or edges.shape != (1, *squares.shape[1:]):
+    if {squares.dtype, edges.dtype} != {torch.float32} or edges.shape[1:] != squares.shape[1:]:
         return NotImplemented
     out, strengths = aligned(squares.shape, np.float32), viewed(edges).ravel()
-    for source, target in zip(viewed(squares), out, strict=True):
-        arrays = source.ravel(), strengths, target.ravel()
+    for source, target in zip(
+        *(a.reshape(-1, strengths.size) for a in (viewed(squares), out)), strict=True
+    ):
+        arrays = source, strengths, target
         share_out(_gains(), math.ceil(source.size / LANES), source.size, *arrays, float(alpha))
     return torch.from_numpy(out)
 

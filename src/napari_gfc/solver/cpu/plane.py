@@ -21,6 +21,7 @@ class Plane(Protocol):
     inside: Tensor | None
     spacing: tuple[float, ...]
     gaps: bool
+    planes: int
 
 
 def squared_strength(plane: Plane, unit: float = 1, *, together: bool = True) -> Tensor:
@@ -36,22 +37,31 @@ def weak(plane: Plane, unit: float, limit: float, *, together: bool = True) -> T
 
 def weakened(plane: Plane, *shares: Tensor) -> Tensor:
     """See `Plane.weakened`."""
-    return _write(stencils.amplify, plane, _empty(plane), tuple(map(viewed, shares)), -1.0, None)
+    return _write(
+        stencils.amplify, plane, _empty(plane), tuple(map(viewed, shares)), np.full(1, -1.0), None
+    )
 
 
 def energy(plane: Plane, unit: float = 1, gains: Tensor | None = None) -> Tensor:
     """See `Plane.energy`."""
-    total = _run(stencils.energies, plane, _optional(gains), _optional(plane.inside), float(unit))
-    return torch.from_numpy(np.full([1] * plane.pixels.ndim, total))
+    loop, weights = stencils.energies(gaps=plane.gaps), _weights(plane)
+    values, factors = (_by_plane(each, plane.planes) for each in (plane.pixels, gains))
+    rows, inside = math.prod(plane.pixels.shape[1:-1]), _optional(plane.inside)
+    totals = [
+        share_out(loop, rows, own.size, own, weights, factor, inside, float(unit))
+        for own, factor in zip(values, factors, strict=True)
+    ]
+    return torch.from_numpy(np.reshape(totals, (-1, *[1] * len(weights))))
 
 
 def amplified(
     plane: Plane, gains: Tensor | None, scale: float | Tensor = 1, base: float | Sequence[float] = 0
 ) -> Tensor:
     """See `Plane.amplified`."""
-    bases = np.full(len(plane.pixels), base, float) - 1
+    bases = np.resize(np.asarray(base, float) - 1, len(plane.pixels))
+    scales = np.array(viewed(scale) if isinstance(scale, Tensor) else scale, float).reshape(-1)
     each_axis = (_optional(gains),) * len(plane.spacing)
-    return _write(stencils.amplify, plane, _empty(plane), each_axis, float(scale), bases)
+    return _write(stencils.amplify, plane, _empty(plane), each_axis, scales, bases)
 
 
 def floats_of(plane: Plane) -> type[np.floating]:
@@ -61,18 +71,33 @@ def floats_of(plane: Plane) -> type[np.floating]:
 
 def _empty(plane: Plane, one_channel: bool = False, dtype: Any = None) -> NDArray[Any]:
     channels, *solved = plane.pixels.shape
-    return aligned((1 if one_channel else channels, *solved), dtype or floats_of(plane))
+    return aligned((plane.planes if one_channel else channels, *solved), dtype or floats_of(plane))
 
 
 def _write(loop: Any, plane: Plane, out: NDArray[Any], *arguments: Any) -> Tensor:
-    _run(loop, plane, out, *arguments)
+    values = viewed(plane.pixels)
+    rows = plane.planes * math.prod(values.shape[1:-1])
+    share_out(
+        loop(gaps=plane.gaps),
+        rows,
+        values.size,
+        values,
+        _weights(plane),
+        plane.planes,
+        out,
+        *arguments,
+    )
     return torch.from_numpy(out)
 
 
-def _run(loop: Any, plane: Plane, *arguments: Any) -> float:
-    values, weights = viewed(plane.pixels), tuple(step**-2.0 for step in plane.spacing)
-    rows = math.prod(values.shape[1:-1])
-    return share_out(loop(gaps=plane.gaps), rows, values.size, values, weights, *arguments)
+def _weights(plane: Plane) -> tuple[float, ...]:
+    return tuple(step**-2.0 for step in plane.spacing)
+
+
+def _by_plane(values: Tensor | None, planes: int) -> Any:
+    if values is None:
+        return [None] * planes
+    return viewed(values).reshape(planes, -1, *values.shape[1:])
 
 
 def _optional(values: Tensor | None) -> NDArray[Any] | None:

@@ -20,9 +20,8 @@ from napari_gfc.solver.cpu.rows import HERE, Side, Window, across, position, sid
 def blur_once(plane: Plane, taps: tuple[tuple[int, float], ...]) -> Tensor:
     """See `stylising.scale_space.blur_once`."""
     values = viewed(plane.pixels)
-    out, rows = aligned(values.shape, floats_of(plane)), math.prod(values.shape[1:-1])
-    for source, target in zip(values, out, strict=True):
-        share_out(_blur(gaps=plane.gaps), rows, source.size, source, target, taps)
+    out, rows = aligned(values.shape, floats_of(plane)), math.prod(values.shape[:-1])
+    share_out(_blur(gaps=plane.gaps), rows, values.size, values, out, taps)
     return torch.from_numpy(out)
 
 
@@ -30,24 +29,22 @@ def shrink_band(plane: Plane, coarser: Tensor, band: Any, total: Tensor | None) 
     """See `stylising.scale_space.shrink_band`."""
     values, blurred = viewed(plane.pixels), viewed(coarser)
     out = aligned(values.shape, floats_of(plane)) if total is None else viewed(total)
-    loop, rows = _shrink(gaps=plane.gaps, adds=total is not None), math.prod(values.shape[1:-1])
-    weights = tuple(step**-2.0 for step in plane.spacing)
-    for channel, arrays in enumerate(zip(values, blurred, out, strict=True)):
-        numbers = (*band[:2], *np.array(band[2:])[:, channel].tolist())
-        share_out(loop, rows, 2 * values[0].size, *arrays, weights, numbers)
+    loop, rows = _shrink(gaps=plane.gaps, adds=total is not None), math.prod(values.shape[:-1])
+    weights, table = tuple(step**-2.0 for step in plane.spacing), np.array(band[2:]).T.copy()
+    share_out(loop, rows, 2 * values.size, values, blurred, out, weights, band[:2], table)
     return torch.from_numpy(out)
 
 
 @traced
 def _blur(values: Memory, out: Memory, taps: Any, start: Value, stop: Value, *, gaps: bool) -> None:
-    shape = values.shape
+    shape = values.shape[1:]
     *row_taps, (column_distance, column_weight) = taps
     columns = [(0, 1 - 2 * column_weight), *((s * column_distance, column_weight) for s in (-1, 1))]
     for row in count(start, stop):
         # For each axis but the last, each tap's offset and weight. Beyond the border that is 0.
         axes: list[list[tuple[Any, Any]]] = []
         for axis, (index, (distance, outer)) in enumerate(
-            zip(position(shape, row), row_taps, strict=True)
+            zip(position(values.shape, row)[1:], row_taps, strict=True)
         ):
             stride = distance * math.prod(shape[axis + 1 :])
             back, ahead = index >= distance, index + distance < shape[axis]
@@ -87,7 +84,8 @@ def _shrink(
     coarser: Memory,
     out: Memory,
     weights: Any,
-    numbers: Any,
+    evidence_weights: Any,
+    table: Memory,
     start: Value,
     stop: Value,
     *,
@@ -95,12 +93,14 @@ def _shrink(
     adds: bool,
 ) -> None:
     """A pixel's flux is worked out again for each of its neighbours, which beats storing it."""
-    own_weight, coarser_weight, low, unit, floor, gain = numbers
+    own_weight, coarser_weight = evidence_weights
     width = values.shape[-1]
 
-    def fluxes(window: Window, first: Value, pixel: Side, aheads: list[Side]) -> list[Value]:
+    def fluxes(
+        window: Window, first: Value, numbers: Any, pixel: Side, aheads: list[Side]
+    ) -> list[Value]:
         """What the band loses on each link from the pixels at the offset `pixel`."""
-        slopes = []
+        (low, unit, floor, gain), slopes = numbers, []
         for row in values + first, coarser + first:
             centre = window.read(row, pixel, window.read(row))
             level = centre.to(out.element)
@@ -117,16 +117,18 @@ def _shrink(
         return [each * share * w for each, w in zip(band, weights, strict=True)]
 
     for row in count(start, stop):
-        backs, aheads = map(list, zip(*sides(values.shape, row), strict=True))
+        backs, aheads = map(list, zip(*sides(values.shape, row)[1:], strict=True))
+        entry = table.row(position(values.shape, row)[0] % table.shape[0])
+        numbers = [entry[column].to(out.element) for column in range(4)]
         for window in across(width, reach=1):
             first = row * width
             for array in values, coarser:
                 array.prefetch(first + 2 * width + window.start)
             out.prefetch(first + width + window.start)
-            leaving, *others = fluxes(window, first, HERE, aheads)
+            leaving, *others = fluxes(window, first, numbers, HERE, aheads)
             change = -sum(others, leaving)
             for axis, back in enumerate(backs):
                 onwards = [Side(back.row + side.row, back.column + side.column) for side in aheads]
                 onwards[axis] = HERE
-                change += fluxes(window, first, back, onwards)[axis]
+                change += fluxes(window, first, numbers, back, onwards)[axis]
             window.write(out + first, change + window.read(out + first) if adds else change)

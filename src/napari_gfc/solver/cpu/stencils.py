@@ -1,7 +1,8 @@
 """Gradient, edit and divergence of ``(channels, *solved)`` in one pass over memory.
 
-Each loop takes a range of one channel's rows, and goes through the channels. `weights` are
-those of the links along each axis. With `gaps`, links of missing values count as flat.
+Each loop takes a range of rows, counted through all `planes` of a batch, and goes through the
+channels. `weights` are those of the links along each axis. With `gaps`, links of missing values
+count as flat.
 """
 
 import math
@@ -21,10 +22,8 @@ class _Pixels:
         self.window, self.at, self.neighbours = window, at, neighbours
 
     def row(self, plane: Memory, channel: Any = 0) -> Memory:
-        """Their row in a channel. A plane of one channel serves for all."""
-        return plane + (
-            self.at + channel * where(plane.shape[0] > 1, math.prod(plane.shape[1:]), 0)
-        )
+        """Their row in a channel."""
+        return plane + (self.at + channel * math.prod(plane.shape[1:]))
 
     def read(self, row: Memory, side: Side = HERE) -> Value:
         """Their values or their neighbours', as floats. At a border each is its own neighbour."""
@@ -36,25 +35,34 @@ class _Pixels:
         return where(step.finite(), step, 0) if gaps else step
 
 
-def _pixels(plane: Memory, start: Value, stop: Value) -> Iterator[_Pixels]:
+def _pixels(plane: Memory, row: Value) -> Iterator[_Pixels]:
     shape = plane.shape[1:]
-    for row in count(start, stop):
-        neighbours = sides(shape, row)
-        for window in across(shape[-1], reach=1):
-            yield _Pixels(window, row * shape[-1], neighbours)
+    neighbours = sides(shape, row)
+    for window in across(shape[-1], reach=1):
+        yield _Pixels(window, row * shape[-1], neighbours)
 
 
-def _channels(plane: Memory, start: Value, stop: Value) -> Iterator[tuple[Value, _Pixels]]:
-    for row in count(start, stop):
-        for channel in count(0, plane.shape[0]):
-            for pixels in _pixels(plane, row, row + 1):
-                yield channel, pixels
+def _rows(
+    array: Memory, planes: Any, start: Value, stop: Value
+) -> Iterator[tuple[Value, Value, Value]]:
+    """Each plane, channel and row. The channels of a row follow each other, as they share gains."""
+    rows, channels = math.prod(array.shape[1:-1]), array.shape[0] // planes
+    for number in count(start, stop):
+        plane = number // rows if len(array.shape) > 2 else number
+        for channel in count(plane * channels, (plane + 1) * channels):
+            yield plane, channel, number - plane * rows
+
+
+def _channel_in(array: Memory, values: Memory, plane: Value, channel: Value) -> Value:
+    """An array that goes with `values` has all its channels, one for each plane, or just one."""
+    return where(array.shape[0] == values.shape[0], channel, where(array.shape[0] > 1, plane, 0))
 
 
 @traced
 def strengths(
     values: Memory,
     weights: Any,
+    planes: Value,
     out: Memory,
     unit: Value,
     limit: Value | None,
@@ -65,18 +73,19 @@ def strengths(
 ) -> None:
     """Write ``|gradient · unit|²``, or whether it is below `limit`.
 
-    If `out` has one channel, it gets the largest.
+    If `out` has one channel for each plane, it gets the largest.
     """
     group = values.shape[0] // out.shape[0]
-    for channel, pixels in _channels(out, start, stop):
-        largest = Variable(constant(0, values.floats))
-        for member in count(channel, channel + group):
-            row = pixels.row(values, member)
-            steps = [pixels.step(row, ahead, gaps) * unit for _, ahead in pixels.neighbours]
-            first, *others = (s * w * s for s, w in zip(steps, weights, strict=True))
-            largest.value = larger(sum(others, first), largest.value)
-        result = largest.value if limit is None else largest.value < limit
-        pixels.window.write(pixels.row(out, channel), result)
+    for _, channel, number in _rows(out, planes, start, stop):
+        for pixels in _pixels(out, number):
+            largest = Variable(constant(0, values.floats))
+            for member in count(channel * group, (channel + 1) * group):
+                row = pixels.row(values, member)
+                steps = [pixels.step(row, ahead, gaps) * unit for _, ahead in pixels.neighbours]
+                first, *others = (s * w * s for s, w in zip(steps, weights, strict=True))
+                largest.value = larger(sum(others, first), largest.value)
+            result = largest.value if limit is None else largest.value < limit
+            pixels.window.write(pixels.row(out, channel), result)
 
 
 @traced
@@ -93,16 +102,18 @@ def energies(
 ) -> Value:
     """The sum of ``|gradient · gains · unit|²`` over the links with either end `inside`."""
     total = Variable(constant(0))
-    for channel, pixels in _channels(values, start, stop):
-        row, read, squares = pixels.row(values, channel), pixels.window.read, []
-        for (_, ahead), weight in zip(pixels.neighbours, weights, strict=True):
-            step = pixels.step(row, ahead, gaps)
-            step = (step * read(pixels.row(gains, channel)) if gains else step) * unit
-            if inside:
-                mask = pixels.row(inside)
-                step = where(read(mask) | read(mask, ahead) != 0, step, 0)
-            squares.append(step * weight * step)
-        total.value += sum(squares[1:], squares[0])
+    for plane, channel, number in _rows(values, 1, start, stop):
+        own = _channel_in(gains, values, plane, channel) if gains else 0
+        for pixels in _pixels(values, number):
+            row, read, squares = pixels.row(values, channel), pixels.window.read, []
+            for (_, ahead), weight in zip(pixels.neighbours, weights, strict=True):
+                step = pixels.step(row, ahead, gaps)
+                step = (step * read(pixels.row(gains, own)) if gains else step) * unit
+                if inside:
+                    mask = pixels.row(inside)
+                    step = where(read(mask) | read(mask, ahead) != 0, step, 0)
+                squares.append(step * weight * step)
+            total.value += sum(squares[1:], squares[0])
     return total.value.sum()
 
 
@@ -110,9 +121,10 @@ def energies(
 def amplify(
     values: Memory,
     weights: Any,
+    planes: Value,
     out: Memory,
     gains: tuple[Memory | None, ...],
-    scale: Value,
+    scales: Memory,
     bases: Memory | None,
     start: Value,
     stop: Value,
@@ -120,17 +132,25 @@ def amplify(
     gaps: bool,
 ) -> None:
     """Write the divergence of ``gradient · (bases[channel] + scale · gains[axis])``."""
-    for channel, pixels in _channels(values, start, stop):
-        row, terms = pixels.row(values, channel), []
-        for each in filter(None, (out, *gains)):  # Their next rows.
-            pixels.row(each, channel).prefetch(pixels.window.start + values.shape[-1])
-        for (back, ahead), weight, plane in zip(pixels.neighbours, weights, gains, strict=True):
-            fluxes = []
-            for side, owner in ((back, back), (ahead, HERE)):  # A link has its start's gain.
-                gain = bases[channel] if bases else 0
-                if plane:
-                    own = pixels.window.read(pixels.row(plane, channel), owner)
-                    gain += own.to(values.floats) * scale
-                fluxes.append(pixels.step(row, side, gaps) * gain)
-            terms.append((fluxes[0] + fluxes[1]) * weight)
-        pixels.window.write(pixels.row(out, channel), sum(terms[1:], terms[0]))
+    for plane, channel, number in _rows(values, planes, start, stop):
+        scale = scales[_channel_in(scales, values, plane, channel)]
+        base = bases[channel] if bases else 0
+        channels = [each and _channel_in(each, values, plane, channel) for each in gains]
+        for pixels in _pixels(values, number):
+            row, target, terms = pixels.row(values, channel), pixels.row(out, channel), []
+            factors = [
+                each and pixels.row(each, c) for each, c in zip(gains, channels, strict=True)
+            ]
+            for each in filter(None, (target, *factors)):  # Their next rows.
+                each.prefetch(pixels.window.start + values.shape[-1])
+            for (back, ahead), weight, factor in zip(
+                pixels.neighbours, weights, factors, strict=True
+            ):
+                fluxes = []
+                for side, owner in ((back, back), (ahead, HERE)):  # A link has its start's gain.
+                    gain = base
+                    if factor:
+                        gain += pixels.window.read(factor, owner).to(values.floats) * scale
+                    fluxes.append(pixels.step(row, side, gaps) * gain)
+                terms.append((fluxes[0] + fluxes[1]) * weight)
+            pixels.window.write(target, sum(terms[1:], terms[0]))
