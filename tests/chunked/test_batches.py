@@ -1,8 +1,11 @@
 """Planes that go together give what they give one by one."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
+from devices.stand_in import stand_in
 from skimage import data
 
 import napari_gfc as gfc
@@ -70,6 +73,30 @@ def test_the_definitions_in_torch_take_batches_too(name, sizes):
     tracked = EDITS[name](torch.tensor(stack, requires_grad=True))
     assert sizes == [3, 3, 1]
     assert (abs(tracked.detach().numpy() - EDITS[name](stack)) < 0.1).mean() > 0.99
+
+
+MASKED = {
+    "masked threshold": lambda v, **o: gfc.threshold_gradient(v, 0.05, mask=MASK, **o),
+    "masked blend": lambda v, **o: gfc.blend(v, v[:, ::-1] // 2, MASK, **o),
+    "heal": lambda v, **o: gfc.heal(v, MASK, fill="smooth", **o),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in EDITS | MASKED if name != "sharpen"])
+def test_a_device_gets_a_stack_in_as_few_operations_as_a_plane(name):
+    edit, same = (EDITS | MASKED)[name], PHOTOS[:1].repeat(len(PHOTOS), 0)
+    with stand_in() as gpu:
+        result = edit(PHOTOS, device=gpu.device)
+        gpu.launches.clear()
+        edit(same, device=gpu.device)
+        together = gpu.launches.total()
+        gpu.launches.clear()
+        with mock.patch.object(planewise, "batch_size", lambda *_: 1):
+            edit(same, device=gpu.device)
+    assert 0 < together < 1.5 * gpu.launches.total() / len(PHOTOS)
+    assert (
+        abs(result - edit(PHOTOS) * 1.0) <= (1 if result.dtype == "u1" else 1e-3)
+    ).mean() > 0.995
 
 
 def test_planes_with_missing_data_or_masks_of_their_own_go_singly(sizes):

@@ -91,7 +91,10 @@ def heal(
         if depth:
             report(f"Fill: {fill}, as the mask is about {2 * depth} pixels thick.")
     procedure = {"smooth": smooth_fill, "curved": _curved, "texture": _texture}[fill]
-    return job.run(procedure, placed, margin=fill_margin(fill, depth), apart=fill != "smooth")
+    smooth = fill == "smooth"
+    return job.run(
+        procedure, placed, margin=fill_margin(fill, depth), apart=not smooth, batches=smooth
+    )
 
 
 def _depth(mask: Placed) -> int:

@@ -22,7 +22,7 @@ from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.convert import to_tensor
 from napari_gfc.arrays.dtypes import is_floating, working_dtype
 from napari_gfc.arrays.indexing import Box, whole_box
-from napari_gfc.arrays.kinds import Work, WorkT, cropped, is_lazy, padded, to_numpy, total
+from napari_gfc.arrays.kinds import SameT, Work, WorkT, cropped, is_lazy, padded, to_numpy, total
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
@@ -94,13 +94,13 @@ class Plane(Generic[WorkT]):
         """One channel for each plane. `reduce` gets ``(channels, planes, ...)`` and keeps axes."""
         return reduce(values.unflatten(0, (self.planes, -1)).transpose(0, 1))[0]
 
-    def on_channels(self, values: WorkT) -> WorkT:
+    def on_channels(self, values: SameT) -> SameT:
         """Make an array with a channel for each plane broadcast against the `pixels`."""
         if len(values) in (1, len(self.pixels)):
             return values
         assert isinstance(values, Tensor)
         repeats = len(self.pixels) // self.planes
-        return cast(WorkT, values[:, None].expand(-1, repeats, *values.shape[1:]).flatten(0, 1))
+        return cast(SameT, values[:, None].expand(-1, repeats, *values.shape[1:]).flatten(0, 1))
 
     def field(self, values: Tensor) -> Tensor:
         """The gradient of a piece of the plane, with 0 on the links of missing values."""

@@ -38,7 +38,7 @@ REACH = 12.0
 """In pixels of the reduced copy."""
 
 _OUTLINE_SLOPE = 0.5  # κ.
-_SPECIMEN_TEXTURE, _PHOTOGRAPH_TEXTURE = 0.2, 0.12  # φ.
+_SPECIMEN_TEXTURE, _PHOTOGRAPH_TEXTURE = 0.2, 0.11  # φ.
 _MIN_SLOPE = 0.003  # In ranges a pixel. It bounds the gains of flat areas.
 _VALLEY_GAIN = 60.0  # Times α.
 _VALLEY_RADIUS = 4  # Pixels from a valley's floor to where its two sides are read.
