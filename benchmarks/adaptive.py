@@ -1,9 +1,9 @@
 """The adaptive threshold and GDM: on nuclei, on a volume, on photographs, and their cost.
 
-    python -m benchmarks.adaptive FOLDER [nuclei] [volume] [photographs] [kinds] [cost]
+    python -m benchmarks.adaptive FOLDER [nuclei] [volume] [photographs] [sizes] [kinds] [cost]
 
-FOLDER holds `microscopy`, `ecssd` and `ecssd_masks`. Every second field and photograph is used;
-the others served for training and tuning.
+FOLDER holds `microscopy`, `photos`, `ecssd` and `ecssd_masks`. Every second field and photograph is
+used; the others served for training and tuning.
 """
 
 import functools
@@ -157,6 +157,23 @@ def photographs(folder):
         print(f"  {name:26}{ours:7.3f}{stable:7.3f}  {judged(ours, **target)}")
 
 
+def sizes(folder):
+    """A camera's photograph, edited and then reduced, against the reduced one, edited."""
+    rows = []
+    for path in sorted((folder / "photos").glob("*.jpg")):
+        large = Image.open(path).convert("RGB")
+        size = [round(side * 500 / max(large.size)) for side in large.size]
+        small = np.asarray(large.resize(size, Image.Resampling.BOX))
+        for edit in gfc.threshold_gradient, gfc.merge_edges:
+            edited = Image.fromarray(edit(np.asarray(large), method="adaptive"))
+            expected = edit(small, method="adaptive") * 1.0
+            difference = np.asarray(edited.resize(size, Image.Resampling.BOX)) - expected
+            rows.append((difference.std(), difference.std() / (expected - small).std()))
+    print("\nAt full size against 500 pixels: RMS difference in levels, and over the edit's change")
+    for name, each in ("threshold", rows[::2]), ("GDM", rows[1::2]):
+        print("  {:12}{:6.2f}{:6.2f}".format(name, *np.mean(each, 0)))
+
+
 def kinds(folder):
     """How often one grey plane is taken for microscopy."""
     random = np.random.default_rng(0)
@@ -216,7 +233,7 @@ def cost(_):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (nuclei, volume, photographs, kinds, cost)}
+    parts = {each.__name__: each for each in (nuclei, volume, photographs, sizes, kinds, cost)}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))
     exit_if_missed()

@@ -91,7 +91,7 @@ def test_a_device_gets_a_stack_in_as_few_operations_as_a_plane(name):
         edit(same, device=gpu.device)
         together = gpu.launches.total()
         gpu.launches.clear()
-        with mock.patch.object(planewise, "batch_size", lambda *_: 1):
+        with mock.patch.object(planewise, "batch_size", return_value=1):
             edit(same, device=gpu.device)
     assert 0 < together < 1.5 * gpu.launches.total() / len(PHOTOS)
     assert (

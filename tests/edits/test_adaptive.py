@@ -102,6 +102,14 @@ def test_an_outlier_changes_only_its_surroundings(edit, clean, outlier):
 
 
 @each_edit
+def test_a_hot_pixel_gets_no_glow(edit):
+    around = np.s_[12:20, 5:14]
+    assert abs(edit(with_hot_pixel())[around].mean() - edit(NUCLEI)[around].mean()) < 0.02 * np.ptp(
+        NUCLEI
+    )
+
+
+@each_edit
 def test_a_stack_is_judged_once(edit, random):
     """An empty plane stays empty, and an object looks the same whatever else its plane holds."""
     light = np.stack([np.full((160, 160), 2.0), discs(1), discs(1)])

@@ -44,6 +44,7 @@ _VALLEY_GAIN = 60.0  # Times α.
 _VALLEY_RADIUS = 4  # Pixels from a valley's floor to where its two sides are read.
 _MAX_SIDE_STRENGTH = 0.25  # Of the edge map there.
 _HEADROOM = 0.004  # In ranges: an 8-bit level, which is kept clear of black and of white.
+_BRIGHTNESS_LIMITS = -0.5, 1.5  # In ranges. What a hot pixel lost beyond would become a glow.
 _TO_LINKS = 0.0, 0.5, 0.5  # The mean of a pixel and the next.
 
 
@@ -63,7 +64,7 @@ class AdaptiveMerger:
         channels = plane.planes if self.image.rgb else None
 
         def to_brightness(pixels: Tensor) -> Tensor:
-            fractions = self._fractions(plane, pixels)
+            fractions = self._fractions(plane, pixels).clamp(*_BRIGHTNESS_LIMITS)
             return plane.over_channels(fractions, luminance) if self.image.rgb else fractions
 
         def with_change(pixels: Tensor, change: Tensor) -> Tensor:
