@@ -61,7 +61,7 @@ def test_no_output_looks_further_than_the_halo():
 def test_tiles_and_chunks_leave_no_seam():
     strip = np.tile(NUCLEI[:64], 3)
     edges = gfc.detect_edges(strip)
-    np.testing.assert_allclose(edges[:, 450:580], edges[:, 66:196], atol=1e-4)
+    np.testing.assert_allclose(edges[:, 710:830], edges[:, 326:446], atol=1e-4)
     np.testing.assert_allclose(gfc.detect_edges(da.from_array(strip, 50)), edges, atol=1e-5)
 
 

@@ -86,7 +86,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
     Operation(name='label_edges', module='edits.label_edges', summary='Make an edge map from a segmentation.', suffix='edges', yields='fractions', global_solve=False, arguments=(
         Role(label='Labels', help='A label image.', name='labels', required=True, content='labels', layers=('labels',)),
         *(Parameter(name=name) for name in ['axes']))),
-    Operation(name='merge_edges', module='edits.merge', summary='Raise the contrast between objects and lower the texture within them.', suffix='merged', title='Merge edges (GDM)', command='merge', copies_with={'paint': 15}, migrate='from_format_1', settle='settled', arguments=(
+    Operation(name='merge_edges', module='edits.merge', summary='Raise the contrast between objects and lower the texture within them.', suffix='merged', title='Merge edges (GDM)', command='merge', copies=8, copies_with={'paint': 15}, migrate='from_format_1', settle='settled', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Role(label='Edges', help='An edge map, or labels for their boundaries. By default edges are detected.', name='edges', content='edges', layers=('image', 'labels'), nothing='Detect', finder=Finder(operation='detect_edges', button='add_edges', label='Add edge map', help='Add the detected edges as a layer.')),
         Number(label='Edge weight α', help='The weight of the edges against the gradient, from 0 (the input) to 1.', name='alpha', default=0.5, low=0, high=1, slider=(0, 1)),

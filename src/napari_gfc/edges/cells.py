@@ -20,9 +20,11 @@ from napari_gfc.chunked.tasks import piece_limit
 from napari_gfc.edges.cell_network import HALO, STRIDE, CellNetwork
 from napari_gfc.edges.tiles import in_tiles, mirrored
 from napari_gfc.edges.weights import load_network
+from napari_gfc.runtime.host import release_memory
 from napari_gfc.runtime.interrupts import checkpoint
 
-_TILE = 512
+_TILE = 384  # Larger ones spend less on their halos, and hold more memory.
+_LARGE = 2**21  # Samples.
 _CPU_BATCH, _GPU_BATCH = 2**18, 2**22  # Pixels.
 _MAX_STRETCH = 2  # The network was trained on pixels up to this many times as tall as wide.
 _MAX_FACTOR = 4  # Planes that need more interpolation show no shapes from the side.
@@ -31,17 +33,22 @@ _MAX_FACTOR = 4  # Planes that need more interpolation show no shapes from the s
 def cell_edges(values: Work, spacing: Sequence[float], ranges: Sequence[Range]) -> Work:
     """Map a plane or a volume, ``(channels, *solved)``, to one channel. The strongest one wins."""
 
+    is_large = math.prod(values.shape) > _LARGE  # The gaps that tiles leave in the heap add up.
+
     def stretched(values: Tensor) -> Tensor:
         ends = values.new_tensor([(each.low, each.span) for each in ranges])
         low, span = ends.T.reshape(2, -1, *[1] * len(spacing))
         return (values - low) / span
 
     def of_tile(tile: Tensor) -> Tensor:
-        return _of_slices(tile.flatten(0, -3), spacing).view(tile.shape).amax(-3)
+        edges = _of_slices(stretched(tile).flatten(0, -3), spacing).view(tile.shape).amax(-3)
+        if is_large:
+            release_memory()
+        return edges
 
-    values = local(stretched, values, ndim=len(spacing))
     if len(spacing) == 2:
         return in_tiles(of_tile, values, _TILE, HALO)
+    values = local(stretched, values, ndim=3)
     lengths = values.shape[1:]
     if min(lengths) < STRIDE:
         return _sliced(values, lengths.index(min(lengths)), spacing)

@@ -52,6 +52,7 @@ def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, A
     title="Merge edges (GDM)",
     command="merge",
     suffix="merged",
+    copies=8,
     copies_with={"paint": 15},
     migrate=from_format_1,
     settle=settled,

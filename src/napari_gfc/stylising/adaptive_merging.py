@@ -16,6 +16,7 @@ All colours get the same change, which keeps their hue. It levels off before the
 reaches white, or the darkest black.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.pipeline.grey import luminance
 from napari_gfc.pipeline.plane import Maker, Plane
+from napari_gfc.runtime.host import release_memory
 from napari_gfc.solver.filters import smooth
 from napari_gfc.stylising import guidance, scale_space
 from napari_gfc.stylising.adaptive import Adaptive
@@ -61,6 +63,7 @@ class AdaptiveMerger:
         """Denoise, and add the merged change of brightness."""
         outlines = self.image.detail.reduced(edges())
         plane = self.image.denoised(plane)
+        release_memory(plane.pixels)
         channels = plane.planes if self.image.rgb else None
 
         def to_brightness(pixels: Tensor) -> Tensor:
@@ -92,23 +95,25 @@ class AdaptiveMerger:
         detail = self.image.detail
         copy = guidance.reduced_copy(brightness, detail)
         outlines = copy.on_channels(outlines)
-        gains = self._gains(copy, outlines)
-
-        def change_of_copy() -> Work:
-            laplacian = copy.amplified(gains)
-            if self.image.microscopy:
-                laplacian -= copy.with_pixels(self._valleys(copy, outlines)).amplified(None, base=2)
-            return copy.solve(laplacian, self.reach and self.reach / detail.factor)
-
         if not detail.reduces:
-            return change_of_copy()
+            return self._change_of_copy(copy, outlines, self._gains(copy, outlines))
+        gains = self._gains(copy, outlines)
         laplacian = brightness.amplified(self._full_size_gains(brightness, copy, gains))
         change = brightness.solve(laplacian, self.reach)
-        return guidance.corrected(brightness, change, change_of_copy, detail)
+        coarse = functools.partial(self._change_of_copy, copy, outlines, gains)
+        return guidance.corrected(brightness, change, coarse, detail)
+
+    def _change_of_copy(self, copy: Plane, outlines: Work, gains: Work) -> Work:
+        laplacian = copy.amplified(gains)
+        del gains  # The valleys need the room.
+        release_memory(laplacian)
+        if self.image.microscopy:
+            laplacian -= copy.with_pixels(self._valleys(copy, outlines)).amplified(None, base=2)
+        return copy.solve(laplacian, self.reach and self.reach / self.image.detail.factor)
 
     def _gains(self, copy: Plane, outlines: Work) -> Work:
         share = _SPECIMEN_TEXTURE if self.image.microscopy else _PHOTOGRAPH_TEXTURE
-        squares = copy.with_pixels(copy.squared_strength(together=False))
+        squares = scale_space.blurred(copy.with_pixels(copy.squared_strength(together=False)), 0)
 
         def step(squares: Tensor, outlines: Tensor) -> Tensor:
             if self.image.microscopy:  # A specimen's outline lies on pixels, a gradient between.
@@ -120,7 +125,7 @@ class AdaptiveMerger:
             wanted = _OUTLINE_SLOPE * outlines + share * squares.sqrt()
             return merge_gains(squares, wanted, self.alpha, copy.ndim)
 
-        return local(step, scale_space.blurred(squares, 0).pixels, outlines, ndim=copy.ndim, halo=1)
+        return local(step, squares.pixels, outlines, ndim=copy.ndim, halo=1)
 
     def _valleys(self, copy: Plane, outlines: Work) -> Work:
         """How much to take out of each pixel."""
