@@ -34,6 +34,8 @@ NEEDS = {
     "adaptive": ".",
     "microscopy": "microscopy",
     "mosaics": ".",
+    "finder": ".",
+    "intensities": ".",
     "stripes": ".",
     "flicker": ".",
 }

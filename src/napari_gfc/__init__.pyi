@@ -861,18 +861,21 @@ def scale_gradient(
 def remove_seams(
     image: ArrayT, tiles: ArrayLike | None = None, *, shading: bool = True, model: str = 'gain',
     dark: float | None = None, reach: float | None = None, seams: str = 'auto',
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
-    nodata: float | str | None = 'auto'
+    shared: bool | None = None, positions: Any = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Remove the grid from a stitched mosaic, without its raw tiles.
+
+    The vignetting is the gradient that all tiles have in common. A level for each tile comes from
+    the steps at the seams, and the steps that remain are solved away. `find_correction` gives the
+    same repair as a gain and an offset, to keep.
 
     Parameters
     ----------
     image : array
-        A mosaic, or a stack of them. Each plane and channel is repaired apart, so there must be two
-        solved axes.
+        A mosaic, or a stack of them. There must be two solved axes.
     tiles : array, float or pair of float, optional
         A label for each tile, with 0 for empty background, which broadcasts like a mask. Or the
         pixels from one tile to the next. By default `find_tiles` finds the grid.
@@ -881,13 +884,20 @@ def remove_seams(
     model : {"gain", "offset"}
         Whether the fault multiplies the light above `dark`, or adds to it.
     dark : float, optional
-        What the camera reads without light. By default it is estimated where an empty background
-        shows it, and is 0 otherwise.
+        What the camera reads without light. By default it is estimated from how the tiles' pattern
+        grows with brightness, and is 0 where that does not show.
     reach : float, optional
         Spread each sharp step over about this many pixels. By default whole tiles are levelled.
     seams : {"auto", "sharp", "blended", "separate"}
         How the tiles were joined. Separate fields, which merely abut, lose their shading and keep
         their levels.
+    shared : bool, optional
+        Whether planes and channels get one correction. By default they share it as far as they
+        agree, which keeps their ratios.
+    positions : array, optional
+        Where the tiles lie, if that is known: a row ``(top, left, bottom, right)`` in pixels for
+        each, in the order of pasting. It is used unless a pitch or labels are given. Layers and
+        commands take it from a file that has it, as a CZI mosaic does.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1250,7 +1260,7 @@ def threshold_gradient(
 def find_tiles(
     image: ArrayT, *, pitch: float | tuple[float, float] | None = None,
     axes: int | Sequence[int] | None = None, channel_axis: int | str | None = 'auto',
-    nodata: float | str | None = 'auto'
+    nodata: float | str | None = 'auto', positions: Any = None
 ) -> ArrayT:
     """Label the tiles of a stitched mosaic, from the steps or the shading between them.
 
@@ -1259,8 +1269,7 @@ def find_tiles(
     Parameters
     ----------
     image : array
-        A mosaic. All planes and channels of a stack share one grid, and are read once. There must
-        be two solved axes.
+        A mosaic. All planes and channels of a stack share one grid. There must be two solved axes.
     pitch : float or pair of float, optional
         The pixels from one tile to the next, to within 2 %. It is needed where fewer than three
         tiles span a side.
@@ -1275,6 +1284,10 @@ def find_tiles(
         "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
         of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
         missing. A missing pixel stays as it is, and affects no other.
+    positions : array, optional
+        Where the tiles lie, if that is known: a row ``(top, left, bottom, right)`` in pixels for
+        each, in the order of pasting. It is used unless a pitch or labels are given. Layers and
+        commands take it from a file that has it, as a CZI mosaic does.
 
     Returns
     -------

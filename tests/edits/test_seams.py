@@ -79,7 +79,8 @@ def test_dark_is_left_out_of_the_gain():
     image = np.float32([[150, 150, 300, 300, 100, 90]])
     result = remove_seams(image, [[1, 1, 2, 2, 2, 2]], dark=100, shading=False)
     assert np.ptp(result[0, :4]) < 0.01
-    assert result[0, 4:].tolist() == [100, 90]
+    gain = (result[0, 2] - 100) / 200
+    assert result[0, 4:].tolist() == pytest.approx([100, 100 - 10 * gain])
 
 
 def test_the_offset_model_removes_what_was_added():
@@ -151,12 +152,12 @@ def test_careless_labels_do_no_harm(relabel):
     assert error(result, truth, labels) < error(mosaic, truth, labels)
 
 
-def test_a_batch_equals_its_planes_and_alpha_is_kept(small):
+def test_a_batch_that_shares_nothing_equals_its_planes_and_alpha_is_kept(small):
     mosaic, labels, expected = small
     stack = np.stack([mosaic, mosaic[::-1]])[..., None].repeat(4, -1)
     stack[0, 0, 0, 3] = 65535
     stack[..., 3] = stack[..., 3].clip(1)
-    result = remove_seams(stack, np.stack([labels, labels[::-1]]))
+    result = remove_seams(stack, np.stack([labels, labels[::-1]]), shared=False)
     assert np.array_equal(result[0, ..., 1], expected)
     assert np.array_equal(result[1, ..., 2], remove_seams(mosaic[::-1], labels[::-1]))
     assert np.array_equal(result[..., 3], stack[..., 3])

@@ -106,7 +106,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Role(label='Mask', help='Edit only where this is not zero.', name='mask', content='mask', main_mask=True, layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='remove_seams', module='edits.seams', summary='Remove the grid from a stitched mosaic, without its raw tiles.', suffix='seamless', title='Remove seams', command='seams', volumes=False, ignores_fill=True, shows_correction=True, migrate='_migrate', arguments=(
+    Operation(name='remove_seams', module='edits.seams', summary='Remove the grid from a stitched mosaic, without its raw tiles.', suffix='seamless', title='Remove seams', command='seams', repair='seams', volumes=False, ignores_fill=True, shows_correction=True, migrate='_migrate', arguments=(
         Role(label='Mosaic', help='A mosaic, or a stack of them.', name='image', required=True),
         Role(label='Tiles', help='One label for each tile. By default the grid is found.', name='tiles', content='labels', layers=('labels',), nothing='Find them', numbers=Number(label='Tile pitch', help='The pixels from one tile to the next, if you know them.', rare=True, name='pitch', unset='automatic', decimals=1, several='P|Y,X'), finder=Finder(operation='find_tiles', button='find_tiles', label='Find tiles', help='Add the tiles as labels, to check and correct.', per_plane=False)),
         Switch(label='Remove shading too', help='Also remove the vignetting that all tiles share.', name='shading', default=True),
@@ -114,6 +114,8 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Dark level', help='What the camera reads without light.', rare=True, name='dark', unset='automatic'),
         Number(label='Reach', help='Spread each sharp step over about this many pixels.', rare=True, name='reach', unset='whole tiles'),
         Choice(label='The seams', help='How the tiles were joined.', rare=True, name='seams', default='auto', choices={'auto': 'Find out', 'sharp': 'Are sharp', 'blended': 'Are blended', 'separate': 'Part separate fields'}),
+        Switch(label='One correction for all', help='Whether planes and channels get one correction. By default, as far as they agree.', rare=True, name='shared', unset='As far as they agree'),
+        Parameter(help='Where the tiles lie, if that is known: a row (top, left, bottom, right) in pixels for each, in the order of pasting.', name='positions'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
     Operation(name='sharpen_edges', module='edits.sharpen', summary='Strengthen outlines without strengthening noise.', suffix='sharpened', title='Tone', widget='tone:ToneWidget', command='sharpen', migrate='from_format_1', settle='settled', arguments=(
@@ -157,5 +159,6 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Role(label='Mosaic', help='A mosaic.', name='image', required=True),
         Number(label='Tile pitch', help='The pixels from one tile to the next, if you know them.', rare=True, name='pitch', unset='automatic', decimals=1, several='P|Y,X'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
+        Parameter(help='Where the tiles lie, if that is known: a row (top, left, bottom, right) in pixels for each, in the order of pasting.', name='positions'),
         *(Parameter(name=name) for name in ['axes', 'channel_axis']))),
 )}

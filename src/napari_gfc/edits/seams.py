@@ -1,35 +1,29 @@
 """Removing the seams of a stitched mosaic, and the shading that its tiles share."""
 
+import functools
 import math
 from typing import Annotated, Any
 
-import dask
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
 from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
-from napari_gfc.arrays.indexing import Box
-from napari_gfc.arrays.kinds import Array, Work, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Choice, Finder, Number, Role, Switch
-from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
-from napari_gfc.messages import report
+from napari_gfc.chunked.pieces import Values
 from napari_gfc.pipeline import options
-from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
-from napari_gfc.pipeline.plane import Plane
-from napari_gfc.pipeline.stacks import require_planes, summed
+from napari_gfc.pipeline.stacks import require_planes
+from napari_gfc.repairs.correction import Estimate
+from napari_gfc.repairs.declaring import repair
 from napari_gfc.repairs.model import Lighting
-from napari_gfc.repairs.mosaics.correction import Correction, Settings
-from napari_gfc.repairs.mosaics.find import tiles_of
-from napari_gfc.repairs.mosaics.frames import Frames
-from napari_gfc.repairs.mosaics.links import cells_for
-from napari_gfc.repairs.mosaics.seams import DEPTH, Borders
-
-# In a plane of more pixels, the remaining steps fade sooner, so that chunks can be solved apart.
-_LARGE, _LARGE_REACH = 2**25, 32.0
-_PIECE = 1024  # The side of such a chunk. The work holds many float64 arrays of its size.
+from napari_gfc.repairs.mosaics.finder.find import tiles_at, tiles_of
+from napari_gfc.repairs.mosaics.options import Positions
+from napari_gfc.repairs.mosaics.planes import LARGE, LARGE_REACH, Planes
+from napari_gfc.repairs.mosaics.sharing import Settings
+from napari_gfc.repairs.mosaics.stacks import common_plane, is_pooled
+from napari_gfc.repairs.options import Shared
 
 _TILES = Role(
     "Tiles",
@@ -62,7 +56,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     return {"dark": 0, **parameters, "seams": "sharp"}
 
 
-@edit(
+@repair(
     title="Remove seams",
     command="seams",
     suffix="seamless",
@@ -80,22 +74,27 @@ def remove_seams(
     dark: Annotated[float | None, Number("Dark level", unset="automatic", rare=True)] = None,
     reach: Annotated[float | None, Number("Reach", unset="whole tiles", rare=True)] = None,
     seams: Annotated[str, _SEAMS] = "auto",
-) -> Array:
+    shared: Shared = None,
+    positions: Positions = None,
+) -> Estimate:
     """Remove the grid from a stitched mosaic, without its raw tiles.
+
+    The vignetting is the gradient that all tiles have in common. A level for each tile comes from
+    the steps at the seams, and the steps that remain are solved away. `find_correction` gives the
+    same repair as a gain and an offset, to keep.
 
     Parameters
     ----------
     image : array
-        A mosaic, or a stack of them. Each plane and channel is repaired apart, so there must be
-        two solved axes.
+        A mosaic, or a stack of them. There must be two solved axes.
     tiles : array, float or pair of float, optional
         A label for each tile, with 0 for empty background, which broadcasts like a mask. Or
         the pixels from one tile to the next. By default `find_tiles` finds the grid.
     shading : bool
         Also remove the vignetting that all tiles share.
     dark : float, optional
-        What the camera reads without light. By default it is estimated where an empty background
-        shows it, and is 0 otherwise.
+        What the camera reads without light. By default it is estimated from how the tiles'
+        pattern grows with brightness, and is 0 where that does not show.
     reach : float, optional
         Spread each sharp step over about this many pixels. By default whole tiles are levelled.
     seams : {"auto", "sharp", "blended", "separate"}
@@ -118,69 +117,40 @@ def remove_seams(
     array([[200, 200, 200, 200]], dtype=uint16)
     """
     require_planes(job.layout)
-    lighting, shape = Lighting.of(model, 0 if dark is None else dark), job.layout.solved_shape
-    settings = Settings(lighting, dark is None, seams, shading, reach is None, cells_for(shape))
-    steps, large = job.spacing, math.prod(shape) > _LARGE  # Tasks must not carry the job's image.
+    lighting, layout = Lighting.of(model, 0 if dark is None else dark), job.layout
+    settings = Settings(lighting, dark is None, seams, shading, reach is None, shared)
     # What remains once tiles are level varies along the seams, and so fades by itself.
-    fading = job.reach(_LARGE_REACH if large and reach is None else reach)
-    found: list[str] = []
+    large = math.prod(layout.solved_shape) > LARGE
+    fading = job.reach(LARGE_REACH if large and reach is None else reach)
 
-    def laplacian(box: Box, values: Values, correction: Correction | None) -> Values:
-        return correction.laplacian(box, steps) if correction else np.zeros_like(values)
-
-    def solved_nearby(box: Box, values: Values, correction: Correction | None) -> Values:
-        assert fading is not None
-        return correction.rest(box, steps, fading) if correction else np.zeros_like(values)
-
-    def change(box: Box, values: Values, labels: Values, rest: Values, correction: Any) -> Values:
-        return correction.change(box, values, labels, rest) if correction else rest
-
-    def estimate(*surveys: Any) -> Correction | None:
-        if correction := Correction.of(settings, *surveys):
-            found.append(correction.summary)
-            if lazy:  # The call is over, so only the log can be told.
-                report(correction.summary)
-        return correction
-
-    def settled(step: Any) -> Any:
-        """A single large plane is read now. In one graph, dask would hold it between readings."""
-        if not (isinstance(step, Delayed) and large and single):
-            return step
-        return dask.delayed(step.compute(), name=f"{step.key}-settled", traverse=False)
-
-    def in_pieces(plane: Work) -> Work:
-        return da.rechunk(plane, (-1, _PIECE, _PIECE)) if is_lazy(plane) and large else plane
-
-    def found_labels(box: Box, _: Values) -> Values:
-        assert tiling is not None
-        return tiling.labels(box)[None]
-
-    def procedure(plane: Plane, labels: Work | None = None) -> Work:
-        values = in_pieces(plane.values)
-        # Labels that did not wait for their pixels would all be made first, and held.
-        labels = painted(found_labels, values[:1]) if labels is None else in_pieces(labels)
-        pieces = surveyed(Borders.of, values, labels, halo=DEPTH)
-        borders = settled(derived(values, Borders.joined, pieces))
-        frames = derived(values, Frames.of, borders)
-        surveys = surveyed(settings.survey, values, labels, given=(frames,))
-        given = (settled(derived(values, estimate, borders, frames, surveys)),)
-        if is_lazy(values) and large and fading and fading <= 3 * _LARGE_REACH:
-            rest = painted(solved_nearby, values, given=given)
-        else:
-            rest = plane.solve(painted(laplacian, values, given=given), fading)
-        return lighting.raised(change, values, labels, rest, given=given)
-
-    lazy, single = is_lazy(job.image), math.prod(job.stored.shape[:-3]) == 1
+    common = functools.cache(lambda: common_plane(job))
     tiles = None if tiles is None else as_array("tiles", tiles)
-    if tiles is None or tiles.shape in ((), (1,), (2,)):
+    if tiles is None and positions is not None:
+        labels, labels_in = None, tiles_at(positions).labels
+    elif tiles is None or tiles.shape in ((), (1,), (2,)):
         pitch = None if tiles is None else to_numpy(tiles).squeeze().tolist()
-        tiling, companions = tiles_of(summed(job), pitch, "tiles"), []
+        labels, labels_in = None, tiles_of(common(), pitch, "tiles").labels
     else:
-        tiling, companions = None, [Placed(job.layout.align("tiles", _renumbered(tiles)), (0, 0))]
-    result = job.run(procedure, None, *companions)
-    if found:
-        report(found[0] if len(found) == 1 else f"In the first plane: {found[0]}")
-    return result
+        labels, labels_in = layout.align("tiles", _renumbered(tiles)), None
+    batch = tuple(job.stored.shape[:-3])
+    planes = Planes(
+        settings, batch, layout.channels, job.spacing, fading, is_lazy(job.image), labels_in
+    )
+    alike = labels is None or _same_in_all_planes(labels)
+    if alike and (shared is not False or math.prod(batch) == 1):
+        first = None if labels is None else labels[(0,) * len(batch)]
+        planes.read_common(common(), first, pooled=is_pooled(job))
+    companions = () if labels is None else (Placed(labels, (0, 0)),)
+    return Estimate(planes.painting, planes.found, companions, shared=alike and bool(shared))
+
+
+def _same_in_all_planes(labels: Array) -> bool:
+    """Lazy labels are not read for this."""
+    first, *others = np.ndindex(tuple(labels.shape[:-3]))
+    if is_lazy(labels):
+        return not others
+    values = to_numpy(labels)
+    return all(np.array_equal(values[first], values[index]) for index in others)
 
 
 def _renumbered(labels: Array) -> Array:

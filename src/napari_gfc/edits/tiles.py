@@ -12,8 +12,10 @@ from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.missing import NoData
 from napari_gfc.pipeline.pixels import Pixels
-from napari_gfc.pipeline.stacks import require_planes, summed
-from napari_gfc.repairs.mosaics.find import labels_of
+from napari_gfc.pipeline.stacks import require_planes
+from napari_gfc.repairs.mosaics.finder.find import labels_of, tiles_at, tiles_of
+from napari_gfc.repairs.mosaics.options import Positions
+from napari_gfc.repairs.mosaics.stacks import common_plane
 
 
 @edit(
@@ -32,6 +34,7 @@ def find_tiles(
     axes: Axes = None,
     channel_axis: ChannelAxis = "auto",
     nodata: NoData = "auto",
+    positions: Positions = None,
 ) -> Array:
     """Label the tiles of a stitched mosaic, from the steps or the shading between them.
 
@@ -40,8 +43,8 @@ def find_tiles(
     Parameters
     ----------
     image : array
-        A mosaic. All planes and channels of a stack share one grid, and are read once. There
-        must be two solved axes.
+        A mosaic. All planes and channels of a stack share one grid. There must be two solved
+        axes.
     pitch : float or pair of float, optional
         The pixels from one tile to the next, to within 2 %. It is needed where fewer than
         three tiles span a side.
@@ -68,6 +71,9 @@ def find_tiles(
     pixels = Pixels("image", image, axes, channel_axis, nodata, fills=True)
     layout = pixels.layout
     require_planes(layout)
-    labels = labels_of(summed(pixels), pitch, "pitch")
+    if positions is None or pitch is not None:
+        labels = labels_of(tiles_of(plane := common_plane(pixels), pitch, "pitch"), plane)
+    else:
+        labels = labels_of(tiles_at(positions), pixels.stored)
     labels = labels.T if layout.solved[0] > layout.solved[1] else labels
     return torch.from_numpy(labels).to(image.device) if isinstance(image, Tensor) else labels

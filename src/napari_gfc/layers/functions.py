@@ -756,9 +756,10 @@ def scale_gradient(
 def remove_seams(
     image: Image, tiles: Labels | float | Sequence[float] | None = None, *, shading: bool = True,
     model: str = 'gain', dark: float | None = None, reach: float | None = None, seams: str = 'auto',
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
+    shared: bool | None = None, positions: Any = None, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', as_correction: bool | None = None, store: Store = None
 ) -> Image:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -775,13 +776,20 @@ def remove_seams(
     model : {"gain", "offset"}
         Whether the fault multiplies the light above `dark`, or adds to it.
     dark : float, optional
-        What the camera reads without light. By default it is estimated where an empty background
-        shows it, and is 0 otherwise.
+        What the camera reads without light. By default it is estimated from how the tiles' pattern
+        grows with brightness, and is 0 where that does not show.
     reach : float, optional
         Spread each sharp step over about this many pixels. By default whole tiles are levelled.
     seams : {"auto", "sharp", "blended", "separate"}
         How the tiles were joined. Separate fields, which merely abut, lose their shading and keep
         their levels.
+    shared : bool, optional
+        Whether planes and channels get one correction. By default they share it as far as they
+        agree, which keeps their ratios.
+    positions : array, optional
+        Where the tiles lie, if that is known: a row ``(top, left, bottom, right)`` in pixels for
+        each, in the order of pasting. It is used unless a pitch or labels are given. Layers and
+        commands take it from a file that has it, as a CZI mosaic does.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -802,6 +810,8 @@ def remove_seams(
         "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
         of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
         missing. A missing pixel stays as it is, and affects no other.
+    as_correction : bool | None
+        Give the correction instead of the repaired image, to apply it to others.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 
@@ -1095,8 +1105,8 @@ def threshold_gradient(
 def find_tiles(
     image: Image, *, pitch: float | tuple[float, float] | None = None,
     axes: int | Sequence[int] | None = None, channel_axis: int | str | None = None,
-    nodata: float | str | None = 'auto', device: Any = None, progress: Progress = None,
-    store: Store = None
+    nodata: float | str | None = 'auto', positions: Any = None, device: Any = None,
+    progress: Progress = None, store: Store = None
 ) -> Labels:
     """Label the tiles of a stitched mosaic, from the steps or the shading between them.
 
@@ -1119,6 +1129,10 @@ def find_tiles(
         "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
         of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
         missing. A missing pixel stays as it is, and affects no other.
+    positions : array, optional
+        Where the tiles lie, if that is known: a row ``(top, left, bottom, right)`` in pixels for
+        each, in the order of pasting. It is used unless a pitch or labels are given. Layers and
+        commands take it from a file that has it, as a CZI mosaic does.
     device : str or torch.device, optional
         Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
         the work is large, else the CPU.

@@ -1,18 +1,12 @@
 """The two ways in which uneven light can act: as a gain, or as an offset."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from napari_gfc.arrays import checks
-from napari_gfc.arrays.convert import copy_pixels
-from napari_gfc.arrays.indexing import Box
-from napari_gfc.arrays.kinds import Work
-from napari_gfc.chunked.pieces import Values, painted
-from napari_gfc.solver.linear import is_tracked
+from napari_gfc.chunked.pieces import Values
 
 
 @dataclass(frozen=True)
@@ -48,32 +42,6 @@ class Lighting:
     def factors(self, change: Values) -> tuple[Values | float, Values | float]:
         """The gain and the offset that add a change to the level of any light."""
         return factors(change, self.dark, self.gain)
-
-    def raised(
-        self, change: Callable[..., Values], values: Work, *others: Work, given: tuple[Any, ...]
-    ) -> Work:
-        """A plane with what `change` paints added to its levels; see `painted`.
-
-        Values at or below dark have no gain.
-        """
-        if isinstance(values, Tensor) and is_tracked(values):
-            added = cast(Tensor, painted(change, values, *others, given=given))
-            light = (values - self.dark).nan_to_num(0, 0, 0).relu()
-            return values + (light * added.expm1() if self.gain else added)
-
-        def work(box: Box, piece: Values, *arguments: Any) -> Values:
-            """The same in NumPy, which is quicker on a piece."""
-            added = np.empty_like(piece)
-            copy_pixels(np.broadcast_to(change(box, piece, *arguments), piece.shape), added)
-            if self.gain:
-                light = piece - self.dark
-                if not 0 < light.min() <= light.max() < np.inf:
-                    light[~((light > 0) & (light < np.inf))] = 0
-                np.expm1(added, out=added)
-                added *= light
-            return np.add(added, piece, out=added)
-
-        return painted(work, values, *others, given=given)
 
 
 def factors(

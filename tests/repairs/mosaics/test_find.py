@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from repairs.mosaics.scenes import specimen, stitched
+from repairs.mosaics.scenes import fused, specimen, stitched
 from skimage import data
 
 from napari_gfc import find_tiles
@@ -127,3 +127,20 @@ def test_tensors_and_dask_arrays_give_their_own_kind():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         find_tiles(np.ones((5, 60, 60)), **options)
+
+
+@pytest.mark.parametrize("waves", [2, 3, 4])
+def test_the_true_period_wins_over_a_stronger_harmonic(waves):
+    phase = 2 * np.pi * np.arange(900) / 150
+    shading = 0.012 * sum(np.cos(k * phase) for k in range(1, 9)) + 0.04 * np.cos(waves * phase)
+    labels = find_tiles(specimen((400, 900)) * np.exp(shading))
+    assert np.median(np.diff(np.flatnonzero(np.diff(labels[200])))) == pytest.approx(150, abs=4)
+
+
+def test_blended_tiles_are_found_in_a_specimen_on_an_unlit_background():
+    mosaic, truth = fused(True)
+    y, x = np.indices(truth.shape)
+    noise = np.random.default_rng(0).normal(500, 2, truth.shape)
+    labels = find_tiles(np.where(np.hypot(y - 200, x - 250) < 170, mosaic, 0) + noise)
+    for line in labels[200], labels[:, 250]:
+        assert np.median(np.diff(np.flatnonzero(np.diff(line)))) == pytest.approx(80, abs=3)

@@ -12,6 +12,7 @@ from skimage import data
 from napari_gfc import find_tiles, remove_seams
 from napari_gfc.edits import seams
 from napari_gfc.messages import listening
+from napari_gfc.repairs.mosaics import planes
 
 
 def error(image, truth):
@@ -101,8 +102,7 @@ def test_the_dark_level_is_estimated_and_no_grid_is_printed_on_the_background(bl
     noise = np.random.default_rng(0).normal(0, 3, truth.shape)
     image = np.where(tissue, mosaic, glow * mosaic / truth) + 400 + noise
     result, said = repaired(image)
-    if blend or not glow:  # Otherwise the glow that sharp tiles show takes its place.
-        assert float(said.split("dark level of ")[1][:-1]) == pytest.approx(400, abs=40)
+    assert float(said.split("dark level of ")[1][:-1]) == pytest.approx(400, abs=20)
     assert result[~tissue].std() < 6
     assert error(result[tissue] - 400, truth[tissue]) < error(mosaic, truth) / 2
 
@@ -128,9 +128,10 @@ def test_hidden_values_reach_no_other_pixel(blend):
 
 @pytest.mark.parametrize("blend", [False, True])
 def test_a_large_lazy_mosaic_is_repaired_chunk_by_chunk(blend, monkeypatch, caplog):
-    monkeypatch.setattr(seams, "_LARGE", 1000)
-    monkeypatch.setattr(seams, "_LARGE_REACH", 8.0)
-    monkeypatch.setattr(seams, "_PIECE", 150)
+    for module in seams, planes:
+        monkeypatch.setattr(module, "LARGE", 1000)
+        monkeypatch.setattr(module, "LARGE_REACH", 8.0)
+    monkeypatch.setattr(planes, "_PIECE", 150)
     mosaic = fused(blend, jitter=3)[0]
     with dask.config.set({"array.chunk-size": "512KiB"}), caplog.at_level(logging.INFO):
         result = remove_seams(da.from_array(mosaic, 170)).compute()

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from napari_gfc.repairs.mosaics.repair import tile_levels
+from napari_gfc.repairs.mosaics.sharp import tile_levels
 
 
 def test_one_seam_far_surer_than_the_rest_leaves_the_levels_solvable():

@@ -141,7 +141,7 @@ def test_integers_are_rounded_and_saturated(name, case):
 @given(case=cases())
 def test_a_batch_equals_its_parts(name, case):
     last = np.s_[-1:, -1:] if name != "deflicker" else np.s_[:, -1:]
-    if name == "stripes":
+    if name != "deflicker":
         case = replace(case, options=case.options | {"shared": False})
     np.testing.assert_array_equal(case(name)[last], replace(case, image=case.image[last])(name))
 

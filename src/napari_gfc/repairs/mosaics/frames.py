@@ -12,9 +12,11 @@ from napari_gfc.repairs.robust import median, ratio, spread
 
 _CELLS = 64  # Along a side of the frame: the finest shading that is estimated.
 _MARGIN = 0.25  # Of a side. A tile at the rim shows what its neighbours cover in the others.
-_MOST_TILES = 256  # More would add little to the estimate of the shading.
+_MAX_TILES = 256  # More would add little to the estimate of the shading.
 _LARGE = 2**26  # In a mosaic of more pixels, fewer tiles serve, and save memory.
-_MOST_SLOPE = 0.25
+_MAX_SLOPE = 0.25  # Pixels across a seam for each along it. A steeper border is no straight seam.
+_MIN_SHARED = 0.2  # Of a side, that must meet other tiles for it to be a seam.
+_MIN_CELL_FILL = 0.8  # Of a cell. The mean of a smaller part would not lie at its centre.
 
 RIM = 0.25
 """Of the pitch: by how much an outer tile may be wider than the others."""
@@ -55,20 +57,20 @@ class Frames:
         for axis in range(2 if len(labels) else 0):
             links = borders[borders.axis == axis]
             place, inner = sheared(links.start, slopes)[axis] + 1, np.logical_and(*links.labels)
-            high, low = (_middle(place, side, labels) for side in links.labels)
+            high, low = (_quantile(place, side, labels) for side in links.labels)
             # A side that meets other tiles only at a notch lies on the rim.
             end, start = (
                 np.where(
-                    _shares(side, inner, labels) > 0.2,
-                    _middle(place[inner], side[inner], labels),
+                    _shares(side, inner, labels) > _MIN_SHARED,
+                    _quantile(place[inner], side[inner], labels),
                     np.nan,
                 )
                 for side in links.labels
             )
             bounds[axis], seams[axis] = (low, high), (start, end)
             # A label that is used in several places spans more than its extent.
-            spans[axis] = _middle(place, links.labels[0], labels, 0.9)
-            spans[axis] -= _middle(place, links.labels[1], labels, 0.1)
+            spans[axis] = _quantile(place, links.labels[0], labels, 0.9)
+            spans[axis] -= _quantile(place, links.labels[1], labels, 0.1)
             extents[axis], whole = np.fmax(high - low, 1), median(end - start)
             size[axis] = max(extents[axis].max() if np.isnan(whole) else whole, 1)
             origins[axis] = np.nan_to_num(_origins(bounds[axis], seams[axis], size[axis]))
@@ -118,12 +120,22 @@ class Frames:
             for place, origins, size in zip(places, self.origins, self.size, strict=True)
         ]
 
-    def sums(self, box: Box, values: Values, labels: Values) -> tuple[Values, Values]:
+    @property
+    def sampled(self) -> Values:
+        """The indices of the tiles from which the shading is estimated."""
+        return np.arange(0, len(self.labels), self._stride)
+
+    @property
+    def cell_centres(self) -> tuple[Values, ...]:
+        """Where the cells of `means` lie in the frame, as an open grid."""
+        sides = zip(self.size, self.counts, self.margins, strict=True)
+        return np.ix_(*((2 * np.arange(-m, n + m) + 1) * size // (2 * n) for size, n, m in sides))
+
+    def sums(self, box: Box, values: Values, tile: Values) -> tuple[Values, Values]:
         """The cells of the tiles that a piece touches, and each channel's sum and count there."""
-        shape, tile = self.counts + 2 * self.margins, self.tile(labels[0])
-        stride = self._stride
-        used = (self.labels[tile] == labels[0]) & (tile % stride == 0) & self.framed[tile]
-        cell = tile // stride
+        shape, number = self.counts + 2 * self.margins, np.full(len(self.labels), -1)
+        number[self.sampled] = np.where(self.framed[self.sampled], range(len(self.sampled)), -1)
+        used = (cell := number[tile]) >= 0
         for axis, place in enumerate(self.within(tile, np.ogrid[box])):
             own = place * self.counts[axis] // self.size[axis] + self.margins[axis]
             used &= (own >= 0) & (own < shape[axis])
@@ -136,16 +148,16 @@ class Frames:
 
     def means(self, parts: list[tuple[Values, Values]]) -> Values:
         """Join the `sums` as ``(channels, tiles, *cells)``. A cell that is cut is NaN."""
-        shape = (len(self.labels[:: self._stride]), *(self.counts + 2 * self.margins))
+        shape = (len(self.sampled), *(self.counts + 2 * self.margins))
         sums = np.zeros((*parts[0][1].shape[:2], np.prod(shape)))
         for touched, part in parts:
             sums[..., touched] += part
-        full = sums[1] >= 0.8 * np.prod(self.size // self.counts)
+        full = sums[1] >= _MIN_CELL_FILL * np.prod(self.size // self.counts)
         return ratio(sums[0], sums[1] * full, np.nan).reshape(-1, *shape)
 
     @property
     def _stride(self) -> int:
-        most = _MOST_TILES if self.areas.sum() < _LARGE else _MOST_TILES // 3
+        most = _MAX_TILES if self.areas.sum() < _LARGE else _MAX_TILES // 3
         return -(-len(self.labels) // most)
 
 
@@ -153,12 +165,12 @@ def _origins(bounds: Values, seams: Values, size: int) -> Values:
     """Where the frames start on one axis. Tiles that wander are placed by their own edges."""
     (low, high), (start, end) = bounds, seams
     first = end - size
-    if (wander := spread(end - start - size)) > 1.5:
+    if (jitter := spread(end - start - size)) > 1.5:
         # An outer tile that is wider than the others was pasted last.
         wider = median((first - low)[np.isnan(start)])
-        if wider > max(wander, median((high - start - size)[np.isnan(end)]) + 0.04 * size):
+        if wider > max(jitter, median((high - start - size)[np.isnan(end)]) + 0.04 * size):
             return np.where(np.isnan(end), np.where(np.isnan(start), low, start), first)
-        first = low if abs(wider) < wander else first
+        first = low if abs(wider) < jitter else first
     start = np.where(np.isnan(start), first, start)
     return np.where(np.isnan(start), low, start)
 
@@ -177,7 +189,7 @@ def _slopes(borders: Borders) -> tuple[Values, Borders]:
             for each in links.start[:: 1 - 2 * axis]
         )
         slope = ratio(across @ along, along @ along)
-        if abs(slope) < _MOST_SLOPE and np.std(across - slope * along) < min(
+        if abs(slope) < _MAX_SLOPE and np.std(across - slope * along) < min(
             0.5, 0.8 * across.std()
         ):
             slopes[axis] = slope
@@ -191,7 +203,7 @@ def _shares(owners: Values, chosen: Values, labels: Values) -> Values:
     return ratio(part, whole)
 
 
-def _middle(places: Values, owners: Values, labels: Values, share: float = 0.5) -> Values:
+def _quantile(places: Values, owners: Values, labels: Values, share: float = 0.5) -> Values:
     """The median place of each label, or another quantile; or NaN."""
     order = np.lexsort((places, owners))
     first, last = (np.searchsorted(owners[order], labels, side) for side in ("left", "right"))

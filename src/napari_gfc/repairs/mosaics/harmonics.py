@@ -10,6 +10,7 @@ At the rim a tile is blended with nothing, and goes on darkening. Across an over
 multiple of their product is fitted on each side.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -19,13 +20,15 @@ from scipy import fft, ndimage
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.mosaics.frames import RIM, Frames, sheared
-from napari_gfc.repairs.mosaics.links import link_weights, links
+from napari_gfc.repairs.mosaics.links import link_weights, links, pooled_links
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _GROUPS = 64  # Tiles are pooled into this many, to measure their scatter.
 _FINE = 256  # Samples of a period in the table from which the shading is painted.
 _OVERLAP = 0.15  # The usual one, in periods.
-_ROUNDS = 4
+_ROUNDS = 4  # Of fitting and weighing. More change nothing that shows.
+_MIN_CELLS = 4  # Along a tile. Fewer show no shading.
+_CLEAR_SHADING = 8.0  # Times the noise, in two harmonics. A few large cells can give half of it.
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,11 @@ class Places:
         """The usual tile's, in cells."""
         return self.frames.size / self.cells.steps
 
+    @functools.cached_property
+    def in_frames(self) -> list[Values]:
+        """Where each cell lies in its tile's frame, in pixels."""
+        return self.frames.within(self.tile, [np.rint(a).astype(int) for a in self.cells.centres])
+
     def blended(self, values: Values, overlap: float, axes: tuple[int, ...] = (0, 1)) -> Values:
         """Values on the cells, with their steps spread over the overlaps across some axes."""
         for axis in np.intersect1d(axes, np.flatnonzero(self.frames.repeats)):
@@ -65,17 +73,19 @@ class Places:
         return values
 
 
-def periodic_shading(slopes: Values, places: Places) -> Values:
-    """The shading in some `links`. Each round weighs them anew, by what is left unexplained."""
-    axes = np.flatnonzero(places.frames.repeats & (places.sides >= 4)).tolist()
-    total = np.zeros(slopes.shape[1:], np.float32)
+def periodic_shading(channels: Values, places: Places) -> Values:
+    """The shading in the `links` of some channels. Each round weighs them by what is left."""
+    axes = np.flatnonzero(places.frames.repeats & (places.sides >= _MIN_CELLS)).tolist()
+    total = np.zeros(channels.shape[2:], np.float32)
     if not axes:
         return total
     folds = [_Fold.of(places, (axis,), 96) for axis in axes]
-    if places.sides.min() >= 4:
+    if places.sides.min() >= _MIN_CELLS:
         folds.append(_Fold.of(places, (0, 1), 24))
     spectra, rims = [np.zeros(fold.bins, complex) for fold in folds], np.zeros_like(total)
     for turn in range(_ROUNDS):
+        if turn in (0, 2):  # Pooling is costly, and settles at once.
+            slopes = pooled_links(channels, np.nan_to_num(links(total + rims)) if turn else None)
         weights = link_weights(slopes - links(total + rims)) * places.frames.framed[places.tile]
         for number, fold in enumerate(folds[: None if turn else len(axes)]):
             rest = np.nan_to_num(slopes - links(total + rims))
@@ -85,6 +95,22 @@ def periodic_shading(slopes: Values, places: Places) -> Values:
         rest = np.nan_to_num(slopes - links(total))
         rims = np.sum([_rim(rest, weights, places, a, end) for a in axes for end in (0, 1)], 0)
     return total + rims
+
+
+def shows_shading(slopes: Values, places: Places) -> bool:
+    """Whether some `links` clearly have the tiles' period. It is far quicker than a fit."""
+    weights, slopes = link_weights(slopes), np.nan_to_num(slopes)
+    tile, scores = places.tile.ravel(), []
+    for axis in np.flatnonzero(places.frames.repeats & (places.sides >= _MIN_CELLS)).tolist():
+        angle = 2 * np.pi * (places.phases[axis] + 0.5 / places.sides[axis]).astype(np.float32)
+        for wave in (f(k * angle) for k in (1, 2) for f in (np.sin, np.cos)):
+            weighted = weights[axis] * wave
+            votes, sizes = (np.bincount(tile, (weighted * a).ravel()) for a in (slopes[axis], wave))
+            shares = ratio(sizes, sizes.sum())
+            # Tiles that decide an estimate also hide their own noise from its scatter.
+            noise = ((votes - votes.sum() * shares) ** 2 / (1 - shares).clip(0.01)).sum()
+            scores.append(ratio(votes.sum() ** 2, noise))
+    return bool(scores) and bool(np.mean(scores) > _CLEAR_SHADING)
 
 
 def _rim(slopes: Values, weights: Values, places: Places, axis: int, end: int) -> Values:

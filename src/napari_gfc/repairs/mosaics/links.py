@@ -11,6 +11,10 @@ from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.robust import median, ratio
 
 _SIDE, _LONGEST = 640, 4096  # In cells: the usual side of the reduced plane, and the longest.
+_LOCAL = 5  # In cells: a window in which the shading's slope is nearly constant.
+_MIN_CONTRAST = 1.5  # Of bright parts to dark ones. With less, no background sets itself apart.
+_LIGHT_FLOOR = 0.02  # Of the range. It keeps the log of the background's noise finite.
+_MAX_NEGATIVE = 0.2  # Of the values. A plane with more below zero holds no intensities.
 
 
 def cells_for(shape: Sequence[int]) -> Cells:
@@ -32,38 +36,94 @@ def smoothed(levels: Values, width: float) -> Values:
     return ratio(total, count * known, np.nan)
 
 
+def link_variance(residuals: Values, width: int = 3) -> Values:
+    """The mean square of `links` ``(..., 2, rows, columns)``, over `width` cells round each."""
+    known = ~np.isnan(residuals)
+    sums = np.array([np.where(known, residuals, 0) ** 2, known], np.float32)
+    # From links to cells and back, both evenly: a lopsided window would favour one slope.
+    cells = sums.sum(-3)
+    cells[..., 1:, :] += sums[..., 0, :-1, :]
+    cells[..., 1:] += sums[..., 1, :, :-1]
+    cells = ndimage.uniform_filter(cells, width, axes=(-2, -1))
+    around = np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], -3)
+    return around[0].clip(0) / around[1].clip(1e-3)
+
+
+def local_variance(slopes: Values) -> Values:
+    """That of some `links` about their local mean."""
+    return link_variance(slopes - _local_mean(slopes))
+
+
 def link_weights(residuals: Values) -> Values:
     """One over the local variance of some `links`: shading shows best on flat ground."""
-    known = ~np.isnan(residuals)
-    sums = np.array([np.nan_to_num(residuals) ** 2, known], np.float32)
-    # From links to cells and back, both evenly: a lopsided window would favour one slope.
-    cells = sums.sum(1)
-    cells[:, 1:] += sums[:, 0, :-1]
-    cells[:, :, 1:] += sums[:, 1, :, :-1]
-    cells = ndimage.uniform_filter(cells, 3, axes=(1, 2))
-    around = np.stack([cells + np.roll(cells, -1, axis) for axis in (1, 2)], 1)
-    variance = around[0].clip(0) / around[1].clip(1e-3)
+    variance, known = link_variance(residuals), ~np.isnan(residuals)
     if not (sample := variance[known][::5]).any():
         return np.zeros_like(variance)
-    usual = median(sample) + 1e-3 * sample.mean()
-    return (known * usual / (variance + 0.1 * usual)).astype(np.float32)
+    typical = np.float32(median(sample) + 1e-3 * sample.mean())
+    return known * typical / (variance + np.float32(0.1) * typical)
+
+
+def channel_shares(slopes: Values, expected: Values | None = None) -> Values:
+    """What each channel counts for in each of its `links`; NaN where none has that link.
+
+    A channel counts most where it keeps close to the `expected` slopes, or else to their local
+    mean. Closeness to 0 would favour the channels whose specimen cancels the shading.
+    """
+    if len(slopes) == 1:
+        return np.ones(1, np.float32)
+    known, weights = ~np.isnan(slopes), np.empty(slopes.shape, np.float32)
+    for own, variance in zip(slopes, weights, strict=True):
+        variance[:] = link_variance(own - (_local_mean(own) if expected is None else expected), 5)
+    weights += 0.03 * np.nan_to_num(median(weights[known][::7])) + 1e-6 * weights.mean()
+    np.divide(known, weights if weights.all() else 1, out=weights)
+    with np.errstate(invalid="ignore"):
+        return np.divide(weights, weights.sum(0), out=weights)
+
+
+def pooled(values: Values, shares: Values) -> Values:
+    """The mean of some channels' values on links, given their `channel_shares`."""
+    if len(values) == 1:
+        return values[0]
+    return (np.where(np.isnan(values), 0, values) * shares).sum(0)
+
+
+def pooled_links(slopes: Values, expected: Values | None = None) -> Values:
+    """The mean of the `links` of some channels, by their `channel_shares`."""
+    return pooled(slopes, channel_shares(slopes, expected))
+
+
+def _local_mean(slopes: Values) -> Values:
+    return ndimage.uniform_filter(np.where(np.isnan(slopes), 0, slopes), _LOCAL, axes=(-2, -1))
+
+
+def above_background(light: Values) -> Values | None:
+    """The light of some channels above their darkest parts.
+
+    An unlit background is smooth, so it would get the most weight, and hide the specimen's shading.
+    """
+    lit = []
+    for channel in light:
+        known = channel[::2, ::2][np.isfinite(channel[::2, ::2])]
+        low, high = np.percentile(known, [3, 97]) if len(known) else (0, 0)
+        if 0 < low < high / _MIN_CONTRAST:
+            lit.append((channel - low).clip(0) + _LIGHT_FLOOR * (high - low))
+    return np.array(lit) if lit else None
 
 
 def weighted_links(light: Values) -> tuple[Values, Values]:
-    """The `links` of a plane's levels, without their mean, and their weights."""
+    """The pooled `links` of the levels of some channels, without their mean; and their weights."""
     levels = np.log(np.where(light > 0, light, np.nan))
-    if (light < 0).mean() > 0.2:  # Then these are no intensities.
+    if (light < 0).mean() > _MAX_NEGATIVE:
         levels = light / np.nanstd(light)
-    slopes = links(smoothed(levels, 1))
-    local = ndimage.uniform_filter(np.nan_to_num(slopes), 5, axes=(1, 2))
-    weights, slopes = link_weights(slopes - local), np.nan_to_num(slopes)
+    slopes = pooled_links(np.array([links(smoothed(each, 1)) for each in levels]))
+    weights, slopes = link_weights(slopes - _local_mean(slopes)), np.nan_to_num(slopes)
     # An even slope across the specimen would otherwise show through the weights.
     slopes -= ratio((weights * slopes).sum((1, 2)), weights.sum((1, 2)))[:, None, None]
     weights *= link_weights(slopes) ** 0.25
     # Flat and busy parts count alike, or their weights would be a pattern of their own.
     for axis, own in enumerate(weights):
-        usual = ndimage.uniform_filter1d(
+        local = ndimage.uniform_filter1d(
             own.mean(1 - axis, keepdims=True), own.shape[axis] // 10 + 1, axis
         )
-        own /= usual + 0.1 * own.mean() + 1e-9
+        own /= local + 0.1 * own.mean() + 1e-9
     return slopes, weights

@@ -19,8 +19,11 @@ from napari_gfc.repairs.robust import ratio, spread
 _OVERLAPS = 0.04, 0.1, 0.17, 0.25  # The widths that are tried, in periods.
 
 
-def ramped_levels(slopes: Values, places: Places) -> Values:
-    """The tiles' levels in some `links`, on the cells. They have no mean and no trend."""
+def ramped_levels(slopes: Values, places: Places, margin: float = 1.0) -> Values:
+    """The tiles' levels in some `links`, on the cells. They have no mean and no trend.
+
+    They are 0 unless the ramps stand out `margin` times as much as chance could make them.
+    """
     # A ramp must not count as texture, so the weights are made even across a seam.
     weights, slopes = link_weights(slopes), np.nan_to_num(slopes)
     for axis, side in enumerate(places.sides):
@@ -41,9 +44,12 @@ def ramped_levels(slopes: Values, places: Places) -> Values:
         # Medians, since an outline of the specimen may run along a seam.
         noise = float(spread((chance * np.sqrt(certainty))[certainty > 0]) ** 2)
         excess = float(ratio(spread((climbs * np.sqrt(precisions))[seen]) ** 2, noise))
-        if excess > max(best[0], 2 + 8 / math.sqrt(seen.sum() + 1)):
-            usual = spread(climbs[seen])
-            climbs, variance = climbs.clip(-3 * usual, 3 * usual), (1 - 1 / excess) * usual**2 / 2
+        if excess > max(best[0], margin * (2 + 8 / math.sqrt(seen.sum() + 1))):
+            typical = spread(climbs[seen])
+            climbs, variance = (
+                climbs.clip(-3 * typical, 3 * typical),
+                (1 - 1 / excess) * typical**2 / 2,
+            )
             weighted = difference.T * (precisions / noise)
             normal = weighted @ difference + tiles / min(variance, 1e6 * noise / precisions.max())
             levels = spsolve(normal.tocsc(), weighted @ climbs)

@@ -7,7 +7,7 @@ favour the places where the specimen is flat.
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -22,6 +22,11 @@ OFFSETS = np.arange(1 - DEPTH, DEPTH + 1)
 _RADIUS = 8  # Pixels along a seam over which a step is averaged, so that texture stays.
 _NOISE_MARGIN = 2.0  # The noise is counted this many times.
 _SHARP = 2.7  # Sharp seams step this many times as much as the lines beside them.
+_STILL_SHARP = 2.0  # The same for what a shared repair leaves, where no blend can mislead.
+_FAR_OFF = 8.0  # In standard errors: a step that no texture gives by chance.
+_MIN_SEPARATE_LINKS = 400  # Fewer cannot show whether the specimen goes on.
+_MIN_DETAIL = 0.15  # The correlation that detail must have within a tile, to be compared.
+_MAX_ACROSS = 0.3  # Of that correlation: what separate fields show across their seams.
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,8 @@ class Borders:
             across = (start[:, None] + np.outer(step, OFFSETS)[..., None]).clip(0)
             owners = labels[*across]
             pair = owners[DEPTH - 1 : DEPTH + 1]
-            profile = np.where(owners == pair.repeat(DEPTH, 0), values[:, *across], np.nan)
+            profile = values[:, *across].astype(np.float64)
+            profile[(owners != pair.repeat(DEPTH, 0)) | np.isinf(profile)] = np.nan
             parts.append(cls(np.full(len(pair[0]), axis), start - DEPTH + corner, pair, profile))
         return cls.joined(parts)
 
@@ -66,25 +72,30 @@ class Borders:
     def __getitem__(self, which: Values) -> "Borders":
         return Borders(*(getattr(self, field.name)[..., which] for field in fields(self)))
 
-    def channel(self, number: int) -> "Borders":
-        """The same links, with the profile ``(2 DEPTH, links)`` of one channel."""
-        return replace(self, profile=self.profile[number])
-
     @functools.cached_property
     def seam(self) -> Values:
         """The number of each link's seam: the links along one axis between two tiles."""
         changes = np.diff([self.axis, *self.labels], prepend=np.nan).any(0)
         return np.cumsum(changes) - 1
 
+    @functools.cached_property
+    def _ends(self) -> tuple[Values, Values]:
+        """For each link, where its seam starts and stops."""
+        return np.searchsorted(self.seam, self.seam), np.searchsorted(self.seam, self.seam, "right")
+
     def places(self, offset: int) -> Values:
         """The row and column of each link's pixel at one of the `OFFSETS`."""
         return self.start + offset * (self.axis == [[0], [1]])
 
+    @property
+    def pixels(self) -> Values:
+        """``(2, 2 DEPTH, links)``: the row and column of each pixel of the profiles."""
+        return np.stack([self.places(offset) for offset in OFFSETS.tolist()], 1)
+
     def averaged(self, values: Values, radius: int, weights: Values | float = 1.0) -> Values:
         """A running mean along each seam, of what is not NaN."""
-        link = np.arange(len(values))
-        low = np.maximum(link - radius, np.searchsorted(self.seam, self.seam))
-        high = np.minimum(link + radius + 1, np.searchsorted(self.seam, self.seam, "right"))
+        link, (first, last) = np.arange(len(values)), self._ends
+        low, high = np.maximum(link - radius, first), np.minimum(link + radius + 1, last)
         weights = np.where(np.isnan(values), 0, weights)
         terms = np.nan_to_num(values) * weights, weights
         top, bottom = (np.concatenate([[0], np.cumsum(term)]) for term in terms)
@@ -95,6 +106,17 @@ def excess(levels: Values, link: int = DEPTH - 1) -> Values:
     """How much a link of each profile climbs beyond what the links beside it do."""
     slopes = np.diff(levels[link - 1 : link + 3], axis=0)
     return slopes[1] - np.nan_to_num(mean(slopes[::2], 0))
+
+
+def pooled_profile(seams: Borders, levels: Values) -> Values:
+    """The mean profile of some channels. Each counts most where its specimen is flat."""
+    if len(levels) == 1:
+        return levels[0]
+    levels = levels - levels[:, DEPTH - 1 : DEPTH]
+    beside = np.delete(np.diff(levels, axis=1), DEPTH - 1, 1)
+    squares = np.array([seams.averaged(each, _RADIUS // 2) for each in mean(beside**2, 1)])
+    weights = _weights(squares, 0.03)[:, None] * ~np.isnan(levels + levels[:, DEPTH : DEPTH + 1])
+    return ratio((np.nan_to_num(levels) * weights).sum(0), weights.sum(0), np.nan)
 
 
 def regressed_excess(seams: Borders, levels: Values) -> Values:
@@ -135,9 +157,9 @@ def seam_steps(seams: Borders, steps: Values) -> tuple[Values, Values]:
     variance = ratio(np.maximum(scatter, total(errors**2)), total(weights) ** 2, np.inf)
     # A seam of a few links shows no scatter of its own, so it gets that of the usual link.
     length = total(known).clip(1)
-    usual = np.nan_to_num(median((variance * length)[seams.seam[known]]))
-    usual += 1e-12 * np.mean(step**2)  # Rounding must not decide which seams count.
-    return step, variance + usual * (0.3 + _RADIUS / length) / length
+    typical = np.nan_to_num(median((variance * length)[seams.seam[known]]))
+    typical += 1e-12 * np.mean(step**2)  # Rounding must not decide which seams count.
+    return step, variance + typical * (0.3 + _RADIUS / length) / length
 
 
 def residual_steps(seams: Borders, levels: Values) -> Values:
@@ -162,20 +184,29 @@ def _weights(squares: Values, tolerance: float = 0.3) -> Values:
 
 def are_sharp(seams: Borders, levels: Values) -> bool:
     """Whether, in any channel, most seams have a step that the links beside them lack."""
-    for channel in levels:
-        on, *beside = (
-            np.bincount(seams.seam, _tamed(excess(channel, DEPTH - 1 + shift))) ** 2
-            for shift in (0, -2, 2)
-        )
-        # Where a blend begins, the slope changes by about as much as it is steep.
-        slope = np.bincount(seams.seam, _tamed(channel[1] - channel[0] + channel[-1] - channel[-2]))
-        chance, length = np.mean(beside, 0) + (slope / 4) ** 2, np.bincount(seams.seam)
-        if np.sqrt(on * length).sum() > _SHARP * np.sqrt(chance * length).sum():
-            return True
-    return False
+    return any(_stand_out(seams, channel, _SHARP) for channel in levels)
 
 
-def _tamed(steps: Values) -> Values:
+def shows_steps(seams: Borders, levels: Values) -> bool:
+    """Whether a channel that has been repaired still steps at its seams."""
+    steps, variances = seam_steps(seams, excess(levels))
+    # A single tile may be wrong, which most seams would not show.
+    far_off = np.count_nonzero(steps**2 > _FAR_OFF**2 * variances) >= min(2, len(steps))
+    return bool(far_off) or _stand_out(seams, levels, _STILL_SHARP)
+
+
+def _stand_out(seams: Borders, levels: Values, factor: float) -> bool:
+    on, *beside = (
+        np.bincount(seams.seam, _clipped(excess(levels, DEPTH - 1 + shift))) ** 2
+        for shift in (0, -2, 2)
+    )
+    # Where a blend begins, the slope changes by about as much as it is steep.
+    slope = np.bincount(seams.seam, _clipped(levels[1] - levels[0] + levels[-1] - levels[-2]))
+    chance, length = np.mean(beside, 0) + (slope / 4) ** 2, np.bincount(seams.seam)
+    return bool(np.sqrt(on * length).sum() > factor * np.sqrt(chance * length).sum())
+
+
+def _clipped(steps: Values) -> Values:
     """Steps without NaN, and with the specimen's outlines cut to size."""
     limit = 4 * np.nan_to_num(mean(np.abs(steps)))
     return np.nan_to_num(steps).clip(-limit, limit)
@@ -190,8 +221,11 @@ def are_separate(seams: Borders, levels: Values) -> bool:
     for channel in levels:
         lines = channel[[0, DEPTH - 1, DEPTH, -1]]
         detail = np.nan_to_num([seams.averaged(a, 3) - seams.averaged(a, 24) for a in lines])
-        detail /= np.sqrt(np.nan_to_num(seams.averaged((detail**2).sum(0), 48)) + 1e-12)
+        detail = ratio(
+            detail, np.sqrt(np.nan_to_num(seams.averaged((detail**2).sum(0), 48)).clip(0))
+        )
         across += detail[1] @ detail[2]
         beside += (detail[0] @ detail[1] + detail[2] @ detail[3]) / 2
         total += (detail**2).sum() / 4
-    return len(seams.axis) > 400 and beside > 0.15 * total and across < 0.3 * beside
+    comparable = len(seams.axis) > _MIN_SEPARATE_LINKS and beside > _MIN_DETAIL * total
+    return bool(comparable and across < _MAX_ACROSS * beside)

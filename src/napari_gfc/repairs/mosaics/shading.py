@@ -18,13 +18,13 @@ from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import spsolve
 
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.repairs.model import Lighting
 from napari_gfc.repairs.mosaics.frames import Frames
+from napari_gfc.repairs.mosaics.links import channel_shares, link_variance, pooled
 from napari_gfc.repairs.robust import median, ratio, wiener
 
-_LEAST_TILES = 3
+_MIN_TILES = 3  # Fewer have no scatter that tells shading from the specimen.
 _GLOW_CONTRAST = 2.0  # Only tiles this unequal in brightness tell a glow from vignetting.
-_DEGREE = 6
+_DEGREE = 6  # Of the polynomials. It holds any vignetting, and no dust.
 _SCALES = (1, 2, 4)  # In cells: the blurs that separate the frequency bands.
 # Noise is counted this many times, because a false shading is worse than a weak one.
 _BROAD_NOISE_MARGIN, _FINE_NOISE_MARGIN, _GLOW_NOISE_MARGIN = 2.5, 3.0, 5.0
@@ -45,15 +45,18 @@ class Slopes:
     """``exp(s) / tile``: what turns the glow's gradient into a gradient of levels."""
 
     @classmethod
-    def of(cls, levels: Values, maps: Values, glow: bool) -> "Slopes":
-        """The gradients of `levels`, weighted by how well `maps` explain them."""
-        values, dimness = cell_gradient(levels), np.zeros((len(levels), 2, *levels.shape[1:]))
-        if glow:
-            flat = levels - maps[0]
-            dimness = np.nan_to_num(np.exp(-flat[:, None] - cell_gradient(flat) / 2))
+    def of(cls, values: Values, dimness: Values | None, maps: Values) -> "Slopes":
+        """Gradients, weighted by how well `maps` explain them. `dimness` is ``1 / tile``."""
         common = cell_gradient(maps)
-        weights = _weights(values - common[0] - dimness * common[1])
-        return cls(np.where(np.isnan(values), 0, values), weights, dimness)
+        if dimness is None:
+            dimness, residuals = np.zeros((), values.dtype), values - common[0]
+        else:
+            dimness = np.nan_to_num(dimness * np.exp(maps[0] + common[0] / 2))
+            residuals = values - common[0] - dimness * common[1]
+        variance, known = link_variance(residuals), ~np.isnan(residuals)
+        floor = 0.1 * median(seen := variance[known][::3]) + 1e-4 * seen.mean()
+        # Where the specimen is flat, the shading is seen best.
+        return cls(np.where(known, values, 0), ratio(known, variance + floor), dimness)
 
     def beyond(self, maps: Values) -> Values:
         """What `maps` leave unexplained."""
@@ -68,24 +71,9 @@ class Slopes:
         return np.array([votes.sum(0), (scatter**2).sum(0)])
 
 
-def _weights(residuals: Values) -> Values:
-    """One over the local variance: where the specimen is flat, the shading is seen best."""
-    known = ~np.isnan(residuals)
-    sums = np.array([np.where(known, residuals, 0) ** 2, known], np.float32)
-    # From links to cells and back, both evenly: a lopsided window would favour one slope.
-    cells = sums.sum(2)
-    cells[..., 1:, :] += sums[:, :, 0, :-1, :]
-    cells[..., 1:] += sums[:, :, 1, :, :-1]
-    cells = ndimage.uniform_filter(cells, 3, axes=(-2, -1))
-    links = np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], 2)
-    variance = ratio(*links).clip(0)
-    floor = 0.1 * median(seen := variance[known]) + 1e-4 * seen.mean()
-    return ratio(known, variance + floor)
-
-
 @dataclass(frozen=True)
 class Shading:
-    """``s`` and ``e`` at each pixel of the frame, each of mean zero on the usual tile."""
+    """``s``, and any ``e exp(s)``, at each pixel of the frame; ``s`` and ``e`` have mean zero."""
 
     maps: Values
     corner: Values
@@ -96,15 +84,14 @@ class Shading:
     """The slope that the tiles show beyond that, and its variance: ``(2, axes)``."""
 
     @classmethod
-    def of(cls, light: Values, frames: Frames, lighting: Lighting) -> "Shading | None":
-        """Estimate it from ``(tiles, *cells)``, if they show anything."""
-        levels = lighting.level(light)
-        levels[:, (~np.isnan(levels)).sum(0) < _LEAST_TILES] = np.nan
-        if min(frames.counts) < 4 or not np.nan_to_num(cell_gradient(levels)).any():
+    def of(cls, levels: Values, frames: Frames, *, gain: bool) -> "Shading | None":
+        """Estimate it from the levels ``(channels, tiles, *cells)``, if they show anything."""
+        levels = np.where((~np.isnan(levels)).sum(1, keepdims=True) < _MIN_TILES, np.nan, levels)
+        if min(frames.counts) < 4 or not (np.abs(cell_gradient(levels)) > 0).any():
             return None
-        seen = np.argwhere(~np.isnan(levels).all(0))
+        seen = np.argwhere(~np.isnan(levels).all((0, 1)))
         first, last = seen.min(0), seen.max(0)
-        maps, slopes = _fitted(levels[:, *map(slice, first, last + 1)], lighting.gain)
+        maps, slopes = _fitted(levels[..., *map(slice, first, last + 1)], gain)
         if (axis := frames.unbroken) is not None:
             # All tiles show the same stretch of this axis, and so the specimen's trend along it.
             # Vignetting is even about the middle, and a strip has none along its length.
@@ -123,36 +110,42 @@ class Shading:
             knots = (np.arange(first[axis], last[axis] + 1) - margin + 0.5) * cell[axis]
             spline = make_interp_spline(knots, maps, min(2, len(knots) - 1), axis=axis + 1)
             maps = spline(np.arange(low[axis], high[axis]) + 0.5)
-        usual = maps[:, *map(slice, (-low).clip(0), (frames.size - low).clip(2))]
-        tilt = np.array([np.diff(usual[0], axis=axis).mean() for axis in range(2)])
-        means = usual.mean((1, 2), keepdims=True)
-        maps -= means
-        maps[1] *= np.exp(means[0]) if maps[1].any() else 0  # So exp(s) e stays what it was.
-        return cls(np.ascontiguousarray(maps, np.float32), low, tilt, drift)
+        frame = maps[:, *map(slice, (-low).clip(0), (frames.size - low).clip(2))]
+        tilt = np.array([np.diff(frame[0], axis=axis).mean() for axis in range(2)])
+        means = frame.mean((1, 2))
+        if has_glow := maps[1].any():
+            dim = np.exp(np.nanpercentile(levels[..., ::2, ::2], 10))
+            maps[1] = ((maps[1] - means[1]) * np.exp(maps[0])).clip(-dim, dim)
+        maps[0] -= means[0]
+        return cls(np.ascontiguousarray(maps[: 1 + has_glow], np.float32), low, tilt, drift)
 
-    def change(self, light: Values, places: list[Values]) -> Values:
-        """What takes it out of the level of some pixels, at these places in their frames."""
+    def at(self, places: list[Values]) -> tuple[Values, Values | None]:
+        """The vignetting, and the glow if there is one, at some places in the frame."""
         rows, columns = (
             (place - start).clip(0, length - 1)
             for place, start, length in zip(places, self.corner, self.maps.shape[1:], strict=True)
         )
-        vignetting, glow = self.maps.reshape(2, -1).take(rows * self.maps.shape[2] + columns, 1)
-        if not glow.any():
-            return -vignetting
-        # The glow is bounded by the light, so that dark pixels stay dark and above zero.
-        share = glow * np.exp(vignetting) / np.where(light > 0, light, np.inf)
-        return np.log1p(-share.clip(-2, 0.85)) - vignetting
+        index = rows * self.maps.shape[2] + columns
+        return self.maps[0].take(index), self.maps[1].take(index) if len(self.maps) > 1 else None
 
 
 def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
     """Each round weighs the tiles anew, by what the last one left unexplained."""
-    brightness = median(levels.reshape(len(levels), -1), 1)
+    brightness = median(levels.reshape(*levels.shape[:2], -1), 2)
+    brightness -= median(brightness, 1)[:, None]
     glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
-    maps = np.zeros((2, *levels.shape[1:]))
+    gradients = cell_gradient(levels)
+    inverses = np.exp(-levels[:, :, None] - gradients / 2) if glow else None
+    maps = np.zeros((2, *levels.shape[2:]))
     for turn in range(6 if glow else 3):
-        maps = _broad_shading(Slopes.of(levels, maps, glow), glow and turn > 0)
+        if turn in (0, 2):  # Pooling is costly, and settles at once.
+            expected = np.nan_to_num(cell_gradient(maps[0])) if turn else None
+            shares = channel_shares(gradients, expected)
+            values = pooled(gradients, shares)
+            dimness = None if inverses is None else pooled(inverses, shares)
+        maps = _broad_shading(Slopes.of(values, dimness, maps), glow and turn > 0)
     for _ in range(3):
-        slopes = Slopes.of(levels, maps, glow)
+        slopes = Slopes.of(values, dimness, maps)
         maps += (more := _fine_shading(slopes, maps))
         if not more.any():
             break
@@ -163,7 +156,7 @@ def _broad_shading(slopes: Slopes, glow: bool) -> Values:
     """The vignetting, and the glow if that is asked for, as ``(2, rows, columns)``."""
     basis, degrees = _polynomials(slopes.weights.sum((0, 1)) > 0)
     design = np.nan_to_num(cell_gradient(basis)).reshape(len(basis), -1)
-    factors = [np.ones_like(slopes.dimness), slopes.dimness][: 1 + glow]
+    factors = [np.ones_like(slopes.values), slopes.dimness][: 1 + glow]
     maps = np.zeros((2, *basis.shape[1:]))
     terms = _fit(slopes.values, slopes.weights, factors, design, degrees)
     maps[: len(factors)] = np.tensordot(terms, basis, 1)
@@ -213,9 +206,9 @@ def _fine_shading(slopes: Slopes, maps: Values) -> Values:
     field = np.zeros((2, *residuals.shape[1:]))
     field[0] = _common_slope(residuals, weights, np.ones(1))
     if maps[1].any():
-        usual = ratio((weights * slopes.dimness).sum(0), weights.sum(0))
-        field[1] = _common_slope(residuals - field[0], weights, slopes.dimness - usual)
-        field[0] -= field[1] * usual
+        typical = ratio((weights * slopes.dimness).sum(0), weights.sum(0))
+        field[1] = _common_slope(residuals - field[0], weights, slopes.dimness - typical)
+        field[0] -= field[1] * typical
     return _integrated(field, weights.sum(0) > 0) if field.any() else np.zeros_like(maps)
 
 

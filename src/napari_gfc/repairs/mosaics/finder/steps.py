@@ -1,4 +1,4 @@
-"""How much each place in a mosaic looks like a seam: a step, one pixel sharp, that goes on."""
+"""How much each place in a mosaic looks like a seam: a long step that is one pixel sharp."""
 
 import functools
 import math
@@ -15,42 +15,54 @@ from napari_gfc.arrays.kinds import Array
 from napari_gfc.chunked.pieces import Values, surveyed
 from napari_gfc.repairs.robust import ratio
 
-WANDER = 6
+MAX_JITTER = 6
 """Pixels by which a stage, or registration, may put a tile off the lattice."""
 
-_MOST_BANDS = 256
-_LEAST_BAND = 8  # Pixels along a seam over which texture averages out.
+BORDER = 8
+"""Pixels at the border of a picture, where frames and scanners leave lines that are no seams."""
+
+_MAX_BANDS = 256  # Along a seam. This bounds the memory for a whole slide.
+_MIN_BAND = 8  # Pixels along a seam over which texture averages out.
 _SURROUND = 21  # Pixels across a seam against which it must stand out.
-_HALO = 2
+_HALF_CONTRAST = 3.0  # A step of this many times those around it has a prominence of 1/2.
+_HALO = 2  # Pixels that `sharp_steps` reads on each side.
+
+
+def channel_sum(piece: Values) -> Values:
+    """The sum over the first axis, in which what is missing counts as 0."""
+    if piece.dtype.kind == "f" and not (known := np.isfinite(piece)).all():
+        piece = np.where(known, piece, 0)
+    return piece.sum(0, dtype=np.float64)
 
 
 def sharp_steps(values: Values, axis: int) -> Values:
     """The relative step into each pixel, less the mean of the steps beside it; NaN if empty."""
-    values = np.moveaxis(np.where(np.isfinite(values) & (values != 0), values, np.nan), axis, 0)
-    slopes = np.diff(values, axis=0) / (np.abs(values[1:]) + np.abs(values[:-1]))
-    steps = np.full_like(values, np.nan)
+    values = np.moveaxis(values, axis, 0)
+    sizes = np.abs(values)
+    if not 0 < sizes.min() <= sizes.max() < np.inf:
+        values = np.where(np.isfinite(values) & (values != 0), values, np.nan)
+        sizes = np.abs(values)
+    slopes = (np.diff(values, axis=0) / (sizes[1:] + sizes[:-1])).astype(np.float32)
+    steps = np.full_like(values, np.nan, np.float32)
     steps[2:-1] = slopes[1:-1] - (slopes[:-2] + slopes[2:]) / 2
     return np.moveaxis(steps, 0, axis)
 
 
-def _usual(sizes: Values, axis: int) -> Values:
-    """A running mean that a few large values hardly raise."""
-    usual = ndimage.uniform_filter1d(sizes, _SURROUND, axis)
-    return ndimage.uniform_filter1d(np.minimum(sizes, 2 * usual), _SURROUND, axis)
+def _local_mean(sizes: Values) -> Values:
+    """A running mean across seams that a few large values hardly raise."""
+    rough = ndimage.uniform_filter1d(sizes, _SURROUND, 0)
+    return ndimage.uniform_filter1d(np.minimum(sizes, 2 * rough), _SURROUND, 0)
 
 
-def standing_out(steps: Values, axis: int) -> Values:
-    """From 0 to 1, how far each step stands out from those around it; NaN stays."""
-    size = np.abs(np.nan_to_num(steps))
-    usual = _usual(size, axis)
+def prominence(sizes: Values, surround: Values, axis: int) -> Values:
+    """From 0 to 1, how far each step stands out. It is 1/2 for one as large as `surround`."""
     # A step echoes at half its height in the links beside it.
-    peaks = size * (size >= ndimage.maximum_filter1d(size, 3, axis))
-    score = ratio(peaks**2, peaks**2 + (3 * usual) ** 2 + 1e-9)
-    return np.where(np.isnan(steps), np.nan, score).astype(np.float32)
+    peaks = sizes * (sizes >= ndimage.maximum_filter1d(sizes, 3, axis))
+    return ratio(peaks**2, peaks**2 + surround**2 + 1e-9)
 
 
 @dataclass(frozen=True)
-class Evidence:
+class StepMap:
     """For the seams that cross one axis: ``scores[place on that axis, band along the other]``.
 
     Scores have mean 0 and standard deviation 1, and are 0 where the mosaic is empty.
@@ -59,19 +71,21 @@ class Evidence:
     scores: Values
     filled: Values
     band: int
+    """The width of a band, in pixels."""
     hull: Values
     """For each line along the axis, where the mosaic starts and stops."""
     steps: Values
     """The mean of `sharp_steps` in each band."""
 
     @classmethod
-    def of(cls, plane: Array) -> list["Evidence"]:
-        """That of both axes, from one reading of a plane ``(1, rows, columns)``."""
+    def of(cls, plane: Array) -> list["StepMap"]:
+        """Those of both axes, from one reading of a plane ``(channels, rows, columns)``."""
         shape = plane.shape[1:]
-        bands = [max(_LEAST_BAND, math.ceil(length / _MOST_BANDS)) for length in shape[::-1]]
+        bands = [max(_MIN_BAND, math.ceil(length / _MAX_BANDS)) for length in shape[::-1]]
 
         def work(box: Box, piece: Values) -> list[Any]:
-            return [_banded(box, piece[0], bands[0]), _banded(box[::-1], piece[0].T, bands[1])]
+            grey = channel_sum(piece)
+            return [_banded(box, grey, bands[0]), _banded(box[::-1], grey.T, bands[1])]
 
         (parts,) = dask.compute(surveyed(work, plane, halo=_HALO), traverse=True)
         return [
@@ -80,7 +94,7 @@ class Evidence:
         ]
 
     @classmethod
-    def _joined(cls, parts: list[Any], length: int, width: int, band: int) -> "Evidence":
+    def _joined(cls, parts: list[Any], length: int, width: int, band: int) -> "StepMap":
         sums = np.zeros((2, length, math.ceil(width / band)))
         hull = np.repeat([[length], [0]], width, 1)
         for (across, along), banded, (start, stop) in parts:
@@ -88,27 +102,27 @@ class Evidence:
             sums[:, across, first : first + banded.shape[2]] += banded
             hull[0, along] = np.minimum(hull[0, along], start)
             hull[1, along] = np.maximum(hull[1, along], stop)
-        filled = sums[1] > 0
-        steps = ratio(sums[0], sums[1], np.nan)
-        scores = _standardised(standing_out(steps, 0), filled)
-        return cls(scores, filled, band, hull, np.nan_to_num(steps).astype(np.float32))
+        filled, steps = sums[1] > 0, ratio(sums[0], sums[1]).astype(np.float32)
+        sizes = np.abs(steps)
+        scores = prominence(sizes, _HALF_CONTRAST * _local_mean(sizes), 0)
+        return cls(_standardised(scores, filled), filled, band, hull, steps)
 
     @functools.cached_property
-    def signed(self) -> "Evidence":
+    def signed(self) -> "StepMap":
         """The same with the steps as scores, in units of those around them, and compressed."""
-        usual = _usual(np.abs(self.steps), 0)
-        scores = np.arcsinh(ratio(self.steps, 2 * usual + 1e-3 * usual.mean() + 1e-7))
+        surround = _local_mean(np.abs(self.steps))
+        scores = np.arcsinh(ratio(self.steps, 2 * surround + 1e-3 * surround.mean() + 1e-7))
         return replace(self, scores=scores.astype(np.float32))
 
     @functools.cached_property
-    def unscaled(self) -> "Evidence":
+    def unscaled(self) -> "StepMap":
         """The same with the steps themselves as scores."""
         return replace(self, scores=self.steps)
 
-    def widened(self) -> "Evidence":
+    def widened(self) -> "StepMap":
         """The same for seams that lie a few pixels off their line."""
-        scores = ndimage.uniform_filter1d(self.scores, 3, 1)  # What goes on counts for more.
-        scores = ndimage.gaussian_filter1d(self.scores * (scores > 1), WANDER / 2, 0)
+        scores = ndimage.uniform_filter1d(self.scores, 3, 1)  # A long step counts for more.
+        scores = ndimage.gaussian_filter1d(self.scores * (scores > 1), MAX_JITTER / 2, 0)
         return replace(self, scores=_standardised(scores, self.filled))
 
     def along(self, places: Values, starts: Values, length: float) -> tuple[Values, Values]:
@@ -130,10 +144,11 @@ class Evidence:
 
 
 def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
-    """Set a box of labels to 0 outside the mosaic, given the `Evidence.hull` of both axes."""
+    """Set a box of labels to 0 outside the mosaic, given the `StepMap.hull` of both axes."""
     rows, columns = np.ogrid[tuple(box)]
     for place, (start, stop) in (rows, hulls[0][:, columns]), (columns, hulls[1][:, rows]):
-        labels[(place < start) | (place >= stop)] = 0
+        if start.max() > place.min() or stop.min() <= place.max():
+            labels[(place < start) | (place >= stop)] = 0
     return labels
 
 
@@ -148,7 +163,9 @@ def _banded(box: Box, piece: Values, band: int) -> tuple[Box, Values, Values]:
     inner = slice(_HALO, -_HALO)
     steps = sharp_steps(piece[:, inner], 0)[inner]
     _, starts = np.unique(np.arange(box[1].start, box[1].stop) // band, return_index=True)
-    sums = np.add.reduceat([np.nan_to_num(steps), ~np.isnan(steps)], starts, 2, dtype=np.float64)
-    filled = np.nan_to_num(piece[inner, inner]) != 0
+    known = ~np.isnan(steps)
+    terms = np.where(known, steps, 0), known
+    sums = np.array([np.add.reduceat(each, starts, 1, dtype=np.float64) for each in terms])
+    filled = np.abs(piece[inner, inner]) > 0
     ends = [box[0].start + filled.argmax(0), box[0].stop - filled[::-1].argmax(0)]
     return box, sums, np.where(filled.any(0), ends, [[np.iinfo(int).max], [0]])

@@ -15,13 +15,27 @@ from scipy import ndimage
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.repairs.mosaics.evidence import WANDER, Evidence, sharp_steps, within_hulls
-from napari_gfc.repairs.mosaics.lattice import Lattice
-from napari_gfc.repairs.mosaics.snapping import slivers
+from napari_gfc.repairs.mosaics.finder.lattice import Lattice
+from napari_gfc.repairs.mosaics.finder.snapping import slivers
+from napari_gfc.repairs.mosaics.finder.steps import (
+    BORDER,
+    MAX_JITTER,
+    StepMap,
+    channel_sum,
+    prominence,
+    sharp_steps,
+    within_hulls,
+)
 from napari_gfc.repairs.robust import ratio
 
-_MOST_OVERLAP = 0.3  # Of the pitch.
-_JUNCTIONS = 12
+_MAX_OVERLAP = 0.3  # Of the pitch. Stitchers ask for 10 to 20 %.
+_MAX_OVERLAP_PIXELS = 400  # This bounds what is read round each junction.
+_JUNCTIONS = 12  # Corners where four tiles meet, at which orders of pasting are compared.
+_MIN_RIM_FILL = 0.5  # Of a tile. An outer line with less must be set apart by a seam.
+_MIN_RIM_SEAM = 0.3  # Of the mean seam's score, for that.
+_CLEAR = 4.5  # In standard deviations: a step to which a side is moved.
+_MIN_MOVED = 0.25  # Of the clear sides. If fewer lie off the lattice, the stage was exact.
+_LINK_COST = 0.4  # In prominence. A border that follows weaker steps counts against a pasting.
 
 
 @dataclass(frozen=True)
@@ -59,14 +73,14 @@ class Tiling:
     """Rows of ``(label, top, left, bottom, right)`` in the order of pasting, within two hulls."""
 
     boxes: Values
-    hulls: tuple[Values, Values]
+    hulls: tuple[Values, Values] | None
 
     @classmethod
     def of(
         cls,
         corners: Values,
         pitch: Values,
-        evidence: Sequence[Evidence],
+        maps: Sequence[StepMap],
         plane: Array,
         *,
         ragged: bool = False,
@@ -76,15 +90,20 @@ class Tiling:
         If it is `ragged`, the lines of tiles may each end in another place.
         """
         for axis in range(2):
-            corners = _trimmed(corners, pitch, evidence, axis)
-        absent = slivers(corners, pitch, evidence) if ragged else np.False_
-        return cls._pasted(corners, pitch, _best_pasting(corners, pitch, plane), evidence, absent)
+            corners = _trimmed(corners, pitch, maps, axis)
+        absent = slivers(corners, pitch, maps) if ragged else np.False_
+        return cls._pasted(corners, pitch, _best_pasting(corners, pitch, plane), maps, absent)
 
     @classmethod
-    def regular(cls, pitch: Sequence[float], evidence: Sequence[Evidence]) -> "Tiling":
+    def regular(cls, pitch: Sequence[float], maps: Sequence[StepMap]) -> "Tiling":
         """Whole tiles from the plane's corner on."""
-        sides = (slice(0, len(e.scores), step) for e, step in zip(evidence, pitch, strict=True))
-        return cls._pasted(np.rint(np.mgrid[*sides]), np.array(pitch), Pasting(), evidence)
+        sides = (slice(0, len(e.scores), step) for e, step in zip(maps, pitch, strict=True))
+        return cls._pasted(np.rint(np.mgrid[*sides]), np.array(pitch), Pasting(), maps)
+
+    @classmethod
+    def of_boxes(cls, boxes: Values) -> "Tiling":
+        """Tiles at known places ``(top, left, bottom, right)``, from the lowest to the topmost."""
+        return cls(np.c_[np.arange(len(boxes)) + 1, boxes], None)
 
     @classmethod
     def _pasted(
@@ -92,60 +111,63 @@ class Tiling:
         corners: Values,
         pitch: Values,
         pasting: Pasting,
-        evidence: Sequence[Evidence],
+        maps: Sequence[StepMap],
         absent: Values | np.bool_ = np.False_,
     ) -> "Tiling":
-        shown = (_fill(corners, pitch, evidence[0]) > 0) & ~absent
+        shown = (_fill(corners, pitch, maps[0]) > 0) & ~absent
         numbers = np.cumsum(shown).reshape(shown.shape) * shown
         boxes, outer = (pasting.boxes(corners, pitch, numbers, rim) for rim in (0, pitch.max()))
         # Underneath lie larger copies, which fill the rim and the gaps that shear leaves.
         growths = (np.ceil(pitch / share).astype(int) for share in (1, 2, 4, 8))
         under = [boxes + np.r_[0, -growth, growth] for growth in growths]
         boxes = np.concatenate([*under, outer, boxes])
-        return cls(boxes[boxes[:, 0] > 0], (evidence[0].hull, evidence[1].hull))
+        return cls(boxes[boxes[:, 0] > 0], (maps[0].hull, maps[1].hull))
 
     def labels(self, box: Box) -> Values:
         """A box of the label image."""
-        return within_hulls(_topmost(self.boxes, box), box, self.hulls)
+        labels = _topmost(self.boxes, box)
+        return labels if self.hulls is None else within_hulls(labels, box, self.hulls)
 
 
-def corners_on(lattice: Lattice, evidence: Sequence[Evidence]) -> Values:
+def corners_on(lattice: Lattice, maps: Sequence[StepMap]) -> Values:
     """The corners of the tiles of a lattice, each moved to its own seams."""
-    corners = lattice.corners([len(each.scores) for each in evidence])
-    return np.array([_snapped(corners, lattice.pitch, evidence[a], a) for a in range(2)])
+    corners = lattice.corners([len(each.scores) for each in maps])
+    return np.array([_snapped(corners, lattice.pitch, maps[a], a) for a in range(2)])
 
 
-def _fill(corners: Values, pitch: Values, evidence: Evidence) -> Values:
+def _fill(corners: Values, pitch: Values, step_map: StepMap) -> Values:
     """The share of each tile that is not empty."""
     rows = corners[0] + np.linspace(0, pitch[0] - 1, 32)[:, None, None]
-    return evidence.along(rows, corners[1], pitch[1])[1].mean(0) * evidence.band / pitch[1]
+    return step_map.along(rows, corners[1], pitch[1])[1].mean(0) * step_map.band / pitch[1]
 
 
-def _trimmed(corners: Values, pitch: Values, evidence: Sequence[Evidence], axis: int) -> Values:
+def _trimmed(corners: Values, pitch: Values, maps: Sequence[StepMap], axis: int) -> Values:
     """Drop the outer lines of tiles that no seam sets apart: they are their neighbours' overlap."""
-    total, count = evidence[axis].along(corners[axis], corners[1 - axis], pitch[1 - axis])
+    total, count = maps[axis].along(corners[axis], corners[1 - axis], pitch[1 - axis])
     total, count = total.sum(1 - axis), count.sum(1 - axis)
-    seen = ratio(total, count.clip(count.max() * 0.8)) > 0.3 * ratio(total.sum(), count.sum())
-    fill = _fill(corners, pitch, evidence[0]).max(1 - axis)
+    seen = ratio(total, count.clip(count.max() * 0.8)) > _MIN_RIM_SEAM * ratio(
+        total.sum(), count.sum()
+    )
+    fill = _fill(corners, pitch, maps[0]).max(1 - axis)
     first, last = 0, len(fill) - 1
-    while first < last and fill[first] < 0.5 and not seen[first + 1]:
+    while first < last and fill[first] < _MIN_RIM_FILL and not seen[first + 1]:
         first += 1
-    while first < last and fill[last] < 0.5 and not seen[last]:
+    while first < last and fill[last] < _MIN_RIM_FILL and not seen[last]:
         last -= 1
     return corners.take(np.arange(first, last + 1), axis + 1)
 
 
-def _snapped(corners: Values, pitch: Values, evidence: Evidence, axis: int) -> Values:
+def _snapped(corners: Values, pitch: Values, step_map: StepMap, axis: int) -> Values:
     """The tiles' places on one axis, each moved to its own seam where that is plain to see."""
-    shifts = np.arange(-WANDER, WANDER + 1)
+    shifts = np.arange(-MAX_JITTER, MAX_JITTER + 1)
     places = np.floor(corners[axis] + 0.5) + shifts[:, None, None]
-    total, count = evidence.along(places, corners[1 - axis], pitch[1 - axis])
+    total, count = step_map.along(places, corners[1 - axis], pitch[1 - axis])
     scores = ratio(total, np.sqrt(count))
-    plain = (scores.max(0) > 4.5) & (count.min(0) > count.max(0) / 2)  # The rim is no seam.
-    moves = shifts[scores.argmax(0)] * plain * (scores.max(0) > 2 * scores[WANDER])
+    clear = (scores.max(0) > _CLEAR) & (count.min(0) > count.max(0) / 2)  # The rim is no seam.
+    moves = shifts[scores.argmax(0)] * clear * (scores.max(0) > 2 * scores[MAX_JITTER])
     # Where nearly all tiles keep to the lattice, a line beside a seam belongs to the specimen.
-    wandering = np.count_nonzero(moves) > 0.25 * plain.sum()
-    return places[WANDER] + moves * (wandering | (np.abs(moves) == 1))
+    wandering = np.count_nonzero(moves) > _MIN_MOVED * clear.sum()
+    return places[MAX_JITTER] + moves * (wandering | (np.abs(moves) == 1))
 
 
 def _topmost(boxes: Values, window: Box) -> Values:
@@ -161,9 +183,9 @@ def _topmost(boxes: Values, window: Box) -> Values:
 
 def _best_pasting(corners: Values, pitch: Values, plane: Array) -> Pasting:
     """The pasting whose borders best follow the steps round some corners where four tiles meet."""
-    most = int(min(_MOST_OVERLAP * pitch.min(), 400))
+    most = int(min(_MAX_OVERLAP * pitch.min(), _MAX_OVERLAP_PIXELS))
     inner = corners[:, 1:, 1:].reshape(2, -1).T.astype(int)
-    inner = inner[((inner > 8) & (inner < np.subtract(plane.shape[1:], 8))).all(1)]
+    inner = inner[((inner > BORDER) & (inner < np.subtract(plane.shape[1:], BORDER))).all(1)]
     if not len(inner) or not (np.ptp(corners[0], axis=1).any() or np.ptp(corners[1], axis=0).any()):
         return Pasting()
     chosen = inner[np.unique(np.linspace(0, len(inner) - 1, _JUNCTIONS).astype(int))]
@@ -171,8 +193,8 @@ def _best_pasting(corners: Values, pitch: Values, plane: Array) -> Pasting:
         tuple(map(slice, (at - most).clip(0), np.minimum(at + most, plane.shape[1:])))
         for at in chosen
     ]
-    patches = dask.compute(*(cropped(plane[0], window) for window in windows))
-    votes = [[_votes(patch, axis) for axis in range(2)] for patch in patches]
+    patches = dask.compute(*(cropped(plane, window) for window in windows))
+    votes = [[_votes(grey, axis) for axis in range(2)] for grey in map(channel_sum, patches)]
     numbers = np.arange(corners[0].size).reshape(corners[0].shape) + 1
 
     def score(pasting: Pasting) -> float:
@@ -202,6 +224,4 @@ def _votes(patch: Values, axis: int) -> Values:
     """Above zero for each link that looks like a seam, and below for the others."""
     steps = ndimage.uniform_filter1d(np.nan_to_num(sharp_steps(patch, axis)), 3, 1 - axis)
     size = np.abs(steps)
-    usual = ndimage.uniform_filter(size, 15)
-    peaks = size * (size >= ndimage.maximum_filter1d(size, 3, axis))
-    return ratio(peaks**2, peaks**2 + (2 * usual) ** 2 + 1e-9) - 0.4
+    return prominence(size, 2 * ndimage.uniform_filter(size, 15), axis) - _LINK_COST

@@ -1,4 +1,4 @@
-"""The repair of one channel of a mosaic: shading, a level for each tile, and residual steps.
+"""The repair of tiles with sharp seams: shading, a level for each tile, and residual steps.
 
 With the shading removed, the step between tiles ``i`` and ``j`` measures ``level_j − level_i``.
 The levels are the weighted least-squares solution on the graph of tiles, which is a Poisson
@@ -13,10 +13,9 @@ from scipy.sparse.linalg import spsolve
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.repairs.model import Lighting
 from napari_gfc.repairs.mosaics.frames import Frames
 from napari_gfc.repairs.mosaics.seams import (
-    OFFSETS,
+    DEPTH,
     Borders,
     excess,
     regressed_excess,
@@ -24,19 +23,19 @@ from napari_gfc.repairs.mosaics.seams import (
     seam_steps,
 )
 from napari_gfc.repairs.mosaics.shading import Shading
+from napari_gfc.repairs.mosaics.survey import Survey
 from napari_gfc.repairs.robust import median, ratio, spread, wiener
 
 _NOISE_MARGIN = 2.0  # The noise is counted this many times.
 _SLIVER = 0.15  # Of a tile. The level of a smaller cut is known less well.
-_MOST_WEIGHT = 1e4  # Of one seam. The pull, which fixes the mean level, must not round away.
-_LEAST_TILES, _LEAST_SEAMS = 5, 8
+_MAX_WEIGHT = 1e4  # Of one seam. The pull, which fixes the mean level, must not round away.
+_MIN_TILES, _MIN_SEAMS = 5, 8  # Fewer tell no tilt from chance.
 
 
-@dataclass(frozen=True)
-class Repair:
-    """The repair of one channel."""
+@dataclass(frozen=True, eq=False)
+class SharpRepair:
+    """A repair ``(light − glow) exp(change)``, and the steps that it leaves to the solve."""
 
-    lighting: Lighting
     frames: Frames
     seams: Borders
     shading: Shading | None
@@ -46,75 +45,80 @@ class Repair:
     steps: Values
 
     @classmethod
-    def of(
-        cls,
-        lighting: Lighting,
-        frames: Frames,
-        seams: Borders,
-        cells: Values | None,
-        whole: bool,
-        joined: bool,
-        sure: bool,
-    ) -> "Repair":
-        """Estimate it from a channel's seams and cells. With `whole`, each tile gets a level.
-
-        Unless the tiles are `joined`, their steps are the specimen's, and only shading is removed.
-        Unless the seams are `sure`, those that the others contradict count for little.
-        """
-        shading = None if cells is None else Shading.of(lighting.light(cells), frames, lighting)
+    def of_shading(cls, frames: Frames, seams: Borders, shading: Shading | None) -> "SharpRepair":
+        """One that only removes shading."""
         nothing = np.zeros(2), np.zeros(len(frames.labels)), np.zeros(len(seams.axis))
-        repair = cls(lighting, frames, seams, shading, *nothing)
-        if not joined:
-            return repair
+        return cls(frames, seams, shading, *nothing)
+
+    def levelled(
+        self,
+        raw: Values,
+        flat: Values,
+        places: tuple[Values, list[Values]],
+        *,
+        levels: bool,
+        tilt: bool,
+        trusted: bool,
+    ) -> "SharpRepair":
+        """Also remove the steps in the seams' profiles: `raw`, and `flat` without the shading.
+
+        `places` are those of the profiles' pixels. `levels` and `tilt` say whether tiles get them.
+        Unless the seams are `trusted`, those that the others contradict count for little.
+        """
+        frames, seams = self.frames, self.seams
         pairs = frames.tile(seams.labels[:, np.diff(seams.seam, prepend=-1) > 0])
 
         # Rough levels first: the finer measure of the steps is learned from what they leave.
-        raw = excess(lighting.level(lighting.light(seams.profile)))
-        rough = tile_levels(frames, pairs, *seam_steps(seams, excess(repair._profile())))
-        left = regressed_excess(seams, replace(repair, levels=rough)._profile())
-        steps, variances = seam_steps(seams, left)
+        rough = tile_levels(frames, pairs, *seam_steps(seams, excess(flat)))
+        steps, variances = seam_steps(seams, regressed_excess(seams, flat - rough[places[0]]))
         steps += rough[pairs[1]] - rough[pairs[0]]
 
-        if not sure:
-            variances = _doubted(frames, pairs, steps, variances)
-        levels = tile_levels(frames, pairs, steps, variances)
-        tilt = missed_tilt(frames, pairs, levels, shading)
-        steps += tilt @ (frames.origins[:, pairs[1]] - frames.origins[:, pairs[0]])
-        levels = tile_levels(frames, pairs, steps, variances, shrink=True)
-        repair = replace(repair, levels=levels * whole, tilt=tilt * (cells is not None))
-        rest = residual_steps(seams, repair._profile())
-        if whole and not sure:  # What is far larger than the seams' own steps is the specimen's.
-            limit = 0.5 * median(np.abs(seam_steps(seams, raw)[0])) + 4 * spread(rest)
+        if not trusted:
+            variances = _raised_for_outliers(frames, pairs, steps, variances)
+        own = tile_levels(frames, pairs, steps, variances)
+        slope = missed_tilt(frames, pairs, own, self.shading)
+        steps += slope @ (frames.origins[:, pairs[1]] - frames.origins[:, pairs[0]])
+        own = tile_levels(frames, pairs, steps, variances, shrink=True)
+        repair = replace(
+            self, levels=own if levels else self.levels, tilt=slope if tilt else self.tilt
+        )
+        rest = residual_steps(seams, flat + replace(repair, shading=None).at(*places)[0])
+        if levels and not trusted:  # What is far larger than the seams' steps is the specimen's.
+            limit = 0.5 * median(np.abs(seam_steps(seams, excess(raw))[0])) + 4 * spread(rest)
             rest = rest.clip(-limit, limit)
         return replace(repair, steps=rest)
 
-    def change(self, light: Values, tile: Values, places: tuple[Values, ...]) -> Values:
-        """What to add to the level of some pixels, the remaining steps aside."""
-        own = self.frames.within(tile, places)
-        shared = self.tilt @ (self.frames.size - 1) / 2
-        shared -= self.tilt[0] * own[0] + self.tilt[1] * own[1]
+    def at(self, tile: Values, places: list[Values]) -> tuple[Values, Values | None]:
+        """The change and the glow of some pixels, from their tiles and places in the frame."""
+        tilt, glow = self.tilt.astype(np.float32), None
+        change = np.float32(self.tilt @ (self.frames.size - 1) / 2)
+        for slope, place in zip(tilt, places, strict=True):
+            change = change - slope * place.astype(np.float32)
         if self.shading:
-            shared += self.shading.change(light, own)
-        return shared * self.frames.framed[tile] - self.levels[tile]
+            vignetting, glow = self.shading.at(places)
+            change -= vignetting
+        if not self.frames.framed.all():
+            change = change * (framed := self.frames.framed[tile])
+            glow = None if glow is None else glow * framed
+        return change - self.levels.astype(np.float32)[tile], glow
 
-    def laplacian(self, box: Box, spacing: tuple[float, ...]) -> Values:
-        """The divergence, in a box, of the field that takes the remaining steps out."""
-        out = np.zeros([side.stop - side.start for side in box])
+    def at_seams(self, survey: Survey) -> tuple[Values, Values | None]:
+        """The same on the seams' profiles, with the remaining steps taken out."""
+        change, glow = self.at(*survey.in_seams)
+        change[DEPTH:] -= self.steps
+        return change, glow
+
+    def in_frame(self) -> tuple[Values, Values | None]:
+        """The same on the cells of `Frames.means`."""
+        return self.at(self.frames.sampled[:, None, None], list(self.frames.cell_centres))
+
+    def add_laplacian(self, out: Values, box: Box, spacing: tuple[float, ...]) -> None:
+        """Add the divergence, in a box, of the field that takes the remaining steps out."""
         flux = self.steps / np.square(spacing)[self.seams.axis]
         for offset, sign in enumerate((-1, 1)):
             places = self.seams.places(offset) - [[side.start] for side in box]
             inside = ((places >= 0) & (places < np.c_[list(out.shape)])).all(0)
             np.add.at(out, tuple(places[:, inside]), sign * flux[inside])
-        return out
-
-    def _profile(self) -> Values:
-        """The levels across each link once this much is repaired."""
-        light, tiles = self.lighting.light(self.seams.profile), self.frames.tile(self.seams.labels)
-        changes = [
-            self.change(row, tiles[int(offset > 0)], tuple(self.seams.places(offset)))
-            for row, offset in zip(light, OFFSETS.tolist(), strict=True)
-        ]
-        return self.lighting.level(light) + changes
 
 
 def tile_levels(
@@ -126,14 +130,14 @@ def tile_levels(
     mosaic with nothing wrong is then left alone, and errors do not add up across a wide one.
     """
     known = np.isfinite(variances)
-    usual = float(np.nan_to_num(median(variances[known])))
-    weights = np.minimum(ratio(usual, variances, 1.0), _MOST_WEIGHT) * known
+    typical = float(np.nan_to_num(median(variances[known])))
+    weights = np.minimum(ratio(typical, variances, 1.0), _MAX_WEIGHT) * known
     pull = 1e-8
-    if shrink and usual:
+    if shrink and typical:
         power = np.average((steps**2 - _NOISE_MARGIN * variances)[known], weights=weights[known])
         if power <= 0:
             return np.zeros(len(frames.labels))
-        pull += usual / power
+        pull += typical / power
     tiles = sparse.eye_array(len(frames.labels), format="csr")
     difference = tiles[pairs[1]] - tiles[pairs[0]]
     weighted = difference.T * weights
@@ -141,19 +145,19 @@ def tile_levels(
     return levels - np.average(levels, weights=frames.areas)
 
 
-def _doubted(frames: Frames, pairs: Values, steps: Values, variances: Values) -> Values:
+def _raised_for_outliers(frames: Frames, pairs: Values, steps: Values, variances: Values) -> Values:
     """The variances, raised for seams that do not close the loops round them.
 
     Such a seam has missed its step, or lies on an outline of the specimen.
     """
     known = np.isfinite(variances)
     # A sharp outline is measured precisely, so at first no seam counts for more than the usual one.
-    doubted = np.maximum(variances, np.nan_to_num(median(variances[known])))
+    raised = np.maximum(variances, np.nan_to_num(median(variances[known])))
     for _ in range(5):
-        misfit = steps - np.diff(tile_levels(frames, pairs, steps, doubted)[pairs], axis=0)[0]
-        allowed = 9 * (variances + np.nan_to_num(spread(misfit[known])) ** 2) + 1e-20
-        doubted = variances + misfit**2 * (misfit**2 / allowed).clip(max=4)
-    return doubted
+        misfit = steps - np.diff(tile_levels(frames, pairs, steps, raised)[pairs], axis=0)[0]
+        allowed = 9 * (variances + np.nan_to_num(spread(misfit[known])) ** 2)
+        raised = variances + misfit**2 * ratio(misfit**2, allowed, 4).clip(max=4)
+    return raised
 
 
 def missed_tilt(frames: Frames, pairs: Values, levels: Values, shading: Shading | None) -> Values:
@@ -164,7 +168,7 @@ def missed_tilt(frames: Frames, pairs: Values, levels: Values, shading: Shading 
     """
     weights = np.sqrt(frames.areas / frames.areas.max() / _SLIVER).clip(max=1) * frames.framed
     single = frames.unbroken is not None
-    if frames.framed.sum() < (3 if single else _LEAST_TILES):
+    if frames.framed.sum() < (3 if single else _MIN_TILES):
         return np.zeros(2)
     places = frames.origins - np.average(frames.origins, 1, weights**2)[:, None]
     places *= (np.ptp(places[:, frames.framed], axis=1) > frames.size / 2)[:, None] * weights
@@ -197,9 +201,9 @@ def _unsupported_tilt(frames: Frames, pairs: Values, levels: Values) -> Values:
     unsupported = np.zeros(2)
     for axis in range(2):
         beside = far[axis] & ~far[1 - axis]
-        if beside.sum() >= _LEAST_SEAMS:
+        if beside.sum() >= _MIN_SEAMS:
             slopes = -steps[beside] / apart[axis, beside]
-            usual = median(slopes)
-            chance = 4 * spread(slopes - usual) / np.sqrt(len(slopes))
-            unsupported[axis] = usual - usual.clip(-chance, chance)
+            middle = median(slopes)
+            chance = 4 * spread(slopes - middle) / np.sqrt(len(slopes))
+            unsupported[axis] = middle - middle.clip(-chance, chance)
     return unsupported

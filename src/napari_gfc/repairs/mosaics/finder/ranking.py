@@ -1,0 +1,87 @@
+"""One score for the candidates of all detectors, and the choice among them.
+
+The score is in nats: roughly the log of the odds of a candidate against there being no mosaic.
+Each axis that its seams cross adds what the shading and the steps show there, and pays for what
+was fitted. An axis that does not pay its way voids the candidate, so tiles beat strips only if
+their second axis shows too. Sharp seams beat blended ones only if their steps show.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_gfc.repairs.mosaics.finder.detectors import DETECTORS, Candidate, Scene
+
+# Costs, in nats.
+_COMB_COST = 10.0  # The best comb of a picture that is no mosaic often scores this much.
+_UNSHADED_COST = 1.0  # The most that a lack of shading counts against a pitch.
+_STEPS_COST = 2.0  # For the phase and the shear, which sharp seams must hit to the pixel.
+_SHARP_COST = 4.0  # For sharp seams, so that they lose to blended ones if no steps show.
+_PITCH_COST = 2.0  # For a pitch that was not given.
+_FRAME_CREDIT = 1.3  # Given back for tiles of a usual frame's shape: one pitch hints at the other.
+_GIVEN_COST = 1.0  # For one that was given: it may still be wrong.
+_FEW_COST = 7.0  # For only two seams across many strips: they may be outlines of the specimen.
+_ASPECT_COST = 10.0  # For each factor of e by which tiles are longer than a camera's frame.
+_MOSAIC_COST = 7.0  # For calling a picture a mosaic without being given its pitch.
+
+_STEPS_SCALE = 30.0  # In nats. Sides err together, so more than this counts ever less.
+_FEW = 3.5  # Tiles along a side. With fewer there are only two seams.
+_USUAL_CAMERA, _WIDEST_CAMERA = 1.4, 1.8  # A frame's long side over its short one: 4:3 and 16:9.
+_COMB_TOLERANCE = 0.06  # The share by which the period of the shading may differ from a pitch.
+_DECISIVE_SCORE, _DECISIVE_SHARE = 30.0, 0.75  # Nats, and clear sides, on each axis.
+
+
+def best_candidate(scene: Scene) -> Candidate | None:
+    """The candidate with the highest score, if that is above 0. Of equals, the first."""
+    candidates = []
+    for candidate in _proposed(scene):
+        candidates.append(candidate)
+        if _is_decisive(candidate):
+            if len(candidates) == 1:
+                return candidate
+            break
+    scores = [score(each, scene) for each in candidates]
+    return candidates[int(np.argmax(scores))] if max(scores, default=0) > 0 else None
+
+
+def score(candidate: Candidate, scene: Scene) -> float:
+    """In nats, how much likelier the scene is with these tiles than without any."""
+    axes = np.flatnonzero(candidate.pitch < scene.shape).tolist()
+    if not axes:
+        return -math.inf
+    shares = [_axis_score(candidate, scene, axis, tiled=len(axes) == 2) for axis in axes]
+    aspect = max(candidate.pitch[axes]) / min(candidate.pitch[axes])
+    framed = len(axes) == 2 and aspect <= _USUAL_CAMERA and not scene.pitch
+    credit = _FRAME_CREDIT if framed else 0
+    if min(shares) + credit <= 0:
+        return -math.inf
+    total = sum(shares) + credit - (_SHARP_COST if candidate.steps else 0)
+    if scene.pitch:
+        return total
+    return total - _MOSAIC_COST - _ASPECT_COST * max(math.log(aspect / _WIDEST_CAMERA), 0)
+
+
+def _axis_score(candidate: Candidate, scene: Scene, axis: int, *, tiled: bool) -> float:
+    pitch = candidate.pitch[axis]
+    comb = scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=tiled) - _COMB_COST
+    steps = max(candidate.steps[axis].score - _STEPS_COST, 0) if candidate.steps else 0
+    steps = _STEPS_SCALE * math.log1p(steps / _STEPS_SCALE)
+    if scene.pitch:
+        return max(comb, 0) + steps - _GIVEN_COST
+    few = scene.shape < _FEW * candidate.pitch
+    across_strips = tiled and few[axis] and not few[1 - axis]
+    return max(comb, -_UNSHADED_COST) + steps - _PITCH_COST - (_FEW_COST if across_strips else 0)
+
+
+def _proposed(scene: Scene) -> Iterator[Candidate]:
+    for detector in DETECTORS:
+        yield from detector(scene)
+
+
+def _is_decisive(candidate: Candidate) -> bool:
+    """Whether so many sides lie on clear steps that the other detectors need not run."""
+    return bool(candidate.steps) and all(
+        each.score > _DECISIVE_SCORE and each.clear > _DECISIVE_SHARE
+        for each in candidate.steps or ()
+    )
