@@ -759,7 +759,8 @@ def remove_seams(
     shared: bool | None = None, positions: Any = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', as_correction: bool | None = None, store: Store = None
+    nodata: float | str | None = 'auto', as_correction: bool | None = None,
+    channels: Sequence[Image] | None = None, store: Store = None
 ) -> Image:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -812,6 +813,8 @@ def remove_seams(
         missing. A missing pixel stays as it is, and affects no other.
     as_correction : bool | None
         Give the correction instead of the repaired image, to apply it to others.
+    channels : sequence of Image, optional
+        The layers of all the image's channels. The correction is then found from all of them.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 

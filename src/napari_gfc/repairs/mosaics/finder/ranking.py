@@ -25,7 +25,7 @@ _FEW_COST = 7.0  # For only two seams across many strips: they may be outlines o
 _ASPECT_COST = 10.0  # For each factor of e by which tiles are longer than a camera's frame.
 _MOSAIC_COST = 7.0  # For calling a picture a mosaic without being given its pitch.
 
-_STEPS_SCALE = 30.0  # In nats. Sides err together, so more than this counts ever less.
+_STEPS_SCALE = 12.0  # In nats. Sides err together, so more than this counts ever less.
 _FEW = 3.5  # Tiles along a side. With fewer there are only two seams.
 _USUAL_CAMERA, _WIDEST_CAMERA = 1.4, 1.8  # A frame's long side over its short one: 4:3 and 16:9.
 _COMB_TOLERANCE = 0.06  # The share by which the period of the shading may differ from a pitch.
@@ -66,7 +66,8 @@ def _axis_score(candidate: Candidate, scene: Scene, axis: int, *, tiled: bool) -
     pitch = candidate.pitch[axis]
     comb = scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=tiled) - _COMB_COST
     steps = max(candidate.steps[axis].score - _STEPS_COST, 0) if candidate.steps else 0
-    steps = _STEPS_SCALE * math.log1p(steps / _STEPS_SCALE)
+    if steps > _STEPS_SCALE:
+        steps = _STEPS_SCALE * (1 + math.log(steps / _STEPS_SCALE))
     if scene.pitch:
         return max(comb, 0) + steps - _GIVEN_COST
     few = scene.shape < _FEW * candidate.pitch
