@@ -32,6 +32,7 @@ EDITS = {
     "adaptive merge": lambda v, **o: gfc.merge_edges(v, method="adaptive", **o),
     "cells": lambda v, **o: gfc.merge_edges(v, method="adaptive", detector="cells", detail=2, **o),
     "sharpen": lambda v, **o: gfc.sharpen_edges(v, detector="gradient", **o),
+    "compress": gfc.compress_gradient,
     "sparsify": gfc.sparsify_gradient,
     "scale": lambda v, **o: gfc.scale_gradient(v, 2.5, **o),
     "blend": lambda v, **o: gfc.blend(v, v // 2, MASK, offset=(2, -3), extent="image", **o),

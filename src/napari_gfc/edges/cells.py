@@ -32,7 +32,6 @@ _MAX_FACTOR = 4  # Planes that need more interpolation show no shapes from the s
 
 def cell_edges(values: Work, spacing: Sequence[float], ranges: Sequence[Range]) -> Work:
     """Map a plane or a volume, ``(channels, *solved)``, to one channel. The strongest one wins."""
-
     is_large = math.prod(values.shape) > _LARGE  # The gaps that tiles leave in the heap add up.
 
     def stretched(values: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array
@@ -81,17 +82,24 @@ def compress_gradient(
        Compression", SIGGRAPH 2002.
     """
     job.widen_if_unequal(_MAX_FLOAT32_STEP_RATIO)
-    return job.run(lambda plane: _compressed(plane, strength), job.place("mask", mask), margin=None)
+    inside = job.place("mask", mask)
+    return job.run(
+        lambda plane: _compressed(plane, strength), inside, margin=None, batches=mask is None
+    )
 
 
 def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
-    ndim, values = plane.ndim, plane.values
-    black = _black_level(local(luminance, values, ndim=ndim, channels=1))
-    if black.isnan():
+    ndim, values, planes = plane.ndim, plane.values, plane.planes
+
+    def brightness(values: Tensor) -> Tensor:
+        return plane.over_channels(values, luminance)
+
+    black = _black_levels(local(brightness, values, ndim=ndim, channels=planes))
+    if black.isnan().all():
         return values
 
     def above_black(values: Tensor) -> Tensor:
-        return (luminance(values) - black).nan_to_num(0, 0, 0)
+        return (brightness(values) - black).nan_to_num(0, 0, 0)
 
     def logarithm(values: Tensor) -> Tensor:
         light = above_black(values)
@@ -104,37 +112,48 @@ def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
         return replace(plane, pixels=logs, gaps=True).amplified(gains)
 
     change = replace(plane, tolerance=0.0).solve(
-        laplacian(local(logarithm, values, ndim=ndim, channels=1))
+        laplacian(local(logarithm, values, ndim=ndim, channels=planes))
     )
-    log_mean_gain = change.new_zeros(())
+    log_mean_gain = torch.zeros_like(black)
     if plane.inside is None:
-        added = _total(local(lambda c, v: above_black(v) * c.expm1(), change, values, ndim=ndim))
-        log_mean_gain = (added / _total(local(above_black, values, ndim=ndim, channels=1))).log1p()
+        added = _totals(local(lambda c, v: above_black(v) * c.expm1(), change, values, ndim=ndim))
+        light = _totals(local(above_black, values, ndim=ndim, channels=planes))
+        log_mean_gain = (added / torch.where(light == 0, 1, light)).log1p()
 
     def relit(values: Tensor, change: Tensor) -> Tensor:
-        return values + (values - black).nan_to_num(0, 0, 0) * (change - log_mean_gain).expm1()
+        light = (values - plane.on_channels(black)).nan_to_num(0, 0, 0)
+        return values + light * plane.on_channels((change - log_mean_gain).expm1())
 
     return local(relit, values, change, ndim=ndim)
 
 
-def _total(values: Tensor) -> Tensor:
-    """The sum, axis by axis: taken at once, its rounding would depend on the number of threads."""
-    return _total(values.sum(-1)) if values.ndim else values
+def _totals(values: Tensor) -> Tensor:
+    """Each plane's sum, axis by axis: at once, its rounding would depend on the threads."""
+    for axis in range(values.ndim - 1, 0, -1):
+        values = values.sum(axis, keepdim=True)
+    return values
 
 
-def _black_level(light: Tensor) -> Tensor:
-    """A level just below 0, or below a negative minimum. NaN if no pixel is above that floor."""
+def _black_levels(light: Tensor) -> Tensor:
+    """For each plane, a level just below 0 or a negative minimum. NaN if no pixel is above that."""
+    flat = light.flatten(1)
     if is_tracked(light) or not in_host_memory(light):
-        floor = light.nan_to_num(0, 0, 0).min().clamp(max=0)
-        median = torch.where((light > floor) & (light < torch.inf), light, torch.nan).nanmedian()
+        floor = flat.nan_to_num(0, 0, 0).amin(1, keepdim=True).clamp(max=0)
+        bright = torch.where((flat > floor) & (flat < torch.inf), flat, torch.nan)
+        middle = ((bright.isfinite().sum(1, keepdim=True) - 1) // 2).clamp_min(0)
+        median = bright.sort(1).values.gather(1, middle)  # NaN sorts last.
     else:  # The same in NumPy, which finds a median several times as fast.
-        values = light.numpy().ravel()
-        floor = light.new_tensor(min(finite_range(values)[0], 0))
-        bright = values[(values > float(floor)) & (values < np.inf)]
-        bright = bright if len(bright) else np.full(1, np.nan)
-        bright.partition(middle := (len(bright) - 1) // 2)
-        median = light.new_tensor(bright[middle])
-    return floor - _BLACK_OFFSET * (median - floor)
+        floor, median = light.new_tensor(list(map(_floor_and_median, flat.numpy()))).T
+    return (floor - _BLACK_OFFSET * (median - floor)).view(-1, *[1] * (light.ndim - 1))
+
+
+def _floor_and_median(values: NDArray[np.floating]) -> tuple[float, float]:
+    floor = min(finite_range(values)[0], 0)
+    bright = values[(values > floor) & (values < np.inf)]
+    if not len(bright):
+        return floor, np.nan
+    bright.partition(middle := (len(bright) - 1) // 2)
+    return floor, float(bright[middle])
 
 
 def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
@@ -142,7 +161,8 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     ndim = len(spacing)
 
     def lengths(logs: Tensor) -> Tensor:
-        return differences.strength(differences.gradient(logs, spacing).nan_to_num(0, 0, 0))
+        field = differences.gradient(logs, spacing).nan_to_num(0, 0, 0)
+        return differences.strength(field[:, None])[0]
 
     def steepness(lengths: Tensor, mean: Tensor) -> Tensor:
         return (
@@ -164,7 +184,7 @@ def _log_steepness(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
             coarser = coarser.repeat_interleave(2, axis).narrow(axis, 0, logs.shape[axis])
             coarser = smooth(coarser, axis, _BINOMIAL)
         level_lengths = local(lengths, logs, ndim=ndim, halo=1)
-        mean = (_total(level_lengths) / level_lengths.numel()).view([1] * level_lengths.ndim)
+        mean = _totals(level_lengths) / level_lengths[0].numel()
         return local(
             lambda h, m, c: steepness(h, m) + c, level_lengths, mean, coarser, ndim=ndim
         ), levels + 1
