@@ -44,8 +44,8 @@ def read_both_ways(path, **options):
     return picture
 
 
-def write_czi(path):
-    """Two scenes, each a mosaic of two tiles."""
+def write_czi(path, step=5):
+    """Two scenes, each a mosaic of two tiles of 5 columns that are `step` apart."""
 
     def segment(name, body):
         body += bytes(-len(body) % 32)
@@ -54,7 +54,7 @@ def write_czi(path):
     content, entries = bytes(544), []
     for s, t, c, m in np.ndindex(2, 3, 2, 2):
         pixels = DATA[s, t, c, :, 5 * m : 5 * m + 5].tobytes()
-        spans = {"X": (100 * s + 5 * m, 5), "Y": (-3, 8), "C": (c, 1), "T": (t, 1), "S": (s, 1)}
+        spans = {"X": (100 * s + step * m, 5), "Y": (-3, 8), "C": (c, 1), "T": (t, 1), "S": (s, 1)}
         entry = struct.pack("<2siqiiB5xi", b"DV", 1, len(content), 0, 0, 0, 6)
         for letter, (start, size) in (spans | {"M": (m, 1)}).items():
             entry += struct.pack("<4siifi", letter.encode(), start, size, 0, size)
@@ -80,6 +80,28 @@ def test_czi_gives_a_scene_with_its_tiles_in_place(tmp_path):
     assert (picture.axes, picture.channel_names) == ("TCYX", ("DAPI", "GFP"))
     assert picture.scale == pytest.approx((60, 1, 0.2, 0.2))
     assert (picture.displays[0].colour, picture.displays[0].limits) == ((0, 0, 255), (0, 32767.5))
+
+
+@pytest.mark.parametrize(("step", "labels"), [(4, [1] * 4 + [2] * 5), (5, None)])
+def test_czi_tiles_that_overlap_reach_the_layer_and_the_command(tmp_path, step, labels):
+    pytest.importorskip("czifile")
+    from napari.layers import Image
+    from typer.testing import CliRunner
+
+    from napari_gfc import layers
+    from napari_gfc.cli.app import app
+    from napari_gfc.layers.io import _metadata
+
+    write_czi(path := tmp_path / "a.czi", step)
+    picture = read_image(path, series=1)
+    assert picture.tiles == (((0, 0, 8, 5), (0, 4, 8, 9)) if labels else ())
+    if labels:
+        layer = Image(picture.data[:, 0], metadata=_metadata(picture, 0, 2))
+        assert np.reshape(layers.find_tiles(layer).data, (-1, 9))[0].tolist() == labels
+        with pytest.raises(ValueError, match="no grid"):  # The positions do not fit a crop.
+            layers.find_tiles(Image(layer.data[..., 1:], metadata=layer.metadata))
+        CliRunner().invoke(app, ["tiles", str(path), str(tmp_path / "b.tif"), "--series", "1"])
+        assert read_image(tmp_path / "b.tif").data.reshape(-1, 9)[0].tolist() == labels
 
 
 def test_lif_gives_a_tile_with_its_calibration(tmp_path):

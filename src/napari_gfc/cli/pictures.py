@@ -105,7 +105,9 @@ def as_inputs(
         nodata = picture.nodata if content == "image" or picture is main else None
         matrix = aligned(len(own), len(wanted))
         channels = own.index("C") if picture is main and "C" in own else None
-        inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, nodata, channels)
+        inputs[role] = Input(
+            path.name, "image", data, matrix, rgb, recipe, nodata, channels, picture.tiles
+        )
     return inputs
 
 

@@ -66,6 +66,8 @@ class Picture:
         The files that the picture was read from, or a folder that holds them. Not written.
     guess : str
         What had to be guessed about the axes, as a sentence for the user. Not written.
+    tiles : tuple of tuple of int
+        For a mosaic, ``(top, left, bottom, right)`` of each tile, the topmost last. Not written.
     """
 
     data: Pixels
@@ -86,6 +88,7 @@ class Picture:
     viewer: dict[str, Any] | None = None
     sources: tuple[Path, ...] = ()
     guess: str = ""
+    tiles: tuple[tuple[int, ...], ...] = ()
 
     def __post_init__(self) -> None:
         shape = self.data.shape

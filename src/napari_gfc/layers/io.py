@@ -27,6 +27,7 @@ from napari_gfc.files.picture import Picture, Pixels, name_unknown_axes
 from napari_gfc.files.reading import coarser_levels
 from napari_gfc.files.series import SeveralImagesError
 from napari_gfc.files.units import MICROMETERS, SECONDS, unit_name
+from napari_gfc.requests.inputs import TILES
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -149,6 +150,7 @@ def _metadata(picture: Picture, channel: int, count: int) -> dict[str, Any]:
     if recipe and set(recipe) == {"channels"} and len(recipe["channels"]) == count:
         recipe = recipe["channels"][channel]
     found = {RECIPE: recipe, "nodata": picture.nodata, "icc_profile": picture.icc_profile}
+    found[TILES] = picture.tiles or None
     return {key: value for key, value in found.items() if value is not None}
 
 

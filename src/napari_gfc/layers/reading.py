@@ -8,7 +8,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.recipes.format import KEY
-from napari_gfc.requests.inputs import Input, Matrix, Shape, in_memory
+from napari_gfc.requests.inputs import TILES, Input, Matrix, Shape, in_memory
 
 _LAYER_TYPES = {"image": Image, "labels": Labels, "shapes": Shapes}
 
@@ -57,4 +57,5 @@ def as_input(layer: Layer, matrix: Matrix | None = None) -> Input:
     kind, rgb = ("labels", False) if isinstance(layer, Labels) else ("image", bool(layer.rgb))
     tag = layer.metadata.get("nodata")
     nodata = float(tag) if isinstance(tag, numbers.Real) and kind == "image" else None
-    return Input(layer.name, kind, pixels_of(layer), matrix, rgb, layer.metadata.get(KEY), nodata)
+    recipe, tiles = layer.metadata.get(KEY), layer.metadata.get(TILES)
+    return Input(layer.name, kind, pixels_of(layer), matrix, rgb, recipe, nodata, tiles=tiles)

@@ -13,9 +13,10 @@ from napari_gfc.layers.geometry import placement_of, with_first_axis
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.recipes.findings import FOUND
+from napari_gfc.requests.inputs import TILES
 from napari_gfc.requests.request import Request
 
-_INHERITED = ("nodata", "icc_profile")  # Metadata keys that the reader and the writer use.
+_INHERITED = ("nodata", "icc_profile", TILES)  # Metadata keys that the reader sets.
 _MIN_HALF_RANGE = 0.01  # A colour map needs a range, even for a correction that does nothing.
 _DISPLAY = (
     "attenuation",

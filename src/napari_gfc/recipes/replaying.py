@@ -191,8 +191,9 @@ def last_request(
         matrix = np.eye(ndim + 1)
         nodata = request.main.nodata if yields == "intensities" else None
         channels = request.main.channel_axis if yields == "intensities" else None
+        tiles = request.main.tiles if yields == "intensities" else None
         recipe = with_result(recipe, data, found)
-        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata, channels)
+        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata, channels, tiles)
     return prepare(_request(entries, last, made), entries[last])
 
 

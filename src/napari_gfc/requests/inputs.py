@@ -12,6 +12,9 @@ from napari_gfc.catalogue.parameters import Role
 
 Matrix = NDArray[np.floating[Any]]
 
+TILES = "tile_positions"
+"""The key of a layer's metadata that holds `Input.tiles`."""
+
 _ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]  # Of an ellipse's polygon.
 
 
@@ -56,6 +59,8 @@ class Input:
     """The value that its file or its layer declares to be missing."""
     channel_axis: int | None = None
     """The axis that its file declares to hold channels."""
+    tiles: Any = None
+    """For a mosaic, the rows ``(top, left, bottom, right)`` that its file gives for its tiles."""
 
     @property
     def ndim(self) -> int:

@@ -36,6 +36,8 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         "channel_axis": "auto" if main.rgb else request.channel,
     }
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
+    if operation.takes("positions") and arguments.get("positions") is None:
+        arguments["positions"] = _tile_positions(request)
     takes_nodata = operation.takes("nodata")
     arguments[operation.required[0]] = main.data if takes_nodata else main.with_nan(main.data)
     if operation.pasted and operation.main_mask:
@@ -121,6 +123,19 @@ def changed_box(request: Request) -> Box:
     else:
         inside = request.mask_on(request.whole)
     return crop_to_mask(tuple(box), inside, solved if request.channel is None else [])[0]
+
+
+def _tile_positions(request: Request) -> Any:
+    """Those of the main input's file, unless the planes are a crop, a level or another view of it.
+
+    They are not recorded, so a recipe takes those of whichever file it runs on.
+    """
+    main = request.main
+    if main.tiles is None or not len(main.tiles):
+        return None
+    upright = tuple(request.solved) == (main.ndim - 2, main.ndim - 1)
+    whole = tuple(max(box[end] for box in main.tiles) for end in (2, 3)) == main.shape[-2:]
+    return main.tiles if upright and whole else None
 
 
 def _require_grey(role: str, given: Input) -> None:

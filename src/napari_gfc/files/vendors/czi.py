@@ -4,7 +4,7 @@ czifile 2026 needs Python 3.12 and assembles scenes itself. On Python 3.11 there
 2019, whose subblocks we place ourselves.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -34,6 +34,8 @@ class _Scene(NamedTuple):
     number: int
     spans: dict[str, range]
     dtype: np.dtype[Any]
+    subblocks: list[dict[str, range]]
+    """The spans of those of full resolution, the topmost last."""
 
 
 def read_czi(path: Path, wanted: Selection) -> Picture:
@@ -52,7 +54,28 @@ def read_czi(path: Path, wanted: Selection) -> Picture:
     read = partial(_read_plane, scene, outer) if has_scenes else _Planes2019(scene, outer)
     grid, plane = [sizes[a] for a in outer], [sizes[a] for a in _SPATIAL if a in sizes]
     data = lazy_blocks(OpenFile(path, CziFile, read), grid, plane, scene.dtype)
-    return _with_metadata(Picture(data, name_unknown_axes(axes), alpha=sizes.get("S") == 4), xml)
+    picture = Picture(data, name_unknown_axes(axes), alpha=sizes.get("S") == 4, tiles=_tiles(scene))
+    return _with_metadata(picture, xml)
+
+
+def _tiles(scene: _Scene) -> tuple[tuple[int, ...], ...]:
+    """The boxes of a mosaic's tiles, if all planes have the same ones and they overlap.
+
+    Subblocks that only abut are the pieces in which a fused image is stored, and not tiles.
+    """
+    if not all("Y" in each and "X" in each for each in (scene.spans, *scene.subblocks)):
+        return ()
+    top, left = (scene.spans[a].start for a in "YX")
+    boxes = Counter(
+        (s["Y"].start - top, s["X"].start - left, s["Y"].stop - top, s["X"].stop - left)
+        for s in scene.subblocks
+    )
+    if len(boxes) < 2 or len(set(boxes.values())) > 1:
+        return ()
+    corners = np.array(list(boxes))
+    others, middle = np.delete(corners, len(corners) // 2, 0), corners[len(corners) // 2]
+    overlap = ((others[:, :2] < middle[2:]) & (others[:, 2:] > middle[:2])).all(1).any()
+    return tuple(map(tuple, corners.tolist())) if overlap else ()
 
 
 def _with_metadata(picture: Picture, xml: ElementTree.Element) -> Picture:
@@ -79,9 +102,14 @@ def _with_metadata(picture: Picture, xml: ElementTree.Element) -> Picture:
 def _scenes(file: "CziFile") -> list[_Scene]:
     scenes = []
     for number, image in file.scenes.items():
-        spans = zip(image.dims, image.start, image.shape, strict=True)
-        scenes.append(_Scene(number, {a: range(i, i + n) for a, i, n in spans}, image.dtype))
+        entries = sorted(image.directory_entries, key=lambda entry: entry.mosaic_index)
+        subblocks = [_spans(each) for each in entries if not each.is_pyramid]
+        scenes.append(_Scene(number, _spans(image), image.dtype, subblocks))
     return scenes
+
+
+def _spans(part: Any) -> dict[str, range]:
+    return {a: range(i, i + n) for a, i, n in zip(part.dims, part.start, part.shape, strict=True)}
 
 
 def _read_plane(scene: _Scene, outer: list[str], file: "CziFile", index: Index) -> NDArray[Any]:
@@ -110,7 +138,7 @@ def _scenes_2019(path: Path, file: "CziFile") -> list[_Scene]:
             for a in sorted(subblocks[0][0], key=_SPATIAL.find)
         }
         dtypes = {np.dtype(entry.dtype).base for _, entry in subblocks}
-        scenes.append(_Scene(number, spans, np.result_type(*dtypes)))
+        scenes.append(_Scene(number, spans, np.result_type(*dtypes), [s for s, _ in subblocks]))
     return scenes
 
 
