@@ -5,6 +5,7 @@
 Real channels are cut into tiles under one flat field, and get shot noise and a camera's offset.
 Errors are root mean squares in the specimen, which is the brighter half of each channel, over
 blocks of 4 × 4 pixels. A mosaic has no absolute scale, so one common factor is left out.
+The row "perfect" divides by the true flat field, and so shows what the noise alone gives.
 """
 
 import itertools
@@ -31,11 +32,21 @@ def specimens(folder):
     yield "Membranes and nuclei", tissue * (1000 / np.percentile(tissue, 99, axis=(0, 1)))
 
 
-def mosaic(picture, grid, offset, blend, gains=0.0):
-    """A mosaic in counts, and the light that it would show without shading."""
+def mosaic(picture, grid, offset, blend):
+    """A mosaic in counts, the light that it would show without shading, its gain and its labels."""
     random = np.random.default_rng([*grid, offset])
-    tiles, corners, truth = shaded_tiles(picture, random, grid, gains=gains)
-    return np.uint16(random.poisson(fused(tiles, corners, blend)) + offset), truth
+    flat, corners, _ = shaded_tiles(np.ones_like(picture[..., :1]), random, grid, gains=0)
+    gain, size = fused(flat, corners, blend), flat.shape[1:3]
+    truth = picture[: gain.shape[0], : gain.shape[1]]
+    # A blended seam lies in the middle of the overlap.
+    pitch = corners[grid[1] + 1]
+    starts = (size - pitch) // 2 if blend else (0, 0)
+    rows, columns = (
+        ((np.arange(n) - start) // step).clip(0, count - 1)
+        for n, start, step, count in zip(gain.shape, starts, pitch, grid, strict=False)
+    )
+    labels = rows[:, None] * grid[1] + columns + 1
+    return np.uint16(random.poisson(truth * gain) + offset), truth, gain, labels
 
 
 def errors(image, truth, offset):
@@ -59,24 +70,23 @@ def errors(image, truth, offset):
 
 
 def main(folder):
-    """The mean, and the worst, of three grids and two offsets."""
-    ways = {"defaults": lambda _: {}, "dark given": lambda offset: {"dark": offset}}
-    if "alone" in sys.argv[2:]:
-        ways = {"shared=False": lambda _: {"shared": False}}
+    """The mean, and the worst, of three grids and two offsets. A second argument picks specimens."""
     print(f"{'':16}{'intensities':>14}{'ratios':>14}{'less offset':>14}")
     for (name, picture), blend in itertools.product(specimens(folder), (False, True)):
-        rows = {way: [] for way in ("unrepaired", *ways)}
+        if sys.argv[2:] and sys.argv[2] not in name:
+            continue
+        rows = {way: [] for way in ("unrepaired", "defaults", "tiles and dark", "perfect")}
         for grid, offset in itertools.product(GRIDS, OFFSETS):
-            image, truth = mosaic(picture, grid, offset, blend)
-            rows["unrepaired"].append(errors(image, truth, offset))
+            image, truth, gain, labels = mosaic(picture, grid, offset, blend)
             try:
-                tiles = gfc.find_tiles(image, channel_axis=-1)
+                found = gfc.remove_seams(image, channel_axis=-1)
             except ValueError:
                 print(f"  No grid was found in {grid}, which counts as unrepaired")
-                tiles = 1 + np.zeros(image.shape[:2], int)
-            for way, options in ways.items():
-                result = gfc.remove_seams(image, tiles, channel_axis=-1, **options(offset))
-                rows[way].append(errors(result, truth, offset))
+                found = image
+            told = gfc.remove_seams(image, labels, channel_axis=-1, dark=offset)
+            results = image, found, told, (np.float32(image) - offset) / gain + offset
+            for row, result in zip(rows.values(), results, strict=True):
+                row.append(errors(result, truth, offset))
         print(f"{name}, {'blended' if blend else 'sharp'}")
         for way, found in rows.items():
             pairs = zip(np.mean(found, 0), np.max(found, 0), strict=True)

@@ -108,11 +108,14 @@ def _layout(survey: Survey, kind: str) -> Found:
         pairs = frames.tile(seams.labels[:, seams.axis == 1])
         slope = -median(np.diff(frames.origins[0, pairs], axis=0)) / frames.size[1]
     angle = round(math.degrees(math.atan(slope if crossed[-1] else -slope)), 1)
+    # Of only two tiles, the one that is partly covered shows the pitch.
+    shown = np.fmin.reduce(np.diff(frames.bounds, axis=1)[:, 0], axis=1, initial=np.inf)
+    pitch = np.where(frames.repeats, frames.size, np.fmin(shown, frames.size))
     return {
         "kind": kind,
         "layout": "strips" if frames.are_strips else "tiles",
         "count": len(frames.labels),
-        "pitch": [int(frames.size[axis]) if axis in crossed else None for axis in range(2)],
+        "pitch": [int(pitch[axis]) if axis in crossed else None for axis in range(2)],
         "angle": angle if _MIN_ANGLE < abs(angle) < _MAX_ANGLE else 0.0,
     }
 

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spsolve
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.harmonics import Places
 from napari_gfc.repairs.mosaics.links import link_weights
-from napari_gfc.repairs.robust import ratio, spread
+from napari_gfc.repairs.robust import median, ratio, spread
 
 _OVERLAPS = 0.04, 0.1, 0.17, 0.25  # The widths that are tried, in periods.
 
@@ -74,8 +74,14 @@ class _Zones:
         self.pairs = np.array(np.divmod(keys, count))
 
     def at_seams(self, width: float) -> Values:
-        """The climb across each seam, and its precision."""
-        return self._climbs(self.distance, self.seam, width) * (self.pairs[0] != self.pairs[1])
+        """The climb across each seam, and its precision.
+
+        What all seams climb alike is shading that was missed, and no difference of levels.
+        """
+        climbs, precisions = self._climbs(self.distance, self.seam, width)
+        precisions *= self.pairs[0] != self.pairs[1]
+        common = np.nan_to_num(median(climbs[precisions > 0]))
+        return np.array([np.where(precisions > 0, climbs - common, 0), precisions])
 
     def in_tiles(self, width: float) -> Values:
         """The same where there is no seam."""

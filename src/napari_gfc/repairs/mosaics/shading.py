@@ -28,6 +28,7 @@ _DEGREE = 6  # Of the polynomials. It holds any vignetting, and no dust.
 _SCALES = (1, 2, 4)  # In cells: the blurs that separate the frequency bands.
 # Noise is counted this many times, because a false shading is worse than a weak one.
 _BROAD_NOISE_MARGIN, _FINE_NOISE_MARGIN, _GLOW_NOISE_MARGIN = 2.5, 3.0, 5.0
+_VIGNETTING_NOISE_MARGIN = 0.7  # For a tile that is darker at its rim, as nearly all are.
 
 
 def cell_gradient(values: Values) -> Values:
@@ -193,7 +194,10 @@ def _fit(
     fields = (terms @ whiten).reshape(len(factors), -1) @ design
     noise = (votes(slopes - sum(f * g for f, g in zip(factors, fields, strict=True))) ** 2).sum(0)
     group = np.concatenate([degrees + k * _DEGREE for k in range(len(factors))])
-    kept = wiener(np.bincount(group, terms**2), _BROAD_NOISE_MARGIN * np.bincount(group, noise))
+    margins = np.full(group.max() + 1, _BROAD_NOISE_MARGIN)
+    if (terms[group == 2][::2] < 0).all():  # Both y² and x² fall towards the rim.
+        margins[2] = _VIGNETTING_NOISE_MARGIN
+    kept = wiener(np.bincount(group, terms**2), margins * np.bincount(group, noise))
     glow = group > _DEGREE
     if np.sum(terms[glow] ** 2) < _GLOW_NOISE_MARGIN * noise[glow].sum():
         kept[_DEGREE + 1 :] = 0
