@@ -21,15 +21,14 @@ def fused(tiles, corners, blend):
     return total / np.maximum(weights, 1)
 
 
-def shaded_tiles(picture, random, counts=(5, 7), *, jitter=0, stagger=0.0, gains=0.02):
+def shaded_tiles(picture, random, counts=(5, 7), *, gains=0.02):
     """Tiles of a picture that overlap by 10 to 20 %, their corners, and the part they cover."""
     overlap, counts = random.uniform(0.1, 0.2), np.array(counts)
-    spans = counts + (counts > 1) * overlap / (1 - overlap) + [0, stagger]
-    pitch = ((np.array(picture.shape[:2]) - 2 * jitter - 2) / spans).astype(int)
+    spans = counts + (counts > 1) * overlap / (1 - overlap)
+    pitch = ((np.array(picture.shape[:2]) - 2) / spans).astype(int)
     size = np.where(counts > 1, pitch / (1 - overlap), pitch).astype(int)
     index = np.indices(counts).reshape(2, -1).T
-    corners = index * pitch + np.outer(index[:, 0] % 2, [0, int(stagger * pitch[1])])
-    corners += random.integers(0, 2 * jitter + 1, corners.shape)
+    corners = index * pitch
     y, x = (np.linspace(-0.5, 0.5, n) + random.uniform(-0.12, 0.12) for n in size)
     shading = np.exp(-random.uniform(0.9, 1.4) * np.add.outer(y**2, x**2))
     shading = shading.reshape(*size, *[1] * (picture.ndim - 2))

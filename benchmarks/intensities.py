@@ -70,7 +70,7 @@ def errors(image, truth, offset):
 
 
 def main(folder):
-    """The mean, and the worst, of three grids and two offsets. A second argument picks specimens."""
+    """The mean, and the worst, of three grids and two offsets. A further word picks specimens."""
     print(f"{'':16}{'intensities':>14}{'ratios':>14}{'less offset':>14}")
     for (name, picture), blend in itertools.product(specimens(folder), (False, True)):
         if sys.argv[2:] and sys.argv[2] not in name:

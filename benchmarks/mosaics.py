@@ -1,9 +1,9 @@
-"""`remove_seams` with no option set: on mosaics of every kind, and on pictures that are none.
+"""`remove_seams` with no option set: beside a peer, on real mosaics, and on large ones.
 
     python scripts/dev.py bench mosaics --data FOLDER
 
-``FOLDER`` holds ``photos``, ``ecssd`` and ``microscopy``. See `benchmarks.microscopy` for BaSiCPy.
-To run some parts only: ``python -m benchmarks.mosaics FOLDER made real harm large``.
+``FOLDER`` holds ``photos`` and ``microscopy``. See `benchmarks.microscopy` for BaSiCPy.
+To run some parts only: ``python -m benchmarks.mosaics FOLDER made real large``.
 """
 
 import resource
@@ -25,9 +25,6 @@ from benchmarks.memory import in_new_process
 from benchmarks.microscopy import basic, read_planes
 from napari_gfc.messages import listening
 
-TILES = {"grid": {}, "jitter of ±8": {"jitter": 8}, "staggered": {"stagger": 0.5, "jitter": 2}}
-STRIPS = {"strips": {}, "slanted strips": {"slope": 0.045}, "uneven steps": {"uneven": 0.15}}
-
 
 def pictures(folder):
     """Eight clean pictures, of 512 to 1300 pixels a side, in counts."""
@@ -42,16 +39,6 @@ def pictures(folder):
     return [200 + 12 * np.float32(grey) for grey in greys]
 
 
-def repaired(image):
-    """The repair, or the image itself if it is refused."""
-    try:
-        return gfc.remove_seams(image)
-    except ValueError as error:
-        if "no grid" not in str(error):
-            raise
-        return image
-
-
 def left(result, mosaic, truth):
     """The share of the spread of the log error that is left."""
     after, before = (
@@ -60,25 +47,14 @@ def left(result, mosaic, truth):
     return after / before
 
 
-def case(picture, seed, kind, blend):
-    """A mosaic and its truth."""
-    random = np.random.default_rng(seed)
-    if kind in STRIPS:
-        return picture * strip_gains(picture.shape, random, blend, **STRIPS[kind]), picture
-    tiles, corners, truth = shaded_tiles(picture, random, **TILES[kind])
-    return fused(tiles, corners, blend), truth
-
-
 def made(folder):
-    """A refusal counts as 1."""
-    print("Share of the log error that is left: mean (worst) of 8 pictures")
-    clean = pictures(folder)
-    for kind in (*TILES, *STRIPS):
-        for blend in False, True:
-            cases = (case(picture, seed, kind, blend) for seed, picture in enumerate(clean))
-            shares = [left(repaired(mosaic), mosaic, truth) for mosaic, truth in cases]
-            name = f"{kind}, {'blended' if blend else 'sharp'}"
-            print(f"  {name:26}{np.mean(shares):5.2f} ({max(shares):.2f})", flush=True)
+    """The blended grids that `peer` gets. The benchmark `finder` has the other kinds."""
+    shares = []
+    for seed, picture in enumerate(pictures(folder)):
+        tiles, corners, truth = shaded_tiles(picture, np.random.default_rng(seed))
+        mosaic = fused(tiles, corners, True)
+        shares.append(left(gfc.remove_seams(mosaic), mosaic, truth))
+    print(f"Share of the log error that is left: {np.mean(shares):.2f} ({max(shares):.2f})")
 
 
 def peer(folder):
@@ -139,16 +115,6 @@ def real(folder):
         )
 
 
-def harm(folder):
-    """Pictures that are no mosaics."""
-    images = [*pictures(folder), *map(iio.imread, sorted((folder / "ecssd").iterdir()))]
-    changes = np.array([np.abs(repaired(a) - np.float32(a)).mean() / a.mean() for a in images])
-    print(
-        f"Of {len(images)} pictures that are no mosaics, {np.sum(changes == 0)} are refused; "
-        f"{np.sum(changes >= 0.01)} change by 1 % or more, at most by {changes.max():.1%}"
-    )
-
-
 def _repair_lazily(side, blend):
     scene = 200 + 12 * np.float32(data.gravel()[:500, :500])
     profile = strip_gains((1, side), np.random.default_rng(0), blend, count=side // 900)[0]
@@ -176,6 +142,6 @@ def large(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (made, peer, real, harm, large)}
+    parts = {part.__name__: part for part in (made, peer, real, large)}
     for name in sys.argv[2:] or parts:
         parts[name](Path(sys.argv[1]))

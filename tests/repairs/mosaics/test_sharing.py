@@ -83,12 +83,13 @@ def test_no_dark_level_is_invented_and_none_is_missed_in_silence():
     found = found_in(specimens(1)[0] ** 3 / 3e7 * FLAT).found
     assert found["dark"] == [None]
     assert "dark level" not in found["summary"]
-    # The spots keep clear of the seams and are flat only by chance, so they show no gain.
-    flat = np.divide(*fused(True, gains=0))
-    noise = np.random.default_rng(0).exponential(3000, flat.shape)
-    spotted = np.where(specimen(flat.shape) > 3200, noise, 200) * flat + 500
-    found = found_in(spotted, find_tiles(flat)).found
-    assert found["dark"] != [None] or "No dark level was found" in found["summary"]
+    # The dim spots keep clear of the seams, so nothing shows how a gain acts on them.
+    y, x = np.indices(LABELS.shape) % 50
+    levels = np.random.default_rng(0).uniform(0.7, 1.3, LABELS.max() + 1)[LABELS]
+    light = np.where(np.hypot(y - 25, x - 25) < 12, 100, 3000) * levels
+    spotted = np.random.default_rng(0).poisson(light) + 500.0
+    assert "No dark level was found" in found_in(spotted).found["summary"]
+    assert "No dark level" not in found_in(spotted, dark=500).found["summary"]
 
 
 @pytest.mark.parametrize("kind", [np.asarray, lambda a: da.from_array(a, (1, 100, 100))])
