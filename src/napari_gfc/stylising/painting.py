@@ -34,13 +34,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_gfc.arrays.kinds import Work, WorkT
+from napari_gfc.arrays.kinds import Work, WorkT, is_lazy
 from napari_gfc.chunked.contrast import match_contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.resampling import enlarged
 from napari_gfc.edges.detail import Detail
-from napari_gfc.edges.flow import edge_flow, sampled, streamline, tangents
+from napari_gfc.edges.flow import edge_flow, streamline, tangents
 from napari_gfc.pipeline.plane import Plane
+from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.differences import strength
 from napari_gfc.solver.filters import gaussian, gaussian_radius
 from napari_gfc.stylising.guidance import reduced_copy
@@ -77,6 +78,22 @@ REACH = 8.0
 
 MARGIN = 64
 """How far beyond a mask the image is painted, so that strokes cross its rim undisturbed."""
+
+
+@dataclass(frozen=True)
+class Stroke:
+    """A walk along the flow, in a plane with this `spacing`."""
+
+    step: float
+    weights: tuple[float, ...]
+    """For the sample after each step. The pixel itself has the weight 1."""
+    spacing: tuple[float, ...]
+    gaps: bool
+
+    @property
+    def halo(self) -> int:
+        """How many pixels to either side it reads."""
+        return math.ceil(self.step * len(self.weights)) + 1
 
 
 @dataclass(frozen=True)
@@ -132,7 +149,8 @@ class Painter:
 
         def added(coarse: Tensor, pixels: Tensor) -> Tensor:
             pixels = pixels.to(coarse.dtype)
-            return torch.where(pixels.isfinite(), coarse + bristles * pixels, pixels)
+            both = coarse.add(pixels, alpha=bristles)
+            return torch.where(pixels.isfinite(), both, pixels) if plane.gaps else both
 
         values = enlarged(painting - bristles * copy.values, plane.pixels, cubic=True)
         values = local(added, values, plane.pixels, ndim=plane.ndim)
@@ -156,19 +174,15 @@ class Painter:
     def _stroked(self, plane: Plane, edges: Work, sizes: Work, tolerance: float) -> Work:
         """Average each pixel along the curve that follows the flow."""
         step = 2 * _STROKE_SIGMA * self.amount / _STROKE_STEPS
+        bell = [math.exp(-2 * (n / _STROKE_STEPS) ** 2) for n in range(1, _STROKE_STEPS + 1)]
+        stroke = Stroke(step, tuple(bell), plane.spacing, plane.gaps)
 
         def strokes(values: Tensor, edges: Tensor, sizes: Tensor) -> Tensor:
             flow = self._flow(plane, values, _FLOW_SIGMA)
-            mean = _Mean(values, tolerance * self.span * (1 - _OUTLINE_CARE * edges), plane.gaps)
-            along, steps = tangents(flow), step * sizes
-            for heading in (along, -along):
-                walk = streamline(mean.planes, flow, heading, _STROKE_STEPS, steps, plane.spacing)
-                for number, (there, _) in enumerate(walk, 1):
-                    mean.add(there, math.exp(-2 * (number / _STROKE_STEPS) ** 2))
-            return mean.result()
+            tolerances = tolerance * self.span * (1 - _OUTLINE_CARE * edges)
+            return stroke_means(values, flow, sizes, tolerances, stroke)
 
-        halo = _FLOW_HALO + math.ceil(step * _STROKE_STEPS) + 1
-        return local(strokes, plane.values, edges, sizes, ndim=2, halo=halo)
+        return local(strokes, plane.values, edges, sizes, ndim=2, halo=_FLOW_HALO + stroke.halo)
 
     def _stepped(self, plane: Plane, edges: Work, reach: float | None) -> Work:
         """Move each slope onto its crest, drop the faint ones, and let nothing overshoot."""
@@ -192,31 +206,34 @@ class Painter:
         # Three samples a pass, each pass a third as long, add up to an even average.
         longest = _BRISTLE_LENGTH * detail.factor * min(self.amount, 1)
         lengths = [longest / 3**n for n in range(4) if longest / 3**n > 0.5]
+        strokes = [Stroke(length, (1,), detail.spacing, gaps) for length in lengths]
 
         def comb(values: Tensor, flow: Tensor, sizes: Tensor | None) -> Tensor:
-            along = tangents(flow) * (1 if sizes is None else sizes)
-            for length in lengths:
-                mean = _Mean(values, _COLOUR_TOLERANCES[0] * self.span, gaps)
-                for offsets in (length * along, -length * along):
-                    mean.add(sampled(mean.planes, offsets, detail.spacing), 1)
-                values = mean.result()
+            for stroke in strokes:
+                values = stroke_means(
+                    values, flow, sizes, _COLOUR_TOLERANCES[0] * self.span, stroke
+                )
             return values
 
-        return local(comb, values, flow, sizes, ndim=2, halo=sum(math.ceil(n) + 1 for n in lengths))
+        if not is_lazy(values):  # Strips would only add their halos to the work.
+            return comb(values, flow, sizes)
+        return local(comb, values, flow, sizes, ndim=2, halo=sum(each.halo for each in strokes))
 
     def _crisp(self, plane: Plane, detail: Detail, bristles: float) -> Work:
         """Move each slope onto its crest again, with local means taken on the reduced grid."""
 
-        def lengths(values: Tensor) -> Tensor:
-            slopes = strength(plane.field(values) * (detail.factor / self.span))
+        def lengths(squares: Tensor) -> Tensor:
+            slopes = squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
             return gaussian(slopes, _SLOPE_SIGMA, plane.spacing) + _FAINT_SLOPE
 
         def around(values: Work) -> Work:
             return enlarged(detail.blurred(detail.reduced(values), _SLOPE_SIGMA), values)
 
-        slopes = local(lengths, plane.values, ndim=plane.ndim, halo=_SLOPE_HALO, channels=1)
+        slopes = plane.squared_strength(detail.factor / self.span)
+        slopes = local(lengths, slopes, ndim=plane.ndim, halo=gaussian_radius(_SLOPE_SIGMA))
         power = _FINE_CREST_POWERS[0] * (1 - bristles) + _FINE_CREST_POWERS[1] * bristles
         gains = _crest_gains(slopes, around, power * min(self.amount, 1))
+        del slopes
         return plane.restored(plane.amplified(gains), _FINE_REACH * detail.factor)
 
 
@@ -238,9 +255,10 @@ def brush_sizes(edges: Work, spacing: Sequence[float]) -> Work:
 
 def _crest_gains(slopes: WorkT, around: Callable[[Any], Any], power: float) -> WorkT:
     """The gains that gather `slopes` on their crests, and keep their local mean, `around`."""
-    mean = around(slopes)
-    weights = (slopes / mean) ** power
-    return weights * mean / around(weights * slopes)
+    ndim, mean = slopes.ndim - 1, around(slopes)
+    gathered = local(lambda m, mean: ((m / mean).log() * power).exp() * m, slopes, mean, ndim=ndim)
+    arrays = gathered, slopes, mean, around(gathered)
+    return local(lambda wm, m, mean, total: wm / m * mean / total, *arrays, ndim=ndim)
 
 
 def _within_neighbours(values: Tensor, reference: Tensor) -> Tensor:
@@ -254,28 +272,34 @@ def _within_neighbours(values: Tensor, reference: Tensor) -> Tensor:
     return torch.where(reference.isfinite(), clamped, reference)
 
 
-class _Mean:
-    """A running mean at each pixel, without samples that are missing or of another colour."""
+@compiled_twin
+def stroke_means(
+    values: Tensor, flow: Tensor, sizes: Tensor | None, tolerance: Tensor | float, stroke: Stroke
+) -> Tensor:
+    """Average each pixel along the `flow`, both ways, with steps that are scaled by `sizes`.
 
-    def __init__(self, values: Tensor, tolerance: Tensor | float, gaps: bool) -> None:
-        self._values, self._tolerance, self._gaps = values, tolerance, gaps
-        self.planes = values
-        """What to sample: the channels and, with `gaps`, one more that is 1 on missing pixels."""
-        if gaps:
+    Samples count less the more `tolerance`s their colour lies from the pixel's, and not at all if
+    they are missing. A missing pixel stays as it is.
+    """
+
+    def means(values: Tensor, flow: Tensor, sizes: Tensor | None, limit: Any = tolerance) -> Tensor:
+        planes = values
+        if stroke.gaps:  # One more channel is 1 on missing pixels.
             missing = ~values.isfinite().all(0, keepdim=True)
-            self.planes = torch.cat([torch.where(missing, 0, values), missing.to(values.dtype)])
-        self._sum, self._weight = values.new_zeros(()), values.new_ones(())
+            planes = torch.cat([torch.where(missing, 0, values), missing.to(values.dtype)])
+        sums, total = values.new_zeros(()), values.new_ones(())
+        along, step = tangents(flow), stroke.step * (1 if sizes is None else sizes)
+        for heading in (along, -along):
+            walk = streamline(planes, flow, heading, len(stroke.weights), step, stroke.spacing)
+            for weight, (sample, _) in zip(stroke.weights, walk, strict=False):
+                difference = (sample - planes)[: len(values)]
+                distance = difference.abs().amax(0, keepdim=True) / limit
+                # Beyond 8 tolerances the weight is nothing, and denormal numbers would be slow.
+                weights = (distance.clamp_max(8).square() / -2).exp() * weight
+                if stroke.gaps:
+                    weights = weights * (sample[-1:] + planes[-1:] < 1e-3)
+                sums, total = sums.addcmul(weights, difference), total + weights
+        return values.addcdiv(sums, total)
 
-    def add(self, sample: Tensor, weight: float) -> None:
-        """Count a sample of `planes`, with at most this weight."""
-        difference = (sample - self.planes)[: len(self._values)]
-        distance = difference.abs().amax(0, keepdim=True) / self._tolerance
-        # Beyond 8 tolerances the weight is nothing, and denormal numbers would be slow.
-        weights = (distance.clamp_max(8).square() / -2).exp() * weight
-        if self._gaps:
-            weights = weights * (sample[-1:] + self.planes[-1:] < 1e-3)
-        self._sum, self._weight = self._sum.addcmul(weights, difference), self._weight + weights
-
-    def result(self) -> Tensor:
-        """The means. A missing pixel stays as it is."""
-        return self._values.addcdiv(self._sum, self._weight)
+    arrays = [tolerance] if isinstance(tolerance, Tensor) else []
+    return local(means, values, flow, sizes, *arrays, ndim=2, halo=stroke.halo)
