@@ -108,7 +108,7 @@ def _depth(mask: Placed) -> int:
 
 def _curved(plane: Plane[Tensor]) -> Tensor:
     assert plane.inside is not None
-    return curved_fill(plane.values, plane.inside[0], plane.spacing)
+    return curved_fill(plane.values, plane.inside[0], plane.spacing, plane.tolerance)
 
 
 def _texture(plane: Plane[Tensor]) -> Tensor:

@@ -34,6 +34,7 @@ from napari_gfc.solver.cpu.plane import (
     weakened,
 )
 from napari_gfc.solver.cpu.ranges import flat_extremes, square_extremes
+from napari_gfc.solver.cpu.relaxation import gauss_seidel, sparse_product
 from napari_gfc.solver.cpu.scale_space import blur_once, shrink_band
 from napari_gfc.solver.cpu.strokes import stroke_means
 from napari_gfc.solver.cpu.transforms import make_transform
