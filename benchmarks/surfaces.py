@@ -5,6 +5,7 @@
 FOLDER is `diligent`. Each object has `normal_map.png`, `mask.png`, `K.txt` and `depth_gt.npz`.
 """
 
+import functools
 import sys
 import time
 from pathlib import Path
@@ -30,35 +31,49 @@ def log_depth_slopes(folder):
         return -up / facing / focus_y, right / facing / focus_x
 
 
-def direct(slope_y, slope_x, mask):
+def direct(slope_y, slope_x, mask, weights=1.0):
     """Least squares over the links inside the mask, by a sparse factorisation."""
+    weights = np.broadcast_to(weights, mask.shape)
     numbers, blocks, wanted = np.cumsum(mask).reshape(mask.shape) - 1, [], []
     identity = sparse.eye_array(mask.sum(), format="csr")
-    for slope, inside, nodes in ((slope_y, mask, numbers), (slope_x.T, mask.T, numbers.T)):
+    for slope, turn in ((slope_y, np.asarray), (slope_x, np.transpose)):
+        slope, inside, nodes, trust = map(turn, (slope, mask, numbers, weights))
         linked = inside[1:] & inside[:-1]
-        blocks.append(identity[nodes[1:][linked]] - identity[nodes[:-1][linked]])
-        wanted.append((slope[1:][linked] + slope[:-1][linked]) / 2)
+        difference = identity[nodes[1:][linked]] - identity[nodes[:-1][linked]]
+        for end in np.s_[:-1], np.s_[1:]:  # A link has a slope at each end.
+            roots = np.sqrt(trust[end][linked])
+            blocks.append(sparse.diags_array(roots) @ difference)
+            wanted.append(roots * slope[end][linked])
     differences, surface = sparse.vstack(blocks), np.full(mask.shape, np.nan)
     matrix = (differences.T @ differences + 1e-12 * identity).tocsc()
     surface[mask] = spsolve(matrix, differences.T @ np.concatenate(wanted))
     return surface
 
 
+def as_surface(y, x, mask, focus, **options):
+    """Log depth times the focal length has the surface's own slopes."""
+    return gfc.integrate_slopes(y * focus, x * focus, mask=mask, surface=True, **options) / focus
+
+
 CONTENDERS = {
-    "direct solve": direct,
-    "no mask": lambda y, x, mask: gfc.integrate_slopes(np.where(mask, y, 0), np.where(mask, x, 0)),
-    "mask": lambda y, x, mask: gfc.integrate_slopes(y, x, mask=mask),
-    "mask, steps": lambda y, x, mask: gfc.integrate_slopes(y, x, mask=mask, steps=True),
+    "direct solve": lambda y, x, mask, _: direct(y, x, mask),
+    "no mask": lambda y, x, mask, _: gfc.integrate_slopes(*np.where(mask, [y, x], 0)),
+    "mask": lambda y, x, mask, _: gfc.integrate_slopes(y, x, mask=mask),
+    "surface": as_surface,
+    "mask, steps": lambda y, x, mask, _: gfc.integrate_slopes(y, x, mask=mask, steps=True),
+    "surface, steps": functools.partial(as_surface, steps=True),
 }
 
 
-def check(name, depth, truth, slopes, mask):
+def check(name, depth, truth, slopes, mask, focus):
     """Our least squares must match the direct solve. The others must be near the true depth."""
-    if name in ("direct solve", "mask, steps"):
+    if name == "direct solve" or "steps" in name:
         require(name, depth_error(depth, truth) / depth_error(np.ones_like(depth), truth), 0.1)
         return
     if name == "no mask":
         answer = direct(*np.where(mask, slopes, 0), np.ones_like(mask))[mask]
+    elif name == "surface":
+        answer = direct(*slopes, mask, 1 / (1 + (focus * np.hypot(*slopes)) ** 2))[mask]
     else:
         answer = direct(*slopes, mask)[mask]
     require(name, np.nanstd(np.log(depth) - answer) / np.std(answer), 1e-4)
@@ -77,11 +92,11 @@ def objects(root):
         errors, seconds = [], 0.0
         for folder in folders:
             mask, slopes = imagecodecs.imread(folder / "mask.png") > 0, log_depth_slopes(folder)
-            start = time.perf_counter()
-            depth = np.exp(contender(*slopes, mask)[mask])
+            focus, start = np.loadtxt(folder / "K.txt")[0, 0], time.perf_counter()
+            depth = np.exp(contender(*slopes, mask, focus)[mask])
             seconds += time.perf_counter() - start
             truth = np.load(folder / "depth_gt.npz")["depth_gt"][mask]
-            check(name, depth, truth, slopes, mask)
+            check(name, depth, truth, slopes, mask, focus)
             errors.append(depth_error(depth, truth))
         figures = "".join(f"{error:7.2f}" for error in (*errors, np.mean(errors)))
         print(f"  {name:14}{figures}{seconds / len(folders):8.2f} s each", flush=True)

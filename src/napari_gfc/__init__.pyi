@@ -608,8 +608,8 @@ def heal(
 
 def integrate_slopes(
     slope_y: ArrayT, slope_x: ArrayLike, *, mask: ArrayLike | None = None, steps: bool = False,
-    flip_y: bool = False, flip_x: bool = False, swap: bool = False, rotation: float = 0.0,
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    surface: bool = False, flip_y: bool = False, flip_x: bool = False, swap: bool = False,
+    rotation: float = 0.0, reach: float | None = None, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, device: str | torch.device | None = None,
     nodata: float | str | None = 'auto'
 ) -> ArrayT:
@@ -627,6 +627,10 @@ def integrate_slopes(
     steps : bool
         Let the surface break where it hides a part of itself. This is bilateral normal integration
         [2]_, which takes up to 150 solves.
+    surface : bool
+        The slopes are those of a surface before a camera, whose steep parts are measured worst.
+        Each then has the weight ``1 / (1 + slope_y² + slope_x²)``, so they must be true slopes,
+        with 1 for 45°.
     flip_y, flip_x : bool
         Change the sign of an input.
     swap : bool

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from scipy import ndimage
+from scipy import ndimage, sparse
 from skimage import data, restoration
 
 import napari_gfc as gfc
@@ -11,6 +11,7 @@ from napari_gfc import messages
 from napari_gfc.retouching import curved
 from napari_gfc.retouching.fills import surroundings
 from napari_gfc.retouching.rims import fill_by_rim_matching
+from napari_gfc.solver import biharmonic, cpu, relaxation
 
 
 @pytest.mark.parametrize("shape", [(90, 110), (14, 30, 31)], ids=str)
@@ -76,6 +77,39 @@ def test_curved_restores_a_cubic_on_unequal_pixels(mask, widest_band, monkeypatc
     cubic = (ROWS - 50) ** 2 * (COLUMNS - 30) / 1000 + (COLUMNS / 20) ** 3
     healed = gfc.heal(np.where(mask, np.nan, cubic), mask, fill="curved", spacing=(1, 2))
     np.testing.assert_allclose(healed, cubic, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("mask", "options"),
+    [
+        (np.hypot(ROWS - 60, COLUMNS - 70) < 45, {}),
+        (ROWS + COLUMNS < 80, {"spacing": (3, 1)}),
+        (np.pad(np.ones((9, 10, 11), bool), [(0, 3), (2, 2), (3, 0)]), {"axes": (0, 1, 2)}),
+    ],
+    ids=["beside a gap", "in a corner", "in a volume"],
+)
+def test_a_wide_hole_takes_few_steps_to_the_factorised_fill(mask, options, random, monkeypatch):
+    image = random.random((*mask.shape, 5))
+    image[..., 1], image[50:60, 100:] = 7, np.nan
+    options = {**options, "fill": "curved", "channel_axis": -1}
+    factorised = gfc.heal(image, mask, **options)
+    monkeypatch.setattr(curved, "_MAX_BANDWIDTH", 0)
+    monkeypatch.setattr(biharmonic, "MAX_STEPS", 25)
+    np.testing.assert_allclose(gfc.heal(image, mask, **options), factorised, atol=1e-6)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("backwards", [False, True])
+def test_compiled_sparse_steps_are_their_definitions(channels, backwards, random):
+    entries = random.normal(size=(30, 30)) * (random.random((30, 30)) < 0.2) + 9 * np.eye(30)
+    matrix = relaxation.Matrix.of(sparse.csr_array(entries))
+    x, b = random.normal(size=(2, 30, channels))
+    for product in cpu.sparse_product, relaxation.sparse_product.__wrapped__:
+        np.testing.assert_allclose(product(matrix, x), entries @ x)
+    expected = x + np.linalg.solve((np.triu if backwards else np.tril)(entries), b - entries @ x)
+    for sweep in cpu.gauss_seidel, relaxation.gauss_seidel.__wrapped__:
+        sweep(matrix, swept := x.copy(), b, backwards=backwards)
+        np.testing.assert_allclose(swept, expected)
 
 
 @pytest.mark.parametrize("fill", ["curved", "texture"])

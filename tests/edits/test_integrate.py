@@ -2,8 +2,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import napari_gfc as gfc
+from napari_gfc.retouching import surfaces
+from napari_gfc.solver import cpu
 
 Y, X = np.indices((80, 50)) * np.reshape([0.25, 0.6], (2, 1, 1))
 BUMP = 3 * np.exp(-((Y - 9) ** 2 + (X - 14) ** 2) / 18)
@@ -119,3 +123,57 @@ def test_a_mask_on_lazy_planes_too_large_for_a_task_is_refused():
     slope = da.zeros((20000, 20000), chunks=2000)
     with pytest.raises(TypeError, match="need whole planes in memory"):
         gfc.integrate_slopes(slope, slope, steps=True)
+
+
+def weighted_least_squares(slopes, inside, spacing):
+    """Each slope is an equation for each of its two links, with the weight 1 / (1 + |slope|²)."""
+    numbers, roots = np.arange(inside.size).reshape(inside.shape), (1 + sum(slopes**2)) ** -0.5
+    identity, rows, wanted = sparse.eye_array(inside.size, format="csr"), [], []
+    for slope, step, turn in zip(slopes, spacing, (np.asarray, np.transpose), strict=True):
+        linked = turn(inside)[1:] & turn(inside)[:-1]
+        ends = turn(numbers)[:-1][linked], turn(numbers)[1:][linked]
+        for end in ends:
+            differences = (identity[ends[1]] - identity[ends[0]]) / step
+            rows.append(sparse.diags_array(roots.flat[end]) @ differences)
+            wanted.append(roots.flat[end] * slope.flat[end])
+    matrix = sparse.vstack(rows)
+    normal = (matrix.T @ matrix + 1e-12 * identity).tocsc()
+    return centred(spsolve(normal, matrix.T @ np.concatenate(wanted)).reshape(inside.shape), inside)
+
+
+@pytest.mark.parametrize("mask", [None, PUPIL], ids=["whole", "pupil"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_surface_agrees_with_a_direct_solve(mask, dtype, random):
+    slopes = np.stack([DOWN, ACROSS]) + random.standard_cauchy((2, *DOWN.shape))
+    result = gfc.integrate_slopes(
+        *slopes.astype(dtype), mask=mask, spacing=(0.25, 0.6), surface=True
+    )
+    expected = weighted_least_squares(slopes, PUPIL | (mask is None), (0.25, 0.6))
+    np.testing.assert_allclose(result, expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("steps", [False, True])
+def test_the_rim_of_a_sphere_does_not_spoil_a_surface(steps, random):
+    y, x = np.mgrid[-1:1:64j, -1:1:64j]
+    inside, z = y**2 + x**2 < 1, np.sqrt(abs(1 - y**2 - x**2))
+    towards = np.maximum(z + random.normal(0, 0.1, z.shape), 1e-3)
+    options = {"mask": inside, "spacing": 2 / 63}
+    errors = [
+        gfc.integrate_slopes(-y / towards, -x / towards, **options, **more) - z
+        for more in ({}, {"surface": True, "steps": steps})
+    ]
+    assert np.nanstd(errors[1]) < np.nanstd(errors[0]) / 5
+
+
+@pytest.mark.parametrize("shape", [(9, 37), (1, 5), (4, 1)], ids=str)
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 2e-5), (torch.float64, 1e-10)])
+def test_a_compiled_round_is_its_definition(shape, dtype, error, random):
+    measured = torch.tensor(random.random(shape) < 0.9)
+    values = torch.tensor(random.normal(size=(2, *shape)), dtype=dtype).where(measured, np.nan)
+    slopes = surfaces.Slopes(values, measured, 0.7, (1.0, 2.5))
+    heights = torch.tensor(random.normal(0, 3, (1, *shape)))
+    ends, _ = cpu.bilateral_ends(slopes, heights, 2.0, 1e-8)
+    for name, arguments in ("bilateral_ends", (heights, 2.0, 1e-8)), ("normal_equations", (ends,)):
+        found = getattr(cpu, name)(slopes, *arguments)
+        expected = getattr(surfaces, name).__wrapped__(slopes, *arguments)
+        torch.testing.assert_close(found, expected, rtol=error, atol=error / 1000)

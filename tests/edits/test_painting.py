@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 from skimage import data
 
 import napari_gfc as gfc
+from napari_gfc.solver import cpu
+from napari_gfc.stylising import painting
 
 PORTRAIT = data.astronaut()[:256, 96:352]
 
@@ -72,3 +75,30 @@ def test_the_papers_painting_stays_where_it_was_asked_for(options, brush):
 def test_oil_refuses_a_volume():
     with pytest.raises(ValueError, match="brush is 'oil', which takes 2 axes, not 3"):
         gfc.merge_edges(np.zeros((5, 6, 7)), paint=True, brush="oil", axes=(0, 1, 2))
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "weights", "gaps"),
+    [
+        ((3, 21, 37), torch.float32, (1.0,), False),
+        ((1, 1, 5), torch.float32, (0.9, 0.5), False),
+        ((2, 21, 37), torch.float64, (0.9, 0.5, 0.1), True),
+    ],
+)
+def test_compiled_strokes_are_their_definition(shape, dtype, weights, gaps, random):
+    def uniform(channels, low, high):
+        return torch.tensor(random.uniform(low, high, (channels, *shape[1:])), dtype=dtype)
+
+    values, turns = uniform(shape[0], 0, 1), len(weights) > 1
+    if gaps:
+        values[0, 4:6, 7:9], values[:, -1, -1] = np.nan, np.inf
+    arguments = (
+        values,
+        uniform(2, -0.7, 0.7),
+        uniform(1, 0.2, 1) if turns else None,
+        uniform(1, 0.1, 0.5) if turns else 0.3,
+        painting.Stroke(2.7, weights, (1.0, 1.5), gaps),
+    )
+    expected = painting.stroke_means.__wrapped__(*arguments)
+    error = 1e-10 if dtype == torch.float64 else 5e-5
+    np.testing.assert_allclose(cpu.stroke_means(*arguments), expected, atol=error, rtol=0)

@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from napari_gfc.solver import weighted
+from napari_gfc.solver import cpu, graph, weighted
 from napari_gfc.solver.weighted import solve_weighted
 
 
@@ -110,3 +110,49 @@ def test_derivatives_are_right(random):
         fast_mode=True,
         check_forward_ad=True,
     )
+
+
+def dense(links):
+    """The matrix that a graph stands for."""
+    matrix = np.diag(links.pull + links.degrees)
+    ends = links.first.numpy(), links.second.numpy()
+    for places in ends, ends[::-1]:
+        np.subtract.at(matrix, places, links.weights.numpy())
+    return matrix
+
+
+@pytest.mark.parametrize("shape", [(90,), (17, 19), (5, 6, 7)], ids=str)
+@pytest.mark.parametrize("kind", ["random", "two values"])
+def test_the_compiled_graphs_are_their_definitions(kind, shape, random):
+    weights = weights_of(kind, shape, random) * (random.random((len(shape), *shape)) < 0.7)
+    pull = 10 ** random.uniform(-6, 3, shape) * (random.random(shape) < 0.1)
+    inside = random.random(shape) < 0.9
+    arguments = [torch.tensor(each) for each in (weights, pull, inside)]
+    twin, defined = cpu.pixel_graph(*arguments), graph.pixel_graph.__wrapped__(*arguments)
+    unknown = np.flatnonzero(inside)
+    for each in twin, defined:
+        expected = matrix_of(weights, pull)[unknown][:, unknown].toarray()
+        np.testing.assert_allclose(dense(each), expected, rtol=1e-12)
+    np.testing.assert_allclose(cpu.degrees_of(twin), graph.degrees_of.__wrapped__(twin))
+    parts = cpu.connected_parts(twin), graph.connected_parts.__wrapped__(twin)
+    for found, expected in zip(*parts, strict=True):
+        np.testing.assert_array_equal(found, expected)
+    parents, coarse = cpu.coarsened(twin)
+    expected_parents, expected = graph.coarsened.__wrapped__(twin)
+    np.testing.assert_array_equal(parents, expected_parents)
+    np.testing.assert_array_equal(coarse.positions, expected.positions)
+    np.testing.assert_allclose(dense(coarse), dense(expected), rtol=1e-12)
+    assert len(coarse.weights) == len(expected.weights)
+
+
+@pytest.mark.usefixtures("each_backend")
+@pytest.mark.parametrize("drift", [2, 1e6], ids=["coarse graphs kept", "coarsened again"])
+def test_a_solver_with_new_weights_solves_for_those(drift, random, monkeypatch):
+    monkeypatch.setattr(weighted, "MAX_STEPS", 80)
+    weights, truth = weights_of("islands", (40, 45), random), random.normal(size=(1, 40, 45))
+    solver = weighted.WeightedSolver(torch.tensor(weights), None, None)
+    weights *= drift ** random.uniform(-1, 0, weights.shape)
+    solver.reweigh(torch.tensor(weights))
+    laplacian = -(matrix_of(weights, 0 * truth[0]) @ truth.ravel()).reshape(truth.shape)
+    result = solver.solve(torch.tensor(laplacian), None, 1e-8)
+    np.testing.assert_allclose(result, truth - truth.mean(), atol=1e-3)

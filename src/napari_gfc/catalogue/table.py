@@ -71,11 +71,12 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Choice(label='Fill', help='Curved suits specks and scratches, and texture larger holes. Smooth never overshoots.', name='fill', default='smooth', choices={'auto': 'What suits the mask', 'smooth': 'Smooth', 'curved': 'Curved', 'texture': 'Texture'}, start='auto'),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
-    Operation(name='integrate_slopes', module='edits.integrate', summary='Find the surface that has these slopes, as in differential phase contrast.', suffix='integrated', title='Integrate', command='integrate', yields='values', volumes=False, copies_with={'mask': 70, 'steps': 70}, arguments=(
+    Operation(name='integrate_slopes', module='edits.integrate', summary='Find the surface that has these slopes, as in differential phase contrast.', suffix='integrated', title='Integrate', command='integrate', yields='values', volumes=False, copies_with={'mask': 50, 'steps': 50, 'surface': 50}, arguments=(
         Role(label='Slope down', help='The rise per unit of length, down the rows.', name='slope_y', required=True),
         Role(label='Slope across', help='The same along the columns.', name='slope_x', required=True, interpolated=True, same_as_main='The two slopes are one layer'),
         Role(label='Mask', help='Integrate only where this is not zero: a pupil, or a silhouette.', name='mask', content='mask', main_mask=True, layers=('labels', 'shapes', 'image'), nothing='Whole image', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Switch(label='Allow steps', help='Let the surface break where it hides a part of itself.', name='steps', default=False),
+        Switch(label='Trust flat slopes more', help='The slopes are those of a surface before a camera, whose steep parts are measured worst.', name='surface', default=False),
         Switch(label='Flip down', help='Change the sign of the slope down.', name='flip_y', default=False),
         Switch(label='Flip across', help='Change the sign of the slope across.', name='flip_x', default=False),
         Switch(label='Swap', help='Exchange the two slopes.', name='swap', default=False),

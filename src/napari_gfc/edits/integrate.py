@@ -53,7 +53,7 @@ _REACH = Number(
     suffix="integrated",
     yields="values",
     volumes=False,
-    copies_with={"mask": 70, "steps": 70},
+    copies_with={"mask": 50, "steps": 50, "surface": 50},
 )
 def integrate_slopes(
     slope_y: Annotated[Array, _SLOPE_Y],
@@ -61,6 +61,7 @@ def integrate_slopes(
     *,
     mask: Annotated[Array | None, _MASK] = None,
     steps: Annotated[bool, Switch("Allow steps")] = False,
+    surface: Annotated[bool, Switch("Trust flat slopes more")] = False,
     flip_y: Annotated[bool, Switch("Flip down", "Change the sign of the slope down.")] = False,
     flip_x: Annotated[bool, Switch("Flip across", "Change the sign of the slope across.")] = False,
     swap: Annotated[bool, Switch("Swap", "Exchange the two slopes.")] = False,
@@ -87,6 +88,10 @@ def integrate_slopes(
     steps : bool
         Let the surface break where it hides a part of itself. This is bilateral normal
         integration [2]_, which takes up to 150 solves.
+    surface : bool
+        The slopes are those of a surface before a camera, whose steep parts are measured worst.
+        Each then has the weight ``1 / (1 + slope_y² + slope_x²)``, so they must be true slopes,
+        with 1 for 45°.
     flip_y, flip_x : bool
         Change the sign of an input.
     swap : bool
@@ -140,25 +145,29 @@ def integrate_slopes(
         cos, sin = math.cos(angle), math.sin(angle)
         with np.errstate(invalid="ignore"):  # An infinite slope is missing, and may become NaN.
             y, x = cos * y - sin * x, sin * y + cos * x
-    field = stacked([y, x])
     layout = Layout.of("slope_y", y.shape, axes)
     if len(layout.solved) != 2:
         raise ValueError(
             f"slope_y has shape {layout.shape} and axes is {axes!r}; two axes must be solved"
         )
-    if mask is None and not steps and _is_complete(field, layout):
-        surface = solve_gradient(
-            field, axes=axes, spacing=spacing, stencil="sampled", reach=reach, device=device
+    if mask is None and not (steps or surface) and _is_complete(y, x, layout):
+        result = solve_gradient(
+            stacked([y, x]),
+            axes=axes,
+            spacing=spacing,
+            stencil="sampled",
+            reach=reach,
+            device=device,
         )
     else:
         solve = functools.partial(
-            _integrate_plane, layout.steps(spacing), checks.reach_of(reach), steps
+            _integrate_plane, layout.steps(spacing), checks.reach_of(reach), steps, surface
         )
-        surface = _by_planes(
-            Planewise(solve, 2, working, device, keeps_values=False), field, layout, mask
+        result = _by_planes(
+            Planewise(solve, 2, working, device, keeps_values=False), (y, x), layout, mask
         )
     masked = any(isinstance(each, np.ma.MaskedArray) for each in (slope_y, slope_x))
-    return np.ma.masked_invalid(surface) if masked and isinstance(surface, np.ndarray) else surface
+    return np.ma.masked_invalid(result) if masked and isinstance(result, np.ndarray) else result
 
 
 def _read_slopes(name: str, given: Array, nodata: NoData) -> Array:
@@ -167,14 +176,16 @@ def _read_slopes(name: str, given: Array, nodata: NoData) -> Array:
     return pixels.layout.restore(pixels.colours)
 
 
-def _is_complete(field: Array, layout: Layout) -> bool:
+def _is_complete(y: Array, x: Array, layout: Layout) -> bool:
     """Whether no slope is missing. That is assumed of lazy planes too large for one task."""
-    if is_lazy(field):
-        return not fits_a_task(layout.arrange(field[0]), 3, 2 * field.itemsize)
-    return getattr(field, "is_meta", False) or all(map(math.isfinite, extremes(field)))
+    if is_lazy(y) or is_lazy(x):
+        return not fits_a_task(layout.arrange(stacked([y, x])[0]), 3, 2 * y.itemsize)
+    return getattr(y, "is_meta", False) or all(map(math.isfinite, (*extremes(y), *extremes(x))))
 
 
-def _by_planes(planewise: Planewise, field: Array, layout: Layout, mask: Array | None) -> Array:
+def _by_planes(
+    planewise: Planewise, field: tuple[Array, Array], layout: Layout, mask: Array | None
+) -> Array:
     """Run a procedure on each plane, whose two slopes are its channels, NaN outside the mask."""
     slopes = stacked([layout.arrange(each)[..., 0, :, :] for each in field])
     slopes = permuted(slopes, [*range(1, slopes.ndim - 2), 0, slopes.ndim - 2, slopes.ndim - 1])
@@ -188,8 +199,8 @@ def _by_planes(planewise: Planewise, field: Array, layout: Layout, mask: Array |
     if is_lazy(slopes):
         if not fits_a_task(slopes, 3, slopes.itemsize):
             raise TypeError(
-                f"mask and steps need whole planes in memory, and slope_y is a lazy array with "
-                f"planes of shape {layout.solved_shape}; load it with numpy.asarray"
+                f"mask, steps and surface need whole planes in memory, and slope_y is a lazy array "
+                f"with planes of shape {layout.solved_shape}; load it with numpy.asarray"
             )
         return layout.restore(planewise.lazily(slopes, slopes.dtype, 1))
     shape = layout.shape
@@ -199,11 +210,16 @@ def _by_planes(planewise: Planewise, field: Array, layout: Layout, mask: Array |
 
 
 def _integrate_plane(
-    spacing: tuple[float, ...], reach: float | None, steps: bool, slopes: Tensor, _: None
+    spacing: tuple[float, ...],
+    reach: float | None,
+    steps: bool,
+    surface: bool,
+    slopes: Tensor,
+    _: None,
 ) -> Tensor:
     measured = slopes.isfinite().all(0)
     if not measured.any():
         warnings.warn("no slope is known inside the mask in a plane, so it is NaN", stacklevel=2)
-    if steps or not measured.all():
-        return integrate_inside(slopes, spacing, reach, steps=steps)
+    if steps or surface or not measured.all():
+        return integrate_inside(slopes, spacing, reach, steps=steps, surface=surface)
     return solve_gradient(slopes, spacing=spacing, stencil="sampled", reach=reach)[None]

@@ -519,11 +519,11 @@ def heal(
 
 def integrate_slopes(
     slope_y: Image, slope_x: Image, *, mask: Labels | Shapes | Image | None = None,
-    steps: bool = False, flip_y: bool = False, flip_x: bool = False, swap: bool = False,
-    rotation: float = 0.0, reach: float | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, device: Any = None,
-    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
-    progress: Progress = None, store: Store = None
+    steps: bool = False, surface: bool = False, flip_y: bool = False, flip_x: bool = False,
+    swap: bool = False, rotation: float = 0.0, reach: float | None = None,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    device: Any = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, progress: Progress = None, store: Store = None
 ) -> Image:
     """Find the surface that has these slopes, as in differential phase contrast.
 
@@ -540,6 +540,10 @@ def integrate_slopes(
     steps : bool
         Let the surface break where it hides a part of itself. This is bilateral normal integration
         [2]_, which takes up to 150 solves.
+    surface : bool
+        The slopes are those of a surface before a camera, whose steep parts are measured worst.
+        Each then has the weight ``1 / (1 + slope_y² + slope_x²)``, so they must be true slopes,
+        with 1 for 45°.
     flip_y, flip_x : bool
         Change the sign of an input.
     swap : bool

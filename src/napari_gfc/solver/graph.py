@@ -10,19 +10,32 @@ whose weights and pulls are sums of the finer ones.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
+
+from napari_gfc.solver.backend import compiled_twin
 
 Vector = Any
 """What `Level.view` gives: here a tensor, and in the compiled twin a NumPy array."""
 
-_STRENGTH_RATIO = 6  # Weights are ranked in classes this wide; within one, position decides.
-_DOMINANT_PULL = 3  # Smoothing alone solves a node whose pull is this many times its links.
+CLASS_WIDTH = round(math.log2(6) * 2**52)
+"""Weights within a factor of about 6 rank alike, and position decides among them.
+
+That factor is this difference in the bits of a float64, which grow as its logarithm does.
+"""
+
+BLOCK_CLASSES = 64
+"""A position has fewer bits than this."""
+
+DOMINANT_PULL = 3
+"""Smoothing alone solves a node whose pull is this many times its links."""
+
 _JACOBI_DAMPING = 0.7  # Undamped, Jacobi's method would not smooth a checkerboard.
-_BLOCK_CLASSES = 64  # A position has fewer bits than this.
 
 
 @dataclass(frozen=True)
@@ -39,8 +52,7 @@ class Graph:
     @functools.cached_property
     def degrees(self) -> Tensor:
         """The sum of the weights at each node."""
-        degrees = torch.zeros_like(self.pull).index_add_(0, self.first, self.weights)
-        return degrees.index_add_(0, self.second, self.weights)
+        return degrees_of(self)
 
     def inverse(self) -> Tensor:
         """``A⁻¹``, as a dense matrix."""
@@ -48,56 +60,104 @@ class Graph:
         matrix[self.first, self.second] = matrix[self.second, self.first] = -self.weights
         return torch.cholesky_inverse(torch.linalg.cholesky(matrix)).contiguous()
 
-    def coarsened(self) -> tuple[Tensor, "Graph"]:
-        """The coarse node of each node, and the coarse graph.
 
-        Nodes that need no coarse node get the index after the last.
-        """
-        roots = self._roots()
-        (leaders,) = (roots == torch.arange(len(roots), device=roots.device)).nonzero().T
-        count = len(leaders)
-        numbers = roots.new_full((len(roots) + 1,), count)
-        numbers[leaders] = torch.arange(count, device=roots.device)
-        parents = numbers[roots]
+@compiled_twin
+def pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor) -> Graph:
+    """The graph of the pixels inside. A link to a pixel outside becomes a pull."""
+    pixels = inside.flatten().nonzero()[:, 0]
+    shape, count, device = inside.shape, len(pixels), inside.device
+    nodes = torch.full(shape, count, device=device)
+    nodes.view(-1)[pixels] = torch.arange(count, device=device)
+    positions = inside.nonzero().T.contiguous()
+    pulls = torch.zeros(count, dtype=torch.float64, device=device)
+    if pull is not None:
+        pulls += pull.flatten()[pixels]
+    ends, strengths = [], []
+    for axis, along in enumerate(weights.flatten(1)):
+        stride, position = math.prod(shape[axis + 1 :]), positions[axis]
+        before, after = (pixels - stride).clamp_min(0), (pixels + stride).clamp_max(len(along) - 1)
+        ahead = torch.where(position < shape[axis] - 1, along[pixels], 0)
+        behind = torch.where(position > 0, along[before], 0)
+        ends.append(nodes.view(-1)[after])
+        leaves_mask = ends[-1] == count
+        pulls += torch.where(leaves_mask, ahead, 0)
+        pulls += torch.where(nodes.view(-1)[before] == count, behind, 0)
+        strengths.append(torch.where(leaves_mask, 0, ahead))
+    second, strength = torch.stack(ends, 1).flatten(), torch.stack(strengths, 1).flatten().double()
+    kept = strength.nonzero()[:, 0]
+    return Graph(kept // len(shape), second[kept], strength[kept], pulls, positions)
 
-        ends = parents[self.first], parents[self.second]
-        low, high = torch.minimum(*ends), torch.maximum(*ends)
-        pull = self.pull.new_zeros(count + 1).index_add_(0, parents, self.pull)
-        pull.index_add_(0, low, torch.where(high == count, self.weights, 0))
-        (between,) = ((low != high) & (high < count)).nonzero().T
-        pairs, merged = (low * count + high)[between].unique(return_inverse=True)
-        weights = self.weights.new_zeros(len(pairs)).index_add_(0, merged, self.weights[between])
-        coarse = Graph(
-            pairs // count, pairs % count, weights, pull[:count], self.positions[:, leaders]
-        )
-        return parents, coarse
 
-    def _roots(self) -> Tensor:
-        """The node that leads each node's group, or the number of nodes if it joins none."""
-        size, links = len(self.pull), len(self.weights)
-        nodes = torch.arange(size + 1, device=self.pull.device)
-        if not links:
-            return torch.full_like(nodes[:size], size)
-        # Among links of one class, prefer those inside the smallest aligned block of pixels, so
-        # that even weights give squares. The link's own number settles the remaining ties.
-        weakness = ((self.weights.max() / self.weights).log() / math.log(_STRENGTH_RATIO)).long()
-        differing = (each[self.first] ^ each[self.second] for each in self.positions)
-        block = functools.reduce(torch.bitwise_or, differing).float().log2().long()
-        ranks = (weakness * _BLOCK_CLASSES + block) * links + torch.arange(
-            links, device=nodes.device
-        )
-        none = torch.iinfo(torch.int64).max
-        solved = self.pull >= _DOMINANT_PULL * self.degrees
-        ranks.masked_fill_(solved[self.first] | solved[self.second], none)
-        best = torch.full_like(nodes, none)
-        best.scatter_reduce_(0, self.first, ranks, "amin")
-        best.scatter_reduce_(0, self.second, ranks, "amin")
-        chosen = best % links
-        roots = torch.where(best == none, size, self.first[chosen] + self.second[chosen] - nodes)
-        roots = torch.where((roots[roots] == nodes) & (nodes < roots), nodes, roots)
-        while not torch.equal(further := roots[roots], roots):
-            roots = further
-        return roots[:size]
+@compiled_twin
+def degrees_of(graph: Graph) -> Tensor:
+    """See `Graph.degrees`."""
+    degrees = torch.zeros_like(graph.pull).index_add_(0, graph.first, graph.weights)
+    return degrees.index_add_(0, graph.second, graph.weights)
+
+
+@compiled_twin
+def connected_parts(graph: Graph) -> tuple[Tensor, Tensor]:
+    """The number of each node's part, and the first node of each part."""
+    size, ends = len(graph.pull), (graph.first.cpu().numpy(), graph.second.cpu().numpy())
+    adjacency = sparse.csr_array((np.ones(len(graph.first)), ends), shape=(size, size))
+    _, labels = sparse.csgraph.connected_components(adjacency, directed=False)
+    _, firsts = np.unique(labels, return_index=True)
+    device = graph.pull.device
+    return torch.as_tensor(labels, device=device), torch.as_tensor(firsts, device=device)
+
+
+@compiled_twin
+def coarsened(graph: Graph) -> tuple[Tensor, Graph]:
+    """The coarse node of each node, and the coarse graph.
+
+    Nodes that need no coarse node get the index after the last.
+    """
+    graph = replace(graph, first=graph.first.long(), second=graph.second.long())
+    roots = _roots(graph)
+    (leaders,) = (roots == torch.arange(len(roots), device=roots.device)).nonzero().T
+    count = len(leaders)
+    numbers = roots.new_full((len(roots) + 1,), count)
+    numbers[leaders] = torch.arange(count, device=roots.device)
+    parents = numbers[roots]
+
+    ends = parents[graph.first], parents[graph.second]
+    low, high = torch.minimum(*ends), torch.maximum(*ends)
+    pull = graph.pull.new_zeros(count + 1).index_add_(0, parents, graph.pull)
+    pull.index_add_(0, low, torch.where(high == count, graph.weights, 0))
+    (between,) = ((low != high) & (high < count)).nonzero().T
+    pairs, merged = (low * count + high)[between].unique(return_inverse=True)
+    weights = graph.weights.new_zeros(len(pairs)).index_add_(0, merged, graph.weights[between])
+    coarse = Graph(
+        pairs // count, pairs % count, weights, pull[:count], graph.positions[:, leaders]
+    )
+    return parents, coarse
+
+
+def _roots(graph: Graph) -> Tensor:
+    """The node that leads each node's group, or the number of nodes if it joins none."""
+    size, links = len(graph.pull), len(graph.weights)
+    nodes = torch.arange(size + 1, device=graph.pull.device)
+    if not links:
+        return torch.full_like(nodes[:size], size)
+    # Among links of one class, prefer those inside the smallest aligned block of pixels, so
+    # that even weights give squares. The link's own number settles the remaining ties.
+    strengths = graph.weights.view(torch.int64)
+    weakness = (strengths.max() - strengths) // CLASS_WIDTH
+    differing = (each[graph.first] ^ each[graph.second] for each in graph.positions)
+    block = functools.reduce(torch.bitwise_or, differing).float().log2().long()
+    ranks = (weakness * BLOCK_CLASSES + block) * links + torch.arange(links, device=nodes.device)
+    none = torch.iinfo(torch.int64).max
+    solved = graph.pull >= DOMINANT_PULL * graph.degrees
+    ranks.masked_fill_(solved[graph.first] | solved[graph.second], none)
+    best = torch.full_like(nodes, none)
+    best.scatter_reduce_(0, graph.first, ranks, "amin")
+    best.scatter_reduce_(0, graph.second, ranks, "amin")
+    chosen = best % links
+    roots = torch.where(best == none, size, graph.first[chosen] + graph.second[chosen] - nodes)
+    roots = torch.where((roots[roots] == nodes) & (nodes < roots), nodes, roots)
+    while not torch.equal(further := roots[roots], roots):
+        roots = further
+    return roots[:size]
 
 
 class Level:
@@ -106,7 +166,7 @@ class Level:
     def __init__(self, graph: Graph, parents: Tensor, coarse_size: int) -> None:
         self.links = self.view(graph.first), self.view(graph.second), self.view(graph.weights)
         self.pull, self.parents = self.view(graph.pull), self.view(parents)
-        self.inverse_diagonal = self.view(1 / (graph.pull + graph.degrees))
+        self.inverse_diagonal = self.view((graph.pull + graph.degrees).reciprocal_())
         self.coarse_size = coarse_size
 
     @staticmethod
@@ -130,6 +190,12 @@ class Level:
         """Add each group's correction to its nodes, and smooth. `x` may be overwritten."""
         x += torch.nn.functional.pad(coarse_x, (0, 1))[self.parents]
         return self._smoothed(self._smoothed(x, b), b)
+
+    @staticmethod
+    def advance(x: Vector, residual: Vector, step: Any, direction: Vector, product: Vector) -> None:
+        """Take a step of conjugate gradients, in place."""
+        x += step * direction
+        residual -= step * product
 
     def _smoothed(self, x: Vector, b: Vector) -> Vector:
         return x + _JACOBI_DAMPING * self.inverse_diagonal * (b - self.product(x))

@@ -13,22 +13,21 @@ needs. Time and memory follow the number of unknown pixels.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from napari_gfc.runtime.interrupts import checkpoint
 from napari_gfc.solver.backend import compiled_twin
-from napari_gfc.solver.graph import Graph, Level, Vector
-from napari_gfc.solver.linear import symmetric
+from napari_gfc.solver.graph import Graph, Level, Vector, coarsened, connected_parts, pixel_graph
+from napari_gfc.solver.linear import is_tracked, symmetric
 
 MAX_STEPS = 300
-_MAX_DENSE_NODES = 160  # A graph this small is inverted as a matrix.
+_MAX_DENSE_NODES = 300  # A graph this small is inverted as a matrix.
 _MIN_COARSENING = 2.5  # Times fewer nodes, for a level to get two steps. That bounds the work.
+_MAX_DRIFT = 3  # The factor by which a weight may change before the graph is coarsened again.
 _TOLERANCE_64, _TOLERANCE_32 = 1e-12, 1e-7  # Near the rounding of float64 and of float32.
 
 
@@ -69,144 +68,185 @@ def solve_weighted(
     RuntimeError
         If the solve does not converge.
     """
-    # Weights that differ a millionfold need float64, which Apple's GPUs lack.
-    device = torch.device("cpu") if laplacian.is_mps else laplacian.device
-    inside = torch.ones_like(weights[0], dtype=torch.bool) if inside is None else inside
-    pixels = inside.to(device).flatten().nonzero()[:, 0]
-    graph = _pixel_graph(weights.detach(), pull, inside.to(device), pixels)
-    floating = _FloatingParts(graph)
-    cycle = _Cycle(floating.grounded(graph))
-    if tolerance is None:
-        tolerance = _TOLERANCE_64 if laplacian.dtype == torch.float64 else _TOLERANCE_32
+    return WeightedSolver(weights, pull, inside).solve(laplacian, start, tolerance)
 
-    def on_nodes(plane: Tensor) -> Tensor:
-        return plane.detach().to(device).flatten()[pixels].double()
 
-    def operator(values: Tensor) -> Tensor:
-        result = torch.zeros((len(values), inside.numel()), dtype=values.dtype, device=device)
-        for channel, plane in enumerate(values):
+class WeightedSolver:
+    """`solve_weighted` in two halves, for a series of solves whose weights change."""
+
+    def __init__(self, weights: Tensor, pull: Tensor | None, inside: Tensor | None) -> None:
+        # Weights that differ a millionfold need float64, which Apple's GPUs lack.
+        self._device = device = torch.device("cpu") if weights.is_mps else weights.device
+        inside = torch.ones_like(weights[0], dtype=torch.bool) if inside is None else inside
+        self._inside = inside.to(device)
+        self._pull = None if pull is None else pull.detach().to(device)
+        graph = self._graph(weights)
+        self._floating = _FloatingParts(graph)
+        self._cycle = _Cycle(self._floating.grounded(graph))
+        self._coarsened_weights = weights.detach()
+        is_whole = len(graph.pull) == inside.numel()
+        self._pixels = None if is_whole else self._inside.flatten().nonzero()[:, 0]
+
+    def reweigh(self, weights: Tensor) -> None:
+        """Take other weights, which are 0 on the same links.
+
+        Coarsening takes as long as a step or two, so the coarse graphs stay while they are close.
+        """
+        weights, old = weights.detach(), self._coarsened_weights
+        if (weights > _MAX_DRIFT * old).any() or (old > _MAX_DRIFT * weights).any():
+            del self._cycle, old  # The new one needs the room.
+            self._coarsened_weights = weights
+            self._cycle = _Cycle(self._floating.grounded(self._graph(weights)))
+        else:
+            self._cycle.replace_finest(lambda: self._floating.grounded(self._graph(weights)))
+
+    def solve(
+        self,
+        laplacian: Tensor,
+        start: Tensor | None,
+        tolerance: float | None,
+        *,
+        overwrite: bool = False,
+    ) -> Tensor:
+        """See `solve_weighted`. It may be allowed to `overwrite` the two tensors."""
+        floating, pixels, copy = (
+            self._floating,
+            self._pixels,
+            not overwrite or is_tracked(laplacian),
+        )
+        if tolerance is None:
+            tolerance = _TOLERANCE_64 if laplacian.dtype == torch.float64 else _TOLERANCE_32
+
+        def on_nodes(plane: Tensor) -> Tensor:
+            flat = plane.detach().to(self._device).flatten()
+            return flat.to(torch.float64, copy=copy) if pixels is None else flat[pixels].double()
+
+        def solved(values: Tensor, channel: int) -> Tensor:
             guess = None if start is None else floating.anchored(on_nodes(start[channel]))
-            solution = cycle.solve(floating.centred(-on_nodes(plane)), guess, tolerance)
-            result[channel, pixels] = floating.centred(solution).to(values.dtype)
-        return result.view(values.shape).to(values.device)
+            b = floating.centred(on_nodes(values[channel]).neg_())
+            return floating.centred(self._cycle.solve(b, guess, tolerance)).to(values.dtype)
 
-    return symmetric(laplacian, operator)
+        def operator(values: Tensor) -> Tensor:
+            result = torch.stack([solved(values, channel) for channel in range(len(values))])
+            if pixels is not None:
+                solutions, result = result, result.new_zeros((len(values), self._inside.numel()))
+                result[:, pixels] = solutions
+            return result.view(values.shape).to(values.device)
+
+        return symmetric(laplacian, operator)
+
+    def _graph(self, weights: Tensor) -> Graph:
+        graph = pixel_graph(weights.detach().to(self._device), self._pull, self._inside)
+        if not all(map(_is_weight, (graph.weights, graph.pull))):
+            raise ValueError("weights and pull must be finite and not negative")
+        return graph
 
 
-def _pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor, pixels: Tensor) -> Graph:
-    """The graph of the pixels inside. A link to a pixel outside becomes a pull."""
-    shape, count, device = inside.shape, len(pixels), inside.device
-    nodes = torch.full(shape, count, device=device)
-    nodes.view(-1)[pixels] = torch.arange(count, device=device)
-    positions = inside.nonzero().T.contiguous()
-    pulls = torch.zeros(count, dtype=torch.float64, device=device)
-    if pull is not None:
-        pulls += pull.detach().to(device).flatten()[pixels]
-    ends, strengths = [], []
-    for axis, along in enumerate(weights.to(device).flatten(1)):
-        stride, position = math.prod(shape[axis + 1 :]), positions[axis]
-        before, after = (pixels - stride).clamp_min(0), (pixels + stride).clamp_max(len(along) - 1)
-        ahead = torch.where(position < shape[axis] - 1, along[pixels], 0)
-        behind = torch.where(position > 0, along[before], 0)
-        ends.append(nodes.view(-1)[after])
-        leaves_mask = ends[-1] == count
-        pulls += torch.where(leaves_mask, ahead, 0)
-        pulls += torch.where(nodes.view(-1)[before] == count, behind, 0)
-        strengths.append(torch.where(leaves_mask, 0, ahead))
-    second, strength = torch.stack(ends, 1).flatten(), torch.stack(strengths, 1).flatten().double()
-    if not all(((each >= 0) & each.isfinite()).all() for each in (strength, pulls)):
-        raise ValueError("weights and pull must be finite and not negative")
-    kept = strength.nonzero()[:, 0]
-    return Graph(kept // len(shape), second[kept], strength[kept], pulls, positions)
+def _is_weight(values: Tensor) -> bool:
+    """Whether all are finite, and none is negative."""
+    return not len(values) or all(0 <= each < math.inf for each in values.aminmax())
 
 
 class _FloatingParts:
-    """The connected parts of a graph that nothing pulls, whose solution has a free constant."""
+    """The connected parts of a graph that nothing pulls, whose solution has a free constant.
+
+    The methods work in place.
+    """
 
     def __init__(self, graph: Graph) -> None:
+        self._labels: Tensor | None = None  # Not kept if there is one part, as in a whole plane.
         self._anchors = None
-        if (graph.pull > 0).all():
+        if not len(graph.pull) or graph.pull.min() > 0:
             return
-        size, ends = len(graph.pull), (graph.first.cpu().numpy(), graph.second.cpu().numpy())
-        adjacency = sparse.csr_array((np.ones(len(graph.first)), ends), shape=(size, size))
-        count, labels = sparse.csgraph.connected_components(adjacency, directed=False)
-        self._labels = torch.as_tensor(labels, device=graph.pull.device).long()
-        self._is_floating = graph.pull.new_zeros(count).index_add_(0, self._labels, graph.pull) == 0
-        self._sizes = self._labels.bincount()
+        labels, firsts = connected_parts(graph)
+        if len(firsts) > 1:
+            self._labels = labels.long()
+            self._sizes = self._labels.bincount()
+        self._is_floating = self._means(graph.pull) == 0
         if self._is_floating.any():
-            nodes = torch.arange(size, device=self._labels.device)
-            self._anchors = nodes.new_zeros(count).scatter_reduce(0, self._labels, nodes, "amax")
+            self._anchors = firsts.long()
 
     def grounded(self, graph: Graph) -> Graph:
         """Pull on one node of each part. That fixes its constant, and changes nothing else."""
-        if self._anchors is None:
-            return graph
-        anchors = self._anchors[self._is_floating]
-        degrees = graph.degrees[anchors]
-        pull = graph.pull.index_add(0, anchors, torch.where(degrees > 0, degrees, 1))
-        return Graph(graph.first, graph.second, graph.weights, pull, graph.positions)
+        if self._anchors is not None:
+            anchors = self._anchors[self._is_floating]
+            degrees = graph.degrees[anchors]
+            graph.pull[anchors] = torch.where(degrees > 0, degrees, 1)
+        return graph
 
     def anchored(self, values: Tensor) -> Tensor:
         """Shift each part so that it is 0 at the node that `grounded` pulls."""
-        if self._anchors is None:
-            return values
-        return values - torch.where(self._is_floating, values[self._anchors], 0)[self._labels]
+        return values if self._anchors is None else self._lowered(values, values[self._anchors])
 
     def centred(self, values: Tensor) -> Tensor:
         """Shift each part so that its mean is 0."""
-        if self._anchors is None:
-            return values
-        sums = values.new_zeros(len(self._sizes)).index_add_(0, self._labels, values)
-        return values - torch.where(self._is_floating, sums / self._sizes, 0)[self._labels]
+        return values if self._anchors is None else self._lowered(values, self._means(values))
+
+    def _means(self, values: Tensor) -> Tensor:
+        if self._labels is None:
+            return values.mean(0, keepdim=True)
+        return values.new_zeros(len(self._sizes)).index_add_(0, self._labels, values) / self._sizes
+
+    def _lowered(self, values: Tensor, levels: Tensor) -> Tensor:
+        levels = torch.where(self._is_floating, levels, 0)
+        return values.sub_(levels if self._labels is None else levels[self._labels])
 
 
 class _Cycle:
     """A graph and its ever coarser versions, which together solve ``A x = b``."""
 
     def __init__(self, graph: Graph) -> None:
-        self._level_class = level_class(graph.pull)
+        self._level_class = level_class(graph.first)
         self._levels: list[Level] = []
         while len(graph.pull) > _MAX_DENSE_NODES or not self._levels:
-            parents, coarse = graph.coarsened()
+            parents, coarse = coarsened(graph)
             self._levels.append(self._level_class(graph, parents, len(coarse.pull)))
             graph = coarse
         self._inverse = self._level_class.view(graph.inverse())
 
+    def replace_finest(self, make: Callable[[], Graph]) -> None:
+        """Drop the finest graph, and then `make` one with the same nodes. The others stay."""
+        parents, size = torch.as_tensor(self._levels[0].parents), self._levels[0].coarse_size
+        del self._levels[0]
+        self._levels.insert(0, self._level_class(make(), parents, size))
+
     def solve(self, b: Tensor, guess: Tensor | None, tolerance: float) -> Tensor:
-        """Iterate until the cycle's estimate of the error is small at every node."""
-        scale = float(b.abs().max()) if len(b) else 0.0
+        """Iterate until the estimated error is small at every node. Overwrites `b` and `guess`."""
+        residual = self._level_class.view(b)
+        scale = _largest(residual) if len(b) else 0.0
         if not math.isfinite(scale):
             raise ValueError("the values are too large to solve for, or are not finite")
         if scale == 0:
             return b
-        residual = self._level_class.view(b / scale)
-        x = 0 * residual if guess is None else self._level_class.view(guess / scale)
+        residual /= scale
+        x = 0 * residual if guess is None else self._level_class.view(guess.div_(scale))
         if guess is not None:
             residual -= self._levels[0].product(x)
-        for done, error in enumerate(self._conjugate_gradients(x, residual, 0)):
-            if abs(error).max() <= tolerance * abs(x).max():
+        for done, error in enumerate(map(_largest, self._conjugate_gradients(x, residual, 0))):
+            if error <= tolerance * _largest(x):
                 break
             checkpoint()
             if done >= MAX_STEPS:
                 raise RuntimeError(f"the weighted solve did not converge in {MAX_STEPS} steps")
-        return torch.as_tensor(x) * scale
+        return torch.as_tensor(x).mul_(scale)
 
     def _conjugate_gradients(self, x: Vector, residual: Vector, depth: int) -> Iterator[Vector]:
         """Improve `x` in place, and yield after each step the error estimated before it."""
-        previous = None
+        level, direction, product, energy = self._levels[depth], None, None, None
         while True:
-            direction = error = self._approximate(residual, depth)
-            if previous is not None:  # The cycle is not linear, so orthogonalise explicitly.
-                old, product, energy = previous
-                direction = error - (error @ product / energy) * old
-            product = self._levels[depth].product(direction)
+            error = self._approximate(residual, depth)
+            if direction is None:
+                direction = error
+            else:  # The cycle is not linear, so orthogonalise explicitly.
+                direction *= -(error @ product / energy)
+                direction += error
+            del product
+            product = level.product(direction)
             if (energy := direction @ product) == 0:
                 return
-            step = direction @ residual / energy
-            x += step * direction
-            residual -= step * product
-            previous = direction, product, energy
+            level.advance(x, residual, direction @ residual / energy, direction, product)
             yield error
+            del error
 
     def _approximate(self, b: Vector, depth: int) -> Vector:
         """Smooth, correct by the solution of the next level, and smooth again."""
@@ -221,7 +261,11 @@ class _Cycle:
         return level.prolong_and_smooth(x, b, coarse_x)
 
 
+def _largest(values: Vector) -> float:
+    return max(float(values.max()), -float(values.min()))
+
+
 @compiled_twin
 def level_class(like: Tensor) -> type[Level]:
-    """The class of level that works on tensors such as `like`."""
+    """The class of level for a graph whose nodes are numbered by tensors such as `like`."""
     return Level

@@ -9,6 +9,7 @@ that returns an object compiles that object's loops first, by running them on em
 """
 
 # ruff: noqa: F401
+from napari_gfc.solver.cpu.aggregation import coarsened, connected_parts, degrees_of, pixel_graph
 from napari_gfc.solver.cpu.banded import resample_axis, smooth
 from napari_gfc.solver.cpu.blending import blend_laplacian
 from napari_gfc.solver.cpu.contrast import (
@@ -37,5 +38,6 @@ from napari_gfc.solver.cpu.ranges import flat_extremes, square_extremes
 from napari_gfc.solver.cpu.relaxation import gauss_seidel, sparse_product
 from napari_gfc.solver.cpu.scale_space import blur_once, shrink_band
 from napari_gfc.solver.cpu.strokes import stroke_means
+from napari_gfc.solver.cpu.surfaces import bilateral_ends, normal_equations
 from napari_gfc.solver.cpu.transforms import make_transform
 from napari_gfc.solver.cpu.trees import descend, vote

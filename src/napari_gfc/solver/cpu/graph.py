@@ -14,8 +14,9 @@ from torch import Tensor
 from napari_gfc.runtime.host import viewed
 from napari_gfc.solver.cpu.jit.lanes import Value
 from napari_gfc.solver.cpu.jit.memory import Memory
-from napari_gfc.solver.cpu.jit.tracing import count, traced
-from napari_gfc.solver.graph import Level
+from napari_gfc.solver.cpu.jit.tracing import count, traced, when
+from napari_gfc.solver.cpu.rows import across
+from napari_gfc.solver.graph import Graph, Level
 
 Array = NDArray[Any]
 
@@ -23,35 +24,45 @@ Array = NDArray[Any]
 def level_class(like: Tensor) -> type[Level]:
     """See `solver.weighted.level_class`."""
     # Compile now, while a failure can still fall back.
-    values, nodes = np.empty(0), np.empty(0, np.int64)
+    values, nodes = np.empty(0), viewed(like[:0])
     links = nodes, nodes, values
-    _add_fluxes()(values, values, links)
-    _sweep_forwards()(values, values, links, values, nodes)
-    _sweep_backwards()(values, values, values, links, values, nodes)
+    _multiply()(links, values, values, values)
+    _sweep_forwards()(links, values, nodes, values, values, values)
+    _sweep_backwards()(links, values, nodes, values, values, values)
+    _advance()(values, values, 0.0, values, values)
     return CompiledLevel
 
 
 class CompiledLevel(Level):
     """A `Level` on NumPy arrays."""
 
+    def __init__(self, graph: Graph, parents: Tensor, coarse_size: int) -> None:
+        super().__init__(graph, parents, coarse_size)
+        smoother = self.links, self.inverse_diagonal, self.parents
+        self._multiply = _multiply().partial(self.links, self.pull)
+        self._forwards = _sweep_forwards().partial(*smoother)
+        self._backwards = _sweep_backwards().partial(*smoother)
+
     @staticmethod
     def view(values: Tensor) -> Array:
         return viewed(values)
 
     def product(self, x: Array) -> Array:
-        out = self.pull * x
-        _add_fluxes()(out, x, self.links)
+        self._multiply(x, out := np.empty_like(x))
         return out
 
     def smooth_and_restrict(self, b: Array) -> tuple[Array, Array]:
-        x, sums = b * self.inverse_diagonal, np.zeros(self.coarse_size + 1)
-        _sweep_forwards()(x, sums, self.links, self.inverse_diagonal, self.parents)
+        x, sums = np.empty_like(b), np.zeros(self.coarse_size + 1)
+        self._forwards(b, x, sums)
         return x, sums[:-1]
 
     def prolong_and_smooth(self, x: Array, b: Array, coarse_x: Array) -> Array:
-        out, padded = b.copy(), np.append(coarse_x, 0)
-        _sweep_backwards()(out, x, padded, self.links, self.inverse_diagonal, self.parents)
+        self._backwards(out := b.copy(), x, coarse_x)
         return out
+
+    @staticmethod
+    def advance(x: Array, residual: Array, step: Any, direction: Array, product: Array) -> None:
+        _advance()(x, residual, float(step), direction, product)
 
 
 def _link(links: Any, number: Value) -> tuple[Value, ...]:
@@ -60,7 +71,20 @@ def _link(links: Any, number: Value) -> tuple[Value, ...]:
 
 
 @traced
-def _add_fluxes(out: Memory, x: Memory, links: Any) -> None:
+def _advance(x: Memory, residual: Memory, step: Value, direction: Memory, product: Memory) -> None:
+    for window in across(x.shape[0]):
+        window.write(x, window.read(x) + window.read(direction) * step)
+        window.write(residual, window.read(residual) - window.read(product) * step)
+
+
+def _scale(out: Memory, values: Memory, factors: Memory) -> None:
+    for window in across(out.shape[0]):
+        window.write(out, window.read(values) * window.read(factors))
+
+
+@traced
+def _multiply(links: Any, pull: Memory, x: Memory, out: Memory) -> None:
+    _scale(out, x, pull)
     for number in count(0, links[0].shape[0]):
         first, second, weight = _link(links, number)
         flux = weight * (x[first] - x[second])
@@ -69,8 +93,11 @@ def _add_fluxes(out: Memory, x: Memory, links: Any) -> None:
 
 
 @traced
-def _sweep_forwards(x: Memory, sums: Memory, links: Any, inverse: Memory, parents: Memory) -> None:
-    """`x` starts as ``b / diagonal``. The sweep leaves only the later nodes' part as residual."""
+def _sweep_forwards(
+    links: Any, inverse: Memory, parents: Memory, b: Memory, x: Memory, sums: Memory
+) -> None:
+    """A sweep from zero leaves only the later nodes' part as residual."""
+    _scale(x, b, inverse)
     for number in count(0, links[0].shape[0]):
         first, second, weight = _link(links, number)
         x[second] += weight * inverse[second] * x[first]
@@ -81,15 +108,17 @@ def _sweep_forwards(x: Memory, sums: Memory, links: Any, inverse: Memory, parent
 
 @traced
 def _sweep_backwards(
-    out: Memory, x: Memory, coarse_x: Memory, links: Any, inverse: Memory, parents: Memory
+    links: Any, inverse: Memory, parents: Memory, out: Memory, x: Memory, coarse_x: Memory
 ) -> None:
     """`out` starts as ``b``. Earlier nodes count with their corrected `x`, later ones as swept."""
     total = links[0].shape[0]
+    for node in count(0, x.shape[0]):
+        with when(parents[node] < coarse_x.shape[0]):
+            x[node] += coarse_x[parents[node]]
     for number in count(0, total):
         first, second, weight = _link(links, number)
-        out[second] += weight * (x[first] + coarse_x[parents[first]])
-    for node in count(0, out.shape[0]):
-        out[node] *= inverse[node]
+        out[second] += weight * x[first]
+    _scale(out, out, inverse)
     for number in count(0, total):
         first, second, weight = _link(links, total - 1 - number)
         out[first] += weight * inverse[first] * out[second]
