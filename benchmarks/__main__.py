@@ -18,6 +18,7 @@ NEEDS = {
     "launches": None,
     "growth": None,
     "healing": None,
+    "slow_edits": None,
     "live": None,
     "brush": None,
     "large": None,
