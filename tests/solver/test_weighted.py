@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from napari_gfc.solver import cpu, graph, weighted
+from napari_gfc.solver import aggregation, cpu, weighted
 from napari_gfc.solver.weighted import solve_weighted
 
 
@@ -128,17 +128,16 @@ def test_the_compiled_graphs_are_their_definitions(kind, shape, random):
     pull = 10 ** random.uniform(-6, 3, shape) * (random.random(shape) < 0.1)
     inside = random.random(shape) < 0.9
     arguments = [torch.tensor(each) for each in (weights, pull, inside)]
-    twin, defined = cpu.pixel_graph(*arguments), graph.pixel_graph.__wrapped__(*arguments)
+    twin, defined = cpu.pixel_graph(*arguments), aggregation.pixel_graph.__wrapped__(*arguments)
     unknown = np.flatnonzero(inside)
     for each in twin, defined:
         expected = matrix_of(weights, pull)[unknown][:, unknown].toarray()
         np.testing.assert_allclose(dense(each), expected, rtol=1e-12)
-    np.testing.assert_allclose(cpu.degrees_of(twin), graph.degrees_of.__wrapped__(twin))
-    parts = cpu.connected_parts(twin), graph.connected_parts.__wrapped__(twin)
+    parts = cpu.connected_parts(twin), aggregation.connected_parts.__wrapped__(twin)
     for found, expected in zip(*parts, strict=True):
         np.testing.assert_array_equal(found, expected)
     parents, coarse = cpu.coarsened(twin)
-    expected_parents, expected = graph.coarsened.__wrapped__(twin)
+    expected_parents, expected = aggregation.coarsened.__wrapped__(twin)
     np.testing.assert_array_equal(parents, expected_parents)
     np.testing.assert_array_equal(coarse.positions, expected.positions)
     np.testing.assert_allclose(dense(coarse), dense(expected), rtol=1e-12)

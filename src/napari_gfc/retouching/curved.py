@@ -49,9 +49,8 @@ def curved_fill(
     tolerances = 0 if is_tracked(values) else tolerance, relative
 
     def solve(right_sides: Tensor) -> Tensor:
-        matrix = (laplacian.T @ laplacian).T.tocsr()  # It is symmetric, and this way needs no copy.
         result = right_sides.numpy().copy()
-        for part, block, band in _independent_systems(matrix):
+        for part, block, band in _independent_systems(laplacian):
             if band is None:
                 positions = np.unravel_index(unknown[part], shape)
                 result[:, part] = solve_biharmonic(
@@ -100,9 +99,10 @@ def _equations(
 
 
 def _independent_systems(
-    matrix: sparse.csr_array,
+    laplacian: sparse.csr_array,
 ) -> list[tuple[Indices, sparse.csr_array, int | None]]:
-    """Split into independent systems: their unknowns, their matrix, and its band if narrow."""
+    """Split ``LᵀL`` into systems: their unknowns, their matrix, and its band if narrow."""
+    matrix = (laplacian.T @ laplacian).T.tocsr()  # It is symmetric, and this way needs no copy.
     ridge = _RELATIVE_RIDGE * matrix.diagonal() + _ABSOLUTE_RIDGE
     matrix = matrix + sparse.diags_array(ridge, format="csr")
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)

@@ -1,24 +1,15 @@
-"""A weighted graph and its coarsening: one level of the multigrid in `solver.weighted`.
+"""A weighted graph, and the steps on it: one level of the multigrid in `solver.weighted`.
 
-The graph stands for the operator ``(A x)ᵢ = pullᵢ xᵢ + Σⱼ wᵢⱼ (xᵢ − xⱼ)``. Smoothing leaves an
-error that is nearly constant across strong links, so every node merges with the neighbour across
-its strongest link, as in one round of Borůvka's spanning tree algorithm. A chain of such choices
-only ever gets stronger, so no group spans a weak link between two strong regions. The coarse
-operator is ``Pᵀ A P``, where ``P`` copies each group's value to its nodes. That is again a graph,
-whose weights and pulls are sums of the finer ones.
+The graph stands for the operator ``(A x)ᵢ = pullᵢ xᵢ + Σⱼ wᵢⱼ (xᵢ − xⱼ)``. `solver.aggregation`
+builds and coarsens it.
 """
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
-
-from napari_gfc.solver.backend import compiled_twin
 
 Vector = Any
 """What `Level.view` gives: here a tensor, and in the compiled twin a NumPy array."""
@@ -48,116 +39,14 @@ class Graph:
     pull: Tensor
     positions: Tensor
     """``(axes, nodes)``: a pixel that each node holds."""
-
-    @functools.cached_property
-    def degrees(self) -> Tensor:
-        """The sum of the weights at each node."""
-        return degrees_of(self)
+    degrees: Tensor
+    """The sum of the weights at each node."""
 
     def inverse(self) -> Tensor:
         """``A⁻¹``, as a dense matrix."""
         matrix = torch.diag((self.pull + self.degrees) * (1 + 1e-14))  # Definite despite rounding.
         matrix[self.first, self.second] = matrix[self.second, self.first] = -self.weights
         return torch.cholesky_inverse(torch.linalg.cholesky(matrix)).contiguous()
-
-
-@compiled_twin
-def pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor) -> Graph:
-    """The graph of the pixels inside. A link to a pixel outside becomes a pull."""
-    pixels = inside.flatten().nonzero()[:, 0]
-    shape, count, device = inside.shape, len(pixels), inside.device
-    nodes = torch.full(shape, count, device=device)
-    nodes.view(-1)[pixels] = torch.arange(count, device=device)
-    positions = inside.nonzero().T.contiguous()
-    pulls = torch.zeros(count, dtype=torch.float64, device=device)
-    if pull is not None:
-        pulls += pull.flatten()[pixels]
-    ends, strengths = [], []
-    for axis, along in enumerate(weights.flatten(1)):
-        stride, position = math.prod(shape[axis + 1 :]), positions[axis]
-        before, after = (pixels - stride).clamp_min(0), (pixels + stride).clamp_max(len(along) - 1)
-        ahead = torch.where(position < shape[axis] - 1, along[pixels], 0)
-        behind = torch.where(position > 0, along[before], 0)
-        ends.append(nodes.view(-1)[after])
-        leaves_mask = ends[-1] == count
-        pulls += torch.where(leaves_mask, ahead, 0)
-        pulls += torch.where(nodes.view(-1)[before] == count, behind, 0)
-        strengths.append(torch.where(leaves_mask, 0, ahead))
-    second, strength = torch.stack(ends, 1).flatten(), torch.stack(strengths, 1).flatten().double()
-    kept = strength.nonzero()[:, 0]
-    return Graph(kept // len(shape), second[kept], strength[kept], pulls, positions)
-
-
-@compiled_twin
-def degrees_of(graph: Graph) -> Tensor:
-    """See `Graph.degrees`."""
-    degrees = torch.zeros_like(graph.pull).index_add_(0, graph.first, graph.weights)
-    return degrees.index_add_(0, graph.second, graph.weights)
-
-
-@compiled_twin
-def connected_parts(graph: Graph) -> tuple[Tensor, Tensor]:
-    """The number of each node's part, and the first node of each part."""
-    size, ends = len(graph.pull), (graph.first.cpu().numpy(), graph.second.cpu().numpy())
-    adjacency = sparse.csr_array((np.ones(len(graph.first)), ends), shape=(size, size))
-    _, labels = sparse.csgraph.connected_components(adjacency, directed=False)
-    _, firsts = np.unique(labels, return_index=True)
-    device = graph.pull.device
-    return torch.as_tensor(labels, device=device), torch.as_tensor(firsts, device=device)
-
-
-@compiled_twin
-def coarsened(graph: Graph) -> tuple[Tensor, Graph]:
-    """The coarse node of each node, and the coarse graph.
-
-    Nodes that need no coarse node get the index after the last.
-    """
-    graph = replace(graph, first=graph.first.long(), second=graph.second.long())
-    roots = _roots(graph)
-    (leaders,) = (roots == torch.arange(len(roots), device=roots.device)).nonzero().T
-    count = len(leaders)
-    numbers = roots.new_full((len(roots) + 1,), count)
-    numbers[leaders] = torch.arange(count, device=roots.device)
-    parents = numbers[roots]
-
-    ends = parents[graph.first], parents[graph.second]
-    low, high = torch.minimum(*ends), torch.maximum(*ends)
-    pull = graph.pull.new_zeros(count + 1).index_add_(0, parents, graph.pull)
-    pull.index_add_(0, low, torch.where(high == count, graph.weights, 0))
-    (between,) = ((low != high) & (high < count)).nonzero().T
-    pairs, merged = (low * count + high)[between].unique(return_inverse=True)
-    weights = graph.weights.new_zeros(len(pairs)).index_add_(0, merged, graph.weights[between])
-    coarse = Graph(
-        pairs // count, pairs % count, weights, pull[:count], graph.positions[:, leaders]
-    )
-    return parents, coarse
-
-
-def _roots(graph: Graph) -> Tensor:
-    """The node that leads each node's group, or the number of nodes if it joins none."""
-    size, links = len(graph.pull), len(graph.weights)
-    nodes = torch.arange(size + 1, device=graph.pull.device)
-    if not links:
-        return torch.full_like(nodes[:size], size)
-    # Among links of one class, prefer those inside the smallest aligned block of pixels, so
-    # that even weights give squares. The link's own number settles the remaining ties.
-    strengths = graph.weights.view(torch.int64)
-    weakness = (strengths.max() - strengths) // CLASS_WIDTH
-    differing = (each[graph.first] ^ each[graph.second] for each in graph.positions)
-    block = functools.reduce(torch.bitwise_or, differing).float().log2().long()
-    ranks = (weakness * BLOCK_CLASSES + block) * links + torch.arange(links, device=nodes.device)
-    none = torch.iinfo(torch.int64).max
-    solved = graph.pull >= DOMINANT_PULL * graph.degrees
-    ranks.masked_fill_(solved[graph.first] | solved[graph.second], none)
-    best = torch.full_like(nodes, none)
-    best.scatter_reduce_(0, graph.first, ranks, "amin")
-    best.scatter_reduce_(0, graph.second, ranks, "amin")
-    chosen = best % links
-    roots = torch.where(best == none, size, graph.first[chosen] + graph.second[chosen] - nodes)
-    roots = torch.where((roots[roots] == nodes) & (nodes < roots), nodes, roots)
-    while not torch.equal(further := roots[roots], roots):
-        roots = further
-    return roots[:size]
 
 
 class Level:

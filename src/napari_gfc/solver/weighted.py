@@ -6,7 +6,7 @@ The image ``u`` that minimises ``Σ w (∇u − g)² + Σ p (u − v)²`` satisf
 
 No transform diagonalises that, and a multigrid cycle on a regular grid stalls once the weights
 differ a thousandfold: its coarse cells straddle the weak links, across which the solution jumps.
-So the pixels become the nodes of a graph, which `solver.graph` coarsens along its strong links.
+So the pixels become the nodes of a graph, which `aggregation` coarsens along its strong links.
 Each level is solved by two steps of flexible conjugate gradients, preconditioned by the next
 level (the K-cycle of Notay and Vassilevski, 2008). The finest level takes as many steps as it
 needs. Time and memory follow the number of unknown pixels.
@@ -20,8 +20,9 @@ import torch
 from torch import Tensor
 
 from napari_gfc.runtime.interrupts import checkpoint
+from napari_gfc.solver.aggregation import coarsened, connected_parts, pixel_graph
 from napari_gfc.solver.backend import compiled_twin
-from napari_gfc.solver.graph import Graph, Level, Vector, coarsened, connected_parts, pixel_graph
+from napari_gfc.solver.graph import Graph, Level, Vector
 from napari_gfc.solver.linear import is_tracked, symmetric
 
 MAX_STEPS = 300

@@ -9,7 +9,7 @@ that returns an object compiles that object's loops first, by running them on em
 """
 
 # ruff: noqa: F401
-from napari_gfc.solver.cpu.aggregation import coarsened, connected_parts, degrees_of, pixel_graph
+from napari_gfc.solver.cpu.aggregation import coarsened, connected_parts, pixel_graph
 from napari_gfc.solver.cpu.banded import resample_axis, smooth
 from napari_gfc.solver.cpu.blending import blend_laplacian
 from napari_gfc.solver.cpu.contrast import (

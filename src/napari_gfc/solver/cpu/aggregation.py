@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
 from torch import Tensor
 
 from napari_gfc.runtime.host import HostArray, viewed
@@ -22,7 +23,7 @@ _NO_LINK = np.iinfo(np.int64).max
 
 
 def pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor) -> Graph:
-    """See `solver.graph.pixel_graph`."""
+    """See `solver.aggregation.pixel_graph`."""
     mask, axes = viewed(inside).view(np.uint8), inside.ndim
     index = np.int32 if axes * mask.size < np.iinfo(np.int32).max else np.int64
     size, nodes = np.count_nonzero(mask), np.empty(mask.size, index)
@@ -33,15 +34,8 @@ def pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor) -> Graph:
     return _graph(links, int(kept), pulls, positions)
 
 
-def degrees_of(graph: Graph) -> Tensor:
-    """See `solver.graph.degrees_of`."""
-    degrees = np.zeros(len(graph.pull))
-    _add_weights()(degrees, _links(graph))
-    return torch.from_numpy(degrees)
-
-
 def connected_parts(graph: Graph) -> tuple[Tensor, Tensor]:
-    """See `solver.graph.connected_parts`."""
+    """See `solver.aggregation.connected_parts`."""
     links = _links(graph)
     labels = np.arange(len(graph.pull), dtype=links[0].dtype)
     firsts = np.empty_like(labels)
@@ -50,16 +44,16 @@ def connected_parts(graph: Graph) -> tuple[Tensor, Tensor]:
 
 
 def coarsened(graph: Graph) -> tuple[Tensor, Graph]:
-    """See `solver.graph.coarsened`. A coarse node's links may come in another order."""
+    """See `solver.aggregation.coarsened`. A coarse node's links may come in another order."""
     links, pull, positions = _links(graph), viewed(graph.pull), viewed(graph.positions)
     size, index = len(pull), links[0].dtype
     best, strengths = np.full(size, _NO_LINK), links[2].view(np.int64)
     solved = (pull >= DOMINANT_PULL * viewed(graph.degrees)).view(np.uint8)
-    number_bits = 1 << len(strengths).bit_length()
+    numbers = 1 << len(strengths).bit_length()
     strongest = int(strengths.max(initial=0))
-    _choose(axes=len(positions))(best, links, strengths, strongest, number_bits, solved, positions)
+    _choose(axes=len(positions))(best, links, strengths, strongest, numbers, solved, positions)
     parents, leaders = np.empty(size + 1, index), np.empty(size + 1, index)
-    groups = int(_group()(parents, leaders, np.empty(size + 1, index), best, number_bits, links))
+    groups = int(_group()(parents, leaders, np.empty(size + 1, index), best, numbers, links))
     del best
 
     coarse_pull, places = np.zeros(groups + 1), np.zeros(groups + 2, index)
@@ -80,7 +74,9 @@ def _new_links(length: int, index: Any) -> tuple[HostArray, ...]:
 
 
 def _graph(links: tuple[HostArray, ...], kept: int, pull: HostArray, positions: HostArray) -> Graph:
-    return Graph(*map(torch.from_numpy, (*(each[:kept] for each in links), pull, positions)))
+    links, degrees = tuple(each[:kept] for each in links), np.zeros(len(pull))
+    _add_weights()(degrees, links)
+    return Graph(*map(torch.from_numpy, (*links, pull, positions, degrees)))
 
 
 def _counter() -> Variable:
@@ -166,31 +162,30 @@ def _choose(
     links: Any,
     strengths: Memory,
     strongest: Value,
-    number_bits: Value,
+    numbers: Value,
     solved: Memory,
     positions: Memory,
     *,
     axes: int,
 ) -> None:
-    """The lowest rank among each node's links. Below `number_bits` it holds the link's number."""
+    """The lowest rank among each node's links. Modulo `numbers` it is the link's number."""
     for number in count(0, links[0].shape[0]):
         first, second = (each[number] for each in links[:2])
         differing: Any = 1
         for axis in range(axes):
             one, other = (positions.row(axis)[each] for each in (first, second))
             differing |= (one | other) - (one & other)
-        zeros = Value(
-            call("ctlz.i64", INDEX, differing.to(INDEX).code, (differing != 0).code.type(0))
-        )
+        defined_for_zero = ir.IntType(1)(0)
+        zeros = Value(call("ctlz.i64", INDEX, differing.to(INDEX).code, defined_for_zero))
         rank = (strongest - strengths[number]) // CLASS_WIDTH * BLOCK_CLASSES + (63 - zeros)
-        rank = where(solved[first] | solved[second] != 0, _NO_LINK, rank * number_bits + number)
+        rank = where(solved[first] | solved[second] != 0, _NO_LINK, rank * numbers + number)
         for node in first, second:
             best[node] = smaller(best[node], rank)
 
 
 @traced
 def _group(
-    parents: Memory, leaders: Memory, pointers: Memory, best: Memory, number_bits: Value, links: Any
+    parents: Memory, leaders: Memory, pointers: Memory, best: Memory, numbers: Value, links: Any
 ) -> Value:
     """Returns the number of groups. The entry after the last node stands for no group."""
     size, groups = best.shape[0], _counter()
@@ -199,7 +194,7 @@ def _group(
         rank = best[node]
         pointers[node], leaders[groups.value], parents[node] = size, node, groups.value
         with when(rank != _NO_LINK):
-            first, second = (each[rank & (number_bits - 1)] for each in links[:2])
+            first, second = (each[rank & (numbers - 1)] for each in links[:2])
             leads = (first == node) & (best[second] == rank)  # Both ends chose this link.
             pointers[node] = where(leads, node, first - node + second)
             groups.value += leads

@@ -14,7 +14,7 @@ from torch import Tensor
 from napari_gfc.runtime.host import viewed
 from napari_gfc.solver.cpu.jit.lanes import Value
 from napari_gfc.solver.cpu.jit.memory import Memory
-from napari_gfc.solver.cpu.jit.tracing import count, traced, when
+from napari_gfc.solver.cpu.jit.tracing import count, traced
 from napari_gfc.solver.cpu.rows import across
 from napari_gfc.solver.graph import Graph, Level
 
@@ -28,7 +28,7 @@ def level_class(like: Tensor) -> type[Level]:
     links = nodes, nodes, values
     _multiply()(links, values, values, values)
     _sweep_forwards()(links, values, nodes, values, values, values)
-    _sweep_backwards()(links, values, nodes, values, values, values)
+    _sweep_backwards()(links, values, nodes, values, values)
     _advance()(values, values, 0.0, values, values)
     return CompiledLevel
 
@@ -57,8 +57,8 @@ class CompiledLevel(Level):
         return x, sums[:-1]
 
     def prolong_and_smooth(self, x: Array, b: Array, coarse_x: Array) -> Array:
-        self._backwards(out := b.copy(), x, coarse_x)
-        return out
+        self._backwards(x, np.append(coarse_x, 0))
+        return x
 
     @staticmethod
     def advance(x: Array, residual: Array, step: Any, direction: Array, product: Array) -> None:
@@ -108,17 +108,13 @@ def _sweep_forwards(
 
 @traced
 def _sweep_backwards(
-    links: Any, inverse: Memory, parents: Memory, out: Memory, x: Memory, coarse_x: Memory
+    links: Any, inverse: Memory, parents: Memory, x: Memory, coarse_x: Memory
 ) -> None:
-    """`out` starts as ``b``. Earlier nodes count with their corrected `x`, later ones as swept."""
+    """The forward sweep's `x` has ``b`` and the earlier nodes in it, all but their correction."""
     total = links[0].shape[0]
-    for node in count(0, x.shape[0]):
-        with when(parents[node] < coarse_x.shape[0]):
-            x[node] += coarse_x[parents[node]]
     for number in count(0, total):
         first, second, weight = _link(links, number)
-        out[second] += weight * x[first]
-    _scale(out, out, inverse)
+        x[second] += weight * inverse[second] * coarse_x[parents[first]]
     for number in count(0, total):
         first, second, weight = _link(links, total - 1 - number)
-        out[first] += weight * inverse[first] * out[second]
+        x[first] += weight * inverse[first] * x[second]
