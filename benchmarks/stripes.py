@@ -99,6 +99,47 @@ def quality(folder):
         print(f"  {f'{name}, {kind}':26}{raw:7.1f}{peer:13.1f}{ours:16.1f}   the peer at {best}")
 
 
+def held_out_pictures(folder):
+    """Grey pictures of 512² that the estimate was not tuned on, from 0.1 to 1."""
+    sections = sorted((folder / "microscopy/em_vnc/raw").iterdir())[2:]
+    grey = [iio.imread(file)[-512:, -512:] for file in sections]
+    grey += [255 * color.rgb2gray(data.immunohistochemistry()), data.cell()[:512, :512]]
+    return [0.1 + 0.9 * picture / 255 for picture in grey]
+
+
+def hard_cases(picture, random):
+    """By name: a striped image, and the same with its noise but without its stripes."""
+    bands = made_stripes("bands", 512, random)
+    y, x = np.indices((512, 512)) - 255.5
+    fan = ndimage.map_coordinates(np.pad(bands[:, 0], 64, "reflect"), [y / (1 + 3e-4 * x) + 320])
+    heights = 10 * (picture - picture.mean())
+    border = bands + 0.25 * (np.arange(512) == 0)[:, None]
+    planes = np.stack([np.roll(picture, 64 * n, (0, 1)) for n in range(8)])
+    cases = {
+        "Heights round zero": (heights + random.normal(0, 0.5, (512, 1)), heights),
+        "A fan of 9°": (picture * np.exp(fan), picture),
+        "A bright first row": (picture * np.exp(border), picture),
+        "Eight planes, 0.8 %": (planes * np.exp(random.normal(0, 0.008, (512, 1))), planes),
+    }
+    for counts in 1, 4:
+        gain = np.exp(2 * bands)
+        noisy = random.poisson(counts * picture / picture.mean() * gain)
+        cases[f"{counts} counts a pixel, 16 %"] = noisy, noisy / gain
+    return cases
+
+
+def hard(folder):
+    """The share of the error that stays, on pictures that were held out."""
+    shares = {}
+    for seed, picture in enumerate(held_out_pictures(folder)):
+        for name, (striped, truth) in hard_cases(picture, np.random.default_rng(seed)).items():
+            result = gfc.remove_stripes(np.float32(striped))
+            shares.setdefault(name, []).append((result - truth).std() / (striped - truth).std())
+    print("RMS error after over before, on held-out pictures: median (worst)")
+    for name, each in shares.items():
+        print(f"  {name:26}{np.median(each):6.2f} ({max(each):.2f})")
+
+
 def clean_pictures(folder, mode):
     """Sets of pictures to which no instrument added stripes, in grey ("L") or "RGB"."""
 
@@ -164,4 +205,5 @@ if __name__ == "__main__":
     speed()
     for folder in map(Path, sys.argv[1:]):
         quality(folder)
+        hard(folder)
         harm(folder)

@@ -2,12 +2,28 @@
 
 from typing import Any
 
-from napari.layers import Image
+import numpy as np
+from napari.layers import Image, Layer
 
 from napari_gfc.arrays import checks
 from napari_gfc.catalogue.operation import AS_CORRECTION
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers import functions
+from napari_gfc.recipes.format import KEY
+
+
+def may_be_correction(layer: Layer) -> bool:
+    """Whether a layer has the form of a correction."""
+    is_stack = isinstance(layer, Image) and layer.ndim > 2
+    return is_stack and layer.level_shapes[0][0] == 2 and layer.dtype == np.float32
+
+
+def is_correction(layer: Layer) -> bool:
+    """Whether its recipe also says that it is one."""
+    recipe = layer.metadata.get(KEY)
+    parameters = recipe.get("parameters") if isinstance(recipe, dict) else None
+    is_declared = isinstance(parameters, dict) and parameters.get(AS_CORRECTION.name)
+    return bool(is_declared and may_be_correction(layer))
 
 
 def find_correction(image: Image, repair: str, **options: Any) -> Image:

@@ -10,6 +10,7 @@ from napari.layers import Image, Layer
 from napari_gfc.catalogue.operation import CHANNEL_ROLES, Operation
 from napari_gfc.catalogue.parameters import Role, StackAxis
 from napari_gfc.layers.calls import Call, Outcome
+from napari_gfc.layers.corrections import is_correction
 from napari_gfc.layers.geometry import axes_to_solve
 from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.recording import recipe_of
@@ -206,6 +207,9 @@ class EditWidget(Dock):
         for choice in choices:
             if choice.value is not None and self.edits_image:
                 choice.prefer(self.workspace.current(choice.value))
+        for name, role in self.operation.roles.items():
+            if role.content == "correction":
+                self.controls[name].prefer(next(filter(is_correction, reversed(layers)), None))
         if sum(isinstance(choice.value, Image) for choice in choices) == 1:
             self.main_choice.prefer(layers.selection.active)
 

@@ -8,6 +8,7 @@ from napari.layers import Image, Layer
 from qtpy.QtWidgets import QComboBox
 
 from napari_gfc.catalogue.parameters import Role
+from napari_gfc.layers.corrections import is_correction, may_be_correction
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.reading import layer_types
 from napari_gfc.recipes.format import KEY
@@ -20,9 +21,8 @@ class LayerChoice(widgets.ComboBox):
         kinds, nothing = layer_types(role), role.nothing
 
         def choices(_: Any) -> list[tuple[str, Layer | None]]:
-            layers = [
-                e for e in viewer.layers if isinstance(e, kinds) and TEMPORARY not in e.metadata
-            ]
+            kept = (layer for layer in viewer.layers if TEMPORARY not in layer.metadata)
+            layers = [e for e in kept if isinstance(e, kinds) and _fits(e, role)]
             # magicgui merges entries of one text, so a no-break space sets this one apart.
             none = [(f"{nothing}\xa0", None)] if nothing else []
             return none + [(layer.name, layer) for layer in layers]
@@ -53,6 +53,11 @@ class LayerChoice(widgets.ComboBox):
         """Whether to choose this layer automatically. Results are not, nor images as masks."""
         picture_for_mask = self._is_mask and isinstance(layer, Image)
         return layer in self.choices and KEY not in layer.metadata and not picture_for_mask
+
+
+def _fits(layer: Layer, role: Role) -> bool:
+    """Corrections are offered as corrections, and as nothing else."""
+    return may_be_correction(layer) if role.content == "correction" else not is_correction(layer)
 
 
 def suggest(choices: Sequence[LayerChoice], layers: Sequence[Layer]) -> None:

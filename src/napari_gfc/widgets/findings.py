@@ -6,14 +6,14 @@ from typing import Any
 from magicgui import widgets
 from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
-from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_gfc.messages import Found
 from napari_gfc.recipes.findings import Chart, channel_count, charts_of, save_findings
 from napari_gfc.widgets.dock import Dock
 
-# From Okabe and Ito's palette, which suits both themes and colour-blind eyes.
-_COLOURS = {"before": "#e69f00", "after": "#56b4e9", "gain": "#009e73", "offset": "#009e73"}
+# These show on both themes, and need no telling of red from green.
+_COLOURS = {"before": "#e69f00", "after": "#2f8fdd", "gain": "#009e73", "offset": "#009e73"}
 _CHART_LINES = 6  # The height of a chart, in lines of text.
 
 
@@ -65,7 +65,7 @@ class Plots(QWidget):
         painter.drawText(corner, chart.title)
         corner += QPointF(metrics.horizontalAdvance(f"{chart.title}  "), 0)
         for name, points in chart.curves.items():
-            painter.setPen(QPen(QColor(_COLOURS[name]), 1))
+            painter.setPen(QPen(QColor(_COLOURS[name]), 1.6 if name == "after" else 1))
             if len(chart.curves) > 1:
                 painter.drawText(corner, name)
                 corner += QPointF(metrics.horizontalAdvance(f"{name}  "), 0)
@@ -89,11 +89,10 @@ class Findings:
             choices=lambda _: self._offered,
         )
         self._channel.changed.connect(self._draw)
-        self._frame = widgets.Label(name="plots")
+        self._frame: Any = widgets.Container(name="plots", label="", labels=False)
         self._frame.tooltip = "The brightness before and after the repair, and what was applied."
-        layout = QVBoxLayout(self._frame.native)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.plots)
+        self._frame.margins = (0, 0, 0, 0)
+        self._frame.native.layout().addWidget(self.plots)
         words = "Save what was found, and the plotted numbers, for a spreadsheet."
         self._save = dock.button("save_findings", "Save as CSV", words, self.save)
         self.members = [self._channel, self._frame, self._save]
@@ -129,4 +128,3 @@ class Findings:
             number, channel = self._channel.value
             charts = charts_of(self._named[number][1], channel)
         self.plots.show_charts(charts, numbered=self._numbered)
-        self._frame.native.setFixedHeight(self.plots.height())

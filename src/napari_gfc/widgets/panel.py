@@ -48,8 +48,9 @@ class Panel(QScrollArea):
             return False
         reasons ^= {reason}
         label = control.native.parent().layout().labelForField(control.native)
-        for part in filter(None, (label, control.native)):
-            part.setVisible(not reasons)
+        for part in label, control.native:
+            if part is not None:
+                part.setVisible(not reasons)
         return True
 
     def _unfold(self, shown: bool) -> None:
