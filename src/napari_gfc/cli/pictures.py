@@ -89,8 +89,8 @@ def as_inputs(
         recipe = None if "channels" in (picture.recipe or ()) else picture.recipe
         if roles[role].by_index:
             data = _by_letters(data, picture, main, content == "correction")
-            matrix = np.eye(data.ndim - rgb + 1)
-            inputs[role] = Input(path.name, "image", data, matrix, rgb, recipe, picture.nodata)
+            grid = np.eye(data.ndim - rgb + 1)
+            inputs[role] = Input(path.name, "image", data, grid, rgb, recipe, picture.nodata)
             continue
         if picture is not main:  # One plane serves all, however many axes its file gives it.
             single = [a for a in own if picture.sizes[a] == 1 and a not in "YX"]

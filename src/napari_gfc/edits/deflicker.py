@@ -155,10 +155,10 @@ def deflicker(
     lightings, darks = lightings_of(means, model, dark, bleaching=bleaching)
     changes = [
         [
-            Changes.of(*pair, lighting, steadying, bleaching=bleaching, reference=holds)
-            for pair in zip(*channel, strict=True)
+            Changes.of(own, part, lighting, steadying, bleaching=bleaching, reference=holds)
+            for own, part in zip(means[channel], measured[channel], strict=True)
         ]
-        for lighting, *channel in zip(lightings, means, measured, strict=True)
+        for channel, lighting in enumerate(lightings)
     ]
     flat = means.reshape(*means.shape[:3], -1)
     found = findings(flat, changes, lightings, darks, bleaching=bleaching)

@@ -152,10 +152,11 @@ def _sample(job: Job, mask: Placed | None) -> dict[Index, Array]:
     count = min(math.prod(batch), _MOST_SAMPLED, max(_SAMPLE_SIZE // size, _LEAST_SAMPLED))
     numbers = (np.arange(count) + 0.5) * math.prod(batch) // count
     indices = [tuple(map(int, np.unravel_index(int(number), batch))) for number in numbers]
-    return {
-        index: _hidden(cropped(plane, box), mask and mask.plane(index).within(box).values)
-        for index, plane in planes_of(job, indices)
-    }
+    sample = {}
+    for index, plane in planes_of(job, indices):
+        inside = None if mask is None else mask.plane(index).within(box).values
+        sample[index] = _hidden(cropped(plane, box), inside)
+    return sample
 
 
 def _hidden(values: Array, inside: Array | None) -> Array:

@@ -89,8 +89,8 @@ def for_option(declared: Parameter) -> Any:
     }
     match declared:
         case Switch() if declared.unset:
-            choices = [(declared.unset, None), ("Yes", True), ("No", False)]
-            return widgets.ComboBox(**words, choices=choices)
+            answers = [(declared.unset, None), ("Yes", True), ("No", False)]
+            return widgets.ComboBox(**words, choices=answers)
         case Switch():
             return switch(declared.name, declared.label, declared.help, start)
         case Choice():

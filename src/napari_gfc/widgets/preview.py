@@ -36,16 +36,22 @@ class _Plane(NamedTuple):
 
 
 def _result_plane(edit: Edit, view: View, previewer: Previewer, version: int) -> _Plane:
-    return _Plane(edit, view, *previewer.plane(view.request, view.at, version))
+    with recording() as found:
+        before, after = previewer.plane(view.request, view.at, version)
+    return _Plane(edit, view, before, after, found=found)
 
 
 def _correction_plane(edit: Edit, view: View, previewer: Previewer, version: int) -> _Plane:
     """What the edit does to each pixel, in place of its result."""
     request = view.request.with_parameters(dtype="float32")  # Rounding would show as noise.
-    correction = Correction.of(request, *previewer.plane(request, view.at, version))
+    plane = _result_plane(edit, replace(view, request=request), previewer, version)
+    if plane.found and "model" in plane.found:  # The repair may have chosen it.
+        request = request.with_parameters(model=plane.found["model"])
+    correction = Correction.of(request, plane.before, plane.after)
     look = {"rgb": False, "colormap": "PiYG", "gamma": 1, "contrast_limits": correction.limits}
     template = replace(view.template, keywords=view.template.keywords | look)
-    return _Plane(edit, replace(view, template=template), None, correction.values, str(correction))
+    shown = replace(view, template=template)
+    return _Plane(edit, shown, None, correction.values, str(correction), plane.found)
 
 
 class Preview(QObject):
@@ -168,11 +174,9 @@ class Preview(QObject):
 
         @one_repair_for_all_channels()
         def work(_: Any) -> list[_Plane]:
-            planes, make = [], _correction_plane if correction else _result_plane
-            for job in jobs[:1] if correction else jobs:
-                with recording() as found:
-                    planes.append(make(*job, version)._replace(found=found))
-            return planes
+            if correction:
+                return [_correction_plane(*jobs[0], version)]
+            return [_result_plane(*job, version) for job in jobs]
 
         self.worker.submit(work, self._show)
 

@@ -197,5 +197,5 @@ def _swings(series: Values) -> bool:
     if not steps.any():
         return False
     signs = np.sign(steps[np.abs(steps) > np.percentile(np.abs(steps), 90) / 3])
-    turns = np.count_nonzero(np.diff(signs))
+    turns = int(np.count_nonzero(np.diff(signs)))
     return turns >= (1 if len(series) < _SHORT else _LEAST_TURNS)

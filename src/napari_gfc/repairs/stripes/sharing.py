@@ -76,7 +76,9 @@ class Stack:
         rests = (np.array([each.slopes for each in common.rests(s)[1]]) for s in surveys)
         striped = [any(striped_channels(each, rgb=settings.rgb)) for each in rests]
         return cls(
-            lightings, darks, replace(common, expected=len(planes) > 1 and np.mean(striped) >= 0.5)
+            lightings,
+            darks,
+            replace(common, expected=len(planes) > 1 and 2 * sum(striped) >= len(planes)),
         )
 
     def for_plane(self, own: Direction | None, settings: Settings) -> Destriping | None:
