@@ -40,6 +40,7 @@ nav:
       - how-to/seams.md
       - how-to/stripes.md
       - how-to/deflicker.md
+      - how-to/corrections.md
       - how-to/integrate.md
       - how-to/volumes.md
       - integrity.md

@@ -60,6 +60,8 @@ from napari_gfc.solver.linear import is_tracked
 
 __all__ = ["Correction", "Estimate", "Factors", "Found", "Painting", "corrected", "profile"]
 
+_DIGITS = 7
+
 Factors = tuple[Values | float, Values | float]
 """A gain and an offset, which broadcast against a piece ``(channels, *box)``."""
 
@@ -246,15 +248,23 @@ def profile(along: str, places: Values, before: Values, after: Values, change: V
 
 def plain(value: Any) -> Any:
     """A value with lists for arrays, Python's numbers for NumPy's, and `None` for NaN."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+    if isinstance(value, float | np.ndarray | np.generic):
+        values = np.asarray(value)
+        return (_rounded(values) if values.dtype.kind == "f" else values).tolist()
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [plain(each) for each in value]
-    if isinstance(value, float):
-        return float(f"{value:.7g}") if math.isfinite(value) else None
     return value
+
+
+def _rounded(values: Values) -> Values:
+    """To the digits that float32 has, so that they print briefly; `None` for what is not finite."""
+    known = np.isfinite(values)
+    values = np.where(known, values, 0).astype(float)
+    exponents = np.floor(np.log10(np.maximum(np.abs(values), 1e-200)))
+    scales = 10.0 ** np.maximum(_DIGITS - 1 - exponents, 0)
+    return np.where(known, np.rint(values * scales) / scales, np.array(None))
 
 
 def compacted(values: Values) -> Values:

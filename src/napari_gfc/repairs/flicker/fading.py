@@ -10,7 +10,7 @@ from napari_gfc.repairs.robust import mean, median, ratio
 
 # Bleaching is steepest at the start. So the smoothing starts at this many planes, and grows by
 # this much with each plane.
-_FIRST_SMOOTHING, _GROWTH = 0.4, 0.3
+_FIRST_SMOOTHING, _GROWTH = 0.3, 0.2
 _DEGREE = 3
 _UNEVEN_MARGIN = 4.0  # A surface must have this many times the variance that it leaves.
 _LEAST_UNEVEN = 0.03  # Of the fading itself.

@@ -21,7 +21,7 @@ from napari_gfc.repairs.stripes.geometry import Direction, Geometry
 
 _NOISY = 0.3  # Light is dim if it changes by this share of itself from one row to the next.
 _AROUND = 15  # Columns over which that is judged.
-_PROBE = 512, 4096  # The most rows and columns of a probe.
+_PROBE_WIDTH = 2048
 
 
 class Blocks(NamedTuple):
@@ -55,10 +55,13 @@ class Blocks(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def probe_of(plane: Array, direction: Direction) -> Values:
+def probe_of(plane: Array, direction: Direction, rows: int) -> Values:
     """The middle of an upright plane, in memory. Its stripes run as the whole plane's do."""
     upright = direction.upright(plane)
-    cuts = (max(n - most, 0) // 2 for n, most in zip(upright.shape[1:], _PROBE, strict=True))
+    cuts = (
+        max(n - most, 0) // 2
+        for n, most in zip(upright.shape[1:], (rows, _PROBE_WIDTH), strict=True)
+    )
     box = [slice(cut, n - cut) for cut, n in zip(cuts, upright.shape[1:], strict=True)]
     part = upright[:, box[0], box[1]]
     return np.asarray(part.compute() if is_lazy(part) else part)

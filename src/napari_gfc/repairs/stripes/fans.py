@@ -18,6 +18,7 @@ from napari_gfc.repairs.stripes.geometry import Direction
 from napari_gfc.repairs.stripes.presence import agreement, are_faint, are_stripes, beyond_chance
 
 _LEAST_SIDE = 128
+_PROBE_ROWS = 512
 _GROUPS = 12
 _SHIFTS = np.arange(-5, 6)  # Columns. Over two blocks, that is a slope of 9°.
 _STEPS = 8  # Shifts that are tried in a column.
@@ -32,7 +33,7 @@ def find_direction(plane: Array) -> Direction | None:
     if min(plane.shape[1:]) < _LEAST_SIDE:
         return None if angle is None else Direction(angle)
     for start in map(Direction, (90.0, 0.0) if angle is None else (angle,)):
-        probe = probe_of(plane, start)
+        probe = probe_of(plane, start, _PROBE_ROWS)
         grey = probe.sum(0, dtype=np.result_type(probe.dtype, np.float32))
         parallel, length = in_counts(grey, start), start.upright(plane).shape[1]
         if fan := _fan(grey, parallel, start, length, sure=angle is not None):

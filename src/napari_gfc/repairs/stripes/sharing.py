@@ -25,7 +25,7 @@ from napari_gfc.repairs.stripes.presence import striped_channels
 
 _SAME_ANGLE = 1.0  # Degrees. Stripes nearer than this to the stack's direction have it.
 _LEAST_CORRELATION = 0.25  # Of the two halves' fine detail, for stripes that planes share.
-_MOST_PROBED = 3  # Planes from which the model is read.
+_MOST_PROBED, _PROBE_ROWS = 3, 256  # The planes, and their rows, from which the model is read.
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,9 @@ def _lightings(
     first = planes[len(planes) // 2][1]
     assert first is not None
     alike = [plane for plane, direction in planes if direction == first]
-    probes = [probe_of(p, first) for p in alike[:: math.ceil(len(alike) / _MOST_PROBED)]]
+    probes = [
+        probe_of(p, first, _PROBE_ROWS) for p in alike[:: math.ceil(len(alike) / _MOST_PROBED)]
+    ]
     blocks = [_side_by_side([in_counts(p[n], first) for p in probes]) for n in range(channels)]
     return lightings_of(blocks, model, dark)
 
