@@ -10,7 +10,7 @@ import torch
 from napari.components import ViewerModel
 from napari.layers import Image
 from numpy.testing import assert_allclose, assert_array_equal
-from repairs.mosaics.scenes import specimen
+from repairs.mosaics.scenes import specimen, stitched
 
 import napari_gfc as gfc
 from napari_gfc import layers
@@ -25,6 +25,7 @@ COLOUR = np.uint8(np.dstack([STRIPED / 40, STRIPED / 50, STRIPED / 60]))
 CASES = {
     "even": (FLICKERING, "flicker", gfc.deflicker, {"dark": 100}),
     "uneven": (TILTED, "flicker", gfc.deflicker, {}),
+    "seams": (np.uint16(stitched((4, 4), (40, 40))[0]), "seams", gfc.remove_seams, {"tiles": 40}),
     "stripes": (STRIPED, "stripes", gfc.remove_stripes, {"angle": 0}),
     "colour": (COLOUR, "stripes", gfc.remove_stripes, {"angle": 0}),
 }
@@ -44,7 +45,7 @@ def test_a_saved_correction_gives_the_repairs_pixels(case, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("limit", ["128MiB", "16KiB"])
-@pytest.mark.parametrize("case", ["even", "uneven", "stripes"])
+@pytest.mark.parametrize("case", ["even", "uneven", "seams", "stripes"])
 def test_both_halves_work_lazily(case, limit):
     image, word, repair, options = CASES[case]
     lazy = da.from_array(image[-5:] if image.ndim > 2 else image, 64)

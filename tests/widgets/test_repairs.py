@@ -1,7 +1,8 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QFileDialog
-from repairs.mosaics.scenes import specimen
+from repairs.mosaics.scenes import specimen, stitched
 
 import napari_gfc as gfc
 from napari_gfc import layers
@@ -61,3 +62,19 @@ def test_the_layers_of_all_channels_share_one_correction(viewer, drive):
     assert_array_equal(layers.replay(recipe, viewer).data, expected[1])
     exec(layers.as_python(recipe), names)
     assert_array_equal(names["result"].data, expected[1])
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_the_channels_of_a_mosaic_are_repaired_together(viewer, drive, labelled):
+    mosaic, truth, labels = stitched((4, 4), (40, 40))
+    channels = np.float32([mosaic, mosaic / truth * truth[::-1]])
+    first, _ = viewer.add_image(channels, channel_axis=0)
+    given = {"tiles": viewer.add_labels(labels)} if labelled else {"pitch": 40}
+    driver = drive("Remove seams").set(image=first, all_channels=True, **given)
+    expected = gfc.remove_seams(channels, labels if labelled else 40, channel_axis=0)
+    assert_allclose(driver.preview().data, expected[0], rtol=1e-5)
+    driver.press("apply")
+    driver.finish()
+    results = [layer.data for layer in viewer.layers if "found" in layer.metadata]
+    assert_array_equal(results, expected)
+    assert [chart.along for chart in driver.widget.findings.plots.charts] == ["tile"] * 2

@@ -89,8 +89,9 @@ class Findings:
             choices=lambda _: self._offered,
         )
         self._channel.changed.connect(self._draw)
-        self._frame: Any = widgets.Container(name="plots", label="", labels=False)
+        self._frame: Any = widgets.Container(name="plots", labels=False)
         self._frame.tooltip = "The brightness before and after the repair, and what was applied."
+        self._frame.label = ""
         self._frame.margins = (0, 0, 0, 0)
         self._frame.native.layout().addWidget(self.plots)
         words = "Save what was found, and the plotted numbers, for a spreadsheet."

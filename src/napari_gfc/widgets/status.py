@@ -80,3 +80,7 @@ def write(label: Any, message: str | BaseException) -> None:
         text = f"{type(message).__name__}: {message}"
     if text != label.value:
         label.value, label.visible = text, bool(text)
+        # A form that is laid out already would keep the label too low for a long text.
+        label.native.setMinimumHeight(0)
+        if (form := label.native.parentWidget()) is not None and form.isVisible():
+            label.native.setMinimumHeight(max(label.native.heightForWidth(form.width()), 0))

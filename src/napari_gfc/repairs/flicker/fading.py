@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_gfc.chunked.pieces import Values
-from napari_gfc.repairs.flicker.series import smoothed
+from napari_gfc.repairs.flicker.series import bridged, smoothed
 from napari_gfc.repairs.flicker.steps import detail_of, robust_fit
 from napari_gfc.repairs.model import Lighting
 from napari_gfc.repairs.robust import mean, median, ratio
@@ -33,9 +33,8 @@ def even_fading(totals: Values, usable: Values, smoothing: float) -> Values:
     wanted = np.minimum(_FIRST_SMOOTHING + _GROWTH * since.clip(0), smoothing)
     scales = np.unique(np.geomspace(wanted.min(), wanted.max(), 8))
     place = np.interp(wanted, scales, np.arange(len(scales)))
-    # Where a small scale finds no usable plane near, `smoothed` gives the plane's own level.
-    filled = np.interp(np.arange(len(totals)), np.flatnonzero(usable), totals[usable])
-    curves = [smoothed(filled[:, None], usable, scale)[:, 0] for scale in scales]
+    filled = bridged(totals[:, None], usable)
+    curves = [smoothed(filled, np.ones_like(usable), scale)[:, 0] for scale in scales]
     shares = (1 - np.abs(place - np.arange(len(scales))[:, None])).clip(0)
     return np.asarray((shares * curves).sum(0))
 

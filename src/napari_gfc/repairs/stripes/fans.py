@@ -27,13 +27,18 @@ _LEAST_AGREEMENT = 0.06  # Of the signs, on the best line: less is not worth ano
 _MOST_SPREAD = 0.25  # The most by which a fan may widen from the plane's middle to its end.
 
 
-def find_direction(plane: Array) -> Direction | None:
-    """The stripes' direction in ``(channels, rows, columns)``; `None` if it seems to have none."""
+def find_direction(plane: Array, *, rgb: bool) -> Direction | None:
+    """The stripes' direction in ``(channels, rows, columns)``; `None` if it seems to have none.
+
+    In a colour picture, lines that fan out are a scene in perspective, and are not sought.
+    """
     angle = find_angle(plane)
     if min(plane.shape[1:]) < _LEAST_SIDE:
         return None if angle is None else Direction(angle)
     for start in map(Direction, (90.0, 0.0) if angle is None else (angle,)):
         probe = probe_of(plane, start, _PROBE_ROWS)
+        if rgb and np.nan_to_num(np.ptp(probe, axis=0)).any():
+            return None if angle is None else start
         grey = probe.sum(0, dtype=np.result_type(probe.dtype, np.float32))
         parallel, length = in_counts(grey, start), start.upright(plane).shape[1]
         if fan := _fan(grey, parallel, start, length, sure=angle is not None):

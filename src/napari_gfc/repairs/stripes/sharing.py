@@ -41,7 +41,7 @@ class Settings:
 
     def direction_in(self, plane: Array) -> Direction | None:
         """The direction that was given, or else the one that a plane shows."""
-        return find_direction(plane) if self.angle is None else Direction(self.angle)
+        return find_direction(plane, rgb=self.rgb) if self.angle is None else Direction(self.angle)
 
     def destriping(self, direction: Direction, lightings: list[Lighting]) -> Destriping:
         """For a plane that shares nothing."""
@@ -102,7 +102,7 @@ def _common_direction(
     if len(planes) == 1:
         return None
     mean = sum(np.nan_to_num(plane) / len(planes) for plane in planes)
-    return find_direction(mean)  # type: ignore[arg-type]
+    return settings.direction_in(mean)  # type: ignore[arg-type]
 
 
 def _lightings(
