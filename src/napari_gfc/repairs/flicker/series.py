@@ -93,6 +93,8 @@ def jumps_in(steps: Values, scatter: Values | float) -> Values:
     usual = median(near, 1)
     excess = steps - usual
     limit = np.maximum(spread(near - usual[:, None], 1), np.abs(usual) / 2).clip(spread(excess))
+    if len(steps) == 4:  # The two jumps of one dim plane would be half of all steps.
+        limit = np.maximum(np.sort(np.abs(excess))[1], np.abs(usual) / 2)
     return excess * (np.abs(excess) > _JUMP * np.maximum(limit, scatter))
 
 
