@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from llvmlite import ir
 from torch import Tensor
 
 from napari_gfc.runtime.host import HostArray, viewed
@@ -175,7 +174,7 @@ def _choose(
         for axis in range(axes):
             one, other = (positions.row(axis)[each] for each in (first, second))
             differing |= (one | other) - (one & other)
-        defined_for_zero = ir.IntType(1)(0)
+        defined_for_zero = convert(0, (first == second).element)
         zeros = Value(call("ctlz.i64", INDEX, differing.to(INDEX).code, defined_for_zero))
         rank = (strongest - strengths[number]) // CLASS_WIDTH * BLOCK_CLASSES + (63 - zeros)
         rank = where(solved[first] | solved[second] != 0, _NO_LINK, rank * numbers + number)
