@@ -122,16 +122,17 @@ def dense(links):
 
 
 @pytest.mark.parametrize("shape", [(90,), (17, 19), (5, 6, 7)], ids=str)
-@pytest.mark.parametrize("kind", ["random", "two values"])
-def test_the_compiled_graphs_are_their_definitions(kind, shape, random):
+@pytest.mark.parametrize(("kind", "dtype"), [("random", "f4"), ("two values", "f8")])
+def test_the_compiled_graphs_are_their_definitions(kind, dtype, shape, random):
     weights = weights_of(kind, shape, random) * (random.random((len(shape), *shape)) < 0.7)
+    weights = weights.astype(dtype)
     pull = 10 ** random.uniform(-6, 3, shape) * (random.random(shape) < 0.1)
     inside = random.random(shape) < 0.9
     arguments = [torch.tensor(each) for each in (weights, pull, inside)]
     twin, defined = cpu.pixel_graph(*arguments), aggregation.pixel_graph.__wrapped__(*arguments)
     unknown = np.flatnonzero(inside)
     for each in twin, defined:
-        expected = matrix_of(weights, pull)[unknown][:, unknown].toarray()
+        expected = matrix_of(weights.astype(float), pull)[unknown][:, unknown].toarray()
         np.testing.assert_allclose(dense(each), expected, rtol=1e-12)
     parts = cpu.connected_parts(twin), aggregation.connected_parts.__wrapped__(twin)
     for found, expected in zip(*parts, strict=True):

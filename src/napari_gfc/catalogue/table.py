@@ -65,7 +65,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(label='Detail', help='The size, in pixels, of the finest structure to judge. Automatic suits the whole picture.', name='detail', start='auto', unset='automatic', decimals=1, pixels=True, words=('auto',)),
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'device', 'progress']))),
-    Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.', suffix='healed', title='Heal', command='heal', inpaints=True, copies_with={'fill=curved': 220, 'fill=texture': 75, 'fill=auto': 75}, arguments=(
+    Operation(name='heal', module='edits.heal', summary='Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.', suffix='healed', title='Heal', command='heal', inpaints=True, copies_with={'fill=curved': 200, 'fill=texture': 75, 'fill=auto': 75}, arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Role(label='Mask', help='Fill where this is not zero.', name='mask', required=True, content='mask', main_mask=True, layers=('labels', 'shapes', 'image'), nothing='None yet', extras=(Number(label='Only label', help='Use one label of the mask, or its nth shape.', rare=True, name='label', unset='all'), Number(label='Grow by', help='Widen the mask by this many pixels.', rare=True, name='grow', unset='nothing'), )),
         Choice(label='Fill', help='Curved suits specks and scratches, and texture larger holes. Smooth never overshoots.', name='fill', default='smooth', choices={'auto': 'What suits the mask', 'smooth': 'Smooth', 'curved': 'Curved', 'texture': 'Texture'}, start='auto'),
@@ -87,7 +87,7 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
     Operation(name='label_edges', module='edits.label_edges', summary='Make an edge map from a segmentation.', suffix='edges', yields='fractions', global_solve=False, arguments=(
         Role(label='Labels', help='A label image.', name='labels', required=True, content='labels', layers=('labels',)),
         *(Parameter(name=name) for name in ['axes']))),
-    Operation(name='merge_edges', module='edits.merge', summary='Raise the contrast between objects and lower the texture within them.', suffix='merged', title='Merge edges (GDM)', command='merge', copies=8, copies_with={'paint': 15}, migrate='from_format_1', settle='settled', arguments=(
+    Operation(name='merge_edges', module='edits.merge', summary='Raise the contrast between objects and lower the texture within them.', suffix='merged', title='Merge edges (GDM)', command='merge', copies=8, copies_with={'paint': 9}, migrate='from_format_1', settle='settled', arguments=(
         Role(label='Image', help='The image to edit.', name='image', required=True),
         Role(label='Edges', help='An edge map, or labels for their boundaries. By default edges are detected.', name='edges', content='edges', layers=('image', 'labels'), nothing='Detect', finder=Finder(operation='detect_edges', button='add_edges', label='Add edge map', help='Add the detected edges as a layer.')),
         Number(label='Edge weight α', help='The weight of the edges against the gradient, from 0 (the input) to 1.', name='alpha', default=0.5, low=0, high=1, slider=(0, 1)),

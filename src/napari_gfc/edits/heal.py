@@ -39,7 +39,7 @@ _FILL = Choice(
     command="heal",
     suffix="healed",
     inpaints=True,
-    copies_with={"fill=curved": 220, "fill=texture": 75, "fill=auto": 75},
+    copies_with={"fill=curved": 200, "fill=texture": 75, "fill=auto": 75},
 )
 def heal(
     job: Job, mask: Annotated[Array, _MASK], *, fill: Annotated[str, _FILL] = "smooth"

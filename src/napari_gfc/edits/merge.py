@@ -53,7 +53,7 @@ def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, A
     command="merge",
     suffix="merged",
     copies=8,
-    copies_with={"paint": 15},
+    copies_with={"paint": 9},
     migrate=from_format_1,
     settle=settled,
 )

@@ -539,7 +539,7 @@ def integrate_slopes(
         Integrate only where this is not zero: a pupil, or a silhouette.
     steps : bool
         Let the surface break where it hides a part of itself. This is bilateral normal integration
-        [2]_, which takes up to 150 solves.
+        [2]_, which takes up to 150 rounds.
     surface : bool
         The slopes are those of a surface before a camera, whose steep parts are measured worst.
         Each then has the weight ``1 / (1 + slope_y² + slope_x²)``, so they must be true slopes,

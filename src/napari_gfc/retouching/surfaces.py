@@ -102,15 +102,16 @@ def _with_steps(slopes: Slopes, pull: Tensor | None) -> Tensor:
     solver = WeightedSolver(weights, pull, slopes.measured)
     heights, energy = solver.solve(laplacian, None, _FIRST_TOLERANCE, overwrite=True), math.inf
     for number in range(1, _MAX_ROUNDS + 1):
-        del laplacian, weights  # Memory peaks in the solver, so nothing is held beside it.
         previous = energy
         ends, energy = bilateral_ends(fixed, heights, _SHARPNESS, _MIN_WEIGHT)
         last = abs(previous - energy) <= _ENERGY_TOLERANCE * energy or number == _MAX_ROUNDS
         laplacian, weights = normal_equations(slopes if last else fixed, ends)
-        del ends
+        del ends  # Memory peaks in the solver, so nothing is held beside it.
         solver.reweigh(weights)
+        del weights
         tolerance = _LAST_TOLERANCE if last else _ROUND_TOLERANCE
         heights = solver.solve(laplacian, heights, tolerance, overwrite=True)
+        del laplacian
         if last:
             break
     return heights

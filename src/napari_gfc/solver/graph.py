@@ -55,7 +55,7 @@ class Level:
     def __init__(self, graph: Graph, parents: Tensor, coarse_size: int) -> None:
         self.links = self.view(graph.first), self.view(graph.second), self.view(graph.weights)
         self.pull, self.parents = self.view(graph.pull), self.view(parents)
-        self.inverse_diagonal = self.view((graph.pull + graph.degrees).reciprocal_())
+        self.inverse_diagonal = 1 / (self.pull + self.view(graph.degrees))
         self.coarse_size = coarse_size
 
     @staticmethod

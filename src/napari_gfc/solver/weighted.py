@@ -93,9 +93,9 @@ class WeightedSolver:
 
         Coarsening takes as long as a step or two, so the coarse graphs stay while they are close.
         """
-        weights, old = weights.detach(), self._coarsened_weights
-        if (weights > _MAX_DRIFT * old).any() or (old > _MAX_DRIFT * weights).any():
-            del self._cycle, old  # The new one needs the room.
+        weights = weights.detach()
+        if any(map(_has_drifted, weights, self._coarsened_weights)):
+            del self._cycle  # The new one needs the room.
             self._coarsened_weights = weights
             self._cycle = _Cycle(self._floating.grounded(self._graph(weights)))
         else:
@@ -128,7 +128,8 @@ class WeightedSolver:
             return floating.centred(self._cycle.solve(b, guess, tolerance)).to(values.dtype)
 
         def operator(values: Tensor) -> Tensor:
-            result = torch.stack([solved(values, channel) for channel in range(len(values))])
+            channels = [solved(values, channel) for channel in range(len(values))]
+            result = torch.stack(channels) if len(channels) > 1 else channels[0][None]
             if pixels is not None:
                 solutions, result = result, result.new_zeros((len(values), self._inside.numel()))
                 result[:, pixels] = solutions
@@ -141,6 +142,11 @@ class WeightedSolver:
         if not all(map(_is_weight, (graph.weights, graph.pull))):
             raise ValueError("weights and pull must be finite and not negative")
         return graph
+
+
+def _has_drifted(new: Tensor, old: Tensor) -> bool:
+    low, high = (new / old).nan_to_num_(1).aminmax()  # A link that is cut gives 0 / 0.
+    return bool(low * _MAX_DRIFT < 1 or high > _MAX_DRIFT)
 
 
 def _is_weight(values: Tensor) -> bool:
@@ -197,7 +203,7 @@ class _Cycle:
     """A graph and its ever coarser versions, which together solve ``A x = b``."""
 
     def __init__(self, graph: Graph) -> None:
-        self._level_class = level_class(graph.first)
+        self._level_class = level_class(graph)
         self._levels: list[Level] = []
         while len(graph.pull) > _MAX_DENSE_NODES or not self._levels:
             parents, coarse = coarsened(graph)
@@ -267,6 +273,6 @@ def _largest(values: Vector) -> float:
 
 
 @compiled_twin
-def level_class(like: Tensor) -> type[Level]:
-    """The class of level for a graph whose nodes are numbered by tensors such as `like`."""
+def level_class(finest: Graph) -> type[Level]:
+    """The class of level that works on this graph, and on the coarser ones."""
     return Level

@@ -132,6 +132,7 @@ class Painter:
         if detail.reduces:
             bristled = self._bristled(painting, copy, whole, detail, bristles, sizes)
             painting = self._crisp(bristled, detail, bristles)
+            del bristled  # A masked solve needs the room.
         if plane.inside is None:
             return painting
         return plane.edited(lambda _, painting: plane.field(painting), painting)

@@ -1,6 +1,8 @@
 """The compiled twins that build and coarsen a `solver.graph.Graph`.
 
-They number nodes in int32 where that suffices, which saves a third of a cycle's memory traffic.
+They number nodes in int32 where that suffices, and leave weights in float32 if they come so. That
+saves up to half of a cycle's memory traffic.
+
 Whether a link is kept follows no pattern, so the loops choose with `where` and do not branch.
 """
 
@@ -12,24 +14,34 @@ import torch
 from torch import Tensor
 
 from napari_gfc.runtime.host import HostArray, viewed
-from napari_gfc.solver.cpu.jit.lanes import INDEX, Value, call, convert, larger, smaller, where
+from napari_gfc.solver.cpu.jit.lanes import (
+    DOUBLE,
+    INDEX,
+    Value,
+    call,
+    convert,
+    larger,
+    smaller,
+    where,
+)
 from napari_gfc.solver.cpu.jit.memory import Memory, Variable
 from napari_gfc.solver.cpu.jit.tracing import as_long_as, count, traced, when
 from napari_gfc.solver.cpu.rows import position
 from napari_gfc.solver.graph import BLOCK_CLASSES, CLASS_WIDTH, DOMINANT_PULL, Graph
 
 _NO_LINK = np.iinfo(np.int64).max
+_TO_64 = 2**29  # A float64 has 29 more bits of mantissa than a float32.
 
 
 def pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor) -> Graph:
     """See `solver.aggregation.pixel_graph`."""
-    mask, axes = viewed(inside).view(np.uint8), inside.ndim
+    mask, given, axes = viewed(inside).view(np.uint8), viewed(weights), inside.ndim
     index = np.int32 if axes * mask.size < np.iinfo(np.int32).max else np.int64
     size, nodes = np.count_nonzero(mask), np.empty(mask.size, index)
     positions, pulls = np.empty((axes, size), index), np.empty(size)
-    links = _new_links(axes * size + 1, index)
+    links = _new_links(axes * size + 1, index, np.result_type(given, np.float32))
     pull_of_pixels = None if pull is None else viewed(pull)
-    kept = _link_pixels()(mask, viewed(weights), pull_of_pixels, nodes, links, pulls, positions)
+    kept = _link_pixels()(mask, given, pull_of_pixels, nodes, links, pulls, positions)
     return _graph(links, int(kept), pulls, positions)
 
 
@@ -46,7 +58,7 @@ def coarsened(graph: Graph) -> tuple[Tensor, Graph]:
     """See `solver.aggregation.coarsened`. A coarse node's links may come in another order."""
     links, pull, positions = _links(graph), viewed(graph.pull), viewed(graph.positions)
     size, index = len(pull), links[0].dtype
-    best, strengths = np.full(size, _NO_LINK), links[2].view(np.int64)
+    best, strengths = np.full(size, _NO_LINK), links[2].view(f"i{links[2].itemsize}")
     solved = (pull >= DOMINANT_PULL * viewed(graph.degrees)).view(np.uint8)
     numbers = 1 << len(strengths).bit_length()
     strongest = int(strengths.max(initial=0))
@@ -57,7 +69,7 @@ def coarsened(graph: Graph) -> tuple[Tensor, Graph]:
 
     coarse_pull, places = np.zeros(groups + 1), np.zeros(groups + 2, index)
     between = int(_count_links()(places, coarse_pull, links, pull, parents))
-    coarse_links = _new_links(between + 1, index)
+    coarse_links = _new_links(between + 1, index, np.float64)
     kept = int(_merge_links()(coarse_links, places, links, parents))
     coarse_links = tuple(each[:kept].copy() for each in coarse_links)
     coarse = _graph(coarse_links, kept, coarse_pull[:groups], positions.take(leaders[:groups], 1))
@@ -68,8 +80,8 @@ def _links(graph: Graph) -> tuple[HostArray, ...]:
     return viewed(graph.first), viewed(graph.second), viewed(graph.weights)
 
 
-def _new_links(length: int, index: Any) -> tuple[HostArray, ...]:
-    return np.empty(length, index), np.empty(length, index), np.empty(length)
+def _new_links(length: int, index: Any, floats: Any) -> tuple[HostArray, ...]:
+    return np.empty(length, index), np.empty(length, index), np.empty(length, floats)
 
 
 def _graph(links: tuple[HostArray, ...], kept: int, pull: HostArray, positions: HostArray) -> Graph:
@@ -176,7 +188,8 @@ def _choose(
             differing |= (one | other) - (one & other)
         defined_for_zero = convert(0, (first == second).element)
         zeros = Value(call("ctlz.i64", INDEX, differing.to(INDEX).code, defined_for_zero))
-        rank = (strongest - strengths[number]) // CLASS_WIDTH * BLOCK_CLASSES + (63 - zeros)
+        weakness = (strongest - strengths[number]) * (1 if links[2].element == DOUBLE else _TO_64)
+        rank = weakness // CLASS_WIDTH * BLOCK_CLASSES + (63 - zeros)
         rank = where(solved[first] | solved[second] != 0, _NO_LINK, rank * numbers + number)
         for node in first, second:
             best[node] = smaller(best[node], rank)

@@ -21,14 +21,15 @@ from napari_gfc.solver.graph import Graph, Level
 Array = NDArray[Any]
 
 
-def level_class(like: Tensor) -> type[Level]:
+def level_class(finest: Graph) -> type[Level]:
     """See `solver.weighted.level_class`."""
     # Compile now, while a failure can still fall back.
-    values, nodes = np.empty(0), viewed(like[:0])
-    links = nodes, nodes, values
-    _multiply()(links, values, values, values)
-    _sweep_forwards()(links, values, nodes, values, values, values)
-    _sweep_backwards()(links, values, nodes, values, values)
+    values, nodes = np.empty(0), viewed(finest.first[:0])
+    for weights in viewed(finest.weights[:0]), values:
+        links = nodes, nodes, weights
+        _multiply()(links, values, values, values)
+        _sweep_forwards()(links, values, nodes, values, values, values)
+        _sweep_backwards()(links, values, nodes, values, values)
     _advance()(values, values, 0.0, values, values)
     return CompiledLevel
 
