@@ -179,7 +179,8 @@ def _read_slopes(name: str, given: Array, nodata: NoData) -> Array:
 def _is_complete(y: Array, x: Array, layout: Layout) -> bool:
     """Whether no slope is missing. That is assumed of lazy planes too large for one task."""
     if is_lazy(y) or is_lazy(x):
-        return not fits_a_task(layout.arrange(stacked([y, x])[0]), 3, 2 * y.itemsize)
+        field: Any = stacked([y, x])
+        return not fits_a_task(layout.arrange(field[0]), 3, 2 * field.itemsize)
     return getattr(y, "is_meta", False) or all(map(math.isfinite, (*extremes(y), *extremes(x))))
 
 

@@ -145,7 +145,7 @@ def _halved(
     coarse = np.flatnonzero(used)
     numbers = np.empty(len(used), sparse.get_index_dtype(maxval=len(flat)))
     numbers[coarse] = np.arange(len(coarse))
-    starts = np.arange(0, len(flat) + 1, 2, numbers.dtype)
+    starts = np.arange(0, len(flat) + 1, 2, dtype=numbers.dtype)
     entries = np.tile([0.75, 0.25], len(near)), numbers[flat], starts
     return sparse.csr_array(entries, (len(near), len(coarse))), [*np.unravel_index(coarse, shape)]
 

@@ -28,7 +28,7 @@ Graphics Forum 30(2), 2011.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -217,7 +217,7 @@ class Painter:
             return values
 
         if not is_lazy(values):  # Strips would only add their halos to the work.
-            return comb(values, flow, sizes)
+            return comb(values, cast(Tensor, flow), cast(Tensor | None, sizes))
         return local(comb, values, flow, sizes, ndim=2, halo=sum(each.halo for each in strokes))
 
     def _crisp(self, plane: Plane, detail: Detail, bristles: float) -> Work:

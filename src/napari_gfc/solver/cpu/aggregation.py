@@ -37,7 +37,7 @@ def pixel_graph(weights: Tensor, pull: Tensor | None, inside: Tensor) -> Graph:
     """See `solver.aggregation.pixel_graph`."""
     mask, given, axes = viewed(inside).view(np.uint8), viewed(weights), inside.ndim
     index = np.int32 if axes * mask.size < np.iinfo(np.int32).max else np.int64
-    size, nodes = np.count_nonzero(mask), np.empty(mask.size, index)
+    size, nodes = int(np.count_nonzero(mask)), np.empty(mask.size, index)
     positions, pulls = np.empty((axes, size), index), np.empty(size)
     links = _new_links(axes * size + 1, index, np.result_type(given, np.float32))
     pull_of_pixels = None if pull is None else viewed(pull)
@@ -102,12 +102,12 @@ def _store(links: Any, number: Value, *link: Value) -> None:
 @traced
 def _link_pixels(
     inside: Memory,
-    weights: Memory,
+    weights: Any,
     pull: Memory | None,
     nodes: Memory,
     links: Any,
     pulls: Memory,
-    positions: Memory,
+    positions: Any,
 ) -> Value:
     """Returns the number of links."""
     shape, size, kept = inside.shape, _counter(), _counter()
@@ -175,7 +175,7 @@ def _choose(
     strongest: Value,
     numbers: Value,
     solved: Memory,
-    positions: Memory,
+    positions: Any,
     *,
     axes: int,
 ) -> None:

@@ -6,6 +6,7 @@ as fast as a gather instruction at its best, and many processors have none, or a
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -110,7 +111,7 @@ def _normalised(y: Value, x: Value, floor: float) -> list[Value]:
 
 
 def _all_finite(channels: Sequence[Value]) -> Value:
-    return sum(each * 0 for each in channels) == 0
+    return functools.reduce(operator.and_, (each.finite() for each in channels))
 
 
 def _differences(
@@ -130,9 +131,9 @@ def _differences(
 
 @traced
 def _walk(
-    arrays: tuple[Memory, Memory, Memory],
+    arrays: Any,
     sizes: Memory | None,
-    tolerance: Memory | Value,
+    tolerance: Any,
     weights: Memory,
     strides: tuple[Value, Value],
     start: Value,

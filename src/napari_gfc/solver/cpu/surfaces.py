@@ -64,7 +64,7 @@ class _Pixels:
         return where(self.read(self._measured, side) != 0, slope, 0)
 
 
-def _planes(ends: Memory, axis: int) -> Sequence[Memory]:
+def _planes(ends: Any, axis: int) -> Sequence[Memory]:
     return [ends.row(end).row(axis) for end in range(2)]
 
 
@@ -83,7 +83,7 @@ def _weigh(
         for window in across(surface.shape[-1], reach=1):
             pixels = _Pixels(given, window, row)
             slopes, height = [pixels.slope(axis) for axis in range(2)], pixels.read(surface)
-            facing = 1 / (1 + sum(each * each for each in slopes))
+            facing = 1 / (1 + slopes[0] * slopes[0] + slopes[1] * slopes[1])
             for axis, (back, ahead) in enumerate(pixels.neighbours):
                 scale, links = 1 / pixels.steps[axis], (pixels.linked(ahead), pixels.linked(back))
                 forward = where(links[0], (pixels.read(surface, ahead) - height) * scale, 0)
@@ -109,7 +109,7 @@ def _weigh(
 
 @traced
 def _assemble(
-    given: Any, ends: Memory, laplacian: Memory, weights: Memory, start: Value, stop: Value
+    given: Any, ends: Memory, laplacian: Memory, weights: Any, start: Value, stop: Value
 ) -> None:
     for row in count(start, stop):
         for window in across(weights.shape[-1], reach=1):
