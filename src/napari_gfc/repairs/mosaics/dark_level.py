@@ -35,6 +35,7 @@ _BLUR_AREA = 4 * np.pi  # In cells. So many links of a blurred plane count as on
 _MIN_LIGHT = 3.0  # In standard errors of a pixel, or of d. The log of less light is mostly error.
 _SURE = 0.2  # Of the darkest part's level: a range of fitting levels that is narrow enough.
 _STEP_REACH = 3  # Cells over which the blur spreads a step.
+_MANY_CELLS = 2**17  # Of more, every other one is used. After the blur, little is lost.
 _MIN_SHADED_CELLS = 400  # Fewer show no shading.
 
 
@@ -178,10 +179,11 @@ def _in_tiles(survey: Survey, channel: int, darkest: float, sharp: bool) -> _Fit
     groups = (phases * _BINS).astype(int).clip(0, _BINS - 1)
     groups[1] += _BINS
     tiles = np.broadcast_to(places.tile, groups.shape)
+    stride = 2 if places.tile.size > _MANY_CELLS else 1
 
     def fitted(variance: Values) -> _Fit:
-        terms = slopes, middles, _BLUR_AREA * variance, tiles, groups
-        return _Fit.of(*(each[axes] for each in terms))
+        terms = slopes, middles, _BLUR_AREA / stride**2 * variance, tiles, groups
+        return _Fit.of(*(each[axes, ::stride, ::stride] for each in terms))
 
     # Weights from the slopes themselves would favour those that the specimen cancels.
     first = fitted(local_variance(slopes))

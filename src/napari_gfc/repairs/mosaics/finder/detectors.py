@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
@@ -69,6 +69,8 @@ class Candidate:
     """What its sides show across each axis; `None` if its seams are taken to be blended."""
     tiles: Callable[[], Tiles]
     """Makes the labels, which only the winner needs."""
+    may_stagger: bool = False
+    """Whether every other line of tiles could be moved along itself."""
 
 
 def lattice_of_steps(scene: Scene) -> Iterator[Candidate]:
@@ -88,7 +90,7 @@ def repeated_shading(scene: Scene) -> Iterator[Candidate]:
     for shading in scene.shadings:
         for lines in filter(None, [shading.tiles, *shading.strips]):
             labels = functools.partial(_blended_labels, lines, scene.maps)
-            yield Candidate(lines.pitch, None, labels)
+            yield Candidate(lines.pitch, None, labels, may_stagger=lines.are_cut)
 
 
 def steps_near_lattice(scene: Scene) -> Iterator[Candidate]:
@@ -131,7 +133,8 @@ DETECTORS = (
 
 def _snapped(scene: Scene, repeats: Repeats) -> Iterator[Candidate]:
     if lines := repeats.tiles:
-        yield from _snapped_tiles(scene, lines.corners(), lines.pitch)
+        for candidate in _snapped_tiles(scene, lines.corners(), lines.pitch):
+            yield replace(candidate, may_stagger=True)
     for rough in repeats.strips:
         if strips := snapped_strips(rough, scene.maps[rough.axis]):
             yield _sharp_strips(scene, strips)

@@ -87,6 +87,8 @@ class Spectrum:
 
     def score(self, pitch: float, tolerance: float) -> float:
         """That of the best comb whose period is within a share `tolerance` of a pitch."""
+        if not math.isfinite(pitch):
+            return 0.0
         near = np.abs(self._frequencies * pitch / self._steps[0] - 1) <= tolerance
         own = self.best.score if abs(pitch / self.best.pitch - 1) <= tolerance else 0.0
         return float(self._scores[near].max(initial=own))

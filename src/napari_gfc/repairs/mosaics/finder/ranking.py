@@ -26,23 +26,29 @@ _ASPECT_COST = 10.0  # For each factor of e by which tiles are longer than a cam
 _MOSAIC_COST = 7.0  # For calling a picture a mosaic without being given its pitch.
 
 _STEPS_SCALE = 12.0  # In nats. Sides err together, so more than this counts ever less.
+_TIE = 1.5  # In nats. Within this, the earlier detector wins: it places seams more exactly.
 _FEW = 3.5  # Tiles along a side. With fewer there are only two seams.
 _USUAL_CAMERA, _WIDEST_CAMERA = 1.4, 1.8  # A frame's long side over its short one: 4:3 and 16:9.
 _COMB_TOLERANCE = 0.06  # The share by which the period of the shading may differ from a pitch.
+_DECISIVE_COMB = 45.0  # In nats. Steps near such shading have been sought already.
 _DECISIVE_SCORE, _DECISIVE_SHARE = 30.0, 0.75  # Nats, and clear sides, on each axis.
 
 
 def best_candidate(scene: Scene) -> Candidate | None:
-    """The candidate with the highest score, if that is above 0. Of equals, the first."""
+    """The candidate with the highest score, if that is above 0. Of near equals, the first."""
     candidates = []
     for candidate in _proposed(scene):
         candidates.append(candidate)
-        if _is_decisive(candidate):
-            if len(candidates) == 1:
-                return candidate
+        if not _is_decisive(candidate, scene):
+            continue
+        if len(candidates) > 1:
             break
-    scores = [score(each, scene) for each in candidates]
-    return candidates[int(np.argmax(scores))] if max(scores, default=0) > 0 else None
+        # Long tiles on a lattice may be pairs of staggered ones, which the next detector finds.
+        if max(candidate.pitch) <= _USUAL_CAMERA * min(candidate.pitch):
+            return candidate
+    scores = np.array([score(each, scene) for each in candidates])
+    best = (scores > 0) & (scores >= scores.max(initial=0) - _TIE)
+    return candidates[best.argmax()] if best.any() else None
 
 
 def score(candidate: Candidate, scene: Scene) -> float:
@@ -64,7 +70,8 @@ def score(candidate: Candidate, scene: Scene) -> float:
 
 def _axis_score(candidate: Candidate, scene: Scene, axis: int, *, tiled: bool) -> float:
     pitch = candidate.pitch[axis]
-    comb = scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=tiled) - _COMB_COST
+    comb = scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=candidate.may_stagger)
+    comb -= _COMB_COST
     steps = max(candidate.steps[axis].score - _STEPS_COST, 0) if candidate.steps else 0
     if steps > _STEPS_SCALE:
         steps = _STEPS_SCALE * (1 + math.log(steps / _STEPS_SCALE))
@@ -80,9 +87,11 @@ def _proposed(scene: Scene) -> Iterator[Candidate]:
         yield from detector(scene)
 
 
-def _is_decisive(candidate: Candidate) -> bool:
-    """Whether so many sides lie on clear steps that the other detectors need not run."""
-    return bool(candidate.steps) and all(
-        each.score > _DECISIVE_SCORE and each.clear > _DECISIVE_SHARE
-        for each in candidate.steps or ()
+def _is_decisive(candidate: Candidate, scene: Scene) -> bool:
+    """Whether tiles show so clearly on both axes that the later detectors need not run."""
+    if candidate.steps:
+        return all(e.score > _DECISIVE_SCORE and e.clear > _DECISIVE_SHARE for e in candidate.steps)
+    return all(
+        scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=True) > _DECISIVE_COMB
+        for axis, pitch in enumerate(candidate.pitch)
     )

@@ -29,6 +29,7 @@ _SHIFTS = np.arange(-32, 33)  # In pixels: the lines among which a side is ranke
 _ECHO = 2  # Pixels on each side of a step that still show it.
 _MIN_LENGTH = 0.3  # Of a side, that must lie in the mosaic for it to count.
 _MIN_NOISE = 0.05  # Of scores that are about 1 in noise. A made image may have none at all.
+_TURNING = 0.6  # The weight of a step that turns round. It is the rarer kind.
 _MIN_CHANCE = 1e-5  # No one side is surer than this.
 _CLEAR_CHANCE = 0.01  # A side that is less likely than this shows a clear step.
 _CHOSEN_CHANCE = 0.1  # One that is less likely than this counts for the seams.
@@ -117,13 +118,14 @@ def _chances(
     inside &= step_map.filled.take(index)
     count = inside.sum(-1)
     count *= count > _MIN_LENGTH * min(along.shape[-1], bands)
-    signed, unsigned = (
-        ratio((each.scores.take(index) * inside).sum(-1), np.sqrt(count), np.nan)
-        for each in (step_map.signed, step_map)
-    )
-    # Tiles that are unequal step one way along a side. Those that do not match step both ways.
+    steps, half = step_map.signed.scores.take(index) * inside, along.shape[-1] // 2
+    halves = steps[..., :half].sum(-1), steps[..., half:].sum(-1)
+    sums = sum(halves), halves[0] - halves[1], (step_map.scores.take(index) * inside).sum(-1)
+    signed, turning, unsigned = (ratio(each, np.sqrt(count), np.nan) for each in sums)
+    # Unequal tiles step one way along a side; staggered ones turn round in its middle; and those
+    # that do not match step both ways.
     noise = np.maximum((spread(signed, 0) + spread(signed)) / 2, _MIN_NOISE)
-    strength = (signed / noise) ** 2 + unsigned.clip(0) ** 2
+    strength = np.maximum(signed**2, _TURNING * turning**2) / noise**2 + unsigned.clip(0) ** 2
     beside = np.abs((_SHIFTS + pitch / 2) % pitch - pitch / 2) > _ECHO
     pool = np.sort(strength[beside][count[beside] > 0])
     chances = (len(pool) + 1 - np.searchsorted(pool, strength)) / (len(pool) + 1)

@@ -77,6 +77,10 @@ class Repeats:
     def is_harmonic(self, axis: int, pitch: float, tolerance: float) -> bool:
         """Whether a pitch has been found to be a fraction of the true one."""
         best = self._plain[axis].best
+        # Lines that are staggered by half a tile look like tiles of half the pitch.
+        staggered = self._staggered[axis].best if axis in self._staggered else Period()
+        if staggered.score - _STAGGER_COST > best.score > _MIN_SCORE:
+            return abs(2 * pitch / staggered.pitch - 1) <= tolerance
         return best.multiple > 1 and abs(pitch * best.multiple / best.pitch - 1) <= tolerance
 
     @functools.cached_property
