@@ -16,6 +16,7 @@ from napari_gfc.repairs.mosaics.finder.detectors import DETECTORS, Candidate, Sc
 # Costs, in nats.
 _COMB_COST = 10.0  # The best comb of a picture that is no mosaic often scores this much.
 _UNSHADED_COST = 1.0  # The most that a lack of shading counts against a pitch.
+_UNSHADED_DOUBT = 4.0  # What an axis without shading must add. Straight edges give a few nats.
 _STEPS_COST = 2.0  # For the phase and the shear, which sharp seams must hit to the pixel.
 _SHARP_COST = 4.0  # For sharp seams, so that they lose to blended ones if no steps show.
 _PITCH_COST = 2.0  # For a pitch that was not given.
@@ -56,19 +57,20 @@ def score(candidate: Candidate, scene: Scene) -> float:
     axes = np.flatnonzero(candidate.pitch < scene.shape).tolist()
     if not axes:
         return -math.inf
-    shares = [_axis_score(candidate, scene, axis, tiled=len(axes) == 2) for axis in axes]
+    shares, doubts = np.array([_axis_score(candidate, scene, axis, len(axes)) for axis in axes]).T
     aspect = max(candidate.pitch[axes]) / min(candidate.pitch[axes])
     framed = len(axes) == 2 and aspect <= _USUAL_CAMERA and not scene.pitch
     credit = _FRAME_CREDIT if framed else 0
-    if min(shares) + credit <= 0:
+    if min(shares - doubts) + credit <= 0:
         return -math.inf
-    total = sum(shares) + credit - (_SHARP_COST if candidate.steps else 0)
+    total = float(shares.sum()) + credit - (_SHARP_COST if candidate.steps else 0)
     if scene.pitch:
         return total
     return total - _MOSAIC_COST - _ASPECT_COST * max(math.log(aspect / _WIDEST_CAMERA), 0)
 
 
-def _axis_score(candidate: Candidate, scene: Scene, axis: int, *, tiled: bool) -> float:
+def _axis_score(candidate: Candidate, scene: Scene, axis: int, axes: int) -> tuple[float, float]:
+    """What one of so many `axes` adds; and how much it must add, given its lack of shading."""
     pitch = candidate.pitch[axis]
     comb = scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=candidate.may_stagger)
     comb -= _COMB_COST
@@ -76,10 +78,12 @@ def _axis_score(candidate: Candidate, scene: Scene, axis: int, *, tiled: bool) -
     if steps > _STEPS_SCALE:
         steps = _STEPS_SCALE * (1 + math.log(steps / _STEPS_SCALE))
     if scene.pitch:
-        return max(comb, 0) + steps - _GIVEN_COST
+        return max(comb, 0) + steps - _GIVEN_COST, 0.0
     few = scene.shape < _FEW * candidate.pitch
-    across_strips = tiled and few[axis] and not few[1 - axis]
-    return max(comb, -_UNSHADED_COST) + steps - _PITCH_COST - (_FEW_COST if across_strips else 0)
+    across_strips = axes == 2 and few[axis] and not few[1 - axis]
+    cost = _PITCH_COST + (_FEW_COST if across_strips else 0)
+    doubt = min(max(-comb - _UNSHADED_COST, 0), _UNSHADED_DOUBT)
+    return max(comb, -_UNSHADED_COST) + steps - cost, doubt
 
 
 def _proposed(scene: Scene) -> Iterator[Candidate]:
