@@ -1,8 +1,12 @@
 """Reducing a plane by area and enlarging it by interpolation, for tensors and dask arrays.
 
-Both are separable. Along one axis each output sample is a weighted sum of a few neighbouring
-input samples, so a run of outputs is one small matrix product. That is differentiable, works on
-any device and in any number of axes, and lets a dask chunk read only what lies under it.
+Both are separable. Along one axis each output sample is a weighted mean of a few neighbouring
+input samples, its *taps*. That is differentiable, works on any device and in any number of axes,
+and lets a dask chunk read only what lies under it.
+
+The mean is taken as ``a + Σ w (tap − a)``, where ``a`` is one of that output's own taps. So a
+constant stays exact, whose rounding an edge detector would amplify, and a huge value rounds only
+the outputs that it is part of. It is no matrix product, which a GPU may round to 10 bits (TF32).
 
 With ``f`` fine pixels to a coarse one, coarse pixel ``j`` covers the interval ``[j f, (j + 1) f)``
 of the fine grid. A gradient, and anything that multiplies it, belongs to the *link* from a pixel
@@ -15,6 +19,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -31,11 +36,14 @@ from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.cache import KERNELS
 from napari_gfc.solver.linear import is_tracked
 
-_RUN_LENGTH = 8  # Coarse samples in one matrix product. Longer runs multiply mostly by zeros.
-_MAX_DENSE_ENTRIES = 2**22  # Up to this size, a GPU takes one matrix for the whole axis.
+_HOST_RUN_SAMPLES = 2**18  # The CPU gathers this many taps at a time, which stay in its cache.
+_DEVICE_RUN_COPIES = 2  # A GPU gathers this many times the larger of its input and its output.
 
-Weights = functools.partial[tuple[slice, NDArray[np.float64]]]
-"""Given the start and stop of a run of outputs: the inputs that it reads, and its matrix."""
+Taps = tuple[NDArray[np.int64], NDArray[np.float64]]
+"""The indices of each output's inputs, and their weights. Both are ``(outputs, taps)``."""
+
+TapsOf = functools.partial[Taps]
+"""Gives the `Taps` of a range of outputs. Its function and arguments are a key for caches."""
 
 
 def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Work:
@@ -45,9 +53,9 @@ def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Wo
     """
     for axis, length in enumerate(shape, -len(shape)):
         if length != values.shape[axis]:
-            weights = functools.partial(_areas, values.shape[axis], length, on_links)
+            taps = functools.partial(_areas, values.shape[axis], length, on_links)
             chunks = _scaled_chunks(values, axis, length) if is_lazy(values) else ()
-            values = _resampled(values, axis, length, weights, _RUN_LENGTH, chunks, plain=False)
+            values = _resampled(values, axis, length, taps, chunks)
     return values
 
 
@@ -56,7 +64,7 @@ def enlarged(values: Work, like: Work, *, on_links: bool = False, cubic: bool = 
 
     Linear interpolation stays within the range of `values`. `cubic` (Catmull-Rom) blurs less.
     """
-    return _enlarged(values, like, range(-values.ndim, 0) if on_links else (), cubic, plain=False)
+    return _enlarged(values, like, range(-values.ndim, 0) if on_links else (), cubic)
 
 
 def link_shares(flags: Work, like: Work) -> tuple[Work, ...]:
@@ -66,46 +74,54 @@ def link_shares(flags: Work, like: Work) -> tuple[Work, ...]:
     are the same triangles, so the fine gradient that is flagged adds up to the coarse one.
     """
     axes = range(1 - flags.ndim, 0)
-    return tuple(_enlarged(flags, like, [axis], cubic=False, plain=True) for axis in axes)
+    return tuple(_enlarged(flags, like, [axis], cubic=False) for axis in axes)
 
 
-def _enlarged(values: Work, like: Work, shifted: Sequence[int], cubic: bool, plain: bool) -> Work:
+def _enlarged(values: Work, like: Work, shifted: Sequence[int], cubic: bool) -> Work:
     for axis in range(-1, -values.ndim, -1):
         coarse, fine = values.shape[axis], like.shape[axis]
         if coarse != fine:
-            weights = functools.partial(_interpolation, coarse, fine, axis in shifted, cubic)
+            taps = functools.partial(_interpolation, coarse, fine, axis in shifted, cubic)
             chunks = like.chunks[axis] if is_lazy(like) else ()
-            values = _resampled(
-                values, axis, fine, weights, _RUN_LENGTH * fine // coarse, chunks, plain
-            )
+            values = _resampled(values, axis, fine, taps, chunks)
     return values
 
 
-def _areas(
-    fine: int, coarse: int, on_links: bool, start: int, stop: int
-) -> tuple[slice, NDArray[np.float64]]:
+def _areas(fine: int, coarse: int, on_links: bool, outputs: range) -> Taps:
     """How much of each coarse pixel each fine pixel covers."""
     factor = fine / coarse
     shift = (factor - 1) / 2 if on_links else 0.0
-    borders = (np.arange(start, stop + 1) * factor + shift).round(6)  # Whole numbers stay whole.
-    pixels = np.arange(math.floor(borders[0]), min(math.ceil(borders[-1]), fine))
-    shares = np.diff((borders[:, None] - pixels).clip(0, 1), axis=0)
-    return slice(pixels[0], pixels[-1] + 1), shares / shares.sum(1, keepdims=True)
+    borders = np.arange(outputs.start, outputs.stop + 1)[:, None] * factor + shift
+    borders = borders.round(6)  # Whole numbers stay whole.
+    pixels = borders[:-1].astype(np.int64) + np.arange(math.ceil(factor) + 1)
+    shares = (borders[1:] - pixels).clip(0, 1) - (borders[:-1] - pixels).clip(0, 1)
+    return _trimmed(pixels, shares, fine)
 
 
-def _interpolation(
-    coarse: int, fine: int, on_links: bool, cubic: bool, start: int, stop: int
-) -> tuple[slice, NDArray[np.float64]]:
+def _interpolation(coarse: int, fine: int, on_links: bool, cubic: bool, outputs: range) -> Taps:
     """The weight of each coarse sample at each fine one. Beyond the ends, values are constant."""
     centre = 1.0 if on_links else 0.5
-    positions = ((np.arange(start, stop) + centre) * coarse / fine - centre).clip(0, coarse - 1)
-    samples = np.arange(max(int(positions[0]) - 1, 0), min(int(positions[-1]) + 3, coarse))
-    d = np.abs(positions[:, None] - samples)
+    positions = (np.arange(outputs.start, outputs.stop)[:, None] + centre) * coarse / fine - centre
+    positions = positions.clip(0, coarse - 1)
+    samples = positions.astype(np.int64) + np.arange(-1, 3)
+    d = np.abs(positions - samples)
     if cubic:
         weights = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, (1 - d) * (2 - d).clip(0) ** 2 / 2)
     else:
         weights = (1 - d).clip(0)
-    return slice(samples[0], samples[-1] + 1), weights / weights.sum(1, keepdims=True)
+    return _trimmed(samples, weights, coarse)
+
+
+def _trimmed(inputs: NDArray[np.int64], weights: NDArray[np.float64], length: int) -> Taps:
+    """Keep the taps that have weight and lie on the axis, and make their weights sum to 1.
+
+    An output that has fewer taps than others repeats its first, with no weight.
+    """
+    used = (weights != 0) & (inputs >= 0) & (inputs < length)
+    order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(1).max()]
+    inputs, weights, used = (np.take_along_axis(each, order, 1) for each in (inputs, weights, used))
+    weights = np.where(used, weights, 0)
+    return np.where(used, inputs, inputs[:, :1]), weights / weights.sum(1, keepdims=True)
 
 
 def _scaled_chunks(values: da.Array, axis: int, length: int) -> list[int]:
@@ -114,102 +130,92 @@ def _scaled_chunks(values: da.Array, axis: int, length: int) -> list[int]:
     return np.diff(np.unique(borders)).tolist()
 
 
-def _resampled(
-    values: Work,
-    axis: int,
-    length: int,
-    weights: Weights,
-    run: int,
-    chunks: Sequence[int],
-    plain: bool,
-) -> Work:
+def _resampled(values: Work, axis: int, length: int, taps: TapsOf, chunks: Sequence[int]) -> Work:
     """Resample one axis to `length`; a dask array's result has these `chunks` along it."""
     if not is_lazy(values):
-        return resample_axis(values, axis, weights, run, range(length), 0, plain)
+        return resample_axis(values, axis, taps, range(length), 0)
 
     def task(
         block: NDArray[np.floating], outputs: range, origin: int, window: object
     ) -> NDArray[np.floating]:
         given = to_tensor(block, working_dtype(block.dtype))
-        return resample_axis(given, axis, weights, run, outputs, origin, plain).numpy()
+        return resample_axis(given, axis, taps, outputs, origin).numpy()
 
     pieces = []
     for start, stop in itertools.pairwise(itertools.accumulate(chunks, initial=0)):
-        first, last = weights(start, start + 1)[0].start, weights(stop - 1, stop)[0].stop
+        inputs, _ = taps(outputs := range(start, stop))
+        first, last = int(inputs.min()), int(inputs.max()) + 1
         part = values[(..., slice(first, last), *[slice(None)] * (-1 - axis))].rechunk({axis: -1})
         sizes = list(part.chunks)
-        sizes[axis] = (stop - start,)
-        piece = functools.partial(task, outputs=range(start, stop), origin=first)
+        sizes[axis] = (len(outputs),)
+        piece = functools.partial(task, outputs=outputs, origin=first)
         pieces.append(map_tasks("resample", piece, part, chunks=tuple(sizes), dtype=part.dtype))
     return da.concatenate(pieces, axis)
 
 
 @compiled_twin
-def resample_axis(
-    values: Tensor, axis: int, weights: Weights, run: int, outputs: range, origin: int, plain: bool
-) -> Tensor:
+def resample_axis(values: Tensor, axis: int, taps: TapsOf, outputs: range, origin: int) -> Tensor:
     """Compute the samples `outputs`, from `values` whose first sample has the index `origin`.
 
-    `plain` promises that no value is missing, and that a constant need not come back exactly. A
-    bare matrix product then suffices.
+    `axis` is negative.
     """
     floats = values.is_floating_point()
+    complete = not floats or values.is_meta or math.isfinite(values.detach().sum())
+    average = _average if complete else _average_of_known
+    values = values if floats else values.float()
+    inputs, weights, _ = _tensors(values, taps, outputs, origin)
+    weights = weights.view(*weights.shape, *[1] * (-1 - axis))
     shape = list(values.shape)
     shape[axis] = len(outputs)
-    dtype = values.dtype if floats else torch.float32
-    if plain:
-        multiply = _product
-    elif not floats or values.is_meta or math.isfinite(values.detach().sum()):
-        multiply = _average
-    else:
-        multiply = _average_of_known
-    if not values.is_cpu and len(outputs) * values.shape[axis] <= _MAX_DENSE_ENTRIES:
-        values = values.to(dtype)  # A GPU multiplies by zeros faster than it launches each run.
-        return multiply(values, axis, _dense(values, axis, weights, outputs, origin))
+    samples = _DEVICE_RUN_COPIES * max(values.numel(), math.prod(shape))
+    samples = _HOST_RUN_SAMPLES if values.is_cpu else samples
+    run = max(samples * len(outputs) // max(math.prod(shape) * len(inputs), 1), 1)
+
+    def averaged(start: int) -> Tensor:
+        indices = inputs[:, start : start + run]
+        gathered = values.index_select(axis, indices.flatten()).unflatten(axis, indices.shape)
+        return average(gathered, weights[:, start : start + run], axis - 1)
+
+    if run >= len(outputs):
+        return averaged(0)
     if in_host_memory(values) and not is_tracked(values):
-        out = torch.from_numpy(aligned(shape, numpy_dtype(dtype)))  # It takes fewer page faults.
+        out = torch.from_numpy(aligned(shape, numpy_dtype(values.dtype)))  # Fewer page faults.
     else:
-        out = values.new_empty(shape, dtype=dtype)
-    for start in outputs[::run]:
-        inputs, matrix = weights(start, min(start + run, outputs.stop))
-        part = values.narrow(axis, inputs.start - origin, inputs.stop - inputs.start).to(dtype)
-        result = multiply(part, axis, part.new_tensor(matrix))
-        out.narrow(axis, start - outputs.start, len(matrix)).copy_(result)
+        out = values.new_empty(shape)
+    for start in range(0, len(outputs), run):
+        out.narrow(axis, start, min(run, len(outputs) - start)).copy_(averaged(start))
     return out
 
 
-def _dense(like: Tensor, axis: int, weights: Weights, outputs: range, origin: int) -> Tensor:
-    """The matrix from all inputs to all `outputs`, which is kept on the device."""
-    length = like.shape[axis]
+class _TapTensors(NamedTuple):
+    """`Taps` as ``(taps, outputs)``, on a device."""
 
-    def build() -> Tensor:
-        inputs, matrix = weights(outputs.start, outputs.stop)
-        whole = np.zeros((len(outputs), length))
-        whole[:, inputs.start - origin : inputs.stop - origin] = matrix
-        with torch.inference_mode(False):  # Autograd may need it later.
-            return torch.from_numpy(whole).to(like.dtype).to(like.device)
-
-    key = weights.func, weights.args, outputs, origin, length, like.dtype, like.device
-    return KERNELS.get(key, build)
+    inputs: Tensor
+    weights: Tensor
+    nbytes: int
 
 
-def _product(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
-    if axis == -1:
-        return values @ matrix.T
-    return (matrix @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
+def _tensors(like: Tensor, taps: TapsOf, outputs: range, origin: int) -> _TapTensors:
+    @torch.inference_mode(False)  # Autograd may need them later.
+    def build() -> _TapTensors:
+        indices, shares = taps(outputs)
+        inputs = to_tensor(indices.T - origin, torch.int64, like.device)
+        weights = to_tensor(shares.T, like.dtype, like.device)
+        return _TapTensors(inputs, weights, inputs.nbytes + weights.nbytes)
+
+    return KERNELS.get((taps.func, taps.args, outputs, origin, like.dtype, like.device), build)
 
 
-def _average(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
-    """The product with a matrix whose rows sum to 1.
-
-    Subtracting the first sample keeps a constant exact. Edge detectors would amplify its rounding.
-    """
-    first = values.narrow(axis, 0, 1).detach()
-    return _product(values - first, axis, matrix).add_(first)
+def _average(gathered: Tensor, weights: Tensor, axis: int) -> Tensor:
+    """The weighted mean along `axis`. It overwrites `gathered`."""
+    anchor = gathered.detach().narrow(axis, 0, 1).clone()
+    return gathered.sub_(anchor).mul_(weights).sum(axis).add_(anchor.squeeze(axis))
 
 
-def _average_of_known(values: Tensor, axis: int, matrix: Tensor) -> Tensor:
-    known, first = values.isfinite(), values.narrow(axis, 0, 1).detach().nan_to_num(0, 0, 0)
-    share = _product(known.to(values.dtype), axis, matrix)
-    sums = _product(torch.where(known, values - first, 0), axis, matrix)
-    return torch.where(share > 0, sums / torch.where(share > 0, share, 1) + first, math.nan)
+def _average_of_known(gathered: Tensor, weights: Tensor, axis: int) -> Tensor:
+    """The same for the finite values alone; NaN where there are none."""
+    known = gathered.isfinite()
+    anchor = gathered.detach().where(known, math.inf).amin(axis, keepdim=True)
+    share = (known * weights).sum(axis)
+    sums = (gathered - anchor).where(known, 0).mul_(weights).sum(axis)
+    return torch.where(share > 0, sums / share.where(share > 0, 1) + anchor.squeeze(axis), math.nan)

@@ -1,6 +1,6 @@
 """Products with a banded matrix along one axis: the twins of resampling and of smoothing.
 
-Output ``j`` is ``Σ weights[j, k] · input[starts[j] + k]``. Resampling, whose weights sum to 1,
+Output ``j`` is ``Σ weights[j, k] · input[inputs[j, k]]``. Resampling, whose weights sum to 1,
 subtracts the first of those inputs and adds it back, which keeps a constant exact. Where a value is
 missing, the twins return `NotImplemented`.
 """
@@ -30,12 +30,9 @@ _FLOATS_PER_CACHE_LINE = 16
 _DTYPES = (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64)
 
 
-def resample_axis(
-    values: Tensor, axis: int, weights: Any, run: int, outputs: range, origin: int, plain: bool
-) -> Tensor:
+def resample_axis(values: Tensor, axis: int, taps: Any, outputs: range, origin: int) -> Tensor:
     """See `chunked.resampling.resample_axis`."""
-    band = weights.func, weights.args, run, outputs, origin
-    return _multiply(values, axis, _resampling_band, band)
+    return _multiply(values, axis, _resampling_band, (taps.func, taps.args, outputs, origin))
 
 
 def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
@@ -46,41 +43,31 @@ def smooth(values: Tensor, axis: int, taps: Sequence[float]) -> Tensor:
 
 
 def _smoothing_band(taps: tuple[float, ...], length: int) -> Table:
-    return np.arange(length) - len(taps) // 2, np.tile(taps, (length, 1)), False
+    """Beyond its ends, the input repeats its first and last samples."""
+    inputs = np.arange(length)[:, None] + np.arange(len(taps)) - len(taps) // 2
+    return inputs.clip(0, length - 1), np.tile(taps, (length, 1)), False
 
 
-def _resampling_band(
-    function: Any, arguments: tuple[Any, ...], run: int, outputs: range, origin: int
-) -> Table:
-    """Cut the band out of the dense matrices that `function` gives for each run of outputs."""
-    blocks = [
-        function(*arguments, first, min(first + run, outputs.stop)) for first in outputs[::run]
-    ]
-    widest = max(matrix.shape[1] for _, matrix in blocks)
-    dense = np.concatenate([np.pad(m, ((0, 0), (0, 2 * widest - m.shape[1]))) for _, m in blocks])
-    first = (dense != 0).argmax(1)
-    weights = np.take_along_axis(dense, first[:, None] + np.arange(widest), 1)
-    origins = np.concatenate([np.full(len(matrix), inputs.start) for inputs, matrix in blocks])
-    return origins + first - origin, weights[:, : np.flatnonzero(weights.any(0))[-1] + 1], True
+def _resampling_band(taps: Any, arguments: tuple[Any, ...], outputs: range, origin: int) -> Table:
+    inputs, weights = taps(*arguments, outputs)
+    return inputs - origin, weights, True
 
 
 @functools.lru_cache(_CACHED_TABLES)
-def _table(band: Any, arguments: tuple[Any, ...], length: int, dtype: Any) -> Table:
-    starts, weights, from_first = band(*arguments)
-    # Beyond its ends, the input repeats its first and last samples.
-    inputs = (starts[:, None] + np.arange(weights.shape[1])).clip(0, length - 1)
-    return inputs, np.ascontiguousarray(weights, dtype), from_first
+def _table(band: Any, arguments: tuple[Any, ...], dtype: Any) -> Table:
+    inputs, weights, from_first = band(*arguments)
+    return np.ascontiguousarray(inputs), np.ascontiguousarray(weights, dtype), from_first
 
 
 def _multiply(values: Tensor, axis: int, band: Any, arguments: tuple[Any, ...]) -> Tensor:
-    """Multiply by the matrix whose starts and weights are ``band(*arguments)``."""
+    """Multiply by the matrix whose inputs and weights are ``band(*arguments)``."""
     if values.dtype not in _DTYPES:
         return NotImplemented
     source, shape = viewed(values), list(values.shape)
     source = source.view(np.uint8) if source.dtype == bool else source
     length, inner = shape[axis], math.prod(shape[axis:][1:])
     dtype = np.result_type(source, np.float32)
-    table = _table(band, arguments, length, dtype)
+    table = _table(band, arguments, dtype)
     shape[axis] = len(table[0])
     out = aligned(shape, dtype)
     arrays: tuple[HostArray, HostArray]
