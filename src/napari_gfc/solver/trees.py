@@ -12,7 +12,6 @@ which is 1 at a and −1 at b. The fitted mask is ``clamp(d + shift · clamp(pul
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.filters import smooth
@@ -76,9 +75,17 @@ def vote(
             fitted = _fitted(masks[mask], patches, shift, noise)
             outline = torch.hypot(*(smooth(fitted, axis, (-1, 0, 1)) for axis in (-2, -1)))
             votes += outline * weight[..., None, None]
-        by_patch = votes.reshape(-1, side * side).T
-        total[pixels] += functional.fold(by_patch, total[pixels].shape, side, stride=2)[0]
+        total[pixels] += _overlapped(_overlapped(votes.permute(1, 3, 0, 2)).permute(2, 0, 1))
     return total
+
+
+def _overlapped(patches: Tensor) -> Tensor:
+    """Add ``(..., count, side)`` up into lines, 2 pixels apart. MPS may lack torch's ``fold``."""
+    *others, count, side = patches.shape
+    lines = patches.new_zeros((*others, count + side // 2 - 1, 2))
+    for offset, pair in enumerate(patches.split(2, -1)):
+        lines[..., offset : offset + count, :].add_(pair)
+    return lines.flatten(-2)
 
 
 def _fitted(distances: Tensor, patches: Tensor, shift: float, noise: float) -> Tensor:
