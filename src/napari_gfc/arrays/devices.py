@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -63,6 +64,10 @@ def choose_device(
         raise ValueError(f"device is {device!r}; it must be 'cpu', 'cuda' or 'mps'") from None
     if named.type == "cpu":
         return CPU
+    if _lost_by_fork(named.type):
+        fault = "cannot be used in a forked process (start workers with 'spawn')"
+        warnings.warn(f"{named} {fault}; using the CPU", RuntimeWarning, stacklevel=2)
+        return CPU
     backend = getattr(torch, named.type, None)
     present = backend.device_count() if hasattr(backend, "device_count") else 0  # type: ignore[union-attr]
     if named.type != "meta" and (named.index or 0) >= present:
@@ -79,9 +84,26 @@ def holds(device: torch.device, dtype: torch.dtype) -> bool:
 
 def usable_devices() -> list[str]:
     """The values of ``device`` to offer: "cpu", and then a GPU if one passes `probe`."""
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    is_present = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+    present = [name for name in is_present if not _lost_by_fork(name) and is_present[name]()]
     with _PROBE_LOCK:
-        return ["cpu", *(name for name in present if present[name] and _works(name))]
+        return ["cpu", *filter(_works, present)]
+
+
+def _lost_by_fork(name: str) -> bool:
+    """Whether this process was forked from one that had started the device's driver."""
+    backend: Any = getattr(torch, name, None)
+    return hasattr(backend, "_is_in_bad_fork") and backend._is_in_bad_fork()
+
+
+def _renew_locks() -> None:
+    """For a forked child, in which the threads that held them do not exist."""
+    global _MPS_LOCK, _PROBE_LOCK
+    _MPS_LOCK, _PROBE_LOCK = threading.RLock(), threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_locks)
 
 
 @functools.cache
