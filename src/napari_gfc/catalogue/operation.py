@@ -54,6 +54,8 @@ class Operation:
     """Whether its widget offers to preview the correction instead of the result."""
     inpaints: bool = False
     """Whether it fills missing pixels under its mask."""
+    on_host: bool = False
+    """Whether it computes on the CPU, whatever ``device`` is. So may one word of a choice."""
     copies: int = 7
     """Its peak memory, in float copies of what it solves. A command refuses what cannot fit."""
     copies_with: Mapping[str, int] | None = None
@@ -127,6 +129,10 @@ class Operation:
             for name, choice in self.of_kind(Choice).items()
             for word, declared in (choice.effects or {}).items()
         )
+
+    def computes_on_host(self, parameters: Mapping[str, Any]) -> bool:
+        """Whether it leaves a GPU unused with these parameters."""
+        return self.on_host or not self.takes("device") or self.has_effect("on_host", parameters)
 
     def copies_for(self, settings: Mapping[str, Any]) -> list[int]:
         """The entries of `copies_with` that apply to these inputs and parameters."""

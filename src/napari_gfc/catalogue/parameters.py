@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 from napari_gfc.arrays import checks
 
-Effect = Literal["measures_image", "measures_range", "changes_outside_mask", "additive_correction"]
+Effect = Literal[
+    "measures_image", "measures_range", "changes_outside_mask", "additive_correction", "on_host"
+]
 Content = Literal["image", "mask", "edges", "labels", "correction"]
 
 

@@ -45,6 +45,7 @@ _DARK = Role(
     suffix="corrected",
     ignores_fill=True,
     volumes=False,
+    on_host=True,
     copies=4,
     global_solve=False,
 )

@@ -21,7 +21,7 @@ _MASK = replace(
 )
 
 
-@edit(title="Cut out", command="cut-out", suffix="matte", yields="fractions")
+@edit(title="Cut out", command="cut-out", suffix="matte", yields="fractions", on_host=True)
 def cut_out(
     image: Annotated[Array, _IMAGE],
     mask: Annotated[Array, _MASK],

@@ -31,6 +31,8 @@ _FILL = Choice(
         "texture": "Texture",
     },
     start="auto",
+    # Curved is SciPy's solve. Texture picks among near ties, which a GPU's rounding would change.
+    effects=dict.fromkeys(["auto", "curved", "texture"], "on_host"),
 )
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Annotated, Any, get_args, get_origin
 
-from napari_gfc.arrays.devices import exclusive
+from napari_gfc.arrays.devices import CPU, choose_device, exclusive
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.catalogue.operation import Operation
-from napari_gfc.catalogue.parameters import Parameter, StackAxis
+from napari_gfc.catalogue.parameters import Choice, Parameter, StackAxis
 from napari_gfc.pipeline import docstrings
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.options import COMMON, IMAGE
@@ -52,6 +52,10 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
         defaults = {each.name: each.default for each in arguments}
         checks = {each.name: each.check for each in arguments}
         stack_axes = operation.of_kind(StackAxis)
+        may_be_on_host = operation.on_host or any(
+            "on_host" in (each.effects or {}).values()
+            for each in operation.of_kind(Choice).values()
+        )
 
         @functools.wraps(function)
         def run(*positional: Any, **keywords: Any) -> Any:
@@ -60,6 +64,9 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
             if not (all_differ and required <= given.keys() <= defaults.keys()):
                 _refuse(operation.name, signature, positional, keywords)
             values = defaults | {n: check(given[n]) for n, check in checks.items() if n in given}
+            if may_be_on_host and operation.computes_on_host(values):
+                choose_device(values["device"], samples=0)  # Only to check it.
+                values["device"] = CPU
             with exclusive(*values.values()):
                 if "job" in own:
                     values["job"] = _take_job(operation, in_order[0], stack_axes, values)

@@ -19,6 +19,7 @@ def repair(**facts: Any) -> Callable[[Callable[..., Estimate]], Function]:
     default its command.
     """
     name = facts.setdefault("repair", facts.get("command", ""))
+    facts["on_host"] = True  # Corrections are found and applied in NumPy.
 
     def declare(find: Callable[..., Estimate]) -> Function:
         def followed_by(second: Callable[[Job, Estimate], Any]) -> Function:

@@ -8,7 +8,7 @@ from magicgui import widgets
 from napari.layers import Image, Layer
 
 from napari_gfc.catalogue.operation import CHANNEL_ROLES, Operation
-from napari_gfc.catalogue.parameters import Role, StackAxis
+from napari_gfc.catalogue.parameters import Choice, Role, StackAxis
 from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.corrections import is_correction
 from napari_gfc.layers.geometry import axes_to_solve
@@ -17,7 +17,7 @@ from napari_gfc.recipes.recording import recipe_of
 from napari_gfc.requests.running import finder_request, with_explicit_defaults
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice, offer, suggest
-from napari_gfc.widgets.dock import Dock
+from napari_gfc.widgets.dock import Dock, GpuUse
 from napari_gfc.widgets.masks import MaskControls
 from napari_gfc.widgets.recipe_actions import RecipeActions
 
@@ -124,6 +124,12 @@ class EditWidget(Dock):
 
     def previewed(self) -> list[Call]:
         return self.on_channels(self.call())
+
+    def gpu_use(self) -> GpuUse:
+        words = {
+            e.name: e.value for e in self._settings if e.name in self.operation.of_kind(Choice)
+        }
+        return "none" if self.operation.computes_on_host(words) else "all"
 
     def recipe(self) -> tuple[Any, str]:
         """The recipe of the selected result or else of the settings, and which of them it is."""
@@ -260,6 +266,8 @@ class EditWidget(Dock):
                 control.changed.connect(self.show_what_applies)
             if not isinstance(control, widgets.PushButton):
                 control.changed.connect(self.live.refresh)
+            if control.name in self.operation.of_kind(Choice):
+                control.changed.connect(self.show_device)
         for switch in self._switches("in_place"):
             self.show_in_place()
             switch.changed.connect(self.workspace.set_in_place)

@@ -1,7 +1,7 @@
 """What all our docks share: a panel of named controls, messages, a preview and a device."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from magicgui import widgets
 from napari.layers import Image, Layer
@@ -18,6 +18,8 @@ from napari_gfc.widgets.status import PLAIN_ERRORS, Status, without_markup
 from napari_gfc.widgets.warmup import start_up
 from napari_gfc.widgets.workarounds import work_around_faults
 
+GpuUse = Literal["all", "some", "none"]
+
 
 class Dock(widgets.Container):  # type: ignore[type-arg]
     """A dock widget. ``widget.controls[name]`` is any of its controls.
@@ -33,6 +35,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.applier = Applier(self.native, self.workspace, self.status)
         self.live = Preview(self.native, self.viewer, self.previewed, self.status.note)
         self.controls: dict[str, Any] = {}
+        self._devices: dict[str, str] = {}
         work_around_faults(self.viewer)
 
     def lay_out(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
@@ -51,7 +54,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         shared.previewing.connect(self.stop_for_other_preview)
         self.controls["run_on"].changed.connect(self._choose_device)
         self._close_watcher = CloseWatcher(self.native, self.stop_preview, self.shut_down)
-        start_up(self.native, self.status, self.controls["run_on"])
+        start_up(self.native, self.status, self._offer_devices)
 
     def previewed(self) -> Sequence[Edit]:
         """What the preview shows: an edit for each channel."""
@@ -92,6 +95,24 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
     def device(self) -> str | None:
         """Where the user wants the work to run."""
         return self.controls["run_on"].value
+
+    def gpu_use(self) -> GpuUse:
+        """Whether a GPU can do what the controls are set to."""
+        return "some"
+
+    def show_device(self, *_: Any) -> None:
+        """Say where the work would run."""
+        if not self._devices:
+            return
+        (cpu, *gpus), use = self._devices.values(), self.gpu_use()
+        if self.device == "cpu" or not gpus:
+            self.status.show_device(cpu)
+        elif use == "none":
+            self.status.show_device(f"{cpu}. This edit does not use a GPU.")
+        else:
+            either = f"{cpu} or, for large images, the {gpus[-1]}"
+            where = self._devices[self.device] if self.device else either
+            self.status.show_device(where if use == "all" else f"{where}. Some edits use no GPU.")
 
     @property
     def settled(self) -> bool:
@@ -156,8 +177,13 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.applier.worker.cancel()
         self.stop_preview()
 
+    def _offer_devices(self, devices: dict[str, str]) -> None:
+        named = ((text, name) for name, text in devices.items())
+        self._devices, self.controls["run_on"].choices = devices, [("Automatic", None), *named]
+        self.show_device()
+
     def _choose_device(self, device: str | None) -> None:
-        self.status.show_device(self.controls["run_on"].current_choice if device else "")
+        self.show_device()
         self.live.device = device
         self.live.refresh()
 

@@ -17,7 +17,7 @@ from napari_gfc.layers.changes import insert, selection_kept
 from napari_gfc.layers.strokes import Area, Stroke
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice, suggest
-from napari_gfc.widgets.dock import Dock
+from napari_gfc.widgets.dock import Dock, GpuUse
 from napari_gfc.widgets.status import quoted
 from napari_gfc.widgets.tools import HealingBrush, PatchTool, Tool
 from napari_gfc.widgets.worker import Worker
@@ -66,6 +66,7 @@ class RetouchWidget(Dock):
         ]
         self.lay_out(shown, [])
         self.controls["size"].changed.connect(self._resize)
+        self.controls["fill"].changed.connect(self.show_device)
         self.main_choice.changed.connect(self.show_what_applies)
         self.viewer.layers.selection.events.active.connect(self.selection_changed)
         self.viewer.dims.events.point.connect(self.view_changed)
@@ -126,6 +127,7 @@ class RetouchWidget(Dock):
             self.panel.show_row(self.controls[name], applies)
         self.controls["brush"].native.setChecked(isinstance(self.tool, HealingBrush))
         self.controls["patch"].native.setChecked(is_patch)
+        self.show_device()
         shape = () if image is None else tuple(image.level_shapes[0][: image.ndim])
         if shape != self._sized_for:
             self._sized_for = shape
@@ -135,6 +137,12 @@ class RetouchWidget(Dock):
             # A photograph must look untouched. In measured data the closest values matter more.
             self.controls["fill"].value = "texture" if image is not None and image.rgb else "auto"
             self._timer.start(0)
+
+    def gpu_use(self) -> GpuUse:
+        if isinstance(self.tool, PatchTool):
+            return "all"
+        on_host = OPERATIONS["heal"].computes_on_host({"fill": self.controls["fill"].value})
+        return "none" if on_host else "all"
 
     def selection_changed(self, _: Any) -> None:
         if self.tool is not None:

@@ -36,8 +36,8 @@ class Status:
         self.say(error)
         show_warning(without_markup(self._message.value))
 
-    def show_device(self, name: str) -> None:
-        write(self._device, f"Runs on the {name}" if name else "")
+    def show_device(self, text: str) -> None:
+        write(self._device, f"Runs on the {text}")
 
     def show_busy(self, busy: bool) -> None:
         self._progress.visible = busy

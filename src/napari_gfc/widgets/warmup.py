@@ -13,9 +13,8 @@ import importlib.util
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QObject
@@ -27,14 +26,12 @@ from napari_gfc.widgets.worker import Worker
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def start_up(parent: QObject, status: Status, choice: Any) -> None:
-    """Load torch and compile in the background, and offer the usable devices in `choice`."""
+def start_up(parent: QObject, status: Status, offer: Callable[[dict[str, str]], None]) -> None:
+    """Load torch and compile in the background. `offer` gets the usable devices, the CPU first."""
     worker = Worker(parent, on_failure=status.warn)
 
     def loaded(devices: dict[str, str]) -> None:
-        choice.choices = [("Automatic", None), *((text, name) for name, text in devices.items())]
-        cpu, *others = devices.values()
-        status.show_device(" or, for large images, the ".join([cpu, *others]))
+        offer(devices)
         if worker.messages:
             status.say(" ".join(worker.messages))
         worker.submit(lambda _: _warm_up(), lambda _: None)
