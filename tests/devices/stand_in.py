@@ -12,12 +12,12 @@ faults in a real GPU's kernels.
 
 import contextlib
 import dataclasses
+import functools
 from collections import Counter
 from types import SimpleNamespace
 from unittest import mock
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from napari_gfc.arrays import devices
 from napari_gfc.solver.cache import clear_cache
@@ -35,7 +35,10 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # The host must know these operations' results, or their sizes, before it can go on.
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "bincount"}
 # The positions of the two factors among the arguments.
-_PRODUCTS = {"mm": (0, 1), "bmm": (0, 1), "addmm": (1, 2), "baddbmm": (1, 2), "convolution": (0, 1)}
+_PRODUCTS = {
+    **dict.fromkeys(["mm", "bmm", "convolution"], (0, 1)),
+    **dict.fromkeys(["addmm", "addmm_", "baddbmm", "baddbmm_"], (1, 2)),
+}
 _NOT_ON_MPS = {"col2im", "index_copy", "index_copy_", "nanmedian"}  # In torch 2.6.
 _TF32_DROPPED_BITS = 13  # Of float32's 23 bits of mantissa.
 _ORDERS = torch.Generator().manual_seed(0)
@@ -88,11 +91,11 @@ class DeviceTensor(torch.Tensor):
 
     @staticmethod
     def __new__(cls, host):
-        with torch.inference_mode(host.is_inference()):
-            tensor = torch.Tensor._make_wrapper_subclass(
-                cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype,
-                device=DEVICE,
-            )  # fmt: skip
+        if host.is_inference() != torch.is_inference_mode_enabled():  # A view is like its base.
+            with torch.inference_mode(host.is_inference()):
+                return cls(host)
+        layout = host.shape, host.stride(), host.storage_offset()
+        tensor = torch.Tensor._make_wrapper_subclass(cls, *layout, dtype=host.dtype, device=DEVICE)
         torch._C._set_conj(tensor, host.is_conj())
         torch._C._set_neg(tensor, host.is_neg())
         tensor.host = host
@@ -120,17 +123,19 @@ class DeviceTensor(torch.Tensor):
 
 def _dispatch(operation, /, *arguments, **keywords):
     """Check an operation as a GPU would, count it, and run it on the hosts' values."""
-    if (decomposed := operation.decompose(*arguments, **keywords)) is not NotImplemented:
-        return decomposed  # In inference mode, composite operations arrive whole.
+    if _is_composite(operation):  # In inference mode, these arrive whole.
+        return operation.decompose(*arguments, **keywords)
     gpu, name = _open[-1], operation.overloadpacket.__name__
-    tensors = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
+    tensors = []
+    _mapped(tensors.append, (*arguments, *keywords.values()))
     wrappers = {id(x.host): x for x in tensors if isinstance(x, DeviceTensor)}
     _check_devices(name, arguments, tensors, keywords.get("generator"))
     _check_support(gpu, name, tensors)
     target = arguments[0].device if name == "copy_" else keywords.get("device") or DEVICE
     _count(gpu, operation, tensors, target)
 
-    arguments, keywords = tree_map_only(DeviceTensor, lambda x: x.host, (list(arguments), keywords))
+    arguments = _mapped(_host, list(arguments))
+    keywords = {key: _mapped(_host, value) for key, value in keywords.items()}
     if keywords.get("device"):
         keywords["device"] = _CPU
     if gpu.tf32 and name in _PRODUCTS:
@@ -154,7 +159,23 @@ def _dispatch(operation, /, *arguments, **keywords):
             wrapper.data = DeviceTensor(host)  # As after `squeeze_`, or with `out=`.
         return wrapper
 
-    return tree_map_only(torch.Tensor, wrapped, result)
+    return _mapped(wrapped, result)
+
+
+@functools.cache
+def _is_composite(operation):
+    return operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+
+
+def _mapped(function, value):
+    """Apply a function to a tensor, or to those in nested lists and tuples."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, each) for each in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def _host(tensor):
+    return tensor.host if isinstance(tensor, DeviceTensor) else tensor
 
 
 def _check_devices(name, arguments, tensors, generator):

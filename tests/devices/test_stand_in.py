@@ -48,9 +48,9 @@ def test_as_tf32_it_keeps_ten_bits_of_each_factor(product, tf32, expected):
         assert product(factor, torch.ones_like(factor)).item() == expected
 
 
-def test_it_adds_by_index_in_any_order(random):
+def test_it_adds_by_index_in_any_order():
     with stand_in():
-        terms = torch.tensor(random.normal(size=1000), dtype=torch.float32, device=DEVICE)
+        terms = torch.tensor(np.sin(np.arange(1000)), dtype=torch.float32, device=DEVICE)
         index = torch.zeros(1000, dtype=torch.long, device=DEVICE)
         sums = {terms.new_zeros(1).index_add_(0, index, terms).item() for _ in range(5)}
     assert len(sums) > 1

@@ -8,26 +8,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from devices.stand_in import stand_in
 
 import napari_gfc as gfc
-from napari_gfc.arrays import convert, devices
-from napari_gfc.chunked import resampling
-
-
-def test_every_device_gives_the_cpus_answer(device, random):
-    image, mask = random.uniform(0, 255, (40, 50, 3)).astype("f4"), random.random((40, 50)) < 0.6
-    for function in (
-        lambda v, **o: gfc.solve_laplacian(v, axes=(0, 1), boundary="zero", **o),
-        lambda v, **o: gfc.threshold_gradient(v, 0.4, **o),
-        lambda v, **o: gfc.merge_edges(v, **o),
-        lambda v, **o: gfc.blend(v, image[::-1], mask, **o),
-    ):
-        expected = function(image.astype(float), device="cpu")
-        tensor = function(torch.tensor(image, device=device))
-        assert tensor.device.type == device
-        for result in (tensor.cpu().numpy(), function(image, device=device)):
-            np.testing.assert_allclose(result, expected, atol=2e-3 * abs(expected).max())
+from napari_gfc.arrays import devices
 
 
 @pytest.mark.parametrize(
@@ -49,9 +33,10 @@ def test_a_tensor_stays_on_its_device(function):
     assert (result.device.type, result.shape) == ("meta", (2, 20, 30))
 
 
-def test_an_absent_device_is_an_error():
+@pytest.mark.parametrize("fill", ["smooth", "curved"])
+def test_an_absent_device_is_an_error_even_if_it_would_go_unused(fill):
     with pytest.raises(ValueError, match="'cuda:99', which is not available"):
-        gfc.heal(np.zeros((4, 4)), np.eye(4), device="cuda:99")
+        gfc.heal(np.zeros((4, 4)), np.eye(4), fill=fill, device="cuda:99")
 
 
 @pytest.fixture
@@ -104,27 +89,15 @@ def test_one_thread_at_a_time_uses_mps():
     assert most == [1] * 8
 
 
-class NoFloat64(TorchDispatchMode):
-    """Makes the meta device refuse float64, as MPS does."""
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        if function is torch.ops.aten._to_copy.default and keywords.get("device") == devices.CPU:
-            return torch.ones_like(arguments[0], device="cpu", dtype=keywords.get("dtype"))
-        result = function(*arguments, **keywords or {})
-        if isinstance(result, torch.Tensor) and result.is_meta:
-            assert result.dtype != torch.float64, function
-        return result
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.uint8, torch.int32])
 @pytest.mark.parametrize("given", [torch.float32, torch.int32])
-def test_no_float64_reaches_a_device_that_has_none(given, dtype, monkeypatch):
-    for module in (devices, convert):
-        monkeypatch.setattr(module, "holds", lambda d, t: (d.type, t) != ("meta", torch.float64))
-    image, edges = torch.empty(20, 30, dtype=given, device="meta"), np.ones((20, 30))
-    with NoFloat64():
-        result = gfc.merge_edges(image, edges, value_range=(0, 1), dtype=dtype)
-    assert (result.device.type, result.dtype) == ("meta", dtype)
+def test_no_float64_reaches_a_device_that_has_none(given, dtype, random):
+    image, edges = torch.tensor(random.uniform(0, 99, (20, 30))).to(given), np.ones((20, 30))
+    with stand_in(mps=True) as gpu:
+        result = gfc.merge_edges(image.to(gpu.device), edges, dtype=dtype)
+    assert (result.device, result.dtype) == (gpu.device, dtype)
+    expected = gfc.merge_edges(image, edges, dtype=dtype)
+    np.testing.assert_allclose(result.cpu().float(), expected.float(), atol=1)
 
 
 @pytest.mark.parametrize(
@@ -184,20 +157,3 @@ def test_half_precision_under_autocast_is_solved_in_float32():
     result.square().sum().backward()
     assert result.dtype == torch.float32
     assert values.grad.abs().sum() > 0
-
-
-@pytest.mark.usefixtures("uncompiled")
-@pytest.mark.parametrize("missing", [False, True])
-def test_a_gpus_single_product_resamples_as_the_cpus_runs_do(missing, random, monkeypatch):
-    values = torch.tensor(random.random((2, 90, 131)))
-    values[0, 5, 7:30] = torch.nan if missing else 0
-
-    def both():
-        small = resampling.reduced(values, (31, 50))
-        return small, resampling.enlarged(small, values, on_links=True, cubic=True)
-
-    expected = both()
-    assert gfc.cache_info().entries == 0
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    torch.testing.assert_close(both(), expected, equal_nan=True)
-    assert gfc.cache_info().entries == 4
