@@ -31,7 +31,7 @@ from napari_gfc.chunked import contrast
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.solve import solve
 from napari_gfc.chunked.tasks import map_tasks
-from napari_gfc.runtime.host import in_host_memory
+from napari_gfc.runtime.host import has_values, in_host_memory
 from napari_gfc.solver import differences
 from napari_gfc.solver.equation import BOUNDARIES, Equation
 from napari_gfc.solver.stencils import STENCILS, laplacian_of
@@ -322,7 +322,7 @@ def require_finite(name: str, values: SameT) -> SameT:
         return cast(SameT, map_tasks("finite", checked, values, dtype=values.dtype))
     if in_host_memory(values):
         checked(np.array(extremes(values)))
-    elif isinstance(values, np.ndarray) or (type(values) is Tensor and not values.is_meta):
+    elif isinstance(values, np.ndarray) or has_values(values):
         checked(values)
     return values
 

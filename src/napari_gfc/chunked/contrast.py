@@ -18,6 +18,7 @@ from napari_gfc.arrays.dtypes import working_dtype
 from napari_gfc.arrays.kinds import Work, WorkT, is_lazy, largest, to_numpy, total
 from napari_gfc.chunked.local import local
 from napari_gfc.chunked.tasks import map_tasks
+from napari_gfc.runtime.host import has_values
 from napari_gfc.solver.backend import compiled_twin
 
 _MIN_DEVIATION = 1e-15  # Its square is well within float32.
@@ -47,7 +48,7 @@ def moments(values: Work, ndim: int) -> tuple[Work, Work]:
     """The mean and standard deviation over the last `ndim` axes."""
     if is_lazy(values):
         return _moments_by_chunks(values, ndim)
-    if type(values) is Tensor and not values.is_meta:
+    if has_values(values):
         # One operation, unless values are missing or their squares are out of range.
         deviation, mean = torch.std_mean(values, list(range(-ndim, 0)), correction=0, keepdim=True)
         if all(_MIN_DEVIATION < each < math.inf for each in deviation.flatten().tolist()):

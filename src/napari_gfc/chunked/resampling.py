@@ -28,10 +28,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.convert import to_tensor
-from napari_gfc.arrays.dtypes import numpy_dtype, working_dtype
+from napari_gfc.arrays.dtypes import is_floating, numpy_dtype, working_dtype
 from napari_gfc.arrays.kinds import Work, is_lazy
 from napari_gfc.chunked.tasks import map_tasks
-from napari_gfc.runtime.host import aligned, in_host_memory
+from napari_gfc.runtime.host import aligned, has_values, in_host_memory
 from napari_gfc.solver.backend import compiled_twin
 from napari_gfc.solver.cache import KERNELS
 from napari_gfc.solver.linear import is_tracked
@@ -51,11 +51,12 @@ def reduced(values: Work, shape: Sequence[int], *, on_links: bool = False) -> Wo
 
     Missing values are left out of each average. A pixel that covers nothing else is NaN.
     """
+    complete = not is_floating(values.dtype)
     for axis, length in enumerate(shape, -len(shape)):
         if length != values.shape[axis]:
             taps = functools.partial(_areas, values.shape[axis], length, on_links)
             chunks = _scaled_chunks(values, axis, length) if is_lazy(values) else ()
-            values = _resampled(values, axis, length, taps, chunks)
+            values = _resampled(values, axis, length, taps, chunks, complete)
     return values
 
 
@@ -64,7 +65,8 @@ def enlarged(values: Work, like: Work, *, on_links: bool = False, cubic: bool = 
 
     Linear interpolation stays within the range of `values`. `cubic` (Catmull-Rom) blurs less.
     """
-    return _enlarged(values, like, range(-values.ndim, 0) if on_links else (), cubic)
+    shifted = range(-values.ndim, 0) if on_links else ()
+    return _enlarged(values, like, shifted, cubic, complete=False)
 
 
 def link_shares(flags: Work, like: Work) -> tuple[Work, ...]:
@@ -74,16 +76,18 @@ def link_shares(flags: Work, like: Work) -> tuple[Work, ...]:
     are the same triangles, so the fine gradient that is flagged adds up to the coarse one.
     """
     axes = range(1 - flags.ndim, 0)
-    return tuple(_enlarged(flags, like, [axis], cubic=False) for axis in axes)
+    return tuple(_enlarged(flags, like, [axis], cubic=False, complete=True) for axis in axes)
 
 
-def _enlarged(values: Work, like: Work, shifted: Sequence[int], cubic: bool) -> Work:
+def _enlarged(
+    values: Work, like: Work, shifted: Sequence[int], cubic: bool, complete: bool
+) -> Work:
     for axis in range(-1, -values.ndim, -1):
         coarse, fine = values.shape[axis], like.shape[axis]
         if coarse != fine:
             taps = functools.partial(_interpolation, coarse, fine, axis in shifted, cubic)
             chunks = like.chunks[axis] if is_lazy(like) else ()
-            values = _resampled(values, axis, fine, taps, chunks)
+            values = _resampled(values, axis, fine, taps, chunks, complete)
     return values
 
 
@@ -130,16 +134,18 @@ def _scaled_chunks(values: da.Array, axis: int, length: int) -> list[int]:
     return np.diff(np.unique(borders)).tolist()
 
 
-def _resampled(values: Work, axis: int, length: int, taps: TapsOf, chunks: Sequence[int]) -> Work:
+def _resampled(
+    values: Work, axis: int, length: int, taps: TapsOf, chunks: Sequence[int], complete: bool
+) -> Work:
     """Resample one axis to `length`; a dask array's result has these `chunks` along it."""
     if not is_lazy(values):
-        return resample_axis(values, axis, taps, range(length), 0)
+        return resample_axis(values, axis, taps, range(length), 0, complete)
 
     def task(
         block: NDArray[np.floating], outputs: range, origin: int, window: object
     ) -> NDArray[np.floating]:
         given = to_tensor(block, working_dtype(block.dtype))
-        return resample_axis(given, axis, taps, outputs, origin).numpy()
+        return resample_axis(given, axis, taps, outputs, origin, complete).numpy()
 
     pieces = []
     for start, stop in itertools.pairwise(itertools.accumulate(chunks, initial=0)):
@@ -154,15 +160,15 @@ def _resampled(values: Work, axis: int, length: int, taps: TapsOf, chunks: Seque
 
 
 @compiled_twin
-def resample_axis(values: Tensor, axis: int, taps: TapsOf, outputs: range, origin: int) -> Tensor:
+def resample_axis(
+    values: Tensor, axis: int, taps: TapsOf, outputs: range, origin: int, complete: bool
+) -> Tensor:
     """Compute the samples `outputs`, from `values` whose first sample has the index `origin`.
 
-    `axis` is negative.
+    `axis` is negative. `complete` promises that no value is missing, which saves a GPU a wait.
     """
-    floats = values.is_floating_point()
-    complete = not floats or values.is_meta or math.isfinite(values.detach().sum())
-    average = _average if complete else _average_of_known
-    values = values if floats else values.float()
+    complete = complete or not has_values(values)
+    values = values if values.is_floating_point() else values.float()
     inputs, weights, _ = _tensors(values, taps, outputs, origin)
     weights = weights.view(*weights.shape, *[1] * (-1 - axis))
     shape = list(values.shape)
@@ -174,6 +180,8 @@ def resample_axis(values: Tensor, axis: int, taps: TapsOf, outputs: range, origi
     def averaged(start: int) -> Tensor:
         indices = inputs[:, start : start + run]
         gathered = values.index_select(axis, indices.flatten()).unflatten(axis, indices.shape)
+        has_gaps = not (complete or math.isfinite(gathered.detach().sum()))
+        average = _average_of_known if has_gaps else _average
         return average(gathered, weights[:, start : start + run], axis - 1)
 
     if run >= len(outputs):
@@ -207,7 +215,9 @@ def _tensors(like: Tensor, taps: TapsOf, outputs: range, origin: int) -> _TapTen
 
 
 def _average(gathered: Tensor, weights: Tensor, axis: int) -> Tensor:
-    """The weighted mean along `axis`. It overwrites `gathered`."""
+    """The weighted mean along `axis`. It may overwrite `gathered`."""
+    if len(weights) == 2:  # The same in one operation.
+        return torch.lerp(gathered.select(axis, 0), gathered.select(axis, 1), weights[1])
     anchor = gathered.detach().narrow(axis, 0, 1).clone()
     return gathered.sub_(anchor).mul_(weights).sum(axis).add_(anchor.squeeze(axis))
 

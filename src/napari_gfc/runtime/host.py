@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 
 from napari_gfc.runtime.threads import parallel_map
 
@@ -27,6 +28,13 @@ _MIN_SAMPLES_TO_RELEASE = 2**20  # Below this, giving memory back costs more tim
 def in_host_memory(values: object) -> TypeGuard[Tensor]:
     """Whether this is a tensor that NumPy can view, unlike a GPU, meta or fake one."""
     return type(values) in (Tensor, torch.nn.Parameter) and values.is_cpu  # type: ignore[attr-defined]
+
+
+def has_values(values: object) -> TypeGuard[Tensor]:
+    """Whether this is a tensor that can be read, on any device, unlike a meta or fake one."""
+    if not isinstance(values, Tensor) or values.is_meta:
+        return False
+    return type(values) is Tensor or not is_fake(values)
 
 
 def viewed(plane: Tensor) -> HostArray:

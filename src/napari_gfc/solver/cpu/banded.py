@@ -30,7 +30,9 @@ _FLOATS_PER_CACHE_LINE = 16
 _DTYPES = (torch.bool, torch.uint8, torch.uint16, torch.float32, torch.float64)
 
 
-def resample_axis(values: Tensor, axis: int, taps: Any, outputs: range, origin: int) -> Tensor:
+def resample_axis(
+    values: Tensor, axis: int, taps: Any, outputs: range, origin: int, complete: bool
+) -> Tensor:
     """See `chunked.resampling.resample_axis`."""
     return _multiply(values, axis, _resampling_band, (taps.func, taps.args, outputs, origin))
 
