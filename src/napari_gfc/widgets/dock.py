@@ -52,7 +52,8 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         shared.superseded.connect(self.follow_new_version)
         shared.message.connect(self.show_message)
         shared.previewing.connect(self.stop_for_other_preview)
-        self.controls["run_on"].changed.connect(self._choose_device)
+        # magicgui's own signal is silent when the value becomes None, as "Automatic" does.
+        self.controls["run_on"].native.currentIndexChanged.connect(self._choose_device)
         self._close_watcher = CloseWatcher(self.native, self.stop_preview, self.shut_down)
         start_up(self.native, self.status, self._offer_devices)
 
@@ -182,10 +183,11 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self._devices, self.controls["run_on"].choices = devices, [("Automatic", None), *named]
         self.show_device()
 
-    def _choose_device(self, device: str | None) -> None:
+    def _choose_device(self, _: int) -> None:
         self.show_device()
-        self.live.device = device
-        self.live.refresh()
+        if self.live.device != self.device:
+            self.live.device = self.device
+            self.live.refresh()
 
     def _turn_preview(self, on: bool) -> None:
         self.controls["before"].enabled, self.controls["before"].value = on, False
