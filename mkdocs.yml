@@ -56,5 +56,6 @@ nav:
       - cell-model.md
       - edge-model.md
       - performance.md
+      - gpu.md
       - limits.md
       - architecture.md

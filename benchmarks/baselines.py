@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from benchmarks.algorithm_b import algorithm_b as algorithm_b_on_tensors
 from benchmarks.timing import THREADS
 
 
@@ -44,17 +45,8 @@ def tanaka(shape):
 
 def algorithm_b(shape):
     """The paper's Algorithms A and B. It takes the Laplacian of the image padded by four."""
-    dirac, laplace = torch.zeros(2, shape[0] + 8, shape[1] + 8, dtype=torch.float64)
-    dirac[1, 1] = 1
-    laplace[:3, :3] = torch.tensor([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
-    green = (torch.fft.fft2(dirac) / torch.fft.fft2(laplace)).to(torch.complex64)
-    green[0, 0] = 0
-
-    def solve(padded_laplacian):
-        image = torch.fft.ifft2(torch.fft.fft2(torch.from_numpy(padded_laplacian)) * green).real
-        return (image - image[0, 0])[4:-4, 4:-4].numpy()
-
-    return solve
+    solve = algorithm_b_on_tensors(shape)
+    return lambda padded_laplacian: solve(torch.from_numpy(padded_laplacian)).numpy()
 
 
 def _inside_border(shape):

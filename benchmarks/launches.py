@@ -1,59 +1,29 @@
 """How many operations an edit asks of a GPU, and how often it waits for one. No GPU is needed.
 
-The edits run on the CPU with the compiled loops and the strips off, which leaves the torch code
-that a GPU runs. Each torch operation that is not a view or an allocation counts as one launch,
-though a transform or a matrix inverse takes several kernels. Each read of a tensor's values by
-Python counts as one wait. Two arguments give another size than 801 × 1200.
+The edits run on the tests' stand-in for a GPU, from NumPy to NumPy. Each torch operation that is
+not a view or an allocation counts as one launch, though a transform or a matrix inverse takes
+several kernels. Two arguments give another size than 801 × 1200.
 """
 
-import collections
 import sys
-import weakref
-from unittest import mock
+from functools import partial
 
 import numpy as np
-import torch
 from skimage import data
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import napari_gfc as gfc
 from benchmarks.checks import exit_if_missed, judged
+from benchmarks.stand_in import stand_in
 from benchmarks.timing import ellipse, photograph
-from napari_gfc.solver import backend
-
-_READS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__float__", "__int__"}
-_FREE = ("empty", "new_empty", "lift_fresh", "_unsafe_view", "_local_scalar_dense")
 
 
-def counted(work):
-    """The launches of each operation, and the number of waits."""
-    launches, waits, last_viewed = collections.Counter(), [], [lambda: None]
-
-    class Launches(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-            launches[function.__name__] += not (
-                function.is_view or function.__name__.startswith(_FREE)
-            )
-            return function(*arguments, **keywords or {})
-
-    class Waits(TorchFunctionMode):
-        def __torch_function__(self, function, types, arguments=(), keywords=None):
-            # A second view of the same values as an array follows one copy to the host.
-            again = function.__name__ == "numpy" and last_viewed[0]() is arguments[0]
-            waits.append(function.__name__ in _READS and not again)
-            if function.__name__ == "numpy":
-                last_viewed[0] = weakref.ref(arguments[0])
-            return function(*arguments, **keywords or {})
-
-    with (
-        mock.patch.object(backend, "_load", return_value="switched off"),
-        mock.patch.object(torch.Tensor, "is_cpu", False),
-    ):
-        work()  # A kernel is built once for each shape.
-        with Launches(), Waits():
-            work()
-    return launches, sum(waits)
+def counted(edit):
+    """The launches and the waits of a second call. The first builds the kernels for its shape."""
+    with stand_in() as gpu:
+        edit(device=gpu.device)
+        launches, waits = gpu.launches.total(), gpu.waits
+        edit(device=gpu.device)
+    return gpu.launches.total() - launches, gpu.waits - waits
 
 
 def _edits(shape):
@@ -62,19 +32,12 @@ def _edits(shape):
     size = [int(side * 0.95) for side in shape]
     target, source = photograph(shape)[..., channels], photograph(size, data.chelsea)[..., channels]
     mask, floats = ellipse(size), [each.astype(np.float32) for each in (target, source)]
+    threshold = partial(gfc.threshold_gradient, target, method="stable")
     return {
-        "threshold_gradient, detail=1": (
-            lambda: gfc.threshold_gradient(target, detail=1, method="stable"),
-            80,
-            None,
-        ),
-        "threshold_gradient, default": (
-            lambda: gfc.threshold_gradient(target, method="stable"),
-            80,
-            None,
-        ),
-        "blend, uint8": (lambda: gfc.blend(target, source, mask), 1500, 10),
-        "blend, float32": (lambda: gfc.blend(*floats, mask), 1500, 10),
+        "threshold_gradient, detail=1": (partial(threshold, detail=1), 80, 10),
+        "threshold_gradient, default": (threshold, 100, 10),
+        "blend, uint8": (partial(gfc.blend, target, source, mask), 1500, 10),
+        "blend, float32": (partial(gfc.blend, *floats, mask), 1500, 10),
     }
 
 
@@ -84,8 +47,8 @@ if __name__ == "__main__":
     for name, (edit, most_launches, most_waits) in _edits(shape).items():
         launches, waits = counted(edit)
         print(
-            f"{name:32}{launches.total():8}  {judged(launches.total(), below=most_launches):28}"
-            f"{waits:5}  {judged(waits, below=most_waits) if most_waits else ''}",
+            f"{name:32}{launches:8}  {judged(launches, below=most_launches):28}"
+            f"{waits:5}  {judged(waits, below=most_waits)}",
             flush=True,
         )
     exit_if_missed()

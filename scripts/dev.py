@@ -3,6 +3,7 @@
 demo      open napari with samples, results and widgets; with no display, save a screenshot
 test      ruff, mypy, import-linter and pytest, which gets any further arguments
 bench     the benchmarks: [NAME ...] [--data FOLDER]
+gpu       test and time a GPU, in this Python if it has torch: [--rehearse]
 generate  write the files that follow from the edits' declarations
 docs      build the manual into site/
 pictures  make the manual's pictures again: [NAME ...]
@@ -12,12 +13,15 @@ newest    pytest on Python 3.13 with the newest versions; needs micromamba
 windows   the solver's, edits' and files' tests on Windows' Python under wine; needs micromamba
 arm       the solver's tests on an emulated Arm processor
 
-On Debian and Ubuntu, all but `docs` first install missing system libraries with apt-get and sudo.
+On Debian and Ubuntu, all but `docs` and `gpu` first install missing system libraries with apt-get
+and sudo.
 """
 
 import argparse
+import os
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 if sys.version_info < (3, 11):  # noqa: UP036
@@ -25,6 +29,16 @@ if sys.version_info < (3, 11):  # noqa: UP036
 
 from environment import ROOT, create, install, prepared, run, system_packages, virtual_display
 from portability import arm, lowest, newest, windows
+
+GPU_NEEDS = {
+    "dask": "dask",
+    "llvmlite": "llvmlite",
+    "platformdirs": "platformdirs",
+    "pytest": "pytest",
+    "safetensors": "safetensors",
+    "skimage": "scikit-image",
+}
+"""The modules that `gpu` needs beside torch, and their packages. These bring the rest."""
 
 
 def demo(*arguments):
@@ -61,6 +75,17 @@ def bench(*arguments):
     run(*virtual_display(), prepared("bench"), "-m", "benchmarks", *arguments)
 
 
+def gpu(*arguments):
+    """Prefer this Python, whose torch may be the one that suits the machine's GPU."""
+    python = sys.executable if find_spec("torch") else prepared("test")
+    missing = [name for module, name in GPU_NEEDS.items() if not find_spec(module)]
+    if missing and python == sys.executable:
+        sys.exit(f"{python} has torch, but also needs:\npip install {' '.join(missing)}")
+    paths = str(ROOT / "src"), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    run(python, "-m", "benchmarks.gpu", *arguments)
+
+
 def docs():
     """Build the site. A warning is an error."""
     run(prepared("docs"), "-m", "mkdocs", "build", "--strict")
@@ -87,7 +112,7 @@ def try_install(kind="wheel"):
 
 
 if __name__ == "__main__":
-    named = demo, test, generate, bench, docs, pictures, lowest, newest, windows, arm
+    named = demo, test, generate, bench, gpu, docs, pictures, lowest, newest, windows, arm
     commands = {each.__name__: each for each in named} | {"install": try_install}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -95,6 +120,6 @@ if __name__ == "__main__":
     parser.add_argument("command", choices=commands)
     parser.add_argument("arguments", nargs=argparse.REMAINDER)
     options = parser.parse_args()
-    if options.command != "docs":
+    if options.command not in ("docs", "gpu"):
         system_packages()
     commands[options.command](*options.arguments)
