@@ -18,6 +18,7 @@ REPAIRS = [each.repair for each in OPERATIONS.values() if each.repair]
 # CUDA rounds a network's convolutions to TF32 by default, which moves its edges by about 1e-3.
 _NETWORK_LEVELS, _NETWORK_TIES = 2.0, 1e-3
 
+_WITH_AND_WITHOUT = "float64", "missing data"  # A device with float64, and one without.
 _LOOSE, _WIDE, _HOLE = oval(0.9), oval(0.6), oval(0.2)
 _ROWS, _COLUMNS = np.indices(SHAPE)
 _TILES = 1 + _ROWS // 31 * 3 + _COLUMNS // 28
@@ -142,8 +143,9 @@ CASES = {
     "curves": _case(gfc.diffuse_curves, of=_curves),
     "integrate": _integrate(),
     "integrate, masked": _integrate(mask=_WIDE),
+    "integrate, surface": replace(_integrate(mask=_WIDE, surface=True), pictures=_WITH_AND_WITHOUT),
     "integrate, steps": replace(  # It takes a hundred solves.
-        _integrate(mask=_HOLE, steps=True), pictures=["missing data", "float64"]
+        _integrate(mask=_HOLE, steps=True), pictures=_WITH_AND_WITHOUT
     ),
     "seams": _case(gfc.remove_seams, tiles=_TILES, of=_mosaic),
     "stripes": _case(gfc.remove_stripes, of=_striped, angle=0),
