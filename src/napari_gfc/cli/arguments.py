@@ -3,13 +3,13 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from napari_gfc.cli.reporting import error_reporting
+from napari_gfc.jobs.setup import Setup
 
 
 def _running(*names: str, help: str, **more: Any) -> Any:
@@ -42,23 +42,24 @@ Scheduler = Annotated[
     ),
 ]
 
-
-@dataclass(frozen=True, kw_only=True)
-class Setup:
-    """How to run, whatever the edit. Each field is an option."""
-
-    overwrite: Overwrite = False
-    lazy: Lazy = False
-    series: Series = None
-    device: Device = None
-    scheduler: Scheduler = None
-    axes: Axes = None
-    uncompressed: Uncompressed = False
+_SETUP_OPTIONS = {
+    "overwrite": Overwrite,
+    "lazy": Lazy,
+    "series": Series,
+    "device": Device,
+    "scheduler": Scheduler,
+    "axes": Axes,
+    "uncompressed": Uncompressed,
+}
+"""The option for each field of `Setup`."""
 
 
 def with_setup(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options of `Setup` for its parameter `setup`, and report its failure."""
-    running = inspect.signature(Setup).parameters
+    running = {
+        name: parameter.replace(annotation=_SETUP_OPTIONS[name])
+        for name, parameter in inspect.signature(Setup).parameters.items()
+    }
     spelled: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
         spelled += running.values() if name == "setup" else [parameter]

@@ -9,8 +9,10 @@ from typer import Argument, Option, Typer
 
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, StackAxis, Switch
-from napari_gfc.cli.arguments import Dtype, FoundTable, Out, Setup, Volume, with_setup
-from napari_gfc.cli.cluster import cluster
+from napari_gfc.cli.arguments import Dtype, FoundTable, Out, Volume, with_setup
+from napari_gfc.cli.reporting import progress_bar
+from napari_gfc.jobs.cluster import cluster
+from napari_gfc.jobs.setup import Setup
 
 _REQUIRED = inspect.Parameter.empty
 
@@ -19,15 +21,15 @@ def add_command(app: Typer, operation: Operation) -> None:
     """Add an edit's command: its images and the output, its options, then those for running."""
 
     def run(setup: Setup, output: Path, found: Path | None = None, **given: Any) -> None:
-        from napari_gfc.cli.jobs import edit_files
+        from napari_gfc.jobs.editing import edit_files
 
         options = {name: value for name, value in given.items() if value is not None}
         paths = {role: options.pop(role) for role in operation.roles if role in options}
         for name, role in operation.roles.items():
             if role.numbers and name in paths and _is_a_number(paths[name]):
                 options[role.numbers.name] = float(str(paths.pop(name)))
-        with cluster(setup.scheduler):
-            edit_files(operation.name, paths, output, options, setup, found)
+        with cluster(setup.scheduler), progress_bar(output.name) as progress:
+            edit_files(operation.name, paths, output, options, setup, found, progress)
 
     own = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=default)

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from napari_gfc.cli.arguments import Setup, with_setup
-from napari_gfc.cli.cluster import cluster
-from napari_gfc.cli.reporting import print_error, say
+from napari_gfc.cli.arguments import with_setup
+from napari_gfc.cli.reporting import print_error, progress_bar, say
+from napari_gfc.jobs.cluster import cluster
+from napari_gfc.jobs.setup import Setup
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
 
@@ -35,8 +36,8 @@ def replay(
     ] = False,
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
-    from napari_gfc.cli.history import replay_history
-    from napari_gfc.cli.overwriting import check_inputs_not_overwritten
+    from napari_gfc.jobs.history import replay_history
+    from napari_gfc.jobs.overwriting import check_inputs_not_overwritten
     from napari_gfc.recipes.format import load_recipes, upgraded
     from napari_gfc.recipes.history import last_step_only, with_separate_entries
 
@@ -54,7 +55,9 @@ def replay(
         output.mkdir(parents=True, exist_ok=True)
         for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
             try:
-                replay_history(recipes, path, others, result, setup)
+                with progress_bar(result.name) as progress:
+                    for mismatch in replay_history(recipes, path, others, result, setup, progress):
+                        say(f"warning: {mismatch}", err=True)
                 say(f"[{number}/{len(inputs)}] {result}")
             except Exception as error:
                 failures += 1
@@ -66,7 +69,7 @@ def replay(
 def _check_others(recipe: dict[str, Any], keys: Iterable[str], *, is_malformed: bool) -> None:
     """Refuse the keys of ``--with``, or the recipe, if that would fail for every file."""
     from napari_gfc.catalogue.table import OPERATIONS
-    from napari_gfc.cli.history import entry_for
+    from napari_gfc.jobs.history import entry_for
     from napari_gfc.recipes.history import entries_of, main_chain
 
     entries = entries_of(recipe)

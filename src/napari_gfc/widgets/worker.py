@@ -9,8 +9,8 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
 
+from napari_gfc.jobs.listening import listening
 from napari_gfc.runtime.interrupts import interruptible
-from napari_gfc.widgets.listening import listening
 
 Report = Callable[[int, int], None]
 

@@ -10,14 +10,13 @@ from napari_gfc import files
 from napari_gfc.catalogue.operation import CHANNEL_ROLES
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.cli import jobs
-from napari_gfc.cli.arguments import Setup
-from napari_gfc.cli.memory import check_in_memory, check_streamed
-from napari_gfc.cli.parameters import from_recipe
-from napari_gfc.cli.pictures import as_inputs, load_picture, result_picture
-from napari_gfc.cli.reporting import progress_bar, say
 from napari_gfc.files import Picture
 from napari_gfc.files.picture import moved_axis
+from napari_gfc.jobs import editing
+from napari_gfc.jobs.memory import check_in_memory, check_streamed
+from napari_gfc.jobs.parameters import from_recipe
+from napari_gfc.jobs.pictures import as_inputs, load_picture, result_picture
+from napari_gfc.jobs.setup import Setup
 from napari_gfc.messages import Progress
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, Recipe
@@ -37,17 +36,19 @@ def replay_history(
     others: Mapping[str, Path],
     output: Path,
     setup: Setup,
-) -> None:
+    progress: Progress = None,
+) -> list[str]:
     """Run one history on a file, or one for each of its channels, where `None` leaves it alone.
 
     `others` has further files, each for a role of the last step or for a name in the history.
+    Returns a warning for each file that differs from the recorded original.
     """
     paths = {_MAIN: path, **others}
     steps = [e for r in recipes if r for e in entries_of(r) if e["kind"] == "edit"]
-    streamed = jobs.is_streamed([OPERATIONS[step["operation"]] for step in steps], path, setup)
+    streamed = editing.is_streamed([OPERATIONS[step["operation"]] for step in steps], path, setup)
     entries = entries_of(next(filter(None, recipes)))
     roles = {_MAIN: Role(), **{key: _role_for(key, entries) for key in others}}
-    pictures = jobs.open_inputs(paths, roles, output, setup)
+    pictures = editing.open_inputs(paths, roles, output, setup)
     picture = pictures[_MAIN]
     dtype = steps[-1]["parameters"].get("dtype")
     planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
@@ -58,13 +59,11 @@ def replay_history(
         series = {key: setup.series if key == _MAIN else None for key in paths}
         pictures = {key: load_picture(pictures[key], paths[key], series[key]) for key in paths}
 
-    with progress_bar(output.name) as progress:
-        # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
-        job = _FileReplay(pictures, paths, setup, None if streamed else progress)
-        result, mismatches = job.run_all(recipes)
-        for mismatch in mismatches:
-            say(f"warning: {mismatch}", err=True)
-        jobs.write(output, result, setup, progress)
+    # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
+    job = _FileReplay(pictures, paths, setup, None if streamed else progress)
+    result, mismatches = job.run_all(recipes)
+    editing.write(output, result, setup, progress)
+    return mismatches
 
 
 def entry_for(key: str, entries: Sequence[Entry]) -> int | None:
@@ -165,7 +164,7 @@ class _FileReplay:
         device, progress = self.setup.device, self.progress
         request = last_request(entries, supplied, prepare, device=device, progress=progress)
         made = recipe_of(request)
-        data, found = jobs.run_on_all_axes(request, self.setup, progress)
+        data, found = editing.run_on_all_axes(request, self.setup, progress)
         if operation := last_change_of_kind(entries, chosen):
             request = replace(request, operation=operation)
         made = with_result(made, data, found)

@@ -9,13 +9,12 @@ import dask.array as da
 from napari_gfc import files
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
-from napari_gfc.cli.arguments import Setup
-from napari_gfc.cli.memory import check_in_memory, check_streamed
-from napari_gfc.cli.overwriting import check_output_path, check_source_files
-from napari_gfc.cli.parameters import from_options
-from napari_gfc.cli.pictures import Roles, as_inputs, load_picture, open_pictures, result_picture
-from napari_gfc.cli.reporting import progress_bar
 from napari_gfc.files.atomic import is_zarr_store
+from napari_gfc.jobs.memory import check_in_memory, check_streamed
+from napari_gfc.jobs.overwriting import check_output_path, check_source_files
+from napari_gfc.jobs.parameters import from_options
+from napari_gfc.jobs.pictures import Roles, as_inputs, load_picture, open_pictures, result_picture
+from napari_gfc.jobs.setup import Setup
 from napari_gfc.messages import Found, Progress, recording
 from napari_gfc.recipes.corrections import check_suffix
 from napari_gfc.recipes.findings import save_findings
@@ -31,6 +30,7 @@ def edit_files(
     options: Mapping[str, Any],
     setup: Setup,
     table: Path | None = None,
+    progress: Progress = None,
 ) -> None:
     """Check all that the headers can tell, then read, compute and write.
 
@@ -55,21 +55,20 @@ def edit_files(
     planned = result_picture(pictures[main], request, empty, None)
     files.check_writable(output, planned, overwrite=setup.overwrite)
 
-    with progress_bar(output.name) as progress:
-        if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
+    if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
+        check_in_memory(request, int(empty.nbytes))
+        pictures = {r: load_picture(pictures[r], paths[r], series[r]) for r in paths}
+        request = request_for(pictures)
+        if request.local:  # The size of the work is known only now that the mask is read.
             check_in_memory(request, int(empty.nbytes))
-            pictures = {r: load_picture(pictures[r], paths[r], series[r]) for r in paths}
-            request = request_for(pictures)
-            if request.local:  # The size of the work is known only now that the mask is read.
-                check_in_memory(request, int(empty.nbytes))
-        elif setup.scheduler is None:
-            check_streamed(request)
-        request = request.with_tagged_nodata()
-        recipe = recipe_of(request)
-        # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
-        data, found = run_on_all_axes(request, setup, None if request.main.lazy else progress)
-        recipe = with_result(recipe, data, found)
-        write(output, result_picture(pictures[main], request, data, recipe, found), setup, progress)
+    elif setup.scheduler is None:
+        check_streamed(request)
+    request = request.with_tagged_nodata()
+    recipe = recipe_of(request)
+    # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
+    data, found = run_on_all_axes(request, setup, None if request.main.lazy else progress)
+    recipe = with_result(recipe, data, found)
+    write(output, result_picture(pictures[main], request, data, recipe, found), setup, progress)
     if table is not None:
         save_findings([(paths[main].name, found)], table, overwrite=setup.overwrite)
 

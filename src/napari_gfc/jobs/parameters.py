@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from napari_gfc.catalogue.parameters import Number, StackAxis
-from napari_gfc.cli import axes
 from napari_gfc.files import Picture
+from napari_gfc.jobs import axes
 from napari_gfc.requests.request import Request, request_of
 
 
