@@ -36,6 +36,9 @@ commands:
   - id: napari-gfc.write
     title: Save with pixel size, channels and history
     python_name: napari_gfc.layers.io:write_layers
+  - id: napari-gfc.editor_widget
+    title: Editor
+    python_name: napari_gfc.widgets.editor.editor:Editor
   - id: napari-gfc.retouch_widget
     title: Healing brush and patch
     python_name: napari_gfc.widgets.retouch:RetouchWidget
@@ -43,8 +46,10 @@ commands:
     title: History
     python_name: napari_gfc.widgets.history:HistoryWidget
 widgets:
-  - {command: napari-gfc.retouch_widget, display_name: Healing brush and patch}
-  - {command: napari-gfc.history_widget, display_name: History}
+  # In the menus, a widget's group is one of catalogue/tools.py, or "first" or "last".
+  - {command: napari-gfc.editor_widget, display_name: Editor, group: first}
+  - {command: napari-gfc.retouch_widget, display_name: Healing brush and patch, group: retouch}
+  - {command: napari-gfc.history_widget, display_name: History, group: last}
 readers:
   - command: napari-gfc.read
     accepts_directories: true

@@ -24,6 +24,7 @@ sys.modules["napari_gfc.catalogue.table"] = SimpleNamespace(OPERATIONS={})
 import napari_gfc  # noqa: E402
 from napari_gfc import edits  # noqa: E402
 from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, Role, Switch  # noqa: E402
+from napari_gfc.catalogue.tools import GROUPS  # noqa: E402
 from napari_gfc.pipeline import docstrings  # noqa: E402
 from napari_gfc.pipeline.docstrings import Entry  # noqa: E402
 from napari_gfc.pipeline.options import COMMON  # noqa: E402
@@ -93,7 +94,8 @@ def table(functions):
         '"""Every edit\'s declaration, by the name of its function."""\n',
         "from napari_gfc.catalogue.operation import Operation",
         "from napari_gfc.catalogue.parameters import Choice, Finder, Limits, Number, Parameter, "
-        "Role, StackAxis, Switch\n",
+        "Role, StackAxis, Switch",
+        "from napari_gfc.catalogue.tools import Tool\n",
         "OPERATIONS: dict[str, Operation] = {each.name: each for each in (",
     ]
     for operation in (function.operation for function in functions):
@@ -215,22 +217,25 @@ def layer_functions(functions):
 
 
 def manifest(functions):
-    """A widget and a menu entry for each title, and then the hand-written contributions."""
+    """The hand-written contributions, a widget for each title, and a menu of them by group."""
     offered = yaml.safe_load(Path(__file__).with_name("contributions.yaml").read_text("utf-8"))
-    commands, widgets = [], []
-    for title, operation in sorted({f.operation.title: f.operation for f in functions}.items()):
-        if title:
-            place = operation.widget or f"plain:{operation.name}"
-            short = operation.widget.partition(":")[0] or operation.module.rpartition(".")[2]
-            command = f"napari-gfc.{short}_widget"
-            commands.append(
-                {"id": command, "title": title, "python_name": f"napari_gfc.widgets.{place}"}
-            )
-            widgets.append({"command": command, "display_name": title})
-    offered["commands"][:0] = commands
-    offered["widgets"] = widgets + offered.get("widgets", [])
-    entries = [{"command": widget["command"]} for widget in offered["widgets"]]
-    offered["menus"] = {"napari/layers/filter": entries}
+    titled = {f.operation.title: f.operation for f in functions if f.operation.title}
+    for title, operation in sorted(titled.items(), key=lambda each: each[1].all_tools[-1].rank):
+        short = operation.widget.partition(":")[0] or operation.module.rpartition(".")[2]
+        command, path = f"napari-gfc.{short}_widget", f"napari_gfc.widgets.{operation.widget_path}"
+        offered["commands"].append({"id": command, "title": title, "python_name": path})
+        group = operation.all_tools[-1].group
+        offered["widgets"].append({"command": command, "display_name": title, "group": group})
+    grouped = {group: [] for group in ("first", *GROUPS, "last")}
+    for widget in offered["widgets"]:
+        grouped[widget.pop("group")].append(widget)
+    offered["widgets"] = [widget for group in grouped.values() for widget in group]
+    entries = {group: [{"command": w["command"]} for w in each] for group, each in grouped.items()}
+    submenus = {f"napari-gfc/{group}": group for group in GROUPS}
+    offered["submenus"] = [{"id": key, "label": GROUPS[group]} for key, group in submenus.items()]
+    top = [*entries["first"], *({"submenu": key} for key in submenus), *entries["last"]]
+    offered["menus"] = {"napari/layers/filter": top}
+    offered["menus"] |= {key: entries[group] for key, group in submenus.items()}
     whole = {"name": "napari-gfc", "display_name": "napari-gfc", "categories": ["Image Processing"]}
     whole["contributions"] = offered
     return NOTICE + yaml.safe_dump(whole, sort_keys=False, default_flow_style=None, width=200)

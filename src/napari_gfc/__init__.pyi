@@ -29,7 +29,7 @@ __version__: str
 def blend(
     target: ArrayT, source: ArrayLike, mask: ArrayLike | None = None, *,
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
-    keep_colour: float = 0.0, axes: int | Sequence[int] | None = None,
+    keep_colour: float = 0.0, amount: float = 1.0, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
     progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
@@ -62,6 +62,9 @@ def blend(
         its own colours and only the background around it gives way. `cut_out` finds the object,
         unless the mask is a matte already: floats in 0..1 with some between, or the source's alpha.
         Derivatives treat the matte that is found as a constant.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -103,7 +106,7 @@ def blend(
     """
 
 def compress_gradient(
-    image: ArrayT, strength: float = 0.4, *, mask: ArrayLike | None = None,
+    image: ArrayT, strength: float = 0.4, *, mask: ArrayLike | None = None, amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
@@ -121,6 +124,9 @@ def compress_gradient(
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -157,7 +163,7 @@ def compress_gradient(
 
 def apply_correction(
     image: ArrayT, correction: Correction | ArrayLike | None = None, *,
-    flat: ArrayLike | None = None, dark: ArrayLike | None = None,
+    flat: ArrayLike | None = None, dark: ArrayLike | None = None, amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
@@ -180,6 +186,9 @@ def apply_correction(
         are no brighter than `dark` there get no gain.
     dark : array or float, optional
         An exposure without light, or its level. It is subtracted, and not added back.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -256,7 +265,7 @@ def diffuse_curves(
 
 def edit_gradient(
     image: ArrayT, function: Callable[[torch.Tensor], torch.Tensor], *,
-    mask: ArrayLike | None = None, reach: float | None = None,
+    mask: ArrayLike | None = None, reach: float | None = None, amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
@@ -276,6 +285,9 @@ def edit_gradient(
         that. Pixels outside come back bit for bit.
     reach : float, optional
         Pull the result towards the input over this many pixels. By default nothing pulls.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -380,10 +392,11 @@ def deflicker(
     stack: ArrayT, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
     model: str = 'auto', dark: float | None = None, reach: float | None = None,
     keep_events: bool = True, reference: int | Sequence[int] | None = None,
-    background: ArrayLike | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    background: ArrayLike | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Steady the brightness of a time series or a z-stack.
 
@@ -421,6 +434,9 @@ def deflicker(
         The plane whose level holds; or several, as ``(start, stop)``, whose mean level does.
     background : array, optional
         A mask of where to measure, such as an empty area. It broadcasts like any mask.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -538,7 +554,7 @@ def detect_edges(
     """
 
 def heal(
-    image: ArrayT, mask: ArrayLike, *, fill: str = 'smooth',
+    image: ArrayT, mask: ArrayLike, *, fill: str = 'smooth', amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
@@ -562,6 +578,9 @@ def heal(
         [2]_ [3]_, and so carries over grain and lines. It warns, and stays smooth, where the
         surroundings hold no whole patch. "auto" is "curved" if no hole is more than about 12 pixels
         thick, and "texture" otherwise.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -701,7 +720,7 @@ def merge_edges(
     brush: str = 'auto', detail: float | str | None = None,
     detector: str | Callable[[Any], Any] = 'auto', mask: ArrayLike | None = None,
     value_range: tuple[float, float] | None = None, method: str | None = None,
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    reach: float | None = None, amount: float = 1.0, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     dtype: DTypeLike | None = None, device: str | torch.device | None = None,
     progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
@@ -764,6 +783,9 @@ def merge_edges(
         Over how many pixels the result returns to the input's level. By default a twentieth of the
         longest solved side, 4 to 16 times `detail` for the adaptive method, and no pull for the
         published one; ``inf`` turns the pull off.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -808,10 +830,10 @@ def merge_edges(
 
 def scale_gradient(
     image: ArrayT, gain: float | Sequence[float], *, mask: ArrayLike | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
-    nodata: float | str | None = 'auto'
+    amount: float = 1.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Multiply the gradient. Inside a mask, this recolours an object seamlessly.
 
@@ -824,6 +846,9 @@ def scale_gradient(
     mask : array, optional
         Edit only where it is not zero. It has the image's shape without channels, or broadcasts to
         that. Pixels outside come back bit for bit.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -865,10 +890,11 @@ def scale_gradient(
 def remove_seams(
     image: ArrayT, tiles: ArrayLike | None = None, *, shading: bool = True, model: str = 'gain',
     dark: float | None = None, reach: float | None = None, seams: str = 'auto',
-    shared: bool | None = None, positions: Any = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    shared: bool | None = None, positions: Any = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -902,6 +928,9 @@ def remove_seams(
         Where the tiles lie, if that is known: a row ``(top, left, bottom, right)`` in pixels for
         each, in the order of pasting. It is used unless a pitch or labels are given. Layers and
         commands take it from a file that has it, as a CZI mosaic does.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -944,7 +973,7 @@ def remove_seams(
 def sharpen_edges(
     image: ArrayT, edges: ArrayLike | None = None, gain: float = 1.0, *,
     detail: float | str | None = None, detector: str | Callable[[Any], Any] = 'auto',
-    mask: ArrayLike | None = None, reach: float | None = None,
+    mask: ArrayLike | None = None, reach: float | None = None, amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
@@ -987,6 +1016,9 @@ def sharpen_edges(
     reach : float, optional
         Over how many pixels the added contrast fades; by default a twentieth of the longest solved
         side.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1031,10 +1063,11 @@ def sharpen_edges(
 
 def sparsify_gradient(
     image: ArrayT, strength: float = 0.02, *, mask: ArrayLike | None = None,
-    value_range: tuple[float, float] | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    value_range: tuple[float, float] | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Flatten an image into patches of even colour, with sharp outlines (L0 smoothing).
 
@@ -1055,6 +1088,9 @@ def sparsify_gradient(
         The values of black and white, of whose difference gradients are fractions. By default the
         least and greatest value of the whole image; L0 smoothing and the adaptive method leave out
         hot pixels.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1100,10 +1136,10 @@ def sparsify_gradient(
 def remove_stripes(
     image: ArrayT, *, angle: float | None = None, model: str = 'auto', dark: float | None = None,
     reach: float | None = None, mask: ArrayLike | None = None, shared: bool | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
-    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
-    nodata: float | str | None = 'auto'
+    amount: float = 1.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
+    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
+    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Remove stripes, such as light-sheet shadows, FIB curtains and scan lines.
 
@@ -1134,6 +1170,9 @@ def remove_stripes(
     shared : bool, optional
         Whether planes and channels get one correction. By default they share it as far as they
         agree, which keeps their ratios.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1178,10 +1217,11 @@ def remove_stripes(
 def threshold_gradient(
     image: ArrayT, threshold: float | None = None, *, detail: float | str | None = None,
     mask: ArrayLike | None = None, value_range: tuple[float, float] | None = None,
-    method: str | None = None, reach: float | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    method: str | None = None, reach: float | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Flatten noise and texture, and keep outlines, by removing the weak gradients.
 
@@ -1219,6 +1259,9 @@ def threshold_gradient(
         Over how many pixels the result returns to the input's level. By default a twentieth of the
         longest solved side, 4 to 16 times `detail` for the adaptive method, and no pull for the
         published one; ``inf`` turns the pull off.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.

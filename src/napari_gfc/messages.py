@@ -17,10 +17,9 @@ Found = dict[str, Any]
 
 @dataclass
 class Clipping:
-    """How many of a result's pixels lay beyond its dtype's range. Any thread may add a count."""
+    """How many of a result's pixels lay beyond what it can store. Any thread may add a count."""
 
     pixels: int
-    dtype: Any
     clipped: list[int] = field(default_factory=list)
 
     def report(self) -> None:
@@ -30,7 +29,7 @@ class Clipping:
     def __str__(self) -> str:
         share = 100 * sum(self.clipped) / self.pixels
         amount = "Less than 0.01" if share < 0.01 else f"{round(share, 2):g}"
-        return f"{amount} % of the pixels were clipped to the range of {self.dtype.name}."
+        return f"{amount} % of the pixels were clipped to black or white."
 
 
 _HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
@@ -69,9 +68,9 @@ def recording() -> Iterator[Found]:
         _FOUND.reset(token)
 
 
-def count_clipping(pixels: int, dtype: Any) -> Clipping | None:
+def count_clipping(pixels: int) -> Clipping | None:
     """Start a count, which is reported when `listening` ends. Without a listener none is kept."""
-    clipping = Clipping(pixels, dtype)
+    clipping = Clipping(pixels)
     return clipping if defer(clipping.report) else None
 
 

@@ -4,19 +4,6 @@ display_name: napari-gfc
 categories: [Image Processing]
 contributions:
   commands:
-  - {id: napari-gfc.correct_widget, title: Apply correction, python_name: 'napari_gfc.widgets.plain:apply_correction'}
-  - {id: napari-gfc.blend_widget, title: Blend, python_name: 'napari_gfc.widgets.blend:BlendWidget'}
-  - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.plain:cut_out'}
-  - {id: napari-gfc.deflicker_widget, title: Deflicker, python_name: 'napari_gfc.widgets.plain:deflicker'}
-  - {id: napari-gfc.curves_widget, title: Diffusion curves, python_name: 'napari_gfc.widgets.curves:CurvesWidget'}
-  - {id: napari-gfc.heal_widget, title: Heal, python_name: 'napari_gfc.widgets.plain:heal'}
-  - {id: napari-gfc.integrate_widget, title: Integrate, python_name: 'napari_gfc.widgets.plain:integrate_slopes'}
-  - {id: napari-gfc.merge_widget, title: Merge edges (GDM), python_name: 'napari_gfc.widgets.plain:merge_edges'}
-  - {id: napari-gfc.seams_widget, title: Remove seams, python_name: 'napari_gfc.widgets.plain:remove_seams'}
-  - {id: napari-gfc.stripes_widget, title: Remove stripes, python_name: 'napari_gfc.widgets.plain:remove_stripes'}
-  - {id: napari-gfc.sparsify_widget, title: Sparsify gradient (L0), python_name: 'napari_gfc.widgets.plain:sparsify_gradient'}
-  - {id: napari-gfc.threshold_widget, title: Threshold gradient, python_name: 'napari_gfc.widgets.plain:threshold_gradient'}
-  - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
   - {id: napari-gfc.sample_blend, title: 'Open sample: Blend: galaxies at dusk', python_name: 'napari_gfc.samples:blend'}
   - {id: napari-gfc.sample_photograph, title: 'Open sample: Photograph', python_name: 'napari_gfc.samples:photograph'}
   - {id: napari-gfc.sample_scratched, title: 'Open sample: Scratched photograph', python_name: 'napari_gfc.samples:scratched'}
@@ -29,23 +16,38 @@ contributions:
   - {id: napari-gfc.sample_curves, title: 'Open sample: Diffusion curves', python_name: 'napari_gfc.samples:curves'}
   - {id: napari-gfc.read, title: 'Open with pixel size, channels and history', python_name: 'napari_gfc.layers.io:get_reader'}
   - {id: napari-gfc.write, title: 'Save with pixel size, channels and history', python_name: 'napari_gfc.layers.io:write_layers'}
+  - {id: napari-gfc.editor_widget, title: Editor, python_name: 'napari_gfc.widgets.editor.editor:Editor'}
   - {id: napari-gfc.retouch_widget, title: Healing brush and patch, python_name: 'napari_gfc.widgets.retouch:RetouchWidget'}
   - {id: napari-gfc.history_widget, title: History, python_name: 'napari_gfc.widgets.history:HistoryWidget'}
+  - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.plain:cut_out'}
+  - {id: napari-gfc.seams_widget, title: Remove seams, python_name: 'napari_gfc.widgets.plain:remove_seams'}
+  - {id: napari-gfc.blend_widget, title: Blend, python_name: 'napari_gfc.widgets.blend:BlendWidget'}
+  - {id: napari-gfc.stripes_widget, title: Remove stripes, python_name: 'napari_gfc.widgets.plain:remove_stripes'}
+  - {id: napari-gfc.curves_widget, title: Diffusion curves, python_name: 'napari_gfc.widgets.curves:CurvesWidget'}
+  - {id: napari-gfc.deflicker_widget, title: Deflicker, python_name: 'napari_gfc.widgets.plain:deflicker'}
+  - {id: napari-gfc.heal_widget, title: Heal, python_name: 'napari_gfc.widgets.plain:heal'}
+  - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
+  - {id: napari-gfc.correct_widget, title: Apply correction, python_name: 'napari_gfc.widgets.plain:apply_correction'}
+  - {id: napari-gfc.integrate_widget, title: Integrate, python_name: 'napari_gfc.widgets.plain:integrate_slopes'}
+  - {id: napari-gfc.threshold_widget, title: Threshold gradient, python_name: 'napari_gfc.widgets.plain:threshold_gradient'}
+  - {id: napari-gfc.merge_widget, title: Merge edges (GDM), python_name: 'napari_gfc.widgets.plain:merge_edges'}
+  - {id: napari-gfc.sparsify_widget, title: Sparsify gradient (L0), python_name: 'napari_gfc.widgets.plain:sparsify_gradient'}
   widgets:
-  - {command: napari-gfc.correct_widget, display_name: Apply correction}
-  - {command: napari-gfc.blend_widget, display_name: Blend}
-  - {command: napari-gfc.cut_out_widget, display_name: Cut out}
-  - {command: napari-gfc.deflicker_widget, display_name: Deflicker}
-  - {command: napari-gfc.curves_widget, display_name: Diffusion curves}
+  - {command: napari-gfc.editor_widget, display_name: Editor}
+  - {command: napari-gfc.retouch_widget, display_name: Healing brush and patch}
   - {command: napari-gfc.heal_widget, display_name: Heal}
-  - {command: napari-gfc.integrate_widget, display_name: Integrate}
+  - {command: napari-gfc.cut_out_widget, display_name: Cut out}
+  - {command: napari-gfc.blend_widget, display_name: Blend}
+  - {command: napari-gfc.curves_widget, display_name: Diffusion curves}
+  - {command: napari-gfc.tone_widget, display_name: Tone}
+  - {command: napari-gfc.threshold_widget, display_name: Threshold gradient}
   - {command: napari-gfc.merge_widget, display_name: Merge edges (GDM)}
+  - {command: napari-gfc.sparsify_widget, display_name: Sparsify gradient (L0)}
   - {command: napari-gfc.seams_widget, display_name: Remove seams}
   - {command: napari-gfc.stripes_widget, display_name: Remove stripes}
-  - {command: napari-gfc.sparsify_widget, display_name: Sparsify gradient (L0)}
-  - {command: napari-gfc.threshold_widget, display_name: Threshold gradient}
-  - {command: napari-gfc.tone_widget, display_name: Tone}
-  - {command: napari-gfc.retouch_widget, display_name: Healing brush and patch}
+  - {command: napari-gfc.deflicker_widget, display_name: Deflicker}
+  - {command: napari-gfc.correct_widget, display_name: Apply correction}
+  - {command: napari-gfc.integrate_widget, display_name: Integrate}
   - {command: napari-gfc.history_widget, display_name: History}
   readers:
   - command: napari-gfc.read
@@ -67,20 +69,34 @@ contributions:
   - {command: napari-gfc.sample_stripes, key: stripes, display_name: Light-sheet stripes}
   - {command: napari-gfc.sample_slopes, key: slopes, display_name: Phase slopes}
   - {command: napari-gfc.sample_curves, key: curves, display_name: Diffusion curves}
+  submenus:
+  - {id: napari-gfc/retouch, label: Retouch}
+  - {id: napari-gfc/combine, label: Combine}
+  - {id: napari-gfc/looks, label: Looks and tone}
+  - {id: napari-gfc/microscopy, label: Microscopy}
   menus:
     napari/layers/filter:
-    - {command: napari-gfc.correct_widget}
-    - {command: napari-gfc.blend_widget}
-    - {command: napari-gfc.cut_out_widget}
-    - {command: napari-gfc.deflicker_widget}
-    - {command: napari-gfc.curves_widget}
+    - {command: napari-gfc.editor_widget}
+    - {submenu: napari-gfc/retouch}
+    - {submenu: napari-gfc/combine}
+    - {submenu: napari-gfc/looks}
+    - {submenu: napari-gfc/microscopy}
+    - {command: napari-gfc.history_widget}
+    napari-gfc/retouch:
+    - {command: napari-gfc.retouch_widget}
     - {command: napari-gfc.heal_widget}
-    - {command: napari-gfc.integrate_widget}
+    napari-gfc/combine:
+    - {command: napari-gfc.cut_out_widget}
+    - {command: napari-gfc.blend_widget}
+    - {command: napari-gfc.curves_widget}
+    napari-gfc/looks:
+    - {command: napari-gfc.tone_widget}
+    - {command: napari-gfc.threshold_widget}
     - {command: napari-gfc.merge_widget}
+    - {command: napari-gfc.sparsify_widget}
+    napari-gfc/microscopy:
     - {command: napari-gfc.seams_widget}
     - {command: napari-gfc.stripes_widget}
-    - {command: napari-gfc.sparsify_widget}
-    - {command: napari-gfc.threshold_widget}
-    - {command: napari-gfc.tone_widget}
-    - {command: napari-gfc.retouch_widget}
-    - {command: napari-gfc.history_widget}
+    - {command: napari-gfc.deflicker_widget}
+    - {command: napari-gfc.correct_widget}
+    - {command: napari-gfc.integrate_widget}

@@ -263,4 +263,4 @@ def test_the_share_of_clipped_pixels_is_reported(limit):
     with dask.config.set({"array.chunk-size": limit}), messages.listening() as heard:
         gfc.blend(da.from_array(target, 16), source, extent="image").compute()
         gfc.blend(target, source // 2)
-    assert heard == ["12.5 % of the pixels were clipped to the range of uint8."]
+    assert heard == ["12.5 % of the pixels were clipped to black or white."]

@@ -79,7 +79,7 @@ def test_a_deleted_result_comes_back_with_undo(editing):
     raw = editing.viewer.add_image(GREY, blending="additive")
     work = editing.keep(editing.stroke(raw, 10))
     editing.viewer.layers.remove(work)
-    assert editing.messages == ["“GREY retouched” was deleted. Undo brings it back."]
+    assert editing.messages == ["“GREY edited” was deleted. Undo brings it back."]
     assert raw.visible
     editing.workspace.undo()
     assert [layer for layer in editing.viewer.layers if layer.visible] == [work]

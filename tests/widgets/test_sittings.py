@@ -100,8 +100,8 @@ def test_retouching_a_photograph(user, next_day):
     assert user.done("brush").startswith("Paint over a blemish")
 
     drag(viewer, [(42, 426), (87, 500), (132, 574)])
-    assert user.done("scratch").startswith("Changed “coffee retouched”")
-    work = viewer.layers["coffee retouched"]
+    assert user.done("scratch").startswith("Changed “coffee edited”")
+    work = viewer.layers["coffee edited"]
     scratch = (damaged == (245, 240, 230)).all(-1)
     assert np.abs(work.data[scratch].astype(int) - truth[scratch]).mean() < 15
 
@@ -130,7 +130,7 @@ def test_retouching_a_photograph(user, next_day):
     blot, source = (e[309:331, 529:551, 0] for e in (work.data, np.roll(truth, -shift, (0, 1))))
     assert abs(blot.mean() - truth[309:331, 529:551, 0].mean()) < 15
     assert np.corrcoef(*(np.diff(e.astype(int)).ravel() for e in (blot, source)))[0, 1] > 0.9
-    assert user.shown() == ["coffee", "coffee retouched", "patch tool"]
+    assert user.shown() == ["coffee", "coffee edited", "patch tool"]
 
     tone = user.open("Tone").set(effect="compress_gradient", strength=0.3)
     assert tone["image"] is work
@@ -139,7 +139,7 @@ def test_retouching_a_photograph(user, next_day):
     user.click("preview")
     user.done("tone-preview")
     user.click("apply")
-    assert user.done("tone").startswith("Changed “coffee retouched”.")
+    assert user.done("tone").startswith("Changed “coffee edited”.")
     assert_array_equal(work.data, gfc.compress_gradient(retouched, 0.3))
 
     history = user.open("History")
@@ -155,11 +155,11 @@ def test_retouching_a_photograph(user, next_day):
     user.select_step(0)
     history.widget.settings["fill"].value = "curved"
     user.click("apply")
-    assert user.done("again").startswith("Changed “coffee retouched”.")
+    assert user.done("again").startswith("Changed “coffee edited”.")
     assert work.metadata["napari_gfc"]["history"][2]["parameters"]["fill"] == "curved"
     assert (work.data[scratch] != toned[scratch]).mean() > 0.5
 
-    assert user.shown() == ["coffee", "coffee retouched"]
+    assert user.shown() == ["coffee", "coffee edited"]
     assert_array_equal(raw.data, damaged)
     work.save("edited.tif", plugin="napari-gfc")
     check_saved_and_replayed([work], "coffee.png", next_day)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 from napari_gfc.catalogue.parameters import Choice, Effect, Parameter, Role, Switch
+from napari_gfc.catalogue.tools import Tool
 
 _Kind = TypeVar("_Kind", bound=Parameter)
 
@@ -37,6 +38,8 @@ class Operation:
     """The name of its widget, if it has one."""
     widget: str = ""
     """The widget's class, as ``module:Class``, if it needs more than the declared controls."""
+    tools: tuple[Tool, ...] = ()
+    """Its buttons in the Editor. An edit with a `title` gets a plain one if it declares none."""
     command: str = ""
     """The name of its command, if it has one."""
     yields: Yields = "intensities"
@@ -109,6 +112,20 @@ class Operation:
     def pasted(self) -> str | None:
         """The name of the image that is pasted into the main input, if there is one."""
         return next((name for name, role in self.roles.items() if role.pasted), None)
+
+    @property
+    def widget_path(self) -> str:
+        """Its widget's class, as ``module:Class`` within `widgets`."""
+        return self.widget or f"plain:{self.name}"
+
+    @functools.cached_property
+    def all_tools(self) -> list[Tool]:
+        """Its `tools`, with their defaults filled in."""
+        tools = self.tools or ([Tool(self.title)] if self.title else [])
+        return [
+            replace(each, hint=each.hint or self.summary, widget=each.widget or self.widget_path)
+            for each in tools
+        ]
 
     def main_role(self, given: Container[str]) -> str:
         """Of the `given` inputs, the one on whose grid the result lies."""

@@ -18,6 +18,7 @@ from napari_gfc.arrays.boxes import Patch
 from napari_gfc.arrays.kinds import Array, Work, is_lazy
 from napari_gfc.arrays.ranges import extremes
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, Role
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.local import local
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -87,6 +88,15 @@ _EXTENT = Choice(
     suffix="blended",
     inpaints=True,
     copies_with={"keep_colour": 24, "mode=monochrome": 9},
+    tools=(
+        Tool(
+            "Blend",
+            "combine",
+            "blend",
+            "Paste part of one image into another, without a seam.",
+            rank=2,
+        ),
+    ),
 )
 def blend(
     job: Annotated[Job, Role("Target", name="target")],

@@ -17,6 +17,7 @@ from torch import Tensor
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.arrays.ranges import finite_range
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.local import local
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -45,6 +46,17 @@ _BINOMIAL = (0.25, 0.5, 0.25)
     suffix="compressed",
     lazy=False,
     copies=12,
+    tools=(
+        Tool(
+            "Even out the light",
+            "looks",
+            "light",
+            "Weaken large differences of brightness, and keep the detail.",
+            rank=2,
+            fixed={"effect": "compress_gradient"},
+            presets={"Gentle": {"strength": 0.2}, "Medium": {}, "Strong": {"strength": 0.7}},
+        ),
+    ),
 )
 def compress_gradient(
     job: Job,

@@ -9,6 +9,7 @@ import numpy as np
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, as_array
 from napari_gfc.catalogue.parameters import Number, Role
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.repairs.correction import Correction, corrected
@@ -48,6 +49,7 @@ _DARK = Role(
     on_host=True,
     copies=4,
     global_solve=False,
+    tools=(Tool("Apply correction", "microscopy", "correction", rank=4),),
 )
 def apply_correction(
     job: Job,

@@ -12,6 +12,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import as_array, to_numpy
 from napari_gfc.catalogue.parameters import Number, Role
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.edits.heal import heal
 from napari_gfc.pipeline.declaring import edit
 
@@ -43,6 +44,15 @@ _CURVES = Role(
     suffix="diffused",
     yields="picture",
     volumes=False,
+    tools=(
+        Tool(
+            "Diffusion curves",
+            "combine",
+            "curves",
+            "Draw curves, and let their colours spread into a picture.",
+            rank=3,
+        ),
+    ),
 )
 def diffuse_curves(
     shape: Annotated[Sequence[int], _CANVAS],

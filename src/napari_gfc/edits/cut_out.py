@@ -7,6 +7,7 @@ from typing import Annotated
 from napari_gfc.arrays.devices import Device
 from napari_gfc.arrays.kinds import Array, is_lazy, padded
 from napari_gfc.arrays.layout import Axes, ChannelAxis, Spacing
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.messages import Progress
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -21,7 +22,22 @@ _MASK = replace(
 )
 
 
-@edit(title="Cut out", command="cut-out", suffix="matte", yields="fractions", on_host=True)
+@edit(
+    title="Cut out",
+    command="cut-out",
+    suffix="matte",
+    yields="fractions",
+    on_host=True,
+    tools=(
+        Tool(
+            "Cut out",
+            "combine",
+            "scissors",
+            "Mark an object roughly, and find its exact outline.",
+            rank=1,
+        ),
+    ),
+)
 def cut_out(
     image: Annotated[Array, _IMAGE],
     mask: Annotated[Array, _MASK],

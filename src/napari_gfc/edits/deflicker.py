@@ -11,6 +11,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.catalogue.parameters import Number, Role, StackAxis, Switch
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
@@ -76,6 +77,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     global_solve=False,
     support=_support,
     migrate=_migrate,
+    tools=(Tool("Deflicker", "microscopy", "flicker", rank=3),),
 )
 def deflicker(
     job: Annotated[Job, Role("Stack", "The planes that flicker.", name="stack")],

@@ -10,6 +10,7 @@ from torch import Tensor
 from napari_gfc.arrays.boxes import Placed, bounding_box
 from napari_gfc.arrays.kinds import Array, cropped, to_numpy
 from napari_gfc.catalogue.parameters import Choice
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.messages import report
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -42,6 +43,31 @@ _FILL = Choice(
     suffix="healed",
     inpaints=True,
     copies_with={"fill=curved": 200, "fill=texture": 75, "fill=auto": 75},
+    tools=(
+        Tool(
+            "Healing brush",
+            "retouch",
+            "brush",
+            "Paint over a spot or a wire, and it is gone.",
+            rank=1,
+            widget="editor.gestures:BrushWidget",
+        ),
+        Tool(
+            "Patch",
+            "retouch",
+            "patch",
+            "Replace an area with the texture of another.",
+            rank=2,
+            widget="editor.gestures:PatchWidget",
+        ),
+        Tool(
+            "Heal a mask",
+            "retouch",
+            "heal",
+            "Mark an object, and fill its place from its surroundings.",
+            rank=3,
+        ),
+    ),
 )
 def heal(
     job: Job, mask: Annotated[Array, _MASK], *, fill: Annotated[str, _FILL] = "smooth"

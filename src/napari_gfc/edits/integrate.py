@@ -18,6 +18,7 @@ from napari_gfc.arrays.kinds import Array, is_lazy, permuted, stacked, to_numpy
 from napari_gfc.arrays.layout import Axes, Layout, Spacing
 from napari_gfc.arrays.ranges import extremes
 from napari_gfc.catalogue.parameters import Number, Role, Switch
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.planewise import Planewise
 from napari_gfc.chunked.tasks import fits_a_task
 from napari_gfc.operators import solve_gradient
@@ -54,6 +55,7 @@ _REACH = Number(
     yields="values",
     volumes=False,
     copies_with={"mask": 50, "steps": 50, "surface": 50},
+    tools=(Tool("Integrate slopes", "microscopy", "surface", rank=5),),
 )
 def integrate_slopes(
     slope_y: Annotated[Array, _SLOPE_Y],

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, Work, as_array
 from napari_gfc.catalogue.parameters import Choice, Number, Switch
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.edges import thinning
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
@@ -56,11 +57,31 @@ def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, A
     copies_with={"paint": 9},
     migrate=from_format_1,
     settle=settled,
+    tools=(
+        Tool(
+            "Merge edges",
+            "looks",
+            "merge",
+            "Bring out the outlines of objects, and calm the rest (GDM).",
+            rank=6,
+            fixed={"paint": False},
+            presets={"Subtle": {"alpha": 0.25}, "Medium": {}, "Bold": {"alpha": 0.8}},
+        ),
+        Tool(
+            "Painting",
+            "looks",
+            "palette",
+            "Turn a photograph into a painting.",
+            rank=7,
+            fixed={"paint": True},
+            presets={"Light": {"alpha": 0.25}, "Medium": {}, "Bold": {"alpha": 0.9}},
+        ),
+    ),
 )
 def merge_edges(
     job: Job,
     edges: options.Edges = None,
-    alpha: Annotated[float, Number("Edge weight α", low=0, high=1, slider=(0, 1))] = 0.5,
+    alpha: Annotated[float, Number("Edge weight", low=0, high=1, slider=(0, 1))] = 0.5,
     *,
     paint: Annotated[bool, Switch("Painting effect")] = False,
     brush: Annotated[str, BRUSH] = "auto",

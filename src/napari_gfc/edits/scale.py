@@ -6,13 +6,31 @@ from typing import Annotated
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 
 
-@edit(title="Tone", widget="tone:ToneWidget", command="scale", suffix="scaled", lazy=False)
+@edit(
+    title="Tone",
+    widget="tone:ToneWidget",
+    command="scale",
+    suffix="scaled",
+    lazy=False,
+    tools=(
+        Tool(
+            "Contrast and colour",
+            "looks",
+            "contrast",
+            "Change the contrast, or the colour of a masked object.",
+            rank=3,
+            fixed={"effect": "scale_gradient"},
+            presets={"Soft": {"contrast": 0.8}, "Clear": {"contrast": 1.2}, "Punchy": {}},
+        ),
+    ),
+)
 def scale_gradient(
     job: Job,
     gain: Annotated[float | Sequence[float], Number(several="G|R,G,B")],

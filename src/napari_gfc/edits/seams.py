@@ -11,6 +11,7 @@ from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Choice, Finder, Number, Role, Switch
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.job import Job
@@ -64,6 +65,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     shows_correction=True,
     volumes=False,
     migrate=_migrate,
+    tools=(Tool("Remove seams", "microscopy", "seams", rank=1),),
 )
 def remove_seams(
     job: Annotated[Job, Role("Mosaic")],

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
@@ -18,12 +19,22 @@ from napari_gfc.stylising.guidance import Guide, from_format_1, settled
     suffix="sharpened",
     migrate=from_format_1,
     settle=settled,
+    tools=(
+        Tool(
+            "Sharpen",
+            "looks",
+            "sharpen",
+            rank=4,
+            fixed={"effect": "sharpen_edges"},
+            presets={"Subtle": {"gain": 0.4}, "Crisp": {}, "Strong": {"gain": 2.0}},
+        ),
+    ),
 )
 def sharpen_edges(
     job: Job,
     edges: options.Edges = None,
     gain: Annotated[
-        float, Number("Amount", "How much the gradients on edges grow.", low=-1, slider=(-1, 4))
+        float, Number("Sharpness", "How much the gradients on edges grow.", low=-1, slider=(-1, 4))
     ] = 1.0,
     *,
     detail: options.DetailSize = None,

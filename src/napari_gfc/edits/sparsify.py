@@ -19,6 +19,7 @@ from typing import Annotated
 
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.declaring import edit
 from napari_gfc.pipeline.job import Job
@@ -33,7 +34,23 @@ _STRENGTH = Number(
 )
 
 
-@edit(title="Sparsify gradient (L0)", command="sparsify", suffix="sparse", copies=6)
+@edit(
+    title="Sparsify gradient (L0)",
+    command="sparsify",
+    suffix="sparse",
+    copies=6,
+    tools=(
+        Tool(
+            "Flatten",
+            "looks",
+            "flatten",
+            "Flatten the image into patches of even colour (L0).",
+            rank=8,
+            presets={"Fine": {"strength": 0.005}, "Cartoon": {}, "Abstract": {"strength": 0.06}},
+            quick_up_to=4,
+        ),
+    ),
+)
 def sparsify_gradient(
     job: Job,
     strength: Annotated[float, _STRENGTH] = 0.02,

@@ -11,6 +11,7 @@ from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.pieces import Values, derived
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.job import Job
@@ -49,6 +50,7 @@ _ANGLE = Number(
     volumes=False,
     copies=3,
     global_solve=False,
+    tools=(Tool("Remove stripes", "microscopy", "stripes", rank=2),),
 )
 def remove_stripes(
     job: Job,

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.kinds import Array, Work
 from napari_gfc.catalogue.parameters import Number
+from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.resampling import link_shares
 from napari_gfc.edges.detail import Detail, DetailArgument
 from napari_gfc.messages import report
@@ -49,6 +50,21 @@ def settled(parameters: Mapping[str, Any], roles: Set[str], ndim: int, rgb: bool
     copies=5,
     migrate=from_format_1,
     settle=settled,
+    tools=(
+        Tool(
+            "Threshold gradient",
+            "looks",
+            "threshold",
+            "Smooth away noise and texture, and keep the outlines.",
+            rank=5,
+            presets={
+                "Automatic": {},
+                "Subtle": {"amount": 0.6},
+                "Smooth": {"threshold": 0.15},
+                "Poster": {"threshold": 0.3},
+            },
+        ),
+    ),
 )
 def threshold_gradient(
     job: Job,

@@ -1,6 +1,7 @@
 """An edit of layers, in three steps: read them, compute on any thread, and make the new layer."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,6 +27,9 @@ from napari_gfc.requests.running import run, with_named_choices, with_patch
 
 Store = str | os.PathLike[str] | None
 
+EDITED = "edited"
+"""The suffix of a layer that takes one edit after another."""
+
 _NO_DATA_MARKER = float(np.finfo(np.float32).max)  # Or its negative, or those of float64.
 
 
@@ -48,14 +52,24 @@ class Outcome:
         data = with_patch(self.call.request.main.data, self.patch, self.data)
         return replace(self, data=self.call.template.on_grid(data), patch=None)
 
-    def layer(self) -> Layer:
-        """A new layer. Its name and its recipe follow what the inputs are called by now."""
+    def layer(self, suffix: str = "") -> Layer:
+        """A new layer. Its name and its recipe follow what the inputs are called by now.
+
+        The name ends in `suffix`, or by default in the edit's own.
+        """
         operation = self.call.request.operation
         recipe = renamed(self.recipe, {role: e.name for role, e in self.call.layers.items()})
-        suffix = operation.suffix if self.call.request.region is None else "retouched"
-        name = f"{recipe['inputs'][operation.required[0]]} {suffix}"
+        suffix = suffix or (operation.suffix if self.call.request.region is None else EDITED)
+        name = with_suffix(recipe["inputs"][operation.required[0]], suffix)
         found = {FOUND: self.found} if self.found else {}
         return self.call.template.layer(self.data, name, {KEY: recipe, **found})
+
+
+def with_suffix(name: str, suffix: str) -> str:
+    """A result's name. A suffix that the name ends in already is counted, not repeated."""
+    if not (again := re.fullmatch(rf"(.* {re.escape(suffix)})(?: (\d{{1,6}}))?", name, re.DOTALL)):
+        return f"{name} {suffix}"
+    return f"{again[1]} {int(again[2] or 1) + 1}"
 
 
 class Edit:

@@ -18,7 +18,7 @@ __all__ = ['apply_correction', 'blend', 'compress_gradient', 'cut_out', 'deflick
 def blend(
     target: Image, source: Image, mask: Labels | Shapes | Image | None = None, *,
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
-    keep_colour: float = 0.0, axes: int | Sequence[int] | None = None,
+    keep_colour: float = 0.0, amount: float = 1.0, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     nodata: float | str | None = 'auto', placement: Any = None, label: float | None = None,
@@ -49,6 +49,9 @@ def blend(
         its own colours and only the background around it gives way. `cut_out` finds the object,
         unless the mask is a matte already: floats in 0..1 with some between, or the source's alpha.
         Derivatives treat the matte that is found as a constant.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -88,10 +91,11 @@ def blend(
 
 def compress_gradient(
     image: Image, strength: float = 0.4, *, mask: Labels | Shapes | Image | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
-    grow: float | None = None, store: Store = None
+    amount: float = 1.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Even out the lighting: lift shadows and tame highlights, keeping detail and hue.
 
@@ -106,6 +110,9 @@ def compress_gradient(
         about as long as ``g ** (1 - strength)``.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -142,10 +149,10 @@ def compress_gradient(
 
 def apply_correction(
     image: Image, correction: Image | None = None, *, flat: Image | None = None,
-    dark: Image | float | Sequence[float] | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', store: Store = None
+    dark: Image | float | Sequence[float] | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
 ) -> Image:
     """Apply a stored correction, or measured flat and dark frames.
 
@@ -161,6 +168,9 @@ def apply_correction(
         An exposure of an evenly lit, empty field.
     dark : Image | float | Sequence[float] | None
         An exposure without light. Or the dark level.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -223,7 +233,7 @@ def diffuse_curves(
 
 def edit_gradient(
     image: Image, function: Callable[[Any], Any], *, mask: Labels | Shapes | Image | None = None,
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    reach: float | None = None, amount: float = 1.0, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
@@ -244,6 +254,9 @@ def edit_gradient(
         Edit only where this is not zero.
     reach : float, optional
         Pull the result towards the input over this many pixels. By default nothing pulls.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -329,10 +342,11 @@ def deflicker(
     stack: Image, *, axis: int | None = None, bleaching: bool = False, smoothing: float = 5.0,
     model: str = 'auto', dark: float | None = None, reach: float | None = None,
     keep_events: bool = True, reference: int | Sequence[int] | None = None,
-    background: Labels | Shapes | Image | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', as_correction: bool | None = None, store: Store = None
+    background: Labels | Shapes | Image | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto',
+    as_correction: bool | None = None, store: Store = None
 ) -> Image:
     """Steady the brightness of a time series or a z-stack.
 
@@ -367,6 +381,9 @@ def deflicker(
         The plane whose level holds; or several, as ``(start, stop)``, whose mean level does.
     background : Labels | Shapes | Image | None
         Measure the flicker only here.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -460,7 +477,7 @@ def detect_edges(
     return call('detect_edges', locals())
 
 def heal(
-    image: Image, mask: Labels | Shapes | Image, *, fill: str = 'smooth',
+    image: Image, mask: Labels | Shapes | Image, *, fill: str = 'smooth', amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
     progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
@@ -483,6 +500,9 @@ def heal(
         [2]_ [3]_, and so carries over grain and lines. It warns, and stays smooth, where the
         surroundings hold no whole patch. "auto" is "curved" if no hole is more than about 12 pixels
         thick, and "texture" otherwise.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -615,7 +635,7 @@ def merge_edges(
     brush: str = 'auto', detail: float | str | None = None,
     detector: str | Callable[[Any], Any] = 'auto', mask: Labels | Shapes | Image | None = None,
     value_range: tuple[float, float] | None = None, method: str | None = None,
-    reach: float | None = None, axes: int | Sequence[int] | None = None,
+    reach: float | None = None, amount: float = 1.0, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
@@ -670,6 +690,9 @@ def merge_edges(
         Over how many pixels the result returns to the input's level. By default a twentieth of the
         longest solved side, 4 to 16 times `detail` for the adaptive method, and no pull for the
         published one; ``inf`` turns the pull off.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -706,10 +729,11 @@ def merge_edges(
 
 def scale_gradient(
     image: Image, gain: float | Sequence[float], *, mask: Labels | Shapes | Image | None = None,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
-    grow: float | None = None, store: Store = None
+    amount: float = 1.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Multiply the gradient. Inside a mask, this recolours an object seamlessly.
 
@@ -723,6 +747,9 @@ def scale_gradient(
         One factor, or one for each channel but alpha.
     mask : Labels | Shapes | Image | None
         Edit only where this is not zero.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -760,11 +787,11 @@ def scale_gradient(
 def remove_seams(
     image: Image, tiles: Labels | float | Sequence[float] | None = None, *, shading: bool = True,
     model: str = 'gain', dark: float | None = None, reach: float | None = None, seams: str = 'auto',
-    shared: bool | None = None, positions: Any = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', as_correction: bool | None = None,
-    channels: Sequence[Image] | None = None, store: Store = None
+    shared: bool | None = None, positions: Any = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto',
+    as_correction: bool | None = None, channels: Sequence[Image] | None = None, store: Store = None
 ) -> Image:
     """Remove the grid from a stitched mosaic, without its raw tiles.
 
@@ -795,6 +822,9 @@ def remove_seams(
         Where the tiles lie, if that is known: a row ``(top, left, bottom, right)`` in pixels for
         each, in the order of pasting. It is used unless a pitch or labels are given. Layers and
         commands take it from a file that has it, as a CZI mosaic does.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -832,7 +862,7 @@ def remove_seams(
 def sharpen_edges(
     image: Image, edges: Image | Labels | None = None, gain: float = 1.0, *,
     detail: float | str | None = None, detector: str | Callable[[Any], Any] = 'auto',
-    mask: Labels | Shapes | Image | None = None, reach: float | None = None,
+    mask: Labels | Shapes | Image | None = None, reach: float | None = None, amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
     progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
@@ -871,6 +901,9 @@ def sharpen_edges(
     reach : float, optional
         Over how many pixels the added contrast fades; by default a twentieth of the longest solved
         side.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -907,11 +940,11 @@ def sharpen_edges(
 
 def sparsify_gradient(
     image: Image, strength: float = 0.02, *, mask: Labels | Shapes | Image | None = None,
-    value_range: tuple[float, float] | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
-    store: Store = None
+    value_range: tuple[float, float] | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
     """Flatten an image into patches of even colour, with sharp outlines (L0 smoothing).
 
@@ -927,6 +960,9 @@ def sparsify_gradient(
         Edit only where this is not zero.
     value_range : (float, float), optional
         Black and white. By default the contrast limits.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -964,7 +1000,7 @@ def sparsify_gradient(
 def remove_stripes(
     image: Image, *, angle: float | None = None, model: str = 'auto', dark: float | None = None,
     reach: float | None = None, mask: Labels | Shapes | Image | None = None,
-    shared: bool | None = None, axes: int | Sequence[int] | None = None,
+    shared: bool | None = None, amount: float = 1.0, axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
     dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
     nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
@@ -996,6 +1032,9 @@ def remove_stripes(
     shared : bool, optional
         Whether planes and channels get one correction. By default they share it as far as they
         agree, which keeps their ratios.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -1037,11 +1076,11 @@ def remove_stripes(
 def threshold_gradient(
     image: Image, threshold: float | None = None, *, detail: float | str | None = None,
     mask: Labels | Shapes | Image | None = None, value_range: tuple[float, float] | None = None,
-    method: str | None = None, reach: float | None = None, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
-    store: Store = None
+    method: str | None = None, reach: float | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
+    grow: float | None = None, store: Store = None
 ) -> Image:
     """Flatten noise and texture, and keep outlines, by removing the weak gradients.
 
@@ -1075,6 +1114,9 @@ def threshold_gradient(
         Over how many pixels the result returns to the input's level. By default a twentieth of the
         longest solved side, 4 to 16 times `detail` for the adaptive method, and no pull for the
         published one; ``inf`` turns the pull off.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.

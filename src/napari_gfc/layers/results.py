@@ -10,13 +10,18 @@ from napari.layers import Image, Labels, Layer
 
 from napari_gfc.catalogue.operation import Yields
 from napari_gfc.layers.geometry import placement_of, with_first_axis
+from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.recipes.findings import FOUND
+from napari_gfc.recipes.format import KEY
 from napari_gfc.requests.inputs import TILES
 from napari_gfc.requests.request import Request
 
-_INHERITED = ("nodata", "icc_profile", TILES)  # Metadata keys that the reader sets.
+# A result inherits its input's metadata, but never these keys,
+_OF_ONE_LAYER = (KEY, FOUND, TEMPORARY)
+# and these, which describe the values, only if it is the same kind of image.
+_OF_THE_VALUES = ("nodata", "icc_profile", TILES)
 _MIN_HALF_RANGE = 0.01  # A colour map needs a range, even for a correction that does nothing.
 _DISPLAY = (
     "attenuation",
@@ -57,13 +62,14 @@ class ResultTemplate:
     ) -> "ResultTemplate":
         """The template for a result over `layer`, or over its part from the index `corner` on."""
         yields, limits_range = yields or request.operation.yields, None
-        metadata: dict[str, Any] = {}
+        left_out = _OF_ONE_LAYER + (() if yields == "intensities" else _OF_THE_VALUES)
+        own = {} if layer is None else layer.metadata
+        metadata = {key: value for key, value in own.items() if key not in left_out}
         curves = yields == "picture"
         keywords = {} if layer is None else placement_of(layer, corner, 2 if curves else None)
         if yields == "intensities" and isinstance(layer, Image):
             keywords |= {name: getattr(layer, name) for name in _DISPLAY} | {"rgb": layer.rgb}
             limits_range = list(layer.contrast_limits_range)
-            metadata = {key: layer.metadata[key] for key in _INHERITED if key in layer.metadata}
             if isinstance(nodata := request.parameters.get("nodata"), numbers.Real):
                 metadata["nodata"] = nodata
         elif yields == "fractions" or curves:

@@ -4,20 +4,25 @@ import contextlib
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
+from app_model.types import KeyCode, KeyMod
 from napari.components import LayerList
 from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.events import EmitterGroup, Event
 
 from napari_gfc.catalogue.operation import CHANNEL_ROLES
-from napari_gfc.layers.calls import Outcome
+from napari_gfc.layers.calls import EDITED, Outcome
 from napari_gfc.layers.changes import Change, DataChange, LayerChange, PatchChange, selection_kept
 from napari_gfc.layers.channels import channels_among, is_translucent
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.history import edit_indices, renamed
+
+UNDO_KEY = KeyMod.CtrlCmd | KeyCode.KeyZ  # Ctrl, but ⌘ on a Mac.
+REDO_KEY = KeyMod.CtrlCmd | KeyMod.Shift | KeyCode.KeyZ
 
 _SHARE_OF_MEMORY = 0.125  # What undo may hold. Beyond it the oldest actions are forgotten.
 _WORKSPACES: dict[int, "Workspace"] = {}
@@ -54,6 +59,9 @@ class Workspace:
         self._families: weakref.WeakKeyDictionary[Layer, object] = weakref.WeakKeyDictionary()
         self._results: weakref.WeakSet[Layer] = weakref.WeakSet()
         self._own_pixels: weakref.WeakSet[Layer] = weakref.WeakSet()
+        self._saved: weakref.WeakKeyDictionary[Layer, tuple[Path, int]] = (
+            weakref.WeakKeyDictionary()
+        )
         self._busy: dict[int, bool] = {}
         self._waiting: deque[Callable[[], object]] = deque()
         self._acting = False
@@ -66,10 +74,9 @@ class Workspace:
         if (workspace := _WORKSPACES.get(id(viewer))) is None:
             workspace = _WORKSPACES[id(viewer)] = cls(viewer.layers)
             weakref.finalize(viewer, _WORKSPACES.pop, id(viewer))
-            undo, redo = workspace.undo, workspace.redo
-            for key, act in (("Z", undo), ("Shift-Z", redo), ("Y", redo)):
+            for key, act in ((UNDO_KEY, workspace.undo), (REDO_KEY, workspace.redo)):
                 with contextlib.suppress(ValueError):
-                    viewer.bind_key(f"Control-{key}", lambda _, act=act: act())
+                    viewer.bind_key(key, lambda _, act=act: act())
         return workspace
 
     def family(self, layer: Layer) -> list[Layer]:
@@ -115,7 +122,8 @@ class Workspace:
                 if same and (in_place or outcome.patch):
                     changes.append(self._overwrite(main, outcome))
                 else:
-                    changes.append(self._add(outcome.whole(), main))
+                    suffix = EDITED if in_place and self._is_edit(outcome) else ""
+                    changes.append(self._add(outcome.whole(), main, suffix))
         return [change.layer for change in changes]
 
     def revise(self, title: str, revised: Sequence[tuple[Layer, Outcome]]) -> list[Layer]:
@@ -128,6 +136,16 @@ class Workspace:
                 else:
                     changes.append(self._add(outcome, layer))
         return [change.layer for change in changes]
+
+    def remember_saved(self, layers: Sequence[Layer], path: Path) -> None:
+        """Note the file that these channels of an image were saved to."""
+        if len(layers) == len(self.channels(layers[0])):  # One channel alone is only a copy.
+            self._saved[layers[0]] = path, len(layers)
+
+    def saved_path(self, layers: Sequence[Layer]) -> Path | None:
+        """The file that these channels, or other versions of them, were last saved to."""
+        noted = (self._saved.get(each) for each in reversed(self.family(layers[0])))
+        return next((each[0] for each in noted if each and each[1] == len(layers)), None)
 
     def set_in_place(self, in_place: bool) -> None:
         """Choose for all widgets whether Apply changes a result."""
@@ -160,6 +178,15 @@ class Workspace:
         """Whether a stroke is being computed."""
         return any(self._busy.values())
 
+    @property
+    def is_changing(self) -> bool:
+        """Whether an action, an undo or a redo is changing the layers at this moment."""
+        return self._acting
+
+    def drop_waiting(self) -> None:
+        """Forget the strokes and undos that wait for the running work."""
+        self._waiting.clear()
+
     def when_idle(self, act: Callable[[], object]) -> None:
         """Act now, or in turn when the running work has ended."""
         self._waiting.append(act)
@@ -182,8 +209,8 @@ class Workspace:
         change.swap()
         return change
 
-    def _add(self, outcome: Outcome, old: Layer) -> Change:
-        new = outcome.layer()
+    def _add(self, outcome: Outcome, old: Layer, suffix: str = "") -> Change:
+        new = outcome.layer(suffix)
         change = LayerChange(self.layers, new, len(self.layers))
         is_map = outcome.call.template.yields in ("fractions", "labels")
         if is_version := self._is_edit(outcome):

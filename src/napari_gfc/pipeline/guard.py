@@ -1,4 +1,4 @@
-"""What surrounds an edit's procedure on each plane: missing data, huge values and clipping."""
+"""What surrounds an edit's procedure on each plane: missing data, fading and clipping."""
 
 import math
 from collections.abc import Callable
@@ -39,6 +39,8 @@ class Guard:
     inpaints: bool
     """Whether the procedure fills what is missing under the mask."""
     clipping: Clipping | None
+    amount: float = 1.0
+    """How much of the procedure's change is kept."""
 
     def __call__(self, pixels: Work, inside: Work | None, *others: Any, planes: int = 1) -> Work:
         opacity, others = (others[0], others[1:]) if self.has_opacity else (None, others)
@@ -50,6 +52,8 @@ class Guard:
         if self.floats and isinstance(shown, Tensor) and shown.dtype != pixels.dtype:
             others = tuple(o if isinstance(o, Patch) else to_tensor(o, shown.dtype) for o in others)
         result = self.procedure(plane, *others)
+        if self.amount != 1:
+            result = local(self._faded, result, shown, ndim=len(self.spacing))
         if not is_floating(self.dtype):
             if self.clipping:
                 result = self._counted(result, planes)
@@ -74,6 +78,15 @@ class Guard:
         if self.floats and _magnitude(_in_range(shown)) > LARGE and not shown.is_mps:
             return shown.double()
         return shown if math.isnan(extremes(shown)[0]) else pixels
+
+    def _faded(self, result: Tensor, before: Tensor) -> Tensor:
+        """A point between the input and the result as that would be stored, so saturated."""
+        result = result if result.is_floating_point() else result.float()
+        if not is_floating(self.dtype):
+            result = result.clamp(*map(float, limits(self.dtype)))
+        before = before.to(result.dtype)
+        start = torch.where(before.isnan(), result, before)
+        return torch.lerp(start, result, self.amount)
 
     def _restored(
         self, result: Tensor, shown: Tensor, pixels: Tensor, inside: Tensor | None

@@ -14,7 +14,7 @@ from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.convert import copy_as
 from napari_gfc.arrays.devices import Device, choose_device
-from napari_gfc.arrays.dtypes import is_floating, numpy_dtype, result_dtype, working_dtype
+from napari_gfc.arrays.dtypes import is_floating, result_dtype, working_dtype
 from napari_gfc.arrays.indexing import whole_box
 from napari_gfc.arrays.kinds import (
     Array,
@@ -54,12 +54,14 @@ class Job(Pixels):
         progress: Progress,
         nodata: NoData = "auto",
         *,
+        amount: float = 1.0,
         name: str = "image",
         fills: bool = False,
         inpaints: bool = False,
     ) -> None:
         super().__init__(name, image, axes, channel_axis, nodata, spacing=spacing, fills=fills)
-        self._given, self._inpaints, self.nodata = image, inpaints, nodata
+        self._given, self.nodata, self.amount = image, nodata, amount
+        self._inpaints = inpaints and amount > 0
         self.dtype = result_dtype(dtype, self.image)
         self.working = working_dtype(self.image.dtype, self.dtype)
         self.widen_if_unequal(_UNEQUAL)
@@ -118,7 +120,7 @@ class Job(Pixels):
         """
         layout, opacity, clipping = self.layout, self.opacity, None
         if not is_floating(self.dtype):
-            clipping = count_clipping(math.prod(layout.grey.shape), numpy_dtype(self.dtype))
+            clipping = count_clipping(math.prod(layout.grey.shape))
         if opacity is not None:
             companions = (Placed(opacity, (0,) * len(self.spacing)), *companions)
         guard = Guard(
@@ -130,6 +132,7 @@ class Job(Pixels):
             has_opacity=opacity is not None,
             inpaints=self._inpaints,
             clipping=clipping,
+            amount=self.amount,
         )
         planewise = Planewise(
             guard,

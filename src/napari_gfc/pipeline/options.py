@@ -175,6 +175,19 @@ PITCH = Number(
 )
 
 COMMON: dict[str, tuple[Any, Parameter]] = {
+    "amount": (
+        float,
+        Number(
+            "Amount",
+            "Fades from the image as it is, at 0, to the whole edit, at 1.",
+            default=1.0,
+            low=0,
+            high=1,
+            slider=(0, 1),
+            doc="""float: Fades from the input, at 0, to the whole edit, at 1. Missing pixels that
+            the edit fills have nothing to fade from, and are filled at any amount above 0.""",
+        ),
+    ),
     "axes": (
         Axes,
         Parameter(

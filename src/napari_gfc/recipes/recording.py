@@ -131,6 +131,8 @@ def _edit(request: Request, sources: dict[str, int]) -> Entry:
         parameters["placement"], matrices = matrices, {}
     elif operation.yields == "picture":  # Its first input need not be its main one.
         matrices = {role: each.matrix for role, each in request.inputs.items()}
+    if parameters.get("amount") == 1:
+        del parameters["amount"]
     if parameters.get("dtype") is not None:
         parameters["dtype"] = np.dtype(parameters["dtype"]).name
     nodata = parameters.get("nodata")

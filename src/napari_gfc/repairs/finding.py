@@ -55,6 +55,8 @@ def correction_of(job: Job, estimate: Estimate) -> Correction:
         arrays = [np.full([1] * job.stored.ndim, idle, np.float32) for idle in _IDLE]
     else:
         arrays = _painted(job, estimate, box)
+    if job.amount != 1:
+        arrays = [idle + job.amount * (a - idle) for a, idle in zip(arrays, _IDLE, strict=True)]
     gain, offset = (_like_image(job, *each) for each in zip(arrays, _IDLE, strict=True))
     return Correction(gain, offset, reported(estimate))
 

@@ -21,8 +21,7 @@ class Applier:
 
     def __init__(self, parent: QWidget, workspace: Workspace, status: Status) -> None:
         self._parent, self._workspace, self._status = parent, workspace, status
-        self.worker = Worker(parent, on_failure=status.warn)
-        self.worker.progressed.connect(status.show_progress)
+        self.worker = Worker(parent, status.warn, "Applying", at_once=True)
         self.worker.busy_changed.connect(self._busy_changed)
 
     def start(
@@ -35,7 +34,7 @@ class Applier:
         if self.worker.busy:
             return
         if self._workspace.is_retouching:
-            raise ValueError("A stroke is still being healed; try again in a moment.")
+            raise ValueError("A stroke or a save has not ended yet; try again in a moment.")
         if (stores := self._stores(edits)) is None:
             return
 
@@ -66,11 +65,6 @@ class Applier:
         self._status.say("")
         self.worker.submit(work, done)
 
-    def cancel(self) -> str:
-        """Stop, and say so."""
-        self.worker.cancel()
-        return "Cancelled. Nothing was changed."
-
     def _stores(self, edits: Sequence[Edit | Replay]) -> list[Path | None] | None:
         """Where each result is to be computed to, or `None` if the user cancels."""
         if not any(edit.needs_store for edit in edits):
@@ -87,5 +81,4 @@ class Applier:
         return [Path(f"{stem}-{number}.zarr") for number in range(len(edits))]
 
     def _busy_changed(self, busy: bool) -> None:
-        self._status.show_busy(busy)
         self._workspace.set_busy(self, busy)

@@ -59,6 +59,17 @@ class EditWidget(Dock):
         """Whether the result is a new version of the main layer."""
         return self.operation.yields == "intensities"
 
+    @property
+    def chooses_its_images(self) -> bool:
+        roles = self.operation.roles
+        return sum(roles[name].layers == ("image",) for name in self.operation.required) != 1
+
+    def edit(self, image: Image) -> None:
+        super().edit(image)
+        for name, role in self.operation.roles.items():
+            if role.canvas:
+                self.controls[name].prefer(image)
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.masks: MaskControls | None = None
@@ -236,7 +247,8 @@ class EditWidget(Dock):
     def _keep(self, outcomes: list[Outcome]) -> list[Layer]:
         self.stop_preview()
         title = outcomes[0].call.request.operation.name.replace("_", " ")
-        results = self.workspace.keep(title, outcomes, in_place=self.workspace.in_place)
+        in_place = self.in_editor or self.workspace.in_place
+        results = self.workspace.keep(title, outcomes, in_place=in_place)
         if self.masks and self.edits_image:
             self.masks.hide_over(results[0])
         self.applied(results[0])
@@ -255,8 +267,8 @@ class EditWidget(Dock):
         return [
             *switches,
             controls.row(
-                self.button("apply", "Apply", "Edit all the data. Ctrl+Z undoes it.", self.apply),
-                self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),
+                self.button("apply", "Apply", "Edit all the data. Undo takes it back.", self.apply),
+                self.cancel_button(),
             ),
         ]
 

@@ -94,8 +94,8 @@ class BlendWidget(EditWidget):
         self.put_back()
         self.viewer.layers.selection.active = result
 
-    def shut_down(self) -> None:
-        super().shut_down()
+    def deactivate(self) -> None:
+        super().deactivate()
         self.put_back()
 
     def layers_changed(self, event: Any) -> None:

@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QAbstractSpinBox
 
 from napari_gfc.catalogue.parameters import Choice, Number, Parameter, StackAxis, Switch
 from napari_gfc.layers.geometry import axis_name
+from napari_gfc.widgets.status import without_markup
 
 LARGEST_AUTOMATIC = 1e6  # Qt's spin boxes need limits. These are beyond any useful value.
 _LARGEST_NUMBER = 1e9
@@ -147,6 +148,12 @@ def solve() -> Any:
 def all_channels() -> Any:
     """One channel, or all of an image. The dock sets its text for the chosen layer."""
     return switch("all_channels", "All channels", "Treat the image's other channels alike.")
+
+
+def show_channels(switch: Any, channels: Sequence[Layer]) -> None:
+    """Let `all_channels` name the channels that it stands for."""
+    switch.text = f"All {len(channels)} channels"
+    switch.tooltip = without_markup(f"Treat alike: {', '.join(e.name for e in channels)}.")
 
 
 def planes(label: str) -> Any:

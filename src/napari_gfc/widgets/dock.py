@@ -7,14 +7,16 @@ from magicgui import widgets
 from napari.layers import Image, Layer
 
 from napari_gfc.layers.calls import Edit
-from napari_gfc.layers.workspace import Workspace
+from napari_gfc.layers.workspace import REDO_KEY, UNDO_KEY, Workspace
 from napari_gfc.widgets import controls
+from napari_gfc.widgets.activity import Activity
 from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice
-from napari_gfc.widgets.lifetime import CloseWatcher
+from napari_gfc.widgets.keys import in_words
+from napari_gfc.widgets.lifetime import CloseWatcher, join_our_tabs
 from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
-from napari_gfc.widgets.status import PLAIN_ERRORS, Status, without_markup
+from napari_gfc.widgets.status import Status
 from napari_gfc.widgets.warmup import start_up
 from napari_gfc.widgets.workarounds import work_around_faults
 
@@ -36,10 +38,13 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.live = Preview(self.native, self.viewer, self.previewed, self.status.note)
         self.controls: dict[str, Any] = {}
         self._devices: dict[str, str] = {}
+        self.in_editor = False
         work_around_faults(self.viewer)
 
     def lay_out(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
         """Arrange the controls, and start following the viewer."""
+        if not any(each.name == "cancel" for each in controls.leaves(shown)):
+            shown = [*shown, self.cancel_button()]
         shown, folded = [*shown, *self.status.members], [*folded, controls.device()]
         self._parts = shown + folded  # Qt keeps their widgets alive, but not magicgui's wrappers.
         self.controls = {each.name: each for each in controls.leaves(self._parts)}
@@ -55,6 +60,11 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         # magicgui's own signal is silent when the value becomes None, as "Automatic" does.
         self.controls["run_on"].native.currentIndexChanged.connect(self._choose_device)
         self._close_watcher = CloseWatcher(self.native, self.stop_preview, self.shut_down)
+        self.activity = Activity(self.native, self.status)
+        self.activity.watch(self.native)
+        self.activity.changed.connect(self.controls["cancel"].native.setEnabled)
+        self.controls["cancel"].enabled = False
+        join_our_tabs(self.native)
         start_up(self.native, self.status, self._offer_devices)
 
     def previewed(self) -> Sequence[Edit]:
@@ -62,7 +72,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         raise NotImplementedError
 
     def follow_preview_and_apply(self) -> None:
-        """Make the switches of `controls.preview` and the buttons "apply" and "cancel" work."""
+        """Make the switches of `controls.preview` and the button "apply" work."""
         self.controls["preview"].changed.connect(self._turn_preview)
         self.controls["before"].changed.connect(self.live.show_before)
         self.applier.worker.busy_changed.connect(self._show_busy)
@@ -77,19 +87,44 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
 
     def attempt(self, action: Callable[[], str | None]) -> None:
         """Run an action, and say what it returns or what went wrong."""
-        try:
-            self.status.say("")
-            if outcome := action():
-                self.status.say(outcome)
-        except PLAIN_ERRORS as error:
-            self.status.warn(error)
+        self.status.attempt(action)
+
+    def cancel_button(self) -> Any:
+        """The button that stops whatever the dock is working on."""
+        return self.button("cancel", "Cancel", "Stop, and change nothing.", self.cancel)
+
+    def cancel(self) -> str:
+        """Stop the running work, and what waits for it."""
+        if self.live.worker.busy and not self.applier.worker.busy:
+            self.stop_preview()
+        if busy := [each for each in self.activity.busy if each is not self.live.worker]:
+            self.workspace.drop_waiting()
+        for worker in busy:
+            worker.cancel()
+        return "Cancelled. Nothing was changed."
+
+    @property
+    def chooses_its_images(self) -> bool:
+        """Whether it shows its main layer in the Editor too, as that is not the only image."""
+        return False
+
+    def edit(self, image: Image) -> None:
+        """Called with the image that the Editor is editing."""
+        self.main_choice.prefer(image)
+
+    def activate(self) -> None:
+        """Called when it becomes the Editor's tool, and when the mouse returns to the image."""
+
+    def deactivate(self) -> None:
+        """Called when the Editor goes on to another tool. Helper layers must go; settings stay."""
+        self.stop_preview()
 
     def undo_buttons(self) -> Any:
         """Undo and redo, side by side."""
         undo, redo = self.workspace.undo, self.workspace.redo
         return controls.row(
-            self.button("undo", "Undo", "Take back the last stroke or edit (Ctrl+Z).", undo),
-            self.button("redo", "Redo", "Do it again (Ctrl+Shift+Z).", redo),
+            self.button("undo", "Undo", f"Take back the last step ({in_words(UNDO_KEY)}).", undo),
+            self.button("redo", "Redo", f"Do it again ({in_words(REDO_KEY)}).", redo),
         )
 
     @property
@@ -139,8 +174,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         main = self.main_choice.value
         channels = [] if main is None else self.workspace.channels(main)
         self.panel.show_row(switch, len(channels) > 1, "layers")
-        switch.text = f"All {len(channels)} channels"
-        switch.tooltip = without_markup(f"Treat alike: {', '.join(e.name for e in channels)}.")
+        controls.show_channels(switch, channels)
 
     def reset_choices(self, *_: Any) -> None:
         for control in getattr(self, "controls", {}).values():
@@ -176,7 +210,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
     def shut_down(self) -> None:
         """Stop all work, and take the widget's temporary layers away."""
         self.applier.worker.cancel()
-        self.stop_preview()
+        self.deactivate()
 
     def _offer_devices(self, devices: dict[str, str]) -> None:
         named = ((text, name) for name, text in devices.items())
@@ -192,7 +226,8 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
     def _turn_preview(self, on: bool) -> None:
         self.controls["before"].enabled, self.controls["before"].value = on, False
         self.live.turn(on)
-        self.status.say("")
+        if on:
+            self.status.say("")
 
     def _show_busy(self, busy: bool) -> None:
-        self.controls["apply"].enabled, self.controls["cancel"].enabled = not busy, busy
+        self.controls["apply"].enabled = not busy

@@ -54,7 +54,7 @@ class HistoryWidget(Dock):
             controls.row(
                 self.button("apply", "Run again", again, self.run_again),
                 self.button("remove", "Remove step", "Run the rest without it.", self.remove_step),
-                self.button("cancel", "Cancel", "Stop, and change nothing.", self.applier.cancel),
+                self.cancel_button(),
             ),
         ]
         save = "With its pixel size, its colours and this history."

@@ -1,9 +1,12 @@
-"""Noticing that a widget has left the screen. napari closes a dock without telling its content."""
+"""A widget's arrival in the window and its leaving, of which napari tells it nothing."""
 
 from collections.abc import Callable
 from typing import Any
 
-from qtpy.QtCore import QEvent, QObject
+from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
+
+_OURS = "napari_gfc_dock"
 
 
 class CloseWatcher(QObject):
@@ -26,3 +29,29 @@ class CloseWatcher(QObject):
             elif watched is self.parent():
                 self._closed()
         return False
+
+
+def join_our_tabs(widget: QWidget) -> None:
+    """Once napari has docked the widget, make it a tab beside our other docks, and raise it."""
+
+    def join() -> None:
+        dock = widget.parentWidget()
+        if not (isinstance(dock, QDockWidget) and isinstance(window := dock.parent(), QMainWindow)):
+            return
+        area = window.dockWidgetArea(dock)
+        others = [
+            each
+            for each in window.findChildren(QDockWidget)
+            if each.property(_OURS) and not (each.isHidden() or each.isFloating())
+            if window.dockWidgetArea(each) == area
+        ]
+        dock.setProperty(_OURS, True)
+        if others and not (dock.isFloating() or window.tabifiedDockWidgets(dock)):
+            window.tabifyDockWidget(others[0], dock)
+            dock.show()
+            dock.raise_()
+
+    timer = QTimer(widget)
+    timer.setSingleShot(True)
+    timer.timeout.connect(join)
+    timer.start(0)

@@ -1,11 +1,14 @@
 """The layout of a widget: its settings, the buttons under them, and what is folded away."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 from magicgui import widgets
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
 from qtpy.QtWidgets import QFormLayout, QFrame, QPushButton, QScrollArea, QVBoxLayout, QWidget
+
+from napari_gfc.widgets.mouse import ResetLabel, guard_wheel
 
 _UNLABELLED = (
     widgets.CheckBox,
@@ -23,7 +26,9 @@ class Panel(QScrollArea):
         super().__init__()
         self._title = "More options and recipes" if len(folded) > 1 else "More options"
         self._content, self._folded, self.more = QWidget(), _form(folded), QPushButton()
-        self._reasons_to_hide: dict[str, set[str]] = {}
+        self._reasons_to_hide: dict[QWidget, set[str]] = {}
+        rows = (each for each in (*shown, *folded) if isinstance(each, widgets.Container))
+        self._rows = {member.native: row for row in rows for member in row}
         self.more.setCheckable(True)
         self.more.setStyleSheet("text-align: left; background: none")
         self.more.toggled.connect(self._unfold)
@@ -37,21 +42,41 @@ class Panel(QScrollArea):
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setWidgetResizable(True)
         self.setWidget(self._content)
+        guard_wheel(self)
 
     def show_row(self, control: Any, shown: bool, reason: str = "") -> bool:
         """Show or hide a control and its label. It shows while there is no reason to hide it.
 
-        Returns whether this call added or removed `reason`.
+        A row of several controls goes with the last of them. Returns whether this call added or
+        removed `reason`.
         """
-        reasons = self._reasons_to_hide.setdefault(control.name, set())
+        reasons = self._reasons_to_hide.setdefault(control.native, set())
         if (reason not in reasons) == shown:
             return False
         reasons ^= {reason}
-        label = control.native.parent().layout().labelForField(control.native)
+        form = control.native.parent().layout()
+        label = form.labelForField(control.native) if isinstance(form, QFormLayout) else None
         for part in label, control.native:
             if part is not None:
                 part.setVisible(not reasons)
+        self._hide_if_empty(control)
         return True
+
+    def take(self, control: Any) -> QWidget:
+        """Give up a control, to be laid out elsewhere."""
+        self._reasons_to_hide.setdefault(control.native, set()).add("taken")
+        self._hide_if_empty(control)
+        return control.native
+
+    def pack(self) -> None:
+        """Set the rows closer together."""
+        for form in self.findChildren(QFormLayout):
+            form.setVerticalSpacing(3)
+
+    def _hide_if_empty(self, control: Any) -> None:
+        if (row := self._rows.get(control.native)) is not None:
+            shown = any(not self._reasons_to_hide.get(each.native) for each in row)
+            self.show_row(row, shown, "empty")
 
     def _unfold(self, shown: bool) -> None:
         self.more.setText(f"{'▾' if shown else '▸'} {self._title}")
@@ -79,6 +104,9 @@ def _form(controls: Sequence[Any]) -> QWidget:
     for control in controls:
         if isinstance(control, _UNLABELLED) or not control.label:
             form.addRow(control.native)
+        elif isinstance(control, widgets.bases.RangedWidget):
+            reset = functools.partial(setattr, control, "value", control.value)
+            form.addRow(ResetLabel(control.label, reset), control.native)
         else:
             form.addRow(control.label, control.native)
     return whole

@@ -69,7 +69,7 @@ class Preview(QObject):
     ) -> None:
         super().__init__(parent)
         self._viewer, self._make_edits, self._say = viewer, make_edits, say
-        self._workspace, self.worker = Workspace.of(viewer), Worker(self, on_failure=self._fail)
+        self._workspace, self.worker = Workspace.of(viewer), Worker(self, self._fail, "Previewing")
         self.on, self._before, self._correction = False, False, False
         self.device: str | None = None
         self._overlays: list[Overlay] = []
@@ -105,6 +105,7 @@ class Preview(QObject):
         self.worker.cancel()
         self._watch(set())
         self._previewers.clear()
+        self._before = False
         self._fail("")
 
     def show_before(self, before: bool) -> None:

@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui import widgets
@@ -19,14 +19,29 @@ class Status:
     """A bar, a line about the last action, a line about the preview, and the device."""
 
     def __init__(self) -> None:
-        self._progress = widgets.ProgressBar(name="progress", visible=False)
-        self._message, self._note = text_line("status"), text_line("note")
+        self.bar = widgets.ProgressBar(name="progress", visible=False)
+        self.message, self._note = text_line("status"), text_line("note")
         self._device = text_line("device")
-        self.members = [self._progress, self._message, self._note, self._device]
+        self.members = [self.bar, self.message, self._note, self._device]
+        self._outer: Status | None = None
         write(self._device, "Starting…")
 
+    def forward_to(self, outer: "Status") -> None:
+        """From now on say things through another status, and show only the preview's line."""
+        self._outer = outer
+        self.bar.visible = self.message.visible = self._device.visible = False
+
+    def attempt(self, action: Callable[[], str | None]) -> None:
+        """Run an action, and say what it returns or what went wrong."""
+        try:
+            self.say("")
+            if outcome := action():
+                self.say(outcome)
+        except PLAIN_ERRORS as error:
+            self.warn(error)
+
     def say(self, message: str | BaseException) -> None:
-        write(self._message, message)
+        write((self._outer or self).message, message)
 
     def note(self, message: str | BaseException) -> None:
         write(self._note, message)
@@ -34,21 +49,23 @@ class Status:
     def warn(self, error: BaseException) -> None:
         """Show an error in the status line and in a notification."""
         self.say(error)
-        show_warning(without_markup(self._message.value))
+        show_warning(without_markup((self._outer or self).message.value))
 
     def show_device(self, text: str) -> None:
-        write(self._device, f"Runs on the {text}")
+        if self._outer is None:
+            write(self._device, f"Runs on the {text}")
 
     def show_busy(self, busy: bool) -> None:
-        self._progress.visible = busy
-        self.show_progress(0, 0)
+        self.bar.visible = busy and self._outer is None
 
-    def show_progress(self, done: int, total: int) -> None:
+    def show_progress(self, doing: str, done: int, total: int, seconds: float) -> None:
+        """Show the share that is done or, where that is not known, the time so far."""
         # Qt's moving bar repaints the whole window, which is slow where OpenGL runs in software.
-        bar = self._progress.native
+        bar = self.bar.native
         bar.setRange(0, max(total, 1))
         bar.setValue(done)
-        bar.setFormat("%p %" if total > 1 else "Working…")
+        elapsed = f" {seconds:.0f} s" if seconds >= 1 else ""
+        bar.setFormat(f"{doing}… %p %" if total > 1 else f"{doing}…{elapsed}")
 
 
 def without_markup(text: str) -> str:

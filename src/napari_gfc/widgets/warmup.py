@@ -28,7 +28,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def start_up(parent: QObject, status: Status, offer: Callable[[dict[str, str]], None]) -> None:
     """Load torch and compile in the background. `offer` gets the usable devices, the CPU first."""
-    worker = Worker(parent, on_failure=status.warn)
+    worker = Worker(parent, on_failure=status.warn, doing="")
 
     def loaded(devices: dict[str, str]) -> None:
         offer(devices)

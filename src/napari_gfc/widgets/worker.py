@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ class Worker(QObject):
 
     napari's own workers lose a ``RuntimeError``, which is how torch runs out of memory.
     While ``done`` runs, `messages` has the work's reports and warnings.
+
+    An `Activity` shows what it is `doing`: after a moment, or `at_once`. Without words, never.
     """
 
     progressed = Signal(int, int)
@@ -39,8 +42,18 @@ class Worker(QObject):
     busy_changed = Signal(bool)
     _ended = Signal(object)
 
-    def __init__(self, parent: Any, on_failure: Callable[[BaseException], None]) -> None:
+    def __init__(
+        self,
+        parent: Any,
+        on_failure: Callable[[BaseException], None],
+        doing: str = "Working",
+        *,
+        at_once: bool = False,
+    ) -> None:
         super().__init__(parent)
+        self.doing, self.at_once = doing, at_once
+        self.started, self.progress = 0.0, (0, 0)
+        """When the running job started, and how much of how much it has done."""
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="napari-gfc-widget")
         self._running: _Job | None = None
         self._waiting: _Job | None = None
@@ -68,6 +81,7 @@ class Worker(QObject):
     def _start_next(self) -> None:
         if self._running is None and self._waiting is not None:
             self._running, self._waiting = self._waiting, None
+            self.started, self.progress = time.monotonic(), (0, 0)
             self._thread.submit(self._run, self._running)
 
     def _run(self, job: _Job) -> None:
@@ -79,6 +93,7 @@ class Worker(QObject):
 
         def report(done: int, total: int) -> None:
             check()
+            self.progress = done, total
             self.progressed.emit(done, total)
 
         try:
