@@ -123,7 +123,7 @@ def test_a_layers_nodata_tag_counts_and_goes_to_its_result():
     image[:20, :30] = -9999
     result = layers.scale_gradient(Image(image, metadata={"nodata": -9999, "other": 1}), 0.5)
     assert_array_equal(result.data, gfc.scale_gradient(image, 0.5, nodata=-9999))
-    assert (result.metadata["nodata"], "other" in result.metadata) == (-9999, False)
+    assert (result.metadata["nodata"], "other" in result.metadata) == (-9999, True)
 
 
 def test_the_tags_of_slopes_count_although_the_edit_takes_no_nodata():
