@@ -15,6 +15,12 @@ Found = dict[str, Any]
 """What a repair found, in plain numbers and words; see `repairs.correction`."""
 
 
+class Clipped(str):
+    """The sentence about clipped pixels, with their `share` as a number in 0..1."""
+
+    share: float
+
+
 @dataclass
 class Clipping:
     """How many of a result's pixels lay beyond what it can store. Any thread may add a count."""
@@ -24,7 +30,9 @@ class Clipping:
 
     def report(self) -> None:
         if any(self.clipped):
-            report(str(self))
+            sentence = Clipped(self)
+            sentence.share = sum(self.clipped) / self.pixels
+            report(sentence)
 
     def __str__(self) -> str:
         share = 100 * sum(self.clipped) / self.pixels

@@ -82,6 +82,13 @@ def test_a_recipe_of_format_1_still_replays(viewer):
     assert_array_equal(layers.replay(FIXTURE, viewer).data, expected)
 
 
+def as_set(value):
+    """Metadata without the notes of what was read from the image. A script sets those numbers."""
+    if isinstance(value, dict):
+        return {key: as_set(each) for key, each in value.items() if key != "from_image"}
+    return list(map(as_set, value)) if isinstance(value, list) else value
+
+
 @pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - {"edit_gradient"}))
 def test_a_saved_recipe_and_its_script_give_the_same_pixels(name, viewer, tmp_path, monkeypatch):
     result = CALLS[name](viewer.layers)
@@ -93,7 +100,8 @@ def test_a_saved_recipe_and_its_script_give_the_same_pixels(name, viewer, tmp_pa
     for again in (replayed, run_script(layers.as_python(recipe), viewer, monkeypatch)):
         assert again.data.dtype == result.data.dtype
         assert_array_equal(again.data, result.data)
-        assert again.metadata == result.metadata
+        assert as_set(again.metadata) == as_set(result.metadata)
+    assert replayed.metadata == result.metadata
 
 
 def test_a_replay_does_not_depend_on_what_has_moved_since():

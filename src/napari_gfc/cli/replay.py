@@ -36,6 +36,7 @@ def replay(
     ] = False,
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
+    from napari_gfc.files.atomic import is_zarr_store
     from napari_gfc.jobs.history import replay_history
     from napari_gfc.jobs.overwriting import check_inputs_not_overwritten
     from napari_gfc.recipes.format import load_recipes, upgraded
@@ -51,6 +52,12 @@ def replay(
         _check_others(each, others, is_malformed=len(others) < len(also or []))
     outputs, failures = _outputs(inputs, output, suffix), 0
     check_inputs_not_overwritten([recipe, *inputs], outputs if setup.overwrite else [])
+    if folders := [path for path in inputs if path.is_dir() and not is_zarr_store(path)]:
+        say(
+            f"warning: {folders[0]} is read as one stack; to edit each of its images, "
+            "use napari-gfc batch",
+            err=True,
+        )
     with cluster(setup.scheduler):
         output.mkdir(parents=True, exist_ok=True)
         for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
@@ -69,7 +76,7 @@ def replay(
 def _check_others(recipe: dict[str, Any], keys: Iterable[str], *, is_malformed: bool) -> None:
     """Refuse the keys of ``--with``, or the recipe, if that would fail for every file."""
     from napari_gfc.catalogue.table import OPERATIONS
-    from napari_gfc.jobs.history import entry_for
+    from napari_gfc.jobs.others import entry_for
     from napari_gfc.recipes.history import entries_of, main_chain
 
     entries = entries_of(recipe)

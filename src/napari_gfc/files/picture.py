@@ -68,6 +68,8 @@ class Picture:
         What had to be guessed about the axes, as a sentence for the user. Not written.
     tiles : tuple of tuple of int
         For a mosaic, ``(top, left, bottom, right)`` of each tile, the topmost last. Not written.
+    frames : tuple of Path
+        For a folder of frames, the file of each, in the order of the leading axes. Not written.
     """
 
     data: Pixels
@@ -89,6 +91,7 @@ class Picture:
     sources: tuple[Path, ...] = ()
     guess: str = ""
     tiles: tuple[tuple[int, ...], ...] = ()
+    frames: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         shape = self.data.shape

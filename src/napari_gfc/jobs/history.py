@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,13 +15,21 @@ from napari_gfc.files import Picture
 from napari_gfc.files.picture import moved_axis
 from napari_gfc.jobs import editing
 from napari_gfc.jobs.memory import check_in_memory, check_streamed
+from napari_gfc.jobs.others import entry_for, role_for
 from napari_gfc.jobs.parameters import from_recipe
 from napari_gfc.jobs.pictures import as_inputs, load_picture, result_picture
 from napari_gfc.jobs.setup import Setup
 from napari_gfc.messages import Progress
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, Recipe
-from napari_gfc.recipes.history import entries_of, last_change_of_kind, main_chain
+from napari_gfc.recipes.history import (
+    entries_of,
+    last_change_of_kind,
+    main_chain,
+    main_source,
+    original_shape,
+    steps_of,
+)
 from napari_gfc.recipes.recording import recipe_of, valid_recipe, with_result
 from napari_gfc.recipes.replaying import Matcher, MissingInputError, as_recorded, last_request
 from napari_gfc.requests.channels import own_number
@@ -43,70 +52,83 @@ def replay_history(
     `others` has further files, each for a role of the last step or for a name in the history.
     Returns a warning for each file that differs from the recorded original.
     """
-    paths = {_MAIN: path, **others}
-    steps = [e for r in recipes if r for e in entries_of(r) if e["kind"] == "edit"]
-    streamed = editing.is_streamed([OPERATIONS[step["operation"]] for step in steps], path, setup)
-    entries = entries_of(next(filter(None, recipes)))
-    roles = {_MAIN: Role(), **{key: _role_for(key, entries) for key in others}}
-    pictures = editing.open_inputs(paths, roles, output, setup)
-    picture = pictures[_MAIN]
-    dtype = steps[-1]["parameters"].get("dtype")
-    planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
-    files.check_writable(output, replace(picture, data=planned), overwrite=setup.overwrite)
-    if not streamed:
-        needed = picture.data.nbytes + sum(each.data.nbytes for each in pictures.values())
-        files.require_memory(needed, f"editing {path.name}", "pass --lazy and write Zarr or TIFF")
-        series = {key: setup.series if key == _MAIN else None for key in paths}
-        pictures = {key: load_picture(pictures[key], paths[key], series[key]) for key in paths}
-
-    # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
-    job = _FileReplay(pictures, paths, setup, None if streamed else progress)
-    result, mismatches = job.run_all(recipes)
+    replay = FileReplay.open(recipes, path, others, output, setup)
+    replay.check_writable(output)
+    result, mismatches = replay.loaded().run(progress)
     editing.write(output, result, setup, progress)
     return mismatches
 
 
-def entry_for(key: str, entries: Sequence[Entry]) -> int | None:
-    """The entry that a key of ``--with`` means: a role of the last step, or a name."""
-    named = (index for index, entry in enumerate(entries[:-1]) if entry["name"] == key)
-    return entries[-1]["sources"].get(key, max(named, default=None))
-
-
-def _role_for(key: str, entries: Sequence[Entry]) -> Role:
-    """The role in which the history first uses the entry that a key of ``--with`` means."""
-    index = entry_for(key, entries)
-    uses = (
-        OPERATIONS[entry["operation"]].all_roles[role]
-        for entry in entries
-        if entry["kind"] == "edit"
-        for role, source in entry["sources"].items()
-        if source == index
-    )
-    return next(uses, Role())
-
-
 @dataclass(frozen=True)
-class _FileReplay:
-    """What the replays of a file's channels share."""
+class FileReplay:
+    """A file, with the histories of its channels and the other files that those need."""
 
+    recipes: Sequence[Recipe | None]
     pictures: Mapping[str, Picture]
     paths: Mapping[str, Path]
     setup: Setup
-    progress: Progress
+    streamed: bool
 
-    def run_all(self, recipes: Sequence[Recipe | None]) -> tuple[Picture, list[str]]:
+    quiet: ClassVar[bool] = True
+    """Whether to hold back what the steps before the last report."""
+
+    @classmethod
+    def open(
+        cls,
+        recipes: Sequence[Recipe | None],
+        path: Path,
+        others: Mapping[str, Path],
+        output: Path,
+        setup: Setup,
+    ) -> Self:
+        """Read the headers, and refuse an `output` that would change an input."""
+        paths = {_MAIN: path, **others}
+        operations = [OPERATIONS[step["operation"]] for step in steps_of(recipes)]
+        streamed = editing.is_streamed(operations, path, setup)
+        entries = entries_of(next(filter(None, recipes)))
+        roles = {_MAIN: Role(), **{key: role_for(key, entries) for key in others}}
+        pictures = editing.open_inputs(paths, roles, output, setup)
+        return cls(recipes, pictures, paths, setup, streamed)
+
+    @property
+    def picture(self) -> Picture:
+        """The file to edit."""
+        return self.pictures[_MAIN]
+
+    def check_writable(self, output: Path) -> None:
+        """Refuse an output that cannot hold the file, before the work is done."""
+        picture, dtype = self.picture, steps_of(self.recipes)[-1]["parameters"].get("dtype")
+        planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
+        files.check_writable(output, replace(picture, data=planned), overwrite=self.setup.overwrite)
+
+    def loaded(self) -> Self:
+        """The same with the pixels in memory, unless they are to be streamed."""
+        if self.streamed:
+            return self
+        needed = self.picture.data.nbytes + sum(e.data.nbytes for e in self.pictures.values())
+        what = f"editing {self.paths[_MAIN].name}"
+        files.require_memory(needed, what, "pass --lazy and write Zarr or TIFF")
+        pictures = {
+            key: load_picture(each, self.paths[key], self.setup.series if key == _MAIN else None)
+            for key, each in self.pictures.items()
+        }
+        return replace(self, pictures=pictures)
+
+    def run(self, progress: Progress = None) -> tuple[Picture, list[str]]:
         """The result, and a warning for each file that differs from the recorded original."""
-        picture = self.pictures[_MAIN]
+        # A lazy result reports progress while it is written. Its tasks cannot pickle the bar.
+        picture, recipes, progress = self.picture, self.recipes, None if self.streamed else progress
         letter = "C" if "C" in picture.axes else "S"
         count, (first, *more) = picture.sizes.get(letter, 1), recipes
-        if first and not more and not (letter == "C" and _is_for_a_channel(first, picture)):
-            return self._run(first, [picture], 0)
+        has_channels = letter == "C" and count > 1
+        if first and not more and not (has_channels and self.is_for_a_channel(first)):
+            return self._run(first, [picture], 0, progress)
         if more and len(recipes) != count:
             raise ValueError(f"the recipe is for {len(recipes)} channels, and it has {count}")
         axis = picture.axes.index(letter)
         parts = [_channel(picture, axis, number) for number in range(count)]
         outcomes = [
-            self._run(recipe, parts, number) if recipe else (parts[number], [])
+            self._run(recipe, parts, number, progress) if recipe else (parts[number], [])
             for number, recipe in enumerate(recipes if more else [first] * count)
         ]
         results, mismatches = zip(*outcomes, strict=True)
@@ -117,8 +139,29 @@ class _FileReplay:
         # One history for all channels was made from one of them, so the others differ by design.
         return joined, (max if more else min)(mismatches, key=len)
 
+    def is_for_a_channel(self, recipe: Recipe) -> bool:
+        """Whether the history was made on a layer, which is one channel of such a file."""
+        shape = [length for letter, length in self.picture.sizes.items() if letter != "C"]
+        return original_shape(entries_of(recipe)) == shape
+
+    def choose(
+        self, entries: Sequence[Entry], offered: Sequence[Input], given: dict[int, int], number: int
+    ) -> tuple[dict[int, int], list[str]]:
+        """For each entry that is not made again, the number of the `offered` image that is it.
+
+        `number` is that of the image to edit, and `given` are those that are settled. Also returns
+        a warning for each that differs from the recorded original.
+        """
+        start = _starting_point(entries, offered[number])
+        matcher = Matcher(entries, [""] * len(offered), offered.__getitem__, by_name=False)
+        return matcher.choose(given | {start: number}), matcher.mismatches
+
+    def fitted(self, request: Request, original: Picture, before: Sequence[Entry]) -> Request:
+        """A step's request, given the file or channel, and the history of the step's main input."""
+        return request
+
     def _run(
-        self, recipe: Recipe, parts: Sequence[Picture], number: int
+        self, recipe: Recipe, parts: Sequence[Picture], number: int, progress: Progress
     ) -> tuple[Picture, list[str]]:
         """Replay a history on one of the parts. The others may stand for its other originals."""
         entries, picture = _for_parts(entries_of(recipe), len(parts)), parts[number]
@@ -126,18 +169,18 @@ class _FileReplay:
         given = _channel_originals(entries, number)
         for key in self.paths.keys() - {_MAIN}:
             if (index := entry_for(key, entries)) is not None:
-                both = {_MAIN: picture, key: self.pictures[key]}
-                roles = {_MAIN: Role(), key: _role_for(key, entries)}
+                roles = {_MAIN: Role(), key: role_for(key, entries)}
+                other = _same_channel(self.pictures[key], roles[key], number, len(parts))
+                both = {_MAIN: picture, key: other}
                 given[index] = len(offered)
                 offered.append(as_inputs(both, self.paths, roles)[key])
-        start = _starting_point(entries, offered[number])
-        matcher = Matcher(entries, [""] * len(offered), offered.__getitem__, by_name=False)
         try:
-            chosen = matcher.choose(given | {start: number})
+            chosen, mismatches = self.choose(entries, offered, given, number)
         except MissingInputError as error:
             is_last = recipe["inputs"].get(error.role) == error.name
             key = error.role if is_last else error.name
             raise ValueError(f"this recipe needs --with {key}=FILE") from None
+        start = next(index for index in main_chain(entries) if index in chosen)
         recorded = entries[start].get("pixels")
         same_grid = recorded is not None and matches(offered[number].data, recorded, read=False)
 
@@ -154,6 +197,7 @@ class _FileReplay:
                 or (same_grid and entry["sources"][role] not in given)
             ]
             request = from_recipe(picture, as_recorded(request, entry, placed), unchecked)
+            request = self.fitted(request, picture, entries[: main_source(entry) + 1])
             if not request.main.lazy:
                 check_in_memory(request, request.main.data.nbytes)
             elif self.setup.scheduler is None:
@@ -161,14 +205,20 @@ class _FileReplay:
             return request.with_tagged_nodata()
 
         supplied = {index: offered[each] for index, each in chosen.items()}
-        device, progress = self.setup.device, self.progress
-        request = last_request(entries, supplied, prepare, device=device, progress=progress)
+        request = last_request(
+            entries,
+            supplied,
+            prepare,
+            device=self.setup.device,
+            progress=progress,
+            quiet=self.quiet,
+        )
         made = recipe_of(request)
         data, found = editing.run_on_all_axes(request, self.setup, progress)
         if operation := last_change_of_kind(entries, chosen):
             request = replace(request, operation=operation)
         made = with_result(made, data, found)
-        return result_picture(picture, request, data, made, found), matcher.mismatches
+        return result_picture(picture, request, data, made, found), mismatches
 
 
 def _for_parts(entries: Sequence[Entry], count: int) -> list[Entry]:
@@ -218,12 +268,12 @@ def _starting_point(entries: Sequence[Entry], given: Input) -> int:
     return line[-1]
 
 
-def _is_for_a_channel(recipe: Recipe, picture: Picture) -> bool:
-    """Whether the history was made on a layer, which is one channel of such a file."""
-    entries = entries_of(recipe)
-    recorded = entries[main_chain(entries)[-1]].get("pixels")
-    shape = [length for a, length in picture.sizes.items() if a != "C"]
-    return recorded is not None and picture.sizes["C"] > 1 and recorded["shape"] == shape
+def _same_channel(other: Picture, role: Role, number: int, count: int) -> Picture:
+    """What goes with one of `count` channels, of a mask or a correction that has one for each."""
+    first = int(role.content == "correction")
+    axis = other.axes.find("C", first)
+    has_channels = count > 1 and axis >= 0 and other.data.shape[axis] in (1, count)
+    return _channel(other, axis, number % other.data.shape[axis]) if has_channels else other
 
 
 def _channel(picture: Picture, axis: int, number: int) -> Picture:
@@ -235,6 +285,5 @@ def _channel(picture: Picture, axis: int, number: int) -> Picture:
     recipes = (picture.recipe or {}).get("channels")
     has_own = isinstance(recipes, list) and len(recipes) == picture.data.shape[axis]
     recipe = recipes[number] if has_own and recipes else None
-    return Picture(
-        moved_axis(picture.data, axis, 0)[number], recipe=recipe, nodata=picture.nodata, **kept
-    )
+    data, displays = moved_axis(picture.data, axis, 0)[number], picture.displays[number:][:1]
+    return Picture(data, recipe=recipe, nodata=picture.nodata, displays=displays, **kept)

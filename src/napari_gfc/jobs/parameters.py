@@ -27,9 +27,16 @@ def from_options(picture: Picture, request: Request) -> Request:
             given[name] = given.pop(role.numbers.name)
     solved = "ZYX" if given.pop("volume", False) else "YX"
     given |= axes.axes_parameter(picture, request, solved)
-    if operation.takes("spacing"):
-        given["spacing"] = axes.spacing(picture, solved)
-    return _with_dtype(replace(request, parameters=given))
+    return _with_dtype(with_file_defaults(picture, replace(request, parameters=given)))
+
+
+def with_file_defaults(picture: Picture, request: Request) -> Request:
+    """Take from the file what the request leaves out."""
+    read = {}
+    if request.operation.takes("spacing") and "spacing" not in request.parameters:
+        letters = "".join(picture.axes[axis] for axis in request.solved)
+        read["spacing"] = axes.spacing(picture, letters)
+    return request.with_read(**read)
 
 
 def from_recipe(picture: Picture, request: Request, placed: Collection[str]) -> Request:
@@ -37,7 +44,8 @@ def from_recipe(picture: Picture, request: Request, placed: Collection[str]) -> 
     if "placement" not in request.parameters:
         _check_grids(request, placed)
     fitted = request_of(request.operation, request.inputs, request.parameters)
-    return _with_dtype(axes.adapt_axes(picture, replace(fitted, region=request.region)))
+    request = replace(request, inputs=fitted.inputs, parameters=fitted.parameters)
+    return _with_dtype(axes.adapt_axes(picture, request))
 
 
 def _check_grids(request: Request, placed: Collection[str] = ()) -> None:

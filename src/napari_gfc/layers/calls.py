@@ -170,7 +170,8 @@ def with_layer_defaults(request: Request, main: Layer | None) -> Request:
     given = {key: value for key, value in request.parameters.items() if value is not None}
     if request.parameters.get("nodata", "auto") is None:  # Here `None` is not the default.
         given["nodata"] = "none"
-    request = replace(request_of(operation, request.inputs, given), region=request.region)
+    placed = request_of(operation, request.inputs, given)
+    request = replace(request, inputs=placed.inputs, parameters=placed.parameters)
     if main is None:
         return request
     request = with_named_choices(request)
@@ -181,8 +182,18 @@ def with_layer_defaults(request: Request, main: Layer | None) -> Request:
     }
     if operation.takes("spacing") and "spacing" not in given:
         defaults["spacing"] = spacing_of(main, request.solved)
-    request = request.with_parameters(**{k: v for k, v in defaults.items() if k not in given})
-    return request.with_tagged_nodata()
+    defaults = {name: value for name, value in defaults.items() if name not in given}
+    chosen = operation.of_kind(Limits) if _has_chosen_limits(request, main) else ()
+    read = {name: value for name, value in defaults.items() if name not in chosen}
+    return request.with_parameters(**defaults).with_read(**read).with_tagged_nodata()
+
+
+def _has_chosen_limits(request: Request, main: Layer) -> bool:
+    """Whether the user has moved the contrast limits. napari moves a lazy layer's by itself."""
+    limits = getattr(main, "contrast_limits", None)
+    if limits is None or request.main.lazy:
+        return False
+    return list(limits) != list(main.contrast_limits_range)
 
 
 def _takes_contrast_limits(request: Request, declared: Limits, main: Layer) -> bool:

@@ -106,8 +106,8 @@ def save_findings(
         temporary.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(map(_cell, columns))
-        writer.writerows([_cell(row.get(key)) for key in columns] for row in rows)
+        writer.writerow(map(spreadsheet_cell, columns))
+        writer.writerows([spreadsheet_cell(row.get(key)) for key in columns] for row in rows)
 
 
 def _rows(name: str, found: Found) -> Iterator[dict[str, Any]]:
@@ -127,7 +127,7 @@ def _rows(name: str, found: Found) -> Iterator[dict[str, Any]]:
             yield row | dict(zip((profile["along"], "before", "after", word), values, strict=True))
 
 
-def _cell(value: Any) -> Any:
+def spreadsheet_cell(value: Any) -> Any:
     """A value for a spreadsheet, which would run text that starts like a formula."""
     if isinstance(value, list):
         value = " ".join(map(str, value))

@@ -155,6 +155,7 @@ def _check_links(edit: Mapping[str, Any], history: list[Entry], before: int, sub
     tests = {
         "sources": lambda v: isinstance(v, Mapping) and all(map(suits, v, v.values())),
         "placement": lambda v: isinstance(v, Mapping) and _is_plain(v, _MAX_DEPTH),
+        "from_image": lambda v: isinstance(v, Mapping) and _is_plain(v, _MAX_DEPTH),
         "region": lambda v: packing.is_box(v) and operation.yields == "intensities",
         "pixels": _is_fingerprint,
         "found": _is_findings,
@@ -287,15 +288,20 @@ def load_recipes(path: str | os.PathLike[str]) -> list[Recipe | None]:
             raise ValueError(f"{path}: carries no recipe")
     else:
         content = _read_json(path)
+    try:
+        return recipes_in(content)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def recipes_in(content: Any) -> list[Recipe | None]:
+    """Check one recipe, or those of ``{"channels": [...]}``, and list them."""
     channels = content.get("channels") if isinstance(content, dict) else None
     has_channels = isinstance(channels, list) and any(channels) and "format" not in content
     recipes: list[Any] = content["channels"] if has_channels else [content]
-    try:
-        for recipe in recipes:
-            if recipe is not None or not has_channels:
-                check_recipe(recipe, replayable=False)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    for recipe in recipes:
+        if recipe is not None or not has_channels:
+            check_recipe(recipe, replayable=False)
     return recipes
 
 

@@ -13,13 +13,14 @@ _EDIT_KEYS = (
     "version",
     "operation",
     "parameters",
+    "from_image",
     "sources",
     "placement",
     "region",
     "pixels",
     "found",
 )
-_NOT_IN_IDENTITY = ("name", "version", "derived_from", "found")
+_NOT_IN_IDENTITY = ("name", "version", "derived_from", "found", "from_image")
 
 
 def entries_of(recipe: Recipe, name: str = "result") -> list[Entry]:
@@ -94,6 +95,12 @@ def operation_of(edit: Entry) -> Operation:
     return OPERATIONS[edit["operation"]].given(edit["parameters"])
 
 
+def read_from_image(edit: Entry) -> set[str]:
+    """The parameters that were read from a step's image, and that nobody has changed since."""
+    read, parameters = edit.get("from_image", {}), edit["parameters"]
+    return {name for name in read.keys() & parameters.keys() if parameters[name] == read[name]}
+
+
 def main_source(edit: Entry) -> int:
     """The index of the input on whose grid an edit's result lies."""
     sources = edit["sources"]
@@ -106,6 +113,16 @@ def main_chain(entries: Sequence[Entry]) -> list[int]:
     while entries[line[-1]]["kind"] == "edit":
         line.append(main_source(entries[line[-1]]))
     return line
+
+
+def original_shape(entries: Sequence[Entry]) -> list[int] | None:
+    """The shape of the image that the history starts from, if that was recorded."""
+    return entries[main_chain(entries)[-1]].get("pixels", {}).get("shape")
+
+
+def steps_of(recipes: Sequence[Recipe | None]) -> list[Entry]:
+    """All steps of an image's recipes, of which each channel may have its own."""
+    return [e for recipe in recipes if recipe for e in entries_of(recipe) if e["kind"] == "edit"]
 
 
 def last_change_of_kind(entries: Sequence[Entry], supplied: Container[int]) -> Operation | None:

@@ -93,7 +93,10 @@ def _packed(request: Request, role: str) -> dict[str, Any] | None:
     given = request.inputs[role]
     if given.kind == "shapes":
         return packing.pack_shapes(given.data, given.ndim)
-    content = request.operation.all_roles[role].content
+    declared = request.operation.all_roles[role]
+    if declared.finder and _was_found_in(given, request.main):
+        return None  # Its step is recorded instead, so that a batch finds each image's own.
+    content = declared.content
     is_labels = given.kind == "labels" or content in ("mask", "labels")
     # A lazy mask is read whole in any case. A lazy segmentation may be read only where it shows.
     if not is_labels or given.rgb or (given.lazy and content != "mask"):
@@ -102,6 +105,12 @@ def _packed(request: Request, role: str) -> dict[str, Any] | None:
     if not packing.is_in_proportion(given.shape, given.data.dtype, images):
         return None
     return packing.pack_labels(given.data)
+
+
+def _was_found_in(given: Input, image: Input) -> bool:
+    """Whether an input was made from this image, and not painted on since."""
+    recipe = valid_recipe(given)
+    return bool(recipe and image.name in recipe["inputs"].values() and is_unaltered(given, recipe))
 
 
 def _add_image(entries: list[Entry], given: Input, request: Request, trusted: bool) -> int:
@@ -152,6 +161,8 @@ def _edit(request: Request, sources: dict[str, int]) -> Entry:
     }
     if moved:
         entry["placement"] = plain(moved)
+    if request.from_image:
+        entry["from_image"] = plain(request.from_image)
     if request.region is not None:
         entry["region"] = [[int(side.start), int(side.stop)] for side in request.region]
     return entry

@@ -3,6 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from napari_gfc.messages import Progress, listening, recording, report
 from napari_gfc.recipes import packing
 from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, require_replayable
-from napari_gfc.recipes.history import entries_of, identities, main_source
+from napari_gfc.recipes.history import entries_of, identities, main_source, read_from_image
 from napari_gfc.recipes.recording import is_unaltered, recipe_of, valid_recipe, with_result
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request, with_placement
@@ -143,6 +144,7 @@ def last_request(
     *,
     device: Any = None,
     progress: Progress = None,
+    quiet: bool = True,
 ) -> Request:
     """Run the earlier steps that are needed, and return the request of the last one.
 
@@ -156,6 +158,8 @@ def last_request(
         Completes each request: it places the inputs, and adds what depends on where they are from.
     device, progress
         As the edits take them. Progress counts steps.
+    quiet : bool
+        Whether to hold back what the steps report, as that was shown when they were made.
     """
     last, uses, steps = len(entries) - 1, Counter[int](), []
     for index in range(last, -1, -1):
@@ -175,7 +179,8 @@ def last_request(
         uses.subtract(sources)
         made = {each: given for each, given in made.items() if uses[each]}
         main, data = main_source(entry), request.main.data
-        with listening(), recording() as found:  # Its messages were shown when it was made.
+        is_heard = not quiet and request.region is None
+        with nullcontext() if is_heard else listening(), recording() as found:
             if request.region is None:
                 data = run(request, device=device)
             else:  # A stroke goes into its input, unless that is the caller's or is needed again.
@@ -224,7 +229,9 @@ def _request(entries: Sequence[Entry], index: int, made: Mapping[int, Input]) ->
                 f"a stroke of the recipe lies outside {main.name!r}, which has shape {main.shape}"
             )
         region = tuple(slice(*side) for side in entry["region"])
-    return Request(operation, inputs, dict(entry["parameters"]), region)
+    parameters = dict(entry["parameters"])
+    read = {name: parameters[name] for name in sorted(read_from_image(entry))}
+    return Request(operation, inputs, parameters, region, read)
 
 
 def _require_proportion(entry: Entry, images: Iterable[Input]) -> None:

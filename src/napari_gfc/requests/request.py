@@ -4,7 +4,7 @@ import functools
 import math
 import reprlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Request:
     parameters: Mapping[str, Any]
     region: Box | None = None
     """If given, the edit sees and changes only this box of the main input, as a brush does."""
+    from_image: Mapping[str, Any] = field(default_factory=dict)
+    """The parameters that were read from the main input, with the values read."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "operation", self.operation.given(self.parameters))
@@ -112,6 +114,11 @@ class Request:
     def with_parameters(self, **parameters: Any) -> "Request":
         return replace(self, parameters={**self.parameters, **parameters})
 
+    def with_read(self, **parameters: Any) -> "Request":
+        """Set parameters that nobody chose, so that a batch reads them from each image again."""
+        marked = replace(self, from_image={**self.from_image, **parameters})
+        return marked.with_parameters(**parameters)
+
     def on_part(self, data: Any, matrix: Matrix) -> "Request":
         """The request on a crop or a level. `matrix` maps its indices to the main input's."""
         roles = self.operation.all_roles
@@ -128,7 +135,7 @@ class Request:
         automatic, value = self.parameters.get("nodata", "auto") == "auto", self.main.nodata
         tagged = value is not None and math.isfinite(value)  # NaN is always missing.
         if automatic and tagged and self.operation.takes("nodata"):
-            return self.with_parameters(nodata=value)
+            return self.with_read(nodata=value)
         return self
 
     def on_all_axes(self, found: Any) -> Any:

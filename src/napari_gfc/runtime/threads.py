@@ -81,6 +81,11 @@ def sharing_cores(*, all_taken: bool = False) -> Iterator[None]:
         _this_thread.planned = outer
 
 
+def limit_cores(count: int) -> None:
+    """Keep at most `count` cores busy, as other processes need the rest. No result changes."""
+    _workers.cores = count
+
+
 def planned_threads() -> int:
     """How many threads to divide work for. This never depends on timing."""
     return _this_thread.planned or torch.get_num_threads()

@@ -63,6 +63,7 @@ def read_folder(path: Path, wanted: Selection, read_file: ReadFile) -> Picture:
         levels=1,
         viewer=None,
         sources=tuple(files),
+        frames=tuple(grid.flat),
         guess=arranged.guess or first.guess,
     )
     channels = [first]
