@@ -10,6 +10,7 @@ from typer import Argument, Option, Typer
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, StackAxis, Switch
 from napari_gfc.cli.arguments import Dtype, FoundTable, Out, Volume, with_setup
+from napari_gfc.cli.loading import fast_imports
 from napari_gfc.cli.reporting import progress_bar
 from napari_gfc.jobs.cluster import cluster
 from napari_gfc.jobs.setup import Setup
@@ -21,7 +22,8 @@ def add_command(app: Typer, operation: Operation) -> None:
     """Add an edit's command: its images and the output, its options, then those for running."""
 
     def run(setup: Setup, output: Path, found: Path | None = None, **given: Any) -> None:
-        from napari_gfc.jobs.editing import edit_files
+        with fast_imports():
+            from napari_gfc.jobs.editing import edit_files
 
         options = {name: value for name, value in given.items() if value is not None}
         paths = {role: options.pop(role) for role in operation.roles if role in options}
