@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import reference
+import torch
 from skimage import data
 
 import napari_gfc as gfc
@@ -60,3 +61,19 @@ def test_a_rule_sees_the_field_as_gradient_gives_it_and_may_work_in_place(image)
 def test_a_bad_rule_is_named(rule, words):
     with pytest.raises((TypeError, ValueError), match=words):
         gfc.edit_gradient(PHOTO, rule)
+
+
+def test_compression_leaves_black_black():
+    image = data.coffee()[::4, ::4].copy()
+    image[20:60, 20:60] = 0
+    assert not gfc.compress_gradient(image, 0.8)[20:60, 20:60].any()
+
+
+@pytest.mark.parametrize("offset", [0, -60], ids=["positive", "signed"])
+@pytest.mark.parametrize("tracked", [False, True])
+def test_one_negative_pixel_does_not_move_the_black_of_a_compression(offset, tracked):
+    clean = data.camera()[::4, ::4] + float(offset)
+    spoilt = clean.copy()
+    spoilt[10, 100] = -1000
+    result = gfc.compress_gradient(torch.tensor(spoilt, requires_grad=tracked)).detach()
+    np.testing.assert_allclose(result[40:], gfc.compress_gradient(clean)[40:], atol=1)

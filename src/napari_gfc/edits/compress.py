@@ -4,8 +4,12 @@ The edit is of ``H = log(brightness − black)``. Each gradient of ``H`` is mult
 ``exp(−strength · s)``, where ``s`` is the logarithm of its length over a pivot, averaged over the
 levels of a pyramid. A solve gives the change ``d`` of ``H``, and each channel's height above
 black is multiplied by ``exp(d)``, which keeps the hue.
+
+A small offset keeps the logarithm finite. It fades out at black, so black stays black. Black is
+0, or the minimum of signed data; a few stray values below it count as black.
 """
 
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -15,7 +19,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.arrays.ranges import finite_range
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.catalogue.tools import Tool
 from napari_gfc.chunked.local import local
@@ -36,6 +39,9 @@ _MIN_MEAN_GRADIENT = 1e-20  # Guards the division, in a constant image.
 # Above this ratio of the spacing's steps, work in float64: the exponential amplifies rounding.
 _MAX_FLOAT32_STEP_RATIO = 8
 _BLACK_OFFSET = 0.05  # Added before the logarithm, as a share of the median.
+_FADE_SLOPE = 2  # The offset is at most this many times the height above black.
+_STRAY_SHARE = 0.02  # No more negative pixels than this are strays, as resampling leaves them.
+_FENCE = 3  # In signed data, strays are this many times as far below 0 as that share reaches.
 _BINOMIAL = (0.25, 0.5, 0.25)
 
 
@@ -106,12 +112,17 @@ def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
     def brightness(values: Tensor) -> Tensor:
         return plane.over_channels(values, luminance)
 
-    black = _black_levels(local(brightness, values, ndim=ndim, channels=planes))
-    if black.isnan().all():
+    floor, offset = _black_levels(local(brightness, values, ndim=ndim, channels=planes))
+    if offset.isnan().all():
         return values
 
     def above_black(values: Tensor) -> Tensor:
-        return (brightness(values) - black).nan_to_num(0, 0, 0)
+        return ((brightness(values) - floor).clamp_min(0) + offset).nan_to_num(0, 0, 0)
+
+    def scaled_part(values: Tensor) -> Tensor:
+        height = (values - plane.on_channels(floor)).clamp_min(0)
+        faded_offset = (_FADE_SLOPE * height).minimum(plane.on_channels(offset))
+        return (height + faded_offset).nan_to_num(0, 0, 0)
 
     def logarithm(values: Tensor) -> Tensor:
         light = above_black(values)
@@ -126,15 +137,14 @@ def _compressed(plane: Plane[Tensor], strength: float) -> Tensor:
     change = replace(plane, tolerance=0.0).solve(
         laplacian(local(logarithm, values, ndim=ndim, channels=planes))
     )
-    log_mean_gain = torch.zeros_like(black)
+    log_mean_gain = torch.zeros_like(floor)
     if plane.inside is None:
         added = _totals(local(lambda c, v: above_black(v) * c.expm1(), change, values, ndim=ndim))
         light = _totals(local(above_black, values, ndim=ndim, channels=planes))
         log_mean_gain = (added / torch.where(light == 0, 1, light)).log1p()
 
     def relit(values: Tensor, change: Tensor) -> Tensor:
-        light = (values - plane.on_channels(black)).nan_to_num(0, 0, 0)
-        return values + light * plane.on_channels((change - log_mean_gain).expm1())
+        return values + scaled_part(values) * plane.on_channels((change - log_mean_gain).expm1())
 
     return local(relit, values, change, ndim=ndim)
 
@@ -146,21 +156,28 @@ def _totals(values: Tensor) -> Tensor:
     return values
 
 
-def _black_levels(light: Tensor) -> Tensor:
-    """For each plane, a level just below 0 or a negative minimum. NaN if no pixel is above that."""
+def _black_levels(light: Tensor) -> tuple[Tensor, Tensor]:
+    """Each plane's black, and the offset. That is NaN if no pixel is above black."""
     flat = light.flatten(1)
+    strays = min(math.ceil(_STRAY_SHARE * flat.shape[1]), flat.shape[1] - 1)
     if is_tracked(light) or not in_host_memory(light):
-        floor = flat.nan_to_num(0, 0, 0).amin(1, keepdim=True).clamp(max=0)
+        ordered = flat.nan_to_num(0, 0, 0).clamp(max=0).sort(1).values
+        fence = _FENCE * ordered[:, strays, None]
+        floor = torch.where(ordered >= fence, ordered, 0).amin(1, keepdim=True)
         bright = torch.where((flat > floor) & (flat < torch.inf), flat, torch.nan)
         middle = ((bright.isfinite().sum(1, keepdim=True) - 1) // 2).clamp_min(0)
         median = bright.sort(1).values.gather(1, middle)  # NaN sorts last.
     else:  # The same in NumPy, which finds a median several times as fast.
-        floor, median = light.new_tensor(list(map(_floor_and_median, flat.numpy()))).T
-    return (floor - _BLACK_OFFSET * (median - floor)).view(-1, *[1] * (light.ndim - 1))
+        floor, median = light.new_tensor([_floor_and_median(e, strays) for e in flat.numpy()]).T
+    shape = -1, *[1] * (light.ndim - 1)
+    return floor.view(shape), (_BLACK_OFFSET * (median - floor)).view(shape)
 
 
-def _floor_and_median(values: NDArray[np.floating]) -> tuple[float, float]:
-    floor = min(finite_range(values)[0], 0)
+def _floor_and_median(values: NDArray[np.floating], strays: int) -> tuple[float, float]:
+    negative, floor = values[(values < 0) & (values > -np.inf)], 0.0
+    if len(negative) > strays:
+        negative.partition(strays)
+        floor = float(negative[negative >= _FENCE * negative[strays]].min())
     bright = values[(values > floor) & (values < np.inf)]
     if not len(bright):
         return floor, np.nan
