@@ -30,6 +30,7 @@ NEEDS = {
     "sparsify": "ecssd",
     "edges": "bsds500",
     "photographs": "photos",
+    "tone": ".",
     "outlines": ".",
     "volumes": "microscopy",
     "adaptive": ".",

@@ -115,6 +115,9 @@ def how_to_figures():
         "tone",
         3,
         {
+            "input": (rocket := data.rocket()[:400, :600]),
+            "adjust_tone": gfc.adjust_tone(rocket),
+            "shadows=1, exposure=0.5": gfc.adjust_tone(rocket, shadows=1, exposure=0.5),
             "scale_gradient, in a mask": gfc.scale_gradient(coffee, (1.6, 1, 0.4), mask=cup),
             "compress_gradient": gfc.compress_gradient(coffee),
             "sharpen_edges": gfc.sharpen_edges(coffee),

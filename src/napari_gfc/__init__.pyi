@@ -1355,3 +1355,76 @@ def find_tiles(
            [ 5,  6,  7,  8],
            [ 9, 10, 11, 12]], dtype=int32)
     """
+
+def adjust_tone(
+    image: ArrayT, *, shadows: float | None = None, highlights: float | None = None,
+    exposure: float = 0.0, linear: bool | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
+) -> ArrayT:
+    """Lift shadows, tame highlights and set the exposure; or make a picture of an HDR scene.
+
+    The lighting, which is the brightness without its weak gradients, is evened out, and the
+    detail keeps its contrast. Hues stay, as do black and white. A stack is judged once.
+
+    Parameters
+    ----------
+    image : array
+        Grey, colour or many channels; a plane, a stack or a volume.
+    shadows : float, optional
+        How far dark areas are lifted, from 0 to 1. By default it is read from the picture.
+    highlights : float, optional
+        How far bright areas are darkened, from 0 to 1. By default it is read from the picture.
+    exposure : float
+        In stops: 1 doubles the light of dark and middle tones.
+    linear : bool, optional
+        Whether the values are linear light, as those of an HDR file are. By default floats are,
+        unless they fill the range 0..1 or 0..255 as a finished picture does.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. Only the ratios matter: lengths are counted in pixels of
+        the finest axis.
+    channel_axis : int, "auto" or None
+        The axis that holds channels. "auto" takes a last axis of length 3 or 4, in an array of
+        three or more axes, for RGB or RGBA.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+
+    Returns
+    -------
+    array
+        The edited image. Linear light comes out with the curve of sRGB, in 0..1; or as integers,
+        in the range of their dtype.
+
+    References
+    ----------
+    .. [1] Z. Farbman et al., "Edge-Preserving Decompositions for Multi-Scale Tone and Detail
+       Manipulation", SIGGRAPH 2008.
+    .. [2] K. He, J. Sun and X. Tang, "Guided Image Filtering", ECCV 2010.
+
+    Examples
+    --------
+    >>> adjust_tone(np.uint8([0, 30, 30, 128, 128, 255]), shadows=0.5, highlights=0)
+    array([  0,  45,  45, 137, 137, 255], dtype=uint8)
+    >>> from skimage import data
+    >>> float(adjust_tone(1000 * (data.coffee() / 255) ** 2.2).max()) <= 1
+    True
+    """

@@ -19,6 +19,7 @@ contributions:
   - {id: napari-gfc.editor_widget, title: Editor, python_name: 'napari_gfc.widgets.editor.editor:Editor'}
   - {id: napari-gfc.retouch_widget, title: Healing brush and patch, python_name: 'napari_gfc.widgets.retouch:RetouchWidget'}
   - {id: napari-gfc.history_widget, title: History, python_name: 'napari_gfc.widgets.history:HistoryWidget'}
+  - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
   - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.plain:cut_out'}
   - {id: napari-gfc.seams_widget, title: Remove seams, python_name: 'napari_gfc.widgets.plain:remove_seams'}
   - {id: napari-gfc.blend_widget, title: Blend, python_name: 'napari_gfc.widgets.blend:BlendWidget'}
@@ -26,7 +27,6 @@ contributions:
   - {id: napari-gfc.curves_widget, title: Diffusion curves, python_name: 'napari_gfc.widgets.curves:CurvesWidget'}
   - {id: napari-gfc.deflicker_widget, title: Deflicker, python_name: 'napari_gfc.widgets.plain:deflicker'}
   - {id: napari-gfc.heal_widget, title: Heal, python_name: 'napari_gfc.widgets.plain:heal'}
-  - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
   - {id: napari-gfc.correct_widget, title: Apply correction, python_name: 'napari_gfc.widgets.plain:apply_correction'}
   - {id: napari-gfc.integrate_widget, title: Integrate, python_name: 'napari_gfc.widgets.plain:integrate_slopes'}
   - {id: napari-gfc.threshold_widget, title: Threshold gradient, python_name: 'napari_gfc.widgets.plain:threshold_gradient'}

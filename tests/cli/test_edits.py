@@ -30,6 +30,7 @@ EDITS = {
     "threshold grey.png OUT --method published --value-range 0 99 --dtype float32": lambda i: (
         gfc.threshold_gradient(i["grey"], method="published", value_range=(0, 99), dtype="float32")
     ),
+    "tone photo.png OUT --shadows 0.5": lambda i: gfc.adjust_tone(i["photo"], shadows=0.5),
     "merge photo.png OUT": lambda i: gfc.merge_edges(i["photo"]),
     "merge photo.png OUT --edges grey.png --alpha 0.3 --paint": lambda i: gfc.merge_edges(
         i["photo"], i["grey"], 0.3, paint=True

@@ -137,6 +137,7 @@ CASES = {
     **{f"heal, {f}": _case(gfc.heal, _HOLE, fill=f) for f in FILLS},
     "cut out": _case(gfc.cut_out, _LOOSE),
     "scale": _case(gfc.scale_gradient, 0.5, mask=_WIDE),
+    "tone": _case(gfc.adjust_tone, shadows=0.6, exposure=0.3),
     "compress": _case(gfc.compress_gradient),
     "sparsify": _case(gfc.sparsify_gradient, value_range=bounds),
     "custom": _case(gfc.edit_gradient, lambda field: field.relu() / 2, reach=8),

@@ -34,6 +34,7 @@ CALLS = {
     "sparsify_gradient": lambda v: layers.sparsify_gradient(v["photo"], 0.01),
     "sharpen_edges": lambda v: layers.sharpen_edges(v["photo"], v["région"], mask=v["drawn"]),
     "scale_gradient": lambda v: layers.scale_gradient(v["photo"], np.array([2, 1, 0.5])),
+    "adjust_tone": lambda v: layers.adjust_tone(v["stack"], exposure=0.5),
     "compress_gradient": lambda v: layers.compress_gradient(v["stack"], axes=range(3)),
     "heal": lambda v: layers.heal(v["photo"], v["région"], label=np.uint8(2)),
     "cut_out": lambda v: layers.cut_out(v["photo"], v["région"], grow=20),

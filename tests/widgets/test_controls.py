@@ -44,7 +44,7 @@ def test_an_unsuitable_layer_gets_a_plain_message(viewer, drive, notices):
         ("Blend", {}, "Source and target are one layer"),
         ("Integrate", {}, "The two slopes are one layer"),
         ("Remove seams", {}, "No grid"),
-        ("Tone", {"mask": empty, "label": 3}, "has no label 3"),
+        ("Tone", {"effect": "compress_gradient", "mask": empty, "label": 3}, "has no label 3"),
         ("Heal", {}, "Mask '<b>empty</b>' is empty"),
     ]:
         driver = drive(name).set(**settings)

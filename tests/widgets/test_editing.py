@@ -26,7 +26,7 @@ def test_every_open_widget_goes_on_from_a_result_and_back_with_undo(viewer, driv
     assert [driver["image"] for driver in (tone, *others)] == [result] * 3
     others[1].press("undo")
     assert [driver["image"] for driver in (tone, *others)] == [image] * 3
-    assert (tone["status"], list(viewer.layers)) == ("Undid: compress gradient.", [image])
+    assert (tone["status"], list(viewer.layers)) == ("Undid: adjust tone.", [image])
 
 
 def test_axes_are_offered_by_their_labels(viewer, drive):
@@ -103,7 +103,7 @@ def test_a_step_is_removed_from_every_channel_and_undo_brings_it_back(viewer, dr
     drive("Heal").set(all_channels=True, fill="smooth").press("apply")
     history = drive("History")
     history.qtbot.waitUntil(lambda: history.widget.settled, timeout=120_000)
-    tone = drive("Tone").set(all_channels=True, in_place=True)
+    tone = drive("Tone").set(effect="compress_gradient", all_channels=True, in_place=True)
     tone.press("apply")
     tone.finish()
     results = [layer for layer in viewer.layers if layer.name.endswith("healed")]

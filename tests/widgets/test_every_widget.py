@@ -49,7 +49,7 @@ CASES = {
     ),
     "Heal": (PHOTO, {"mask": MASK}, {}, lambda: gfc.heal(PHOTO, MASK, fill="texture")),
     "Cut out": (PHOTO, {"mask": AROUND_FACE}, {}, lambda: gfc.cut_out(PHOTO, AROUND_FACE)),
-    "Tone": (PHOTO, {}, {"strength": 0.5}, lambda: gfc.compress_gradient(PHOTO, 0.5)),
+    "Tone": (PHOTO, {}, {"shadows": 0}, lambda: gfc.adjust_tone(PHOTO, shadows=0)),
     "Diffusion curves": (
         PHOTO,
         {"curves": PATH},

@@ -57,6 +57,8 @@ class Operation:
     """Whether its widget offers to preview the correction instead of the result."""
     inpaints: bool = False
     """Whether it fills missing pixels under its mask."""
+    measures_image: bool = False
+    """Whether it reads settings from the whole stack, which a preview must then do too."""
     on_host: bool = False
     """Whether it computes on the CPU, whatever ``device`` is. So may one word of a choice."""
     copies: int = 7

@@ -176,4 +176,13 @@ OPERATIONS: dict[str, Operation] = {each.name: each for each in (
         Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
         Parameter(help='Where the tiles lie, if that is known: a row (top, left, bottom, right) in pixels for each, in the order of pasting.', name='positions'),
         *(Parameter(name=name) for name in ['axes', 'channel_axis']))),
+    Operation(name='adjust_tone', module='edits.tone', summary='Lift shadows, tame highlights and set the exposure; or make a picture of an HDR scene.', suffix='toned', title='Tone', widget='tone:ToneWidget', tools=(Tool(title='Tone', icon='tone', hint='Lift shadows, tame highlights and set the exposure.', rank=1, fixed={'effect': 'adjust_tone'}, presets={'Automatic': {}, 'Against the light': {'shadows': 0.8, 'highlights': 0.4}, 'Richer sky': {'shadows': 0, 'highlights': 0.8}, 'Bright and airy': {'shadows': 0.4, 'highlights': 0.2, 'exposure': 0.5}}), ), command='tone', volumes=False, measures_image=True, copies=6, arguments=(
+        Role(label='Image', help='The image to edit.', name='image', required=True),
+        Number(label='Shadows', help='How far dark areas are lifted, from 0 to 1.', name='shadows', low=0, high=1, slider=(-0.01, 1), unset='automatic'),
+        Number(label='Highlights', help='How far bright areas are darkened, from 0 to 1.', name='highlights', low=0, high=1, slider=(-0.01, 1), unset='automatic'),
+        Number(label='Exposure', help='In stops: 1 doubles the light of dark and middle tones.', name='exposure', default=0.0, low=-10, high=10, slider=(-3, 3)),
+        Switch(label='Linear light (HDR)', help='Whether the values are linear light, as those of an HDR file are.', rare=True, name='linear', unset='Automatic'),
+        Number(label='Amount', help='Fades from the image as it is, at 0, to the whole edit, at 1.', name='amount', default=1.0, low=0, high=1, slider=(0, 1)),
+        Number(help="The value that stands for missing data. By default the file's own, if any.", name='nodata', default='auto', words=('auto', 'none')),
+        *(Parameter(name=name) for name in ['axes', 'spacing', 'channel_axis', 'dtype', 'device', 'progress']))),
 )}

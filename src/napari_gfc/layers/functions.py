@@ -13,7 +13,7 @@ from napari.layers import Image, Labels, Shapes
 from napari_gfc.layers.calls import Store, call
 from napari_gfc.messages import Progress
 
-__all__ = ['apply_correction', 'blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'remove_stripes', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
+__all__ = ['adjust_tone', 'apply_correction', 'blend', 'compress_gradient', 'cut_out', 'deflicker', 'detect_edges', 'diffuse_curves', 'edit_gradient', 'find_tiles', 'heal', 'integrate_slopes', 'label_edges', 'merge_edges', 'remove_seams', 'remove_stripes', 'scale_gradient', 'sharpen_edges', 'sparsify_gradient', 'threshold_gradient']
 
 def blend(
     target: Image, source: Image, mask: Labels | Shapes | Image | None = None, *,
@@ -1196,3 +1196,60 @@ def find_tiles(
         A new layer with its recipe, not yet in a viewer.
     """
     return call('find_tiles', locals())
+
+def adjust_tone(
+    image: Image, *, shadows: float | None = None, highlights: float | None = None,
+    exposure: float = 0.0, linear: bool | None = None, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', store: Store = None
+) -> Image:
+    """Lift shadows, tame highlights and set the exposure; or make a picture of an HDR scene.
+
+    This is `napari_gfc.adjust_tone` for layers.
+
+    Parameters
+    ----------
+    image : Image
+        The image to edit.
+    shadows : float, optional
+        How far dark areas are lifted, from 0 to 1. By default it is read from the picture.
+    highlights : float, optional
+        How far bright areas are darkened, from 0 to 1. By default it is read from the picture.
+    exposure : float
+        In stops: 1 doubles the light of dark and middle tones.
+    linear : bool, optional
+        Whether the values are linear light, as those of an HDR file are. By default floats are,
+        unless they fill the range 0..1 or 0..255 as a finished picture does.
+    amount : float
+        Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
+        nothing to fade from, and are filled at any amount above 0.
+    axes : int or sequence of int, optional
+        The axes to solve, counted on the array as given. By default the last two that are not
+        channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
+    spacing : float or sequence of float, optional
+        The step along each solved axis. By default the layer's scale.
+    channel_axis : int, optional
+        The axis that holds channels. By default colour follows ``layer.rgb``.
+    dtype : dtype, optional
+        The result's; by default the input's. Integers are rounded and saturated, floats are not
+        clipped, and nothing is rescaled.
+    device : str or torch.device, optional
+        Where to compute. By default a tensor's own device; for other arrays a GPU if one works and
+        the work is large, else the CPU.
+    progress : callable, optional
+        Called as ``progress(done, total)``. An exception raised in it cancels the work.
+    nodata : float, "auto" or None
+        The value that stands for missing data; an RGB pixel must have it in all three channels.
+        "auto" takes a float type's lowest and highest value and, in the repairs, flat areas of 0 or
+        of the type's maximum. NaN, infinity, masked samples and transparent pixels are always
+        missing. A missing pixel stays as it is, and affects no other.
+    store : path, optional
+        A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
+
+    Returns
+    -------
+    Image
+        A new layer with its recipe, not yet in a viewer.
+    """
+    return call('adjust_tone', locals())

@@ -113,7 +113,8 @@ class Correction(NamedTuple):
 def _measures_image(request: Request) -> bool:
     operation, parameters = request.operation, request.parameters
     no_range = any(parameters.get(name) is None for name in operation.of_kind(Limits))
-    return no_range or operation.has_effect("measures_image", parameters)
+    measures = operation.measures_image or operation.has_effect("measures_image", parameters)
+    return no_range or measures
 
 
 def _cropped(request: Request, spans: Mapping[int, tuple[int, int]], lazily: bool) -> Request:

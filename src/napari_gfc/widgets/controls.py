@@ -31,7 +31,7 @@ class Automatic(widgets.FloatSpinBox):
 
 
 class AutomaticSlider(widgets.FloatSlider):
-    """A slider whose left end, at zero, leaves the choice to the edit."""
+    """A slider whose left end leaves the choice to the edit."""
 
     def __init__(self, declared: Number, **words: Any) -> None:
         super().__init__(**words)
@@ -41,7 +41,7 @@ class AutomaticSlider(widgets.FloatSlider):
 
     @property
     def argument(self) -> float | None:
-        return self.value or None
+        return self.value if self.value > self.min else None
 
 
 class Numbers(widgets.LineEdit):
@@ -101,7 +101,8 @@ def for_option(declared: Parameter) -> Any:
             return AxisChoice(**words)
         case Number(slider=(low, high)):
             step = 0.01 if high - low >= _SHORT_SLIDER else 0.001
-            words |= {"value": start or 0, "min": low, "max": high, "step": step}
+            start = start or (low if declared.unset else 0)
+            words |= {"value": start, "min": low, "max": high, "step": step}
             return (
                 AutomaticSlider(declared, **words)
                 if declared.unset

@@ -10,10 +10,12 @@ from napari_gfc.widgets import controls
 from napari_gfc.widgets.base import EditWidget
 
 _EFFECTS = {
+    "Shadows and highlights": "adjust_tone",
     "Even out the light": "compress_gradient",
     "Scale contrast or colour": "scale_gradient",
     "Sharpen edges": "sharpen_edges",
 }
+_TONES = OPERATIONS["adjust_tone"].options
 _COLOURS = ("red", "green", "blue")
 # These sliders together make the gain of the one effect that may have a gain for each colour.
 _FACTORS = [
@@ -28,7 +30,7 @@ _FACTORS = [
 
 
 class ToneWidget(EditWidget):
-    """Three edits that change the gradient's length. It shows the controls of the chosen one."""
+    """The edits of tone and contrast. It shows the controls of the chosen one."""
 
     operation = OPERATIONS["sharpen_edges"]  # It has every input that the others have.
 
@@ -42,11 +44,16 @@ class ToneWidget(EditWidget):
         image, *others = super().common()
         effect = controls.options("effect", "Effect", "What happens to the gradient.", _EFFECTS)
         strength = OPERATIONS["compress_gradient"].options["strength"]
-        return [image, effect, *map(controls.for_option, [strength, *_FACTORS]), *others]
+        tones = (_TONES[name] for name in ("exposure", "shadows", "highlights"))
+        return [image, effect, *map(controls.for_option, [*tones, strength, *_FACTORS]), *others]
+
+    def rare(self) -> Sequence[Any]:
+        return [controls.for_option(_TONES["linear"]), *super().rare()]
 
     def call(self) -> Call:
         arguments = self.arguments()
-        own = {name: value for name, value in arguments.items() if name in self._own_controls()}
+        names = self._own_controls()
+        own = {name: value for name, value in arguments.items() if name in names}
         if (contrast := own.pop("contrast", None)) is not None:
             own["gain"] = [contrast * own.pop(name) for name in _COLOURS if name in own] or contrast
         return Call(arguments["effect"], own)
@@ -56,6 +63,10 @@ class ToneWidget(EditWidget):
         effect, image = OPERATIONS[self.controls["effect"].value], self.controls["image"].value
         names = {*effect.roles, *effect.options}
         names |= {role.finder.button for role in effect.roles.values() if role.finder}
+        if effect.main_mask:
+            names.add("new_mask")
+        if effect.volumes:
+            names.add("volume")
         if getattr(effect.options.get("gain"), "several", ""):
             names ^= {"gain", "contrast", *(_COLOURS if image is not None and image.rgb else ())}
         return names
@@ -63,5 +74,7 @@ class ToneWidget(EditWidget):
     def _show_own_controls(self) -> None:
         own = self._own_controls()
         for control in self._settings:
-            if control.name not in ("effect", "volume", "mask", "new_mask"):
+            if control.name != "effect":
                 self.panel.show_row(control, control.name in own)
+        if "volume" not in own:
+            self.controls["volume"].value = False
