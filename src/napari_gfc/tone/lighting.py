@@ -60,7 +60,8 @@ def _fitted(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     logs = torch.where(known, logs, logs.nan_to_num(0).sum() / known.sum().clamp_min(1))
     removed = -divergence(weights * steps.nan_to_num(0), unit)
     pull = torch.ones_like(logs[0])
-    base = logs + solve_weighted(removed, weights[:, 0], pull, tolerance=_TOLERANCE)
+    tolerance = _TOLERANCE if logs.dtype == torch.float32 else None
+    base = logs + solve_weighted(removed, weights[:, 0], pull, tolerance=tolerance)
 
     mean_logs, mean_base = _window_mean(logs), _window_mean(base)
     covariance = _window_mean(logs * base) - mean_logs * mean_base
