@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from napari_gfc.chunked.pieces import surveyed
+from napari_gfc.chunked.pieces import collect_pieces
 
 
 @pytest.mark.parametrize("halo", [0, 1, 5])
@@ -13,7 +13,7 @@ def test_pieces_cover_the_plane_and_carry_their_halo(monkeypatch, kind, halo):
     monkeypatch.setattr("napari_gfc.chunked.pieces._STRIP_SAMPLES", (40, 40))  # Two rows.
     plane = np.arange(1.0, 1 + 2 * 13 * 20).reshape(2, 13, 20)
     padded, visits = np.pad(plane, [(0, 0), (halo, halo), (halo, halo)]), np.zeros((13, 20))
-    (pieces,) = dask.compute(surveyed(lambda *given: given, kind(plane), halo=halo))
+    (pieces,) = dask.compute(collect_pieces(lambda *given: given, kind(plane), halo=halo))
     assert len(pieces) > 1
     for box, piece in pieces:
         grown = (slice(side.start, side.stop + 2 * halo) for side in box)

@@ -13,7 +13,7 @@ from napari_gfc.catalogue.parameters import Switch
 from napari_gfc.messages import listening
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.job import Job
-from napari_gfc.repairs.correction import Estimate, Painting
+from napari_gfc.repairs.correction import Estimate, Rendering
 from napari_gfc.repairs.declaring import repair
 
 STACK = np.random.default_rng(0).uniform(10, 200, (3, 40, 50)).astype(np.float32)
@@ -35,11 +35,11 @@ def ramp(
     def work(box, _, level):
         return level + np.arange(box[1].start, box[1].stop) / 64, 5.0
 
-    def painting(index, plane):
-        return Painting(work, (plane.values,), (1 if same else 1 + sum(index),))
+    def rendering(index, plane):
+        return Rendering(work, (plane.values,), (1 if same else 1 + sum(index),))
 
     found = {"summary": "A ramp.", "dark": np.array([np.nan]), "angle": np.float32(0.1)}
-    return Estimate(painting, lambda: found, mask=job.place("mask", mask), shared=same)
+    return Estimate(rendering, lambda: found, mask=job.place("mask", mask), shared=same)
 
 
 @pytest.fixture(params=["numpy", "tensor", "planes", "tiles"])

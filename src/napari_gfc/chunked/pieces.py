@@ -52,7 +52,7 @@ def with_halos(
     return [grown(array) for array in arrays], chunks, depth
 
 
-def surveyed(
+def collect_pieces(
     work: Callable[..., Any],
     *planes: Array,
     halo: int = 0,
@@ -91,14 +91,14 @@ def surveyed(
     ]
 
 
-def derived(plane: Array, work: Callable[..., Any], *arguments: Any) -> Any:
+def call_or_delay(plane: Array, work: Callable[..., Any], *arguments: Any) -> Any:
     """``work(*arguments)``, delayed if the plane is lazy."""
     if not is_lazy(plane):
         return work(*arguments)
     return dask.delayed(work)(*arguments, dask_key_name=task_name("derive", work, arguments))
 
 
-def painted(work: Callable[..., Values], *planes: Work, given: tuple[Any, ...] = ()) -> Work:
+def map_pieces(work: Callable[..., Values], *planes: Work, given: tuple[Any, ...] = ()) -> Work:
     """A plane like the first, each piece of which is ``work(box, *pieces, *given)``."""
     first = planes[0]
     if is_lazy(first):
@@ -107,7 +107,7 @@ def painted(work: Callable[..., Values], *planes: Work, given: tuple[Any, ...] =
             return work(tuple(window[1:]), *arguments).astype(arguments[0].dtype, copy=False)
 
         alike = (da.rechunk(plane, (-1, *first.chunks[1:])) for plane in planes)
-        return map_tasks("paint", task, *alike, *given, dtype=first.dtype)
+        return map_tasks("render", task, *alike, *given, dtype=first.dtype)
     arrays = [to_numpy(plane) for plane in planes]
     out = np.empty_like(arrays[0])
 

@@ -16,7 +16,7 @@ from napari_gfc.chunked.pieces import Values
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.repairs.cells import Cells
-from napari_gfc.repairs.correction import Estimate, Factors, Painting
+from napari_gfc.repairs.correction import Estimate, Factors, Rendering
 from napari_gfc.repairs.declaring import repair
 from napari_gfc.repairs.flicker.findings import findings
 from napari_gfc.repairs.flicker.levels import MOST_DEGREE, Steadying
@@ -250,10 +250,10 @@ def _estimate(
     def work(box: Box, _: Values, coarse: Values) -> Factors:
         return factors(cells.enlarged(box, coarse) if coarse[0].size > 1 else coarse, darks, gain)
 
-    def painting(index: tuple[int, ...], plane: Plane) -> Painting | None:
-        return Painting(work, (plane.values,), (table[index],)) if table[index].any() else None
+    def rendering(index: tuple[int, ...], plane: Plane) -> Rendering | None:
+        return Rendering(work, (plane.values,), (table[index],)) if table[index].any() else None
 
     if found["kind"] == "uneven":
-        return Estimate(painting, lambda: found)
+        return Estimate(rendering, lambda: found)
     arrays = (np.broadcast_to(each, table.shape) for each in factors(table, darks, gain))
-    return Estimate(painting, lambda: found, arrays=(next(arrays), next(arrays)))
+    return Estimate(rendering, lambda: found, arrays=(next(arrays), next(arrays)))

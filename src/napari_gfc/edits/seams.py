@@ -143,7 +143,7 @@ def remove_seams(
         first = None if labels is None else labels[(0,) * len(batch)]
         planes.read_common(common(), first, pooled=is_pooled(job))
     companions = () if labels is None else (Placed(labels, (0, 0)),)
-    return Estimate(planes.painting, planes.found, companions, shared=alike and bool(shared))
+    return Estimate(planes.rendering, planes.found, companions, shared=alike and bool(shared))
 
 
 def _same_in_all_planes(labels: Array) -> bool:

@@ -12,12 +12,12 @@ from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped, is_lazy, to_numpy
 from napari_gfc.catalogue.parameters import Number
 from napari_gfc.catalogue.tools import Tool
-from napari_gfc.chunked.pieces import Values, derived
+from napari_gfc.chunked.pieces import Values, call_or_delay
 from napari_gfc.pipeline import options
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.pipeline.stacks import require_planes
-from napari_gfc.repairs.correction import Estimate, Factors, Painting, region
+from napari_gfc.repairs.correction import Estimate, Factors, Rendering, region
 from napari_gfc.repairs.declaring import repair
 from napari_gfc.repairs.model import factors
 from napari_gfc.repairs.options import EstimatedDark, FittedModel, Shared
@@ -119,7 +119,7 @@ def remove_stripes(
             own[index] if index in own else settings.direction_in(plane), settings
         )
 
-    def painting(index: Index, plane: Plane) -> Painting | None:
+    def rendering(index: Index, plane: Plane) -> Rendering | None:
         # A plane too large for one task is read now, because its direction shapes the graph.
         values = _hidden(plane.values, plane.inside)
         if (destriping := destriping_of(index, values)) is None:
@@ -129,15 +129,15 @@ def remove_stripes(
             return None
         if not lazy:
             removed[index] = record
-        return _painting(destriping, plane, stripes)
+        return _rendering(destriping, plane, stripes)
 
     planes = math.prod(job.stored.shape[:-3])
-    if lazy:  # No plane is painted before the call returns, so the sample must tell.
+    if lazy:  # No plane is rendered before the call returns, so the sample must tell.
         records = ((i, _record(destriping_of(i, each), each)) for i, each in sample.items())
         removed = {index: record for index, record in records if record}
     judged = len(sample) if lazy else planes
     return Estimate(
-        painting,
+        rendering,
         lambda: findings(
             stack, list(removed.values()), judged, sample=judged < planes, given=angle is not None
         ),
@@ -181,15 +181,15 @@ def _stripes(destriping: Destriping, values: Array) -> tuple[Any, Any]:
         return Removed.of(destriping.direction, geometry, channels, stripes, destriping.lightings)
 
     channels = destriping.survey(upright)
-    stripes = derived(upright, destriping.stripes, geometry, channels)
-    return stripes, derived(upright, record, channels, stripes)
+    stripes = call_or_delay(upright, destriping.stripes, geometry, channels)
+    return stripes, call_or_delay(upright, record, channels, stripes)
 
 
 def _record(destriping: Destriping | None, values: Array) -> Removed | None:
     return dask.compute(_stripes(destriping, values)[1])[0] if destriping else None
 
 
-def _painting(destriping: Destriping, plane: Plane, stripes: Any) -> Painting:
+def _rendering(destriping: Destriping, plane: Plane, stripes: Any) -> Rendering:
     direction: Direction = destriping.direction
     upright = destriping.in_rows(plane.values)
     geometry, gain = direction.through(upright.shape), destriping.lightings[0].gain
@@ -197,9 +197,9 @@ def _painting(destriping: Destriping, plane: Plane, stripes: Any) -> Painting:
 
     def work(box: Box, _: Values, stripes: list[Values | None]) -> Factors:
         levels = [
-            np.zeros((1, 1), np.float32) if s is None else geometry.painted(box[0], s)
+            np.zeros((1, 1), np.float32) if s is None else geometry.rendered(box[0], s)
             for s in stripes
         ]
         return factors(-np.array(np.broadcast_arrays(*levels)), darks, gain)
 
-    return Painting(work, (upright,), (stripes,), transposed=direction.turned)
+    return Rendering(work, (upright,), (stripes,), transposed=direction.turned)

@@ -10,14 +10,14 @@ declare the edit with `repairs.declaring.repair` in place of ``edit``, and retur
         def work(box, values, labels, tiles) -> Factors:  # NumPy, for a piece of a plane.
             return lighting.factors(tiles.change(box, labels))  # Or any (gain, offset).
 
-        def painting(index, plane, labels) -> Painting:
-            tiles = derived(plane.values, ...)  # What this plane has of its own.
-            return Painting(work, (plane.values, labels), given=(tiles,))
+        def rendering(index, plane, labels) -> Rendering:
+            tiles = call_or_delay(plane.values, ...)  # What this plane has of its own.
+            return Rendering(work, (plane.values, labels), given=(tiles,))
 
-        return Estimate(painting, lambda: {"kind": "sharp", ...}, companions=(labels,))
+        return Estimate(rendering, lambda: {"kind": "sharp", ...}, companions=(labels,))
 
-The public function paints and applies one piece at a time, and `find_correction` keeps the
-paintings. Both use the same float32 numbers, so they give the same pixels. Gain and offset should
+The public function renders and applies one piece at a time, and `find_correction` keeps the
+renderings. Both use the same float32 numbers, so they give the same pixels. Gain and offset should
 not depend on a pixel's own value, because they may be applied to another image.
 
 `found` holds only what JSON can (`plain` converts NumPy's types, and NaN to `None`):
@@ -52,13 +52,13 @@ from torch import Tensor
 from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.indexing import Box, whole_box
 from napari_gfc.arrays.kinds import Array, Work, is_lazy, to_numpy
-from napari_gfc.chunked.pieces import Values, painted
+from napari_gfc.chunked.pieces import Values, map_pieces
 from napari_gfc.messages import Found, record, report
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
 from napari_gfc.solver.linear import is_tracked
 
-__all__ = ["Correction", "Estimate", "Factors", "Found", "Painting", "corrected", "profile"]
+__all__ = ["Correction", "Estimate", "Factors", "Found", "Rendering", "corrected", "profile"]
 
 _DIGITS = 7
 
@@ -105,8 +105,8 @@ class Correction:
         return cls(gain, offset, found or {})
 
 
-class Painting(NamedTuple):
-    """How to paint the `Factors` of one plane: ``work(box, *pieces, *given)``, as in `painted`."""
+class Rendering(NamedTuple):
+    """One plane's `Factors`, as ``work(box, *pieces, *given)``; see `map_pieces`."""
 
     work: Callable[..., Factors]
     planes: tuple[Work, ...]
@@ -128,14 +128,14 @@ class Painting(NamedTuple):
             def work(box: Box, piece: Values, *others: Any) -> Values:
                 return np.broadcast_to(bare.factors(box, piece, *others)[number], piece.shape)
 
-            return self._painted(work)
+            return self._rendered(work)
 
-        bare = Painting(self.work, ())  # Tasks must not carry the planes.
+        bare = Rendering(self.work, ())  # Tasks must not carry the planes.
         return part(0), part(1)
 
     def applied(self) -> Work:
         """The corrected plane."""
-        values, bare = self.planes[0], Painting(self.work, ())
+        values, bare = self.planes[0], Rendering(self.work, ())
         if isinstance(values, Tensor) and is_tracked(values):
             gain, offset = self.whole()
             return cast(Tensor, self.swapped(values)) * cast(Tensor, gain) + cast(Tensor, offset)
@@ -146,27 +146,27 @@ class Painting(NamedTuple):
                 result = piece * gain
                 return np.add(result, offset, out=result)
 
-        return self._painted(work)
+        return self._rendered(work)
 
     def swapped(self, plane: Work) -> Work:
         """A plane as the `planes` lie, or back."""
         return plane.swapaxes(-1, -2) if self.transposed else plane
 
-    def _painted(self, work: Callable[..., Values]) -> Work:
-        return self.swapped(painted(work, *self.planes, given=self.given))
+    def _rendered(self, work: Callable[..., Values]) -> Work:
+        return self.swapped(map_pieces(work, *self.planes, given=self.given))
 
 
 @dataclass(frozen=True)
 class Estimate:
     """What the finding half of a repair returns."""
 
-    painting: Callable[..., Painting | None]
-    """``painting(index, plane, *companions)``, or `None` to leave that plane alone.
+    rendering: Callable[..., Rendering | None]
+    """``rendering(index, plane, *companions)``, or `None` to leave that plane alone.
 
     `index` counts the job's batch axes, and `plane` is a `Plane` with NaN for what is missing.
     For a lazy image it runs later, in a task, so it must not hold the job."""
     found: Callable[[], Found]
-    """It is called once every plane in memory has been painted, or a lazy result is set up."""
+    """It is called once every plane in memory has been rendered, or a lazy result is set up."""
     companions: tuple[Placed, ...] = ()
     """Arrays that go with the image, as for `Job.run`."""
     mask: Placed | None = None
@@ -189,11 +189,11 @@ def corrected(job: Job, estimate: Estimate) -> Array:
     if box is None:
         result = job.run(lambda plane: plane.values, mask)
     else:
-        paint, companions = painter(job, estimate, box)
+        render, companions = renderer(job, estimate, box)
 
         def procedure(plane: Plane, *others: Any) -> Work:
-            painting = paint(plane, *others)
-            return plane.values if painting is None else painting.applied()
+            rendering = render(plane, *others)
+            return plane.values if rendering is None else rendering.applied()
 
         if mask is not None:  # Every plane gets the same box, whatever its own part of the mask.
             everywhere = np.broadcast_to(True, [side.stop - side.start for side in box])
@@ -204,20 +204,20 @@ def corrected(job: Job, estimate: Estimate) -> Array:
     return result
 
 
-def painter(
+def renderer(
     job: Job, estimate: Estimate, box: Box
-) -> tuple[Callable[..., Painting | None], list[Placed]]:
+) -> tuple[Callable[..., Rendering | None], list[Placed]]:
     """A function of a plane that is cut to `box` and of its companions; and those companions."""
     batch = job.stored.shape[: len(job.layout.batch)]
-    painting, masked = estimate.painting, estimate.mask is not None
+    rendering, masked = estimate.rendering, estimate.mask is not None
 
-    def paint(plane: Plane, number: Patch, *others: Work) -> Painting | None:
+    def render(plane: Plane, number: Patch, *others: Work) -> Rendering | None:
         corner = number.values[(slice(1),) * number.values.ndim]
         index = tuple(int(i) for i in np.unravel_index(int(to_numpy(corner).item()), batch))
         if not masked:
-            return painting(index, plane, *others)
+            return rendering(index, plane, *others)
         inside = cast(Work, others[0] != 0)
-        own = painting(index, replace(plane, inside=inside), *others[1:])
+        own = rendering(index, replace(plane, inside=inside), *others[1:])
         return own and _only_inside(own, inside)
 
     # Each plane's number travels with it, as one sample in its corner.
@@ -225,7 +225,7 @@ def painter(
     companions: list[Placed] = [Patch(numbers, tuple(side.start for side in box))]
     if estimate.mask is not None:
         companions.append(estimate.mask)
-    return paint, [*companions, *estimate.companions]
+    return render, [*companions, *estimate.companions]
 
 
 def reported(estimate: Estimate) -> Found:
@@ -276,14 +276,14 @@ def compacted(values: Values) -> Values:
     return values
 
 
-def _only_inside(painting: Painting, inside: Work) -> Painting:
-    count, bare = len(painting.planes), Painting(painting.work, ())
+def _only_inside(rendering: Rendering, inside: Work) -> Rendering:
+    count, bare = len(rendering.planes), Rendering(rendering.work, ())
 
     def work(box: Box, *arguments: Any) -> Factors:
         gain, offset = bare.factors(box, *arguments[:count], *arguments[count + 1 :])
         return np.where(arguments[count], gain, 1), np.where(arguments[count], offset, 0)
 
-    return painting._replace(work=work, planes=(*painting.planes, painting.swapped(inside)))
+    return rendering._replace(work=work, planes=(*rendering.planes, rendering.swapped(inside)))
 
 
 def _finite(values: Values | float, idle: float) -> Values:

@@ -14,7 +14,14 @@ from napari_gfc.chunked.pieces import Values
 from napari_gfc.chunked.planewise import Planewise
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.repairs.correction import Correction, Estimate, compacted, painter, region, reported
+from napari_gfc.repairs.correction import (
+    Correction,
+    Estimate,
+    compacted,
+    region,
+    renderer,
+    reported,
+)
 
 _IDLE = 1.0, 0.0  # The gain and the offset that change nothing.
 
@@ -54,25 +61,25 @@ def correction_of(job: Job, estimate: Estimate) -> Correction:
     elif (box := region(job, estimate.mask)) is None:
         arrays = [np.full([1] * job.stored.ndim, idle, np.float32) for idle in _IDLE]
     else:
-        arrays = _painted(job, estimate, box)
+        arrays = _rendered(job, estimate, box)
     if job.amount != 1:
         arrays = [idle + job.amount * (a - idle) for a, idle in zip(arrays, _IDLE, strict=True)]
     gain, offset = (_like_image(job, *each) for each in zip(arrays, _IDLE, strict=True))
     return Correction(gain, offset, reported(estimate))
 
 
-def _painted(job: Job, estimate: Estimate, box: Box) -> list[Array]:
+def _rendered(job: Job, estimate: Estimate, box: Box) -> list[Array]:
     """The gain and the offset as ``(*batch, channels, *solved)``."""
-    paint, companions = painter(job, estimate, box)
+    render, companions = renderer(job, estimate, box)
     spacing, channels = job.spacing, job.layout.channels
 
     def procedure(values: Work, _: None, *others: Any) -> Work:
-        painting = paint(Plane(values, None, spacing, gaps=True, tolerance=0.0), *others)
+        rendering = render(Plane(values, None, spacing, gaps=True, tolerance=0.0), *others)
         join: Any = da.concatenate if is_lazy(values) else torch.cat
-        if painting is None:
+        if rendering is None:
             like: Any = da.full_like if is_lazy(values) else torch.full_like
             return cast(Work, join([like(values, idle) for idle in _IDLE]))
-        return cast(Work, join(painting.whole()))
+        return cast(Work, join(rendering.whole()))
 
     def halves(both: Any) -> list[Any]:
         sides = zip(box, job.layout.solved_shape, strict=True)

@@ -14,7 +14,7 @@ from napari_gfc.chunked.pieces import Values
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.missing import split_masked
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.repairs.correction import Estimate, Factors, Painting
+from napari_gfc.repairs.correction import Estimate, Factors, Rendering
 
 _MOST_CARRIED = 2**20  # Samples. A smaller correction travels whole in each task of a lazy image.
 
@@ -75,7 +75,7 @@ def estimate_of(job: Job, gain: Any, offset: Any) -> Estimate:
     if is_lazy(gain) or is_lazy(offset) or (is_large and is_lazy(job.image)):
         return Estimate(_from_companions, dict, tuple(_companion(job, a) for a in (gain, offset)))
 
-    def painting(index: tuple[int, ...], plane: Plane) -> Painting:
+    def rendering(index: tuple[int, ...], plane: Plane) -> Rendering:
         planes = [
             each[tuple(np.mod(index, each.shape[: len(index)]).astype(int))]
             for each in (gain, offset)
@@ -84,9 +84,9 @@ def estimate_of(job: Job, gain: Any, offset: Any) -> Estimate:
         def work(box: Box, _: Values) -> Factors:
             return _cut(planes[0], box), _cut(planes[1], box)
 
-        return Painting(work, (plane.values,))
+        return Rendering(work, (plane.values,))
 
-    return Estimate(painting, dict)
+    return Estimate(rendering, dict)
 
 
 def _cut(plane: Values, box: Box) -> Values:
@@ -100,5 +100,5 @@ def _companion(job: Job, values: Any) -> Placed:
     return Placed(whole, (0,) * len(solved))
 
 
-def _from_companions(_: tuple[int, ...], plane: Plane, gain: Work, offset: Work) -> Painting:
-    return Painting(lambda box, piece, gain, offset: (gain, offset), (plane.values, gain, offset))
+def _from_companions(_: tuple[int, ...], plane: Plane, gain: Work, offset: Work) -> Rendering:
+    return Rendering(lambda box, piece, gain, offset: (gain, offset), (plane.values, gain, offset))

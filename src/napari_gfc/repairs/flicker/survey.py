@@ -9,7 +9,7 @@ from napari_gfc.arrays.boxes import Placed
 from napari_gfc.arrays.dtypes import numpy_dtype
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, is_lazy, to_numpy
-from napari_gfc.chunked.pieces import Values, derived, surveyed
+from napari_gfc.chunked.pieces import Values, call_or_delay, collect_pieces
 from napari_gfc.pipeline.job import Job
 from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.reading import planes_of
@@ -40,16 +40,16 @@ def cell_means(job: Job, cells: Cells, background: Placed | None) -> tuple[Value
         return cells.sums(box, np.where(mask != 0, piece, np.nan))
 
     def means(plane: Array, parts: list[tuple[Box, Values]]) -> Values:
-        result = derived(plane, cells.means, parts)
+        result = call_or_delay(plane, cells.means, parts)
         return np.asarray(result.compute() if is_lazy(plane) else result)
 
     batch = job.stored.shape[: len(job.layout.batch)]
     whole = np.empty((*batch, job.layout.channels, *cells.counts), numpy_dtype(job.working))
     masked = whole if background is None else np.empty_like(whole)
     for index, plane in planes_of(job, list(np.ndindex(batch))):
-        whole[index] = means(plane, surveyed(cells.sums, plane))
+        whole[index] = means(plane, collect_pieces(cells.sums, plane))
         if background is not None:
             mask = background.plane(index).values
             mask = da.asarray(mask if is_lazy(mask) else to_numpy(mask)) if is_lazy(plane) else mask
-            masked[index] = means(plane, surveyed(inside, plane, mask))
+            masked[index] = means(plane, collect_pieces(inside, plane, mask))
     return whole, masked

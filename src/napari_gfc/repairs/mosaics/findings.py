@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.correction import Found, plain, profile
-from napari_gfc.repairs.mosaics.painting import factors_of
+from napari_gfc.repairs.mosaics.rendering import factors_of
 from napari_gfc.repairs.mosaics.sharing import Channel, Repair, on_cells
 from napari_gfc.repairs.mosaics.survey import Survey
 from napari_gfc.repairs.robust import mean, median, ratio

@@ -24,7 +24,7 @@ from napari_gfc.repairs.mosaics.links import link_weights, links, pooled_links
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _GROUPS = 64  # Tiles are pooled into this many, to measure their scatter.
-_FINE = 256  # Samples of a period in the table from which the shading is painted.
+_FINE = 256  # Samples of a period in the table from which the shading is rendered.
 _OVERLAP = 0.15  # The usual one, in periods.
 _ROUNDS = 4  # Of fitting and weighing. More change nothing that shows.
 _MIN_CELLS = 4  # Along a tile. Fewer show no shading.
@@ -90,7 +90,7 @@ def periodic_shading(channels: Values, places: Places) -> Values:
         for number, fold in enumerate(folds[: None if turn else len(axes)]):
             rest = np.nan_to_num(slopes - links(total + rims))
             spectrum = fold.fitted(spectra[number], rest, weights)
-            total += fold.painted(spectrum - spectra[number])
+            total += fold.rendered(spectrum - spectra[number])
             spectra[number] = spectrum
         rest = np.nan_to_num(slopes - links(total))
         rims = np.sum([_rim(rest, weights, places, a, end) for a in axes for end in (0, 1)], 0)
@@ -190,7 +190,7 @@ class _Fold:
         own = np.all([each != 0 for each in harmonics], 0)
         return spectrum * own * wiener(np.abs(spectrum) ** 2, 1.5 * len(self.bins) * noise)
 
-    def painted(self, spectrum: Values) -> Values:
+    def rendered(self, spectrum: Values) -> Values:
         """The shading with these harmonics, on the cells."""
         padded = np.zeros([_FINE] * len(self.bins), complex)
         padded[np.ix_(*(np.rint(fft.fftfreq(n, 1 / n)).astype(int) for n in self.bins))] = spectrum

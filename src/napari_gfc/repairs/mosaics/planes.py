@@ -15,14 +15,14 @@ from dask.delayed import Delayed
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, Work, is_lazy
-from napari_gfc.chunked.pieces import Values, derived, painted, surveyed
+from napari_gfc.chunked.pieces import Values, call_or_delay, collect_pieces, map_pieces
 from napari_gfc.messages import report
 from napari_gfc.pipeline.plane import Plane
-from napari_gfc.repairs.correction import Factors, Found, Painting
+from napari_gfc.repairs.correction import Factors, Found, Rendering
 from napari_gfc.repairs.mosaics.findings import Findings, described
 from napari_gfc.repairs.mosaics.frames import Frames
 from napari_gfc.repairs.mosaics.links import cells_for
-from napari_gfc.repairs.mosaics.painting import Painter
+from napari_gfc.repairs.mosaics.rendering import Renderer
 from napari_gfc.repairs.mosaics.seams import DEPTH, Borders
 from napari_gfc.repairs.mosaics.sharing import Repair, Settings
 from napari_gfc.repairs.mosaics.survey import Survey
@@ -46,7 +46,7 @@ class Planes:
     lazy: bool
     labels_in: Callable[[Box], Values] | None
     """Gives a box of the labels, unless they come with each plane."""
-    common: Painter | None = None
+    common: Renderer | None = None
     pooled: bool = False
     """Whether `common` has a channel for each one of every plane, and so is complete."""
     findings: dict[tuple[int, ...] | None, Findings] = field(default_factory=dict)
@@ -57,27 +57,27 @@ class Planes:
         self.pooled, values = pooled, _in_pieces(plane)
         survey = _now(self._survey(values, self._labels(values, labels), settle=True))
         if survey:
-            self.common = Painter(Repair.of(survey, self.settings), *_geometry(survey))
+            self.common = Renderer(Repair.of(survey, self.settings), *_geometry(survey))
             self.findings[None] = Findings.of(survey, self.common.repair)
 
-    def painting(
+    def rendering(
         self, index: tuple[int, ...], plane: Plane, labels: Work | None = None
-    ) -> Painting | None:
-        """How to paint one plane."""
-        values, painter = _in_pieces(plane.values), self._painter_from_common(index)
+    ) -> Rendering | None:
+        """How to render one plane."""
+        values, renderer = _in_pieces(plane.values), self._renderer_from_common(index)
         labels = self._labels(values, labels)
-        if painter is None and not self.pooled:
+        if renderer is None and not self.pooled:
             settle = math.prod(self.batch) == 1
             survey = self._survey(values, labels, settle=settle)
-            painter = derived(values, self._own_painter, index, survey)
-            painter = _now(painter) if settle and _is_large(values) else painter
-        if painter is None:
+            renderer = call_or_delay(values, self._own_renderer, index, survey)
+            renderer = _now(renderer) if settle and _is_large(values) else renderer
+        if renderer is None:
             return None
-        solves = self.channels if isinstance(painter, Delayed) else painter.solves
-        given = (_as_task(painter) if is_lazy(values) else painter,)
+        solves = self.channels if isinstance(renderer, Delayed) else renderer.solves
+        given = (_as_task(renderer) if is_lazy(values) else renderer,)
         if not solves:
-            return Painting(_factors, (values, labels), given)
-        return Painting(
+            return Rendering(_factors, (values, labels), given)
+        return Rendering(
             _factors, (values, labels, self._solved(plane, values[:solves], given)), given
         )
 
@@ -101,14 +101,14 @@ class Planes:
             found["shared"] = None  # The planes have not been compared yet.
         return found
 
-    def _painter_from_common(self, index: tuple[int, ...]) -> Any:
+    def _renderer_from_common(self, index: tuple[int, ...]) -> Any:
         if self.common is None or not (self.pooled or self.settings.shared):
             return None
         first = int(np.ravel_multi_index(index, self.batch)) * self.channels if self.pooled else 0
         channels = self.common.repair.channels[first : first + self.channels]
         return replace(self.common, repair=replace(self.common.repair, channels=channels))
 
-    def _own_painter(self, index: tuple[int, ...], survey: Survey | None) -> Painter | None:
+    def _own_renderer(self, index: tuple[int, ...], survey: Survey | None) -> Renderer | None:
         if survey is None:
             return None
         common = self.common.repair if self.common else None
@@ -119,7 +119,7 @@ class Planes:
                 self.findings[index] = findings
             elif common is None:  # The call is over, so only the log can be told.
                 report(self._described([findings])["summary"])
-        return Painter(repair, *_geometry(survey))
+        return Renderer(repair, *_geometry(survey))
 
     def _labels(self, values: Any, labels: Any) -> Any:
         if labels is not None:
@@ -129,18 +129,20 @@ class Planes:
         if not is_lazy(values):
             return labels_in(tuple(slice(0, n) for n in values.shape[1:]))[None]
         # Labels that did not wait for their pixels would all be made first, and held.
-        return painted(lambda box, _: labels_in(box)[None], values[:1].astype(np.float32))
+        return map_pieces(lambda box, _: labels_in(box)[None], values[:1].astype(np.float32))
 
     def _survey(self, values: Array, labels: Array, *, settle: bool) -> Any:
         """With `settle`, a large plane is read now. In one graph, dask would hold all of it."""
         cells, settings = cells_for(values.shape[1:]), self.settings
-        borders = derived(values, Borders.joined, surveyed(Borders.of, values, labels, halo=DEPTH))
+        borders = call_or_delay(
+            values, Borders.joined, collect_pieces(Borders.of, values, labels, halo=DEPTH)
+        )
         if settle and is_lazy(values) and _is_large(values):
             borders = _as_task(_now(borders))
         if self.common:
             frames = _as_task(self.common.frames) if is_lazy(values) else self.common.frames
         else:
-            frames = derived(values, Frames.of, borders)
+            frames = call_or_delay(values, Frames.of, borders)
         kind = self.common.repair.kind if self.common else settings.seams
         in_frames = settings.shading and kind != "blended"
 
@@ -150,30 +152,34 @@ class Planes:
         def joined(borders: Borders, frames: Frames, pieces: list[Any]) -> Survey | None:
             return Survey.joined(borders, frames, cells, pieces)
 
-        pieces = surveyed(piece, values, labels, given=(frames,))
-        return derived(values, joined, borders, frames, pieces)
+        pieces = collect_pieces(piece, values, labels, given=(frames,))
+        return call_or_delay(values, joined, borders, frames, pieces)
 
     def _solved(self, plane: Plane, like: Work, given: tuple[Any, ...]) -> Work:
         """The change that takes the remaining steps out, with as many channels as `like`."""
         spacing, reach = self.spacing, self.reach
 
-        def laplacian(box: Box, piece: Values, painter: Painter | None) -> Values:
-            return painter.laplacian(box, len(piece), spacing) if painter else np.zeros_like(piece)
+        def laplacian(box: Box, piece: Values, renderer: Renderer | None) -> Values:
+            return (
+                renderer.laplacian(box, len(piece), spacing) if renderer else np.zeros_like(piece)
+            )
 
-        def nearby(box: Box, piece: Values, painter: Painter | None) -> Values:
+        def nearby(box: Box, piece: Values, renderer: Renderer | None) -> Values:
             assert reach is not None
             return (
-                painter.solved(box, len(piece), spacing, reach) if painter else np.zeros_like(piece)
+                renderer.solved(box, len(piece), spacing, reach)
+                if renderer
+                else np.zeros_like(piece)
             )
 
         if is_lazy(like) and _is_large(like) and reach and reach <= 3 * LARGE_REACH:
-            return painted(nearby, like, given=given)
-        return plane.solve(painted(laplacian, like, given=given), reach)
+            return map_pieces(nearby, like, given=given)
+        return plane.solve(map_pieces(laplacian, like, given=given), reach)
 
 
 def _factors(box: Box, _: Values, labels: Values, *others: Any) -> Factors:
-    *solved, painter = others
-    return painter.factors(box, labels[0], *solved) if painter else (1.0, 0.0)
+    *solved, renderer = others
+    return renderer.factors(box, labels[0], *solved) if renderer else (1.0, 0.0)
 
 
 def _geometry(survey: Survey) -> tuple[Frames, Any]:

@@ -82,7 +82,7 @@ class Geometry:
             return _shifted(values, self._shifts(rows), self.width, extend=False)
         return values
 
-    def painted(self, rows: slice, profiles: Values) -> Values:
+    def rendered(self, rows: slice, profiles: Values) -> Values:
         """Some whole rows of the plane, from ``(blocks, width)``; or one row, if all are alike."""
         if len(profiles) > 1:
             out = self._between_blocks(rows, profiles)

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, is_lazy
-from napari_gfc.chunked.pieces import Values, derived, surveyed
+from napari_gfc.chunked.pieces import Values, call_or_delay, collect_pieces
 from napari_gfc.chunked.tasks import piece_limit
 from napari_gfc.repairs.model import Lighting
 from napari_gfc.repairs.robust import ratio
@@ -86,7 +86,9 @@ class Destriping:
         def joined(parts: list[list[Blocks]]) -> list[Blocks]:
             return [Blocks.joined(list(channel)) for channel in zip(*parts, strict=True)]
 
-        return derived(plane, joined, surveyed(of_piece, plane, multiple=geometry.block))
+        return call_or_delay(
+            plane, joined, collect_pieces(of_piece, plane, multiple=geometry.block)
+        )
 
     def rests(self, channels: list[Blocks]) -> tuple[list[Values | None], list[Blocks]]:
         """Each channel's part of the shared stripes, and its blocks without that."""

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.chunked.pieces import Values, surveyed
+from napari_gfc.chunked.pieces import Values, collect_pieces
 from napari_gfc.repairs.mosaics.finder import sides
 from napari_gfc.repairs.mosaics.finder.lattice import best_lattice
 from napari_gfc.repairs.mosaics.finder.lines import LabelledLines, Lines
@@ -47,7 +47,7 @@ class Scene:
             return cells.sums(box, piece if filled.all() else np.where(filled, piece, np.nan))
 
         cells = self.cells  # Tasks must not carry the scene.
-        means = cells.means(dask.compute(surveyed(sums, self.plane))[0])
+        means = cells.means(dask.compute(collect_pieces(sums, self.plane))[0])
         views = [means] if (lit := above_background(means)) is None else [means, lit]
         return [Repeats(*weighted_links(view), cells, self.pitch) for view in views]
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array
-from napari_gfc.chunked.pieces import Values, surveyed
+from napari_gfc.chunked.pieces import Values, collect_pieces
 from napari_gfc.repairs.robust import ratio
 
 MAX_JITTER = 6
@@ -87,7 +87,7 @@ class StepMap:
             grey = channel_sum(piece)
             return [_banded(box, grey, bands[0]), _banded(box[::-1], grey.T, bands[1])]
 
-        (parts,) = dask.compute(surveyed(work, plane, halo=_HALO), traverse=True)
+        (parts,) = dask.compute(collect_pieces(work, plane, halo=_HALO), traverse=True)
         return [
             cls._joined([part[axis] for part in parts], shape[axis], shape[1 - axis], bands[axis])
             for axis in range(2)

@@ -20,7 +20,7 @@ _HALO = 6  # In reaches: a step farther away has faded to nothing.
 
 
 @dataclass(frozen=True)
-class Painter:
+class Renderer:
     """A repair, and the geometry that it refers to."""
 
     repair: Repair
