@@ -52,12 +52,14 @@ contributions:
   readers:
   - command: napari-gfc.read
     accepts_directories: true
-    filename_patterns: ['*.tif', '*.tiff', '*.btf', '*.lsm', '*.stk', '*.svs', '*.ndpi', '*.qptiff', '*.png', '*.jpg', '*.jpeg', '*.zarr', '*.ome', '*.nd2', '*.czi', '*.lif', '*.mrc', '*.mrcs']
+    filename_patterns: ['*.png', '*.jpg', '*.jpeg', '*.webp', '*.avif', '*.heic', '*.heif', '*.hif', '*.exr', '*.hdr', '*.tif', '*.tiff', '*.btf', '*.tf8', '*.lsm', '*.stk', '*.svs', '*.ndpi', '*.qptiff',
+      '*.scn', '*.zarr', '*.ome', '*.nd2', '*.czi', '*.lif', '*.lof', '*.xlef', '*.xlif', '*.mrc', '*.mrcs', '*.mrc.gz', '*.map', '*.map.gz', '*.rec', '*.st', '*.ali', '*.dv', '*.r3d', '*.sldy', '*.oib',
+      '*.oif', '*.oir', '*.vsi', '*.ims', '*.zvi', '*.dm3', '*.dm4', '*.dcm', '*.bmp', '*.gif']
   writers:
   - command: napari-gfc.write
     display_name: with scale and history
     layer_types: [image*, 'labels?']
-    filename_extensions: [.tif, .tiff, .zarr, .png, .jpg, .jpeg]
+    filename_extensions: [.tif, .tiff, .zarr, .png, .jpg, .jpeg, .webp, .exr]
   sample_data:
   - {command: napari-gfc.sample_blend, key: blend, display_name: 'Blend: galaxies at dusk'}
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: Photograph}

@@ -16,7 +16,13 @@ def _running(*names: str, help: str, **more: Any) -> Any:
     return Option(*names, help=help, rich_help_panel="Running", **more)
 
 
-Out = Annotated[Path, Argument(metavar="OUT", help="Ends in .png, .jpg, .tif, .ome.tif or .zarr.")]
+def _exporting(*names: str, help: str, **more: Any) -> Any:
+    return Option(*names, help=help, rich_help_panel="Export", **more)
+
+
+Out = Annotated[
+    Path, Argument(metavar="OUT", help="Ends in .png, .jpg, .webp, .tif, .exr, .ome.tif or .zarr.")
+]
 Volume = Annotated[bool, Option("--volume", help="Solve Z, Y and X together, not plane by plane.")]
 Dtype = Annotated[str | None, Option(help="The result's, such as float32. By default the input's.")]
 FoundTable = Annotated[
@@ -41,6 +47,19 @@ Scheduler = Annotated[
         metavar="ADDRESS", help="Run on this dask cluster, as in tcp://HOST:8786. Implies --lazy."
     ),
 ]
+Quality = Annotated[
+    int | None,
+    _exporting(
+        metavar="1..100", help="Of JPEG, by default the input's; or WebP, by default lossless."
+    ),
+]
+Size = Annotated[int | None, _exporting(metavar="PIXELS", help="Reduce the longest side to this.")]
+Bits = Annotated[
+    int | None, _exporting(metavar="8|16", help="Map black and white to this depth's whole range.")
+]
+Srgb = Annotated[bool, _exporting("--srgb", help="Convert the colours to sRGB.")]
+History = Annotated[bool, _exporting(help="Whether the file holds the steps that made it.")]
+Location = Annotated[bool, _exporting(help="Whether the file says where the picture was taken.")]
 
 _SETUP_OPTIONS = {
     "overwrite": Overwrite,
@@ -50,6 +69,12 @@ _SETUP_OPTIONS = {
     "scheduler": Scheduler,
     "axes": Axes,
     "uncompressed": Uncompressed,
+    "quality": Quality,
+    "size": Size,
+    "bits": Bits,
+    "srgb": Srgb,
+    "history": History,
+    "location": Location,
 }
 """The option for each field of `Setup`."""
 

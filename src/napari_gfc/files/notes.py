@@ -16,13 +16,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .display import DISPLAY_MODES, Display
-from .picture import Picture, Pixels, Steps
+from .picture import Picture, Pixels, Steps, plane_last
 from .units import unit_name
 
 Json: TypeAlias = dict[str, Any]
 
 RECIPE = "napari_gfc"
 LAYOUT = "napari_gfc_layout"
+MEASURED = "napari_gfc_measured_windows"
+"""In OME-Zarr, the display windows that nobody set, and that we took from the pixels."""
 
 
 def make_notes(picture: Picture, stored_axes: str) -> Json:
@@ -47,6 +49,25 @@ def make_notes(picture: Picture, stored_axes: str) -> Json:
     }
     layout |= {key: value for key, value in optional.items() if value}
     return {LAYOUT: layout} | ({} if picture.recipe is None else {RECIPE: picture.recipe})
+
+
+def needed_notes(picture: Picture) -> Json:
+    """Give the notes for a format of one plane; none if they would say nothing."""
+    axes = plane_last(picture.axes)
+    notes = make_notes(picture, axes)
+    if picture.axes not in ("YX", "YXS") or picture.sizes.get("S") == 1:
+        return notes
+    return (
+        {} if notes == make_notes(Picture(picture.data, axes, alpha=picture.alpha), axes) else notes
+    )
+
+
+def is_calibrated(notes: Mapping[str, Any]) -> bool:
+    """Tell whether the notes of a file say that its pixels have a size."""
+    layout = parse_note(notes.get(LAYOUT)) or {}
+    with suppress(KeyError, IndexError, TypeError, ValueError, AttributeError):
+        return bool(layout["units"][layout["axes"].index("X")])
+    return False
 
 
 def to_text(value: object) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -11,7 +11,9 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .colours import Encoding
 from .display import Display
+from .metadata.record import Metadata
 
 Pixels: TypeAlias = NDArray[Any] | da.Array
 Steps: TypeAlias = Mapping[str, tuple[float, str | None]]
@@ -46,7 +48,7 @@ class Picture:
     channel_names : tuple of str
         One name for each index of C, or none. A grey image without an axis C may have one.
     icc_profile : bytes or None
-        The colour profile. It is carried along, never applied.
+        The colour profile. The values are as they are stored, in its colours.
     displays : tuple of Display
         How each channel is shown, or none. Without an axis C there is one for a grey image, or
         one for each sample.
@@ -70,6 +72,8 @@ class Picture:
         For a mosaic, ``(top, left, bottom, right)`` of each tile, the topmost last. Not written.
     frames : tuple of Path
         For a folder of frames, the file of each, in the order of the leading axes. Not written.
+    metadata : Metadata
+        EXIF, XMP, IPTC, text, the print resolution, and the tags that describe the colours.
     """
 
     data: Pixels
@@ -92,6 +96,7 @@ class Picture:
     guess: str = ""
     tiles: tuple[tuple[int, ...], ...] = ()
     frames: tuple[Path, ...] = ()
+    metadata: Metadata = field(default_factory=Metadata)
 
     def __post_init__(self) -> None:
         shape = self.data.shape
@@ -120,6 +125,28 @@ class Picture:
     def colours(self) -> int:
         """The number of samples in a pixel that are not alpha."""
         return self.samples - 1 if self.alpha else self.samples
+
+    @property
+    def is_one_plane(self) -> bool:
+        """Whether every axis but Y, X and S has the length 1."""
+        return all(size == 1 for letter, size in self.sizes.items() if letter not in "YXS")
+
+    @property
+    def colour_space(self) -> Encoding:
+        """What the values mean as colours, by the profile or else by the file's tags."""
+        return self.metadata.colour_space(self.icc_profile)
+
+    @property
+    def profile_to_write(self) -> bytes | None:
+        """A profile that fits the channels, unless the colours need none."""
+        space = self.colour_space
+        # Programs take floats without a profile for linear light, and EXIF names Adobe RGB itself.
+        is_shown = space.curve == "srgb" and self.data.dtype.kind == "f"
+        if space.is_hdr or not (
+            self.icc_profile or is_shown or not self.metadata.encoding.is_plain
+        ):
+            return None
+        return space.icc(3 if self.colours >= 3 else 1)
 
     @property
     def origins(self) -> dict[str, float]:
@@ -245,6 +272,21 @@ class Picture:
         for letter in _REVERSED.get(orientation, ""):
             picture = replace(picture, data=np.flip(picture.data, self.axes.index(letter)))
         return picture
+
+    def with_significant_bits(self, bits: int) -> Self:
+        """Scale 16-bit colour of fewer bits so that white is 65535. Grey keeps its counts."""
+        is_scaled = self.samples >= 3 and self.data.dtype == np.uint16 and 8 <= bits < 16
+        return replace(self, data=full_range(self.data, bits)) if is_scaled else self
+
+    def oriented(self) -> Self:
+        """Apply the orientation that the metadata says is still due."""
+        return replace(self.upright(self.metadata.orientation), metadata=self.metadata.turned())
+
+
+def full_range(data: Any, bits: int) -> Any:
+    """Scale uint16 of 8 to 16 significant bits so that white is 65535."""
+    data = np.minimum(data, 2**bits - 1)
+    return data << (16 - bits) | data >> (2 * bits - 16)
 
 
 def moved_axis(data: Pixels, source: int, destination: int) -> Pixels:

@@ -2,19 +2,53 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from .atomic import is_zarr_store
 from .errors import FileError, reading
 from .folder.reading import read_folder
-from .jpeg import read_jpeg
+from .hdr import EXR_SIGNATURE, RADIANCE_SIGNATURES, read_exr, read_radiance
+from .heif import avif_header, is_avif, is_heif, read_avif, read_heif
+from .jpeg import jpeg_header, read_jpeg
+from .metadata.header import Header
 from .picture import Picture, Pixels
-from .png import read_png
+from .png import png_header, read_png
 from .series import Candidate, Selection, choose_series
 from .sidecar import with_linked_recipe
 from .tiff.reading import is_tiff, read_tiff
-from .vendors.reading import read_other
+from .tiff.tags import tiff_header
+from .vendors.reading import OTHER_SUFFIXES, read_other
+from .webp import read_webp, webp_header
+
+READABLE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".webp", ".avif", ".heic", ".heif", ".hif", ".exr", ".hdr"),
+    *(".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk", ".svs", ".ndpi", ".qptiff", ".scn"),
+    *(".zarr", ".ome", *OTHER_SUFFIXES),
+)
+"""The usual suffixes of what `read_image` reads, some only with an extra or a plugin."""
+
+
+class _Flat(NamedTuple):
+    """A format of one plane: the test of a file's first bytes, and its readers."""
+
+    matches: Callable[[bytes], bool]
+    read: Callable[[Path], Picture]
+    header: Callable[[Path], Header] | None = None
+
+
+_FLAT = (
+    _Flat(lambda start: start.startswith(b"\x89PNG"), read_png, png_header),
+    _Flat(lambda start: start.startswith(b"\xff\xd8\xff"), read_jpeg, jpeg_header),
+    _Flat(lambda start: start[:4] + start[8:12] == b"RIFFWEBP", read_webp, webp_header),
+    _Flat(is_avif, read_avif, avif_header),
+    _Flat(is_heif, read_heif),
+    _Flat(lambda start: start.startswith(EXR_SIGNATURE), read_exr),
+    _Flat(lambda start: start.startswith(RADIANCE_SIGNATURES), read_radiance),
+)
+_START_BYTES = 1024
 
 
 def read_image(
@@ -30,11 +64,11 @@ def read_image(
     Parameters
     ----------
     path : path-like
-        A PNG, JPEG or TIFF file, whatever its suffix; a ``.companion.ome``; a Zarr store; a folder
-        of planes; with the extra ``formats``, an ND2, CZI, LIF or MRC file; or a file that an
-        installed bioio plugin reads.
+        A PNG, JPEG, TIFF, WebP, AVIF, OpenEXR or Radiance file, whatever its suffix; a
+        ``.companion.ome``; a Zarr store; a folder of planes; with the extra ``formats``, a HEIF,
+        ND2, CZI, LIF or MRC file; or a file that an installed bioio plugin reads.
     lazy : bool
-        Give a dask array, a plane a chunk. Zarr is always lazy, and PNG and JPEG never.
+        Give a dask array, a plane a chunk. Zarr is always lazy, and a photograph never.
     series : int, optional
         Which image to read, from 0, where the file holds several. Each stage position is one.
     axes : str, optional
@@ -58,13 +92,22 @@ def read_image(
     Warns
     -----
     UserWarning
-        If the axes had to be guessed, or chunks of a Zarr store are absent.
+        If the axes had to be guessed, chunks of a Zarr store are absent, or metadata is damaged.
     """
     path = Path(path)
     picture = with_linked_recipe(path, _read(path, Selection(lazy, series, axes, indices)))
     if picture.guess:
         warnings.warn(f"{path}: {picture.guess}", stacklevel=2)
     return picture
+
+
+def read_header(path: Path) -> Header | None:
+    """Read a photograph's metadata without its pixels; None if the file is of another kind."""
+    with reading(path):
+        with path.open("rb") as file:
+            start = file.read(_START_BYTES)
+        read = next((each.header for each in _FLAT if each.matches(start)), None)
+        return read(path) if read else tiff_header(path) if is_tiff(path) else None
 
 
 def coarser_levels(path: Path, picture: Picture, series: int | None) -> list[Pixels]:
@@ -94,13 +137,12 @@ def _read_file(path: Path, wanted: Selection) -> Picture:
         if path.exists() and not path.is_file():  # Opening a pipe would wait for ever.
             raise FileError(f"{path}: is not a regular file")
         with path.open("rb") as file:
-            start = file.read(1024)
+            start = file.read(_START_BYTES)
         if not start:
             raise FileError(f"{path}: is empty")
-        if start.startswith(b"\x89PNG"):
-            picture = read_png(path, indices=wanted.indices)
-        elif start.startswith(b"\xff\xd8\xff"):
-            picture = read_jpeg(path)
+        if flat := next((each for each in _FLAT if each.matches(start)), None):
+            as_indices = wanted.indices and flat.read is read_png
+            picture = read_png(path, indices=True) if as_indices else flat.read(path)
         elif _is_tiff_or_companion(path, start):
             return read_tiff(path, wanted)
         else:

@@ -3,9 +3,9 @@
 import asyncio
 import sys
 import time
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Iterable, Sized
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import dask
@@ -29,6 +29,13 @@ class Writing:
     done: int = 0
     own_steps_left: int = 0
     """The writer's own steps that are still to come, such as planes to compress."""
+    quality: int | None = None
+    dropped: list[str] = field(default_factory=list)
+    """The parts of the metadata that the format could not hold, in words."""
+
+    def drop_text(self, keys: Iterable[str]) -> None:
+        """Note that the text under these keywords is not written."""
+        self.dropped += [f"the text {key[:80]!r}" for key in keys]
 
     def report(self, done: int, total: int) -> None:
         """Report on dask's tasks."""

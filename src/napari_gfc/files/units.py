@@ -43,12 +43,24 @@ NAMES = {symbol: name for name, symbol in SYMBOLS.items()} | {
 _NO_UNIT = ("", "pixel", "pixels", "px", "reference frame")
 # What programs write when they know nothing of the pixel size.
 PLACEHOLDER_DPI = (0, 1, 72, 96)
+_MAX_PRINT_DPI, _MAX_SCAN_DPI = 1200, 12_800
+_DPI_ROUNDING = 0.05  # Files may store whole dots per inch by the metre or the centimetre.
 
 
 def unit_name(unit: str | None) -> str | None:
     """Spell a unit in full. One that is not known stays as it is, and pixels are no unit."""
     unit = (unit or "").strip()
     return None if unit in _NO_UNIT else NAMES.get(unit, unit)
+
+
+def is_print_resolution(dpi: float, may_be_measured: bool) -> bool:
+    """Tell a printer's or a scanner's dots per inch from a microscope's pixel size.
+
+    A scanner's are a whole number, which is no whole number a centimetre as well, as 2540 is. Any
+    that a printer can reach count too, unless the file's kind `may_be_measured`.
+    """
+    is_whole = abs(dpi - round(dpi)) < _DPI_ROUNDING and round(dpi) % 127 != 0
+    return dpi <= (_MAX_SCAN_DPI if is_whole else 0 if may_be_measured else _MAX_PRINT_DPI)
 
 
 def steps_from_resolution(x: float, y: float, per: str | None) -> Steps:

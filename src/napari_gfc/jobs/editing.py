@@ -1,6 +1,7 @@
 """One edit from files to a file."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from napari_gfc import files
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.files.atomic import is_zarr_store
+from napari_gfc.files.levels import white_of
 from napari_gfc.jobs.memory import check_in_memory, check_streamed
 from napari_gfc.jobs.overwriting import check_output_path, check_source_files
 from napari_gfc.jobs.parameters import from_options
@@ -19,6 +21,7 @@ from napari_gfc.messages import Found, Progress, recording
 from napari_gfc.recipes.corrections import check_suffix
 from napari_gfc.recipes.findings import save_findings
 from napari_gfc.recipes.recording import recipe_of, with_result
+from napari_gfc.requests.colours import is_linear
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import run
 
@@ -47,13 +50,18 @@ def edit_files(
     series = {role: setup.series if role == main else None for role in paths}
     pictures = open_inputs(paths, operation.roles, output, setup)
     request = request_for(pictures)
+    if bits := _bits_for_fractions(request):
+        options = {key: value for key, value in options.items() if key != "dtype"}
+        request, setup = request_for(pictures), replace(setup, bits=setup.bits or bits)
     if request.operation.yields == "correction":
         check_suffix(output)
     if table is not None:
         _check_table(table, [output, *paths.values()], setup)
     empty = _empty_result(request)
     planned = result_picture(pictures[main], request, empty, None)
-    files.check_writable(output, planned, overwrite=setup.overwrite)
+    files.check_writable(output, planned, overwrite=setup.overwrite, export=setup.export)
+    if "dtype" in options and setup.bits is None:  # A type that was asked for is not converted.
+        files.check_writable(output, planned, overwrite=setup.overwrite)
 
     if not (streamed and request.main.lazy):  # PNG and JPEG have been read whole.
         check_in_memory(request, int(empty.nbytes))
@@ -71,6 +79,15 @@ def edit_files(
     write(output, result_picture(pictures[main], request, data, recipe, found), setup, progress)
     if table is not None:
         save_findings([(paths[main].name, found)], table, overwrite=setup.overwrite)
+
+
+def _bits_for_fractions(request: Request) -> int | None:
+    """The depth that ``dtype`` asks for, if the image is floats that it would round to black."""
+    main, dtype = request.main, str(request.parameters.get("dtype"))
+    if main.data.dtype.kind != "f" or dtype not in ("uint8", "uint16"):
+        return None
+    is_fractions = white_of(main.data, rgb=main.rgb, linear=bool(is_linear(main))) == 1
+    return int(dtype.removeprefix("uint")) if is_fractions else None
 
 
 def run_on_all_axes(request: Request, setup: Setup, progress: Progress) -> tuple[Any, Found]:
@@ -117,7 +134,12 @@ def write(output: Path, result: files.Picture, setup: Setup, progress: Progress)
     """Write a result as the options say."""
     compress = not setup.uncompressed
     files.write_image(
-        output, result, overwrite=setup.overwrite, progress=progress, compress=compress
+        output,
+        result,
+        overwrite=setup.overwrite,
+        progress=progress,
+        compress=compress,
+        export=setup.export,
     )
 
 

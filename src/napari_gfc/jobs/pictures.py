@@ -16,6 +16,7 @@ from napari_gfc.files.blocks import in_memory
 from napari_gfc.files.picture import Pixels
 from napari_gfc.messages import Found
 from napari_gfc.recipes.corrections import correction_picture
+from napari_gfc.requests.colours import result_encoding
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request
 
@@ -105,8 +106,9 @@ def as_inputs(
         nodata = picture.nodata if content == "image" or picture is main else None
         matrix = aligned(len(own), len(wanted))
         channels = own.index("C") if picture is main and "C" in own else None
+        tiles, encoding = picture.tiles, picture.colour_space or None
         inputs[role] = Input(
-            path.name, "image", data, matrix, rgb, recipe, nodata, channels, picture.tiles
+            path.name, "image", data, matrix, rgb, recipe, nodata, channels, tiles, encoding
         )
     return inputs
 
@@ -181,7 +183,8 @@ def result_picture(
         count = len(main.axes.rstrip("S"))
         facts = {name: getattr(main, name)[:count] for name in ("axes", "scale", "units", "origin")}
         plain = replace(main, alpha=False, icc_profile=None, displays=(), display_mode=None)
-        return replace(plain, data=data, nodata=None, **facts)
+        return replace(plain, data=data, nodata=None, metadata=main.metadata.for_a_map(), **facts)
+    main = _with_encoding(main, request)
     if "S" in main.axes and main.samples < 3:  # Grey with alpha: put the alpha back.
         grey = data[..., :1] if request.main.rgb else data[..., None]
         data = np.concatenate([grey, main.data[..., 1:].astype(data.dtype)], -1)
@@ -192,3 +195,18 @@ def result_picture(
         problem = f"{data.dtype} cannot hold the no-data value {nodata:g}"
         warnings.warn(f"{problem}, so missing pixels will look like data", stacklevel=1)
     return result
+
+
+def _with_encoding(main: Picture, request: Request) -> Picture:
+    """Describe the result's colours. A finished picture is no longer shown as its HDR scene was."""
+    encoding = result_encoding(request)
+    if encoding is None or encoding == main.colour_space:
+        return main
+    viewer = {key: value for key, value in (main.viewer or {}).items() if key != "limits"}
+    return replace(
+        main,
+        metadata=main.metadata.with_encoding(encoding),
+        icc_profile=None,
+        displays=tuple(replace(each, limits=None) for each in main.displays),
+        viewer=viewer or None,
+    )

@@ -36,8 +36,10 @@ def suggested_path(layers: Sequence[Layer], workspace: Workspace) -> Path:
         )
     suffix = source.suffix.lower()
     if suffix not in writable_suffixes():
-        suffix = ".tif"
-    elif suffix not in (".tif", ".tiff", ".zarr"):
+        from napari_gfc.files import writable_suffix  # The formats take long to import.
+
+        suffix = writable_suffix(source)
+    if suffix not in (".tif", ".tiff", ".zarr"):
         if len(layers) > 1 or first.ndim > 2:
             suffix = ".tif"
         elif suffix in _WITHOUT_ALPHA and first.rgb and first.data.shape[-1] == 4:

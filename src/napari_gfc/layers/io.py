@@ -27,6 +27,9 @@ from napari_gfc.files.picture import Picture, Pixels, name_unknown_axes
 from napari_gfc.files.reading import coarser_levels
 from napari_gfc.files.series import SeveralImagesError
 from napari_gfc.files.units import MICROMETERS, SECONDS, unit_name
+from napari_gfc.files.writing import as_written
+from napari_gfc.layers.looks import LINEAR_LOOK
+from napari_gfc.layers.photographs import FILE_METADATA, PROFILE, file_metadata
 from napari_gfc.requests.inputs import TILES
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -149,7 +152,8 @@ def _metadata(picture: Picture, channel: int, count: int) -> dict[str, Any]:
     recipe = picture.recipe
     if recipe and set(recipe) == {"channels"} and len(recipe["channels"]) == count:
         recipe = recipe["channels"][channel]
-    found = {RECIPE: recipe, "nodata": picture.nodata, "icc_profile": picture.icc_profile}
+    found = {RECIPE: recipe, "nodata": picture.nodata, PROFILE: picture.icc_profile}
+    found[FILE_METADATA] = picture.metadata or None
     found[TILES] = picture.tiles or None
     return {key: value for key, value in found.items() if value is not None}
 
@@ -157,6 +161,8 @@ def _metadata(picture: Picture, channel: int, count: int) -> dict[str, Any]:
 def _appearance(picture: Picture, channel: int, count: int, rgb: bool) -> dict[str, Any]:
     display = picture.displays[channel] if picture.displays else Display()
     keywords: dict[str, Any] = {"contrast_limits": display.limits}
+    if picture.data.dtype.kind == "f" and not display.limits and picture.colour_space.is_linear:
+        keywords |= LINEAR_LOOK
     if rgb and (picture.viewer or {}).get("limits"):
         keywords["contrast_limits"] = (picture.viewer or {})["limits"]
     if count > 1:
@@ -184,7 +190,11 @@ def _colormap(display: Display) -> str | Colormap:
 
 
 def write_layers(
-    path: str, layers: Sequence[LayerData], progress: Callable[[int, int], None] | None = None
+    path: str,
+    layers: Sequence[LayerData],
+    progress: Callable[[int, int], None] | None = None,
+    *,
+    export: files.Export | None = None,
 ) -> list[str]:
     """Write Image layers as the channels of one file, or one Labels layer. Replace what is there.
 
@@ -192,14 +202,23 @@ def write_layers(
     since napari takes a `ValueError` to mean that we have no writer, and hides its message.
     """
     try:
-        pictures = [_picture(*layer) for layer in layers]
-        names = [keywords["name"] for _, keywords, _ in layers]
-        picture = pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
+        picture, export = _joined(layers), export or files.Export()
         _check_not_open(Path(path))
-        files.write_image(path, picture, overwrite=True, progress=progress)
+        files.write_image(path, picture, overwrite=True, progress=progress, export=export)
     except ValueError as error:
         raise OSError(str(error)) from error
     return [path]
+
+
+def planned_picture(path: str, layers: Sequence[LayerData], export: files.Export) -> Picture:
+    """A picture of the shape and type that `write_layers` would write. It raises if that would."""
+    return as_written(Path(path), _joined(layers), export)
+
+
+def _joined(layers: Sequence[LayerData]) -> Picture:
+    pictures = [_picture(*layer) for layer in layers]
+    names = [keywords["name"] for _, keywords, _ in layers]
+    return pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
 
 
 def _check_not_open(path: Path) -> None:
@@ -233,11 +252,15 @@ def _picture(data: Any, keywords: dict[str, Any], kind: str) -> Picture:
     picture = replace(
         calibrated(pixels, axes, keywords),
         recipe=metadata.get(RECIPE),
-        icc_profile=metadata.get("icc_profile"),
+        icc_profile=metadata.get(PROFILE),
+        metadata=file_metadata(metadata),
         is_labels=kind == "labels",
         levels=len(levels),
         viewer=viewer,
     ).with_nodata(nodata)
+    if picture.metadata.orientation != 1:  # The writer turns the pixels, as the user may have.
+        for key in _PLACEMENT:
+            del viewer[key]
     if rgb:
         viewer["limits"] = _plain(keywords["contrast_limits"])
     elif kind == "image":
@@ -300,7 +323,7 @@ def _as_channels(pictures: list[Picture], names: list[str]) -> Picture:
     first = pictures[0]
 
     def grid(picture: Picture) -> tuple[object, ...]:
-        placement = [(picture.viewer or {})[key] for key in _PLACEMENT]
+        placement = [(picture.viewer or {}).get(key) for key in _PLACEMENT]
         return picture.data.shape, picture.scale, picture.units, picture.origin, placement
 
     for picture, name in zip(pictures, names, strict=True):

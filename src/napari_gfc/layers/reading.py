@@ -7,6 +7,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.catalogue.parameters import Role
+from napari_gfc.layers.photographs import encoding_in, metadata_of
 from napari_gfc.recipes.format import KEY
 from napari_gfc.requests.inputs import TILES, Input, Matrix, Shape, in_memory
 
@@ -58,4 +59,7 @@ def as_input(layer: Layer, matrix: Matrix | None = None) -> Input:
     tag = layer.metadata.get("nodata")
     nodata = float(tag) if isinstance(tag, numbers.Real) and kind == "image" else None
     recipe, tiles = layer.metadata.get(KEY), layer.metadata.get(TILES)
-    return Input(layer.name, kind, pixels_of(layer), matrix, rgb, recipe, nodata, tiles=tiles)
+    encoding = encoding_in(metadata_of(layer))
+    return Input(
+        layer.name, kind, pixels_of(layer), matrix, rgb, recipe, nodata, None, tiles, encoding
+    )

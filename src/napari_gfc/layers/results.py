@@ -10,18 +10,21 @@ from napari.layers import Image, Labels, Layer
 
 from napari_gfc.catalogue.operation import Yields
 from napari_gfc.layers.geometry import placement_of, with_first_axis
+from napari_gfc.layers.looks import limits_of_compressed, limits_of_finished
+from napari_gfc.layers.photographs import encoding_in, metadata_of, with_encoding
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.recipes.findings import FOUND
 from napari_gfc.recipes.format import KEY
+from napari_gfc.requests.colours import result_encoding
 from napari_gfc.requests.inputs import TILES
 from napari_gfc.requests.request import Request
 
 # A result inherits its input's metadata, but never these keys,
 _OF_ONE_LAYER = (KEY, FOUND, TEMPORARY)
 # and these, which describe the values, only if it is the same kind of image.
-_OF_THE_VALUES = ("nodata", "icc_profile", TILES)
+_OF_THE_VALUES = ("nodata", TILES)
 _MIN_HALF_RANGE = 0.01  # A colour map needs a range, even for a correction that does nothing.
 _DISPLAY = (
     "attenuation",
@@ -63,13 +66,20 @@ class ResultTemplate:
         """The template for a result over `layer`, or over its part from the index `corner` on."""
         yields, limits_range = yields or request.operation.yields, None
         left_out = _OF_ONE_LAYER + (() if yields == "intensities" else _OF_THE_VALUES)
-        own = {} if layer is None else layer.metadata
+        own = {} if layer is None else metadata_of(layer)
         metadata = {key: value for key, value in own.items() if key not in left_out}
+        encoding = result_encoding(request) if yields == "intensities" else None
+        is_recoded = encoding != encoding_in(own)
+        if is_recoded or yields != "intensities":
+            metadata = with_encoding(metadata, encoding)
         curves = yields == "picture"
         keywords = {} if layer is None else placement_of(layer, corner, 2 if curves else None)
         if yields == "intensities" and isinstance(layer, Image):
             keywords |= {name: getattr(layer, name) for name in _DISPLAY} | {"rgb": layer.rgb}
             limits_range = list(layer.contrast_limits_range)
+            if is_recoded:  # An HDR scene's limits and gamma do not suit its finished picture.
+                keywords["gamma"], limits_range = 1.0, None
+                del keywords["contrast_limits"]
             if isinstance(nodata := request.parameters.get("nodata"), numbers.Real):
                 metadata["nodata"] = nodata
         elif yields == "fractions" or curves:
@@ -98,10 +108,24 @@ class ResultTemplate:
         keywords = self.keywords
         if self.request.operation.yields == "correction":
             keywords = keywords | self._as_correction(data, metadata.get(FOUND, {}))
+        elif self.yields == "intensities" and (limits := self._new_limits(data)):
+            keywords = keywords | {"contrast_limits": limits}
         layer = kind(data, name=name, metadata=metadata, multiscale=bool(self.levels), **keywords)
         if self.limits_range is not None:
             layer.contrast_limits_range = self.limits_range
         return layer
+
+    def suits(self, layer: Layer) -> bool:
+        """Whether the result's values mean the same colours as a layer's, and so may go in it."""
+        return encoding_in(self.metadata) == encoding_in(layer.metadata)
+
+    def _new_limits(self, data: Any) -> tuple[float, float] | None:
+        """Contrast limits for a result that its input's would not show."""
+        if (inherited := self.keywords.get("contrast_limits")) is None:
+            return limits_of_finished(data)
+        is_untouched = list(inherited) == self.limits_range and self.keywords["gamma"] == 1
+        main = self.request.main
+        return limits_of_compressed(main.data, data) if main.rgb and is_untouched else None
 
     def _as_correction(self, data: Any, found: dict[str, Any]) -> dict[str, Any]:
         """Keywords that stretch a correction over the image, and show no change as white."""

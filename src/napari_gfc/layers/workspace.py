@@ -119,6 +119,7 @@ class Workspace:
                 # Another edit may have changed the layer while this one ran.
                 same = self._is_edit(outcome) and self.may_change(main)
                 same = same and main.metadata[KEY] is outcome.call.request.main.recipe
+                same = same and outcome.call.template.suits(main)
                 if same and (in_place or outcome.patch):
                     changes.append(self._overwrite(main, outcome))
                 else:
@@ -130,7 +131,8 @@ class Workspace:
         """Give layers the results of their changed histories, as one action."""
         with self._action(title) as changes:
             for layer, outcome in revised:
-                if self.may_change(layer) and layer.multiscale == isinstance(outcome.data, list):
+                fits = self.may_change(layer) and outcome.call.template.suits(layer)
+                if fits and layer.multiscale == isinstance(outcome.data, list):
                     changes.append(DataChange(layer, outcome.data, outcome.recipe, outcome.found))
                     changes[-1].swap()
                 else:

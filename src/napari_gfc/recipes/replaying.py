@@ -16,6 +16,7 @@ from napari_gfc.recipes.checksums import matches
 from napari_gfc.recipes.format import Entry, require_replayable
 from napari_gfc.recipes.history import entries_of, identities, main_source, read_from_image
 from napari_gfc.recipes.recording import is_unaltered, recipe_of, valid_recipe, with_result
+from napari_gfc.requests.colours import result_encoding
 from napari_gfc.requests.inputs import Input, aligned
 from napari_gfc.requests.request import Request, with_placement
 from napari_gfc.requests.running import run, run_region
@@ -197,8 +198,11 @@ def last_request(
         nodata = request.main.nodata if yields == "intensities" else None
         channels = request.main.channel_axis if yields == "intensities" else None
         tiles = request.main.tiles if yields == "intensities" else None
+        encoding = result_encoding(request) if yields == "intensities" else None
         recipe = with_result(recipe, data, found)
-        made[index] = Input(entry["name"], kind, data, matrix, rgb, recipe, nodata, channels, tiles)
+        made[index] = Input(
+            entry["name"], kind, data, matrix, rgb, recipe, nodata, channels, tiles, encoding
+        )
     return prepare(_request(entries, last, made), entries[last])
 
 

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_gfc.catalogue.parameters import Role
+
+if TYPE_CHECKING:
+    from napari_gfc.files.colours import Encoding
 
 Matrix = NDArray[np.floating[Any]]
 
@@ -61,6 +64,8 @@ class Input:
     """The axis that its file declares to hold channels."""
     tiles: Any = None
     """For a mosaic, the rows ``(top, left, bottom, right)`` that its file gives for its tiles."""
+    encoding: "Encoding | None" = None
+    """What its values mean as colours, if its file or its layer says."""
 
     @property
     def ndim(self) -> int:

@@ -10,6 +10,7 @@ from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.messages import Progress
 from napari_gfc.requests.blending import paste_of
 from napari_gfc.requests.channels import run_together
+from napari_gfc.requests.colours import in_colours_of, is_linear
 from napari_gfc.requests.curves import curve_arguments
 from napari_gfc.requests.inputs import Input, in_memory, translation
 from napari_gfc.requests.masks import crop_to_mask
@@ -38,10 +39,13 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
     if operation.takes("positions") and arguments.get("positions") is None:
         arguments["positions"] = _tile_positions(request)
+    if operation.takes("linear") and arguments.get("linear") is None:
+        arguments["linear"] = is_linear(main)
     takes_nodata = operation.takes("nodata")
     arguments[operation.required[0]] = main.data if takes_nodata else main.with_nan(main.data)
     if operation.pasted and operation.main_mask:
         pixels, inside, offset = paste_of(request)
+        pixels = in_colours_of(main, request.inputs[operation.pasted], pixels)
         arguments |= {operation.pasted: pixels, operation.main_mask: inside, "offset": offset}
     for role, given in request.inputs.items():
         if operation.all_roles[role].by_index:

@@ -21,6 +21,8 @@ from napari_gfc.pipeline.missing import split_masked
 from napari_gfc.pipeline.pixels import Pixels
 from napari_gfc.retouching.mattes import find_mattes
 
+_DEEP = 4 * 255  # Integers beyond this are plainly on another scale than those of 8 bits.
+
 
 @dataclass(frozen=True)
 class Source:
@@ -145,7 +147,16 @@ def _layouts(given: tuple[int, ...], target: Layout, automatic: bool) -> tuple[L
 
 
 def _warn_of_scales(target: Array, source: Array) -> None:
-    """Warn if one image is integers, and the other floats in 0..1."""
+    """Warn if one image is integers, and the other floats in 0..1; or if their depths differ."""
+    for name, shallow, other in (("source", source, target), ("target", target, source)):
+        is_deeper = not is_floating(other.dtype) and limits(other.dtype)[1] > 255
+        is_bytes = not is_floating(shallow.dtype) and limits(shallow.dtype)[1] == 255
+        if is_bytes and is_deeper and not is_lazy(other) and finite_range(other)[1] > _DEEP:
+            warnings.warn(
+                f"{name} has 8 bits but the other image is {other.dtype}, with far larger values; "
+                "values are not rescaled, so bring them to one range first",
+                stacklevel=4,
+            )
     for name, floats, other in (("source", source, target), ("target", target, source)):
         integers = not is_floating(other.dtype) and limits(other.dtype)[1] > 1
         if integers and is_floating(floats.dtype) and not is_lazy(floats):

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QAbstractItemView, QFileDialog
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.layers.calls import Edit, Outcome
 from napari_gfc.layers.io import write_layers
+from napari_gfc.layers.photographs import layer_data
 from napari_gfc.layers.replaying import Replay, step_preview
 from napari_gfc.recipes import history
 from napari_gfc.recipes.describing import settings_in_words, step_title
@@ -137,7 +138,7 @@ class HistoryWidget(Dock):
         if self.workspace.is_busy:
             raise ValueError("An edit is running; save when it has ended.")
         layers = sorted(self.chosen_channels(), key=self.viewer.layers.index)
-        contents: list[Any] = [layer.as_layer_data_tuple() for layer in layers]
+        contents: list[Any] = [layer_data(layer) for layer in layers]
         path, _ = QFileDialog.getSaveFileName(self.native, "Save image", "edited.tif", _IMAGES)
         if path:
             said = f"Saved {quoted(layers)} to {path}."

@@ -8,6 +8,7 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_gfc.layers.destinations import suggested_path, writable_suffixes
+from napari_gfc.layers.photographs import layer_data
 from napari_gfc.layers.workspace import Workspace
 from napari_gfc.widgets.status import Status, quoted
 from napari_gfc.widgets.worker import Report, Worker
@@ -52,7 +53,7 @@ class Saver:
         return path
 
     def _write(self, layers: list[Layer], path: Path, remark: str) -> None:
-        contents: list[Any] = [layer.as_layer_data_tuple() for layer in layers]
+        contents: list[Any] = [layer_data(layer) for layer in layers]
 
         def work(report: Report) -> None:
             from napari_gfc.layers.io import write_layers  # The formats take long to import.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..blocks import Index, in_memory, lazy_blocks
 from ..errors import FileError, reading
+from ..metadata.record import Metadata
 from ..picture import Picture, Pixels, name_unknown_axes
 from ..series import POSITION, Candidate, Selection, SeveralImagesError, choose_series, natural_key
 from ..tiff.instruments import NDTIFF_INDEX
@@ -62,6 +63,7 @@ def read_folder(path: Path, wanted: Selection, read_file: ReadFile) -> Picture:
         times=None,
         levels=1,
         viewer=None,
+        metadata=Metadata(encoding=first.metadata.encoding),  # The rest is of one file alone.
         sources=tuple(files),
         frames=tuple(grid.flat),
         guess=arranged.guess or first.guess,

@@ -17,7 +17,7 @@ import zarr
 from ..atomic import is_zarr_store
 from ..display import WHITE, Display, hex_colour
 from ..errors import FileError
-from ..notes import LAYOUT, Json, apply_notes
+from ..notes import LAYOUT, MEASURED, Json, apply_notes
 from ..picture import Picture, guess_axes, name_unknown_axes
 from ..series import POSITION, Candidate, Chosen, Selection, choose_series, natural_key
 from ..units import unit_name
@@ -47,7 +47,8 @@ def read_zarr(path: Path, wanted: Selection) -> Picture:
     places = dict(zip(stored.axes, kept, strict=True))
     steps = {a: (scale[i], unit_name(axes[i].get("unit"))) for a, i in places.items() if a != "C"}
     stored = stored.with_steps(steps).with_origins({a: origin[i] for a, i in places.items()})
-    stored = _with_channels(stored, _ome(node).get("omero", {}), written_by_us=LAYOUT in attributes)
+    omero, measured = _ome(node).get("omero", {}), attributes.get(MEASURED) or ()
+    stored = _with_channels(stored, omero, measured, written_by_us=LAYOUT in attributes)
     picture = apply_notes(
         replace(stored, levels=len(multiscale["datasets"]), is_labels="image-label" in _ome(node)),
         attributes,
@@ -171,13 +172,14 @@ def _flattened(transforms: list[Json]) -> list[Json]:
     ]
 
 
-def _with_channels(picture: Picture, omero: Json, *, written_by_us: bool) -> Picture:
+def _with_channels(picture: Picture, omero: Json, measured: Any, *, written_by_us: bool) -> Picture:
     """Add the channels' names and displays, without the defaults that our writer fills in."""
     channels, displays = omero.get("channels", []), []
     for channel in channels:
         colour, window = hex_colour(str(channel.get("color"))), channel.get("window", {})
         limits = window.get("start"), window.get("end")
         unset = written_by_us and limits == (window.get("min"), window.get("max"))
+        unset = unset or list(limits) in measured
         display = Display.of(
             colour=None if written_by_us and colour == WHITE else colour,
             limits=None if unset else limits,

@@ -13,7 +13,8 @@ from zarr.codecs import BloscCodec
 
 from ..display import WHITE, Display
 from ..errors import FileError
-from ..notes import Json, make_notes
+from ..levels import survey
+from ..notes import MEASURED, Json, make_notes
 from ..picture import Picture, Pixels, Steps
 from ..pyramid import COARSEST_SIDE, halved, is_averaged, level_count
 from ..streaming import Writing, store
@@ -23,6 +24,7 @@ from .chunks import ZarrArray
 TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 RGBA = {"red": (255, 0, 0), "green": (0, 255, 0), "blue": (0, 0, 255), "alpha": WHITE}
 MAX_CHUNK_SIDE = 4096
+_WINDOW_PLANES = 5
 
 
 def check_zarr(path: Path, picture: Picture) -> None:
@@ -60,7 +62,9 @@ def write_zarr(path: Path, picture: Picture, writing: Writing) -> None:
         for letter in axes
     ]
     ome = {"version": "0.5", "multiscales": [{"axes": described, "datasets": datasets}]}
-    attributes = {"ome": ome | _omero(picture, axes, array), **make_notes(picture, stored_axes)}
+    omero, measured = _omero(picture, axes, array)
+    attributes = {"ome": ome | omero, **make_notes(picture, stored_axes)}
+    attributes |= {MEASURED: measured} if measured else {}
     # Last, so that what a killed writer leaves is no OME-Zarr.
     zarr.create_group(path, attributes=attributes, zarr_format=3)
 
@@ -118,10 +122,11 @@ def _dataset(picture: Picture, axes: str, level: int, average: bool) -> Json:
     return {"path": str(level), "coordinateTransformations": transforms}
 
 
-def _omero(picture: Picture, axes: str, coarsest: ZarrArray) -> Json:
+def _omero(picture: Picture, axes: str, coarsest: ZarrArray) -> tuple[Json, list[Any]]:
     """Describe the channels, if anything is known of them.
 
-    The format requires a colour and a window. They default to white, and the whole range.
+    The format requires a colour and a window. They default to white, and for grey to the range of
+    the pixels, as viewers obey the window. The windows so measured are given too.
     """
     count = picture.sizes.get("C", 1) * picture.samples
     names, colours = picture.channel_names, [WHITE] * count
@@ -129,12 +134,15 @@ def _omero(picture: Picture, axes: str, coarsest: ZarrArray) -> Json:
         names, colours = tuple(RGBA)[:count], list(RGBA.values())[:count]
     displays = picture.displays if len(picture.displays) == count else (Display(),) * count
     if len(names) != count and displays is not picture.displays:
-        return {}
-    channels = []
+        return {}, []
+    channels, measured = [], []
     for i, display in enumerate(displays):
         middle = [i if a == "C" else n // 2 for a, n in zip(axes, coarsest.shape, strict=True)]
         low, high = _whole_range(coarsest, tuple(middle[:-2]))
         start, end = display.limits or (low, high)
+        if not display.limits and picture.colours == 1 and not picture.is_labels:
+            start, end = _window(coarsest, axes, i, picture.nodata) or (low, high)
+            measured.append([start, end])
         channel = {
             "color": bytes(display.colour or colours[i]).hex().upper(),
             "window": {"min": min(low, start), "max": max(high, end), "start": start, "end": end},
@@ -143,7 +151,24 @@ def _omero(picture: Picture, axes: str, coarsest: ZarrArray) -> Json:
         channel |= {"inverted": True} if display.inverted else {}
         channels.append(channel | ({"label": names[i]} if len(names) == count else {}))
     model = "greyscale" if picture.display_mode == "grayscale" else "color"
-    return {"omero": {"channels": channels, "rdefs": {"model": model}}}
+    return {"omero": {"channels": channels, "rdefs": {"model": model}}}, measured
+
+
+def _window(
+    array: ZarrArray, axes: str, channel: int, nodata: float | None
+) -> tuple[float, float] | None:
+    """Give the range of a channel's values in a few of its planes, without its hot pixels."""
+    ranges = [
+        [channel] if a == "C" else range(n) for a, n in zip(axes[:-2], array.shape, strict=False)
+    ]
+    shares = np.linspace(0, 1, _WINDOW_PLANES)
+    planes = {tuple(r[round(share * (len(r) - 1))] for r in ranges) for share in shares}
+    values = np.real([array[plane] for plane in sorted(planes)])
+    found = survey(values if nodata is None else np.ma.masked_equal(values, nodata))
+    low, high = (
+        (found.low, found.high) if found.low < found.high else (found.minimum, found.maximum)
+    )
+    return (low, high) if low < high else None
 
 
 def _whole_range(array: ZarrArray, plane: tuple[int, ...]) -> tuple[float, float]:

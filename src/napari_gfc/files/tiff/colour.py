@@ -3,7 +3,6 @@
 import re
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -13,7 +12,9 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TiffPa
 
 from ..display import WHITE, Display, colour_steps, is_lookup_table, ramp
 from ..errors import FileError
-from ..picture import Picture, Pixels, moved_axis, name_unknown_axes
+from ..flat import from_inks
+from ..metadata.header import Header
+from ..picture import Picture, Pixels, full_range, moved_axis, name_unknown_axes
 
 ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)  # Their decoder turns YCbCr into RGB.
@@ -22,8 +23,9 @@ _MAX_MEDIAN_STEP = 4  # In levels, from one entry to the next.
 _MAX_BAND_ENTRIES = 64
 
 
-def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bool) -> Picture:
+def as_shown(header: Header, data: Pixels, axes: str, page: TiffPage, *, indices: bool) -> Picture:
     """Interpret the `data` of a series that starts at `page`. `indices` ignores a palette."""
+    path = header.path
     if not {"Y", "X"} <= set(axes):
         raise FileError(f"{path}: holds an array with axes {axes}, which has no plane YX")
     # In this function the samples are the last axis, even if there is only one.
@@ -34,7 +36,7 @@ def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bo
     colours = data[..., :-1] if alpha else data
     table = _lookup_table(page)
     as_stored = table is not None or (indices and page.photometric == PHOTOMETRIC.PALETTE)
-    shown = colours if as_stored else _colours(path, colours, page)
+    shown = colours if as_stored else _colours(header, colours, page)
     if alpha and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
         shown = _unpremultiplied(shown, _full_range(data[..., -1:], page))
     if shown is not colours:
@@ -44,11 +46,10 @@ def as_shown(path: Path, data: Pixels, axes: str, page: TiffPage, *, indices: bo
     colour_samples = samples - 1 if alpha else samples
     grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
     if samples == 1:
-        picture = Picture(data[..., 0], name_unknown_axes(axes), icc_profile=page.iccprofile)
+        picture = Picture(data[..., 0], name_unknown_axes(axes))
         picture = picture.with_displays([Display.of(table=table)] * picture.sizes.get("C", 1))
     elif (colour_samples == (1 if grey else 3) and not page.is_lsm) or "C" in axes:
-        profile = None if page.photometric == PHOTOMETRIC.SEPARATED else page.iccprofile
-        picture = Picture(data, name_unknown_axes(axes + "S"), alpha=alpha, icc_profile=profile)
+        picture = Picture(data, name_unknown_axes(axes + "S"), alpha=alpha)
     else:
         channels = moved_axis(data, -1, axes.index("Y"))
         picture = Picture(channels, name_unknown_axes(axes.replace("Y", "CY")))
@@ -102,7 +103,7 @@ def _palette(page: TiffPage) -> NDArray[np.uint8]:
     return (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
 
 
-def _colours(path: Path, data: Pixels, page: TiffPage) -> Pixels:
+def _colours(header: Header, data: Pixels, page: TiffPage) -> Pixels:
     match page.photometric:
         case PHOTOMETRIC.MINISBLACK | PHOTOMETRIC.RGB:
             return _full_range(data, page)
@@ -118,11 +119,11 @@ def _colours(path: Path, data: Pixels, page: TiffPage) -> Pixels:
         case PHOTOMETRIC.PALETTE:
             return _through_palette(data, page)
         case PHOTOMETRIC.SEPARATED if data.shape[-1] == 4 and data.dtype.kind == "u":
-            white = np.iinfo(data.dtype).max
-            light = (white - data).astype(np.float32)
-            return np.rint(light[..., :3] * (light[..., 3:] / white)).astype(data.dtype)
+            return from_inks(data, header)
     name = getattr(page.photometric, "name", page.photometric)
-    raise FileError(f"{path}: has colours in {name}, which is not supported; convert it to RGB")
+    raise FileError(
+        f"{header.path}: has colours in {name}, which is not supported; convert it to RGB"
+    )
 
 
 def _is_saved_array(page: TiffPage) -> bool:
@@ -136,7 +137,7 @@ def _full_range(data: Pixels, page: TiffPage) -> Pixels:
     if bits in (1, 2, 4):
         return data.astype(np.uint8) * (255 // (2**bits - 1))
     if bits in (10, 12, 14) and page.photometric == PHOTOMETRIC.RGB:
-        return data << (16 - bits) | data >> (2 * bits - 16)
+        return full_range(data, bits)
     return data
 
 

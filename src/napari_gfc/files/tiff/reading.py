@@ -11,7 +11,9 @@ from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries
 
 from ..blocks import in_memory
 from ..errors import FileError, captured_warnings
+from ..flat import with_header
 from ..memory import READ_LAZILY, require_memory
+from ..metadata.header import Header
 from ..notes import apply_notes
 from ..picture import Picture, Pixels
 from ..series import Selection, choose_series
@@ -21,6 +23,7 @@ from .colour import as_shown
 from .instruments import NDTIFF_INDEX
 from .planes import lazy_planes
 from .series import candidate, joined, written_pages
+from .tags import header_of
 from .writing import plain_steps
 
 # tifffile only warns of these, and carries on with zeros, fewer planes or no description.
@@ -59,11 +62,13 @@ def read_tiff(path: Path, wanted: Selection) -> Picture:
             require_memory(needed, f"{path}: reading {series.shape} {series.dtype}", READ_LAZILY)
             data = series.asarray()
         _check_log(path, logged)
-        picture = as_shown(path, data, axes, series.keyframe, indices=wanted.indices)
+        is_one_plane = all(n == 1 for a, n in zip(axes, data.shape, strict=True) if a not in "YXS")
+        header = header_of(path, series.keyframe, is_one_plane=is_one_plane)
+        picture = as_shown(header, data, axes, series.keyframe, indices=wanted.indices)
         if any(each.keyframe.is_mask for each in found) and not series.keyframe.is_mask:
             picture = replace(picture, guess="its transparency mask is not applied")
         picture = replace(picture, levels=len(levels), sources=sources)
-        return _with_metadata(picture, tiff, found[number], number, reduced=wanted.level > 0)
+        return _with_metadata(picture, header, tiff, found[number], number, wanted.level > 0)
 
 
 def set_members(path: Path) -> set[str]:
@@ -111,15 +116,24 @@ def _sources(path: Path, tiff: TiffFile, series: TiffPageSeries) -> tuple[Path, 
 
 
 def _with_metadata(
-    picture: Picture, tiff: TiffFile, series: TiffPageSeries, index: int, reduced: bool
+    picture: Picture,
+    header: Header,
+    tiff: TiffFile,
+    series: TiffPageSeries,
+    index: int,
+    reduced: bool,
 ) -> Picture:
     """Add the metadata. OME or ImageJ overrides an instrument's tags, which override resolution."""
     page, origins = series.keyframe, ""
     x, y = (_ratio(page.tags.valueof(f"{letter}Resolution", (1, 1))) for letter in "XY")
     from_camera = "FocalLength" in (page.tags.valueof("ExifTag") or ())
-    if series.kind != "ome" and not from_camera:
+    if series.kind == "shaped":
+        header.notes = (tiff.shaped_metadata or ())[index]
+    if series.kind != "ome" and not from_camera and not header.metadata.dpi:
         unit = RESOLUTION_UNITS.get(page.resolutionunit)
         picture = picture.with_steps(steps_from_resolution(x, y, unit))
+    may_be_measured = page.resolutionunit != RESUNIT.INCH or picture.colours < 3
+    picture = with_header(picture, header, may_be_measured=may_be_measured)
     picture = instruments.with_metadata(picture, tiff)
     if series.kind == "ome":
         xml = ElementTree.fromstring(tiff.ome_metadata or "")
@@ -130,11 +144,10 @@ def _with_metadata(
         picture = imagej.with_calibration(picture, notes, x, y)
         stated_steps, origins = imagej.stated_steps, imagej.ORIGINS
     else:
-        notes = (tiff.shaped_metadata or ())[index] if series.kind == "shaped" else {}
-        stated_steps = plain_steps
+        notes, stated_steps = header.notes, plain_steps
     if tiff.is_imagej:  # Micro-Manager writes both dialects.
         picture = imagej.with_appearance(picture, tiff.imagej_metadata or {})
-    picture = picture.upright(page.tags.valueof("Orientation", 1))
+    picture = picture.oriented()
     return apply_notes(picture, notes, stated_steps, stated_origins=origins, reduced=reduced)
 
 

@@ -6,19 +6,22 @@ from typing import Any
 
 import tifffile
 
+from ..display import WHITE
 from ..errors import FileError
-from ..notes import make_notes
+from ..flat import xmp_with_notes
+from ..notes import make_notes, to_text
 from ..picture import Picture, Steps, plane_last
 from ..pyramid import is_averaged, level_count
 from ..streaming import Writing
 from ..units import resolution, steps_as_resolution
-from . import imagej, ome
+from . import imagej, ome, tags
 from .raw import RawPixels
 from .segments import TILE, Pyramid
 
 OME_DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 LARGEST_CLASSIC_BYTES = 2**32 - 2**26  # Offsets have 32 bits, and the headers need room too.
 PAGE_HEADER_BYTES = 256
+_MAX_RECIPE_IN_XMP = 1_000_000  # In bytes.
 NODATA_TAG = 42113  # GDAL's, which is the only one in use.
 
 
@@ -42,15 +45,33 @@ def check_ome_tiff(path: Path, picture: Picture) -> None:
 
 def write_tiff(path: Path, picture: Picture, writing: Writing) -> None:
     """Write an ImageJ hyperstack where ImageJ has the type, and otherwise a plain TIFF."""
-    if imagej.can_hold(picture) and not _needs_bigtiff(picture, 1):
+    if _is_photograph(picture):
+        axes, dpi = plane_last(picture.axes), picture.metadata.dpi
+        options = {"metadata": None, "resolution": dpi or (72, 72), "resolutionunit": "inch"}
+        if picture.alpha and picture.data.dtype.itemsize == 2:
+            writing.compress = False  # ImageJ would lose the alpha.
+    elif imagej.can_hold(picture) and not _needs_bigtiff(picture, 1):
         axes = "".join(letter for letter in "TZCYXS" if letter in picture.axes)
         options = imagej.options(picture, axes)
+        if len(picture.channel_names) > 1:
+            writing.compress = False  # ImageJ would lose the channels' names.
     else:
         axes = plane_last(picture.axes)
         options = _standard_options(picture, axes, make_notes(picture, axes))
         if picture.samples >= 3 and picture.data.dtype.itemsize == 2:
             writing.compress = False  # ImageJ would lose the alpha, or all planes but the first.
     _write(path, picture, axes, options, writing)
+
+
+def _is_photograph(picture: Picture) -> bool:
+    """Whether a picture has a caption, a print resolution or the like, and nothing for ImageJ.
+
+    Programs show a TIFF's description as its caption, so our notes then go in its XMP.
+    """
+    is_tinted = any(each.lut and each.colour != WHITE for each in picture.displays)
+    is_simple = picture.axes in ("YX", "YXS") and not picture.step("X")[1] and not is_tinted
+    is_described = picture.metadata.blocks or picture.metadata.dpi
+    return bool(is_described and is_simple and len(to_text(picture.recipe)) < _MAX_RECIPE_IN_XMP)
 
 
 def write_ome_tiff(path: Path, picture: Picture, writing: Writing) -> None:
@@ -106,15 +127,20 @@ def _write(
         "photometric": "rgb" if colours == 3 else "minisblack",
         "planarconfig": "contig" if picture.samples > 1 else None,
         "extrasamples": extras or None,
-        "iccprofile": picture.icc_profile,
+        "iccprofile": picture.profile_to_write,
     }
+    is_photograph, metadata = not ome and _is_photograph(picture), picture.metadata
+    big = _needs_bigtiff(picture, levels)
+    exif = tags.exif_for_tiff(metadata, writing, has_caption=is_photograph, big=big)
+    own = tags.tag_options(
+        exif, metadata, xmp_with_notes(picture) if is_photograph else metadata.xmp
+    )
+    options = own | options | {"extratags": own["extratags"] + options.get("extratags", [])}
+    if is_photograph:
+        options.setdefault("software", False)
     if picture.nodata is not None:
-        options.setdefault("extratags", []).append((NODATA_TAG, "s", 0, str(picture.nodata), False))
-    file: dict[str, Any] = {
-        "bigtiff": _needs_bigtiff(picture, levels),
-        "byteorder": "<",
-        "ome": ome,
-    }
+        options["extratags"].append((NODATA_TAG, "s", 0, str(picture.nodata), False))
+    file: dict[str, Any] = {"bigtiff": big, "byteorder": "<", "ome": ome}
 
     column = shape[y + 1] == 1 and not ome  # tifffile would cut its strips along another axis.
     if (column or not writing.compress) and levels == 1:
@@ -125,3 +151,4 @@ def _write(
         with tifffile.TiffWriter(path, **file) as tiff:
             pyramid = Pyramid(path, y, levels, is_averaged(picture), writing)
             pyramid.write(tiff, data, layout, options)
+    tags.append_directories(path, exif)

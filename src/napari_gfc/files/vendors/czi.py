@@ -79,6 +79,9 @@ def _tiles(scene: _Scene) -> tuple[tuple[int, ...], ...]:
 
 
 def _with_metadata(picture: Picture, xml: ElementTree.Element) -> Picture:
+    with suppress(ValueError):
+        bits = xml.findtext("Metadata/Information/Image/ComponentBitCount")
+        picture = picture.with_significant_bits(int(bits or 0))
     distances = xml.iterfind("Metadata/Scaling/Items/Distance")
     steps = {each.get("Id", ""): each.findtext("Value") for each in distances}
     picture = picture.with_steps(in_micrometers(1e6, **{a: steps.get(a) for a in "XYZ"}))

@@ -53,6 +53,8 @@ def read_lif(path: Path, wanted: Selection) -> Picture:
         picture = picture.with_steps({**in_micrometers(1e6, **steps), **interval})
         described = image.xml_element.findall("Data/Image/ImageDescription/Channels/*")
         described.sort(key=lambda channel: int(channel.get("BytesInc", 0)))
+        bits = max((int(channel.get("Resolution", 0)) for channel in described), default=0)
+        picture = picture.with_significant_bits(bits)
         colours = [COLOURS.get(channel.get("LUTName", "").lower()) for channel in described]
         if len(colours) == 1:  # A spectral scan has one table for all its wavelengths.
             colours *= picture.sizes.get("C", 1)

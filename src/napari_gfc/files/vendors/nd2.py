@@ -31,7 +31,11 @@ def read_nd2(path: Path, wanted: Selection) -> Picture:
         _, region, axes = choose_series(path, [candidate], wanted)
         read = OpenFile(path, ND2File, partial(_read_frame, grid))
         data = lazy_blocks(read, grid, tuple(frame.values()), file.dtype)[region]
+        if frame.get("S") == 3 and not file.is_legacy:  # Blue is stored first.
+            data = data[..., ::-1]
         picture = Picture(data, name_unknown_axes(axes))
+        if "S" in frame:
+            picture = picture.with_significant_bits(file.attributes.bitsPerComponentSignificant)
 
         channels = file.metadata.channels or []
         calibrated = channels[0].volume.axesCalibrated if channels else (False,) * 3

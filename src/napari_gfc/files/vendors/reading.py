@@ -53,10 +53,11 @@ PLUGINS = {
     ".bmp": ("BMP", "bioio-imageio"),
     ".gif": ("GIF", "bioio-imageio"),
 }
+OTHER_SUFFIXES = (*(suffix for each in VENDORS for suffix in each.suffixes), *PLUGINS)
 
 
 def read_other(path: Path, start: bytes, wanted: Selection) -> Picture:
-    """Read a file that is not PNG, JPEG or TIFF. `start` is its first bytes."""
+    """Read a file that is no photograph and no TIFF. `start` is its first bytes."""
     by_signature = [each for each in VENDORS if start.startswith(each.signature, each.offset)]
     by_suffix = [each for each in VENDORS if path.name.lower().endswith(each.suffixes)]
     vendor = next(iter(by_signature + by_suffix), None)
@@ -79,6 +80,6 @@ def _what_to_install(path: Path, vendor: Vendor | None) -> str:
         name, plugin = PLUGINS[path.suffix.lower()]
         return f"is in the format {name}; to read it, pip install bioio {plugin}"
     return (
-        "is not a PNG, JPEG, TIFF, ND2, CZI, LIF or MRC image; for another format, install bioio "
-        "and its plugin for that format"
+        "is not a PNG, JPEG, TIFF, WebP, AVIF, HEIF, OpenEXR, Radiance, ND2, CZI, LIF or MRC "
+        "image; for another format, install bioio and its plugin for that format"
     )

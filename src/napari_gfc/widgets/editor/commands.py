@@ -28,6 +28,7 @@ OPEN = Command("Open…", "Open images to edit.", "editor.commands:open_files", 
 COMMANDS = [
     OPEN,
     Command("Save as…", "Save to another file.", "editor.commands:save_as"),
+    Command("Export…", "Write a copy to hand over: smaller, or in sRGB, say.", "export:export"),
     Command("Save one channel…", "Save only the chosen channel.", "editor.commands:save_channel"),
 ]
 

@@ -1,0 +1,1 @@
+"""What a file says about its picture: EXIF, XMP, IPTC, text, and how its colours are encoded."""
