@@ -12,7 +12,7 @@ from napari_gfc.cli.reporting import print_error, progress_bar, say
 from napari_gfc.jobs.cluster import cluster
 from napari_gfc.jobs.setup import Setup
 
-_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
+_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".exr", ".tif", ".tiff", ".zarr")
 
 
 @with_setup

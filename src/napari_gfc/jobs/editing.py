@@ -55,6 +55,8 @@ def edit_files(
         request, setup = request_for(pictures), replace(setup, bits=setup.bits or bits)
     if request.operation.yields == "correction":
         check_suffix(output)
+        if setup.bits or setup.size:
+            raise ValueError("a correction is written as it is; leave out --bits and --size")
     if table is not None:
         _check_table(table, [output, *paths.values()], setup)
     empty = _empty_result(request)

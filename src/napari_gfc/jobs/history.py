@@ -99,7 +99,8 @@ class FileReplay:
         """Refuse an output that cannot hold the file, before the work is done."""
         picture, dtype = self.picture, steps_of(self.recipes)[-1]["parameters"].get("dtype")
         planned = picture.data.astype(dtype) if str(dtype) in np.sctypeDict else picture.data
-        files.check_writable(output, replace(picture, data=planned), overwrite=self.setup.overwrite)
+        picture, setup = replace(picture, data=planned), self.setup
+        files.check_writable(output, picture, overwrite=setup.overwrite, export=setup.export)
 
     def loaded(self) -> Self:
         """The same with the pixels in memory, unless they are to be streamed."""

@@ -11,7 +11,7 @@ from napari_gfc.files.picture import guess_axes, name_unknown_axes
 from napari_gfc.messages import Found
 from napari_gfc.repairs.correction import Correction
 
-_FLAT_SUFFIXES = (".png", ".jpg", ".jpeg")
+_FLAT_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".exr")
 
 
 def correction_picture(packed: Any, axes: str, found: Found, recipe: Any = None) -> Picture:

@@ -24,7 +24,7 @@ FORMAT = 2
 KEY = "napari_gfc"
 """Where a layer's metadata holds its recipe."""
 
-_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zarr")
+_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".exr", ".tif", ".tiff", ".zarr")
 _MAX_BYTES = {1: 1_000_000, 2: 32_000_000}  # Of a file, by its format.
 _MAX_VALUES = 2_000_000  # Parsing takes time and memory for each value, however short.
 _MAX_ENTRIES = 20_000

@@ -14,7 +14,9 @@ from napari_gfc.widgets import controls
 from napari_gfc.widgets.dock import Dock
 
 _FILTER = "Recipes (*.json)"
-_WITH_RECIPES = "Recipes, and images saved with theirs (*.json *.tif *.tiff *.png *.jpg *.jpeg)"
+_WITH_RECIPES = (
+    "Recipes, and images saved with theirs (*.json *.tif *.tiff *.png *.jpg *.jpeg *.webp *.exr)"
+)
 
 Described = tuple[Recipe, str]
 """A recipe, and the words for what it is the recipe of."""
