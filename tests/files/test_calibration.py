@@ -76,7 +76,7 @@ def test_a_cameras_dots_per_inch_are_no_pixel_size(tmp_path):
     Image.fromarray(DATA[0, 0]).save(tmp_path / "camera.jpg", dpi=(300, 300), exif=exif)
     Image.fromarray(DATA[0, 0]).save(tmp_path / "scanner.jpg", dpi=(300, 300))
     assert read_image(tmp_path / "camera.jpg").step("X") == (1, None)
-    assert read_image(tmp_path / "scanner.jpg").step("X")[0] == pytest.approx(25400 / 300)
+    assert read_image(tmp_path / "scanner.jpg").step("X") == (1, None)
 
 
 @pytest.mark.parametrize("suffix", [".ome.tif", ".tif", ".zarr"])

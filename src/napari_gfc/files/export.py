@@ -211,16 +211,16 @@ def _blockwise(
     """Apply a function of whole pixels, which are on the last axis. `more` broadcast to them."""
     if not isinstance(data, da.Array):
         return function(data, *more)
-    data = data.rechunk({data.ndim - 1: -1})
+    whole = data.rechunk({data.ndim - 1: -1})
     more = tuple(
         da.from_array(
-            each, [c if n > 1 else 1 for c, n in zip(data.chunks, each.shape, strict=True)]
+            each, [c if n > 1 else 1 for c, n in zip(whole.chunks, each.shape, strict=True)]
         )
         if each.ndim
         else each
         for each in more
     )
-    return da.map_blocks(function, data, *more, meta=np.empty((0,) * data.ndim, dtype))
+    return da.map_blocks(function, whole, *more, meta=np.empty((0,) * data.ndim, dtype))
 
 
 def _converted_block(

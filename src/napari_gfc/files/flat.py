@@ -91,8 +91,8 @@ def from_inks(inks: Pixels, header: Header) -> Pixels:
     header.profile = SRGB.icc(3) if has_profile else None
     header.metadata = header.metadata.with_encoding(Encoding()).losing("the CMYK separation")
     if isinstance(inks, da.Array):
-        inks = inks.rechunk({inks.ndim - 1: -1})
-        return inks.map_blocks(convert, chunks=(*inks.chunks[:-1], (3,)), meta=inks._meta)
+        whole = inks.rechunk({inks.ndim - 1: -1})
+        return whole.map_blocks(convert, chunks=(*whole.chunks[:-1], (3,)), meta=whole._meta)
     return convert(inks)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _SAMPLES = 2**18  # About as many values are looked at.
-_PERCENTILES = (0.1, 50, 99.9)
+_PERCENTILES = (0.1, 50, 99.9, 0, 100)  # In the order of `Survey`.
 _OVERSHOOT = 0.25  # An edit's floats may pass black or white by this share of the range.
 _DARKEST = 1 / 64  # A picture whose brightest value is below this share of white looks black.
 _WHITES = (1.0, 255.0, 65535.0)  # Floats that were integers keep their values.
@@ -33,9 +33,7 @@ def survey(data: Any) -> Survey:
     values = sample[np.isfinite(sample)].astype(float)
     if not values.size:
         return Survey(0, 0, 0, 0, 0)
-    return Survey(
-        *np.percentile(values, _PERCENTILES).tolist(), float(values.min()), float(values.max())
-    )
+    return Survey(*np.percentile(values, _PERCENTILES).tolist())
 
 
 def white_of(data: Any, *, rgb: bool, linear: bool = False) -> float | None:

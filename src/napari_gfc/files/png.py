@@ -134,7 +134,7 @@ def _encoding(found: dict[Any, Any]) -> Encoding:
         return Encoding.of_code_points(*code_points[:2])
     if "srgb" in found:
         return Encoding()
-    gamma, corners = found.get("gamma"), found.get("chromaticity", ())
+    gamma, corners = found.get("gamma", 0), found.get("chromaticity", ())
     is_srgb = not gamma or _SRGB_GAMMA[0] <= gamma <= _SRGB_GAMMA[1]
     is_valid = len(corners) == 8 and all(0 < each < 1 for each in corners)
     return Encoding(None if is_srgb else 1 / gamma, corners if is_valid else None)

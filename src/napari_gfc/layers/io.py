@@ -152,8 +152,8 @@ def _metadata(picture: Picture, channel: int, count: int) -> dict[str, Any]:
     recipe = picture.recipe
     if recipe and set(recipe) == {"channels"} and len(recipe["channels"]) == count:
         recipe = recipe["channels"][channel]
-    found = {RECIPE: recipe, "nodata": picture.nodata, PROFILE: picture.icc_profile}
-    found[FILE_METADATA] = picture.metadata or None
+    found: dict[str, Any] = {RECIPE: recipe, "nodata": picture.nodata}
+    found |= {PROFILE: picture.icc_profile, FILE_METADATA: picture.metadata or None}
     found[TILES] = picture.tiles or None
     return {key: value for key, value in found.items() if value is not None}
 

@@ -42,10 +42,10 @@ def in_colours_of(target: Input, source: Input, pixels: Any) -> Any:
         return pixels
     from napari_gfc.files.levels import white_of
 
-    whites = [white_of(e.data, rgb=e.rgb, linear=bool(is_linear(e))) for e in (source, target)]
-    if None in whites:
+    old, new = (white_of(e.data, rgb=e.rgb, linear=bool(is_linear(e))) for e in (source, target))
+    if old is None or new is None:
         return pixels
-    convert = functools.partial(_converted, source.encoding, target.encoding, *whites)
+    convert = functools.partial(_converted, source.encoding, target.encoding, old, new)
     values = pixels if target.rgb else pixels[..., None]
     if hasattr(values, "dask"):
         meta = np.empty((0,) * values.ndim, np.float32)
@@ -58,8 +58,8 @@ def in_colours_of(target: Input, source: Input, pixels: Any) -> Any:
 def _converted(
     source: "Encoding | None",
     target: "Encoding | None",
-    source_white: Any,
-    target_white: Any,
+    source_white: float,
+    target_white: float,
     pixels: NDArray[Any],
 ) -> NDArray[np.float32]:
     from napari_gfc.files.colours import SRGB, converted

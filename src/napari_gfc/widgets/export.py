@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from magicgui import widgets
 from napari.layers import Layer
-from qtpy.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QPushButton, QVBoxLayout, QWidget
 
 from napari_gfc.files import Export
 from napari_gfc.files.jpeg import QUALITY, quality_of
@@ -92,7 +92,8 @@ class ExportDialog(QDialog):
         self.options.insert(0, self.format)
         self.summary = text_line("summary")
         self.buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
-        self.accepting = self.buttons.addButton("Export…", QDialogButtonBox.ButtonRole.AcceptRole)
+        self.accepting = QPushButton("Export…")
+        self.buttons.addButton(self.accepting, QDialogButtonBox.ButtonRole.AcceptRole)
         self.buttons.accepted.connect(self.accept)
         self.buttons.rejected.connect(self.reject)
         layout = QVBoxLayout(self)

@@ -100,7 +100,8 @@ class Metadata:
         packet.update({"tiff:Orientation": 1})
         lost = ["the marked regions"] * packet.remove(*xmp.REGIONS)
         if self.orientation >= 5:
-            names = {tags.X_RESOLUTION: tags.Y_RESOLUTION, tags.Y_RESOLUTION: tags.X_RESOLUTION}
+            x, y = tags.X_RESOLUTION, tags.Y_RESOLUTION
+            names: dict[tags.Key, tags.Key] = {x: y, y: x}
             exif = replace(exif, fields={names.get(k, k): v for k, v in exif.fields.items()})
             dpi = dpi and (dpi[1], dpi[0])
         turned = replace(self, exif=exif, xmp=packet.to_bytes(), dpi=dpi, orientation=1)
@@ -111,8 +112,8 @@ class Metadata:
         return replace(self, exif=self.exif.without(_SUBJECT.__contains__))
 
     def with_size(self, height: int, width: int) -> Self:
-        sides = {(MAIN, Base.ImageWidth): width, (MAIN, Base.ImageLength): height}
-        exif = self.exif.updated({tags.WIDTH: width, tags.HEIGHT: height, **sides})
+        exif = self.exif.updated({tags.WIDTH: width, tags.HEIGHT: height})
+        exif = exif.updated({(MAIN, Base.ImageWidth): width, (MAIN, Base.ImageLength): height})
         names = {"exif:PixelXDimension": width, "exif:PixelYDimension": height}
         names |= {"tiff:ImageWidth": width, "tiff:ImageLength": height}
         return replace(self._with_xmp(lambda packet: packet.update(names)), exif=exif)

@@ -10,7 +10,7 @@ from tifffile import DATATYPE, PHOTOMETRIC, TiffFile, TiffPage
 
 from ..errors import captured_warnings
 from ..metadata import iptc
-from ..metadata.exif import HEIGHT, MAIN, MAKER_NOTE, WIDTH, Exif, exif_of_tiff, stored_value
+from ..metadata.exif import HEIGHT, MAIN, MAKER_NOTE, WIDTH, Exif, Key, exif_of_tiff, stored_value
 from ..metadata.header import MAX_BLOCK_BYTES, Header
 from ..metadata.record import Metadata
 from ..streaming import Writing
@@ -88,7 +88,7 @@ def exif_for_tiff(metadata: Metadata, writing: Writing, *, has_caption: bool, bi
             or (key[0] == MAIN and key[1] not in _DESCRIPTIVE)
         )
     )
-    unfit = {
+    unfit: dict[str, list[Key]] = {
         "the caption": [] if has_caption else [CAPTION],
         "the maker note": [] if exif.note_offset is None else [MAKER_NOTE],
         "the camera's EXIF": [key for key in exif.fields if big and key[0] != MAIN],
