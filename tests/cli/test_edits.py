@@ -21,7 +21,7 @@ EDITS = {
         i["photo"], i["source"], i["mask"], offset=(-3, 20), mode="mixed"
     ),
     "blend stack.tif grey.png mask.png OUT --extent image": lambda i: gfc.blend(
-        i["stack"], i["grey"], i["mask"], extent="image"
+        i["stack"], i["grey"] * np.uint16(257), i["mask"], extent="image"
     ),
     "threshold photo.png OUT": lambda i: gfc.threshold_gradient(i["photo"]),
     "threshold stack.tif OUT --threshold 0.02 --volume --reach 9": lambda i: gfc.threshold_gradient(

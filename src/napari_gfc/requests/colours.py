@@ -23,8 +23,11 @@ def is_linear(given: Input) -> bool | None:
 def result_encoding(request: Request) -> "Encoding | None":
     """What the colours of an edited image mean. An edit that takes ``linear`` finishes floats."""
     main, linear = request.main, request.parameters.get("linear")
-    linear = is_linear(main) if linear is None else linear
-    if not request.operation.takes("linear") or linear is False or main.data.dtype.kind != "f":
+    if (
+        linear is None
+    ):  # Of floats that nothing is known of, the result is ready to show either way.
+        linear = main.data.dtype.kind == "f" and is_linear(main) is not False
+    if not (linear and request.operation.takes("linear")):
         return main.encoding
     from napari_gfc.files.colours import SRGB
 
@@ -64,5 +67,11 @@ def _converted(
 ) -> NDArray[np.float32]:
     from napari_gfc.files.colours import SRGB, converted
 
-    values = np.ma.filled(pixels.astype(np.float32), np.nan) / np.float32(source_white)
-    return converted(values, source or SRGB, target or SRGB) * np.float32(target_white)
+    values, old, new = (
+        np.ma.filled(pixels.astype(np.float32), np.nan),
+        source or SRGB,
+        target or SRGB,
+    )
+    if old == new:
+        return values * np.float32(target_white / source_white)
+    return converted(values / np.float32(source_white), old, new) * np.float32(target_white)
