@@ -554,7 +554,8 @@ def detect_edges(
     """
 
 def heal(
-    image: ArrayT, mask: ArrayLike, *, fill: str = 'smooth', amount: float = 1.0,
+    image: ArrayT, mask: ArrayLike, *, fill: str = 'smooth', source: ArrayLike | None = None,
+    seed: int = 0, feather: float = 0.0, amount: float = 1.0,
     axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
@@ -562,22 +563,30 @@ def heal(
 ) -> ArrayT:
     """Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.
 
-    Missing pixels under the mask are filled. Those outside it stay missing, and give nothing to
-    the fill. The same input always gives the same result.
+    No fill leaves the range of the pixels that it is made from. Missing pixels under the mask are
+    filled. Those outside it stay missing, and give nothing to the fill. The same input always
+    gives the same result.
 
     Parameters
     ----------
     image : array
-        What it holds under the mask has no effect on the result.
+        What it holds under the mask has no effect on the fill.
     mask : array
         Fill where it is not zero. It must leave something of each plane or volume.
     fill : {"smooth", "curved", "texture", "auto"}
-        "smooth" solves Laplace's equation [1]_, and stays within the values around the mask.
-        "curved" solves the biharmonic equation, which also continues their slopes; it is the most
-        accurate on specks and scratches. "texture" copies the gradients of matching patches nearby
-        [2]_ [3]_, and so carries over grain and lines. It warns, and stays smooth, where the
-        surroundings hold no whole patch. "auto" is "curved" if no hole is more than about 12 pixels
-        thick, and "texture" otherwise.
+        "smooth" solves Laplace's equation [1]_. "curved" solves the biharmonic equation, which also
+        continues the slopes around the mask; it is the most accurate on specks and scratches.
+        "texture" copies the gradients of matching patches nearby [2]_ [3]_, and so carries over
+        grain, outlines and straight lines. It warns, and stays smooth, where the surroundings hold
+        no whole patch. "auto" is "curved" if no hole is more than about 12 pixels thick and there
+        is no `source`, and "texture" otherwise.
+    source : array, optional
+        A mask of where texture may be copied from, near or far. Outside `mask` it must hold an area
+        at least 8 pixels wide, and should be about as wide as the hole.
+    seed : int
+        Another seed gives another texture.
+    feather : float
+        The fill fades into the image over this many pixels inside the mask's outline.
     amount : float
         Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
         nothing to fade from, and are filled at any amount above 0.
@@ -621,8 +630,8 @@ def heal(
     --------
     >>> heal(np.array([1.0, np.nan, 99.0, 4.0]), [0, 1, 1, 0])
     array([1., 2., 3., 4.])
-    >>> heal(np.uint8([0, 5, 8, 0, 8, 5, 0]), np.arange(7) == 3, fill="curved")
-    array([0, 5, 8, 9, 8, 5, 0], dtype=uint8)
+    >>> heal(np.uint8([0, 1, 4, 0, 16, 25, 36]), np.arange(7) == 3, fill="curved")
+    array([ 0,  1,  4,  9, 16, 25, 36], dtype=uint8)
     """
 
 def integrate_slopes(

@@ -26,7 +26,7 @@ contributions:
   - {id: napari-gfc.stripes_widget, title: Remove stripes, python_name: 'napari_gfc.widgets.plain:remove_stripes'}
   - {id: napari-gfc.curves_widget, title: Diffusion curves, python_name: 'napari_gfc.widgets.curves:CurvesWidget'}
   - {id: napari-gfc.deflicker_widget, title: Deflicker, python_name: 'napari_gfc.widgets.plain:deflicker'}
-  - {id: napari-gfc.heal_widget, title: Heal, python_name: 'napari_gfc.widgets.plain:heal'}
+  - {id: napari-gfc.heal_widget, title: Heal, python_name: 'napari_gfc.widgets.heal:HealWidget'}
   - {id: napari-gfc.correct_widget, title: Apply correction, python_name: 'napari_gfc.widgets.plain:apply_correction'}
   - {id: napari-gfc.integrate_widget, title: Integrate, python_name: 'napari_gfc.widgets.plain:integrate_slopes'}
   - {id: napari-gfc.threshold_widget, title: Threshold gradient, python_name: 'napari_gfc.widgets.plain:threshold_gradient'}

@@ -62,11 +62,17 @@ ROWS, COLUMNS = np.indices((120, 130))
 HOLE = np.hypot(ROWS - 60, COLUMNS - 70) < 16
 
 
-def test_curved_equals_scikit_images_biharmonic_fill(random):
+def test_curved_is_scikit_images_biharmonic_fill_within_each_rims_range(random):
     image = ndimage.gaussian_filter(data.camera()[100:220, 200:330] / 255, 1)
     image[0, :2] = -9, 9  # scikit-image clips to the image's range.
     mask = ndimage.binary_dilation(np.pad(random.random((100, 110)) < 0.004, 10), iterations=3)
     expected = restoration.inpaint_biharmonic(image, mask)
+    # Specks whose stencils share a pixel are solved together.
+    groups, count = ndimage.label(ndimage.binary_dilation(mask))
+    for label in range(1, count + 1):
+        hole = mask & (groups == label)
+        rim = image[ndimage.binary_dilation(hole, iterations=2) & ~mask]
+        expected[hole] = expected[hole].clip(rim.min(), rim.max())
     np.testing.assert_allclose(gfc.heal(image, mask, fill="curved"), expected, atol=1e-8)
 
 
@@ -224,3 +230,26 @@ def test_sparse_specks_agree_with_a_direct_solve(gap, random):
             expected = reference.nearest_image(np.nan_to_num(part), flat, np.isnan(part), (1, 2))
             found = healed[corner][..., channel]
             np.testing.assert_allclose(found[mask[corner]], expected[mask[corner]], atol=1e-6)
+
+
+@pytest.mark.parametrize("fill", ["smooth", "curved", "texture", "auto"])
+@pytest.mark.parametrize("bright", ["edge", "bead"])
+def test_no_fill_leaves_the_range_of_its_surroundings(fill, bright, random):
+    beside = COLUMNS > 75 if bright == "edge" else np.hypot(ROWS - 60, COLUMNS - 79) < 4
+    image = random.normal(300, 5, beside.shape) + 4000 * ndimage.gaussian_filter(1.0 * beside, 0.5)
+    image[:4, :4] = 0  # Far away, so no excuse.
+    speck = np.hypot(ROWS - 60, COLUMNS - 70) < 4.6
+    healed = gfc.heal(image, speck, fill=fill)[speck]
+    assert 275 < healed.min() <= healed.max() < 4325
+
+
+@pytest.mark.parametrize("fill", ["smooth", "curved", "texture"])
+def test_feather_fades_the_fill_in_from_the_outline(fill):
+    band = abs(COLUMNS - 70) < 10
+    image = np.where(band, 0.0, 100)
+    image[5, 61] = np.nan
+    healed = gfc.heal(image, band, fill=fill, feather=6)
+    assert healed[5, 61] == pytest.approx(100)
+    share = np.arange(1, 11).clip(max=6) / 6
+    np.testing.assert_allclose(healed[60, 61:71], 100 * (3 * share**2 - 2 * share**3), atol=1e-6)
+    np.testing.assert_array_equal(healed[~band], 100)

@@ -20,7 +20,7 @@ def on_canvas(viewer, point):
     return round(x + canvas.width() / 2), round(y + canvas.height() / 2)
 
 
-def send(viewer, kind, point):
+def send(viewer, kind, point, modifier=Qt.KeyboardModifier.NoModifier):
     """Send a "Press", "Move" or "Release" at a point of the world."""
     canvas, at = viewer.window._qt_viewer.canvas.native, QPointF(*on_canvas(viewer, point))
     event = QMouseEvent(
@@ -29,7 +29,7 @@ def send(viewer, kind, point):
         canvas.mapToGlobal(at),
         NONE if kind == "Move" else LEFT,
         NONE if kind == "Release" else LEFT,
-        Qt.KeyboardModifier.NoModifier,
+        modifier,
     )
     QApplication.sendEvent(canvas, event)
 

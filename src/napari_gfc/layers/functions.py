@@ -477,11 +477,13 @@ def detect_edges(
     return call('detect_edges', locals())
 
 def heal(
-    image: Image, mask: Labels | Shapes | Image, *, fill: str = 'smooth', amount: float = 1.0,
-    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
-    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
-    progress: Progress = None, nodata: float | str | None = 'auto', label: float | None = None,
-    grow: float | None = None, store: Store = None
+    image: Image, mask: Labels | Shapes | Image, *, fill: str = 'smooth',
+    source: Labels | Shapes | Image | None = None, seed: int = 0, feather: float = 0.0,
+    amount: float = 1.0, axes: int | Sequence[int] | None = None,
+    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
+    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    store: Store = None
 ) -> Image:
     """Fill a mask from its surroundings: dust, hot pixels, scratches, holes, unwanted objects.
 
@@ -494,12 +496,18 @@ def heal(
     mask : Labels | Shapes | Image
         Fill where this is not zero.
     fill : {"smooth", "curved", "texture", "auto"}
-        "smooth" solves Laplace's equation [1]_, and stays within the values around the mask.
-        "curved" solves the biharmonic equation, which also continues their slopes; it is the most
-        accurate on specks and scratches. "texture" copies the gradients of matching patches nearby
-        [2]_ [3]_, and so carries over grain and lines. It warns, and stays smooth, where the
-        surroundings hold no whole patch. "auto" is "curved" if no hole is more than about 12 pixels
-        thick, and "texture" otherwise.
+        "smooth" solves Laplace's equation [1]_. "curved" solves the biharmonic equation, which also
+        continues the slopes around the mask; it is the most accurate on specks and scratches.
+        "texture" copies the gradients of matching patches nearby [2]_ [3]_, and so carries over
+        grain, outlines and straight lines. It warns, and stays smooth, where the surroundings hold
+        no whole patch. "auto" is "curved" if no hole is more than about 12 pixels thick and there
+        is no `source`, and "texture" otherwise.
+    source : Labels | Shapes | Image | None
+        Copy texture only from where this is not zero.
+    seed : int
+        Another seed gives another texture.
+    feather : float
+        The fill fades into the image over this many pixels inside the mask's outline.
     amount : float
         Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
         nothing to fade from, and are filled at any amount above 0.

@@ -1,5 +1,6 @@
 """A stroke of the healing brush, or a move of the patch tool, as an edit of a small region."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,22 +60,27 @@ class Stroke(Edit):
         self._in_place = in_place and all(isinstance(e, np.ndarray) for e in levels_of(layer))
 
     @classmethod
-    def healing(cls, layer: Image, area: Area, fill: str, *, in_place: bool) -> "Stroke":
-        """Fill the area from its surroundings."""
-        request = Request(OPERATIONS["heal"], {"image": as_input(layer)}, {"fill": fill})
+    def healing(
+        cls, layer: Image, area: Area, fill: str, *, in_place: bool, **options: float
+    ) -> "Stroke":
+        """Fill the area from its surroundings. The `options` are others of `heal`."""
+        parameters = {"fill": fill, **_without_defaults("heal", options)}
+        request = Request(OPERATIONS["heal"], {"image": as_input(layer)}, parameters)
         # Texture needs the widest margin, and the fill may later be changed to it in the history.
         margin = surroundings(np.pad(area.inside, 1), "texture")
         return cls(request, layer, area, margin, in_place=in_place)
 
     @classmethod
     def patching(
-        cls, layer: Image, area: Area, shift: tuple[int, int], *, in_place: bool
+        cls, layer: Image, area: Area, shift: tuple[int, int], *, in_place: bool, amount: float = 1
     ) -> "Stroke":
         """Give the area the texture of the one that lies `shift` away."""
         move, image = np.zeros(layer.ndim), as_input(layer)
         move[list(area.axes)] = shift
         inputs = {"target": image, "source": replace(image, matrix=translation(move))}
-        request = Request(OPERATIONS["blend"], inputs, {})
+        request = Request(
+            OPERATIONS["blend"], inputs, _without_defaults("blend", {"amount": amount})
+        )
         return cls(request, layer, area, _PATCH_MARGIN, in_place=in_place)
 
     def compute(
@@ -93,3 +99,9 @@ class Stroke(Edit):
             assert request.region is not None
             result = with_patch(result, request.region, pixels)
         return Outcome(self, pixels, with_result(recipe, result), request.region)
+
+
+def _without_defaults(operation: str, options: Mapping[str, float]) -> dict[str, float]:
+    """The options that a history, with its hundreds of strokes, has to name."""
+    declared = OPERATIONS[operation].options
+    return {name: value for name, value in options.items() if value != declared[name].default}

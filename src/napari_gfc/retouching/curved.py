@@ -5,13 +5,18 @@ the Laplacian, at every pixel where it involves an unknown, as ``L x + c``, wher
 unknowns and ``c`` comes from the known pixels. Then ``LᵀL x = −Lᵀc``. Links to missing pixels, and
 over the image's border, are left out of the Laplacian.
 
+Beside a steep edge that surface would swing far past it, as a dark blotch beside a bright bead. So
+each hole's fill is clamped to the range of the known pixels in its own equations.
+
 Only those pixels are ever read. Specks and scratches give a narrow band matrix, which is factorised
 once for all channels. A wide hole takes the multigrid of `solver.biharmonic`.
 The sparse algebra runs on the CPU, in float64.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +40,13 @@ _TOLERANCE_64, _TOLERANCE_32 = 1e-10, 1e-7  # The last step of an iteration, ove
 _RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-13, 1e-100
 
 
+class _Rim(NamedTuple):
+    """The known pixels in the equations, ``(channels, n)``, and an unknown that each bears on."""
+
+    values: Tensor
+    unknowns: Indices
+
+
 def curved_fill(
     values: Tensor, inside: Tensor, spacing: Sequence[float], tolerance: float = 0
 ) -> Tensor:
@@ -44,13 +56,14 @@ def curved_fill(
     """
     shape, flat = tuple(inside.shape), values.flatten(1)
     unknown = np.flatnonzero(inside.cpu().numpy())
-    laplacian, right_side, level = _equations(flat, unknown, shape, spacing)
+    laplacian, right_side, level, rim = _equations(flat, unknown, shape, spacing)
+    systems, holes = _independent_systems(laplacian)
     relative = _TOLERANCE_64 if values.dtype == torch.float64 else _TOLERANCE_32
     tolerances = 0 if is_tracked(values) else tolerance, relative
 
     def solve(right_sides: Tensor) -> Tensor:
         result = right_sides.numpy().copy()
-        for part, block, band in _independent_systems(laplacian):
+        for part, block, band in systems:
             if band is None:
                 positions = np.unravel_index(unknown[part], shape)
                 result[:, part] = solve_biharmonic(
@@ -60,14 +73,27 @@ def curved_fill(
                 result[:, part] = _solve_banded(block, result[:, part], band)
         return torch.from_numpy(result)
 
-    filling = (symmetric(right_side, solve) + level).to(values.dtype).to(values.device)
+    filling = _clamped(symmetric(right_side, solve) + level, holes, rim)
+    filling = filling.to(values.dtype).to(values.device)
     return flat.index_copy(1, torch.from_numpy(unknown).to(flat.device), filling).view(values.shape)
+
+
+def _clamped(filling: Tensor, holes: Indices, rim: _Rim) -> Tensor:
+    """Keep each unknown within the range of its hole's rim. A hole without one stays as it is."""
+    beside = torch.from_numpy(holes[rim.unknowns]).expand_as(rim.values)
+    low, high = (
+        filling.new_full((len(filling), holes.max() + 1), free)
+        .scatter_reduce(1, beside, rim.values, extreme, include_self=False)
+        .index_select(1, torch.from_numpy(holes))
+        for free, extreme in ((-math.inf, "amin"), (math.inf, "amax"))
+    )
+    return filling.clamp(low, high)
 
 
 def _equations(
     flat: Tensor, unknown: Indices, shape: Sequence[int], spacing: Sequence[float]
-) -> tuple[sparse.csr_array, Tensor, Tensor]:
-    """``L``, ``−Lᵀc``, and the level of each channel from which ``x`` counts."""
+) -> tuple[sparse.csr_array, Tensor, Tensor, _Rim]:
+    """``L``, ``−Lᵀc``, the level of each channel from which ``x`` counts, and the rim."""
     rows = np.sort(stencils(unknown, shape), axis=None, kind="stable")  # It merges sorted runs.
     around = stencils(rows[np.diff(rows, prepend=-1) > 0], shape)
     columns = np.searchsorted(unknown, around).clip(max=len(unknown) - 1)
@@ -95,13 +121,19 @@ def _equations(
     tap, row = np.nonzero(is_unknown & ~is_unknown.all(0))  # Elsewhere the constant is 0.
     terms = constant[:, torch.from_numpy(row)] * torch.from_numpy(-weights[tap, row])
     right_side = terms.new_zeros((len(flat), len(unknown)))
-    return laplacian, right_side.index_add(1, torch.from_numpy(columns[tap, row]), terms), level
+    right_side = right_side.index_add(1, torch.from_numpy(columns[tap, row]), terms)
+    used = np.flatnonzero(weights[on_rim])
+    rim = _Rim(samples[:, used], laplacian.indices[starts[on_rim[1][used]]])
+    return laplacian, right_side, level, rim
 
 
 def _independent_systems(
     laplacian: sparse.csr_array,
-) -> list[tuple[Indices, sparse.csr_array, int | None]]:
-    """Split ``LᵀL`` into systems: their unknowns, their matrix, and its band if narrow."""
+) -> tuple[list[tuple[Indices, sparse.csr_array, int | None]], Indices]:
+    """Split ``LᵀL`` into systems: their unknowns, their matrix, and its band if narrow.
+
+    Also returns the number of each unknown's hole.
+    """
     matrix = (laplacian.T @ laplacian).T.tocsr()  # It is symmetric, and this way needs no copy.
     ridge = _RELATIVE_RIDGE * matrix.diagonal() + _ABSOLUTE_RIDGE
     matrix = matrix + sparse.diags_array(ridge, format="csr")
@@ -128,7 +160,8 @@ def _independent_systems(
         blocks.append(
             (order[span], sparse.csr_array(parts, (size, size)), band if narrow else None)
         )
-    return blocks
+    holes = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
+    return blocks, holes[ranks]
 
 
 def _solve_banded(matrix: sparse.csr_array, right_sides: Floats, band: int) -> Floats:

@@ -36,6 +36,7 @@ def listed() -> list[tuple[str, str]]:
         (in_words(APPLY_KEY), "Apply"),
         (in_words(BEFORE_KEY), "Before or after"),
         ("[ and ]", "A smaller or larger brush"),
+        ("Shift-click", "Heal a straight line from the last stroke"),
         ("Space", "Hold it to move the picture"),
         ("Esc", "Drop the patch's outline"),
         ("Double-click", "On a label: reset its control"),

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 from magicgui import widgets
-from napari.layers import Image
 from qtpy.QtCore import QTimer
 
-from napari_gfc.catalogue.parameters import Role
+from napari_gfc.catalogue.parameters import Number, Role
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.calls import Outcome
 from napari_gfc.layers.changes import insert, selection_kept
 from napari_gfc.layers.strokes import Area, Stroke
-from napari_gfc.widgets import controls
+from napari_gfc.layers.workspace import UNDO_KEY
+from napari_gfc.widgets import controls, retrying
 from napari_gfc.widgets.choices import LayerChoice, suggest
 from napari_gfc.widgets.dock import Dock, GpuUse
+from napari_gfc.widgets.keys import in_words
 from napari_gfc.widgets.status import quoted
 from napari_gfc.widgets.tools import HealingBrush, PatchTool, Tool
 from napari_gfc.widgets.worker import Worker
@@ -27,9 +28,23 @@ _LARGEST_BRUSH = 400  # Pixels.
 _BRUSHES_PER_SIDE = 50  # The brush starts at this fraction of the image's longer side,
 _FIRST_BRUSH_LIMITS = 9, 80  # within these sizes in pixels.
 _BRUSH_STEP = 1.25  # The factor by which the keys [ and ] change its size.
+_SOFTNESS = Number(
+    "Softness",
+    "The share of the brush's radius over which a stroke fades into the image.",
+    name="softness",
+    slider=(0, 1),
+    default=0.0,
+)
+_OPACITY = Number(
+    "Opacity",
+    "Below 1, some of what was there shows through.",
+    name="amount",
+    slider=(0, 1),
+    default=1.0,
+)
 
-MakeStroke = Callable[[Image, Area, bool], Stroke]
-"""Makes the stroke for one channel, given whether that may be changed in place."""
+MakeStroke = Callable[..., Stroke]
+"""``make(layer, area, in_place=...)`` gives the stroke for one channel."""
 
 
 class RetouchWidget(Dock):
@@ -39,7 +54,10 @@ class RetouchWidget(Dock):
         super().__init__(napari_viewer)
         self.tool: Tool | None = None
         self._sized_for: tuple[int, ...] = ()
-        self.worker = Worker(self.native, on_failure=self.status.warn)
+        self.worker = Worker(self.native, self.status.warn, "Healing")
+        self._last = retrying.LastFill(self.workspace, self.worker)
+        self._last_healed: tuple[Area, int] | None = None
+        """The area and the seed of the last step, if that was a stroke of the brush."""
         self.worker.busy_changed.connect(self._busy_changed)
         self._timer = QTimer(self.native)  # The list must not be changed while it is changing.
         self._timer.setSingleShot(True)
@@ -57,16 +75,17 @@ class RetouchWidget(Dock):
             controls.all_channels(),
             controls.row(*tools),
             widgets.Slider(name="size", label="Size", tooltip=diameter, min=1, max=_LARGEST_BRUSH),
-            controls.for_option(OPERATIONS["heal"].options["fill"]),
+            *map(controls.for_option, (_SOFTNESS, _OPACITY, OPERATIONS["heal"].options["fill"])),
             controls.switch(
                 "preview", "Preview while dragging", "Blend the patch as it moves.", True
             ),
             controls.planes("Retouch"),
+            self.button("another", retrying.LABEL, retrying.TOOLTIP, self.try_another),
             self.undo_buttons(),
         ]
         self.lay_out(shown, [])
         self.controls["size"].changed.connect(self._resize)
-        self.controls["fill"].changed.connect(self.show_device)
+        self.controls["fill"].changed.connect(self.show_what_applies)
         self.main_choice.changed.connect(self.show_what_applies)
         self.viewer.layers.selection.events.active.connect(self.selection_changed)
         self.viewer.dims.events.point.connect(self.view_changed)
@@ -106,24 +125,40 @@ class RetouchWidget(Dock):
 
     def heal(self, area: Area) -> None:
         """Heal an area of the chosen channels."""
-        fill = self.controls["fill"].value
-        self._retouch("stroke", area, lambda e, a, own: Stroke.healing(e, a, fill, in_place=own))
+        self._heal(self._on_chosen_planes(area), self.controls["fill"].value, seed=0)
+
+    def try_another(self) -> None:
+        """Heal the last stroke's area anew, with the texture of the next seed."""
+        if self._last_healed is None or not self._last.is_latest:
+            raise ValueError("Paint over something first; this replaces the last stroke.")
+        area, seed = self._last_healed
+        self._last.replace(lambda: self._heal(area, "texture", seed + 1))
 
     def patch(self, area: Area, shift: tuple[int, int]) -> None:
         """Give an area of the chosen channels the texture that lies `shift` away."""
-        self._retouch("patch", area, lambda e, a, own: Stroke.patching(e, a, shift, in_place=own))
+        make = functools.partial(Stroke.patching, shift=shift, amount=self.controls["amount"].value)
+        self._retouch("patch", self._on_chosen_planes(area), make, seed=None)
+
+    def cancel(self) -> str:
+        if self.tool is not None:
+            self.tool.reset()
+        return super().cancel()
 
     def previewed(self) -> list[Stroke]:
         if not isinstance(tool := self.tool, PatchTool) or (area := tool.area) is None:
             return []
-        channels = self.chosen_channels()
-        return [Stroke.patching(each, area, tool.shift, in_place=False) for each in channels]
+        channels, amount = self.chosen_channels(), self.controls["amount"].value
+        return [
+            Stroke.patching(e, area, tool.shift, in_place=False, amount=amount) for e in channels
+        ]
 
     def show_what_applies(self, *_: Any) -> None:
         super().show_what_applies()
         image, is_patch = self.main_choice.value, isinstance(self.tool, PatchTool)
         shown = {"planes": image is not None and image.ndim > 2, "preview": is_patch}
-        for name, applies in (shown | {"size": not is_patch, "fill": not is_patch}).items():
+        shown |= dict.fromkeys(("size", "softness", "fill"), not is_patch)
+        shown["another"] = not is_patch and self.controls["fill"].value in ("auto", "texture")
+        for name, applies in shown.items():
             self.panel.show_row(self.controls[name], applies)
         self.controls["brush"].native.setChecked(isinstance(self.tool, HealingBrush))
         self.controls["patch"].native.setChecked(is_patch)
@@ -180,18 +215,26 @@ class RetouchWidget(Dock):
         moving = isinstance(self.tool, PatchTool) and any(self.tool.shift)
         self.live.turn(moving and self.controls["preview"].value)
 
-    def _retouch(self, title: str, area: Area, make: MakeStroke) -> None:
+    def _on_chosen_planes(self, area: Area) -> Area:
+        if not self.controls["planes"].value:
+            return area
+        whole = (slice(0, int(length)) for length in self._sized_for)
+        sides = (area.box[axis] if axis in area.axes else e for axis, e in enumerate(whole))
+        return replace(area, box=tuple(sides))
+
+    def _heal(self, area: Area, fill: str, seed: int) -> None:
+        size, softness, amount = (self.controls[n].value for n in ("size", "softness", "amount"))
+        options = {"seed": seed, "feather": round(softness * size / 2, 1), "amount": amount}
+        self._retouch("stroke", area, functools.partial(Stroke.healing, fill=fill, **options), seed)
+
+    def _retouch(self, title: str, area: Area, make: MakeStroke, seed: int | None) -> None:
         """Queue a stroke. It starts from what the strokes before it have made."""
         channels, workspace, device = self.chosen_channels(), self.workspace, self.device
         latest = {layer: workspace.current(layer) is layer for layer in channels}
-        if self.controls["planes"].value:
-            whole = (slice(0, int(length)) for length in self._sized_for)
-            sides = (area.box[axis] if axis in area.axes else e for axis, e in enumerate(whole))
-            area = replace(area, box=tuple(sides))
 
         def start() -> None:
             layers = [workspace.current(each) if latest[each] else each for each in channels]
-            strokes = [make(layer, area, workspace.may_change(layer)) for layer in layers]
+            strokes = [make(e, area, in_place=workspace.may_change(e)) for e in layers]
             self.worker.submit(lambda report: [e.compute(device, report) for e in strokes], done)
 
         def done(outcomes: list[Outcome]) -> None:
@@ -199,9 +242,11 @@ class RetouchWidget(Dock):
                 results = workspace.keep(title, outcomes, in_place=True)
                 if self.tool is not None:
                     insert(self.viewer.layers, self.tool.sketch.layer, len(self.viewer.layers))
+            self._last.remember()
+            self._last_healed = None if seed is None else (area, seed)
             if isinstance(self.tool, HealingBrush) and not self.tool.is_dragging:
                 self.tool.reset()
-            said = f"Changed {quoted(results)}. Ctrl+Z undoes it."
+            said = f"Changed {quoted(results)}. {in_words(UNDO_KEY)} undoes it."
             self.status.say(" ".join([said, *self.worker.messages]))
 
         workspace.when_idle(lambda: self.attempt(start))

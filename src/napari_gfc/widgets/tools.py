@@ -96,7 +96,7 @@ class Tool:
         """Forget what was marked."""
         self.sketch.clear()
 
-    def press(self, plane: PlaneOnScreen, point: Matrix) -> None:
+    def press(self, plane: PlaneOnScreen, point: Matrix, *, shift: bool) -> None:
         raise NotImplementedError
 
     def move(self, point: Matrix) -> None:
@@ -119,7 +119,8 @@ class Tool:
         for plane in planes:
             self.is_dragging = True
             self.sketch.start(plane, self._viewer)
-            self.press(plane, plane.index_of(event.position, self._viewer.dims))
+            point = plane.index_of(event.position, self._viewer.dims)
+            self.press(plane, point, shift="Shift" in event.modifiers)
             yield
             while event.type == "mouse_move":
                 self.move(plane.index_of(event.position, self._viewer.dims))
@@ -144,11 +145,15 @@ class HealingBrush(Tool):
     """What is painted over is healed when the stroke ends."""
 
     name = "healing brush"
-    hint = "Paint over a blemish. [ and ] change the size, and the space bar pans."
+    hint = (
+        "Paint over a blemish. Shift-click draws a line from the last stroke, and [ and ] resize."
+    )
 
     def __init__(self, *shared: Any, heal: Callable[[Area], None]) -> None:
         super().__init__(*shared)
         self._heal, self._size = heal, 1.0
+        self._last_end: tuple[Any, Matrix] | None = None
+        """Which plane the last stroke was on, and where it ended."""
         self.sketch.layer.cursor = "circle"
 
     def resize(self, size: float) -> None:
@@ -156,10 +161,12 @@ class HealingBrush(Tool):
         self._size = size
         self.sketch.layer.cursor_size = size * np.abs(self._image().scale[-2:]).min()
 
-    def press(self, plane: PlaneOnScreen, point: Matrix) -> None:
+    def press(self, plane: PlaneOnScreen, point: Matrix, *, shift: bool) -> None:
         self._plane, self._points = plane, [point]
+        if shift and self._last_end is not None and self._last_end[0] == self._which_plane:
+            self._points.insert(0, self._last_end[1])
         self._radii = self._size / 2 * plane.scale.min() / plane.scale
-        self.sketch.draw(point[None], self._radii)
+        self.sketch.draw(np.array(self._points), self._radii)
 
     def move(self, point: Matrix) -> None:
         if (point != self._points[-1]).any():
@@ -167,8 +174,14 @@ class HealingBrush(Tool):
             self.sketch.draw(np.array(self._points[-2:]), self._radii)
 
     def release(self) -> None:
+        self._last_end = self._which_plane, self._points[-1]
         if area := _area(self._plane, np.array(self._points), self._radii):
             self._heal(area)
+
+    @property
+    def _which_plane(self) -> Any:
+        """What tells planes apart. A stroke's result is another layer, but has the same planes."""
+        return self._plane.shape, self._plane.axes, self._plane.at
 
 
 class PatchTool(Tool):
@@ -193,7 +206,7 @@ class PatchTool(Tool):
         self.area, self.shift = None, (0, 0)
         self._moved()
 
-    def press(self, plane: PlaneOnScreen, point: Matrix) -> None:
+    def press(self, plane: PlaneOnScreen, point: Matrix, *, shift: bool) -> None:
         self._plane, self._start = plane, point
         if self.area is not None and self.area.contains(point):
             self._draw_outlines()
