@@ -70,7 +70,8 @@ def test_texture_comes_from_the_source_however_far(kind, random):
     image = 100 + np.where(FAR, stripes + 50, random.normal(size=FAR.shape))
     healed = np.asarray(gfc.heal(kind(image), DISC, fill="auto", source=kind(FAR)))
     middle = healed[72:88, 52:68]
-    assert middle.std(0).min() > 8 > 4 * middle.std(1).max()
+    down, across = (abs(np.diff(middle, axis=axis)).mean() for axis in (0, 1))
+    assert down > 8 > 8 * across  # The stripes have 10 and 0, and the noise 1.1 and 1.1.
     assert middle.mean() == pytest.approx(100, abs=4)
 
 
