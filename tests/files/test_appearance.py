@@ -136,6 +136,14 @@ def test_tiff_is_compressed_as_libtiff_reads_it(tmp_path, suffix, dtype):
     assert_array_equal(tifffile.memmap(tmp_path / f"b{suffix}"), image)
 
 
+def test_a_window_that_nobody_set_shows_the_pixels_in_zarr(tmp_path):
+    stack = np.kron(COUNTS, np.ones((4, 4), "uint16")) * np.uint16([[[1]], [[10]]])
+    stack[0, 0, 0] = 60_000
+    write_image(tmp_path / "a.zarr", Picture(stack, "CYX", channel_names=("a", "b")))
+    channels = zarr.open(tmp_path / "a.zarr").attrs["ome"]["omero"]["channels"]
+    assert [each["window"]["end"] for each in channels] == pytest.approx([255, 2550], 0.02)
+
+
 def levels_of(path):
     if path.is_dir():
         group = zarr.open(path)

@@ -3,6 +3,7 @@
 import io
 import struct
 from dataclasses import replace
+from pathlib import Path
 
 import dask.array as da
 import imagecodecs
@@ -165,6 +166,27 @@ def test_an_avif_is_turned_upright_and_has_its_colours(tmp_path):
         assert (image.getexif()[0x0112], image.getexif()[0x8298]) == (1, "A studio")
         red = ImageCms.ImageCmsProfile(io.BytesIO(image.info["icc_profile"])).profile.red_colorant
         assert red[0][0] == pytest.approx(0.5151, abs=1e-3)  # As in Display P3's own profile.
+
+
+def test_luminance_and_chroma_in_openexr_become_rgb(tmp_path):
+    luminance = np.dot(colour := (4, 2, 1), (0.2126, 0.7152, 0.0722))
+    channels = {"Y": np.full((8, 8), luminance, np.float32)}
+    for name, value in (("RY", colour[0]), ("BY", colour[2])):
+        channels[name] = OpenEXR.Channel(np.full((4, 4), value / luminance - 1, np.float32), 2, 2)
+    window = np.int32([0, 0]), np.int32([7, 7])
+    OpenEXR.File({"dataWindow": window}, channels).write(str(tmp_path / "a.exr"))
+    assert_allclose(read_image(tmp_path / "a.exr").data, np.full((8, 8, 3), colour), 1e-5)
+
+
+def test_a_heif_of_10_bits_is_upright_and_keeps_its_hdr_tags(tmp_path):
+    """pillow-heif wrote the file: 64 wide, white in its left half, to be turned clockwise."""
+    pytest.importorskip("pi_heif")
+    write_image(tmp_path / "a.png", picture := read_image(Path(__file__).with_name("turned.heic")))
+    assert (picture.data.shape, picture.data.dtype) == ((64, 32, 3), "uint16")
+    assert_allclose(picture.data[[8, 56], 16, 1] / 65535, [1, 0], atol=0.005)
+    assert b"cICP\x09\x12\0\1" in (tmp_path / "a.png").read_bytes()
+    with Image.open(tmp_path / "a.png") as image:
+        assert image.getexif()[0x0112] == 1
 
 
 def test_heif_without_its_library_says_what_to_install(tmp_path, monkeypatch):

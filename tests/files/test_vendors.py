@@ -1,6 +1,7 @@
 """Vendors' formats. The files are made here, from the layouts that their libraries read."""
 
 import pickle
+import re
 import struct
 import sys
 from importlib.machinery import ModuleSpec
@@ -104,22 +105,22 @@ def test_czi_tiles_that_overlap_reach_the_layer_and_the_command(tmp_path, step, 
         assert read_image(tmp_path / "b.tif").data.reshape(-1, 9)[0].tolist() == labels
 
 
-def test_lif_gives_a_tile_with_its_calibration(tmp_path):
-    pytest.importorskip("liffile")
+def write_lif(path, template, axes, pixels):
     dimensions = "".join(
         f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" '
         f'Length="{length}" Unit="m" BitInc="0" BytesInc="{stride}"/>'
-        for number, size, length, stride in [
-            (1, 10, 9e-6, 2),
-            (2, 8, 14e-6, 20),
-            (3, 3, -6e-6, 320),
-            (10, 2, 1, 960),
-        ]
+        for number, size, length, stride in axes
     )
-    xml, name = (text.encode("utf-16-le") for text in (LIF_XML.format(dimensions), "MemBlock_1"))
+    xml, name = (text.encode("utf-16-le") for text in (template.format(dimensions), "MemBlock_1"))
     header = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
-    block = struct.pack("<IIBQBI", 0x70, len(name) + 14, 0x2A, DATA.nbytes, 0x2A, len(name) // 2)
-    (tmp_path / "a.lif").write_bytes(header + block + name + DATA.tobytes())
+    block = struct.pack("<IIBQBI", 0x70, len(name) + 14, 0x2A, pixels.nbytes, 0x2A, len(name) // 2)
+    path.write_bytes(header + block + name + pixels.tobytes())
+
+
+def test_lif_gives_a_tile_with_its_calibration(tmp_path):
+    pytest.importorskip("liffile")
+    axes = [(1, 10, 9e-6, 2), (2, 8, 14e-6, 20), (3, 3, -6e-6, 320), (10, 2, 1, 960)]
+    write_lif(tmp_path / "a.lif", LIF_XML, axes, DATA)
     picture = read_both_ways(tmp_path / "a.lif", series=1)
     assert_array_equal(picture.data, DATA[1])
     assert (picture.axes, picture.scale) == ("ZCYX", pytest.approx((3, 1, 2, 1)))
@@ -139,6 +140,39 @@ def test_mrc_gives_its_voxel_size_where_it_has_one(tmp_path, size, stack, units)
     assert_array_equal(picture.data, DATA[0, :, 0].astype("int16"), strict=True)
     assert picture.units == (None,) * (3 - units) + ("angstrom",) * units
     assert picture.scale[-1] == (size or 1)
+
+
+@pytest.mark.parametrize(
+    ("stamp", "flags", "top", "dtype"),
+    [
+        (b"IMOD", 0, 0, "u1"),
+        (b"IMOD", 1, 255, "i1"),
+        (bytes(4), 0, 255, "u1"),
+        (bytes(4), 0, 127, "i1"),
+    ],
+)
+def test_an_mrcs_header_says_whether_its_bytes_have_a_sign(tmp_path, stamp, flags, top, dtype):
+    mrcfile = pytest.importorskip("mrcfile")
+    stored = np.arange(256, dtype="u1").reshape(16, 16)
+    with mrcfile.new(path := tmp_path / "a.mrc", stored.view("i1")) as file:
+        file.header.dmin, file.header.dmax = 0, top
+    content = path.read_bytes()
+    path.write_bytes(content[:152] + stamp + struct.pack("<i", flags) + content[160:])
+    assert_array_equal(read_both_ways(path).data, stored.view(dtype), strict=True)
+
+
+def test_a_colour_lif_of_12_bits_has_red_first_and_white_at_the_top(tmp_path):
+    pytest.importorskip("liffile")
+    channels = "".join(
+        f'<ChannelDescription DataType="0" ChannelTag="{3 - i}" Resolution="12" Min="0" Max="4095" '
+        f'BitInc="0" NameOfMeasuredQuantity="" Unit="" LUTName="" IsLUTInverted="0" '
+        f'BytesInc="{2 * i}"/>'
+        for i in range(3)
+    )
+    xml = re.sub("<Channels>.*</Channels>", f"<Channels>{channels}</Channels>", LIF_XML, flags=re.S)
+    stored = np.full((20, 16, 3), (0, 819, 4095), "u2")
+    write_lif(tmp_path / "a.lif", xml, [(1, 16, 1e-6, 6), (2, 20, 1e-6, 96)], stored)
+    assert read_both_ways(tmp_path / "a.lif").data[3, 3].tolist() == [65535, 13107, 0]
 
 
 def install(monkeypatch, name, **members):
@@ -182,6 +216,20 @@ def test_nd2_gives_one_position_with_its_own_times(tmp_path, monkeypatch):
     assert_array_equal(picture.data, DATA[:, 2])
     assert (picture.axes, picture.scale) == ("TCYX", (1.5, 1, 0.3, 0.3))
     assert picture.times.ravel().tolist() == [1, 2.5]
+
+
+class ColourND2(FakeND2):
+    sizes, is_legacy = {"Y": 2, "X": 2, "S": 3}, False
+    attributes = Record(bitsPerComponentSignificant=12)
+
+    def read_frame(self, number):
+        return np.full((2, 2, 3), (0, 819, 4095), "u2")
+
+
+def test_a_colour_nd2_of_12_bits_has_red_first_and_white_at_the_top(tmp_path, monkeypatch):
+    install(monkeypatch, "nd2", ND2File=ColourND2)
+    (tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
+    assert read_image(tmp_path / "a.nd2").data[0, 0].tolist() == [65535, 13107, 0]
 
 
 def test_another_format_goes_to_bioio(tmp_path, monkeypatch):

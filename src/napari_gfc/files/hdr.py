@@ -1,6 +1,7 @@
 """OpenEXR and Radiance, which hold linear light as floats."""
 
 import re
+from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import OpenEXR
 from numpy.typing import NDArray
 
-from .colours import LINEAR, REC_709, Encoding
+from .colours import LINEAR, REC_709, Encoding, check_profile
 from .errors import FileError
 from .flat import check_flat, flat_picture, only_plane, require_room
 from .metadata.header import Header
@@ -23,9 +24,10 @@ MAX_SIDE = 2**30
 
 _KEYWORDS = {"owner": "Copyright", "comments": "Comment"}  # PNG's, for OpenEXR's attributes.
 # Standard attributes that are numbers, and stay true after an edit. They travel as text.
-_NUMBERS = ("utcOffset", "longitude", "latitude", "altitude", "focus", "expTime", "aperture")
-_NUMBERS += ("isoSpeed", "whiteLuminance")  # type: ignore[assignment]
+_NUMBERS = {"utcOffset", "longitude", "latitude", "altitude", "focus", "expTime", "aperture"}
+_NUMBERS |= {"isoSpeed", "whiteLuminance"}
 _OWN_ATTRIBUTES = ("name", "type", "view", RECIPE, LAYOUT)
+_LUMA = (0.2126, 0.7152, 0.0722)  # Of Rec. 709.
 _RADIANCE_HEADER_BYTES = 2**16
 
 
@@ -39,24 +41,37 @@ def read_exr(path: Path) -> Picture:
         width, height = np.subtract(*attributes[window][::-1], dtype=int) + 1
         require_room(path, int(height), int(width), 8 * len(attributes["channels"]) * len(parts))
     channels = OpenEXR.File(str(path), separate_channels=True).channels()
-    names = _colour_names(path, list(channels))
-    data = np.stack([channels[name].pixels for name in names], -1, dtype=np.float32)
+    planes = {name: each.pixels for name, each in channels.items()}
+    if {"Y", "RY", "BY"} <= planes.keys():
+        planes |= _from_chroma(planes.pop("Y"), planes.pop("RY"), planes.pop("BY"))
+    names = _colour_names(path, list(planes))
+    data = np.stack([planes[name] for name in names], -1, dtype=np.float32)
     if len(names) in (2, 4):
         alpha = data[..., -1:]
         np.divide(data[..., :-1], alpha, out=data[..., :-1], where=alpha > 0)
     header = _exr_header(path, attributes)
-    header.lose(*["the further channels"] * (len(channels) > len(names) or len(parts) > 1))
+    header.lose(*["the further channels"] * (len(planes) > len(names) or len(parts) > 1))
     data = _in_display_window(data, attributes)
     picture = flat_picture(data if len(names) > 1 else data[..., 0], header)
     return apply_notes(picture, header.notes, lambda _: {})
 
 
+def _from_chroma(luminance: NDArray[Any], *chromas: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    """Give R, G and B for Y and the coarser (R − Y) / Y and (B − Y) / Y."""
+    from scipy.ndimage import affine_transform  # It is slow to load, and few files need it.
+
+    def colour(chroma: NDArray[Any]) -> NDArray[Any]:
+        steps, shape = np.divide(chroma.shape, luminance.shape), luminance.shape
+        fine = affine_transform(np.float32(chroma), steps, 0, shape, order=1, mode="nearest")
+        return (fine + 1) * luminance
+
+    red, blue = map(colour, chromas)
+    green = (luminance - _LUMA[0] * red - _LUMA[2] * blue) / _LUMA[1]
+    return {"R": red, "G": green, "B": blue}
+
+
 def _colour_names(path: Path, names: list[str]) -> list[str]:
     """Choose the channels to read. A renderer gives them a layer's name, as in "beauty.R"."""
-    if "RY" in names:
-        raise FileError(
-            f"{path}: holds luminance and chroma, which is not supported; save it as RGB"
-        )
     prefixes = sorted(
         {name[:-1] for name in names}, key=lambda p: (p != "", "Combined" not in p, p)
     )
@@ -85,9 +100,9 @@ def _in_display_window(data: NDArray[Any], attributes: dict[str, Any]) -> NDArra
 
 
 def _exr_header(path: Path, attributes: dict[str, Any]) -> Header:
-    header, corners = Header(path), attributes.get("chromaticities")
-    corners = corners and tuple(round(each, 5) for each in (*corners[6:], *corners[:6]))
-    header.set(encoding=Encoding(1.0, corners))
+    (header := Header(path)).set(encoding=LINEAR)
+    with header.guarding("primaries"):
+        header.set(encoding=_linear(attributes.get("chromaticities")))
     header.notes |= {key: attributes[key] for key in (RECIPE, LAYOUT) if key in attributes}
     header.add_text(
         {
@@ -140,7 +155,24 @@ def write_exr(path: Path, picture: Picture, writing: Writing) -> None:
 def read_radiance(path: Path) -> Picture:
     """Read a Radiance picture as float32, with its values as they are stored."""
     content = path.read_bytes()
-    if size := re.search(rb"\n-Y (\d+) \+X (\d+)\n", content[:_RADIANCE_HEADER_BYTES]):
+    settings, _, rest = content[:_RADIANCE_HEADER_BYTES].partition(b"\n\n")
+    if b"32-bit_rle_xyze" in settings or re.match(rb"\+Y|[-+]X|-Y \d+ -X", rest):
+        raise FileError(
+            f"{path}: only RGB, stored from the top left, is supported in Radiance files"
+        )
+    if size := re.match(rb"-Y (\d+) \+X (\d+)", rest):
         require_room(path, int(size[1]), int(size[2]), 16)
     (header := Header(path)).set(encoding=LINEAR)
+    if found := re.search(rb"^PRIMARIES=(.*)", settings, re.MULTILINE):
+        with header.guarding("primaries"):
+            header.set(encoding=_linear([float(each) for each in found[1].split()]))
     return flat_picture(imagecodecs.rgbe_decode(content), header)
+
+
+def _linear(corners: Sequence[float] | None) -> Encoding:
+    """Read x and y of red, green, blue and white, which is the order of both formats."""
+    if not corners or not any(corners):
+        return LINEAR
+    encoding = Encoding(1.0, tuple(round(each, 5) for each in (*corners[6:], *corners[:6])))
+    check_profile(encoding.icc(3))
+    return encoding

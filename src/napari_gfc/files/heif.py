@@ -44,7 +44,7 @@ def read_heif(path: Path) -> Picture:
         )
     import pi_heif
 
-    file = pi_heif.open_heif(path, convert_hdr_to_8bit=False)
+    file = pi_heif.open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     require_room(path, file.size[1], file.size[0], _BYTES_PER_PIXEL)
     header, info = Header(path), file.info
     header.add_blocks(info)
@@ -60,9 +60,10 @@ def read_heif(path: Path) -> Picture:
     }
     header.lose(*(name for name, is_present in companions.items() if is_present))
     # libheif turns the pixels as the container says, and the EXIF only repeats that.
-    header.set(orientation=min(header.metadata.orientation, 2))
-    header.metadata = header.metadata.turned()
-    return flat_picture(np.array(file), header)
+    header.metadata, data = header.metadata.turned(), np.array(file)
+    return flat_picture(
+        data if data.dtype == np.uint8 else full_range(data, info["bit_depth"]), header
+    )
 
 
 def read_avif(path: Path) -> Picture:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 from PIL import Image, JpegImagePlugin
-from PIL.ExifTags import IFD, Base
+from PIL.ExifTags import GPS, IFD, Base
+from tifffile import DATATYPE
 
 from .errors import FileError
 from .flat import (
@@ -23,7 +24,7 @@ from .flat import (
 )
 from .metadata import exif as tags
 from .metadata import iptc
-from .metadata.exif import Exif
+from .metadata.exif import Exif, Field
 from .metadata.header import Header
 from .metadata.record import JpegSettings
 from .notes import LAYOUT, apply_notes, needed_notes, parse_note, to_text
@@ -34,6 +35,7 @@ from .units import steps_as_resolution
 QUALITY = 95  # For a picture that did not come from a JPEG.
 MAX_SIDE = 65_500  # In pixels: libjpeg's limit.
 MAX_DPI = 2**16 - 1
+_DEFAULT_DPI = (72, 72)  # What EXIF states for a resolution that is not known.
 MAX_SEGMENT_BYTES = 65_500  # A segment's length is a 16-bit number, and it has a header.
 MAX_NOTES_BYTES = 65_000
 MAX_RECIPE_BYTES = 55_000  # The rest of the notes is for the layout.
@@ -190,6 +192,9 @@ def _with_required_tags(exif: Exif, picture: Picture) -> Exif:
             tags.WIDTH: picture.sizes["X"],
             tags.HEIGHT: picture.sizes["Y"],
         }
+    if exif.has(IFD.GPSInfo) and (version := (IFD.GPSInfo, GPS.GPSVersionID)) not in exif.fields:
+        exif = replace(exif, fields={**exif.fields, version: Field(DATATYPE.BYTE, 4, b"\2\3\0\0")})
+    exif = exif.with_dpi(picture.metadata.dpi or exif.dpi or _DEFAULT_DPI)
     for key in required.keys() - exif.fields.keys():
         exif = exif.with_field(key, required[key])
     return exif

@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import ChunkStream, PngImageFile, PngInfo, PngStream, putchunk
 
-from .colours import Encoding
+from .colours import Encoding, check_profile
 from .display import WHITE, Display, is_lookup_table
 from .errors import captured_warnings
 from .flat import check_flat, flat_picture, only_plane, refuse_animation, require_room, stated_dpi
@@ -99,7 +99,11 @@ def _split(path: Path, *, with_pixels: bool) -> tuple[Header, bytes]:
     _add_texts(header, texts)
     header.add_blocks(found)
     header.set(colour_chunks={k: found[k] for k in _COLOUR_CHUNKS if k in found})
-    header.set(encoding=_encoding(found), dpi=found["dpi"] if all(found.get("dpi", [0])) else None)
+    with header.guarding("gamma or primaries"):
+        if not (encoding := _encoding(found)).is_plain:
+            check_profile(encoding.icc(3))
+        header.set(encoding=encoding)
+    header.set(dpi=found["dpi"] if all(found.get("dpi", [0])) else None)
     header.aspect = found.get("aspect")
     return header, bare.getvalue()
 

@@ -48,8 +48,9 @@ def write_tiff(path: Path, picture: Picture, writing: Writing) -> None:
     if _is_photograph(picture):
         axes, dpi = plane_last(picture.axes), picture.metadata.dpi
         options = {"metadata": None, "resolution": dpi or (72, 72), "resolutionunit": "inch"}
-        if picture.alpha and picture.data.dtype.itemsize == 2:
-            writing.compress = False  # ImageJ would lose the alpha.
+        # EXIF allows no Deflate, and ImageJ would lose an alpha of 16 bits.
+        if picture.metadata.blocks or (picture.alpha and picture.data.dtype.itemsize == 2):
+            writing.compress = False
     elif imagej.can_hold(picture) and not _needs_bigtiff(picture, 1):
         axes = "".join(letter for letter in "TZCYXS" if letter in picture.axes)
         options = imagej.options(picture, axes)
