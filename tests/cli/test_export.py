@@ -33,7 +33,7 @@ def test_the_options_reach_the_file_of_an_edit_and_of_a_replay(cli, images):
 def test_fractions_are_never_rounded_to_black(cli, images):
     tifffile.imwrite("in.tif", np.float32(images["photo"] / 255), photometric="rgb")
     for line in ("a.png --dtype uint8", "b.tif --dtype uint8 --lazy", "c.tif --bits 8", "d.webp"):
-        cli(f"scale in.tif {line} --gain 1")
+        cli(f"threshold in.tif {line} --threshold 0")
         assert_allclose(pixels(line.split()[0]), images["photo"])
 
 

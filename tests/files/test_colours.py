@@ -7,6 +7,7 @@ from pathlib import Path
 
 import dask.array as da
 import imagecodecs
+import Imath
 import numpy as np
 import OpenEXR
 import pytest
@@ -170,11 +171,12 @@ def test_an_avif_is_turned_upright_and_has_its_colours(tmp_path):
 
 def test_luminance_and_chroma_in_openexr_become_rgb(tmp_path):
     luminance = np.dot(colour := (4, 2, 1), (0.2126, 0.7152, 0.0722))
-    channels = {"Y": np.full((8, 8), luminance, np.float32)}
-    for name, value in (("RY", colour[0]), ("BY", colour[2])):
-        channels[name] = OpenEXR.Channel(np.full((4, 4), value / luminance - 1, np.float32), 2, 2)
-    window = np.int32([0, 0]), np.int32([7, 7])
-    OpenEXR.File({"dataWindow": window}, channels).write(str(tmp_path / "a.exr"))
+    planes = {"Y": [luminance] * 64, "RY": [4 / luminance - 1] * 16, "BY": [1 / luminance - 1] * 16}
+    header, kind = OpenEXR.Header(8, 8), Imath.PixelType(Imath.PixelType.FLOAT)
+    header["channels"] = {name: Imath.Channel(kind, *[len(name)] * 2) for name in planes}
+    file = OpenEXR.OutputFile(str(tmp_path / "a.exr"), header)  # Only the older interface can.
+    file.writePixels({name: np.float32(values).tobytes() for name, values in planes.items()})
+    file.close()
     assert_allclose(read_image(tmp_path / "a.exr").data, np.full((8, 8, 3), colour), 1e-5)
 
 

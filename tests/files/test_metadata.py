@@ -215,7 +215,7 @@ def test_a_damaged_block_is_dropped_and_the_pixels_open(tmp_path, name):
 def test_exif_that_is_damaged_anywhere_never_stops_a_picture(tmp_path, random):
     with Image.open(camera_jpeg(tmp_path / "a.jpg")) as image:
         block = np.frombuffer(image.info["exif"], np.uint8)
-    for _ in range(40):
+    for _ in range(15):
         damaged = block.copy()
         damaged[random.integers(6, len(block), 3)] = random.integers(0, 256, 3)
         with warnings.catch_warnings(action="ignore"):

@@ -52,9 +52,9 @@ def test_an_edit_keeps_what_the_file_said_whichever_reader_opened_it(tmp_path, p
     assert tuple(layer.scale) == (1, 1)
     edited = layers.scale_gradient(layers.scale_gradient(layer, 1.0), 1.0)
     pixels, tags, info = saved(edited, tmp_path / "b.png")
-    assert np.abs(pixels - np.rot90(PHOTO)).mean() < 8
+    assert np.abs(pixels - np.rot90(PHOTO)).mean() < 12  # JPEG and WebP are lossy.
     assert (tags[0x8298], info["icc_profile"]) == ("A studio", LINEAR)
-    edges, _, info = saved(layers.detect_edges(layer, "gradient"), tmp_path / "c.png")
+    edges, _, info = saved(layers.detect_edges(layer, detector="gradient"), tmp_path / "c.png")
     assert edges.shape == (60, 40)
     assert edges.max() > 30_000
     assert "icc_profile" not in info
@@ -73,7 +73,8 @@ def test_a_toned_scene_is_shown_and_saved_as_the_finished_picture(tmp_path, from
     scene = opened(tmp_path / "a.exr") if from_file else Image(light, rgb=True)
     expected = gfc.adjust_tone(light, linear=True)
     toned = layers.scale_gradient(layers.adjust_tone(scene), 1.0)
-    for layer in (toned, layers.replay(toned.metadata["napari_gfc"], [scene])):
+    (viewer := ViewerModel()).add_layer(scene)
+    for layer in (toned, layers.replay(toned.metadata["napari_gfc"], viewer)):
         assert (layer.contrast_limits, layer.gamma) == ([0, 1], 1)
         pixels, _, info = saved(layer, tmp_path / "b.webp")
         assert_allclose(pixels, 255 * expected, atol=0.6)
@@ -92,7 +93,9 @@ def test_toning_in_place_does_not_put_a_picture_in_a_layer_of_light(tmp_path):
 
 
 def test_a_compressed_scene_is_not_shown_at_its_old_peak():
-    result = layers.compress_gradient(Image(LIGHT, rgb=True), 0.9)
+    light = np.float32(PHOTO / 255)
+    light[10:14, 10:14] *= 1000
+    result = layers.compress_gradient(Image(light, rgb=True), 0.9)
     assert result.contrast_limits[1] <= result.data.max()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _SAMPLES = 2**18  # About as many values are looked at.
+_BLOCKS = 8  # And as many blocks of a lazy image.
 _PERCENTILES = (0.1, 50, 99.9, 0, 100)  # In the order of `Survey`.
 _OVERSHOOT = 0.25  # An edit's floats may pass black or white by this share of the range.
 _DARKEST = 1 / 64  # A picture whose brightest value is below this share of white looks black.
@@ -25,15 +26,22 @@ class Survey(NamedTuple):
 
 
 def survey(data: Any) -> Survey:
-    """Look at evenly spread values of a NumPy or dask array. A lazy one is read for this."""
-    step = max(math.isqrt(data.size // _SAMPLES), 1)
-    longest = sorted(range(data.ndim), key=data.shape.__getitem__)[-2:]
-    sample = data[tuple(slice(None, None, step if a in longest else 1) for a in range(data.ndim))]
-    sample = np.ma.compressed(sample.compute() if isinstance(sample, da.Array) else sample)
-    values = sample[np.isfinite(sample)].astype(float)
-    if not values.size:
+    """Look at evenly spread values of a NumPy array, or of a few blocks of a dask array."""
+    parts = [data]
+    if isinstance(data, da.Array):
+        numbers = np.unique(np.linspace(0, data.npartitions - 1, _BLOCKS).round().astype(int))
+        parts = [data.blocks[np.unravel_index(each, data.numblocks)] for each in numbers]
+    samples = da.compute(*map(_thinned, parts))
+    values = np.concatenate([np.ma.compressed(each) for each in samples], dtype=float)
+    if not (values := values[np.isfinite(values)]).size:
         return Survey(0, 0, 0, 0, 0)
     return Survey(*np.percentile(values, _PERCENTILES).tolist())
+
+
+def _thinned(data: Any) -> Any:
+    step = max(math.isqrt(data.size // _SAMPLES), 1)
+    longest = sorted(range(data.ndim), key=data.shape.__getitem__)[-2:]
+    return data[tuple(slice(None, None, step if a in longest else 1) for a in range(data.ndim))]
 
 
 def white_of(data: Any, *, rgb: bool, linear: bool = False) -> float | None:

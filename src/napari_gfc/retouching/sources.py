@@ -94,7 +94,7 @@ def place_source(
             f"offset is {origin}, which puts the source, of shape {layout.solved_shape}, wholly "
             f"outside the target, of shape {target.solved_shape}; they must overlap"
         )
-    if is_floating(job.image.dtype) != is_floating(source.dtype):
+    if job.image.dtype != source.dtype:
         _warn_of_scales(job.stored, pixels.stored)
     colours = Patch(pixels.colours, origin)
     if mask is None and layout.alpha:

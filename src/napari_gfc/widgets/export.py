@@ -29,7 +29,7 @@ _FORMATS = {
     "OME-Zarr": (".zarr",),
 }
 _LOSSY = ("JPEG", "WebP")
-_MAX_SIZE = 1_000_000
+_MAX_SIZE = 99_999
 
 
 class ExportOptions(widgets.Container):  # type: ignore[type-arg]
@@ -44,14 +44,13 @@ class ExportOptions(widgets.Container):  # type: ignore[type-arg]
         )
         self.size = widgets.SpinBox(
             name="size",
-            label="Longest side",
+            label="Longest side (pixels)",
             tooltip="A larger picture is reduced to this. A smaller one is not enlarged.",
             max=_MAX_SIZE,
             step=100,
         )
         self.quality.native.setSpecialValueText("As the original")
         self.size.native.setSpecialValueText("Full size")
-        self.size.native.setSuffix(" pixels")
         depths = {"As the picture": None, "8 bits": 8, "16 bits": 16}
         self.bits = controls.options("bits", "Depth", "Every program opens 8 bits.", depths)
         self.srgb = controls.switch(
