@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from PIL import Image
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication, QFileDialog
 from skimage import data
 
 from napari_gfc.widgets.editor.commands import COMMANDS
@@ -17,6 +18,7 @@ def editor(viewer):
     dock, editor = viewer.window.add_plugin_dock_widget("napari-gfc", "Editor")
     yield editor
     dock.destroyOnClose()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 def test_a_small_copy_is_upright_and_does_not_tell_the_place(

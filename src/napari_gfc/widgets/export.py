@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from magicgui import widgets
 from napari.layers import Layer
@@ -32,25 +32,23 @@ _LOSSY = ("JPEG", "WebP")
 _MAX_SIZE = 99_999
 
 
+def _whole_number(name: str, label: str, tooltip: str, unset: str, top: int, step: int) -> Any:
+    """A spin box that shows `unset` for 0. magicgui's box for integers cannot."""
+    box = widgets.FloatSpinBox(name=name, label=label, tooltip=tooltip, max=top, step=step)
+    box.native.setDecimals(0)
+    box.native.setSpecialValueText(unset)
+    return box
+
+
 class ExportOptions(widgets.Container):  # type: ignore[type-arg]
     """A control for each option of `Export`."""
 
     def __init__(self) -> None:
-        self.quality = widgets.SpinBox(
-            name="quality",
-            label="Quality",
-            tooltip="For JPEG and WebP. A lower one makes a smaller file.",
-            max=100,
-        )
-        self.size = widgets.SpinBox(
-            name="size",
-            label="Longest side (pixels)",
-            tooltip="A larger picture is reduced to this. A smaller one is not enlarged.",
-            max=_MAX_SIZE,
-            step=100,
-        )
-        self.quality.native.setSpecialValueText("As the original")
-        self.size.native.setSpecialValueText("Full size")
+        tooltip = "For JPEG and WebP. A lower one makes a smaller file."
+        self.quality = _whole_number("quality", "Quality", tooltip, "As the original", 100, 5)
+        tooltip = "A larger picture is reduced to this. A smaller one is not enlarged."
+        self.size = _whole_number("size", "Longest side", tooltip, "Full size", _MAX_SIZE, 100)
+        self.size.native.setSuffix(" pixels")
         depths = {"As the picture": None, "8 bits": 8, "16 bits": 16}
         self.bits = controls.options("bits", "Depth", "Every program opens 8 bits.", depths)
         self.srgb = controls.switch(
@@ -70,8 +68,8 @@ class ExportOptions(widgets.Container):  # type: ignore[type-arg]
     def value(self) -> Export:
         """The options as they are set. A control that is switched off gives its default."""
         return Export(
-            quality=(self.quality.enabled and self.quality.value) or None,
-            size=self.size.value or None,
+            quality=(self.quality.enabled and round(self.quality.value)) or None,
+            size=round(self.size.value) or None,
             bits=self.bits.value if self.bits.enabled else None,
             srgb=self.srgb.value,
             history=self.history.value,
