@@ -36,6 +36,9 @@ commands:
   - id: napari-gfc.write
     title: Save with pixel size, channels and history
     python_name: napari_gfc.layers.io:write_layers
+  - id: napari-gfc.write_labels
+    title: Save labels with pixel size and history
+    python_name: napari_gfc.layers.io:write_labels
   - id: napari-gfc.editor_widget
     title: Editor
     python_name: napari_gfc.widgets.editor.editor:Editor
@@ -60,11 +63,14 @@ readers:
       "*.dv", "*.r3d", "*.sldy", "*.oib", "*.oif", "*.oir", "*.vsi", "*.ims", "*.zvi", "*.dm3",
       "*.dm4", "*.dcm", "*.bmp", "*.gif"]
 writers:
-  # Two layer types rank it after napari's own writers, which so stay the default for .tif and .png.
   - command: napari-gfc.write
     display_name: with scale and history
-    layer_types: ["image*", "labels?"]
+    layer_types: ["image+"]
     filename_extensions: [".tif", ".tiff", ".zarr", ".png", ".jpg", ".jpeg", ".webp", ".exr"]
+  - command: napari-gfc.write_labels
+    display_name: with scale and history
+    layer_types: [labels]
+    filename_extensions: [".tif", ".tiff", ".zarr", ".png"]
 sample_data:
   - {command: napari-gfc.sample_blend, key: blend, display_name: "Blend: galaxies at dusk"}
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: "Photograph"}

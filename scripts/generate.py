@@ -233,7 +233,8 @@ def manifest(functions):
     entries = {group: [{"command": w["command"]} for w in each] for group, each in grouped.items()}
     submenus = {f"napari-gfc/{group}": group for group in GROUPS}
     offered["submenus"] = [{"id": key, "label": GROUPS[group]} for key, group in submenus.items()]
-    top = [*entries["first"], *({"submenu": key} for key in submenus), *entries["last"]]
+    sections = entries["first"], [{"submenu": key} for key in submenus], entries["last"]
+    top = [e | {"group": f"napari-gfc-{n}"} for n, section in enumerate(sections) for e in section]
     offered["menus"] = {"napari/layers/filter": top}
     offered["menus"] |= {key: entries[group] for key, group in submenus.items()}
     whole = {"name": "napari-gfc", "display_name": "napari-gfc", "categories": ["Image Processing"]}

@@ -16,6 +16,7 @@ contributions:
   - {id: napari-gfc.sample_curves, title: 'Open sample: Diffusion curves', python_name: 'napari_gfc.samples:curves'}
   - {id: napari-gfc.read, title: 'Open with pixel size, channels and history', python_name: 'napari_gfc.layers.io:get_reader'}
   - {id: napari-gfc.write, title: 'Save with pixel size, channels and history', python_name: 'napari_gfc.layers.io:write_layers'}
+  - {id: napari-gfc.write_labels, title: Save labels with pixel size and history, python_name: 'napari_gfc.layers.io:write_labels'}
   - {id: napari-gfc.editor_widget, title: Editor, python_name: 'napari_gfc.widgets.editor.editor:Editor'}
   - {id: napari-gfc.retouch_widget, title: Healing brush and patch, python_name: 'napari_gfc.widgets.retouch:RetouchWidget'}
   - {id: napari-gfc.history_widget, title: History, python_name: 'napari_gfc.widgets.history:HistoryWidget'}
@@ -58,8 +59,12 @@ contributions:
   writers:
   - command: napari-gfc.write
     display_name: with scale and history
-    layer_types: [image*, 'labels?']
+    layer_types: [image+]
     filename_extensions: [.tif, .tiff, .zarr, .png, .jpg, .jpeg, .webp, .exr]
+  - command: napari-gfc.write_labels
+    display_name: with scale and history
+    layer_types: [labels]
+    filename_extensions: [.tif, .tiff, .zarr, .png]
   sample_data:
   - {command: napari-gfc.sample_blend, key: blend, display_name: 'Blend: galaxies at dusk'}
   - {command: napari-gfc.sample_photograph, key: photograph, display_name: Photograph}
@@ -78,12 +83,12 @@ contributions:
   - {id: napari-gfc/microscopy, label: Microscopy}
   menus:
     napari/layers/filter:
-    - {command: napari-gfc.editor_widget}
-    - {submenu: napari-gfc/retouch}
-    - {submenu: napari-gfc/combine}
-    - {submenu: napari-gfc/looks}
-    - {submenu: napari-gfc/microscopy}
-    - {command: napari-gfc.history_widget}
+    - {command: napari-gfc.editor_widget, group: napari-gfc-0}
+    - {submenu: napari-gfc/retouch, group: napari-gfc-1}
+    - {submenu: napari-gfc/combine, group: napari-gfc-1}
+    - {submenu: napari-gfc/looks, group: napari-gfc-1}
+    - {submenu: napari-gfc/microscopy, group: napari-gfc-1}
+    - {command: napari-gfc.history_widget, group: napari-gfc-2}
     napari-gfc/retouch:
     - {command: napari-gfc.retouch_widget}
     - {command: napari-gfc.heal_widget}

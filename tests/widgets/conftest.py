@@ -8,9 +8,11 @@ import pytest
 from napari.settings import get_settings
 from napari.utils.notifications import notification_manager
 from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QFileDialog
+from widgets.mouse import click
 
 from napari_gfc.layers import calls
+from napari_gfc.layers.workspace import Workspace
 
 
 class Driver:
@@ -141,3 +143,81 @@ def gate(monkeypatch):
     monkeypatch.setattr(calls, "run", gate := Gate(calls.run))
     yield gate
     gate.opened.set()
+
+
+class Hands:
+    """Works the Editor as a user would, with clicks on what is in sight."""
+
+    def __init__(self, viewer, qtbot):
+        self.viewer, self._qtbot = viewer, qtbot
+        self.dock, self.editor = viewer.window.add_plugin_dock_widget("napari-gfc", "Editor")
+
+    def __getitem__(self, name):
+        return self.editor.tool.controls[name]
+
+    def choose(self, title):
+        if title == "History":
+            bar = self.editor.tabs.tabBar()
+            click(bar, bar.tabRect(1).center())
+        else:
+            self.editor.tabs.setCurrentIndex(0)
+            click(self.editor.tabs.toolbox.buttons[title])
+        return self.done()
+
+    def click(self, name):
+        click(self[name].native)
+        return self.done()
+
+    def done(self):
+        """Wait until all work has ended, and return what the Editor says."""
+        self._qtbot.wait(1)
+        self._qtbot.waitUntil(lambda: self.editor.settled, timeout=120_000)
+        return self.editor.status.message.value
+
+    def names(self):
+        return [layer.name for layer in self.viewer.layers]
+
+    def shown(self):
+        return [layer.name for layer in self.viewer.layers if layer.visible]
+
+    def close(self):
+        with contextlib.suppress(RuntimeError, AttributeError):  # It is closed already.
+            self.dock.destroyOnClose()
+        self.dock = self.editor = None
+
+
+@pytest.fixture
+def open_editor(viewer, qtbot):
+    """Opens Editors. Afterwards it closes them, and sees that nothing of them is left."""
+    opened, editors = [], weakref.WeakSet()
+
+    def open_editor(where=viewer):
+        opened.append(Hands(where, qtbot))
+        editors.add(opened[-1].editor)
+        return opened[-1]
+
+    def all_gone():
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+        gc.collect()
+        assert not editors
+
+    yield open_editor
+    for hands in opened:
+        hands.close()
+        workspace = Workspace.of(hands.viewer)
+        workspace.tool, workspace.settings = "", {}
+    qtbot.waitUntil(all_gone, timeout=15_000)
+
+
+@pytest.fixture
+def save_to(monkeypatch, tmp_path):
+    """Answers the dialog for saving with its ``name``, or else with what the dialog suggests."""
+
+    def answer(parent, title, suggested, kinds):
+        answer.suggested.append(suggested)
+        return str(tmp_path / answer.name) if answer.name else suggested, ""
+
+    answer.name, answer.suggested, answer.folder = "", [], tmp_path
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", answer)
+    return answer

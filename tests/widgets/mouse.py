@@ -58,3 +58,12 @@ def circle(centre, radius):
     """The points of a lasso."""
     angles = np.linspace(0, 2 * np.pi, 13)
     return centre + radius * np.stack([np.sin(angles), np.cos(angles)], 1)
+
+
+def hover(viewer, point):
+    """Move the mouse over a point of the world, with no button down."""
+    canvas, at = viewer.window._qt_viewer.canvas.native, QPointF(*on_canvas(viewer, point))
+    keys = Qt.KeyboardModifier.NoModifier
+    event = QMouseEvent(QEvent.Type.MouseMove, at, canvas.mapToGlobal(at), NONE, NONE, keys)
+    QApplication.sendEvent(canvas, event)
+    QTest.qWait(30)

@@ -26,7 +26,7 @@ def test_every_open_widget_goes_on_from_a_result_and_back_with_undo(viewer, driv
     assert [driver["image"] for driver in (tone, *others)] == [result] * 3
     others[1].press("undo")
     assert [driver["image"] for driver in (tone, *others)] == [image] * 3
-    assert (tone["status"], list(viewer.layers)) == ("Undid: adjust tone.", [image])
+    assert (tone["status"], list(viewer.layers)) == ("Undid: tone.", [image])
 
 
 def test_axes_are_offered_by_their_labels(viewer, drive):
@@ -137,7 +137,7 @@ def test_a_lost_original_or_a_failed_save_loses_nothing(
     assert history["status"] == "“photo” was deleted. Undo brings it back."
     history.press("apply")
     history.finish()
-    assert notices.pop() == "The recipe's image is 'photo', and no layer has that name"
+    assert notices.pop().startswith("To change these steps, open the original of “photo” (")
     assert_array_equal(result.data, pixels)
     assert result.metadata["napari_gfc"] is recipe
     history.press("undo")

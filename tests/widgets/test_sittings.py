@@ -208,8 +208,8 @@ def test_dusting_a_stack_of_three_channels(user, next_day, monkeypatch):
     type_keys(viewer, "Ctrl+Z")
     user.done("undo")
     assert user.shown()[:3] == [layer.name for layer in raws]
-    type_keys(viewer, "Ctrl+Y")
-    type_keys(viewer, "Ctrl+Y")
+    type_keys(viewer, "Ctrl+Shift+Z")
+    type_keys(viewer, "Ctrl+Shift+Z")
     user.done("redo")
     assert (brush["image"].name, viewer.layers.selection.active.name) == (
         "stack 2 healed",
@@ -222,7 +222,6 @@ def test_dusting_a_stack_of_three_channels(user, next_day, monkeypatch):
         assert np.abs(result.data.astype(int) - truth[..., channel]).max() < 1100
         assert_array_equal(result.data[15, 50:], dusty[15, channel, 50:])
     user.open("History")
-    user.click("all_channels")
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: ("edited.tif", ""))
     user.click("save_image")
     assert user.done("save") == "Saved “stack 0 healed” and 2 more to edited.tif."

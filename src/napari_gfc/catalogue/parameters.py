@@ -24,6 +24,11 @@ class Parameter:
     _: KW_ONLY
     rare: bool = False
     """Whether the widget folds it away."""
+    hidden_by: Mapping[str, Any] | None = None
+    """Other controls, each with the value at which this one means nothing. For a layer's choice,
+    `True` stands for any layer."""
+    for_several: bool = False
+    """Whether it means something only if the image has several planes or channels."""
     doc: str = ""
     """Its entry in the docstring, as ``type: text``, unless the edit's docstring has its own."""
     name: str = ""

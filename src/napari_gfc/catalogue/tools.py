@@ -34,5 +34,7 @@ class Tool:
     """The controls that it sets and hides, by name."""
     presets: Mapping[str, Mapping[str, Any]] | None = None
     """Named values of some controls. What only other presets name goes back to its start."""
+    start: str = ""
+    """The preset that it starts with, if the controls' own starting values do not suit."""
     quick_up_to: float = 16
     """The megapixels of the largest plane on which its preview starts by itself."""

@@ -24,7 +24,7 @@ BRUSH = Choice(
     "Brush",
     "Oil lays strokes along the shapes, and keeps small features. Flat keeps only outlines.",
     choices={"auto": "Automatic", "oil": "Oil", "flat": "Flat"},
-    rare=True,
+    hidden_by={"paint": False},
 )
 
 

@@ -27,7 +27,12 @@ from napari_gfc.pipeline.plane import Plane
             "Change the contrast, or the colour of a masked object.",
             rank=3,
             fixed={"effect": "scale_gradient"},
-            presets={"Soft": {"contrast": 0.8}, "Clear": {"contrast": 1.2}, "Punchy": {}},
+            presets={
+                "Soft": {"contrast": 0.85},
+                "Clear": {"contrast": 1.1},
+                "Punchy": {"contrast": 1.3},
+            },
+            start="Clear",
         ),
     ),
 )

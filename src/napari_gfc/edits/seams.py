@@ -24,7 +24,7 @@ from napari_gfc.repairs.mosaics.options import Positions
 from napari_gfc.repairs.mosaics.planes import LARGE, LARGE_REACH, Planes
 from napari_gfc.repairs.mosaics.sharing import Settings
 from napari_gfc.repairs.mosaics.stacks import common_plane, is_pooled
-from napari_gfc.repairs.options import Shared
+from napari_gfc.repairs.options import EstimatedDark, Shared
 
 _TILES = Role(
     "Tiles",
@@ -73,7 +73,7 @@ def remove_seams(
     *,
     shading: Annotated[bool, Switch("Remove shading too")] = True,
     model: options.Model = "gain",
-    dark: Annotated[float | None, Number("Dark level", unset="automatic", rare=True)] = None,
+    dark: EstimatedDark = None,
     reach: Annotated[float | None, Number("Reach", unset="whole tiles", rare=True)] = None,
     seams: Annotated[str, _SEAMS] = "auto",
     shared: Shared = None,

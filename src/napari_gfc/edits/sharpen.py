@@ -26,7 +26,8 @@ from napari_gfc.stylising.guidance import Guide, from_format_1, settled
             "sharpen",
             rank=4,
             fixed={"effect": "sharpen_edges"},
-            presets={"Subtle": {"gain": 0.4}, "Crisp": {}, "Strong": {"gain": 2.0}},
+            presets={"Subtle": {"gain": 0.25}, "Crisp": {"gain": 0.5}, "Strong": {}},
+            start="Subtle",
         ),
     ),
 )

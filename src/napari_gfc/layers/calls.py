@@ -52,7 +52,7 @@ class Outcome:
         data = with_patch(self.call.request.main.data, self.patch, self.data)
         return replace(self, data=self.call.template.on_grid(data), patch=None)
 
-    def layer(self, suffix: str = "") -> Layer:
+    def layer(self, suffix: str = "", *, visible: bool = True) -> Layer:
         """A new layer. Its name and its recipe follow what the inputs are called by now.
 
         The name ends in `suffix`, or by default in the edit's own.
@@ -62,7 +62,7 @@ class Outcome:
         suffix = suffix or (operation.suffix if self.call.request.region is None else EDITED)
         name = with_suffix(recipe["inputs"][operation.required[0]], suffix)
         found = {FOUND: self.found} if self.found else {}
-        return self.call.template.layer(self.data, name, {KEY: recipe, **found})
+        return self.call.template.layer(self.data, name, {KEY: recipe, **found}, visible=visible)
 
 
 def with_suffix(name: str, suffix: str) -> str:

@@ -30,6 +30,7 @@ from napari_gfc.files.units import MICROMETERS, SECONDS, unit_name
 from napari_gfc.files.writing import as_written
 from napari_gfc.layers.looks import LINEAR_LOOK
 from napari_gfc.layers.photographs import FILE_METADATA, PROFILE, file_metadata
+from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.requests.inputs import TILES
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -201,6 +202,8 @@ def write_layers(
     napari's dialog has asked before it passes a path that exists. Every failure is an `OSError`,
     since napari takes a `ValueError` to mean that we have no writer, and hides its message.
     """
+    if not (layers := [each for each in layers if TEMPORARY not in each[1]["metadata"]]):
+        raise OSError("Only a tool's helper layer is selected; select the picture to save it.")
     try:
         picture, export = _joined(layers), export or files.Export()
         _check_not_open(Path(path))
@@ -219,6 +222,11 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
     pictures = [_picture(*layer) for layer in layers]
     names = [keywords["name"] for _, keywords, _ in layers]
     return pictures[0] if len(pictures) == 1 else _as_channels(pictures, names)
+
+
+def write_labels(path: str, data: Any, keywords: dict[str, Any]) -> list[str]:
+    """Write one Labels layer. napari calls a writer of one layer so."""
+    return write_layers(path, [(data, keywords, "labels")])
 
 
 def _check_not_open(path: Path) -> None:

@@ -23,6 +23,8 @@ from napari_gfc.requests.request import Request
 
 TEMPORARY = "napari_gfc_temporary"
 """The metadata key of layers that a widget will remove again. They are never inputs."""
+UNLISTED = "napari_gfc_unlisted"
+"""The key of those among them that the user has no use for, and that the layer list leaves out."""
 
 _MAX_BYTES_SCANNED = 2**28  # A mask is scanned after each stroke, on the GUI thread.
 _BRUSHES_PER_SIDE = 25  # A new mask's brush is this fraction of the image's longer side,

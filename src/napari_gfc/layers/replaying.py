@@ -12,6 +12,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_gfc.layers.calls import Edit, Outcome, Store, with_layer_defaults
 from napari_gfc.layers.geometry import between, placement_of, to_world
+from napari_gfc.layers.originals import in_words
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.reading import as_input, check_type
 from napari_gfc.layers.results import ResultTemplate
@@ -19,7 +20,13 @@ from napari_gfc.layers.stores import needs_store
 from napari_gfc.messages import Progress
 from napari_gfc.recipes.format import Entry, Recipe, check_recipe, load_recipe, upgraded
 from napari_gfc.recipes.history import entries_of, last_change_of_kind, main_chain, main_source
-from napari_gfc.recipes.replaying import Matcher, as_recorded, last_request, recorded_input
+from napari_gfc.recipes.replaying import (
+    Matcher,
+    MissingInputError,
+    as_recorded,
+    last_request,
+    recorded_input,
+)
 from napari_gfc.requests.request import Request
 
 
@@ -54,7 +61,13 @@ class Replay:
         read = functools.cache(lambda number: as_input(self._layers[number]))
         names = [layer.name for layer in self._layers]
         matcher = Matcher(entries, names, read, by_name=self._by_name)
-        chosen = matcher.choose()
+        try:
+            chosen = matcher.choose()
+        except MissingInputError as error:
+            if self._by_name:
+                raise
+            wanted = in_words(next(each for each in entries if each["name"] == error.name))
+            raise ValueError(f"To change these steps, open the original of {wanted}.") from None
         for mismatch in matcher.mismatches:
             warnings.warn(mismatch, stacklevel=1)
         found = {index: self._layers[number] for index, number in chosen.items()}

@@ -42,6 +42,13 @@ _DISPLAY = (
 )
 
 
+def is_lazy_result(layer: Layer) -> bool:
+    """Whether each plane of this result is computed when it is looked at."""
+    if not isinstance(layer, Image) or KEY not in layer.metadata:
+        return False
+    return hasattr(layer.data[0] if layer.multiscale else layer.data, "dask")
+
+
 @dataclass(frozen=True)
 class ResultTemplate:
     """What a result inherits. It is copied at the start, as the layer may change or be deleted."""
@@ -101,11 +108,13 @@ class ResultTemplate:
                 data = np.require(data, requirements="W")  # The user may paint on it.
         return pyramid(data, self.request, self.levels, stored=stored) if self.levels else data
 
-    def layer(self, data: Any, name: str, metadata: dict[str, Any]) -> Layer:
-        """The new layer, for data that `on_grid` gave."""
+    def layer(
+        self, data: Any, name: str, metadata: dict[str, Any], *, visible: bool = True
+    ) -> Layer:
+        """The new layer, for data that `on_grid` gave. A `visible` one reads a plane at once."""
         kind = Labels if self.request.operation.yields == "labels" else Image
         metadata = self.metadata | metadata
-        keywords = self.keywords
+        keywords = self.keywords | {"visible": visible}
         if self.request.operation.yields == "correction":
             keywords = keywords | self._as_correction(data, metadata.get(FOUND, {}))
         elif self.yields == "intensities" and (limits := self._new_limits(data)):

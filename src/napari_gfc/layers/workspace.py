@@ -48,12 +48,15 @@ class Workspace:
         ``message`` has a ``text`` for the user. ``previewing`` has the ``owner`` of a new preview.
     in_place : bool
         Whether Apply changes a result, instead of adding another.
+    tool, settings
+        The title of the tool that the last Editor had, and each tool's settings, by its title.
     """
 
     def __init__(self, layers: LayerList) -> None:
         names = ("changing", "changed", "superseded", "message", "previewing", "in_place")
         self.layers, self.events = layers, EmitterGroup(self, **dict.fromkeys(names, Event))
-        self.in_place = False
+        self.in_place, self.tool = False, ""
+        self.settings: dict[str, dict[str, Any]] = {}
         self.undoable: list[Action] = []
         self.redoable: list[Action] = []
         self._families: weakref.WeakKeyDictionary[Layer, object] = weakref.WeakKeyDictionary()
@@ -83,6 +86,10 @@ class Workspace:
         """The viewer's layers that are versions of the same image, from the bottom up."""
         key = self._families.get(layer, layer)
         return [each for each in self.layers if self._families.get(each, each) is key]
+
+    def relate(self, layer: Layer, other: Layer) -> None:
+        """Make a layer a version of the same image as another."""
+        self._families[layer] = self._families.setdefault(other, object())
 
     def current(self, layer: Layer) -> Layer:
         """The latest version of an image, which is the topmost of its family."""
@@ -131,12 +138,14 @@ class Workspace:
         """Give layers the results of their changed histories, as one action."""
         with self._action(title) as changes:
             for layer, outcome in revised:
-                fits = self.may_change(layer) and outcome.call.template.suits(layer)
+                # A layer from a file keeps its place too. Neither its array nor the file changes.
+                is_ours = self.may_change(layer) or (layer.source.path and layer in self.layers)
+                fits = is_ours and outcome.call.template.suits(layer)
                 if fits and layer.multiscale == isinstance(outcome.data, list):
                     changes.append(DataChange(layer, outcome.data, outcome.recipe, outcome.found))
                     changes[-1].swap()
                 else:
-                    changes.append(self._add(outcome, layer))
+                    changes.append(self._add(outcome, layer, EDITED))
         return [change.layer for change in changes]
 
     def remember_saved(self, layers: Sequence[Layer], path: Path) -> None:
@@ -212,7 +221,9 @@ class Workspace:
         return change
 
     def _add(self, outcome: Outcome, old: Layer, suffix: str = "") -> Change:
-        new = outcome.layer(suffix)
+        # It is shown once it is in the viewer, which can compute a lazy plane in the background.
+        is_lazy = outcome.call.request.main.lazy
+        new, visible = outcome.layer(suffix, visible=not is_lazy), True
         change = LayerChange(self.layers, new, len(self.layers))
         is_map = outcome.call.template.yields in ("fractions", "labels")
         if is_version := self._is_edit(outcome):
@@ -221,22 +232,25 @@ class Workspace:
                 change.index = self.layers.index(family[-1]) + 1
                 change.replaced = [each for each in family if each.visible]
                 shown = [e for c in self.channels(old) for e in self.family(c) if e.visible]
-                new.visible = bool(change.replaced) or not shown  # A hidden channel stays hidden.
-            self._families[new] = self._families.setdefault(old, object())
+                visible = bool(change.replaced) or not shown  # A hidden channel stays hidden.
+            self.relate(new, old)
         elif isinstance(mask := outcome.call.mask_layer, Labels | Shapes) and is_map:
             old, is_version, is_map = mask, True, False  # A matte is a better version of its mask.
             change.replaced = [each for each in self.family(mask) if each.visible]
-            self._families[new] = self._families.setdefault(mask, object())
+            self.relate(new, mask)
         self._results.add(new)
         self._own_pixels.add(new)
         new.events.data.connect(self._data_replaced)
         change.swap()
+        if new.visible != visible:
+            new.visible = visible
         if not is_map and outcome.call.template.yields != "correction":
             self.events.superseded(old=old if is_version else None, new=new)
         return change
 
     @contextlib.contextmanager
-    def _changing(self) -> Iterator[None]:
+    def changing(self) -> Iterator[None]:
+        """Tell the widgets that we are changing the layers, and that the user is not."""
         self.events.changing()
         self._acting = True
         try:
@@ -249,7 +263,7 @@ class Workspace:
     def _action(self, title: str) -> Iterator[list[Change]]:
         """Record the changes that are made, even if some fail."""
         changes: list[Change] = []
-        with self._changing():
+        with self.changing():
             try:
                 yield changes
             finally:
@@ -271,7 +285,7 @@ class Workspace:
             if not source:
                 self.events.message(text=f"There is nothing to {verb}.")
                 return
-            with self._changing(), selection_kept(self.layers):
+            with self.changing(), selection_kept(self.layers):
                 title, changes = source.pop()
                 for change in reversed(changes):
                     self._swap(change)

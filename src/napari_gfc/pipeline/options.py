@@ -62,6 +62,7 @@ DETECTOR = Choice(
     },
     effects={"auto": "measures_image", "cells": "measures_image"},
     or_function=True,
+    hidden_by={"edges": True},
     rare=True,
     doc="""str or callable: What finds the edges. "cells" is a network that finds the outlines of
     nuclei and cells, also where they touch and in noise. "learned" is one that tells the outlines
@@ -161,7 +162,13 @@ Model = Annotated[
     ),
 ]
 Dark = Annotated[
-    float, Number("Dark level", rare=True, doc="float: What the camera reads without light.")
+    float,
+    Number(
+        "Dark level",
+        rare=True,
+        hidden_by={"model": "offset"},
+        doc="float: What the camera reads without light.",
+    ),
 ]
 
 PITCH = Number(

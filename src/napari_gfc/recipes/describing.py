@@ -3,7 +3,7 @@
 import itertools
 import pprint
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from napari_gfc.catalogue.operation import CHANNEL_ROLES
@@ -149,10 +149,21 @@ def _reports(steps: Sequence[Entry], repeats: Sequence[int]) -> list[str]:
     return list(dict.fromkeys(f"Step {n} reported: “{text}”" for n, text in pairs if text))
 
 
+def tool_title(name: str, parameters: Mapping[str, Any]) -> str:
+    """What the Editor calls an edit with these parameters."""
+    operation = OPERATIONS[name]
+    for tool in operation.tools:
+        fixed = {key: value for key, value in (tool.fixed or {}).items() if operation.takes(key)}
+        given = {key: parameters.get(key, operation.options[key].default) for key in fixed}
+        if given == fixed and not tool.widget:
+            return tool.title
+    return name.replace("_", " ").capitalize()
+
+
 def step_title(edit: Entry) -> str:
     """A step's name in a list."""
     if "region" not in edit:
-        return edit["operation"].replace("_", " ").capitalize()
+        return tool_title(edit["operation"], edit["parameters"])
     middle = ", ".join(str((start + stop) // 2) for start, stop in edit["region"])
     tool = "Patch" if OPERATIONS[edit["operation"]].pasted else "Healing brush"
     return f"{tool} at ({middle})"

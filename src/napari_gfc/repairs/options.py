@@ -22,6 +22,7 @@ EstimatedDark = Annotated[
         "Dark level",
         unset="automatic",
         rare=True,
+        hidden_by={"model": "offset"},
         doc="""float, optional: What the camera reads without light. By default it is estimated
         where the fault shows it, and is 0 otherwise.""",
     ),
@@ -34,6 +35,7 @@ Shared = Annotated[
         "Whether planes and channels get one correction. By default, as far as they agree.",
         unset="As far as they agree",
         rare=True,
+        for_several=True,
         doc="""bool, optional: Whether planes and channels get one correction. By default they share
         it as far as they agree, which keeps their ratios.""",
     ),

@@ -1,6 +1,7 @@
 """Showing that work is going on, once it has lasted long enough to wonder about."""
 
 import time
+from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
@@ -17,7 +18,7 @@ class Activity(QObject):
     changed = Signal(bool)
     """Whether the bar shows."""
 
-    def __init__(self, parent: QObject, status: Status) -> None:
+    def __init__(self, parent: Any, status: Status) -> None:
         super().__init__(parent)
         self._status, self.shown = status, False
         self._workers: list[Worker] = []

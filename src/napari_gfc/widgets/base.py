@@ -8,10 +8,11 @@ from magicgui import widgets
 from napari.layers import Image, Layer
 
 from napari_gfc.catalogue.operation import CHANNEL_ROLES, Operation
-from napari_gfc.catalogue.parameters import Choice, Role, StackAxis
+from napari_gfc.catalogue.parameters import Choice, Parameter, Role, StackAxis
 from napari_gfc.layers.calls import Call, Outcome
 from napari_gfc.layers.corrections import is_correction
 from napari_gfc.layers.geometry import axes_to_solve
+from napari_gfc.recipes.describing import tool_title
 from napari_gfc.recipes.format import KEY
 from napari_gfc.recipes.recording import recipe_of
 from napari_gfc.requests.running import finder_request, with_explicit_defaults
@@ -34,10 +35,13 @@ class EditWidget(Dock):
     def common(self) -> Sequence[Any]:
         """The controls that always show. The first chooses the main layer."""
         shown = (role for role in self.operation.roles.values() if not role.rare)
-        roles = sorted(shown, key=lambda role: role.name not in self.suggested)
-        inputs = [control for role in roles for control in self.for_role(role)]
+        first: list[Any] = []
+        last: list[Any] = []  # Most users leave an edge map and an optional mask alone.
+        for role in sorted(shown, key=lambda role: role.name not in self.suggested):
+            is_optional = role.name not in self.suggested and (role.main_mask or role.finder)
+            (last if is_optional else first).extend(self.for_role(role))
         solve = [controls.solve()] if self.operation.volumes else []
-        return [*inputs, *self.for_options(rare=False), *solve]
+        return [*first, *self.for_options(rare=False), *solve, *last]
 
     def after_actions(self) -> Sequence[Any]:
         """What stands under the button Apply."""
@@ -91,7 +95,8 @@ class EditWidget(Dock):
         choice = LayerChoice(self.viewer, role)
         if finder := role.finder:
             find = functools.partial(self.find, role.name)
-            return [choice, self.button(finder.button, finder.label, finder.help, find)]
+            button = self.button(finder.button, finder.label, finder.help, find)
+            return [controls.with_button(choice, button)]
         if not role.main_mask:
             return [choice]
         make = "Add an empty Labels layer, and take up the brush."
@@ -102,7 +107,7 @@ class EditWidget(Dock):
 
     def for_options(self, *, rare: bool) -> list[Any]:
         """A control for each labelled option that shows, or that is folded away."""
-        offered = self.operation.offered.values()
+        offered = sorted(self.operation.offered.values(), key=lambda each: each.name == "amount")
         return [controls.for_option(e) for e in offered if e.label and e.rare == rare]
 
     def arguments(self) -> dict[str, Any]:
@@ -191,8 +196,24 @@ class EditWidget(Dock):
             rows |= {role.numbers.name: not given} if role.numbers else {}
             for option in rows.keys() & self.controls.keys():
                 self.panel.show_row(self.controls[option], rows[option], "layers")
+        for name, declared in self.operation.offered.items():
+            if name in self.controls and (declared.hidden_by or declared.for_several):
+                self.panel.show_row(self.controls[name], self._applies(declared), "option")
         if self.masks:
             self.masks.update()
+
+    def activate(self) -> None:
+        if self.masks is None:
+            return
+        self.masks.bring_back()
+        needs_mask = self.operation.main_mask in self.operation.required
+        if needs_mask and self.masks.layer is None and self.main_choice.value is not None:
+            self.attempt(self.new_mask)
+
+    def deactivate(self) -> None:
+        super().deactivate()
+        if self.masks is not None and self.in_editor:
+            self.masks.put_away()
 
     def layers_changed(self, event: Any) -> None:
         super().layers_changed(event)
@@ -217,6 +238,17 @@ class EditWidget(Dock):
 
     def show_in_place(self, _: Any = None) -> None:
         self.controls["in_place"].value = self.workspace.in_place
+
+    def _applies(self, option: Parameter) -> bool:
+        """Whether an option means anything for this image, and as the other controls stand."""
+        for name, value in (option.hidden_by or {}).items():
+            other = self.controls[name].value if name in self.controls else None
+            if (isinstance(other, Layer) or other) == value:
+                return False
+        main = self.main_choice.value
+        if not option.for_several or main is None:
+            return True
+        return bool(main.ndim > 2 or main.rgb or len(self.workspace.channels(main)) > 1)
 
     def _suggest(self) -> None:
         layers, choices = self.viewer.layers, [self.controls[role] for role in self.suggested]
@@ -246,7 +278,8 @@ class EditWidget(Dock):
 
     def _keep(self, outcomes: list[Outcome]) -> list[Layer]:
         self.stop_preview()
-        title = outcomes[0].call.request.operation.name.replace("_", " ")
+        request = outcomes[0].call.request
+        title = tool_title(request.operation.name, request.parameters).lower()
         in_place = self.in_editor or self.workspace.in_place
         results = self.workspace.keep(title, outcomes, in_place=in_place)
         if self.masks and self.edits_image:
@@ -274,7 +307,7 @@ class EditWidget(Dock):
 
     def _connect(self) -> None:
         for control in controls.leaves([*self._settings, *self._switches("all_channels")]):
-            if isinstance(control, LayerChoice):
+            if isinstance(control, widgets.ComboBox | widgets.CheckBox):
                 control.changed.connect(self.show_what_applies)
             if not isinstance(control, widgets.PushButton):
                 control.changed.connect(self.live.refresh)

@@ -134,6 +134,14 @@ def row(*controls: Any) -> Any:
     return container
 
 
+def with_button(choice: Any, button: Any) -> Any:
+    """A list, and beside it the button that makes an entry for it."""
+    both = row(choice, button)
+    both.label = choice.label
+    both.native.layout().setStretch(0, 1)
+    return both
+
+
 def leaves(members: Sequence[Any]) -> Iterator[Any]:
     """All controls, with rows flattened."""
     for member in members:

@@ -7,15 +7,17 @@ from magicgui import widgets
 from napari.layers import Image, Layer
 
 from napari_gfc.layers.calls import Edit
+from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.workspace import REDO_KEY, UNDO_KEY, Workspace
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.activity import Activity
 from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice
-from napari_gfc.widgets.keys import in_words
+from napari_gfc.widgets.keys import SaveKey, in_words
 from napari_gfc.widgets.lifetime import CloseWatcher, join_our_tabs
 from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
+from napari_gfc.widgets.saving import Saver
 from napari_gfc.widgets.status import Status
 from napari_gfc.widgets.warmup import start_up
 from napari_gfc.widgets.workarounds import work_around_faults
@@ -35,6 +37,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.workspace, self.status = Workspace.of(self.viewer), Status()
         self.applier = Applier(self.native, self.workspace, self.status)
+        self.saver = Saver(self.native, self.workspace, self.status)
         self.live = Preview(self.native, self.viewer, self.previewed, self.status.note)
         self.controls: dict[str, Any] = {}
         self._devices: dict[str, str] = {}
@@ -64,6 +67,8 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.activity.watch(self.native)
         self.activity.changed.connect(self.controls["cancel"].native.setEnabled)
         self.controls["cancel"].enabled = False
+        self._save_key = SaveKey(self.native, self._has_helper_selected, self._save_by_key)
+        self.panel.show_row(self.controls["run_on"], False, "devices")
         join_our_tabs(self.native)
         start_up(self.native, self.status, self._offer_devices)
 
@@ -75,7 +80,8 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         """Make the switches of `controls.preview` and the button "apply" work."""
         self.controls["preview"].changed.connect(self._turn_preview)
         self.controls["before"].changed.connect(self.live.show_before)
-        self.applier.worker.busy_changed.connect(self._show_busy)
+        for worker in (self.applier.worker, self.saver.worker):
+            worker.busy_changed.connect(self._show_busy)
         self._show_busy(False)
         self._turn_preview(False)
 
@@ -161,6 +167,10 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
             raise ValueError("Open an image first.")
         return self.main_choice.value
 
+    def save_image(self) -> None:
+        """Ask for a file, and write the main layer to it with all its channels."""
+        self.saver.save(self.workspace.channels(self.main_image()))
+
     def chosen_channels(self) -> list[Layer]:
         """The main layer and, if the user asks for them, its image's other channels."""
         main, switch = self.main_choice.value, self.controls.get("all_channels")
@@ -215,7 +225,15 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
     def _offer_devices(self, devices: dict[str, str]) -> None:
         named = ((text, name) for name, text in devices.items())
         self._devices, self.controls["run_on"].choices = devices, [("Automatic", None), *named]
+        self.panel.show_row(self.controls["run_on"], len(devices) > 1, "devices")
         self.show_device()
+
+    def _has_helper_selected(self) -> bool:
+        is_helper = any(TEMPORARY in each.metadata for each in self.viewer.layers.selection)
+        return is_helper and not self.in_editor and isinstance(self.main_choice.value, Image)
+
+    def _save_by_key(self) -> None:
+        self.attempt(self.save_image)
 
     def _choose_device(self, _: int) -> None:
         self.show_device()

@@ -14,7 +14,7 @@ from napari_gfc.widgets.dock import Dock
 
 # These show on both themes, and need no telling of red from green.
 _COLOURS = {"before": "#e69f00", "after": "#2f8fdd", "gain": "#009e73", "offset": "#009e73"}
-_CHART_LINES = 6  # The height of a chart, in lines of text.
+_CHART_LINES = 5  # The height of a chart, in lines of text.
 
 
 class Plots(QWidget):

@@ -1,18 +1,16 @@
 """The widget "History"."""
 
-import functools
 import json
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 from magicgui import widgets
 from napari.layers import Layer
-from qtpy.QtWidgets import QAbstractItemView, QFileDialog
+from qtpy.QtWidgets import QAbstractItemView
 
 from napari_gfc.catalogue.parameters import Role
 from napari_gfc.layers.calls import Edit, Outcome
-from napari_gfc.layers.io import write_layers
-from napari_gfc.layers.photographs import layer_data
 from napari_gfc.layers.replaying import Replay, step_preview
 from napari_gfc.recipes import history
 from napari_gfc.recipes.describing import settings_in_words, step_title
@@ -20,12 +18,12 @@ from napari_gfc.recipes.format import KEY, Entry, Recipe, check_recipe, upgraded
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.dock import Dock
+from napari_gfc.widgets.originals import OriginalFinder
 from napari_gfc.widgets.recipe_actions import Described, RecipeActions
 from napari_gfc.widgets.settings import StepSettings
-from napari_gfc.widgets.status import quoted, without_markup
+from napari_gfc.widgets.status import without_markup
 from napari_gfc.widgets.worker import Worker
 
-_IMAGES = "Images (*.tif *.tiff *.zarr *.png *.jpg *.jpeg)"
 _VISIBLE_STEPS = 9  # Lines of the list, beyond which it scrolls.
 _LAYER = Role("Layer", "The result whose steps are listed.", name="layer")
 
@@ -38,7 +36,9 @@ class HistoryWidget(Dock):
         self._recipe: Any = None
         self._entries: list[Entry] = []
         self._step: Edit | None = None  # The selected step with its inputs, once they are rebuilt.
-        self._rebuilder = Worker(self.native, on_failure=self.status.note)
+        self._rebuilder = Worker(self.native, self.status.note, "Running the earlier steps")
+        self._finder = OriginalFinder(self.native, self.workspace, self.status)
+        self._looked_for: Callable[[], Layer | None] = lambda: None
         self.settings = StepSettings(self.live.refresh)
         steps = widgets.Select(name="steps", label="", tooltip="Select a step to see or change it.")
         self.steps = steps.native
@@ -58,13 +58,13 @@ class HistoryWidget(Dock):
                 self.cancel_button(),
             ),
         ]
-        save = "With its pixel size, its colours and this history."
+        save = "With all its channels, its pixel size and this history."
         shown.append(self.button("save_image", "Save image", save, self.save_image))
         self.lay_out([*shown, *RecipeActions(self, self.recipe).rows()], [])
         self.follow_preview_and_apply()
         self.steps.currentRowChanged.connect(self._select)
         self.main_choice.changed.connect(self.list_steps)
-        self.controls["preview"].changed.connect(self._rebuild)
+        self.controls["preview"].changed.connect(self._show_step)
         self.workspace.events.changed.connect(self.list_steps)
         self.viewer.layers.selection.events.active.connect(self.follow_selection)
         for layer in (*self.viewer.layers, self.viewer.layers.selection.active):
@@ -74,7 +74,7 @@ class HistoryWidget(Dock):
 
     @property
     def settled(self) -> bool:
-        return not self._rebuilder.busy and super().settled
+        return not self.activity.busy and super().settled
 
     def recipe(self) -> Described:
         """The chosen layer's recipe."""
@@ -83,7 +83,7 @@ class HistoryWidget(Dock):
         return self._recipe, f"the recipe of {self.main_choice.value.name!r}"
 
     def follow_selection(self, event: Any) -> None:
-        if event.value is not None and KEY in event.value.metadata:
+        if not self.in_editor and event.value is not None and KEY in event.value.metadata:
             self.main_choice.prefer(event.value)
 
     def list_steps(self, *_: Any) -> None:
@@ -95,7 +95,9 @@ class HistoryWidget(Dock):
             return
         count, row = self.steps.count(), self.steps.currentRow()
         self._recipe, self._entries = recipe, []
-        note: Any = "No edit has made this layer." if layer else "Open an image, and edit it."
+        note: Any = (
+            "This image has not been edited yet." if layer else "Open an image, and edit it."
+        )
         try:
             if recipe is not None:
                 if not self.workspace.may_change(layer):
@@ -131,19 +133,10 @@ class HistoryWidget(Dock):
         """Run the history without the selected step."""
         self._revise("remove", history.without_step)
 
-    def save_image(self) -> None:
-        """Write the chosen channels to one file, in the background."""
-        if self.main_choice.value is None:
-            raise ValueError("Open an image first.")
-        if self.workspace.is_busy:
-            raise ValueError("An edit is running; save when it has ended.")
-        layers = sorted(self.chosen_channels(), key=self.viewer.layers.index)
-        contents: list[Any] = [layer_data(layer) for layer in layers]
-        path, _ = QFileDialog.getSaveFileName(self.native, "Save image", "edited.tif", _IMAGES)
-        if path:
-            said = f"Saved {quoted(layers)} to {path}."
-            write = functools.partial(write_layers, path, contents)
-            self.applier.worker.submit(write, lambda _: self.status.say(said))
+    def activate(self) -> None:
+        if (layer := self.main_choice.value) is not None and layer is not self._looked_for():
+            self._looked_for = weakref.ref(layer)
+            self.attempt(lambda: self._finder.fetch(self.workspace.channels(layer)))
 
     def shut_down(self) -> None:
         super().shut_down()
@@ -158,6 +151,11 @@ class HistoryWidget(Dock):
     def _select(self, row: int) -> None:
         self.settings.show(self._entries[self._index] if row >= 0 and self._entries else None)
         self._rebuild()
+
+    def _show_step(self, shown: bool) -> None:
+        self._rebuild()
+        if shown and self._entries:
+            self.attempt(lambda: self._finder.fetch([self.main_choice.value], self._rebuild))
 
     def _rebuild(self, *_: Any) -> None:
         """Make the selected step's inputs again, if it is to show."""
@@ -183,23 +181,26 @@ class HistoryWidget(Dock):
     def _revise(self, verb: str, change: Callable[[Recipe, int], Recipe]) -> None:
         """Change the step in each chosen channel that has it, and replay."""
         row, wanted = self.steps.currentRow(), _step_signature(self._entries[self._index])
-        layers, replays = [], []
-        for layer in self.chosen_channels():
+        layers, recipes = self.chosen_channels(), []
+        for layer in layers:
             recipe = upgraded(layer.metadata[KEY]) if KEY in layer.metadata else None
             entries = history.entries_of(recipe) if recipe else []
             own = history.edit_indices(entries)[row : row + 1]
             is_main = layer is self.main_choice.value
             if not (recipe and own and (is_main or _step_signature(entries[own[0]]) == wanted)):
                 raise ValueError(f"{layer.name!r} has no such step; untick “All channels”.")
-            layers.append(layer)
-            replays.append(Replay(change(recipe, own[0]), self.viewer.layers, by_name=False))
+            recipes.append(change(recipe, own[0]))
 
         def keep(outcomes: list[Outcome]) -> list[Layer]:
             self.stop_preview()
             revised = list(zip(layers, outcomes, strict=True))
             return self.workspace.revise(f"{verb} step {row + 1}", revised)
 
-        self.applier.start(replays, keep, self.device)
+        def start() -> None:
+            replays = [Replay(each, self.viewer.layers, by_name=False) for each in recipes]
+            self.applier.start(replays, keep, self.device)
+
+        self._finder.fetch(layers, start)
 
 
 def _step_signature(edit: Entry) -> str:

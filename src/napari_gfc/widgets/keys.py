@@ -1,13 +1,12 @@
 """The keys. Each is with Ctrl, or on a Mac with ⌘, and none is one that napari has."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from app_model.types import KeyBinding, KeyCode, KeyMod
 from qtpy.QtCore import QEvent, QObject, QTimer
 from qtpy.QtGui import QKeySequence
-from qtpy.QtWidgets import QWidget
 
 from napari_gfc.layers.workspace import REDO_KEY, UNDO_KEY
 
@@ -46,7 +45,7 @@ def listed() -> list[tuple[str, str]]:
 class BoundKeys:
     """Keys of a viewer that are ours until `release`. One that the user has bound is left."""
 
-    def __init__(self, viewer: Any, actions: dict[int, Callable[[], object]]) -> None:
+    def __init__(self, viewer: Any, actions: Mapping[Any, Callable[[], object]]) -> None:
         self._viewer = viewer
         self._bound: list[int] = []
         for key, action in actions.items():
@@ -65,9 +64,7 @@ class SaveKey(QObject):
     napari would save the selected layer, which may be a brush's trace or a preview.
     """
 
-    def __init__(
-        self, widget: QWidget, wanted: Callable[[], bool], save: Callable[[], None]
-    ) -> None:
+    def __init__(self, widget: Any, wanted: Callable[[], bool], save: Callable[[], None]) -> None:
         super().__init__(widget)
         self._widget, self._wanted = widget, wanted
         self._timer = QTimer(self)  # Qt may ask about one key press several times.

@@ -1,7 +1,9 @@
 """The controls of a mask: which layer it is, and which planes of a stack it covers."""
 
+import weakref
 from typing import Any
 
+import numpy as np
 from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import QObject, QTimer
 
@@ -20,9 +22,9 @@ class MaskControls(QObject):
         super().__init__(dock.native)
         self._painted_on = painted_on
         self._dock, self._layers, self._choice = dock, dock.viewer.layers, choice
-        self.row = controls.row(choice, button)
-        self.row.label = choice.label
-        self.row.native.layout().setStretch(0, 1)
+        self.row = controls.with_button(choice, button)
+        self._made: weakref.WeakSet[Layer] = weakref.WeakSet()
+        self._was_shown = False
         self._planes, self._covers = controls.planes("Mask on"), text_line("covers")
         self.members = [self._planes, self._covers]
         self._watched: Layer | None = None
@@ -31,6 +33,26 @@ class MaskControls(QObject):
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._raise_mask)
         self._layers.selection.events.active.connect(self.selection_changed)
+
+    @property
+    def layer(self) -> Layer | None:
+        """The chosen mask."""
+        return self._choice.value
+
+    def put_away(self) -> None:
+        """Hide a mask that was made here, or remove it if nothing has been painted on it."""
+        mask = self.layer
+        if mask is None or mask not in self._made or mask not in self._layers:
+            return
+        self._was_shown, mask.visible = mask.visible, False
+        if isinstance(mask.data, np.ndarray) and not mask.data.any():
+            self._layers.remove(mask)
+
+    def bring_back(self) -> None:
+        """Undo `put_away`."""
+        if self._was_shown and self.layer in self._layers:
+            self._layers.selection.active = self.layer
+        self._was_shown = False
 
     def add(self, image: Image) -> None:
         """Add an empty mask on an image, and select the brush."""
@@ -75,6 +97,7 @@ class MaskControls(QObject):
         self._watched = mask
 
     def _start_painting(self, mask: Labels) -> None:
+        self._made.add(mask)
         self._layers.append(mask)
         mask.mode = "paint"
         self._choice.value = mask

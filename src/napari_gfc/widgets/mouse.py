@@ -1,6 +1,5 @@
 """How controls answer the mouse: the wheel scrolls the dock, and a double click resets."""
 
-from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, Qt
@@ -30,9 +29,9 @@ class _WheelGuard(QObject):
         return True
 
 
-def guard_wheel(root: QWidget) -> None:
+def guard_wheel(root: Any) -> None:
     """Let the wheel change the controls in `root` only while they have the focus."""
-    guard = _WheelGuard(root)
+    guard: Any = root.findChild(_WheelGuard) or _WheelGuard(root)
     for control in (root, *root.findChildren(QWidget)):
         if isinstance(control, _TURNED_BY_WHEEL):
             control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)  # The wheel would give it too.
@@ -40,12 +39,12 @@ def guard_wheel(root: QWidget) -> None:
 
 
 class ResetLabel(QLabel):
-    """A control's label. A double click on it calls `reset`."""
+    """A control's label. A double click on it gives the control the value `start` again."""
 
-    def __init__(self, text: str, reset: Callable[[], None]) -> None:
-        super().__init__(text)
-        self._reset = reset
+    def __init__(self, control: Any) -> None:
+        super().__init__(control.label)
+        self.control, self.start = control, control.value
         self.setToolTip("Double-click to reset.")
 
     def mouseDoubleClickEvent(self, _: Any) -> None:  # noqa: N802
-        self._reset()
+        self.control.value = self.start

@@ -8,7 +8,7 @@ from napari.components import LayerList
 from napari.layers import Image, Layer
 
 from napari_gfc.layers.changes import insert, selection_kept
-from napari_gfc.layers.placing import TEMPORARY
+from napari_gfc.layers.placing import TEMPORARY, UNLISTED
 
 
 class Overlay:
@@ -43,6 +43,8 @@ class Overlay:
             if layer.visible:
                 layer.visible = False
         assert self.layer is not None
+        if not instead_of:  # A channel's preview is listed, as its eye is the channel's.
+            self.layer.metadata[UNLISTED] = True
         others = [each for each in self._layers if each is not self.layer]
         pictures = [e for e in others if isinstance(e, Image) and TEMPORARY not in e.metadata]
         below = instead_of or pictures

@@ -1,15 +1,23 @@
 """The layout of a widget: its settings, the buttons under them, and what is folded away."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 from magicgui import widgets
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QFormLayout, QFrame, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFormLayout,
+    QFrame,
+    QPushButton,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_gfc.widgets.mouse import ResetLabel, guard_wheel
 
+CLOSE_SPACING = 3  # Pixels between rows, where room is short.
 _UNLABELLED = (
     widgets.CheckBox,
     widgets.PushButton,
@@ -24,8 +32,8 @@ class Panel(QScrollArea):
 
     def __init__(self, shown: Sequence[Any], folded: Sequence[Any]) -> None:
         super().__init__()
-        self._title = "More options and recipes" if len(folded) > 1 else "More options"
-        self._content, self._folded, self.more = QWidget(), _form(folded), QPushButton()
+        self._rare = [control.native for control in folded]
+        self._content, self._folded, self.more = QWidget(), form_of(folded), QPushButton()
         self._reasons_to_hide: dict[QWidget, set[str]] = {}
         rows = (each for each in (*shown, *folded) if isinstance(each, widgets.Container))
         self._rows = {member.native: row for row in rows for member in row}
@@ -34,7 +42,7 @@ class Panel(QScrollArea):
         self.more.toggled.connect(self._unfold)
         column = QVBoxLayout(self._content)
         column.setContentsMargins(4, 4, 4, 4)
-        for part in (_form(shown), self.more, self._folded):
+        for part in (form_of(shown), self.more, self._folded):
             column.addWidget(part)
         column.addStretch()
         self._unfold(False)
@@ -60,6 +68,7 @@ class Panel(QScrollArea):
             if part is not None:
                 part.setVisible(not reasons)
         self._hide_if_empty(control)
+        self.more.setVisible(any(not self._reasons_to_hide.get(each) for each in self._rare))
         return True
 
     def take(self, control: Any) -> QWidget:
@@ -68,10 +77,21 @@ class Panel(QScrollArea):
         self._hide_if_empty(control)
         return control.native
 
+    def reset_to_present(self, *controls: Any) -> None:
+        """Let a double click on these controls' labels give them the values that they have now."""
+        for label in self.findChildren(ResetLabel):
+            if any(label.control is each for each in controls):
+                label.start = label.control.value
+
     def pack(self) -> None:
-        """Set the rows closer together."""
+        """Set the rows closer together, and let long entries of lists be cut short."""
+        for choice in self.findChildren(QComboBox):
+            choice.setSizeAdjustPolicy(
+                QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+            )
+            choice.setMinimumContentsLength(5)
         for form in self.findChildren(QFormLayout):
-            form.setVerticalSpacing(3)
+            form.setVerticalSpacing(CLOSE_SPACING)
 
     def _hide_if_empty(self, control: Any) -> None:
         if (row := self._rows.get(control.native)) is not None:
@@ -79,7 +99,7 @@ class Panel(QScrollArea):
             self.show_row(row, shown, "empty")
 
     def _unfold(self, shown: bool) -> None:
-        self.more.setText(f"{'▾' if shown else '▸'} {self._title}")
+        self.more.setText(f"{'▾' if shown else '▸'} More options")
         self._folded.setVisible(shown)
 
     def sizeHint(self) -> QSize:  # noqa: N802
@@ -96,17 +116,17 @@ class Panel(QScrollArea):
         return super().eventFilter(watched, event)
 
 
-def _form(controls: Sequence[Any]) -> QWidget:
+def form_of(controls: Sequence[Any], spacing: int = -1) -> QWidget:
     """Controls one above the other, with their labels in a column."""
     form = QFormLayout(whole := QWidget())
     form.setContentsMargins(0, 0, 0, 0)
+    form.setVerticalSpacing(spacing)  # −1 leaves it to the style.
     form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for control in controls:
         if isinstance(control, _UNLABELLED) or not control.label:
             form.addRow(control.native)
         elif isinstance(control, widgets.bases.RangedWidget):
-            reset = functools.partial(setattr, control, "value", control.value)
-            form.addRow(ResetLabel(control.label, reset), control.native)
+            form.addRow(ResetLabel(control), control.native)
         else:
             form.addRow(control.label, control.native)
     return whole

@@ -11,38 +11,43 @@ from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, S
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.recipes.format import Entry
 from napari_gfc.widgets import controls
+from napari_gfc.widgets.mouse import guard_wheel
+from napari_gfc.widgets.panel import CLOSE_SPACING, form_of
 
 
 class StepSettings:
     """A step's controls. Only changed values are read, so that no recorded value is rounded."""
 
     def __init__(self, changed: Callable[[], None]) -> None:
-        self.panel: Any = widgets.Container(name="")
+        self.panel: Any = widgets.Container(name="", labels=False)
         self.panel.margins = (0, 0, 0, 0)
-        self._changed = changed
+        self._changed, self._form = changed, form_of([])
+        self.controls: dict[str, Any] = {}
         self._recorded: dict[str, Any] = {}
 
     def __getitem__(self, name: str) -> Any:
-        return self.panel[name]
+        return self.controls[name]
 
     def show(self, step: Entry | None) -> None:
         """Show the controls of a step, set as it was made."""
-        for control in list(self.panel):
-            self.panel.remove(control)
-            control.native.deleteLater()
+        self.controls = {}
         for declared in _adjustable(step) if step else ():
             value = step["parameters"].get(declared.name, declared.default) if step else None
-            control = _control(declared, value)
+            self.controls[declared.name] = control = _control(declared, value)
             control.changed.connect(self._changed)
-            self.panel.append(control)
-        self._recorded = {control.name: control.value for control in self.panel}
+        self._recorded = {name: control.value for name, control in self.controls.items()}
+        self._form.hide()
+        self._form.deleteLater()
+        self._form = form_of(list(self.controls.values()), CLOSE_SPACING)
+        guard_wheel(self._form)
+        self.panel.native.layout().addWidget(self._form)
 
     def changes(self) -> dict[str, Any]:
         """The parameters that differ from the recorded ones. `None` is the default."""
         return {
-            control.name: getattr(control, "argument", control.value)
-            for control in self.panel
-            if control.value != self._recorded[control.name]
+            name: getattr(control, "argument", control.value)
+            for name, control in self.controls.items()
+            if control.value != self._recorded[name]
         }
 
 

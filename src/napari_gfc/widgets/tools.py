@@ -8,7 +8,7 @@ from napari.layers import Image
 from napari.utils.colormaps import Colormap
 
 from napari_gfc.layers.geometry import PlaneOnScreen, placement_of
-from napari_gfc.layers.placing import TEMPORARY
+from napari_gfc.layers.placing import TEMPORARY, UNLISTED
 from napari_gfc.layers.strokes import Area
 from napari_gfc.requests.drawing import paint_path, rasterise_gesture
 from napari_gfc.requests.inputs import Matrix
@@ -31,7 +31,7 @@ class Sketch:
             rgb=False,
             colormap=_GESTURE_COLOURS,
             contrast_limits=(0, _LINE),
-            metadata={TEMPORARY: True},
+            metadata={TEMPORARY: True, UNLISTED: True},
             **placement_of(image),
         )
         self._corner, self._step, self._plane = np.zeros(2), np.ones(2), self.layer.data.squeeze()

@@ -58,6 +58,8 @@ class Worker(QObject):
         self._running: _Job | None = None
         self._waiting: _Job | None = None
         self.messages: list[str] = []
+        self.is_finishing = False
+        """Whether ``done`` is running."""
         self.failed.connect(on_failure)
         self._ended.connect(self._finish, Qt.ConnectionType.QueuedConnection)
 
@@ -113,9 +115,10 @@ class Worker(QObject):
             if isinstance(outcome, BaseException):
                 self.failed.emit(outcome)
             else:
-                self.messages = job.messages
+                self.messages, self.is_finishing = job.messages, True
                 job.done(outcome)
         except Exception as error:
             self.failed.emit(error)
         finally:
+            self.is_finishing = False
             self.busy_changed.emit(self.busy)

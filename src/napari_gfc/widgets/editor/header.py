@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from qtpy.QtWidgets import QMenu, QToolButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QToolButton, QVBoxLayout, QWidget
 
-from napari_gfc.catalogue.parameters import Role
 from napari_gfc.layers.workspace import REDO_KEY, UNDO_KEY, Workspace
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice
@@ -13,17 +12,13 @@ from napari_gfc.widgets.keys import BEFORE_KEY, SAVE_KEY, in_words
 from napari_gfc.widgets.mouse import guard_wheel
 from napari_gfc.widgets.status import without_markup
 
-_IMAGE = Role(
-    "Image", "The image that is being edited. It follows the selected layer.", name="image"
-)
-
 
 class Header(QWidget):
     """It only shows things; the Editor connects them."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, image: LayerChoice) -> None:
         super().__init__()
-        self.image, self.all_channels = LayerChoice(viewer, _IMAGE), controls.all_channels()
+        self.image, self.all_channels = image, controls.all_channels()
         self.all_channels.value = True
         self.image.native.setPlaceholderText("No image")
         self.undo, self.redo = icon_button("undo", "", "Undo"), icon_button("redo", "", "Redo")
@@ -34,13 +29,11 @@ class Header(QWidget):
         self.before.setCheckable(True)
         save = f"Save the image with all its channels and its history ({in_words(SAVE_KEY)})."
         self.save = icon_button("save", save, "Save")
-        self.more, self.menu = icon_button("menu", "Open, save as, and more.", "File"), QMenu(self)
-        self.menu.setToolTipsVisible(True)
-        self.more.setMenu(self.menu)
-        self.more.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
-        top = box(self.image.native, self.all_channels.native, across=True, gap=8)
+        self.file = icon_button("menu", "Open, save as, export, and more.", "File")
+        self.file.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
+        top: Any = box(self.image.native, self.all_channels.native, across=True, gap=8)
         top.layout().setStretch(0, 1)
-        buttons = self.undo, self.redo, self.before, None, self.save, self.more
+        buttons = self.undo, self.redo, self.before, None, self.save, self.file
         column = QVBoxLayout(self)
         column.setContentsMargins(2, 2, 2, 0)
         column.setSpacing(2)

@@ -35,11 +35,15 @@ class Presets(QWidget):
             pairs = ((self._controls[name].value, value) for name, value in values.items())
             self.buttons[title].setChecked(all(_agree(*pair) for pair in pairs))
 
-    def _clicked(self) -> None:
-        title = next(title for title, each in self.buttons.items() if each is self.sender())
+    def choose(self, title: str) -> None:
+        """Set the controls to a preset."""
         for name, value in self._values[title].items():
             self._controls[name].value = value
         self.show_match()
+
+    def _clicked(self) -> None:
+        button: Any = self.sender()
+        self.choose(button.text())
 
 
 def _agree(shown: Any, wanted: Any) -> bool:

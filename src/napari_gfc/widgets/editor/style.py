@@ -27,6 +27,7 @@ QProgressBar::chunk { background: {{ current }}; border-radius: 3px; }
 [role="toolbox"] { border-right: 1px solid {{ foreground }}; }
 [role="messages"] { border-top: 1px solid {{ foreground }}; }
 [role="heading"] { font-weight: bold; font-size: {{ increase(font_size, 3) }}; }
+[role="message"] { font-size: {{ font_size }}; }
 [role="hint"] { color: {{ opacity(text, 180) }}; font-size: {{ font_size }}; }
 [role="caption"] { color: {{ opacity(text, 170) }}; font-size: {{ decrease(font_size, 1) }}; }
 [role="key"] { background: {{ foreground }}; border-radius: 3px; padding: 2px 6px; }
@@ -65,6 +66,7 @@ def text(words: str, role: str = "") -> QLabel:
     label = styled(QLabel(words), role)
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
+    label.setIndent(0)
     label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
     return label
 

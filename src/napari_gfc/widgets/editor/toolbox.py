@@ -1,6 +1,8 @@
 """The strip of tools, by group."""
 
 import html
+import textwrap
+from typing import Any
 
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QFrame, QGridLayout, QLabel, QToolButton
@@ -11,6 +13,7 @@ from napari_gfc.widgets.editor.style import icon_button, styled
 
 _COLUMNS = 2
 _ICON_SIDE = 22
+_CAPTION_LETTERS = 10  # On a line.
 
 
 def declared_tools() -> dict[str, Tool]:
@@ -34,7 +37,8 @@ class Toolbox(QFrame):
         grid.setContentsMargins(0, 0, 4, 0)
         grid.setSpacing(1)
         for group, title in GROUPS.items():
-            caption = styled(QLabel(title), "caption")
+            caption = styled(QLabel(textwrap.fill(title, _CAPTION_LETTERS)), "caption")
+            caption.setAlignment(Qt.AlignmentFlag.AlignHCenter)
             caption.setContentsMargins(0, 5, 0, 0)
             grid.addWidget(caption, row, 0, 1, _COLUMNS, Qt.AlignmentFlag.AlignHCenter)
             for place, tool in enumerate(e for e in self.tools.values() if e.group == group):
@@ -57,4 +61,5 @@ class Toolbox(QFrame):
         return button
 
     def _clicked(self) -> None:
-        self.chosen.emit(next(name for name, e in self.buttons.items() if e is self.sender()))
+        button: Any = self.sender()
+        self.chosen.emit(button.accessibleName())

@@ -1,5 +1,7 @@
 """The pages that have no tool: opening an image, choosing a tool, and the list of keys."""
 
+from typing import Any
+
 from npe2 import PluginManager
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QFormLayout, QLabel, QPushButton, QVBoxLayout, QWidget
@@ -36,8 +38,8 @@ class Welcome(QWidget):
         column.addStretch()
 
     def _clicked(self) -> None:
-        title = next(title for title, each in self.samples.items() if each is self.sender())
-        self.sample_chosen.emit(samples()[title])
+        button: Any = self.sender()
+        self.sample_chosen.emit(samples()[button.text()])
 
 
 def first_steps() -> QWidget:
