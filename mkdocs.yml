@@ -48,6 +48,7 @@ nav:
       - how-to/scripting.md
       - how-to/recipes.md
       - how-to/command-line.md
+      - how-to/batch.md
       - how-to/large.md
   - Reference:
       - api.md

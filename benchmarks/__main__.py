@@ -22,6 +22,7 @@ NEEDS = {
     "live": None,
     "brush": None,
     "large": None,
+    "batch": None,
     "forest": None,
     "paper": "ecssd",
     "retouching": "ecssd",

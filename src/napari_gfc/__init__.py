@@ -14,6 +14,7 @@ from napari_gfc.catalogue.table import OPERATIONS as _OPERATIONS
 __version__ = "0.3.0"
 
 _EXPORTS = {
+    "batches.function": ["batch"],
     "operators": ["divergence", "gradient", "match_contrast", "solve_gradient", "solve_laplacian"],
     "recipes.corrections": ["load_correction", "save_correction"],
     "recipes.findings": ["save_findings"],

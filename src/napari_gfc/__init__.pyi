@@ -10,6 +10,7 @@ import torch
 from . import layers as layers
 from . import samples as samples
 from .arrays.kinds import ArrayT
+from .batches.function import batch as batch
 from .operators import divergence as divergence
 from .operators import gradient as gradient
 from .operators import match_contrast as match_contrast

@@ -52,6 +52,12 @@ def report(text: str) -> None:
         heard.append(text)
 
 
+def explained(error: BaseException) -> str:
+    """An error's message. An unexpected one is prefixed with its type."""
+    is_plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
+    return str(error) if is_plain else f"{type(error).__name__}: {error}"
+
+
 def defer(check: Callable[[], None]) -> bool:
     """Call `check` when `listening` ends, by when a lazy result may be computed; if any listens."""
     if (checks := _AT_THE_END.get()) is not None:

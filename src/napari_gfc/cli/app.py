@@ -8,6 +8,7 @@ from importlib import metadata
 import typer
 
 from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.cli.batch import batch
 from napari_gfc.cli.bench import bench
 from napari_gfc.cli.commands import add_command
 from napari_gfc.cli.replay import replay
@@ -26,6 +27,7 @@ app = typer.Typer(
 for _operation in sorted(OPERATIONS.values(), key=lambda each: each.command):
     if _operation.command:
         add_command(app, _operation)
+app.command(no_args_is_help=True, rich_help_panel="Other commands")(batch)
 app.command(no_args_is_help=True, rich_help_panel="Other commands")(replay)
 app.command(rich_help_panel="Other commands")(bench)
 

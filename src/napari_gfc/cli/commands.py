@@ -10,10 +10,10 @@ from typer import Argument, Option, Typer
 from napari_gfc.catalogue.operation import Operation
 from napari_gfc.catalogue.parameters import Choice, Limits, Number, Parameter, StackAxis, Switch
 from napari_gfc.cli.arguments import Dtype, FoundTable, Out, Volume, with_setup
-from napari_gfc.cli.loading import fast_imports
 from napari_gfc.cli.reporting import progress_bar
 from napari_gfc.jobs.cluster import cluster
 from napari_gfc.jobs.setup import Setup
+from napari_gfc.runtime.loading import fast_imports
 
 _REQUIRED = inspect.Parameter.empty
 

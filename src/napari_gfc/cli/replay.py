@@ -13,6 +13,7 @@ from napari_gfc.jobs.cluster import cluster
 from napari_gfc.jobs.setup import Setup
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".exr", ".tif", ".tiff", ".zarr")
+_ADVICE = "to edit each of its images, use napari-gfc batch"
 
 
 @with_setup
@@ -37,6 +38,7 @@ def replay(
 ) -> None:
     """Run a recipe on many files. If one fails, the rest go on, and the exit code is 1."""
     from napari_gfc.files.atomic import is_zarr_store
+    from napari_gfc.files.series import SeveralImagesError
     from napari_gfc.jobs.history import replay_history
     from napari_gfc.jobs.overwriting import check_inputs_not_overwritten
     from napari_gfc.recipes.format import load_recipes, upgraded
@@ -53,11 +55,7 @@ def replay(
     outputs, failures = _outputs(inputs, output, suffix), 0
     check_inputs_not_overwritten([recipe, *inputs], outputs if setup.overwrite else [])
     if folders := [path for path in inputs if path.is_dir() and not is_zarr_store(path)]:
-        say(
-            f"warning: {folders[0]} is read as one stack; to edit each of its images, "
-            "use napari-gfc batch",
-            err=True,
-        )
+        say(f"warning: {folders[0]} is read as one stack; {_ADVICE}", err=True)
     with cluster(setup.scheduler):
         output.mkdir(parents=True, exist_ok=True)
         for number, (path, result) in enumerate(zip(inputs, outputs, strict=True), 1):
@@ -68,7 +66,8 @@ def replay(
                 say(f"[{number}/{len(inputs)}] {result}")
             except Exception as error:
                 failures += 1
-                print_error(error, path)
+                is_several = isinstance(error, SeveralImagesError)
+                print_error(ValueError(f"{error}; {_ADVICE}") if is_several else error, path)
     if failures:
         raise ValueError(f"{failures} of {len(inputs)} files failed")
 

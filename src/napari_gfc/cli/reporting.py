@@ -1,6 +1,7 @@
 """What the terminal shows: a progress bar, and errors and warnings as one line each."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -8,7 +9,7 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 
-from napari_gfc.messages import listening
+from napari_gfc.messages import explained, listening
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -17,9 +18,8 @@ def say(text: str, *, err: bool = False) -> None:
 
 
 def print_error(error: Exception, about: object = "") -> None:
-    """Print an error. An unexpected one is prefixed with its type."""
-    plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
-    text = str(error) if plain else f"{type(error).__name__}: {error}"
+    """Print an error as one line."""
+    text = explained(error)
     subject = "" if text.startswith(str(about)) else f"{about}: "
     say(f"error: {subject}{text}", err=True)
 
@@ -44,20 +44,27 @@ def error_reporting() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(title: str, *, counted: bool = False) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of ``(done, total)`` that moves a bar, if there is a terminal.
 
-    Afterwards, print what the edit has reported.
+    It shows a percentage, or the numbers if it is `counted`. Afterwards, print what the edit has
+    reported.
     """
     console = Console(stderr=True)
     console.quiet = not console.is_terminal  # Older rich ends even a disabled bar with a newline.
     columns = (
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
-        bars.TaskProgressColumn(),
+        bars.MofNCompleteColumn() if counted else bars.TaskProgressColumn(),
         bars.TimeRemainingColumn(),
     )
-    bar = bars.Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    bar = bars.Progress(
+        *columns,
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        speed_estimate_period=math.inf if counted else 30,  # One image may take minutes.
+    )
     with bar, listening() as messages:
         task = bar.add_task(_printable(title), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

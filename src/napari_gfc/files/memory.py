@@ -1,7 +1,7 @@
 """Refusing work that cannot fit in memory, before any of it is done."""
 
+import functools
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -50,24 +50,30 @@ def available_memory() -> int:
     return max(available, 0)
 
 
-def _cgroup_limit_files() -> Iterator[Path]:
+def _cgroup_limit_files() -> list[Path]:
     """The files that may hold a memory limit on this process, in cgroups 2 and 1.
 
     A process sees all of the host's memory, but is killed at the limit of its own group or of any
     group above it. SLURM and systemd set one on the way up, and a container at the root.
     """
     try:
-        lines = os.fsdecode(OWN_CGROUPS.read_bytes()).splitlines()
+        return _limit_files_of(OWN_CGROUPS.read_bytes(), CGROUP_ROOT)
     except OSError:  # Not Linux.
-        return
-    for line in lines:
+        return []
+
+
+@functools.cache  # Making the paths takes longer than reading the files.
+def _limit_files_of(membership: bytes, root: Path) -> list[Path]:
+    files = []
+    for line in os.fsdecode(membership).splitlines():
         _, controllers, group = line.split(":", 2)
         own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             if not controllers:
-                yield CGROUP_ROOT / folder / "memory.max"
+                files.append(root / folder / "memory.max")
             elif "memory" in controllers.split(","):
-                yield CGROUP_ROOT / "memory" / folder / "memory.limit_in_bytes"
+                files.append(root / "memory" / folder / "memory.limit_in_bytes")
+    return files
 
 
 def format_size(n_bytes: float) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 _TIMEOUT_SECONDS = 10
 
@@ -15,6 +16,13 @@ def cluster(address: str | None) -> Iterator[None]:
         return
     import dask
 
+    with connected(address) as client, client.as_current(), dask.config.set(scheduler=client):
+        yield
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """A client of the scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:
@@ -26,7 +34,7 @@ def cluster(address: str | None) -> Iterator[None]:
         client = Client(address, timeout=_TIMEOUT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise ValueError(f"no dask scheduler answers at {address}") from None
-    with client, client.as_current(), dask.config.set(scheduler=client):
+    with client:
         if not client.nthreads():
             warnings.warn(f"{address} has no workers yet; waiting for one", stacklevel=1)
-        yield
+        yield client

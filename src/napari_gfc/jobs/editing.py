@@ -121,12 +121,12 @@ def is_streamed(operations: Sequence[Operation], path: Path, setup: Setup) -> bo
 
 
 def open_inputs(
-    paths: Mapping[str, Path], roles: Roles, output: Path, setup: Setup
+    paths: Mapping[str, Path], roles: Roles, output: Path, setup: Setup, *, lazy: bool = True
 ) -> dict[str, files.Picture]:
     """Open the inputs lazily, and refuse an output that would change any."""
     for path in paths.values():
         check_output_path(path, output)
-    pictures = open_pictures(paths, roles, setup.series, setup.axes)
+    pictures = open_pictures(paths, roles, setup.series, setup.axes, lazy=lazy)
     for role, picture in pictures.items():
         check_source_files(paths[role], picture, [output])
     return pictures

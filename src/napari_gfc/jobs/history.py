@@ -37,6 +37,7 @@ from napari_gfc.requests.inputs import Input
 from napari_gfc.requests.request import Request
 
 _MAIN = ""  # The key of the file to edit, among those that --with names.
+_SMALL_FILE_BYTES = 2**22  # Reading such a file takes little longer than opening it lazily.
 
 
 def replay_history(
@@ -81,13 +82,14 @@ class FileReplay:
         output: Path,
         setup: Setup,
     ) -> Self:
-        """Read the headers, and refuse an `output` that would change an input."""
+        """Open the files, and refuse an `output` that would change an input."""
         paths = {_MAIN: path, **others}
         operations = [OPERATIONS[step["operation"]] for step in steps_of(recipes)]
         streamed = editing.is_streamed(operations, path, setup)
         entries = entries_of(next(filter(None, recipes)))
         roles = {_MAIN: Role(), **{key: role_for(key, entries) for key in others}}
-        pictures = editing.open_inputs(paths, roles, output, setup)
+        is_small = path.is_file() and path.stat().st_size <= _SMALL_FILE_BYTES
+        pictures = editing.open_inputs(paths, roles, output, setup, lazy=streamed or not is_small)
         return cls(recipes, pictures, paths, setup, streamed)
 
     @property

@@ -12,6 +12,9 @@ from typing import Any
 
 from napari_gfc import messages
 
+WARNING = "Warning: "
+"""What a warning starts with, among the sentences that were heard."""
+
 _SHOWN = (UserWarning, RuntimeWarning)
 _WARNED: ContextVar[list[str] | None] = ContextVar("warned", default=None)
 
@@ -26,7 +29,7 @@ class _WarningRouter:
 
     def __call__(self, message: Any, category: type[Warning], *rest: Any, **keywords: Any) -> None:
         if (warned := _WARNED.get()) is not None and issubclass(category, _SHOWN):
-            warned.append(f"Warning: {str(message).rstrip('.')}.")
+            warned.append(f"{WARNING}{str(message).rstrip('.')}.")
         else:
             self._show_elsewhere(message, category, *rest, **keywords)
 

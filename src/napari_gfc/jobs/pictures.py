@@ -28,15 +28,20 @@ Roles = Mapping[str, Role]
 
 
 def open_pictures(
-    paths: Mapping[str, Path], roles: Roles, series: int | None, axes: str | None
+    paths: Mapping[str, Path],
+    roles: Roles,
+    series: int | None,
+    axes: str | None,
+    *,
+    lazy: bool = True,
 ) -> dict[str, Picture]:
-    """Open each role's file lazily.
+    """Open each role's file lazily, or read the first at once if that is not to be `lazy`.
 
     `series` and `axes` are those of the first file. Another takes `axes` too if it is then of the
     same shape, since a mask is often saved in the same way as its image.
     """
     (role, path), *others = paths.items()
-    main = read_image(path, lazy=True, series=series, axes=axes)
+    main = read_image(path, lazy=lazy, series=series, axes=axes)
     pictures = {role: main}
     for role, path in others:
         picture = read_image(path, lazy=True, axes=axes if _fits(path, axes, main) else None)

@@ -23,6 +23,7 @@ from napari_gfc.files.blocks import in_memory
 from napari_gfc.files.display import Display
 from napari_gfc.files.memory import available_memory
 from napari_gfc.files.notes import RECIPE
+from napari_gfc.files.ome_zarr.plates import read_plate
 from napari_gfc.files.picture import Picture, Pixels, name_unknown_axes
 from napari_gfc.files.reading import coarser_levels
 from napari_gfc.files.series import SeveralImagesError
@@ -31,6 +32,7 @@ from napari_gfc.files.writing import as_written
 from napari_gfc.layers.looks import LINEAR_LOOK
 from napari_gfc.layers.photographs import FILE_METADATA, PROFILE, file_metadata
 from napari_gfc.layers.placing import TEMPORARY
+from napari_gfc.layers.plates import plate_layers
 from napari_gfc.requests.inputs import TILES
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -57,6 +59,8 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerD
 def read_layers(path: str | list[str]) -> list[LayerData]:
     """Read a file, a folder or a store as layers. Of several images, only the first is visible."""
     file = Path(path if isinstance(path, str | os.PathLike) else path[0])
+    if plate := read_plate(file):
+        return plate_layers(file, plate, _as_layers)
     try:
         return _read(file, None)
     except SeveralImagesError as error:
@@ -105,7 +109,11 @@ def _saved_settings(picture: Picture, channel: int, count: int) -> dict[str, Any
 
 def _read(path: Path, series: int | None) -> list[LayerData]:
     picture = files.read_image(path, lazy=True, series=series)
-    levels, split = _levels(path, picture, series), _split_axis(picture)
+    return _as_layers(path, picture, _levels(path, picture, series))
+
+
+def _as_layers(path: Path, picture: Picture, levels: Sequence[Pixels]) -> list[LayerData]:
+    split = _split_axis(picture)
     axes = [letter for letter in picture.axes if letter not in (split, "S")]
     count = picture.sizes.get(split, 1)
     shared = _placement(picture, axes) | {"multiscale": len(levels) > 1}

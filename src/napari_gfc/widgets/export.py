@@ -19,7 +19,7 @@ from napari_gfc.widgets.status import quoted, text_line, write
 if TYPE_CHECKING:
     from napari_gfc.widgets.editor.editor import Editor
 
-_FORMATS = {
+FORMATS = {
     "JPEG": (".jpg", ".jpeg"),
     "PNG": (".png",),
     "WebP": (".webp",),
@@ -85,7 +85,7 @@ class ExportDialog(QDialog):
         self.setWindowTitle("Export")
         self.setObjectName("export")
         self.options = ExportOptions()
-        self.format = controls.options("format", "Format", "", {name: name for name in _FORMATS})
+        self.format = controls.options("format", "Format", "", {name: name for name in FORMATS})
         self.options.insert(0, self.format)
         self.summary = text_line("summary")
         self.buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
@@ -118,7 +118,7 @@ class ExportDialog(QDialog):
         is_accepted, self._layers = self.exec(), ()
         if not is_accepted:
             return None
-        name, suffixes = self.format.value, _FORMATS[self.format.value]
+        name, suffixes = self.format.value, FORMATS[self.format.value]
         kind = f"{name} ({' '.join(f'*{each}' for each in suffixes)})"
         start = self._start.with_suffix(suffixes[0])
         chosen, _ = QFileDialog.getSaveFileName(self.parentWidget(), "Export", str(start), kind)
@@ -140,7 +140,7 @@ class ExportDialog(QDialog):
             return
         contents = [layer_data(layer) for layer in self._layers]
         try:
-            picture = planned_picture(f"{name}{_FORMATS[name][0]}", contents, options.value)
+            picture = planned_picture(f"{name}{FORMATS[name][0]}", contents, options.value)
         except ValueError as error:
             write(self.summary, str(error).partition(": ")[2] or error)
             self.accepting.setEnabled(False)
@@ -151,7 +151,7 @@ class ExportDialog(QDialog):
 
 
 def _format_of(name: str) -> str | None:
-    found = [each for each, suffixes in _FORMATS.items() if name.lower().endswith(suffixes)]
+    found = [each for each, suffixes in FORMATS.items() if name.lower().endswith(suffixes)]
     return found[-1] if found else None  # OME-TIFF follows TIFF.
 
 

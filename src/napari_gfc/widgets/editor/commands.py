@@ -32,6 +32,7 @@ COMMANDS = [
         "editor.commands:save_channel",
         needs_channels=True,
     ),
+    Command("Apply to folder…", "Do this image's steps to others.", "batch:apply_to_folder"),
 ]
 
 
