@@ -35,6 +35,7 @@ nav:
       - how-to/tone.md
       - how-to/curves.md
       - how-to/custom.md
+      - how-to/export.md
   - Microscopy:
       - how-to/nuclei.md
       - how-to/seams.md

@@ -41,6 +41,7 @@ MAX_NOTES_BYTES = 65_000
 MAX_RECIPE_BYTES = 55_000  # The rest of the notes is for the layout.
 # Programs show only one comment, so the notes leave that to the picture's own, if it has one.
 _NOTES_MARKER, _NOTES_SEGMENT, _NOTES_NAME = 0xFFE9, "APP9", b"napari-gfc\0"
+_FINEST_TABLES = ((1,) * 64,) * 2  # Those of quality 100.
 _FULL_COLOUR = 0  # Pillow's number for 4:4:4. It gives -1 for a subsampling that it cannot write.
 # Segments that describe the pixels or point to more of them, by how they start.
 _COMPANIONS = {
@@ -94,14 +95,16 @@ def _header(path: Path, image: _JpegFile) -> Header:
         header.lose("the further pictures (a gain map or a preview)")
     dpi = tuple(map(float, info["dpi"])) if all(info.get("dpi", (0,))) else None
     header.has_inks = image.mode == "CMYK"
-    if not header.has_inks:
-        header.set(jpeg=_settings(image, has_dpi=dpi is not None))
-    header.set(dpi=dpi)
+    header.set(dpi=dpi, jpeg=_settings(image, has_dpi=dpi is not None))
     add_exif_resolution(header)
     return header
 
 
 def _settings(image: _JpegFile, *, has_dpi: bool) -> JpegSettings:
+    if (
+        image.mode == "CMYK"
+    ):  # The inks' tables do not suit RGB, and a file for print is to be fine.
+        return JpegSettings(_FINEST_TABLES, _FULL_COLOUR, has_dpi)
     tables = [tuple(image.quantization[table]) for *_, table in image.layer]
     subsampling = JpegImagePlugin.get_sampling(image)
     tables = tables[:2] if tables[1:2] == tables[2:] else tables

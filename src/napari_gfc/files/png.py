@@ -76,13 +76,14 @@ def _split(path: Path, *, with_pixels: bool) -> tuple[Header, bytes]:
     """Give the metadata, and a PNG without it, so that no damage there can stop the decoder."""
     header, bare, kind = Header(path), BytesIO(), b""
     bare.write(SIGNATURE)
+    size = path.stat().st_size
     found: dict[Any, Any] = {}
     texts: dict[str, str] = {}
     with path.open("rb") as file, ChunkStream(file) as chunks:
         file.seek(len(SIGNATURE))
         while kind != b"IEND":
             kind, start, length = chunks.read()
-            if start + length > path.stat().st_size:
+            if start + length > size:
                 raise EOFError(f"its chunk {kind.decode()} is cut short")
             if kind in _PIXEL_CHUNKS and with_pixels:
                 chunks.crc(kind, data := file.read(length))
