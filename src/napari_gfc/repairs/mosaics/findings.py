@@ -20,7 +20,7 @@ _WORDS = {
     "separate": "that only abut",
 }
 _MIN_ANGLE, _MAX_ANGLE = 0.3, 15.0  # In degrees. Less is upright, and more is a stagger.
-_DARK_MATTERS = 0.03  # An error from an unknown dark level is worth a sentence from this share on.
+_DARK_MATTERS = 0.04  # An error from an unknown dark level is worth a sentence from this share on.
 _MAX_SAMPLES = 2**16  # Cells from which the figures are taken.
 
 
