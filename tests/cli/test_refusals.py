@@ -91,7 +91,7 @@ def test_a_stack_that_can_be_read_but_not_edited_is_not_read_and_streams(cli, re
         unreadable.delattr(tifffile.TiffPageSeries, "asarray")
         unreadable.delattr(tiff_planes._Band, "__call__")
         assert refused("threshold long.tif out.tif").endswith(
-            "needs 675.8 kB of memory but the limit is the 400.0 kB available; "
+            "needs 716.8 kB of memory but the limit is the 400.0 kB available; "
             "pass --lazy and write Zarr or TIFF"
         )
     cli("threshold long.tif out.tif --lazy")

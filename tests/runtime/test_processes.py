@@ -37,7 +37,7 @@ def test_workers_can_edit_after_their_parent_and_the_environment_stays(tmp_path)
 
 FORKS = """
 import os, signal, sys, threading, time, numpy as np, torch, napari_gfc as gfc
-from napari_gfc.solver.graph import Graph
+from napari_gfc.pipeline.plane import Plane
 
 image = np.random.default_rng(0).random((40, 50), "f4")
 solve, reached = gfc.solve_laplacian, threading.Event()
@@ -74,14 +74,13 @@ binding.ffi.register_lock_callback(linger, lambda: None)
 fork_during(binding.get_host_cpu_name, doubles)
 
 # While a cached property is computed.
-class Slow(torch.Tensor):
-    @classmethod
-    def __torch_function__(cls, *arguments, **keywords):
+class Slow:
+    @property
+    def dtype(self):
         linger()
-        return super().__torch_function__(*arguments, **keywords)
-ends, ones = torch.tensor([[0], [1]]), torch.ones(2)
-slow, plain = (Graph(*ends, ones[:1], pull, ends) for pull in (ones.as_subclass(Slow), ones))
-fork_during(lambda: slow.degrees, lambda: plain.degrees)
+        return torch.float32
+slow, plain = (Plane(pixels, None, (1,), False, 0) for pixels in (Slow(), torch.ones(1, 2)))
+fork_during(lambda: slow.values, lambda: plain.values)
 """
 
 

@@ -203,12 +203,14 @@ class _Cycle:
     """A graph and its ever coarser versions, which together solve ``A x = b``."""
 
     def __init__(self, graph: Graph) -> None:
-        self._level_class = level_class(graph)
-        self._levels: list[Level] = []
-        while len(graph.pull) > _MAX_DENSE_NODES or not self._levels:
+        finest, stages = graph, list[tuple[Graph, Tensor, int]]()
+        while len(graph.pull) > _MAX_DENSE_NODES or not stages:
             parents, coarse = coarsened(graph)
-            self._levels.append(self._level_class(graph, parents, len(coarse.pull)))
+            stages.append((graph, parents, len(coarse.pull)))
             graph = coarse
+        # Chosen last: if the coarsening had to fall back to torch, so must the levels.
+        self._level_class = level_class(finest)
+        self._levels = [self._level_class(*stage) for stage in stages]
         self._inverse = self._level_class.view(graph.inverse())
 
     def replace_finest(self, make: Callable[[], Graph]) -> None:

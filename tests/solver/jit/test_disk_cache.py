@@ -136,9 +136,9 @@ def test_each_processor_dtype_and_switch_has_a_file_that_runs(folder, monkeypatc
         """As a new process would."""
         compiling._variant.cache_clear()
         compiling._loaded.cache_clear()
-        loop = compiling.Loop(graph._add_fluxes()._definition)
+        loop = compiling.Loop(graph._multiply()._definition)
         out, links = np.zeros(2, dtype), (np.array([0]), np.array([1]), np.array([3], dtype))
-        loop(out, np.array([7, 2], dtype), links)
+        loop(links, np.zeros(2, dtype), np.array([7, 2], dtype), out)
         assert out.tolist() == [15, -15]
         return len(list(folder.iterdir()))
 
