@@ -144,23 +144,26 @@ def test_a_plate_that_no_batch_wrote_stays(batch, recipe, plate, contents):
     assert (row.status, row.output) == ("done", Path("out/screen/A/1/0.tif"))
 
 
-def test_frames_that_flicker_come_back_as_frames(batch, recipe, scene, contents):
-    stack = np.stack([scene(0) * np.uint16(4 + t % 2) for t in range(11)])
+@pytest.mark.parametrize("t", ["t", "ch"])
+def test_frames_that_flicker_come_back_as_frames(batch, recipe, scene, contents, t):
+    stack = np.stack([scene(0) * np.uint16(4 + n % 2) for n in range(11)])
     Path("raw/run").mkdir(parents=True)
     for time, frame in enumerate(stack):
-        Image.fromarray(frame).save(f"raw/run/t{time}.png")
+        Image.fromarray(frame).save(f"raw/run/{t}{time}.png")
     steady = {"format": 2, "operation": "deflicker", "parameters": {}, "inputs": {"stack": "a"}}
     (row,) = batch(steady, "raw", "out").rows
     assert (row.status, row.output) == ("done", Path("out/run"))
     assert contents("out/run").keys() == contents("raw/run").keys()
-    written = [Image.open(f"out/run/t{time}.png") for time in range(11)]
+    written = [Image.open(f"out/run/{t}{time}.png") for time in range(11)]
     assert_array_equal(written, gfc.deflicker(stack))
     assert not np.array_equal(written, stack)
-    Path("out/run/t3.png").unlink()
+    Path(f"out/run/{t}3.png").unlink()
     assert [batch(steady, "raw", "out").rows[0].status for _ in "12"] == ["done", "skipped"]
-    assert "not among the inputs" in batch(steady, "raw/run/t?.png", "part").rows[0].message
+    assert "not among the inputs" in batch(steady, f"raw/run/{t}?.png", "part").rows[0].message
     batch(recipe, "raw/run", "together", frames=True)
-    assert_array_equal(Image.open("together/t2.png"), flat(stack)[2])
+    assert_array_equal(Image.open(f"together/{t}2.png"), flat(stack)[2])
+    tifffile.imwrite("channels.ome.tif", stack[:2], metadata={"axes": "CYX"})
+    assert "needs a stack" in batch(steady, "channels.ome.tif", "part").failed[0].message
 
 
 @pytest.mark.parametrize(

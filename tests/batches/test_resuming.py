@@ -18,8 +18,10 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import napari_gfc as gfc
-from napari_gfc.batches import running
+from napari_gfc.batches import replaying, running
 from napari_gfc.batches.memory import Budget
+from napari_gfc.files import memory
+from napari_gfc.jobs import history
 
 
 @pytest.fixture
@@ -190,6 +192,15 @@ def test_the_contact_sheet_shows_before_and_after_at_one_contrast(batch, recipe,
         before, after = shown[:, :48], shown[:, -48:]
         assert np.corrcoef(before.ravel(), image.ravel())[0, 1] > 0.99
         assert after.std() / before.std() == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_stack_that_does_not_fit_is_streamed(batch, recipe, scene, monkeypatch):
+    tifffile.imwrite("long.tif", stack := np.stack([scene(n % 9) for n in range(30)]))
+    monkeypatch.setattr(history, "_SMALL_FILE_BYTES", 0)
+    for module in (memory, replaying):
+        monkeypatch.setattr(module, "available_memory", lambda: stack.nbytes)
+    assert done(batch(recipe, "long.tif", "out")) == "long"
+    assert_array_equal(tifffile.imread("out/long.tif"), gfc.threshold_gradient(stack, 0.05))
 
 
 def test_a_task_waits_until_its_memory_is_free():

@@ -1,9 +1,11 @@
 """What only real processes show."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -57,11 +59,10 @@ def check(raw):
 
 
 def test_a_file_that_kills_its_worker_stops_no_other(recipe, raw, tmp_path, monkeypatch):
-    Path("raw/poison.png").write_text("any")
+    Path("raw/5 poison.png").write_text("any")
     Path("site").mkdir()
     Path("site/sitecustomize.py").write_text(CRASHING)
     monkeypatch.syspath_prepend(tmp_path / "site")
-    Path("raw/poison.png").rename("raw/5 poison.png")
     children = psutil.Process().children()
     report = gfc.batch(recipe, "raw", "out", workers=1)
     assert str(report) == "13 images: 12 done, 1 failed"
@@ -78,8 +79,13 @@ def test_a_batch_that_was_killed_is_resumed(batch, recipe, raw, contents):
         assert process.stdout.readline() == "False\n"  # Only its workers load torch.
         (worker,) = psutil.Process(process.pid).children(recursive=True)[-1:]
         process.kill()
-    while worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE:
-        pass
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for _ in range(600):
+            if worker.status() == psutil.STATUS_ZOMBIE:
+                break
+            time.sleep(0.05)
+        else:
+            pytest.fail("the worker has outlived its batch")
     check({name: raw[name] for name in contents("out")})
     assert str(batch(recipe, "raw", "out")) == "12 images: 10 done, 2 up to date"
     check(raw)

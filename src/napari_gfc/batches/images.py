@@ -20,6 +20,7 @@ from napari_gfc.runtime.interrupts import checkpoint
 
 # These hold one image, and would be decoded only to learn that.
 _SINGLE = (".png", ".jpg", ".jpeg", ".webp", ".heic", ".heif", ".avif", ".exr", ".hdr")
+_MAX_CHANNELS = 8
 
 
 class Image(NamedTuple):
@@ -36,6 +37,8 @@ class Image(NamedTuple):
     """What follows the stem in the name of a series."""
     field: str = ""
     frames: Sequence[Path] = ()
+    axes: str | None = None
+    """Its axes, if they are not to be those that its reader gives."""
     error: str = ""
 
 
@@ -163,9 +166,16 @@ class Lister:
                 number,
                 label,
                 frames=picture.frames,
+                axes=_as_depth(picture) if number is None else None,
             )
             for number, label, picture in pictures
         ]
+
+
+def _as_depth(picture: Picture) -> str | None:
+    """Other axes for frames such as "ch00042.tif", whose numbers are too many to be channels."""
+    is_misread = picture.axes in ("CYX", "CYXS") and len(picture.frames) > _MAX_CHANNELS
+    return picture.axes.replace("C", "Z") if is_misread else None
 
 
 def _is_one_plane(path: Path) -> bool:

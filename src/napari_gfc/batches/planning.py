@@ -127,7 +127,7 @@ def _task(image: Image, companions: Sequence[Companions]) -> tuple[Task, str]:
     """An image's task, and why it cannot run, if so."""
     outputs = tuple(name.as_posix() for name in image.outputs)
     files, is_frames = tuple(image.files), bool(image.frames)
-    task = Task(absolute(image.path), outputs, files, image.series, is_frames)
+    task = Task(absolute(image.path), outputs, files, image.series, is_frames, image.axes)
     try:
         others = {e.key: e.match(image.source.name, image.label, image.field) for e in companions}
     except (OSError, ValueError) as error:

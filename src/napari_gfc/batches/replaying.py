@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import dask
 import numpy as np
@@ -13,6 +14,7 @@ from napari_gfc.batches.tuning import is_volume, needed_entries
 from napari_gfc.catalogue.parameters import Limits
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.files import Picture
+from napari_gfc.files.memory import available_memory
 from napari_gfc.jobs.history import FileReplay
 from napari_gfc.jobs.parameters import with_file_defaults
 from napari_gfc.recipes.format import Entry, Recipe
@@ -51,6 +53,15 @@ class BatchReplay(FileReplay):
             floats = max(floats, copies * math.prod(sizes.get(letter, 1) for letter in solved))
         held = 0 if self.streamed else sum(each.data.nbytes for each in self.pictures.values())
         return floats * max(self.picture.data.dtype.itemsize, 4) + _WHOLE_COPIES * int(held)
+
+    def loaded(self) -> Self:
+        """The same in memory; or to be streamed, if it does not fit there and its steps can be."""
+        can_stream = hasattr(self.picture.data, "dask") and all(
+            OPERATIONS[step["operation"]].lazy for step in steps_of(self.recipes)
+        )
+        if can_stream and self.memory() > available_memory():
+            return replace(self, streamed=True)
+        return super().loaded()
 
     def is_for_a_channel(self, recipe: Recipe) -> bool:
         """Whether it was made on a layer. A command names a file, and takes it whole."""

@@ -37,6 +37,7 @@ class Task:
     """All that it is read from."""
     series: int | None = None
     is_frames: bool = False
+    axes: str | None = None
     others: Mapping[str, Path] = field(default_factory=dict)
 
     @property

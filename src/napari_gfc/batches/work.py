@@ -71,7 +71,8 @@ def _make_folder(folder: Path) -> None:
 
 def _edit(work: Work, task: Task, outputs: Sequence[Path], reserve: Reserve) -> tuple[bytes, float]:
     """Write the outputs. Returns their thumbnail, and the seconds spent waiting for memory."""
-    setup = replace(work.setup, series=task.series, overwrite=False, scheduler=None)
+    axes = work.setup.axes or task.axes
+    setup = replace(work.setup, series=task.series, axes=axes, overwrite=False, scheduler=None)
     replay = BatchReplay.open(work.recipes, task.path, task.others, outputs[0], setup)
     replay = replace(replay, as_tuned=work.as_tuned)
     start = time.perf_counter()

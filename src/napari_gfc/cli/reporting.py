@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -14,7 +15,8 @@ from napari_gfc.messages import explained, listening
 
 def say(text: str, *, err: bool = False) -> None:
     """Print one line."""
-    typer.echo(_printable(text), err=err)
+    # While a bar shows, `sys.stderr` prints above it. typer's own stream would print into it.
+    typer.echo(_printable(text), sys.stderr if err else None)
 
 
 def print_error(error: Exception, about: object = "") -> None:

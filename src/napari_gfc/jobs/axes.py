@@ -66,6 +66,11 @@ def adapt_axes(picture: Picture, request: Request) -> Request:
     if name := next(iter(request.operation.of_kind(StackAxis)), None):
         can_tell = request.main.ndim == 2 or set(letters) & set("TZ")
         given = parameters.get(name)
+        if given is None and letters.rstrip("S") == "CYX":
+            raise ValueError(
+                f"{request.main.name} has the axes CYX, and this edit needs a stack; "
+                "if those are no channels, name the axes, as with --axes ZYX"
+            )
         if can_tell and not letters_of(given) <= {a for a in "TZ" if picture.sizes.get(a, 1) > 1}:
             axis = stack_axis(picture, None)
             if given is None or letters_of(given) == {letters[axis]}:
