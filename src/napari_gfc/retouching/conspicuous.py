@@ -31,7 +31,10 @@ def conspicuousness(colours: Tensor, patches: Patches, random: np.random.Generat
     pixels = torch.from_numpy(sources[:, None] + patches.layout.offsets)
     looks = colours.flatten(1)[:, pixels].transpose(0, 1)
     looks = looks - _IGNORED_MEAN_SHARE * looks.mean(2, keepdim=True)
-    sample = torch.from_numpy(random.permutation(len(sources))[:count])
+    # Even patches are alike, so few of them will do. Most of the sample goes to the others.
+    contrasts = looks.std(2).sum(1).double().numpy()
+    chances = contrasts + contrasts.mean() / 4 + np.finfo(float).tiny
+    sample = torch.from_numpy(random.choice(len(sources), count, False, chances / chances.sum()))
     places = torch.from_numpy(patches.centres(sources)).float()
     distances = torch.cdist(looks.flatten(1), looks[sample].flatten(1))
     distances.masked_fill_(torch.cdist(places, places[sample]) < patches.side, math.inf)

@@ -9,7 +9,6 @@ other, with the same colours on the same sides, make a line. So does one that po
 of the image. Points are ``(row, column)``, and a pixel's centre lies half a pixel from its index.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,21 +22,23 @@ from napari_gfc.solver.relaxation import Floats
 
 # Lengths are in pixels of the image that is searched.
 _BLUR, _BLUR_RADIUS = 1.0, 2
-_MAX_RAYS = 64
-_TRACK_LENGTHS = 8, 32, 144  # A ray is followed this far, and then aimed again.
+_MAX_RAYS = 128
+_TRACK_LENGTHS = 8, 24, 72, 144  # A ray is followed this far, and then aimed again.
 _TRACK_RADIUS = 3  # How far to each side of a ray its edge is looked for.
 _MIN_STRENGTH = 0.45  # Of an edge along a ray, as a share of that at the rim.
 _MIN_SUPPORT = 0.6  # A ray goes on as long as this share of it has such an edge.
-_MIN_LENGTH = 10  # Of a ray.
+_MIN_POINTS = 3  # Of any ray.
+_MIN_LENGTH = (
+    10  # Of a line's longer ray. If the other has less, all the gap's length must be seen.
+)
 _MAX_ROUGHNESS = 0.9  # The RMS distance of an edge from its ray.
 _KNOT_SPACING = 8
-_MAX_ANGLE, _MAX_MISS = (
-    math.radians(3),
-    1.0,
-)  # Rays may miss each other by this, and so many pixels.
+_MAX_ANGLE = math.radians(6)  # A ray may miss its partner by this,
+_MAX_MISS = 1.0  # and by so many pixels over its own length.
+_MAX_BEND = math.radians(25)  # Not even the shortest rays may differ by more.
 _MIN_LIKENESS = 0.7  # Of two edges: twice their colour steps' product, over their summed squares.
-_MIN_SEEN_SHARE, _LONG_ENOUGH = 0.5, 64  # Rays must be this share of their gap long, or this long.
-_MAX_KNOWN_IN_GAP = 12
+_MIN_SEEN_SHARE, _LONG_ENOUGH = 0.5, 64  # Two rays' length must be this share of the gap, or this.
+_MAX_KNOWN_PIXELS, _MAX_KNOWN_SHARE = 12, 0.25  # A gap may cross both of these outside the hole.
 _MIN_CROSSING_ANGLE = math.radians(20)  # Of two lines that cross at less, one is a wrong pair.
 _STEP_PER_SLOPE = 3.0  # The height of a sharp edge, over its slope after the blur.
 
@@ -106,45 +107,50 @@ def find_lines(colours: Singles, known: NDArray[np.bool_], hole: NDArray[np.bool
 def _entries(slopes: Singles, rim: NDArray[np.bool_]) -> tuple[Floats, Floats]:
     """The points of the rim with the clearest edges, and the direction of each, in either sense."""
     places = np.argwhere(rim)
-    window = places + np.indices((5, 5)).reshape(2, -1).T[:, None] - 2
-    down, across = _nearest(slopes, window)
+    down, across = _nearest(slopes, _window(places, _BLUR_RADIUS))
     # Twice the slope's angle, as a complex number, is the same for both senses of a direction.
     orientation = ((down + 1j * across) ** 2).sum((0, 1))
     strength = np.zeros(rim.shape, np.float32)
     strength[rim] = (slopes[:, :, rim] ** 2).sum((0, 1))
-    is_peak = strength[rim] >= _nearest(strength, window[[6, 7, 8, 11, 13, 16, 17, 18]]).max(0)
+    is_peak = strength[rim] >= _nearest(strength, _window(places, 1)).max(0)
     clarity = abs(orientation) * is_peak
     best = np.argsort(-clarity, kind="stable")[: min(_MAX_RAYS, np.count_nonzero(clarity))]
     angles = np.angle(orientation[best]) / 2
     return places[best] + 0.5, _turned(np.stack([np.cos(angles), np.sin(angles)], 1))
 
 
+def _window(places: NDArray[Any], radius: int) -> NDArray[Any]:
+    """The square of pixels around each place, along a new first axis."""
+    return places + np.argwhere(np.ones((2 * radius + 1,) * 2))[:, None] - radius
+
+
 def _followed(colours: Singles, slopes: Singles, points: Floats, directions: Floats) -> list[_Ray]:
-    """Follow the edge from each point, and keep those that are long and straight."""
+    """Follow the edge from each point, as far as it is straight."""
     slope = np.einsum("acn,na->nc", _nearest(slopes, points), _turned(directions))
+    numbers, traces = np.arange(len(points)), {}
     for limit in _TRACK_LENGTHS:
-        offsets, found = _track(slopes, points, directions, slope, limit)
-        steps = np.arange(limit)
+        offsets, found = _track(slopes, points, directions, slope[numbers], limit)
+        steps, normals = np.arange(limit), _turned(directions)
         lengths = np.cumsum(found - _MIN_SUPPORT, 1).argmax(1) + 1
         found &= steps < lengths[:, None]
         edge = points[:, None] + steps[:, None] * directions[:, None]
-        edge += offsets[..., None] * _turned(directions)[:, None]
+        edge += offsets[..., None] * normals[:, None]
         start, tilt = _fitted(offsets, found)
-        points = points + start[:, None] * _turned(directions)
-        directions = _unit(directions + tilt[:, None] * _turned(directions))
+        points = points + start[:, None] * normals
+        directions = _unit(directions + tilt[:, None] * normals)
         misses = (offsets - start[:, None] - tilt[:, None] * steps) * found
         roughness = np.sqrt((misses**2).sum(1) / found.sum(1).clip(1))
-        kept = (found.sum(1) >= 3) & (roughness <= _MAX_ROUGHNESS)
-        points, directions, slope = points[kept], directions[kept], slope[kept]
+        is_straight = (found.sum(1) >= _MIN_POINTS) & (roughness <= _MAX_ROUGHNESS)
+        for index in np.flatnonzero(is_straight):
+            traces[numbers[index]] = edge[index, found[index]], directions[index], roughness[index]
+        going = is_straight & (lengths > limit / 2)
+        points, directions, numbers = points[going], directions[going], numbers[going]
     rays = []
-    for number, index in enumerate(np.flatnonzero(kept)):
-        seen = edge[index, found[index]]
+    for number, (seen, direction, rough) in traces.items():
         parts = np.array_split(seen, max(len(seen) // _KNOT_SPACING, 1))
         knots = np.array([*(part.mean(0) for part in parts), seen[-1]])
         colour = _nearest(colours, parts[0]).mean(1)
-        rays.append(
-            _Ray(knots, directions[number], slope[number], colour, len(seen), roughness[index])
-        )
+        rays.append(_Ray(knots, direction, slope[number], colour, len(seen), rough))
     return rays
 
 
@@ -179,22 +185,21 @@ def _fitted(offsets: Floats, found: NDArray[np.bool_]) -> tuple[Floats, Floats]:
 
 def _joined(rays: list[_Ray], known: NDArray[np.bool_]) -> list[Line]:
     """Make lines of the rays. Good pairs come first, and lone rays last."""
-    pairs = [
-        (merit, pair) for pair in itertools.combinations(rays, 2) if (merit := _merit(*pair)) > 0
-    ]
-    ranked = [pair for _, pair in sorted(pairs, key=lambda each: -each[0])]
+    directions = np.reshape([ray.direction for ray in rays], (-1, 2))
+    opposed = np.argwhere(np.triu(directions @ directions.T < -math.cos(_MAX_BEND)))
+    pairs = [(_merit(rays[a], rays[b]), (rays[a], rays[b])) for a, b in opposed]
+    ranked = [pair for merit, pair in sorted(pairs, key=lambda each: -each[0]) if merit]
     ranked += [(ray, _at_border(ray, known.shape)) for ray in rays]
     lines: list[Line] = []
     for first, second in ranked:
         gap = np.array([first.knots[0], second.knots[0]])
         width = math.dist(*gap)
-        share = _MIN_SEEN_SHARE if min(first.length, second.length) >= _MIN_LENGTH else 1
-        if (
-            first.length + second.length < min(share * width, _LONG_ENOUGH)
-            or max(first.length, second.length) < _MIN_LENGTH
-            or _nearest(known, np.linspace(*gap, int(width))).sum() > _MAX_KNOWN_IN_GAP + width / 4
-            or _nearest(known, np.linspace(*gap, int(width))).all()
-        ):
+        shorter, longer = sorted([first.length, second.length])
+        needed = min(width * (_MIN_SEEN_SHARE if shorter >= _MIN_LENGTH else 1), _LONG_ENOUGH)
+        if longer < _MIN_LENGTH or shorter + longer < needed:
+            continue
+        crossed = _nearest(known, np.linspace(gap[0], gap[1], int(width)))
+        if crossed.all() or crossed.sum() > _MAX_KNOWN_PIXELS + _MAX_KNOWN_SHARE * width:
             continue
         contrast = float(_STEP_PER_SLOPE**2 * -(first.slope @ second.slope))
         knots = np.concatenate([first.knots[::-1], second.knots])
@@ -206,8 +211,6 @@ def _joined(rays: list[_Ray], known: NDArray[np.bool_]) -> list[Line]:
 
 def _merit(first: _Ray, second: _Ray) -> float:
     """How well two rays make one line; 0 if they do not."""
-    if first.direction @ second.direction > -0.9:
-        return 0
     chord = _unit(first.knots[0] - second.knots[0])
     if chord @ first.direction <= 0:
         return 0
@@ -220,7 +223,7 @@ def _merit(first: _Ray, second: _Ray) -> float:
     drift = math.dist(first.colour, second.colour) / _STEP_PER_SLOPE
     if misfit > 1 or likeness < _MIN_LIKENESS or drift**2 > product:
         return 0
-    return math.sqrt(product * first.length * second.length) * (1.1 - misfit)
+    return math.sqrt(product * first.length * second.length) * (1 - misfit) ** 2
 
 
 def _at_border(ray: _Ray, shape: tuple[int, ...]) -> _Ray:

@@ -1,6 +1,7 @@
 """What makes a source a good one, besides looking like the patch that it is to replace.
 
 - It keeps the patch's distance from each of the `lines` that cross the hole.
+- It is no more `conspicuous` than what lies on both sides of the hole there.
 - Few other patches copy it (Kaspar et al., 2015), and it is near.
 
 Costs are in the unit of `patch_distances`: a squared difference, for each pixel.
@@ -10,16 +11,26 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch import Tensor
 
 from napari_gfc.retouching.lines import Line
 from napari_gfc.retouching.patch_sums import Singles
 from napari_gfc.retouching.patches import Patches
+from napari_gfc.solver.differences import divergence, gradient
+from napari_gfc.solver.equation import Equation
+from napari_gfc.solver.masked import solve_inside
 from napari_gfc.solver.parts import Indices
 from napari_gfc.solver.relaxation import Floats
 
 _LINE_WEIGHT = 2.0  # Times the cost of a sharp edge that is misplaced by as much.
 _LINE_REACH = 1.5  # In sides. A line does not concern patches further from it.
 _ROUNDING = 0.5  # Pixels. No whole shift need come nearer than this to a line.
+_CONSPICUOUS_WEIGHT = 3.0  # Above 1, it pays to replace what stands out by what does not.
+_ALLOWANCE = 1.5  # A source may be this many times as conspicuous as the hole's rim.
+_RIM_POWER = 4  # The rim's level is spread as this root, so that one side alone counts little.
 _REUSE = 0.3  # The share by which each other patch with the same source raises its cost.
 _DISTANCE = 0.3  # The share by which a source at the distance `reach` costs more.
 
@@ -58,6 +69,26 @@ class LineKeeper:
             miss = (abs(across - wanted) - _ROUNDING - line.roughness).clip(0) + beyond
             costs[near] += _LINE_WEIGHT * weights * (miss / side).clip(max=1)
         return costs
+
+
+class Plainness:
+    """Keeps conspicuous objects out of the hole, but for where its rim is conspicuous too."""
+
+    def __init__(self, patches: Patches, conspicuous: Tensor, hole: NDArray[np.bool_]) -> None:
+        means, unit = ndimage.uniform_filter(conspicuous.numpy(), patches.sides), (1.0,) * hole.ndim
+        self._means, self._middle = means.ravel(), patches.sides // 2 @ patches.strides
+        highest = ndimage.maximum_filter(means, 2 * patches.sides).clip(0)
+        roots = torch.from_numpy(highest ** (1 / _RIM_POWER))[None]
+        laplacian, inside = -divergence(gradient(roots, unit), unit), torch.from_numpy(hole)
+        roots += solve_inside(
+            laplacian, inside, Equation(hole.shape, unit), roots.max().item() / 100
+        )
+        level = roots.numpy().take(patches.targets + self._middle) ** _RIM_POWER
+        self._allowed = _ALLOWANCE * level[:, None]
+
+    def costs(self, sources: Indices) -> Singles:
+        """What ``(patches, candidates)`` cost for standing out."""
+        return _CONSPICUOUS_WEIGHT * (self._means[sources + self._middle] - self._allowed).clip(0)
 
 
 class Variety:

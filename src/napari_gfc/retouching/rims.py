@@ -8,6 +8,7 @@ whole rim sees both sides. Its distance from the image ``f`` at every shift ``s`
 is a sum of correlations, which the Fourier transform gives at once.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -15,10 +16,32 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from napari_gfc.retouching.fills import grown
+
 _RIM_WIDTH = 3  # Pixels.
 _HOLE_WEIGHT = 0.02  # Enough to reject a place with a foreign object in its middle.
 _MATCHES = 4  # How many of the best places are averaged.
 _MAX_COST = 0.4  # As a share of the rim's variance. A poorer match would bring in foreign shapes.
+
+
+def fill_in_parts(
+    features: Tensor, hole: Tensor, known: Tensor, length: int, margin: int
+) -> Tensor:
+    """`fill_by_rim_matching` for each part of a hole, of at most `length`, within its `margin`."""
+    (bounds,) = ndimage.find_objects(hole.numpy().view(np.uint8))
+    result, part = features.clone(), torch.zeros_like(hole)
+    for tile in itertools.product(*(_even_slices(side, length) for side in bounds)):
+        if hole[tile].any():
+            part[tile], box = hole[tile], grown(tile, margin)
+            result[:, *box] = fill_by_rim_matching(result[:, *box], part[box], known[box])
+            part[tile] = False
+    return result
+
+
+def _even_slices(side: slice, longest: int) -> list[slice]:
+    count = math.ceil((side.stop - side.start) / longest)
+    cuts = np.linspace(side.start, side.stop, count + 1).round().astype(int).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(cuts)))
 
 
 def fill_by_rim_matching(features: Tensor, hole: Tensor, known: Tensor) -> Tensor:

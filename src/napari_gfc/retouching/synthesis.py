@@ -25,37 +25,39 @@ from napari_gfc.retouching.fills import fill_margin
 from napari_gfc.retouching.lines import Line, find_lines
 from napari_gfc.retouching.patch_sums import Singles
 from napari_gfc.retouching.patches import Patches
-from napari_gfc.retouching.preferences import LineKeeper, Variety
-from napari_gfc.retouching.rims import fill_by_rim_matching
+from napari_gfc.retouching.preferences import LineKeeper, Plainness, Variety
+from napari_gfc.retouching.rims import fill_in_parts
 from napari_gfc.runtime.interrupts import checkpoint
 from napari_gfc.solver.differences import divergence, gradient, touching
+from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.filters import smooth
+from napari_gfc.solver.masked import solve_inside
 from napari_gfc.solver.parts import Indices
 from napari_gfc.solver.relaxation import Floats
-from napari_gfc.solver.weighted import solve_weighted
 
 Marks = NDArray[np.bool_]
 
 _PATCH_SIDES = (8, 4)  # The first that fits in the surroundings. Volumes take only the last.
 _MIN_SOURCES = 16  # The fewest patches to copy from that a scale is searched with.
 _MIN_PATCHES_TO_HALVE = 4  # An axis is halved only if it is this many patches long.
-# The hole's depth, in pixels: at which the search starts; up to which it is wide; and between
-# which lines are looked for.
-_COARSEST_DEPTH, _WIDE_DEPTH, _LINE_DEPTHS = 6, 26, (10, 40)
+# The hole's depth, in pixels of a scale, up to which that scale is:
+_COARSEST_DEPTH = 8  # the one where the search starts;
+_WIDE_DEPTH = 32  # searched widely;
+_LINE_DEPTH = 40  # searched for lines.
+_MIN_LINE_GAP = 48  # Pixels. Across a shorter hole, patches carry a line well enough.
 _GRAIN_WINDOW = 7  # Pixels. Grain is the mean size of the differences in this window.
 _GRAIN_WEIGHT = 6.0  # Of grain against three channels of colour, when patches are compared.
-_GRAIN_BIAS = 1.15  # A blurred mean best matches smooth sources, so ask for more grain than it has.
+_GRAIN_BIAS = 1.12  # A blurred mean best matches smooth sources, so ask for more grain than it has.
 _OWN_GRAIN = 0.4  # The share of a scale's grain that is its own, and not that of finer ones.
 _IGNORED_MEAN_SHARE = 0.4  # Of a patch's mean colour, when comparing. The final solve corrects it.
-_CONSPICUOUS_WEIGHT = 3.0  # Above 1, it pays to replace what stands out by what does not.
 _HOLE_WEIGHTS = (0.02, 0.05, 0.1)  # Of the hole's own pixels, in each of the first rounds.
-_DRAWS, _DRAWS_A_PATCH = 12_000, (16, 400)  # Of sources in such a round: in all, and their limits.
+_DRAWS, _DRAWS_A_PATCH = 200_000, (16, 400)  # Of sources in such a round: in all, and their limits.
 _WIDE_ROUNDS, _FINE_ROUNDS = 3, 2
 # By this share at most, chance raises the costs of sources at the coarsest scale: for the seed 0,
 # which is to give the best fill, and for the others, which are to give different ones.
 _FIRST_CHANCE, _LATER_CHANCE = 0.3, 1.5
-_ACROSS_LINE = 1e-3  # The weight of a link that crosses a line, in the first guess.
-_GUESS_TOLERANCE = 1e-2
+_PART_DEPTHS = 4  # A longer hole gets its first guess in parts of so many times its depth.
+_GUESS_TOLERANCE = 1e-4  # The features are within about ±1.
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,15 @@ class _Scale:
     """A hole's surroundings, reduced by `factors`."""
 
     features: Tensor
-    """The channels, the grain along each axis and, at a coarse scale, how much a pixel stands
-    out. In the hole, they are the fill so far."""
+    """The channels, and the grain along each axis. In the hole, they are the fill so far."""
     channels: int
     hole: Marks
     known: Marks
     patches: Patches
     factors: Floats
     depth: int
+    conspicuous: Tensor | None = None
+    """How much each pixel stands out, at the scales that are searched widely."""
 
 
 def find_origins(
@@ -88,7 +91,7 @@ def find_origins(
         _lines(scales),
         fill_margin("texture", depth),
     )
-    wide = [each for each in scales[1:] if each.depth <= _WIDE_DEPTH]
+    wide = [each for each in scales[1:] or scales if each.depth <= _WIDE_DEPTH]
     scales[len(scales) - len(wide) :] = _with_conspicuousness(wide, random)
     coarser = None
     for scale in reversed(scales):
@@ -99,7 +102,7 @@ def find_origins(
             search.start(near, _LATER_CHANCE if seed else _FIRST_CHANCE)
         else:
             search.inherit(coarser)
-            if scale.depth <= _WIDE_DEPTH and scale is not scales[0]:
+            if scale.conspicuous is not None:
                 search.widely(near)
             else:
                 search.finely(1 if scale is scales[0] else _FINE_ROUNDS)
@@ -111,21 +114,23 @@ class _Search:
     """The rounds of matching and voting at one scale."""
 
     def __init__(self, scale: _Scale, lines: Sequence[Line], random: np.random.Generator) -> None:
-        self._scale, self._patches, self._lines, self._random = scale, scale.patches, lines, random
+        self._scale, self._patches, self._random = scale, scale.patches, random
         self._keeper = LineKeeper(scale.patches, lines)
         self._variety: Variety | None = None
+        self._plainness = None
+        if scale.conspicuous is not None:
+            self._plainness = Plainness(scale.patches, scale.conspicuous, scale.hole)
         self._image, self._hole = scale.features.flatten(1).numpy(), np.flatnonzero(scale.hole)
         self._weights = scale.known.ravel().astype(np.float32)
         self._weights[self._hole] = _HOLE_WEIGHTS[-1]
         is_colour = np.arange(len(self._image)) < scale.channels
         self._gains = np.where(is_colour, 1, _GRAIN_BIAS).astype(np.float32)[:, None]
-        self._gains[scale.channels + scale.hole.ndim :] = 0  # Nothing is to stand out in the hole.
         self._ignored = np.where(is_colour, _IGNORED_MEAN_SHARE, 0).astype(np.float32)
 
     def start(self, reach: float, chance: float) -> None:
         """Fill the hole for the first time."""
         patches, random = self._patches, self._random
-        self._fill(_first_guess(self._scale, self._lines).flatten(1).numpy()[:, self._hole])
+        self._fill(_first_guess(self._scale, reach).flatten(1).numpy()[:, self._hole])
         self._prefer_variety(reach, chance)
         count = int(np.clip(_DRAWS // len(patches.targets), *_DRAWS_A_PATCH)) // 2
         for hole_weight in _HOLE_WEIGHTS:
@@ -174,7 +179,11 @@ class _Search:
         self._patches.choose(candidates, self._image, self._weights, discounts, self._judge)
 
     def _judge(self, sources: Indices, distances: Singles) -> Singles:
-        costs = distances if self._variety is None else self._variety.costs(sources, distances)
+        costs = distances
+        if self._plainness is not None:
+            costs = costs + self._plainness.costs(sources)
+        if self._variety is not None:
+            costs = self._variety.costs(sources, costs)
         return self._keeper.add_costs(sources, costs)
 
     def _vote(self) -> None:
@@ -258,7 +267,7 @@ def _enlarged(planes: Tensor, factors: Floats, pixels: Indices, scale: _Scale) -
 
 
 def _with_conspicuousness(scales: Sequence[_Scale], random: np.random.Generator) -> list[_Scale]:
-    """The scales with one more feature. What stands out at one of them does so at all."""
+    """The scales with what is conspicuous. What stands out at one of them does so at all."""
     if not scales:
         return []
     finest, result = scales[0], []
@@ -270,31 +279,27 @@ def _with_conspicuousness(scales: Sequence[_Scale], random: np.random.Generator)
         excess = excess.maximum(own.view_as(excess))
     for scale, finer in zip(scales, [finest, *scales], strict=False):
         excess = _halved(excess, (scale.factors / finer.factors).tolist())
-        feature = (_CONSPICUOUS_WEIGHT * excess).sqrt()
-        result.append(replace(scale, features=torch.cat([scale.features, feature])))
+        result.append(replace(scale, conspicuous=excess[0]))
     return result
 
 
 def _lines(scales: Sequence[_Scale]) -> list[Line]:
     """The lines that cross the hole, in pixels of the finest scale."""
-    least, most = _LINE_DEPTHS
-    scale = next((each for each in scales if each.depth <= most), scales[-1])
-    if scale.hole.ndim != 2 or scale.depth < least or min(scale.hole.shape) < 2:
+    finest = scales[0]
+    if finest.hole.ndim != 2 or finest.depth <= _COARSEST_DEPTH or min(finest.hole.shape) < 2:
         return []
+    if max(finest.hole.any(axis).sum() for axis in (0, 1)) < _MIN_LINE_GAP:
+        return []
+    scale = next((each for each in scales if each.depth <= _LINE_DEPTH), scales[-1])
     lines = find_lines(scale.features[: scale.channels].numpy(), scale.known, scale.hole)
     return [line.scaled(scale.factors) for line in lines]
 
 
-def _first_guess(scale: _Scale, lines: Sequence[Line]) -> Tensor:
-    """The features, filled smoothly on each side of the lines, or from places with a like rim."""
+def _first_guess(scale: _Scale, reach: float) -> Tensor:
+    """The features, filled smoothly, or from places with a like rim."""
     hole, known = torch.from_numpy(scale.hole), torch.from_numpy(scale.known)
     unit = (1.0,) * hole.ndim
-    weights = (~touching(~(known | hole), hole.ndim)).float()
-    points = np.stack(np.indices(hole.shape), -1) + 0.5 if lines else np.zeros(0)
-    for line in lines:
-        across, beyond = line.locate(points)
-        sides = torch.from_numpy(np.where(beyond > 0, np.nan, across > 0))
-        weights[gradient(sides[None], unit)[:, 0].abs() == 1] *= _ACROSS_LINE
-    laplacian = -divergence(gradient(scale.features, unit) * weights[:, None], unit)
-    change = solve_weighted(laplacian, weights, None, hole, tolerance=_GUESS_TOLERANCE)
-    return fill_by_rim_matching(scale.features + change, hole, known)
+    laplacian = -divergence(gradient(scale.features, unit), unit)
+    change = solve_inside(laplacian, ~known, Equation(hole.shape, unit), _GUESS_TOLERANCE)
+    length = _PART_DEPTHS * max(scale.depth, _COARSEST_DEPTH)
+    return fill_in_parts(scale.features + change, hole, known, length, math.ceil(reach))

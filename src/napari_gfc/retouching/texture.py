@@ -39,7 +39,7 @@ _MIN_NOISE = 1e-4  # and at least this share of the fill's variance.
 _STEP_PER_VARIANCE, _STEP_PER_NOISE = 0.1, 4.0
 _FEATHER = 1.25  # Pixels.
 _MIN_WEIGHT = 1e-5  # Of a link.
-_TOLERANCE = 1e-3  # Of the final solve.
+_TOLERANCE = 3e-3  # Of the solves, as a share of their largest change.
 
 
 def texture_fill(
