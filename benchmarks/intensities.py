@@ -80,7 +80,9 @@ def main(folder):
             image, truth, gain, labels = mosaic(picture, grid, offset, blend)
             try:
                 found = gfc.remove_seams(image, channel_axis=-1)
-            except ValueError:
+            except ValueError as error:
+                if "no grid" not in str(error):
+                    raise
                 print(f"  No grid was found in {grid}, which counts as unrepaired")
                 found = image
             told = gfc.remove_seams(image, labels, channel_axis=-1, dark=offset)

@@ -144,7 +144,9 @@ def simulated_mosaics():
             results = [mosaic, gfc.remove_seams(mosaic, labels)]
             try:
                 results.append(gfc.remove_seams(mosaic))
-            except ValueError:
+            except ValueError as error:
+                if "no grid" not in str(error):
+                    raise
                 print(f"  {name}, seed {seed}: no grid was found, which counts as 1.0")
                 results.append(mosaic)
             before, *after = (np.log(result / truth).std() for result in results)

@@ -1,6 +1,6 @@
 """The slowest edits over a quick one, and the start of the command line over that of torch.
 
-    python -m benchmarks.slow_edits [painting] [curved] [steps] [command] [avx2]
+    python -m benchmarks.slow_edits [painting] [curved] [seams] [steps] [command] [avx2]
 
 "A threshold" is ``threshold_gradient(image, 0.1, detail="auto")`` of the same image.
 """
@@ -21,6 +21,7 @@ from skimage import data
 import napari_gfc as gfc
 from benchmarks import answers, baselines, checks
 from benchmarks.checks import exit_if_missed, judged
+from benchmarks.fusing import fused, shaded_tiles
 from benchmarks.memory import extra_bytes, in_new_process
 from benchmarks.timing import ellipse, photograph, race, stopwatch
 
@@ -90,6 +91,19 @@ def curved():
         _row(f"time a pixel, {width} wide over {width // 2}", growth, most=1.25)
 
 
+def seams():
+    """`remove_seams` of 2048² in uint16, with no option set."""
+    picture = 200 + 12 * photograph((2100, 2100), data.camera).astype(np.float32)
+    tiles, corners, truth = shaded_tiles(picture, np.random.default_rng(0))
+    for kind, blend in ("sharp", False), ("blended", True):
+        mosaic, true = np.uint16(fused(tiles, corners, blend)[:2048, :2048]), truth[:2048, :2048]
+        job = functools.partial(gfc.remove_seams, mosaic)
+        after, before = (np.log(each / true).std() for each in (job(), mosaic))
+        checks.require("the share of the error that is left", after / before, 0.6)
+        seconds = race({"threshold": _threshold(mosaic), "seams": job}, 3)
+        _row(f"{kind}, in thresholds", seconds["seams"] / seconds["threshold"], most=40)
+
+
 def _with_steps(*slopes):
     return gfc.integrate_slopes(*slopes, steps=True)
 
@@ -150,7 +164,7 @@ def avx2():
             _row("{}×{}".format(*shape), seconds["ducc0"] / seconds["ours"], least=2.5)
 
 
-PARTS = {each.__name__: each for each in (painting, curved, steps, command, avx2)}
+PARTS = {each.__name__: each for each in (painting, curved, seams, steps, command, avx2)}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

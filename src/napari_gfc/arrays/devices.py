@@ -84,6 +84,7 @@ def holds(device: torch.device, dtype: torch.dtype) -> bool:
 
 def usable_devices() -> list[str]:
     """The values of ``device`` to offer: "cpu", and then a GPU if one passes `probe`."""
+    is_present: dict[str, Callable[[], bool]]
     is_present = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
     present = [name for name in is_present if not _lost_by_fork(name) and is_present[name]()]
     with _PROBE_LOCK:

@@ -123,8 +123,8 @@ def _trimmed(inputs: NDArray[np.int64], weights: NDArray[np.float64], length: in
     """
     used = (weights != 0) & (inputs >= 0) & (inputs < length)
     order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(1).max()]
-    inputs, weights, used = (np.take_along_axis(each, order, 1) for each in (inputs, weights, used))
-    weights = np.where(used, weights, 0)
+    inputs, used = np.take_along_axis(inputs, order, 1), np.take_along_axis(used, order, 1)
+    weights = np.where(used, np.take_along_axis(weights, order, 1), 0)
     return np.where(used, inputs, inputs[:, :1]), weights / weights.sum(1, keepdims=True)
 
 

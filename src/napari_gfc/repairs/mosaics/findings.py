@@ -59,8 +59,8 @@ class Findings:
             profiles.append([ratio(np.bincount(tile, t, count), areas, np.nan) for t in terms])
         darks = [c.dark.level if c.dark else c.lighting.dark for c in repair.channels]
         gains = {tuple(p for p in c.parts if effects[p][0].any()) for c in repair.channels}
-        arrays = np.array(ranges), np.array(risks), np.array(profiles)
-        return cls(_layout(survey, repair.kind), darks, *arrays, len(gains) == 1)
+        layout, agree = _layout(survey, repair.kind), len(gains) == 1
+        return cls(layout, darks, np.array(ranges), np.array(risks), np.array(profiles), agree)
 
 
 def described(planes: Sequence[Findings], channels: int, *, gain: bool, agree: bool) -> Found:

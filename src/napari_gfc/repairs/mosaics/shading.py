@@ -92,7 +92,7 @@ class Shading:
             return None
         seen = np.argwhere(~np.isnan(levels).all((0, 1)))
         first, last = seen.min(0), seen.max(0)
-        maps, slopes = _fitted(levels[..., *map(slice, first, last + 1)], gain)
+        maps, slopes = _fitted(levels[..., first[0] : last[0] + 1, first[1] : last[1] + 1], gain)
         if (axis := frames.unbroken) is not None:
             # All tiles show the same stretch of this axis, and so the specimen's trend along it.
             # Vignetting is even about the middle, and a strip has none along its length.

@@ -91,7 +91,7 @@ class SharpRepair:
     def at(self, tile: Values, places: list[Values]) -> tuple[Values, Values | None]:
         """The change and the glow of some pixels, from their tiles and places in the frame."""
         tilt, glow = self.tilt.astype(np.float32), None
-        change = np.float32(self.tilt @ (self.frames.size - 1) / 2)
+        change = np.asarray(self.tilt @ (self.frames.size - 1) / 2, np.float32)
         for slope, place in zip(tilt, places, strict=True):
             change = change - slope * place.astype(np.float32)
         if self.shading:

@@ -47,7 +47,8 @@ def _mean_plane(pixels: Pixels) -> Array:
         known = da.isfinite(stack)
         total, count = da.where(known, stack, 0).sum(0, dtype=np.float64), known.sum(0)
         return _limited(total / da.where(count > 0, count, np.nan))
-    total, count = (np.zeros(pixels.stored.shape[-3:], kind) for kind in (np.float64, np.uint8))
+    shape = pixels.stored.shape[-3:]
+    total, count = np.zeros(shape), np.zeros(shape, np.uint8)
     for plane in map(to_numpy, planes):
         known = np.isfinite(plane)
         np.add(total, plane, out=total, where=known)

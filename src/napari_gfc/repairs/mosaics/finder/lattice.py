@@ -143,7 +143,7 @@ def _comb(sums: Values, near: float, run: float) -> tuple[float, float, float, f
     )
     scores = both[:, 0] / np.sqrt(both[:, 1].clip(1))
     _, shear, phase = np.unravel_index(scores.argmax(), scores.shape)
-    return scores.max(), phases[phase], pitch, shears[shear]
+    return scores.max(), float(phases[phase]), pitch, float(shears[shear])
 
 
 def _trials(most: float, count: int) -> Values:

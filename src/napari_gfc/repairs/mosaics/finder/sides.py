@@ -101,7 +101,7 @@ def _choices(deviations: Values) -> float:
         return 1.0
     variance = np.minimum(deviations**2, (3 * spread(deviations) + 1) ** 2).mean()
     # The entropy of a normal distribution. Rounding alone gives a variance of 1 / 12.
-    return float(np.sqrt(1 + 2 * np.pi * np.e * max(variance - 1 / 12, 0)))
+    return float(np.sqrt(1 + 2 * np.pi * np.exp(1) * max(variance - 1 / 12, 0)))
 
 
 def _chances(
@@ -155,7 +155,7 @@ def _evidence(chances: Values, heights: Values, choices: float, length: float) -
         third = np.sort(np.pad(lines, [(0, 0), (2, 0)]), 1)[:, -3:-2]
         excess = (lines - np.maximum(caps, third)).clip(0).sum(1)
         scores = np.maximum(scores, lines.sum(1) - excess)
-    clear = ratio(np.count_nonzero(chances[own] < _CLEAR_CHANCE), seen.sum())
+    clear = ratio((chances[own] < _CLEAR_CHANCE).sum(), seen.sum())
     return StepEvidence(
         max(scores[own] - _RIVAL_WEIGHT * np.delete(scores, own).max(), 0.0), float(clear)
     )
