@@ -30,10 +30,11 @@ __version__: str
 def blend(
     target: ArrayT, source: ArrayLike, mask: ArrayLike | None = None, *,
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
-    keep_colour: float = 0.0, amount: float = 1.0, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
-    dtype: DTypeLike | None = None, device: str | torch.device | None = None,
-    progress: Callable[[int, int], object] | None = None, nodata: float | str | None = 'auto'
+    keep_colour: float = 0.0, match_light: float = 0.0, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = 'auto', dtype: DTypeLike | None = None,
+    device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
+    nodata: float | str | None = 'auto'
 ) -> ArrayT:
     """Paste part of one image into another, without a seam.
 
@@ -62,7 +63,11 @@ def blend(
         From 0, where all that is pasted takes on the target's tint, to 1, where the object keeps
         its own colours and only the background around it gives way. `cut_out` finds the object,
         unless the mask is a matte already: floats in 0..1 with some between, or the source's alpha.
-        Derivatives treat the matte that is found as a constant.
+        With such a matte, 1 lays the source over the target. Derivatives treat the matte that is
+        found as a constant.
+    match_light : float
+        From 0 to 1: how far the colours that are kept take on the brightness and the tint of the
+        target's light. That is one gain for each channel, which derivatives treat as a constant.
     amount : float
         Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
         nothing to fade from, and are filled at any amount above 0.
@@ -329,17 +334,18 @@ def edit_gradient(
     """
 
 def cut_out(
-    image: ArrayT, mask: ArrayLike, *, axes: int | Sequence[int] | None = None,
+    image: ArrayT, mask: ArrayLike, *, keep: ArrayLike | None = None, drop: ArrayLike | None = None,
+    output: str = 'matte', axes: int | Sequence[int] | None = None,
     spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = 'auto',
     device: str | torch.device | None = None, progress: Callable[[int, int], object] | None = None,
     nodata: float | str | None = 'auto'
 ) -> ArrayT:
-    """Find the object inside a loose mask, as a soft matte.
+    """Find the object inside a loose mask, with true transparency for hair and fur.
 
     What lies outside the mask is background. Inside it, colour histograms vote for object or
-    background [1]_, and a solve whose links are weak across edges spreads the votes [2]_. That is
-    done on a reduced copy, and a guided filter [3]_ fits the result to the full image. `blend`
-    takes the matte as its mask.
+    background [1]_, and a solve whose links are weak across edges spreads the votes [2]_. Along
+    that outline, each pixel of a plane is then unmixed: sampled colours suggest its opacity, and
+    the matting Laplacian [3]_ ties that to its neighbours'. `blend` takes either output.
 
     Parameters
     ----------
@@ -348,6 +354,15 @@ def cut_out(
     mask : array
         Not zero on the whole object, with any margin of background. It has the image's shape
         without channels, or broadcasts to that.
+    keep : array, optional
+        Not zero on what is surely the object, even outside `mask`. A stroke acts as far as the
+        nearest edges. If it covers a quarter of the mask, the two are a trimap, and all that lies
+        between them may be partly transparent.
+    drop : array, optional
+        Not zero on what is surely background. A pixel that is in `keep` too counts as in neither,
+        with a warning.
+    output : {"matte", "rgba"}
+        The opacity alone, or the object's own colours [4]_ with that as alpha.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -371,14 +386,19 @@ def cut_out(
     Returns
     -------
     array
-        float32, with no channel axis: 1 on the object, 0 off it and on missing pixels, and in
-        between along its outline. A plane in which no object is found is 0, with a warning.
+        The matte is float32, with no channel axis: 1 on the object, 0 off it and on missing
+        pixels, and in between along its outline. A plane in which no object is found is 0, with a
+        warning. "rgba" has the image's dtype and four channels, which come last if the image is
+        grey. Opaque is the largest integer, or 1 in floats. Colours are not multiplied by alpha,
+        and are 0 where it is.
 
     References
     ----------
     .. [1] C. Rother, V. Kolmogorov and A. Blake, "GrabCut", SIGGRAPH 2004.
     .. [2] L. Grady, "Multilabel Random Walker Image Segmentation Using Prior Models", CVPR 2005.
-    .. [3] K. He, J. Sun and X. Tang, "Guided Image Filtering", IEEE TPAMI 35(6), 2013.
+    .. [3] A. Levin, D. Lischinski and Y. Weiss, "A Closed-Form Solution to Natural Image
+       Matting", IEEE TPAMI 30(2), 2008.
+    .. [4] T. Germer et al., "Fast Multi-Level Foreground Estimation", ICPR 2020.
 
     Examples
     --------
@@ -387,6 +407,8 @@ def cut_out(
     >>> matte = cut_out(coin, box)
     >>> float(matte[40, 35]), float(matte[10, 8])
     (1.0, 0.0)
+    >>> cut_out(coin, box, output="rgba").shape
+    (80, 70, 4)
     """
 
 def deflicker(

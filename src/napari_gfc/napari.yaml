@@ -21,7 +21,7 @@ contributions:
   - {id: napari-gfc.retouch_widget, title: Healing brush and patch, python_name: 'napari_gfc.widgets.retouch:RetouchWidget'}
   - {id: napari-gfc.history_widget, title: History, python_name: 'napari_gfc.widgets.history:HistoryWidget'}
   - {id: napari-gfc.tone_widget, title: Tone, python_name: 'napari_gfc.widgets.tone:ToneWidget'}
-  - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.plain:cut_out'}
+  - {id: napari-gfc.cut_out_widget, title: Cut out, python_name: 'napari_gfc.widgets.cut_out:CutOutWidget'}
   - {id: napari-gfc.seams_widget, title: Remove seams, python_name: 'napari_gfc.widgets.plain:remove_seams'}
   - {id: napari-gfc.blend_widget, title: Blend, python_name: 'napari_gfc.widgets.blend:BlendWidget'}
   - {id: napari-gfc.stripes_widget, title: Remove stripes, python_name: 'napari_gfc.widgets.plain:remove_stripes'}

@@ -171,3 +171,17 @@ def test_a_matte_goes_from_cut_out_to_blend(cli):
     cli("blend ground.tif ball.tif matte.tif out.tif --keep-colour 1")
     assert_allclose(tifffile.imread("out.tif"), np.where(radius < 10, 170, 20), atol=30)
     assert tifffile.imread("out.tif")[24, 24] == 170
+
+
+def test_an_object_goes_from_cut_out_to_blend_as_a_transparent_png(cli):
+    rows, columns = np.indices((48, 48))
+    ball, other = (np.hypot(rows - 24, columns - x) < 8 for x in (13, 35))
+    picture = np.where((ball | other)[..., None], np.uint8([200, 90, 40]), np.uint8([40, 120, 60]))
+    images = {"in": picture, "loose": 255 * (abs(rows - 24) < 18), "drop": 255 * (columns == 35)}
+    for name, image in (images | {"ground": np.full((48, 48, 3), 20)}).items():
+        Image.fromarray(np.uint8(image)).save(f"{name}.png")
+    cli("cut-out in.png loose.png ball.png --output rgba --drop drop.png")
+    kept = ball[..., None]
+    assert_allclose(np.array(Image.open("ball.png")), kept * [200, 90, 40, 255], atol=3)
+    cli("blend ground.png ball.png ball.png out.png --keep-colour 1")
+    assert_allclose(np.array(Image.open("out.png")), np.where(kept, picture, 20), atol=3)

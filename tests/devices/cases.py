@@ -136,6 +136,10 @@ CASES = {
     "blend, volume": _blend(_BALL, of=lambda image: _with_source(volume(image)), **_VOLUME),
     **{f"heal, {f}": _case(gfc.heal, _HOLE, fill=f) for f in FILLS},
     "cut out": _case(gfc.cut_out, _LOOSE),
+    "cut out, with strokes": _case(gfc.cut_out, _LOOSE, keep=_HOLE, drop=_ROWS < 9, output="rgba"),
+    "blend, in the target's light": _blend(
+        (_WIDE * 0.5 + _HOLE * 0.5).astype("f4"), keep_colour=1, match_light=0.5
+    ),
     "scale": _case(gfc.scale_gradient, 0.5, mask=_WIDE),
     "tone": _case(gfc.adjust_tone, shadows=0.6, exposure=0.3),
     "compress": _case(gfc.compress_gradient),

@@ -103,12 +103,29 @@ def test_keep_colour_moves_the_object_steadily_to_its_own_colours_and_leaves_no_
     np.testing.assert_array_equal(results[-1][~LOOSE], SKY[~LOOSE])
 
 
-def test_a_matte_as_the_mask_is_used_as_it_is():
+@pytest.mark.parametrize("keep", [1, 0.4])
+def test_with_a_matte_the_blend_becomes_a_composite(keep):
     matte = np.float32(HORSE)
     matte[60:70] /= 2
-    result = gfc.blend(SKY, SCENE, matte, keep_colour=1, dtype="f4")
-    plain = gfc.blend(SKY, SCENE, matte, dtype="f4")
-    np.testing.assert_allclose(result, plain + matte[..., None] * (SCENE - plain), atol=1e-3)
+    alpha, target = matte[..., None], FIELD[::-1]
+    composite = alpha * SCENE + (1 - alpha) * target
+    rgba = np.dstack([SCENE, 200 * matte]).astype("u1")
+    for source, mask in (SCENE, matte), (rgba, None), (rgba, HORSE):
+        result = gfc.blend(target, source, mask, keep_colour=keep, dtype="f4")
+        plain = gfc.blend(target, source, mask, dtype="f4")
+        np.testing.assert_allclose(result, (1 - keep) * plain + keep * composite, atol=1e-3)
+
+
+def test_matching_the_light_is_one_gain_for_each_channel_towards_the_scenes():
+    rgba, dusk = np.dstack([SCENE, 255 * HORSE]).astype("u1"), np.uint8(GRAIN * 30 + (90, 70, 50))
+    gains = [
+        gfc.blend(dusk, rgba, keep_colour=1, match_light=match, dtype="f4")[HORSE] / SCENE[HORSE]
+        for match in (0, 0.5, 1)
+    ]
+    assert max(np.ptp(each, axis=0).max() for each in gains) < 1e-5
+    none, half, (red, green, blue) = (each[0] for each in gains)
+    np.testing.assert_allclose([none, half**2], [[1, 1, 1], [red, green, blue]], rtol=1e-5)
+    assert 0.8 > red > green > blue > 0.3
 
 
 def test_a_transparent_source_keeps_what_is_opaque_and_hides_the_rest():

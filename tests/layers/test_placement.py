@@ -8,7 +8,8 @@ from skimage import data, measure
 import napari_gfc as gfc
 from napari_gfc import layers
 from napari_gfc.layers.geometry import to_world
-from napari_gfc.layers.placing import CutOut, new_mask
+from napari_gfc.layers.handles import CutOut
+from napari_gfc.layers.placing import new_mask
 
 TARGET, SOURCE = data.coffee()[100:160, 200:280], data.astronaut()[90:124, 200:236]
 MASK = np.pad(np.ones((15, 18), np.uint8), ((3, 16), (8, 10)))

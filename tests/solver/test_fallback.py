@@ -24,7 +24,7 @@ RGB, WIDE = picture(48, 64, 3), picture(400, 501)  # An awkward width has loops 
 GREY = RGB[..., 0].astype("f4")
 MASK = np.hypot(*np.ogrid[-24:24, -32:32]) < 15
 TILES = np.add.outer(np.arange(48) // 24 * 2, np.arange(64) // 32) + 1
-NOISE = np.random.default_rng(1)  # With the same pixels, the last matte would be used again.
+NOISE = np.random.default_rng(1)  # With the same pixels, the last edges would be used again.
 EDITS = {
     "blend": lambda: gfc.blend(RGB, RGB[::-1], MASK),
     "blend over the image": lambda: gfc.blend(RGB, RGB[::-1], MASK, extent="image"),

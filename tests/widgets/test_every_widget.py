@@ -102,7 +102,10 @@ def test_preview_and_apply_give_the_functions_pixels_over_the_input(name, viewer
             plane = [7]
         preview = driver.preview(**settings)
         assert preview is not None, driver["note"]
-        assert_allclose(preview.data, expected[7:8] if plane else expected, atol=tolerance)
+        if name == "Cut out":  # It shows the object on a chequerboard.
+            assert_allclose(preview.data[expected == 1, :3], PHOTO[expected == 1])
+        else:
+            assert_allclose(preview.data, expected[7:8] if plane else expected, atol=tolerance)
         assert_allclose(
             preview.data_to_world([0] * len(plane) + [9, 4]), main.data_to_world([*plane, 9, 4])
         )

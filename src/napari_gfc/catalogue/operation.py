@@ -11,7 +11,7 @@ from napari_gfc.catalogue.tools import Tool
 
 _Kind = TypeVar("_Kind", bound=Parameter)
 
-Yields = Literal["intensities", "values", "fractions", "labels", "picture", "correction"]
+Yields = Literal["intensities", "values", "fractions", "labels", "picture", "cut-out", "correction"]
 
 AS_CORRECTION = Switch(
     help="Give the correction instead of the repaired image, to apply it to others.",
@@ -44,7 +44,8 @@ class Operation:
     """The name of its command, if it has one."""
     yields: Yields = "intensities"
     """What the result is. "intensities" is the main input, edited. "values" (on their own scale),
-    "fractions" (0..1) and "labels" have no channels. "picture" is a new RGB image."""
+    "fractions" (0..1) and "labels" have no channels. "picture" is a new RGB image, and "cut-out"
+    the main input's colours as RGBA."""
     repair: str = ""
     """If it is a repair, the word by which `find_correction` knows it."""
     lazy: bool = True
@@ -135,7 +136,9 @@ class Operation:
         return next(canvases, self.required[0])
 
     def given(self, parameters: Mapping[str, Any]) -> "Operation":
-        """The operation as these parameters make it: a repair may yield its "correction"."""
+        """The operation as these parameters make it: it may yield a "correction" or a "cut-out"."""
+        if self.has_effect("adds_alpha", parameters):
+            return replace(self, yields="cut-out", suffix="cut out")
         if not self.repair or not parameters.get(AS_CORRECTION.name):
             return self
         AS_CORRECTION.check(parameters[AS_CORRECTION.name])

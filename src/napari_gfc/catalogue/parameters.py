@@ -8,7 +8,12 @@ from typing import Any, Literal
 from napari_gfc.arrays import checks
 
 Effect = Literal[
-    "measures_image", "measures_range", "changes_outside_mask", "additive_correction", "on_host"
+    "measures_image",
+    "measures_range",
+    "changes_outside_mask",
+    "additive_correction",
+    "on_host",
+    "adds_alpha",
 ]
 Content = Literal["image", "mask", "edges", "labels", "correction"]
 

@@ -25,7 +25,7 @@ def add_command(app: Typer, operation: Operation) -> None:
         with fast_imports():
             from napari_gfc.jobs.editing import edit_files
 
-        options = {name: value for name, value in given.items() if value is not None}
+        options = {n.removesuffix("_"): value for n, value in given.items() if value is not None}
         paths = {role: options.pop(role) for role in operation.roles if role in options}
         for name, role in operation.roles.items():
             if role.numbers and name in paths and _is_a_number(paths[name]):
@@ -62,6 +62,8 @@ def _parameters(operation: Operation) -> dict[str, tuple[Any, Any]]:
             files[name] = Annotated[Path, Argument(metavar=shown, help=words)], _REQUIRED
         else:
             options[name] = Annotated[Path | None, Option(help=role.help)], None
+    if "output" in options:  # An edit's own option of that name makes way for the file.
+        options["output_"] = options.pop("output")
     if operation.repair:
         options["found"] = FoundTable, None
     if operation.volumes:
@@ -83,7 +85,7 @@ def _option(declared: Parameter) -> tuple[Any, Any]:
         case Switch():  # One that starts on gets --no-NAME as well.
             kind, flags = bool, [] if default else ["--" + declared.name.replace("_", "-")]
         case Choice():
-            kind = Literal[tuple(declared.choices)]
+            kind, flags = Literal[tuple(declared.choices)], ["--" + declared.name.replace("_", "-")]
         case Limits():
             kind, metavar = tuple[float, float] | None, "LOW HIGH"
         case StackAxis():

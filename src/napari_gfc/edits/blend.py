@@ -3,6 +3,10 @@
 The blend is ``source + r``, where the membrane ``r`` makes up the mismatch along the mask's rim.
 ``r`` tints the object too. With the object's matte ``α``, the result is
 ``source + (1 − keep_colour · α) r``. ``α`` is 0 at the rim, so no seam appears there.
+
+A matte that is given leaves no background of the source to blend. There the result goes, with
+``keep_colour``, from the blend to the composite ``α · source + (1 − α) · target``, in which the
+target shows through hair.
 """
 
 import contextlib
@@ -74,6 +78,13 @@ _KEEP_COLOUR = Number(
     high=1,
     slider=(0, 1),
 )
+_MATCH_LIGHT = Number(
+    "Match light",
+    "How far the kept colours take on the brightness and the tint of the target's light.",
+    low=0,
+    high=1,
+    slider=(0, 1),
+)
 _EXTENT = Choice(
     help="With image, pixels outside the mask change too.",
     choices={"mask": "Mask", "image": "Whole image"},
@@ -110,6 +121,7 @@ def blend(
     mode: Annotated[str, _MODE] = "replace",
     extent: Annotated[str, _EXTENT] = "mask",
     keep_colour: Annotated[float, _KEEP_COLOUR] = 0.0,
+    match_light: Annotated[float, _MATCH_LIGHT] = 0.0,
 ) -> Array:
     """Paste part of one image into another, without a seam.
 
@@ -138,7 +150,11 @@ def blend(
         From 0, where all that is pasted takes on the target's tint, to 1, where the object keeps
         its own colours and only the background around it gives way. `cut_out` finds the object,
         unless the mask is a matte already: floats in 0..1 with some between, or the source's
-        alpha. Derivatives treat the matte that is found as a constant.
+        alpha. With such a matte, 1 lays the source over the target. Derivatives treat the matte
+        that is found as a constant.
+    match_light : float
+        From 0 to 1: how far the colours that are kept take on the brightness and the tint of the
+        target's light. That is one gain for each channel, which derivatives treat as a constant.
 
     Returns
     -------
@@ -158,7 +174,10 @@ def blend(
     """
     whole_image = extent == "image"
     placed = place_source(job, source, mask, offset, grey=mode == "monochrome")
-    mattes = [placed.matte(job)] if keep_colour else []
+    given = placed.given_matte() if keep_colour else None
+    mattes = [given or placed.found_matte(job)] if keep_colour else []
+    gains = placed.gains(job, *mattes) ** match_light if mattes and match_light else None
+    composites = given is not None and not whole_image
     # A masked array comes back unmasked wherever the mask is, so all of that needs a value.
     fill_all = job.masked is not None
 
@@ -168,14 +187,19 @@ def blend(
             plane = _without_holes(plane, plane.spread(guide), fill_all=fill_all)
         elif plane.gaps:
             plane = replace(plane, gaps=False)
-        blended = _blended(plane, guide, mode, whole_image)
+        is_needless = composites and keep_colour == 1
+        blended = plane.values if is_needless else _blended(plane, guide, mode, whole_image)
         if matte is None:
             return blended
         own = source if len(source.values) in (1, len(blended)) else guide
-        return local(with_colour_kept, blended, plane.spread(own), matte, ndim=plane.ndim)
+        behind = plane.values if composites else blended
+        return local(with_colour_kept, blended, behind, plane.spread(own), matte, ndim=plane.ndim)
 
-    def with_colour_kept(blended: Tensor, own: Tensor, matte: Tensor) -> Tensor:
-        return blended + keep_colour * matte.nan_to_num(0) * (own - blended).nan_to_num(0, 0, 0)
+    def with_colour_kept(blended: Tensor, behind: Tensor, own: Tensor, matte: Tensor) -> Tensor:
+        if gains is not None:
+            own = own * own.new_tensor(gains).view(-1, *[1] * (own.ndim - 1))
+        over = behind + matte.nan_to_num(0) * (own - behind).nan_to_num(0, 0, 0)
+        return over if keep_colour == 1 else blended + keep_colour * (over - blended).nan_to_num(0)
 
     margin = None if whole_image else 1
     batches = mode != "monochrome" and not keep_colour  # Those mix the channels.

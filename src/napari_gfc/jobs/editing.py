@@ -96,7 +96,7 @@ def run_on_all_axes(request: Request, setup: Setup, progress: Progress) -> tuple
     """A request's result as its file will hold it, and what a repair found."""
     with recording() as found:
         data = run(request, device=setup.device, progress=progress)
-    is_whole = request.operation.yields in ("intensities", "correction")
+    is_whole = request.operation.yields in ("intensities", "cut-out", "correction")
     return data if is_whole else request.on_all_axes(data), found
 
 
@@ -151,6 +151,8 @@ def _empty_result(request: Request) -> da.Array:
     if yields == "intensities":
         dtype = request.parameters.get("dtype") or main.data.dtype
         return da.empty(main.data.shape, dtype=dtype, chunks=-1)
+    if yields == "cut-out":
+        return da.empty((*main.shape, 4), dtype=main.data.dtype, chunks=-1)
     if yields == "correction":  # Most are one plane or less, however long the stack.
         shape = [
             n if a in request.solved or a >= main.ndim else 1 for a, n in enumerate(main.data.shape)

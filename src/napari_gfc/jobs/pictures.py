@@ -184,6 +184,8 @@ def result_picture(
         return correction_picture(data, axes, found or {}, recipe)
     viewer = {key: value for key, value in (main.viewer or {}).items() if key != "layers"}
     main = replace(main, recipe=recipe, viewer=viewer or None, is_labels=yields == "labels")
+    if yields == "cut-out":
+        return _as_rgba(main, data)
     if yields != "intensities":
         count = len(main.axes.rstrip("S"))
         facts = {name: getattr(main, name)[:count] for name in ("axes", "scale", "units", "origin")}
@@ -214,4 +216,22 @@ def _with_encoding(main: Picture, request: Request) -> Picture:
         icc_profile=None,
         displays=tuple(replace(each, limits=None) for each in main.displays),
         viewer=viewer or None,
+    )
+
+
+def _as_rgba(main: Picture, data: Pixels) -> Picture:
+    """A picture's facts, on four samples. A grey picture's profile does not fit those."""
+    count = len(axes := main.axes.rstrip("S"))
+    return replace(
+        main,
+        data=data,
+        axes=f"{axes}S",
+        scale=(*main.scale[:count], 1.0),
+        units=(*main.units[:count], None),
+        origin=(*main.origin[:count], 0.0),
+        alpha=True,
+        icc_profile=main.icc_profile if main.colours == 3 else None,
+        displays=(),
+        display_mode=None,
+        nodata=None,
     )

@@ -85,6 +85,9 @@ class Edit:
         The layer over which the result will lie.
     """
 
+    draft_pixels: int | None = None
+    """If set, a preview leaves out rows and columns until it has at most this many pixels."""
+
     def __init__(self, request: Request, layers: Mapping[str, Layer], main: Any) -> None:
         self.request, self.layers, self.main = request, layers, main
         self.template = ResultTemplate.of(main, request)

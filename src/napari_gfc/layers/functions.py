@@ -18,11 +18,11 @@ __all__ = ['adjust_tone', 'apply_correction', 'blend', 'compress_gradient', 'cut
 def blend(
     target: Image, source: Image, mask: Labels | Shapes | Image | None = None, *,
     offset: Sequence[int] | None = None, mode: str = 'replace', extent: str = 'mask',
-    keep_colour: float = 0.0, amount: float = 1.0, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    dtype: DTypeLike | None = None, device: Any = None, progress: Progress = None,
-    nodata: float | str | None = 'auto', placement: Any = None, label: float | None = None,
-    grow: float | None = None, store: Store = None
+    keep_colour: float = 0.0, match_light: float = 0.0, amount: float = 1.0,
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, dtype: DTypeLike | None = None, device: Any = None,
+    progress: Progress = None, nodata: float | str | None = 'auto', placement: Any = None,
+    label: float | None = None, grow: float | None = None, store: Store = None
 ) -> Image:
     """Paste part of one image into another, without a seam.
 
@@ -48,7 +48,11 @@ def blend(
         From 0, where all that is pasted takes on the target's tint, to 1, where the object keeps
         its own colours and only the background around it gives way. `cut_out` finds the object,
         unless the mask is a matte already: floats in 0..1 with some between, or the source's alpha.
-        Derivatives treat the matte that is found as a constant.
+        With such a matte, 1 lays the source over the target. Derivatives treat the matte that is
+        found as a constant.
+    match_light : float
+        From 0 to 1: how far the colours that are kept take on the brightness and the tint of the
+        target's light. That is one gain for each channel, which derivatives treat as a constant.
     amount : float
         Fades from the input, at 0, to the whole edit, at 1. Missing pixels that the edit fills have
         nothing to fade from, and are filled at any amount above 0.
@@ -292,12 +296,14 @@ def edit_gradient(
     return call('edit_gradient', locals())
 
 def cut_out(
-    image: Image, mask: Labels | Shapes | Image, *, axes: int | Sequence[int] | None = None,
-    spacing: float | Sequence[float] | None = None, channel_axis: int | str | None = None,
-    device: Any = None, progress: Progress = None, nodata: float | str | None = 'auto',
-    label: float | None = None, grow: float | None = None, store: Store = None
+    image: Image, mask: Labels | Shapes | Image, *, keep: Labels | Shapes | Image | None = None,
+    drop: Labels | Shapes | Image | None = None, output: str = 'matte',
+    axes: int | Sequence[int] | None = None, spacing: float | Sequence[float] | None = None,
+    channel_axis: int | str | None = None, device: Any = None, progress: Progress = None,
+    nodata: float | str | None = 'auto', label: float | None = None, grow: float | None = None,
+    keep_label: float | None = None, drop_label: float | None = None, store: Store = None
 ) -> Image:
-    """Find the object inside a loose mask, as a soft matte.
+    """Find the object inside a loose mask, with true transparency for hair and fur.
 
     This is `napari_gfc.cut_out` for layers.
 
@@ -307,6 +313,12 @@ def cut_out(
         The image that shows the object.
     mask : Labels | Shapes | Image
         Covers the whole object, and some background around it.
+    keep : Labels | Shapes | Image | None
+        Marks what is surely the object.
+    drop : Labels | Shapes | Image | None
+        Marks what is surely not the object.
+    output : {"matte", "rgba"}
+        The opacity alone, or the object's own colours [4]_ with that as alpha.
     axes : int or sequence of int, optional
         The axes to solve, counted on the array as given. By default the last two that are not
         channels; ``(-3, -2, -1)`` is a volume. All others are a batch.
@@ -328,6 +340,10 @@ def cut_out(
         Use one label of the mask, or its nth shape.
     grow : float | None
         Widen the mask by this many pixels.
+    keep_label : int, optional
+        Take only this label of `keep`.
+    drop_label : int, optional
+        Take only this label of `drop`.
     store : path, optional
         A new ``.zarr`` path: the result is computed to it now, and read from it lazily.
 

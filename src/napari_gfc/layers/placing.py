@@ -1,10 +1,11 @@
-"""Helper layers that say where to edit: an empty mask, and a cut-out to drag."""
+"""Helper layers that say where to edit: an empty mask, strokes that correct one, and curves."""
 
 import math
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
+from napari.utils.colormaps import DirectLabelColormap
 
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.geometry import (
@@ -13,11 +14,8 @@ from napari_gfc.layers.geometry import (
     between,
     placement_of,
     plane_in_view,
-    to_world,
-    unit_factors,
 )
 from napari_gfc.layers.reading import as_input
-from napari_gfc.requests.inputs import Matrix, mapped
 from napari_gfc.requests.masks import crop_to_mask
 from napari_gfc.requests.request import Request
 
@@ -25,6 +23,9 @@ TEMPORARY = "napari_gfc_temporary"
 """The metadata key of layers that a widget will remove again. They are never inputs."""
 UNLISTED = "napari_gfc_unlisted"
 """The key of those among them that the user has no use for, and that the layer list leaves out."""
+
+KEEP, DROP = 1, 2
+"""The labels of a cut-out's strokes. On one layer, the later stroke replaces the earlier."""
 
 _MAX_BYTES_SCANNED = 2**28  # A mask is scanned after each stroke, on the GUI thread.
 _BRUSHES_PER_SIDE = 25  # A new mask's brush is this fraction of the image's longer side,
@@ -51,6 +52,16 @@ def new_mask(image: Image, dims: Any = None, *, all_planes: bool = False) -> Lab
     return mask
 
 
+def new_strokes(image: Image, mask: Layer, dims: Any) -> Labels:
+    """An empty layer for a cut-out's strokes, `KEEP` in green and `DROP` in red."""
+    strokes = new_mask(image, dims, all_planes=mask.ndim < image.ndim)
+    strokes.name, strokes.opacity = f"{image.name} strokes", 0.6
+    strokes.brush_size = max(strokes.brush_size // 3, _BRUSH_LIMITS[0])
+    colours = {KEEP: "#00c060", DROP: "#ff3050", None: "transparent"}
+    strokes.colormap = DirectLabelColormap(color_dict=colours)
+    return strokes
+
+
 def convert_mask_planes(
     old: Layer, image: Image, dims: Any, *, all_planes: bool
 ) -> tuple[Labels, bool]:
@@ -58,7 +69,7 @@ def convert_mask_planes(
 
     Also returns whether the old one is empty.
     """
-    mask, request = new_mask(image, dims, all_planes=all_planes), _mask_request(image, old)
+    mask, request = new_mask(image, dims, all_planes=all_planes), mask_request(image, old)
     inside = (request.mask_on(request.whole) != 0).any(axis=tuple(range(image.ndim - 2)))
     box, inside = crop_to_mask(request.whole[-2:], inside, (0, 1))
     if is_empty := not inside.any():
@@ -92,62 +103,11 @@ def planes_covered(mask: Layer, image: Image, dims: Any) -> str:
     return f"The mask covers 1 of {count} planes ({where})."
 
 
-def _mask_request(image: Image, mask: Layer | None, **selection: Any) -> Request:
+def mask_request(image: Image, mask: Layer | None, **selection: Any) -> Request:
     """A request that serves only to read a mask on an image's grid."""
     layers = {"image": image} if mask is None else {"image": image, "mask": mask}
     inputs = {role: as_input(layer, between(image, layer)) for role, layer in layers.items()}
     return Request(OPERATIONS["heal"], inputs, selection)
-
-
-class CutOut:
-    """A floating copy of what a mask selects. It is a handle: the blend reads the real source."""
-
-    def __init__(self, source: Image, mask: Layer | None, target: Image, **selection: Any) -> None:
-        request = _mask_request(source, mask, **selection)
-        inside = np.ones((1,) * source.ndim) if mask is None else request.mask_on(request.whole)
-        box, inside = crop_to_mask(request.whole, inside, range(source.ndim))
-        if not inside.any():
-            raise ValueError(f"the mask selects nothing of {source.name!r}; paint or draw first")
-        self.layer = Image(
-            _with_transparency(request.main.data[box], np.asarray(inside) != 0, source),
-            name="cut-out",
-            rgb=source.rgb,
-            colormap=source.colormap,
-            contrast_limits=source.contrast_limits,
-            metadata={TEMPORARY: True},
-            **placement_of(source, [side.start for side in box]),
-        )
-        self.source, self._home = source, to_world(self.layer)
-        self._bring_over(target)
-
-    def placement(self, target: Image, mask: Layer | None) -> dict[str, Matrix]:
-        """Where the source and the mask would stand, had they moved with the cut-out."""
-        units = np.diag([*unit_factors(self.layer.units, target.units[-self.layer.ndim :]), 1])
-        motion = units @ to_world(self.layer) @ np.linalg.inv(units @ self._home)
-        layers = {"source": self.source, "mask": mask}
-        return {
-            role: between(target, each, motion) for role, each in layers.items() if each is not None
-        }
-
-    def _bring_over(self, target: Image) -> None:
-        """If it was picked up beside the target, put it in the target's middle."""
-        ndim = self.layer.ndim
-        to_own = between(target, self.layer)[:, -ndim - 1 :]
-        size = np.array(target.level_shapes[0][: target.ndim])[-ndim:]
-        centre = (np.array(self.layer.level_shapes[0][:ndim]) - 1) / 2
-        now = mapped(np.linalg.inv(to_own), centre[None])[0]
-        wanted = np.where((now < -0.5) | (now > size - 0.5), size // 2, now)
-        step = mapped(to_own, wanted[None])[0] - centre
-        self.layer.translate = placement_of(self.layer, step.round())["translate"]
-
-
-def _with_transparency(values: Any, inside: Any, source: Image) -> Any:
-    if not source.rgb:
-        return np.where(inside, values.astype(np.float32), np.float32("nan"))
-    values = np.asarray(values)
-    opaque = 255 if values.dtype == np.uint8 else source.contrast_limits[1]
-    alpha = np.broadcast_to(np.where(inside, opaque, 0), values.shape[:-1]).astype(values.dtype)
-    return np.concatenate([values[..., :3], alpha[..., None]], -1)
 
 
 def new_curves(canvas: Layer | None) -> Shapes:

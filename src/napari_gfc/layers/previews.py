@@ -58,13 +58,17 @@ class View:
             raise ValueError(
                 f"{sizes[0]:,} pixels are too many to preview; the limit is {_MAX_PIXELS:,}"
             )
-        if level:
-            factors = np.array(layer.downsample_factors[level][: layer.ndim], float)
-            request = request.on_part(pixels_of(layer, level), np.diag([*factors, 1]))
+        step = math.ceil(math.sqrt(sizes[level] / (call.draft_pixels or sizes[level])))
+        if level or step > 1:
+            steps = [step if axis in shown else 1 for axis in range(layer.ndim)]
+            pixels = pixels_of(layer, level)[tuple(slice(None, None, each) for each in steps)]
+            factors = np.array(layer.downsample_factors[level][: layer.ndim], float) * steps
+            request = request.on_part(pixels, np.diag([*factors, 1]))
             request = _with_shorter_lengths(request, factors[shown].min())
             template.keywords["scale"][shown] *= factors[shown]
             at = {axis: int(index // factors[axis]) for axis, index in at.items()}
             caveat = "The preview uses a coarser level, so it only approximates the result."
+            caveat = caveat if level else "This is a draft; the full size follows."
         return cls(request, at, template, caveat)
 
 

@@ -72,12 +72,13 @@ class ResultTemplate:
     ) -> "ResultTemplate":
         """The template for a result over `layer`, or over its part from the index `corner` on."""
         yields, limits_range = yields or request.operation.yields, None
-        left_out = _OF_ONE_LAYER + (() if yields == "intensities" else _OF_THE_VALUES)
+        same_values = yields == "intensities" or (yields == "cut-out" and request.main.rgb)
+        left_out = _OF_ONE_LAYER + (() if same_values else _OF_THE_VALUES)
         own = {} if layer is None else metadata_of(layer)
         metadata = {key: value for key, value in own.items() if key not in left_out}
-        encoding = result_encoding(request) if yields == "intensities" else None
+        encoding = result_encoding(request) if same_values else None
         is_recoded = encoding != encoding_in(own)
-        if is_recoded or yields != "intensities":
+        if is_recoded or not same_values:
             metadata = with_encoding(metadata, encoding)
         curves = yields == "picture"
         keywords = {} if layer is None else placement_of(layer, corner, 2 if curves else None)
@@ -89,6 +90,12 @@ class ResultTemplate:
                 del keywords["contrast_limits"]
             if isinstance(nodata := request.parameters.get("nodata"), numbers.Real):
                 metadata["nodata"] = nodata
+        elif yields == "cut-out" and isinstance(layer, Image):
+            keywords |= {
+                "rgb": True,
+                "gamma": layer.gamma,
+                "contrast_limits": layer.contrast_limits,
+            }
         elif yields == "fractions" or curves:
             keywords |= {"contrast_limits": (0, 1), "rgb": curves}
         elif yields == "values":

@@ -238,6 +238,9 @@ class Workspace:
             old, is_version, is_map = mask, True, False  # A matte is a better version of its mask.
             change.replaced = [each for each in self.family(mask) if each.visible]
             self.relate(new, mask)
+        elif outcome.call.template.yields == "cut-out":  # Its inputs would show through it.
+            inputs = (each for one in outcome.call.layers.values() for each in self.family(one))
+            change.replaced = [each for each in inputs if each.visible]
         self._results.add(new)
         self._own_pixels.add(new)
         new.events.data.connect(self._data_replaced)

@@ -191,14 +191,15 @@ def last_request(
         yields = request.operation.yields
         if yields in ("fractions", "labels"):
             data = request.on_all_axes(data)
-        rgb = yields == "picture" or (yields in ("intensities", "correction") and request.main.rgb)
+        rgb = yields in ("intensities", "correction") and request.main.rgb
+        rgb |= yields in ("picture", "cut-out")
         kind = "labels" if yields == "labels" else "image"
         ndim = data.ndim - 1 if rgb else data.ndim
         matrix = np.eye(ndim + 1)
         nodata = request.main.nodata if yields == "intensities" else None
         channels = request.main.channel_axis if yields == "intensities" else None
         tiles = request.main.tiles if yields == "intensities" else None
-        encoding = result_encoding(request) if yields == "intensities" else None
+        encoding = result_encoding(request) if yields in ("intensities", "cut-out") else None
         recipe = with_result(recipe, data, found)
         made[index] = Input(
             entry["name"], kind, data, matrix, rgb, recipe, nodata, channels, tiles, encoding

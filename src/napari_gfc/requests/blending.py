@@ -1,21 +1,23 @@
 """A blend's source, mask and offset, from where its inputs lie."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.indexing import Box
-from napari_gfc.requests.inputs import Input, Matrix
+from napari_gfc.requests.inputs import Input, Matrix, translation
 from napari_gfc.requests.masks import crop_to_mask
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.resampling import footprint, resampled, whole_pixel_shift
 from napari_gfc.retouching.fills import matte_margin
 
-# `blend` takes a mask with fractions for the object's matte, so an alpha is kept just below 1.
+# `blend` takes a mask with fractions for a matte, so an alpha that has none stays just below 1.
 _NEARLY_OPAQUE = 0.9999
 _SMALLEST_ALPHA = 1e-30  # Avoids dividing by 0 if all is transparent.
+_CLEAR_MARGIN = 8  # Pixels, into which resampling may spread an outline.
 
 
 class NoOverlapError(ValueError):
@@ -34,13 +36,15 @@ def paste_of(request: Request) -> Paste:
     """The pasted image, its mask and its ``offset``, as `napari_gfc.blend` takes them."""
     target, source, solved = request.main, request.pasted, request.solved
     assert source is not None
-    offset = _offset(request)
+    offset, keeps_colour = _offset(request), bool(request.parameters.get("keep_colour"))
+    if keeps_colour and request.mask is None:
+        source = _without_clear_margins(source)
     # The target's extent, in the coordinates that the source has before the offset moves it.
     bounds = tuple(slice(-move, n - move) for move, n in zip(offset, target.shape, strict=True))
     box, inside = _box_to_read(request, source, bounds)
     _require_overlap(box, bounds, source, target)
     values = resampled(source, box, smooth=True, fill=np.nan)
-    values, inside = _apply_transparency(source, values, inside, target.ndim)
+    values, inside = _apply_transparency(source, values, inside, target.ndim, keeps_colour)
     values = _with_channels_of(target, source, values)
 
     # On the axes that are not solved, `blend` wants whole lengths, or 1 to broadcast.
@@ -82,29 +86,67 @@ def _box_to_read(request: Request, source: Input, bounds: Box) -> tuple[Box, Any
             wanted[axis] = slice(side.start - length, side.stop + length)
     box = footprint(source, tuple(wanted))
     _require_overlap(box, bounds, source, request.main)
-    inside = request.mask_on(box) if request.mask else None
+    inside = _mask_on(request, box, as_matte=bool(keeps_colour))
     if inside is None or whole_pixel_shift(source) is not None:
         return box, inside
     margin = 1  # Interpolate no more than the blend reads.
-    if keeps_colour:
+    if keeps_colour and not is_matte(request.mask):
         core = crop_to_mask(box, inside, solved)[0]
         margin = matte_margin([core[axis] for axis in solved])
     return crop_to_mask(box, inside, solved, margin)
 
 
-def _apply_transparency(source: Input, values: Any, inside: Any, ndim: int) -> tuple[Any, Any]:
+def is_matte(mask: Input | None) -> bool:
+    """Whether a mask may hold the object's opacity: it is a grey image of floats."""
+    return bool(mask and mask.kind == "image" and not mask.rgb and mask.data.dtype.kind == "f")
+
+
+def _mask_on(request: Request, box: Box, *, as_matte: bool) -> Any:
+    """The mask, if there is one. A matte that is turned or scaled keeps its soft outline."""
+    if (mask := request.mask) is None:
+        return None
+    is_plain = not (request.parameters.get("label") or request.parameters.get("grow"))
+    if as_matte and is_plain and is_matte(mask) and whole_pixel_shift(mask) is None:
+        return resampled(mask, box, smooth=True).clip(0, 1)
+    return request.mask_on(box)
+
+
+def _without_clear_margins(source: Input) -> Input:
+    """A source with transparency, cropped to what shows. Most of a cut-out is clear."""
+    if source.lazy or not (source.rgb and source.data.shape[-1] == 4):
+        return source
+    whole = tuple(slice(0, length) for length in source.shape)
+    box, _ = crop_to_mask(whole, source.data[..., 3], range(source.ndim)[-2:], _CLEAR_MARGIN)
+    corner = translation([-side.start for side in box])
+    return replace(source, data=source.data[box], matrix=corner @ source.matrix)
+
+
+def _apply_transparency(
+    source: Input, values: Any, inside: Any, ndim: int, keeps_colour: bool
+) -> tuple[Any, Any]:
     """Make transparent pixels missing, and return them with the mask of what is pasted."""
     last_channel = values[..., -1] if source.rgb else values  # The alpha, if there is one.
-    if source.rgb and values.shape[-1] == 4 and not (last_channel > 0).all():
-        values = np.where(last_channel[..., None] > 0, values, np.float32("nan"))
-        if inside is None and (last_channel == 0).any():
-            alpha = np.nan_to_num(last_channel.astype(np.float32))
-            inside = alpha * (_NEARLY_OPAQUE / max(float(alpha.max()), _SMALLEST_ALPHA))
+    if source.rgb and values.shape[-1] == 4:
+        if not (last_channel > 0).all():
+            values = np.where(last_channel[..., None] > 0, values, np.float32("nan"))
+        if keeps_colour or (inside is None and (last_channel == 0).any()):
+            inside = _with_alpha(inside, last_channel)
     if inside is None:
         inside = np.ones((1,) * ndim, bool)
     if whole_pixel_shift(source) is None:  # A turned source does not fill its box.
         inside = inside * ~np.isnan(last_channel)
     return values, inside
+
+
+def _with_alpha(inside: Any, alpha: Any) -> Any:
+    """The alpha within the mask, as a matte; or just the mask, if that picks an opaque part."""
+    alpha = alpha.astype(np.float32)
+    alpha = alpha / max(float(np.nan_to_num(alpha).max()), _SMALLEST_ALPHA)
+    selected, clear = np.True_ if inside is None else inside != 0, alpha < _NEARLY_OPAQUE
+    if not clear.any() or (not (selected & clear).any() and (~selected & (alpha > 0)).any()):
+        return inside
+    matte = np.nan_to_num(alpha) * selected
+    return matte if ((matte > 0) & (matte < 1)).any() else matte * _NEARLY_OPAQUE
 
 
 def _with_channels_of(target: Input, source: Input, values: Any) -> Any:

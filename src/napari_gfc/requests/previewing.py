@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from napari_gfc.catalogue.parameters import Limits
 from napari_gfc.requests.blending import NoOverlapError
+from napari_gfc.requests.chequerboard import on_chequerboard
 from napari_gfc.requests.inputs import Input, aligned, in_memory, translation
 from napari_gfc.requests.request import Request
 from napari_gfc.requests.running import finder_request, run, with_explicit_defaults
@@ -65,6 +66,10 @@ class Previewer:
             after = run(part)
         except NoOverlapError:
             after = before
+        if operation.yields == "cut-out":
+            return None, on_chequerboard(
+                np.asarray(after[tuple(cut)]), np.asarray(before[tuple(cut)])
+            )
         edited = operation.yields == "intensities"
         return np.asarray(before[tuple(cut)]) if edited else None, np.asarray(after[tuple(cut)])
 

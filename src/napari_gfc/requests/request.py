@@ -163,12 +163,14 @@ class Request:
     def mask_on(self, box: Box, role: str | None = None) -> Any:
         """What a mask selects on a box of the main grid.
 
-        By default that is the main mask, which alone has ``label`` and ``grow`` applied.
+        By default that is the main mask, which has ``label`` and ``grow`` applied. Another may
+        have a label of its own, as ``keep`` has ``keep_label``.
         """
         role = role or self.operation.main_mask
         assert role is not None
         mask, samples = self.inputs[role], math.prod(side.stop - side.start for side in box)
-        options = self.parameters if role == self.operation.main_mask else {}
+        own_label = {"label": self.parameters.get(f"{role}_label")}
+        options = self.parameters if role == self.operation.main_mask else own_label
         read = functools.partial(self._mask_at_once, mask, options)
         needs_copy = mask.kind == "shapes" or options.get("grow") or not whole_pixel_shift(mask)
         if needs_copy and self.main.lazy and samples > _LARGEST_MASK:

@@ -103,9 +103,19 @@ def _interpolated(values: Any, matrix: Matrix, shape: list[int], blur: Any, fill
     elif values.ndim == len(positions):
         result = _sampled(values, positions, blur)
     else:
-        result = np.stack([_sampled(c, positions, blur) for c in np.moveaxis(values, -1, 0)], -1)
+        result = _sampled_colours(np.moveaxis(values, -1, 0), positions, blur)
     result[~covered] = fill
     return result
+
+
+def _sampled_colours(channels: Any, positions: list[Any], blur: Any) -> Any:
+    """Colours count by their alpha, or those of transparent pixels would make a fringe."""
+    if len(channels) < 4 or channels[3].min() == channels[3].max():
+        return np.stack([_sampled(each, positions, blur) for each in channels], -1)
+    weights = channels[3].astype(_floats(channels))
+    alpha = _sampled(weights, positions, blur)
+    sums = (_sampled(np.where(weights > 0, e * weights, 0), positions, blur) for e in channels[:3])
+    return np.stack([*(each / np.where(alpha > 0, alpha, 1) for each in sums), alpha], -1)
 
 
 def _sampled(channel: Any, positions: list[Any], blur: Any) -> Any:

@@ -29,6 +29,8 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
     operation, main = request.operation, request.main
     if operation.yields == "picture":
         return operation.load()(**curve_arguments(request), device=device)
+    if operation.yields == "cut-out" and request.channel is not None:
+        raise ValueError("output 'rgba' needs a grey or an RGB image; leave out channel_axis")
     if not operation.takes("channel_axis"):
         _require_grey(operation.required[0], main)
     offered = {

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+_RANGE_SAMPLES, _OUTLIER_SHARE = 2**13, 0.001  # The share is left out at each end of the range.
+_MAX_COLOUR = 2.0  # In ranges from the median.
 _MAX_COMPONENTS = 3
 _VARIANCE_FLOOR = 1e-4  # As a share of the largest variance. It bounds the whitening.
 _MAX_BINS = 16  # For each component.
@@ -14,6 +16,24 @@ _BIN_SIGMA, _REGION_SIGMA = 0.8, 1.4  # The histogram's blur, in bins and in reg
 # The weight of each histogram's log odds, and the count added to each bin before the logarithm.
 _GLOBAL_WEIGHT, _GLOBAL_PSEUDOCOUNT = 0.82, 0.07
 _LOCAL_WEIGHT, _LOCAL_PSEUDOCOUNT = 0.31, 0.02
+
+
+def normalised(values: Tensor) -> Tensor:
+    """``(channels, *solved)`` in float32, centred, with a range of about 1. NaN stays NaN.
+
+    A hot pixel does not set the range, and is cut off well beyond it.
+    """
+    step = math.ceil((values[0].numel() / _RANGE_SAMPLES) ** (1 / (values.ndim - 1)))
+    samples = values[:, *[slice(None, None, step)] * (values.ndim - 1)].flatten(1).double()
+    samples = samples[:, samples.isfinite().all(0)]
+    if not samples.numel():
+        return values.float()
+    centre = samples.median(1, keepdim=True).values
+    ranked = (samples - centre).flatten().sort().values
+    outliers = int(len(ranked) * _OUTLIER_SHARE)
+    span = float(ranked[-1 - outliers] - ranked[outliers]) or float(ranked[-1] - ranked[0]) or 1.0
+    centre = centre.view(-1, *[1] * (values.ndim - 1)).to(values.dtype)
+    return (values - centre).div_(span).clamp_(-_MAX_COLOUR, _MAX_COLOUR).float()
 
 
 def principal_axes(values: Tensor) -> Tensor:

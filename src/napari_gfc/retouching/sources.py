@@ -1,25 +1,35 @@
 """Laying a blend's source and its mask on the target."""
 
 import functools
+import math
 import operator
 import warnings
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
 
 from napari_gfc.arrays import checks
 from napari_gfc.arrays.boxes import Patch, Placed
 from napari_gfc.arrays.dtypes import is_floating, limits
-from napari_gfc.arrays.kinds import Array, as_array, is_lazy, to_numpy
+from napari_gfc.arrays.kinds import Array, as_array, cropped, is_lazy, to_numpy
 from napari_gfc.arrays.layout import Layout
 from napari_gfc.arrays.ranges import finite_range
 from napari_gfc.messages import report
 from napari_gfc.pipeline.job import Job
 from napari_gfc.pipeline.missing import split_masked
 from napari_gfc.pipeline.pixels import Pixels
-from napari_gfc.retouching.mattes import find_mattes
+from napari_gfc.retouching.light import light_gains
+from napari_gfc.retouching.mattes import Mattes
+from napari_gfc.retouching.matting import find_matte
+from napari_gfc.retouching.segmentation import Marks
+
+_LIGHT_SAMPLES = 2**14
 
 _DEEP = 4 * 255  # Integers beyond this are plainly on another scale than those of 8 bits.
 
@@ -31,32 +41,62 @@ class Source:
     colours: Patch
     """NaN where missing."""
     mask: Placed
-    is_alpha: bool
-    """Whether the mask is the source's own alpha."""
+    alpha: Array | None
+    """The source's own, arranged, if it has one."""
 
-    def matte(self, job: Job) -> Placed:
-        """How much of each pixel is the object. It does not depend on where the source lands."""
-        if given := self._mask_as_matte():
-            return given
-        on_no_object = functools.partial(
-            report, "No object was found inside the mask, so no colour is kept."
-        )
-        found = find_mattes(
-            self.colours.values, self.mask.values, job.spacing, on_no_object, job.device
-        )
-        return Placed(found.values, tuple(map(operator.add, found.origin, self.mask.origin)))
-
-    def _mask_as_matte(self) -> Placed | None:
-        """The mask in 0..1, if it says already how much of each pixel is the object."""
+    def given_matte(self) -> Placed | None:
+        """How much of each pixel is the object, if the mask or the source's alpha says that."""
         values = self.mask.values
-        if self.is_alpha:
-            low, high = finite_range(values)
-            return replace(self.mask, values=to_numpy(values) / high) if low < high else None
-        if not is_floating(values.dtype):
+        if self.alpha is not None:
+            inside, alpha = to_numpy(values != 0), to_numpy(self.alpha)
+            low, high = finite_range(alpha)
+            picks_opaque_part = (~inside & (alpha > 0)).any() and not (
+                inside & (alpha < high)
+            ).any()
+            if low < high and not picks_opaque_part:
+                return replace(self.mask, values=inside * (alpha / np.float32(high)))
+        if values is self.alpha or not is_floating(values.dtype):
             return None
         low, high = finite_range(values)
         soft = low >= 0 and high <= 1 and bool(((values > 0) & (values < 1)).any())
         return self.mask if soft else None
+
+    def found_matte(self, job: Job) -> Placed:
+        """The matte of the object in the mask. It does not depend on where the source lands."""
+        on_no_object = functools.partial(
+            report, "No object was found inside the mask, so no colour is kept."
+        )
+        mattes = Mattes(job.spacing, on_no_object, find=_find_or_recall)
+        found = mattes.of(self.colours.values, self.mask.values)
+        return Placed(found.values, tuple(map(operator.add, found.origin, self.mask.origin)))
+
+    def gains(self, job: Job, matte: Placed) -> NDArray[np.float64]:
+        """For each channel of the target, the gain that puts the object in the target's light."""
+        ndim, channels = len(job.spacing), job.layout.channels
+        start = map(operator.sub, matte.origin, self.colours.origin)
+        box = [slice(first, first + n) for first, n in zip(start, matte.extent, strict=True)]
+        step = math.ceil((math.prod(matte.extent) / _LIGHT_SAMPLES) ** (1 / ndim))
+        some: Any = (..., *[slice(None, None, step)] * ndim)
+        colours, opacity = (
+            to_numpy(each[some]) for each in (cropped(self.colours.values, box), matte.values)
+        )
+        subject = np.moveaxis(np.where(opacity > 0.5, colours, np.nan), -ndim - 1, 0)
+        scene = np.hstack([plane.reshape(channels, -1) for plane in job.statistics.planes])
+        scene = scene[:, :: math.ceil(scene.shape[1] / _LIGHT_SAMPLES)]
+        return light_gains(scene, subject.reshape(len(subject), -1))
+
+
+_last_found: tuple[Any, Tensor] | None = None
+
+
+def _find_or_recall(values: Tensor, marks: Marks, spacing: Sequence[float]) -> Tensor:
+    """`find_matte`. A patch that is dragged asks for the same matte again and again."""
+    global _last_found
+    checksums = [zlib.crc32(each.contiguous().numpy().data) for each in (values, *marks)]
+    key, last = (values.shape, tuple(spacing), checksums), _last_found
+    if last is None or last[0] != key:
+        last = _last_found = key, find_matte(values, marks, spacing)
+    return last[1]
 
 
 def place_source(
@@ -97,17 +137,19 @@ def place_source(
     if job.image.dtype != source.dtype:
         _warn_of_scales(job.stored, pixels.stored)
     colours = Patch(pixels.colours, origin)
-    if mask is None and layout.alpha:
+    alpha = None
+    if layout.alpha:
         alpha = layout.arrange(pixels.image)[(*layout.colours[:-1], slice(3, 4))]
-        return Source(colours, Placed(alpha, origin), is_alpha=True)
+        if mask is None:
+            return Source(colours, Placed(alpha, origin), alpha)
     mask = np.ones((), bool) if mask is None else as_mask(mask)
-    return Source(colours, Placed(mask_layout.align("mask", mask), origin), is_alpha=False)
+    return Source(colours, Placed(mask_layout.align("mask", mask), origin), alpha)
 
 
-def as_mask(mask: Array) -> Array:
-    """Read the argument ``mask``. What a masked array masks is not selected."""
+def as_mask(mask: Array, name: str = "mask") -> Array:
+    """Read an argument that is a mask. What a masked array masks is not selected."""
     values, masked = split_masked(mask)
-    return as_array("mask", values if masked is None else np.where(masked, False, values))
+    return as_array(name, values if masked is None else np.where(masked, False, values))
 
 
 @functools.lru_cache(64)

@@ -19,6 +19,7 @@ from napari_gfc.widgets import controls
 from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.dock import Dock
 from napari_gfc.widgets.originals import OriginalFinder
+from napari_gfc.widgets.placing import StepPlacer
 from napari_gfc.widgets.recipe_actions import Described, RecipeActions
 from napari_gfc.widgets.settings import StepSettings
 from napari_gfc.widgets.status import without_markup
@@ -39,7 +40,7 @@ class HistoryWidget(Dock):
         self._rebuilder = Worker(self.native, self.status.note, "Running the earlier steps")
         self._finder = OriginalFinder(self.native, self.workspace, self.status)
         self._looked_for: Callable[[], Layer | None] = lambda: None
-        self.settings = StepSettings(self.live.refresh)
+        self.settings, self._placer = StepSettings(self.live.refresh), StepPlacer(self)
         steps = widgets.Select(name="steps", label="", tooltip="Select a step to see or change it.")
         self.steps = steps.native
         self.steps.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
@@ -51,6 +52,7 @@ class HistoryWidget(Dock):
             steps,
             self.undo_buttons(),
             controls.preview("Show this step", "Show the image as the selected step left it."),
+            *self._placer.rows,
             self.settings.panel,
             controls.row(
                 self.button("apply", "Run again", again, self.run_again),
@@ -62,6 +64,8 @@ class HistoryWidget(Dock):
         shown.append(self.button("save_image", "Save image", save, self.save_image))
         self.lay_out([*shown, *RecipeActions(self, self.recipe).rows()], [])
         self.follow_preview_and_apply()
+        self._placer.select(None)
+        self.viewer.layers.events.removed.connect(self._placer.layers_changed)
         self.steps.currentRowChanged.connect(self._select)
         self.main_choice.changed.connect(self.list_steps)
         self.controls["preview"].changed.connect(self._show_step)
@@ -116,11 +120,11 @@ class HistoryWidget(Dock):
     def previewed(self) -> list[Edit]:
         if self._step is None:
             raise ValueError("Running the earlier steps…" if self._entries else "There is no step.")
-        return [step_preview(self._step, self.main_choice.value, self.settings.changes())]
+        return [step_preview(self._step, self.main_choice.value, self._changes())]
 
     def run_again(self) -> None:
         """Give the selected step the settings that show, and run it and all that follow."""
-        changes = self.settings.changes()
+        changes = self._changes()
 
         def changed(recipe: Recipe, index: int) -> Recipe:
             parameters = history.entries_of(recipe)[index]["parameters"] | changes
@@ -134,6 +138,7 @@ class HistoryWidget(Dock):
         self._revise("remove", history.without_step)
 
     def activate(self) -> None:
+        self._placer.take_in_hand()
         if (layer := self.main_choice.value) is not None and layer is not self._looked_for():
             self._looked_for = weakref.ref(layer)
             self.attempt(lambda: self._finder.fetch(self.workspace.channels(layer)))
@@ -148,8 +153,13 @@ class HistoryWidget(Dock):
         self.recipe()
         return history.edit_indices(self._entries)[self.steps.currentRow()]
 
+    def _changes(self) -> dict[str, Any]:
+        return self.settings.changes() | self._placer.changes()
+
     def _select(self, row: int) -> None:
-        self.settings.show(self._entries[self._index] if row >= 0 and self._entries else None)
+        entry = self._entries[self._index] if row >= 0 and self._entries else None
+        self.settings.show(entry)
+        self._placer.select(entry)
         self._rebuild()
 
     def _show_step(self, shown: bool) -> None:
@@ -160,6 +170,7 @@ class HistoryWidget(Dock):
     def _rebuild(self, *_: Any) -> None:
         """Make the selected step's inputs again, if it is to show."""
         self._step = None
+        self._placer.set_step(None)
         self._rebuilder.cancel()
         self.live.data_replaced()
         if not (self.controls["preview"].value and self._entries and self.steps.currentRow() >= 0):
@@ -173,6 +184,7 @@ class HistoryWidget(Dock):
 
         def done(step: Edit) -> None:
             self._step = step
+            self._placer.set_step(step)
             self.live.data_replaced()
 
         device = self.device
