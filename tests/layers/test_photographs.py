@@ -9,6 +9,7 @@ import OpenEXR
 import pytest
 from napari.components import ViewerModel
 from napari.layers import Image, Labels
+from napari.layers._layer_actions import _duplicate_layer
 from numpy.testing import assert_allclose
 from PIL import Image as Pillow
 from PIL import ImageOps
@@ -58,6 +59,14 @@ def test_an_edit_keeps_what_the_file_said_whichever_reader_opened_it(tmp_path, p
     assert edges.shape == (60, 40)
     assert edges.max() > 30_000
     assert "icc_profile" not in info
+
+
+def test_a_duplicate_of_a_layer_has_its_files_metadata(tmp_path):
+    Pillow.fromarray(PHOTO).save(tmp_path / "a.png", dpi=(300, 300))
+    (viewer := ViewerModel()).open(tmp_path / "a.png", plugin="napari")
+    _duplicate_layer(viewer.layers)
+    _, _, info = saved(layers.scale_gradient(viewer.layers[1], 1.0), tmp_path / "b.jpg")
+    assert info["dpi"] == (300, 300)
 
 
 def test_cmyk_from_naparis_own_reader_is_pointed_out(tmp_path):

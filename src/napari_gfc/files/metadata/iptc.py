@@ -16,6 +16,7 @@ Resources = Mapping[int, bytes]
 
 RECORDS, _DIGEST = 0x0404, 0x0425
 MAX_BYTES = 65_000  # It must fit in one segment of a JPEG.
+_PREAMBLE_BYTES = 15  # The character set and the version. macOS writes only these, and cut short.
 _KEPT = (RECORDS, _DIGEST, 0x040A, 0x040B)  # The last two are the copyright's flag and its URL.
 _THUMBNAILS, _PATHS = (0x0409, 0x040C), range(0x07D0, 0x0BB8)
 # The datasets of record 2 for a place's code and name, city, sublocation, state and country.
@@ -24,6 +25,8 @@ _LOCATION = (26, 27, 90, 92, 95, 100, 101)
 
 def parse_iptc(block: Resources | bytes) -> tuple[Resources, list[str]]:
     """Read resources, or bare records. Give those that are kept, and the names of the others."""
+    if isinstance(block, bytes) and len(block) <= _PREAMBLE_BYTES:
+        return {}, []
     if isinstance(block, bytes):
         block = _carrier(block).info["photoshop"] if block[:4] == b"8BIM" else {RECORDS: block}
     kept = {number: data for number, data in block.items() if number in _KEPT}
