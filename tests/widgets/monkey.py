@@ -128,7 +128,7 @@ class Monkey:
 
     def _controls(self, kinds):
         tool, page = self.editor.tool, self.editor.tabs.page
-        every = tool.controls.values() if tool else ()
+        every = () if tool is None else tool.controls.values()
         return [e for e in every if isinstance(e, kinds) and e.native.isVisibleTo(page)]
 
     def _any_of(self, things):
