@@ -14,16 +14,17 @@ _NEEDS_A_DIALOG = ("save", "replay", "save_findings")
 
 
 class Monkey:
-    def __init__(self, viewer, seed, tools=None):
-        self.viewer, self.random, self._tools = viewer, random.Random(seed), tools
+    def __init__(self, viewer, seed):
+        self.viewer, self.random = viewer, random.Random(seed)
         self.log = []
         self.dock = self.editor = None
         self.open_editor()
         self.open_image()
+        self.editor.choose("Threshold gradient")
 
     def play(self, moves):
         weights = {
-            self.choose_tool: 6,
+            self.choose_tool: 4,
             self.apply: 7,
             self.change_a_setting: 4,
             self.press_a_button: 3,
@@ -35,7 +36,7 @@ class Monkey:
             self.delete_layer: 1,
             self.open_image: 1,
             self.open_editor: 0.5,
-            self.wait: 6,
+            self.wait: 8,
         }
         for move in self.random.choices(list(weights), list(weights.values()), k=moves):
             self.log.append(move.__name__)
@@ -61,7 +62,7 @@ class Monkey:
             self.viewer.add_image(np.stack([photo[..., :2]] * 3).astype(np.uint16), channel_axis=-1)
 
     def choose_tool(self):
-        titles = self._tools or [*self.editor.tabs.toolbox.tools, "History", "History"]
+        titles = [*self.editor.tabs.toolbox.tools, "History", "History"]
         self.log.append(title := self.random.choice(titles))
         self.editor.choose(title)
 

@@ -196,6 +196,9 @@ def test_helpers_are_not_listed_and_leave_with_their_tool(viewer, user):
     assert (user.shown(), viewer.layers.selection.active.name) == (["photo"], "photo")
     user.choose("Heal a mask")
     assert "photo mask" in user.shown()
+    viewer.add_image(GREY, name="other")
+    user.editor.tool.activate()  # As when the mouse comes over the picture.
+    assert (user["mask"].value.name, "photo mask" in user.shown()) == ("other mask", False)
 
 
 @pytest.mark.parametrize("work", ["stroke", "preview", "save"])

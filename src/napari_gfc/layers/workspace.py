@@ -171,6 +171,11 @@ class Workspace:
         """Do again what was undone last."""
         self._step(self.redoable, self.undoable, "redo", "Redid")
 
+    def forget(self) -> None:
+        """Give up all undo and redo, and so the pixels that they hold."""
+        self.undoable.clear()
+        self.redoable.clear()
+
     def set_busy(self, owner: object, busy: bool, *, brief: bool = False) -> None:
         """Mark the layers as in use by `owner`. Undo waits for `brief` work, such as a stroke."""
         self._busy.pop(id(owner), None)
@@ -318,8 +323,7 @@ class Workspace:
 
     def _layer_inserted(self, event: Any) -> None:
         if not self._acting and len(self.layers) == 1:  # The viewer was empty: a new session.
-            self.undoable.clear()
-            self.redoable.clear()
+            self.forget()
 
     def _layer_removed(self, event: Any) -> None:
         """Deleting a result, or the original of one, can be undone."""

@@ -206,8 +206,13 @@ class EditWidget(Dock):
         if self.masks is None:
             return
         self.masks.bring_back()
-        needs_mask = self.operation.main_mask in self.operation.required
-        if needs_mask and self.masks.layer is None and self.main_choice.value is not None:
+        is_stale, name = self.masks.is_for_another_image, self.operation.main_mask
+        if is_stale:
+            self.masks.put_away()
+        if name not in self.operation.required:
+            if is_stale and name is not None:
+                self.controls[name].native.setCurrentIndex(0)  # No mask.
+        elif self.main_choice.value is not None and (is_stale or self.masks.layer is None):
             self.attempt(self.new_mask)
 
     def deactivate(self) -> None:

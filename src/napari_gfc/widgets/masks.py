@@ -23,7 +23,8 @@ class MaskControls(QObject):
         self._painted_on = painted_on
         self._dock, self._layers, self._choice = dock, dock.viewer.layers, choice
         self.row = controls.with_button(choice, button)
-        self._made: weakref.WeakSet[Layer] = weakref.WeakSet()
+        self._made: weakref.WeakKeyDictionary[Layer, Any] = weakref.WeakKeyDictionary()
+        """For each mask that was made here, a weak reference to the image that it lies on."""
         self._was_shown = False
         self._planes, self._covers = controls.planes("Mask on"), text_line("covers")
         self.members = [self._planes, self._covers]
@@ -39,6 +40,15 @@ class MaskControls(QObject):
         """The chosen mask."""
         return self._choice.value
 
+    @property
+    def is_for_another_image(self) -> bool:
+        """Whether the chosen mask was made here, for an image that is no longer the chosen one."""
+        if self.layer not in list(self._made) or self._image is None:
+            return False
+        workspace, made_for = self._dock.workspace, self._made[self.layer]()
+        versions = [] if made_for is None else workspace.family(made_for)
+        return not any(each in versions for each in workspace.channels(self._image))
+
     def put_away(self) -> None:
         """Hide a mask that was made here, or remove it if nothing has been painted on it."""
         mask = self.layer
@@ -50,7 +60,7 @@ class MaskControls(QObject):
 
     def bring_back(self) -> None:
         """Undo `put_away`."""
-        if self._was_shown and self.layer in self._layers:
+        if self._was_shown and self.layer in self._layers and not self.is_for_another_image:
             self._layers.selection.active = self.layer
         self._was_shown = False
 
@@ -97,7 +107,7 @@ class MaskControls(QObject):
         self._watched = mask
 
     def _start_painting(self, mask: Labels) -> None:
-        self._made.add(mask)
+        self._made[mask] = weakref.ref(self._image)
         self._layers.append(mask)
         mask.mode = "paint"
         self._choice.value = mask

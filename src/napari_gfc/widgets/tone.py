@@ -67,6 +67,8 @@ class ToneWidget(EditWidget):
             names.add("new_mask")
         if effect.volumes:
             names.add("volume")
+        if image is not None and image.dtype.kind != "f":
+            names.discard("linear")
         if getattr(effect.options.get("gain"), "several", ""):
             names ^= {"gain", "contrast", *(_COLOURS if image is not None and image.rgb else ())}
         return names

@@ -15,6 +15,12 @@ class _OneGesture(RetouchWidget):
         for name in ("brush", "patch"):
             self.panel.show_row(self.controls[name], False, "editor")
 
+    def show_what_applies(self, *_: Any) -> None:
+        sized_for = self._sized_for
+        super().show_what_applies()
+        if self._sized_for != sized_for:  # The brush has been sized for another image.
+            self.panel.reset_to_present(self.controls["size"])
+
     def activate(self) -> None:
         if self.tool is None and self.main_choice.value is not None:
             self.attempt(lambda: self.take_up(self.gesture))
