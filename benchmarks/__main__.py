@@ -21,6 +21,7 @@ NEEDS = {
     "slow_edits": None,
     "live": None,
     "brush": None,
+    "editor": None,
     "large": None,
     "batch": None,
     "forest": None,

@@ -17,7 +17,7 @@ from benchmarks import checks
 from benchmarks.live import open_widget, pause, wait
 
 OPENINGS, SITTINGS, MOVES = 3, 15, 80
-WARM_SITTINGS = 5  # By then most code has been loaded and compiled.
+SEEDS = 5  # Sittings repeat after this many, so that the later ones load no new code.
 
 
 def open_once(name):
@@ -39,9 +39,8 @@ def opening():
         times[name].append(float(subprocess.check_output(command)))
     editor, widget = map(statistics.median, times.values())
     ratio = checks.judged(editor / widget, most=1.1)
-    print(
-        f"The Editor opens in {editor * 1e3:.0f} ms, and Threshold gradient in {widget * 1e3:.0f} ms: {ratio}"
-    )
+    print(f"The Editor opens in {editor * 1e3:.0f} ms, and one widget in {widget * 1e3:.0f} ms.")
+    print(f"The ratio, {editor / widget:.2f}, {ratio}")
 
 
 def stepping(viewer):
@@ -68,9 +67,8 @@ def stepping(viewer):
     alone = (time.perf_counter() - start) * 1e3
     checks.require_equal("a lazy plane", result._slice.image.raw, expected)
     share = checks.judged(max(pauses) / alone, below=0.5)
-    print(
-        f"A lazy plane takes {alone:.0f} ms; the window's longest pause is {max(pauses):.0f} ms: {share}"
-    )
+    print(f"A lazy plane takes {alone:.0f} ms; the window's longest pause is {max(pauses):.0f} ms.")
+    print(f"The ratio, {max(pauses) / alone:.2f}, {share}")
     viewer.window.remove_dock_widget("all")
     viewer.layers.clear()
 
@@ -86,11 +84,13 @@ def memory(viewer):
     print(f"\n{'sitting':>8}{'process, MB':>13}{'kernels, MB':>13}{'layers':>8}{'Qt widgets':>12}")
     rows = []
     for seed in range(SITTINGS):
-        monkey = Monkey(viewer, seed)
+        monkey = Monkey(viewer, seed % SEEDS)
         monkey.play(MOVES)
         monkey.close()
         viewer.layers.clear()
-        Workspace.of(viewer).forget()
+        workspace = Workspace.of(viewer)
+        workspace.forget()
+        workspace.tool, workspace.settings = "", {}
         for _ in range(3):
             pause(0.05)
             QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
@@ -99,8 +99,10 @@ def memory(viewer):
         held = psutil.Process().memory_info().rss / 1e6
         rows.append((held, gfc.cache_info().bytes / 1e6, layers, len(QApplication.allWidgets())))
         print("{:8}{:13.0f}{:13.1f}{:8}{:12}".format(seed + 1, *rows[-1]), flush=True)
-    growth = (rows[-1][0] - rows[WARM_SITTINGS - 1][0]) / (SITTINGS - WARM_SITTINGS)
-    print(f"MB for each sitting after the first {WARM_SITTINGS}: {checks.judged(growth, most=10)}")
+    growth = (rows[-1][0] - rows[SEEDS - 1][0]) / (SITTINGS - SEEDS)
+    print(f"{growth:.1f} MB for each repeated sitting, which {checks.judged(growth, most=10)}")
+    left = rows[-1][2] + rows[-1][3] - rows[0][3]
+    print(f"{left} layers and widgets are left, which {checks.judged(left, most=0)}")
 
 
 if __name__ == "__main__":

@@ -127,7 +127,7 @@ def latency(viewer):
     )
     edges = gfc.detect_edges(image)
     slide(
-        "α slider",
+        "edge weight slider",
         "Merge edges (GDM)",
         "alpha",
         lambda a: gfc.merge_edges(image, edges, a, detail="auto", **whole),

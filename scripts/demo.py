@@ -1,4 +1,4 @@
-"""Open napari with sample layers, the three main results and their widgets.
+"""Open napari with sample layers, the three main results and the Editor.
 
     python scripts/demo.py [--save FOLDER]
 
@@ -15,13 +15,11 @@ from qtpy.QtWidgets import QApplication
 
 from napari_gfc import files, layers
 
-WIDGETS = ("Blend", "Threshold gradient", "Merge edges (GDM)")
-
 
 def open_demo() -> tuple[napari.Viewer, list[napari.layers.Image]]:
     """Inputs on the left, and results beside them: a blend, then a threshold and a merge."""
     viewer = napari.Viewer(title="napari-gfc")
-    viewer.window.resize(1280, 800)
+    viewer.window.resize(1366, 700)
     sky, galaxies, mask = viewer.open_sample("napari-gfc", "blend")
     (astronaut,) = viewer.open_sample("napari-gfc", "photograph")
     results = [
@@ -38,15 +36,9 @@ def open_demo() -> tuple[napari.Viewer, list[napari.layers.Image]]:
         layer.scale, layer.translate = (zoom, zoom), (top, column * (side + gap))
     for result in results:
         viewer.add_layer(result)
-    inputs = [{"target": sky, "source": galaxies, "mask": mask}, *[{"image": astronaut}] * 2]
-    docks = []
-    for name, chosen in zip(WIDGETS, inputs, strict=True):
-        dock, widget = viewer.window.add_plugin_dock_widget("napari-gfc", name, tabify=True)
-        docks.append(dock)
-        for role, layer in chosen.items():
-            widget.controls[role].value = layer
+    viewer.layers.selection.active = astronaut
+    viewer.window.add_plugin_dock_widget("napari-gfc", "Editor")
     QApplication.processEvents()
-    docks[0].raise_()
     viewer.reset_view()
     return viewer, results
 
@@ -54,7 +46,7 @@ def open_demo() -> tuple[napari.Viewer, list[napari.layers.Image]]:
 def save(viewer: napari.Viewer, results: list[napari.layers.Image], folder: Path) -> None:
     """Write each result with its recipe, and the window."""
     folder.mkdir(parents=True, exist_ok=True)
-    for _ in range(50):  # The widgets find their device in the background.
+    for _ in range(50):  # The window lays itself out, and draws.
         QApplication.processEvents()
         time.sleep(0.02)
     pictures = {

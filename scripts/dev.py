@@ -1,6 +1,6 @@
 """Everything a developer runs. It makes `.venv` and installs into it when needed.
 
-demo      open napari with samples, results and widgets; with no display, save a screenshot
+demo      open napari with samples, results and the Editor; with no display, save a screenshot
 test      ruff, mypy, import-linter and pytest, which gets any further arguments
 bench     the benchmarks: [NAME ...] [--data FOLDER]
 gpu       test and time a GPU, in this Python if it has torch: [--rehearse]

@@ -10,10 +10,9 @@ from scripts.pictures.screenshots import session, settle
 
 def make(folder: Path) -> None:
     """Write corrections.webp."""
-    with session("flicker", "Deflicker") as (viewer, widget):
-        viewer.window.resize(1280, 800)
-        widget.controls["apply"].native.click()
-        settle(widget)
+    with session("flicker", "Deflicker") as (viewer, editor):
+        editor.tool.controls["apply"].native.click()
+        settle(editor)
         viewer.reset_view()
         QTest.qWait(1000)
         window = viewer.screenshot(canvas_only=False, flash=False)[..., :3]

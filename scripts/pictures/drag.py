@@ -13,10 +13,10 @@ _POINTER = np.array([(0, 0), (0, 17), (4, 13), (7, 20), (10, 19), (7, 12), (12, 
 
 def make(folder: Path) -> None:
     """Write drag.webp."""
-    with session("blend", "Blend") as (viewer, widget):
-        widget.controls["mode"].value = "mixed"
-        widget.pick_up()
-        settle(widget)
+    with session("blend", "Blend") as (viewer, editor):
+        editor.tool.controls["mode"].value = "mixed"
+        editor.tool.pick_up()
+        settle(editor)
         sky = viewer.layers[0]
         corners = [on_canvas(viewer, corner) for corner in ((0, 0), sky.data.shape[:2])]
         turn = np.linspace(0, 2 * np.pi, 36, endpoint=False)
@@ -25,7 +25,7 @@ def make(folder: Path) -> None:
         send(viewer, "Press", path[0])
         for point in path:
             send(viewer, "Move", point)
-            settle(widget)
+            settle(editor)
             frame = Image.fromarray(viewer.screenshot(flash=False)[..., :3])
             pointer = _POINTER + on_canvas(viewer, point)
             ImageDraw.Draw(frame).polygon(pointer.ravel().tolist(), "white", "black")

@@ -132,7 +132,7 @@ def test_the_preview_starts_by_itself_where_it_is_quick_and_wanted(viewer, user)
     user["amount"].value = 0.4
     user.done()
     assert live.layer is None
-    viewer.add_image(da.zeros((2100, 2100), dtype=np.uint8))
+    viewer.add_image(da.zeros((3000, 3000), dtype=np.uint8))
     user.choose("Flatten")
     assert not user["preview"].value
 

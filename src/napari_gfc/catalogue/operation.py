@@ -117,6 +117,12 @@ class Operation:
         return next((name for name, role in self.roles.items() if role.pasted), None)
 
     @property
+    def reads_stack(self) -> bool:
+        """Whether the result of one plane may need all the others to be read."""
+        finders = (role.finder for role in self.roles.values() if role.finder)
+        return bool(self.support) or not all(each.per_plane for each in finders)
+
+    @property
     def widget_path(self) -> str:
         """Its widget's class, as ``module:Class`` within `widgets`."""
         return self.widget or f"plain:{self.name}"

@@ -37,4 +37,5 @@ class Tool:
     start: str = ""
     """The preset that it starts with, if the controls' own starting values do not suit."""
     quick_up_to: float = 16
-    """The megapixels of the largest plane on which its preview starts by itself."""
+    """The most megapixels that its preview may have to read, to start by itself. That many take
+    two or three seconds on one core."""

@@ -77,7 +77,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     global_solve=False,
     support=_support,
     migrate=_migrate,
-    tools=(Tool("Deflicker", "microscopy", "flicker", rank=3),),
+    tools=(Tool("Deflicker", "microscopy", "flicker", rank=3, quick_up_to=32),),
 )
 def deflicker(
     job: Annotated[Job, Role("Stack", "The planes that flicker.", name="stack")],

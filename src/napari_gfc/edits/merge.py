@@ -75,6 +75,7 @@ def from_format_1(parameters: Mapping[str, Any], roles: Set[str]) -> dict[str, A
             rank=7,
             fixed={"paint": True},
             presets={"Light": {"alpha": 0.25}, "Medium": {}, "Bold": {"alpha": 0.9}},
+            quick_up_to=8,
         ),
     ),
 )

@@ -65,7 +65,7 @@ def _migrate(parameters: dict[str, Any], _: set[str]) -> dict[str, Any]:
     shows_correction=True,
     volumes=False,
     migrate=_migrate,
-    tools=(Tool("Remove seams", "microscopy", "seams", rank=1),),
+    tools=(Tool("Remove seams", "microscopy", "seams", rank=1, quick_up_to=8),),
 )
 def remove_seams(
     job: Annotated[Job, Role("Mosaic")],

@@ -47,7 +47,7 @@ _STRENGTH = Number(
             "Flatten the image into patches of even colour (L0).",
             rank=8,
             presets={"Fine": {"strength": 0.005}, "Cartoon": {}, "Abstract": {"strength": 0.06}},
-            quick_up_to=4,
+            quick_up_to=8,
         ),
     ),
 )

@@ -50,7 +50,7 @@ _ANGLE = Number(
     volumes=False,
     copies=3,
     global_solve=False,
-    tools=(Tool("Remove stripes", "microscopy", "stripes", rank=2),),
+    tools=(Tool("Remove stripes", "microscopy", "stripes", rank=2, quick_up_to=8),),
 )
 def remove_stripes(
     job: Job,

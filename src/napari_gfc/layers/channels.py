@@ -7,6 +7,7 @@ from napari.layers import Image, Layer
 
 from napari_gfc.layers.geometry import to_world
 from napari_gfc.layers.placing import TEMPORARY
+from napari_gfc.requests.inputs import Matrix
 
 _COVERING = ("translucent", "translucent_no_depth", "opaque")
 
@@ -19,8 +20,9 @@ def channels_among(layer: Layer, layers: Sequence[Layer]) -> list[Layer]:
     if not isinstance(layer, Image) or layer.rgb or layer not in layers:
         return [layer]
     channels: list[Layer] = []
+    place = to_world(layer)
     for other in layers:
-        if other is layer or _is_alike(layer, other):
+        if other is layer or _is_alike(layer, place, other):
             if other.blending in _COVERING:  # It is the first channel of another image.
                 if layer in channels:
                     break
@@ -34,12 +36,12 @@ def is_translucent(layer: Layer) -> bool:
     return layer.blending not in _COVERING or layer.opacity < 1
 
 
-def _is_alike(layer: Image, other: Layer) -> bool:
+def _is_alike(layer: Image, place: Matrix, other: Layer) -> bool:
     return (
         isinstance(other, Image)
         and not other.rgb
         and TEMPORARY not in other.metadata
         and np.array_equal(other.level_shapes[0], layer.level_shapes[0])
-        and np.allclose(to_world(other), to_world(layer))
+        and np.allclose(to_world(other), place)
         and len({layer.source.path, other.source.path} - {None}) < 2
     )

@@ -41,6 +41,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.live = Preview(self.native, self.viewer, self.previewed, self.status.note)
         self.controls: dict[str, Any] = {}
         self._devices: dict[str, str] = {}
+        self._listed: object = None
         self.in_editor = False
         work_around_faults(self.viewer)
 
@@ -192,10 +193,14 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
                 control.update()
 
     def layers_changed(self, event: Any) -> None:
-        self.reset_choices()
         if event.type == "removed" and event.value in self.live.layers:
             self.stop_preview()
-        self.show_what_applies()
+        # Helper layers come and go all the time, and no control depends on them.
+        listed = [(e.unique_id, e.name) for e in self.viewer.layers if TEMPORARY not in e.metadata]
+        if listed != self._listed:
+            self._listed = listed
+            self.reset_choices()
+            self.show_what_applies()
 
     def follow_new_version(self, event: Any) -> None:
         """Choose the layer that has superseded another as the main layer."""

@@ -164,5 +164,9 @@ class Page(QWidget):
         main = self.widget.main_choice.value
         if self._wants_preview is not None or not (self._previews and isinstance(main, Image)):
             return self._wants_preview is not False
-        pixels = math.prod(map(int, main.level_shapes[0][: main.ndim][-2:]))
+        shape, operation = (
+            main.level_shapes[0][: main.ndim],
+            getattr(self.widget, "operation", None),
+        )
+        pixels = math.prod(map(int, shape if operation and operation.reads_stack else shape[-2:]))
         return pixels * len(self.widget.chosen_channels()) <= self.tool.quick_up_to * 1e6

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHBoxLayout, QPushButton, QWidget
+from qtpy.QtWidgets import QGridLayout, QPushButton, QWidget
 
 from napari_gfc.widgets.editor.style import styled
+
+_LETTERS_IN_A_ROW = 30
 
 
 class Presets(QWidget):
@@ -18,14 +20,15 @@ class Presets(QWidget):
         starts = {name: control.value for name, control in self._controls.items()}
         self._values = {title: starts | dict(values) for title, values in presets.items()}
         self.buttons = {title: styled(QPushButton(title), "preset") for title in presets}
-        row = QHBoxLayout(self)
-        row.setContentsMargins(4, 2, 4, 2)
-        row.setSpacing(4)
-        for button in self.buttons.values():
+        grid = QGridLayout(self)
+        grid.setContentsMargins(4, 2, 4, 2)
+        grid.setSpacing(4)
+        columns = len(presets) if len("".join(presets)) <= _LETTERS_IN_A_ROW else 2
+        for place, button in enumerate(self.buttons.values()):
             button.setCheckable(True)
             button.setFocusPolicy(Qt.FocusPolicy.TabFocus)
             button.clicked.connect(self._clicked)
-            row.addWidget(button)
+            grid.addWidget(button, *divmod(place, columns))
         for control in self._controls.values():
             control.changed.connect(self.show_match)
         self.show_match()
