@@ -52,10 +52,7 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
         defaults = {each.name: each.default for each in arguments}
         checks = {each.name: each.check for each in arguments}
         stack_axes = operation.of_kind(StackAxis)
-        may_be_on_host = operation.on_host or any(
-            "on_host" in (each.effects or {}).values()
-            for each in operation.of_kind(Choice).values()
-        )
+        may_be_on_host = _may_be_on_host(operation)
 
         @functools.wraps(function)
         def run(*positional: Any, **keywords: Any) -> Any:
@@ -78,6 +75,12 @@ def edit(**facts: Any) -> Callable[[Function], Function]:
         return run
 
     return declare
+
+
+def _may_be_on_host(operation: Operation) -> bool:
+    """Whether any of its settings makes it compute on the CPU."""
+    effects = (each.effects or {} for each in operation.of_kind(Choice).values())
+    return operation.on_host or any("on_host" in each.values() for each in effects)
 
 
 def _refuse(name: str, signature: inspect.Signature, positional: Any, keywords: Any) -> None:
