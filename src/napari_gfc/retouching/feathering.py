@@ -4,15 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
-from napari_gfc.retouching.fills import grown
+from napari_gfc.retouching.fills import Marks, grown
 
 
 def feathered(
-    fill: Tensor, image: Tensor, inside: NDArray[np.bool_], width: float, spacing: Sequence[float]
+    fill: Tensor, image: Tensor, inside: Marks, width: float, spacing: Sequence[float]
 ) -> Tensor:
     """Fade ``(channels, *solved)`` from `image` at the outline to `fill` at `width` within it.
 

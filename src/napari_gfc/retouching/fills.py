@@ -6,8 +6,11 @@ Widgets call this on the GUI thread, so it does not import torch.
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
+
+Marks = NDArray[np.bool_]
+"""A boolean image."""
 
 _STENCIL_RADIUS = {"smooth": 1, "curved": 2}
 # The depth of a disc 17 pixels wide, or of a line 12 wide. In a deeper hole, missing grain shows.

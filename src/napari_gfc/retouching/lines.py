@@ -9,6 +9,7 @@ other, with the same colours on the same sides, make a line. So does one that po
 of the image. Points are ``(row, column)``, and a pixel's centre lies half a pixel from its index.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_gfc.retouching.fills import Marks
 from napari_gfc.retouching.patch_sums import Singles
 from napari_gfc.solver.relaxation import Floats
 
@@ -91,7 +93,7 @@ class _Ray:
     roughness: float
 
 
-def find_lines(colours: Singles, known: NDArray[np.bool_], hole: NDArray[np.bool_]) -> list[Line]:
+def find_lines(colours: Singles, known: Marks, hole: Marks) -> list[Line]:
     """The lines that cross the hole of ``(channels, rows, columns)``, the clearest first."""
     width = 2 * (_BLUR_RADIUS + 1) + 1
     measured = ndimage.minimum_filter(known, width)
@@ -104,7 +106,7 @@ def find_lines(colours: Singles, known: NDArray[np.bool_], hole: NDArray[np.bool
     return _joined(_followed(blurred, slopes, points, directions), known)
 
 
-def _entries(slopes: Singles, rim: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+def _entries(slopes: Singles, rim: Marks) -> tuple[Floats, Floats]:
     """The points of the rim with the clearest edges, and the direction of each, in either sense."""
     places = np.argwhere(rim)
     down, across = _nearest(slopes, _window(places, _BLUR_RADIUS))
@@ -156,7 +158,7 @@ def _followed(colours: Singles, slopes: Singles, points: Floats, directions: Flo
 
 def _track(
     slopes: Singles, points: Floats, directions: Floats, slope: Floats, length: int
-) -> tuple[Floats, NDArray[np.bool_]]:
+) -> tuple[Floats, Marks]:
     """At each step along each ray: how far to the side the edge is, and whether there is one."""
     normals, sideways = _turned(directions), np.arange(-_TRACK_RADIUS, _TRACK_RADIUS + 1)
     places = points[:, None, None] + np.arange(length)[:, None, None] * directions[:, None, None]
@@ -174,7 +176,7 @@ def _track(
     return offsets, inner & (profiles.max(2) >= _MIN_STRENGTH)
 
 
-def _fitted(offsets: Floats, found: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+def _fitted(offsets: Floats, found: Marks) -> tuple[Floats, Floats]:
     """The start and the slope of the least-squares line through each row's found offsets."""
     steps, shares = np.arange(offsets.shape[1]), found / found.sum(1, keepdims=True).clip(1)
     middle, mean = shares @ steps, (shares * offsets).sum(1)
@@ -183,20 +185,23 @@ def _fitted(offsets: Floats, found: NDArray[np.bool_]) -> tuple[Floats, Floats]:
     return mean - tilt * middle, tilt
 
 
-def _joined(rays: list[_Ray], known: NDArray[np.bool_]) -> list[Line]:
+def _joined(rays: list[_Ray], known: Marks) -> list[Line]:
     """Make lines of the rays. Good pairs come first, and lone rays last."""
     directions = np.reshape([ray.direction for ray in rays], (-1, 2))
-    opposed = np.argwhere(np.triu(directions @ directions.T < -math.cos(_MAX_BEND)))
-    pairs = [(_merit(rays[a], rays[b]), (rays[a], rays[b])) for a, b in opposed]
+    is_long = np.array([ray.length >= _MIN_LENGTH for ray in rays], bool)
+    opposed = (directions @ directions.T < -math.cos(_MAX_BEND)) & (is_long | is_long[:, None])
+    pairs = [
+        (_merit(rays[a], rays[b]), (rays[a], rays[b])) for a, b in np.argwhere(np.triu(opposed))
+    ]
     ranked = [pair for merit, pair in sorted(pairs, key=lambda each: -each[0]) if merit]
-    ranked += [(ray, _at_border(ray, known.shape)) for ray in rays]
+    ranked += [(ray, _at_border(ray, known.shape)) for ray in itertools.compress(rays, is_long)]
     lines: list[Line] = []
     for first, second in ranked:
         gap = np.array([first.knots[0], second.knots[0]])
         width = math.dist(*gap)
         shorter, longer = sorted([first.length, second.length])
         needed = min(width * (_MIN_SEEN_SHARE if shorter >= _MIN_LENGTH else 1), _LONG_ENOUGH)
-        if longer < _MIN_LENGTH or shorter + longer < needed:
+        if shorter + longer < needed:
             continue
         crossed = _nearest(known, np.linspace(gap[0], gap[1], int(width)))
         if crossed.all() or crossed.sum() > _MAX_KNOWN_PIXELS + _MAX_KNOWN_SHARE * width:

@@ -11,9 +11,9 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import spatial
 
+from napari_gfc.retouching.fills import Marks
 from napari_gfc.retouching.patch_sums import Layout, Singles, add_patches, patch_distances
 from napari_gfc.solver.parts import Indices
 from napari_gfc.solver.relaxation import Floats
@@ -36,7 +36,7 @@ class Patches:
         The patches' side, in pixels, on the axes that are long enough.
     """
 
-    def __init__(self, hole: NDArray[np.bool_], allowed: NDArray[np.bool_], side: int) -> None:
+    def __init__(self, hole: Marks, allowed: Marks, side: int) -> None:
         self.shape, self.side = hole.shape, side
         self.sides = np.array([max(min(side, length // 2), 1) for length in hole.shape])
         self.steps = np.maximum(self.sides // 2, 1)
@@ -95,7 +95,7 @@ class Patches:
         shifted = self.targets[:, None] + (self.sources - self.targets)[self._neighbours]
         return np.hstack([shifted, self.sources[:, None] + np.append(self.strides, -self.strides)])
 
-    def is_usable(self, patches: Indices) -> NDArray[np.bool_]:
+    def is_usable(self, patches: Indices) -> Marks:
         return (
             self._usable.take(patches, mode="clip") & (patches >= 0) & (patches < len(self._usable))
         )
@@ -158,9 +158,7 @@ class Patches:
         return (1 / (_COST_FLOOR + self._costs / (self._costs.mean() + 1e-30))).astype(np.float32)
 
 
-def _any_in_patch(
-    marked: NDArray[np.bool_], sides: Indices, starts: Sequence[Indices] | None = None
-) -> NDArray[np.bool_]:
+def _any_in_patch(marked: Marks, sides: Indices, starts: Sequence[Indices] | None = None) -> Marks:
     """Whether a patch holds a marked pixel, wherever one fits, or at `starts` on each axis."""
     for axis, side in enumerate(sides):
         lines, covered = np.moveaxis(marked, axis, 0), 1

@@ -12,10 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
+from napari_gfc.retouching.fills import Marks
 from napari_gfc.retouching.lines import Line
 from napari_gfc.retouching.patch_sums import Singles
 from napari_gfc.retouching.patches import Patches
@@ -74,7 +74,7 @@ class LineKeeper:
 class Plainness:
     """Keeps conspicuous objects out of the hole, but for where its rim is conspicuous too."""
 
-    def __init__(self, patches: Patches, conspicuous: Tensor, hole: NDArray[np.bool_]) -> None:
+    def __init__(self, patches: Patches, conspicuous: Tensor, hole: Marks) -> None:
         means, unit = ndimage.uniform_filter(conspicuous.numpy(), patches.sides), (1.0,) * hole.ndim
         self._means, self._middle = means.ravel(), patches.sides // 2 @ patches.strides
         highest = ndimage.maximum_filter(means, 2 * patches.sides).clip(0)

@@ -16,12 +16,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_gfc.chunked.local import local
 from napari_gfc.retouching.conspicuous import conspicuousness
-from napari_gfc.retouching.fills import fill_margin
+from napari_gfc.retouching.fills import Marks, fill_margin
 from napari_gfc.retouching.lines import Line, find_lines
 from napari_gfc.retouching.patch_sums import Singles
 from napari_gfc.retouching.patches import Patches
@@ -34,8 +33,6 @@ from napari_gfc.solver.filters import smooth
 from napari_gfc.solver.masked import solve_inside
 from napari_gfc.solver.parts import Indices
 from napari_gfc.solver.relaxation import Floats
-
-Marks = NDArray[np.bool_]
 
 _PATCH_SIDES = (8, 4)  # The first that fits in the surroundings. Volumes take only the last.
 _MIN_SOURCES = 16  # The fewest patches to copy from that a scale is searched with.
@@ -299,7 +296,9 @@ def _first_guess(scale: _Scale, reach: float) -> Tensor:
     """The features, filled smoothly, or from places with a like rim."""
     hole, known = torch.from_numpy(scale.hole), torch.from_numpy(scale.known)
     unit = (1.0,) * hole.ndim
-    laplacian = -divergence(gradient(scale.features, unit), unit)
+    laplacian = local(
+        lambda f: -divergence(gradient(f, unit), unit), scale.features, ndim=hole.ndim, halo=1
+    )
     change = solve_inside(laplacian, ~known, Equation(hole.shape, unit), _GUESS_TOLERANCE)
     length = _PART_DEPTHS * max(scale.depth, _COARSEST_DEPTH)
-    return fill_in_parts(scale.features + change, hole, known, length, math.ceil(reach))
+    return fill_in_parts(change.add_(scale.features), hole, known, length, math.ceil(reach))
