@@ -27,6 +27,7 @@ NEEDS = {
     "forest": None,
     "paper": "ecssd",
     "retouching": "ecssd",
+    "large_holes": ".",
     "specks": "microscopy",
     "surfaces": "diligent",
     "sparsify": "ecssd",
