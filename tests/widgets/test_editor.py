@@ -1,8 +1,6 @@
 """What the Editor does round its tools."""
 
 import re
-import subprocess
-import sys
 import threading
 from dataclasses import replace
 
@@ -16,6 +14,7 @@ from app_model.types import KeyBinding
 from napari._app_model import get_app_model
 from napari.utils.shortcuts import default_shortcuts
 from numpy.testing import assert_array_equal
+from PIL import ExifTags, Image
 from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
 from qtpy.QtGui import QKeyEvent, QWheelEvent
 from qtpy.QtTest import QTest
@@ -180,6 +179,20 @@ def test_options_that_do_not_apply_are_hidden(viewer, open_editor):
         assert offered() & {"brush", "paint"} == wanted
     words = [e.text() for kind in (QLabel, QAbstractButton) for e in user.editor.findChildren(kind)]
     assert not re.search(r"[\u0370-\u03ff]|u?int\d|float\d", " ".join(words))
+
+
+def test_messages_have_no_dtypes_but_names_stay(user):
+    user.editor.status.say(ValueError("“a uint8 image” is uint16, not float32"))
+    assert user.done() == "“a uint8 image” is 16-bit, not 32-bit float"
+
+
+def test_the_preview_starts_with_the_first_stroke_on_an_empty_mask(user):
+    assert user.choose("Cut out").startswith("Paint over the object")
+    assert (user.editor.tool.live.layer, user["mask"].value.mode) == (None, "paint")
+    user["mask"].value.brush_size = 30
+    user["mask"].value.paint((16, 28), 1)
+    user.done()
+    assert user.editor.tool.live.layer is not None
 
 
 def test_helpers_are_not_listed_and_leave_with_their_tool(viewer, user):
@@ -349,6 +362,27 @@ def test_a_file_of_the_same_name_is_not_taken_for_the_original(viewer, open_edit
     assert_array_equal(viewer.layers["cell"].data, GREY)
 
 
+def test_a_turned_photograph_that_napari_opened_is_found_and_stays_upright(
+    viewer, open_editor, save_to
+):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 3  # Upside down.
+    Image.fromarray(PHOTO).save("turned.jpg", exif=exif)
+    (raw,) = viewer.open("turned.jpg", plugin="napari")
+    layers.scale_gradient(raw, 0.5).save("result.png", plugin="napari-gfc")
+    viewer.layers.clear()
+    viewer.open("result.png", plugin="napari-gfc")
+    user = open_editor()
+    assert user.choose("History") == "Found the original, “turned.jpg”."
+    user.editor.tool.settings["gain"].value = "0.8"
+    user.click("apply")
+    save_to.name = "again.png"
+    user.editor.header.save.click()
+    user.done()
+    expected = gfc.scale_gradient(raw.data, 0.8)[::-1, ::-1]
+    assert_array_equal(np.array(Image.open("again.png")), expected)
+
+
 def test_no_key_is_one_of_naparis(viewer):
     taken = {key for each in default_shortcuts.values() for key in each}
     taken |= {rule.keybinding for rule in get_app_model().keybindings}
@@ -362,24 +396,3 @@ def test_released_widgets_open_as_tabs(viewer, drive, qtbot):
     first, second = drive("Heal"), drive("History")
     window = first.dock.parent()
     qtbot.waitUntil(lambda: window.tabifiedDockWidgets(first.dock) == [second.dock])
-
-
-@pytest.mark.subprocess
-def test_no_tool_loads_torch_on_the_gui_thread():
-    script = """
-import sys, numpy as np, npe2
-from napari.components import ViewerModel
-from qtpy.QtWidgets import QApplication
-from napari_gfc.widgets import worker
-worker.Worker._start_next = lambda self: None  # No other thread loads it either.
-app, viewer = QApplication([]), ViewerModel()
-npe2.PluginManager.instance().discover()
-from napari_gfc.widgets.editor.editor import Editor
-viewer.add_image(np.zeros((3, 9, 9)))
-editor = Editor(viewer)
-for title in [*editor.tabs.toolbox.tools, "History"]:
-    editor.choose(title)
-    app.processEvents()
-    assert "torch" not in sys.modules, title
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -176,7 +176,10 @@ app, viewer, plugins = QApplication([]), ViewerModel(), PluginManager.instance()
 viewer.add_image(np.zeros((3, 8, 8)))
 plugins.discover()
 offered = plugins.get_manifest("napari-gfc").contributions.widgets
-widgets = [each.get_callable()(viewer) for each in offered]
+editor, *widgets = [each.get_callable()(viewer) for each in offered]
+for title in [*editor.tabs.toolbox.tools, "History"]:
+    editor.choose(title)
+    app.processEvents()
 for widget in widgets:
     widget.controls["preview"].value = True
 while widgets[0].controls["device"].value.startswith("Starting"):

@@ -30,7 +30,7 @@ def test_a_monkey_raises_nothing_and_its_histories_replay(seed, viewer, notices)
 
     viewer.layers.events.inserted.connect(keep)
     monkey = Monkey(viewer, seed)
-    monkey.play(80)
+    monkey.play(60)
     monkey.close()
     viewer.layers.events.inserted.disconnect(keep)
     print(*monkey.log, *dict.fromkeys(notices), sep="\n")

@@ -1,13 +1,16 @@
 """Finding the images that a saved file's history starts from, in that file's folder."""
 
+import contextlib
 import difflib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import npe2
 from napari.layers import Image, Layer
 
 from napari_gfc.layers.changes import insert, selection_kept
+from napari_gfc.layers.photographs import left_in_file
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.reading import pixels_of
 from napari_gfc.layers.workspace import Workspace
@@ -17,6 +20,7 @@ from napari_gfc.recipes.format import KEY, Entry, upgraded
 from napari_gfc.recipes.history import entries_of, main_chain
 
 MAX_FILES_TRIED = 200  # Of a folder, those whose names are most like the wanted ones.
+_READ_BY_NAPARI = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
 
 
 class Original(NamedTuple):
@@ -114,19 +118,30 @@ def _among(entry: Entry, entries: Sequence[Entry]) -> bool:
 
 
 def _images_in(path: Path, wanted: Sequence[Entry]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The images of a file, unless it is damaged or its planes have another size."""
-    from napari_gfc import files
-    from napari_gfc.files.series import SeveralImagesError
+    """The images of a file, unless it is damaged or its planes have another size.
+
+    It is read a second way if, after the first, any is still `wanted`.
+    """
     from napari_gfc.layers.io import read_layers
 
+    with contextlib.suppress(OSError, ValueError, ImportError):
+        sides = _sides_of(path)
+        if not any(sides <= {1, *entry["pixels"]["shape"]} for entry in wanted):
+            return
+        yield from ((data, own) for data, own, kind in read_layers(str(path)) if kind == "image")
+        # napari's own reader neither turns a photograph nor parts the channels of a stack.
+        if wanted and path.name.lower().endswith(_READ_BY_NAPARI):
+            for data, *_ in npe2.read([str(path)], stack=False, plugin_name="napari"):
+                yield data, {"metadata": left_in_file(path, path.stem, "napari")}
+
+
+def _sides_of(path: Path) -> set[int]:
+    """The height and the width of a file's planes, unless it holds several images."""
+    from napari_gfc import files
+    from napari_gfc.files.series import SeveralImagesError
+
     try:
-        try:
-            sizes = files.read_image(path, lazy=True).sizes
-            sides = {sizes.get(axis, 1) for axis in "YX"}
-        except SeveralImagesError:
-            sides = set()
-        if any(sides <= {1, *entry["pixels"]["shape"]} for entry in wanted):
-            layers = read_layers(str(path))
-            yield from ((data, keywords) for data, keywords, kind in layers if kind == "image")
-    except (OSError, ValueError, ImportError):
-        return
+        sizes = files.read_image(path, lazy=True).sizes
+    except SeveralImagesError:
+        return set()
+    return {sizes.get(axis, 1) for axis in "YX"}

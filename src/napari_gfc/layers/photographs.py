@@ -69,22 +69,27 @@ def _read_from_source(layer: Layer) -> dict[str, Any]:
     is_photograph = isinstance(layer, Image) and layer.ndim == 2
     if not is_photograph or source.path is None or source.reader_plugin == "napari-gfc":
         return {}
+    return left_in_file(Path(source.path), layer.name, source.reader_plugin)
+
+
+def left_in_file(path: Path, name: str, reader: str | None) -> dict[str, Any]:
+    """The metadata that another plugin's `reader` has not given the layer of this `name`."""
     from napari_gfc.files import FileError
     from napari_gfc.files.reading import read_header
 
     header = None
     with suppress(FileError):  # It may be gone by now, or be no file at all.
-        header = read_header(Path(source.path))
+        header = read_header(path)
     if header is None:
         return {}
     if header.has_inks:
         warnings.warn(
-            f"{layer.name!r} is in CMYK, which the reader that opened it takes for RGB with "
+            f"{name!r} is in CMYK, which the reader that opened it takes for RGB with "
             "transparency; open its file with napari-gfc",
             stacklevel=1,
         )
     metadata = header.metadata
-    if source.reader_plugin != "napari":  # Only of napari's own is it known that it does not turn.
+    if reader != "napari":  # Only of napari's own is it known that it does not turn.
         metadata = replace(metadata.turned(), lost=metadata.lost)
     found = {PROFILE: None if header.has_inks else header.profile, FILE_METADATA: metadata}
     return {key: value for key, value in found.items() if value}

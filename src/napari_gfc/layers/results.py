@@ -11,7 +11,7 @@ from napari.layers import Image, Labels, Layer
 from napari_gfc.catalogue.operation import Yields
 from napari_gfc.layers.geometry import placement_of, with_first_axis
 from napari_gfc.layers.looks import limits_of_compressed, limits_of_finished
-from napari_gfc.layers.photographs import encoding_in, metadata_of, with_encoding
+from napari_gfc.layers.photographs import encoding_in, file_metadata, metadata_of, with_encoding
 from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.pyramids import pyramid
 from napari_gfc.layers.reading import pixels_of
@@ -132,8 +132,9 @@ class ResultTemplate:
         return layer
 
     def suits(self, layer: Layer) -> bool:
-        """Whether the result's values mean the same colours as a layer's, and so may go in it."""
-        return encoding_in(self.metadata) == encoding_in(layer.metadata)
+        """Whether the result's colours and orientation are a layer's, so that it may go in it."""
+        turns = (file_metadata(each).orientation for each in (self.metadata, layer.metadata))
+        return encoding_in(self.metadata) == encoding_in(layer.metadata) and len(set(turns)) == 1
 
     def _new_limits(self, data: Any) -> tuple[float, float] | None:
         """Contrast limits for a result that its input's would not show."""

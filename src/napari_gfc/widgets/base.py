@@ -22,6 +22,8 @@ from napari_gfc.widgets.dock import Dock, GpuUse
 from napari_gfc.widgets.masks import MaskControls
 from napari_gfc.widgets.recipe_actions import RecipeActions
 
+_PAINT = "Paint over the object. [ and ] change the brush's size, and the space bar pans."
+
 
 class EditWidget(Dock):
     """A dock for one operation, with the controls that it declares.
@@ -213,7 +215,7 @@ class EditWidget(Dock):
             if is_stale and name is not None:
                 self.controls[name].native.setCurrentIndex(0)  # No mask.
         elif self.main_choice.value is not None and (is_stale or self.masks.layer is None):
-            self.attempt(self.new_mask)
+            self.attempt(self._start_mask)
 
     def deactivate(self) -> None:
         super().deactivate()
@@ -254,6 +256,10 @@ class EditWidget(Dock):
         if not option.for_several or main is None:
             return True
         return bool(main.ndim > 2 or main.rgb or len(self.workspace.channels(main)) > 1)
+
+    def _start_mask(self) -> str:
+        self.new_mask()
+        return _PAINT
 
     def _suggest(self) -> None:
         layers, choices = self.viewer.layers, [self.controls[role] for role in self.suggested]

@@ -84,6 +84,11 @@ class MaskControls(QObject):
         shown = is_stack and mask is not None
         write(self._covers, planes_covered(mask, image, self._dock.viewer.dims) if shown else "")
 
+    def painted(self, _: Any) -> None:
+        self.update()
+        if not self._dock.live.layers:  # The preview may have been waiting for a first stroke.
+            self._dock.live.refresh()
+
     def hide_over(self, result: Layer) -> None:
         """Keep the mask from tinting a result that lies under it. Selecting it shows it again."""
         mask, layers = self._choice.value, self._layers
@@ -103,7 +108,7 @@ class MaskControls(QObject):
         for layer, method in ((self._watched, "disconnect"), (mask, "connect")):
             for name in ("paint", "data"):
                 if layer is not None and name in layer.events:
-                    getattr(layer.events[name], method)(self.update)
+                    getattr(layer.events[name], method)(self.painted)
         self._watched = mask
 
     def _start_painting(self, mask: Labels) -> None:
@@ -137,7 +142,8 @@ class MaskControls(QObject):
         mask, layers = self._choice.value, self._layers
         if mask is None or isinstance(mask, Image) or mask is not layers.selection.active:
             return
-        mask.visible = True
+        if not mask.visible:  # Showing a layer that shows would make napari put its brush down.
+            mask.visible = True
         above = layers[layers.index(mask) + 1 :]
         if any(isinstance(each, Image) and TEMPORARY not in each.metadata for each in above):
             insert(layers, mask, len(layers))

@@ -40,7 +40,8 @@ class OriginalFinder:
                     f"folder of “{search.saved.name}”."
                 )
             elif names := dict.fromkeys(f"“{each.path.name}”" for each in search.found):
-                self._status.say(f"Found the original, {' and '.join(names)}.")
+                what = "originals" if len(names) > 1 else "original"
+                self._status.say(f"Found the {what}, {' and '.join(names)}.")
             then()
 
         self.worker.submit(search.run, done)

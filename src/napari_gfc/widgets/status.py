@@ -14,6 +14,11 @@ from qtpy.QtWidgets import QSizePolicy
 PLAIN_ERRORS = (TypeError, ValueError, ImportError, OSError)
 """The errors whose message is meant for the user."""
 
+_DTYPE = re.compile(
+    r"(?<= )(uint|int|float)(8|16|32|64)(?=[,;:]? |\.?$)(?![^“]*”)"
+)  # Not in a name.
+_DTYPE_WORDS = {"uint": "{}-bit", "int": "signed {}-bit", "float": "{}-bit float"}
+
 
 class Status:
     """A bar, a line about the last action, a line about the preview, and the device."""
@@ -95,6 +100,7 @@ def write(label: Any, message: str | BaseException) -> None:
         text = re.sub(r"^[a-z]+ ", lambda word: word[0].capitalize(), str(message))
     else:
         text = f"{type(message).__name__}: {message}"
+    text = _DTYPE.sub(lambda found: _DTYPE_WORDS[found[1]].format(found[2]), text)
     if text != label.value:
         label.value, label.visible = text, bool(text)
         # A form that is laid out already would keep the label too low for a long text.

@@ -72,8 +72,8 @@ class Page(QWidget):
         self._is_open = True
         self.set_image(image, all_channels=all_channels)
         self._main_changed()
-        self.widget.activate()
         self._start_preview()
+        self.widget.activate()
 
     def leave(self) -> None:
         """Put the tool down. Its settings stay, and so does work that it has started."""
