@@ -312,6 +312,16 @@ def test_saving_takes_all_channels_unless_told_otherwise(viewer, open_editor, sa
     assert_array_equal(tifffile.imread("both.tif"), [GREY, viewer.layers["green edited"].data])
 
 
+def test_saving_the_original_never_replaces_the_saved_result_unasked(viewer, user, save_to):
+    user.choose("Contrast and colour")
+    user.click("apply")
+    for name in ("photo edited", "photo edited", "photo"):
+        viewer.layers.selection.active = viewer.layers[name]
+        user.editor.header.save.click()
+        user.done()
+    assert save_to.suggested == ["photo edited.png", "photo.png"]
+
+
 def test_the_key_for_saving_in_a_released_widget_saves_the_picture(viewer, drive, save_to, qtbot):
     viewer.add_image(PHOTO, name="photo")
     tools = drive("Healing brush and patch")

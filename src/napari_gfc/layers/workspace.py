@@ -1,6 +1,7 @@
 """What the widgets of one viewer share: which layer came from which, and undo and redo."""
 
 import contextlib
+import itertools
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -154,8 +155,9 @@ class Workspace:
             self._saved[layers[0]] = path, len(layers)
 
     def saved_path(self, layers: Sequence[Layer]) -> Path | None:
-        """The file that these channels, or other versions of them, were last saved to."""
-        noted = (self._saved.get(each) for each in reversed(self.family(layers[0])))
+        """The file that these channels, or earlier versions of them, were last saved to."""
+        up_to_this = itertools.dropwhile(lambda e: e is not layers[0], self.family(layers[0])[::-1])
+        noted = (self._saved.get(each) for each in up_to_this)
         return next((each[0] for each in noted if each and each[1] == len(layers)), None)
 
     def set_in_place(self, in_place: bool) -> None:
