@@ -5,6 +5,7 @@ from scipy import ndimage
 from skimage import data
 
 import napari_gfc as gfc
+from napari_gfc.retouching.lines import find_lines
 
 ROWS, COLUMNS = np.indices((260, 720))
 HOLE = (abs(ROWS - 120) < 40) & (abs(COLUMNS - 360) < 150)
@@ -108,3 +109,13 @@ def test_a_fill_that_copies_nothing_says_so(options):
 def test_a_seed_is_a_count(seed):
     with pytest.raises(ValueError, match=f"seed is {seed}"):
         texture(GRASS, DISC, seed=seed)
+
+
+def test_parallel_lines_are_not_paired_askew(random):
+    """One joint between the planks ends under the hole, and so does its neighbour's other half."""
+    joints = np.isin(ROWS // 3, [30, 48]) | (np.where(COLUMNS < 360, 36, 42) == ROWS // 3)
+    joints &= (ROWS // 3 != 42) | (COLUMNS < 520)
+    planks = np.float32(np.where(joints, 0, 1) + random.normal(0, 0.02, ROWS.shape))
+    lines = find_lines(planks[None] * ~HOLE, ~HOLE, HOLE)
+    assert sorted(round(line.gap[0, 0] / 3) for line in lines) == [30, 31, 48, 49]
+    assert max(abs(line.direction[0]) for line in lines) < 0.002

@@ -35,8 +35,9 @@ _MIN_LENGTH = (
 )
 _MAX_ROUGHNESS = 0.9  # The RMS distance of an edge from its ray.
 _KNOT_SPACING = 8
-_MAX_ANGLE = math.radians(6)  # A ray may miss its partner by this,
+_MAX_ANGLE = math.radians(2.5)  # A ray may miss its partner by this,
 _MAX_MISS = 1.0  # and by so many pixels over its own length.
+_MAX_ARC = math.radians(4)  # Two long rays may also turn by this much to the same side.
 _MAX_BEND = math.radians(25)  # Not even the shortest rays may differ by more.
 _MIN_LIKENESS = 0.7  # Of two edges: twice their colour steps' product, over their summed squares.
 _MIN_SEEN_SHARE, _LONG_ENOUGH = 0.5, 64  # Two rays' length must be this share of the gap, or this.
@@ -118,7 +119,7 @@ def _entries(slopes: Singles, rim: Marks) -> tuple[Floats, Floats]:
     clarity = abs(orientation) * is_peak
     best = np.argsort(-clarity, kind="stable")[: min(_MAX_RAYS, np.count_nonzero(clarity))]
     angles = np.angle(orientation[best]) / 2
-    return places[best] + 0.5, _turned(np.stack([np.cos(angles), np.sin(angles)], 1))
+    return places[best].astype(float) + 0.5, _turned(np.stack([np.cos(angles), np.sin(angles)], 1))
 
 
 def _window(places: NDArray[Any], radius: int) -> NDArray[Any]:
@@ -219,10 +220,11 @@ def _merit(first: _Ray, second: _Ray) -> float:
     chord = _unit(first.knots[0] - second.knots[0])
     if chord @ first.direction <= 0:
         return 0
-    misfit = max(
-        abs(_turned(chord) @ ray.direction) / (_MAX_ANGLE + _MAX_MISS / ray.length)
-        for ray in (first, second)
-    )
+    lengths = np.array([first.length, second.length])
+    angles = np.array([first.direction, second.direction]) @ _turned(chord)
+    if lengths.min() >= _MIN_LENGTH:
+        angles -= angles.mean().clip(-_MAX_ARC, _MAX_ARC)
+    misfit = (abs(angles) / (_MAX_ANGLE + _MAX_MISS / lengths)).max()
     product = -(first.slope @ second.slope)
     likeness = 2 * product / (first.slope @ first.slope + second.slope @ second.slope)
     drift = math.dist(first.colour, second.colour) / _STEP_PER_SLOPE

@@ -152,6 +152,7 @@ class _Search:
     def widely(self, reach: float) -> None:
         """Improve the fill with sources from anywhere."""
         self._prefer_variety(reach, 0)
+        self._gains[:] = 1  # Over so many rounds, the bias would make the fill ever rougher.
         for _ in range(_WIDE_ROUNDS):
             self._choose(self._nearby(reach))
             self._vote()
@@ -220,10 +221,10 @@ def _pyramid(values: Tensor, hole: Marks, known: Marks, allowed: Marks, depth: i
 
 def _normalised(values: Tensor, known: Marks) -> Tensor:
     """The channels in float32, scaled to within ±1, and 0 where they are not known."""
-    first = values[:, *np.unravel_index(known.argmax(), known.shape)]
+    first = values[:, *map(int, np.unravel_index(known.argmax(), known.shape))]
     centred = (values - first.view(-1, *[1] * known.ndim)).masked_fill_(torch.from_numpy(~known), 0)
     low, high = centred.aminmax()
-    return centred.div_(max(-low, high, torch.finfo(values.dtype).tiny)).float()
+    return centred.div_(max(-low.item(), high.item(), torch.finfo(values.dtype).tiny)).float()
 
 
 def _grain(colours: Tensor, known: Marks) -> Tensor:
@@ -260,7 +261,8 @@ def _halved(planes: Tensor, factors: Sequence[int]) -> Tensor:
 def _enlarged(planes: Tensor, factors: Floats, pixels: Indices, scale: _Scale) -> Singles:
     """Planes that are `factors` times coarser than a scale, at some of its flat indices."""
     places = np.unravel_index(pixels, scale.hole.shape)
-    return planes.numpy()[:, *(e // int(n) for e, n in zip(places, factors, strict=True))]
+    coarse = [each // int(factor) for each, factor in zip(places, factors, strict=True)]
+    return planes.flatten(1).numpy().take(np.ravel_multi_index(coarse, planes.shape[1:]), 1)
 
 
 def _with_conspicuousness(scales: Sequence[_Scale], random: np.random.Generator) -> list[_Scale]:
@@ -295,10 +297,8 @@ def _lines(scales: Sequence[_Scale]) -> list[Line]:
 def _first_guess(scale: _Scale, reach: float) -> Tensor:
     """The features, filled smoothly, or from places with a like rim."""
     hole, known = torch.from_numpy(scale.hole), torch.from_numpy(scale.known)
-    unit = (1.0,) * hole.ndim
-    laplacian = local(
-        lambda f: -divergence(gradient(f, unit), unit), scale.features, ndim=hole.ndim, halo=1
-    )
-    change = solve_inside(laplacian, ~known, Equation(hole.shape, unit), _GUESS_TOLERANCE)
+    unit, guess = (1.0,) * hole.ndim, scale.features
+    laplacian = local(lambda f: -divergence(gradient(f, unit), unit), guess, ndim=hole.ndim, halo=1)
+    guess = guess + solve_inside(laplacian, ~known, Equation(hole.shape, unit), _GUESS_TOLERANCE)
     length = _PART_DEPTHS * max(scale.depth, _COARSEST_DEPTH)
-    return fill_in_parts(change.add_(scale.features), hole, known, length, math.ceil(reach))
+    return fill_in_parts(guess, hole, known, length, math.ceil(reach))

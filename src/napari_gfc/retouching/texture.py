@@ -65,7 +65,7 @@ def texture_fill(
     for label, bounds in enumerate(ndimage.find_objects(labels), 1):
         checkpoint()
         hole = labels[grown(bounds, 1)] == label
-        depth, area = hole_depth(hole), np.count_nonzero(hole)
+        depth, area = hole_depth(hole), int(hole.sum())
         box = grown(bounds, fill_margin("texture", depth))
         if source is not None:
             box = _with_enough_source(bounds, fill_margin("texture", depth), area, allowed)
@@ -89,7 +89,7 @@ def texture_fill(
 
 def _with_enough_source(bounds: Box, margin: int, area: int, allowed: Marks) -> Box:
     """A hole's box, with the margin doubled until it holds plenty to copy, or all there is."""
-    wanted = min(max(_SOURCE_PER_HOLE * area, _MIN_SOURCE_AREA), np.count_nonzero(allowed))
+    wanted = min(max(_SOURCE_PER_HOLE * area, _MIN_SOURCE_AREA), int(np.count_nonzero(allowed)))
     while np.count_nonzero(allowed[grown(bounds, margin)]) < wanted:
         margin *= 2
     return grown(bounds, margin)

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from qtpy.QtCore import QObject
 
@@ -17,7 +17,7 @@ class LastFill(QObject):
     """The step that a widget made last, which `worker` computed."""
 
     def __init__(self, workspace: Workspace, worker: Worker) -> None:
-        super().__init__(worker)
+        super().__init__(cast(Any, worker))
         self._workspace, self._worker = workspace, worker
         self._changes: weakref.WeakSet[Change] = weakref.WeakSet()
         self._is_undone = False
