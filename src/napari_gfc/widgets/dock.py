@@ -14,7 +14,7 @@ from napari_gfc.widgets.activity import Activity
 from napari_gfc.widgets.applying import Applier
 from napari_gfc.widgets.choices import LayerChoice
 from napari_gfc.widgets.keys import SaveKey, in_words
-from napari_gfc.widgets.lifetime import CloseWatcher, join_our_tabs
+from napari_gfc.widgets.lifetime import CloseWatcher, TabJoiner
 from napari_gfc.widgets.panel import Panel
 from napari_gfc.widgets.preview import Preview
 from napari_gfc.widgets.saving import Saver
@@ -70,7 +70,7 @@ class Dock(widgets.Container):  # type: ignore[type-arg]
         self.controls["cancel"].enabled = False
         self._save_key = SaveKey(self.native, self._has_helper_selected, self._save_by_key)
         self.panel.show_row(self.controls["run_on"], False, "devices")
-        join_our_tabs(self.native)
+        self._tab_joiner = TabJoiner(self.native)
         start_up(self.native, self.status, self._offer_devices)
 
     def previewed(self) -> Sequence[Edit]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, QTimer
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
+from qtpy.QtWidgets import QDockWidget, QMainWindow
 
 _OURS = "napari_gfc_dock"
 
@@ -31,12 +31,21 @@ class CloseWatcher(QObject):
         return False
 
 
-def join_our_tabs(widget: QWidget) -> None:
-    """Once napari has docked the widget, make it a tab beside our other docks, and raise it."""
+class TabJoiner(QObject):
+    """Once napari has docked the widget, makes it a tab beside our other docks, and raises it."""
 
-    def join() -> None:
+    def __init__(self, widget: Any) -> None:
+        super().__init__(widget)
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.timeout.connect(self._join)
+        timer.start(0)
+
+    def _join(self) -> None:
+        widget: Any = self.parent()
         dock = widget.parentWidget()
-        if not (isinstance(dock, QDockWidget) and isinstance(window := dock.parent(), QMainWindow)):
+        window: Any = None if dock is None else dock.parent()
+        if not (isinstance(dock, QDockWidget) and isinstance(window, QMainWindow)):
             return
         area = window.dockWidgetArea(dock)
         others = [
@@ -50,8 +59,3 @@ def join_our_tabs(widget: QWidget) -> None:
             window.tabifyDockWidget(others[0], dock)
             dock.show()
             dock.raise_()
-
-    timer = QTimer(widget)
-    timer.setSingleShot(True)
-    timer.timeout.connect(join)
-    timer.start(0)

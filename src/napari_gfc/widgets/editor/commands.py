@@ -1,6 +1,7 @@
 """The entries of the Editor's menu."""
 
 import pkgutil
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qtpy.QtWidgets import QFileDialog, QMenu
@@ -43,14 +44,12 @@ class FileMenu(QMenu):
         super().__init__(editor)
         self.setToolTipsVisible(True)
         self._editor = editor
-        self.addAction("Open…", self.open_files)
+        _entry(self, "Open…", self.open_files)
         submenu: Any = self.addMenu("Open a sample")
         for title, key in samples().items():
-            submenu.addAction(title, self._sample_chosen).setData(key)
+            _entry(submenu, title, self._sample_chosen).setData(key)
         self.addSeparator()
-        self.entries: dict[str, Any] = {
-            e.title: self.addAction(e.title, self._run) for e in COMMANDS
-        }
+        self.entries: dict[str, Any] = {e.title: _entry(self, e.title, self._run) for e in COMMANDS}
         self.aboutToShow.connect(self._show_what_applies)
 
     def open_files(self) -> None:
@@ -83,6 +82,12 @@ class FileMenu(QMenu):
             entry.setToolTip(command.tooltip)
             entry.setEnabled(bool(channels) or not command.needs_image)
             entry.setVisible(channels > 1 or not command.needs_channels)
+
+
+def _entry(menu: QMenu, title: str, chosen: Callable[[], None]) -> Any:
+    entry: Any = menu.addAction(title)
+    entry.triggered.connect(chosen)
+    return entry
 
 
 def save_as(editor: "Editor") -> None:

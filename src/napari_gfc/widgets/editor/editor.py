@@ -19,7 +19,7 @@ from napari_gfc.widgets.editor.footer import Footer
 from napari_gfc.widgets.editor.header import Header
 from napari_gfc.widgets.editor.subject import Subject
 from napari_gfc.widgets.editor.tabs import Tabs
-from napari_gfc.widgets.lifetime import CloseWatcher, join_our_tabs
+from napari_gfc.widgets.lifetime import CloseWatcher, TabJoiner
 from napari_gfc.widgets.originals import OriginalFinder
 from napari_gfc.widgets.saving import Saver
 from napari_gfc.widgets.status import Status
@@ -159,7 +159,7 @@ class Editor(QWidget):
         self._keys = keys.BoundKeys(self.viewer, actions)
         self._save_key = keys.SaveKey(self, self._saves, self._save)
         self._close_watcher = CloseWatcher(self, self._hidden, self._closed)
-        join_our_tabs(self)
+        self._tab_joiner = TabJoiner(self)
 
     def _show_state(self) -> None:
         self.header.show_state(self.workspace)
