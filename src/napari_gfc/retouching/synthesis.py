@@ -221,7 +221,7 @@ def _pyramid(values: Tensor, hole: Marks, known: Marks, allowed: Marks, depth: i
 
 def _normalised(values: Tensor, known: Marks) -> Tensor:
     """The channels in float32, scaled to within ±1, and 0 where they are not known."""
-    first = values[:, *map(int, np.unravel_index(known.argmax(), known.shape))]
+    first = values.movedim(0, -1)[np.unravel_index(known.argmax(), known.shape)]
     centred = (values - first.view(-1, *[1] * known.ndim)).masked_fill_(torch.from_numpy(~known), 0)
     low, high = centred.aminmax()
     return centred.div_(max(-low.item(), high.item(), torch.finfo(values.dtype).tiny)).float()
