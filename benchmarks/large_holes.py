@@ -4,7 +4,7 @@
 
 FOLDER holds `photos` and `formats/cameras`. No number tells whether a removal looks right, so
 `--sheets` writes a picture for each hole: the photograph, our fill and SHIFTMAP's, whole above and
-at 100 % below. The fill was tuned on the first ten. SHIFTMAP takes about 20 s for each.
+at 100 % below. SHIFTMAP takes about 20 s for each.
 """
 
 import argparse
