@@ -28,6 +28,7 @@ NEEDS = {
     "paper": "ecssd",
     "retouching": "ecssd",
     "large_holes": ".",
+    "matting": ".",
     "specks": "microscopy",
     "surfaces": "diligent",
     "sparsify": "ecssd",

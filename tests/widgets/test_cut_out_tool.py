@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QApplication
 from widgets.mouse import drag
 
 from napari_gfc import layers
-from napari_gfc.widgets import cut_out
+from napari_gfc.widgets import cut_out, drafts
 
 ROWS, COLUMNS = np.indices((90, 140))
 LEFT, RIGHT = (np.hypot(ROWS - 45, COLUMNS - x) < 18 for x in (42, 98))
@@ -64,8 +64,8 @@ def test_strokes_correct_the_object_and_blend_takes_it(own_viewer, qtbot):
 
 
 def test_a_large_image_shows_a_draft_and_then_its_full_size(viewer, drive, qtbot, monkeypatch):
-    monkeypatch.setattr(cut_out, "_DRAFT_PIXELS", 4000)
-    monkeypatch.setattr(cut_out, "_PAUSE", 20)
+    monkeypatch.setattr(cut_out, "DRAFT_PIXELS", 4000)
+    monkeypatch.setattr(drafts, "_PAUSE", 20)
     viewer.add_image(PHOTO, scale=(3, 3)), viewer.add_labels(LOOSE, scale=(3, 3))
     driver, seen = drive("Cut out"), []
     live = driver.widget.live
@@ -78,9 +78,14 @@ def test_a_large_image_shows_a_draft_and_then_its_full_size(viewer, drive, qtbot
     live.found.disconnect()
 
 
-def test_the_brushes_ask_for_a_mask_first(viewer, drive):
+def test_the_brushes_ask_for_a_mask_and_the_preview_waits_for_its_first_stroke(viewer, drive):
     viewer.add_image(PHOTO)
     driver = drive("Cut out")
     driver.press("keep_brush")
     assert "New mask" in driver["status"]
     assert len(viewer.layers) == 1
+    driver.press("new_mask")
+    assert driver.preview() is None
+    driver["mask"].brush_size = 60
+    driver["mask"].paint((45, 42), 1)
+    assert_array_equal(is_object(driver.preview().data), LEFT)

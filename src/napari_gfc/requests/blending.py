@@ -18,6 +18,7 @@ from napari_gfc.retouching.fills import matte_margin
 _NEARLY_OPAQUE = 0.9999
 _SMALLEST_ALPHA = 1e-30  # Avoids dividing by 0 if all is transparent.
 _CLEAR_MARGIN = 8  # Pixels, into which resampling may spread an outline.
+_MIN_SAMPLES = 2  # Of a thinned source along each axis, for each pixel of the target.
 
 
 class NoOverlapError(ValueError):
@@ -38,7 +39,7 @@ def paste_of(request: Request) -> Paste:
     assert source is not None
     offset, keeps_colour = _offset(request), bool(request.parameters.get("keep_colour"))
     if keeps_colour and request.mask is None:
-        source = _without_clear_margins(source)
+        source = _what_shows(source)
     # The target's extent, in the coordinates that the source has before the offset moves it.
     bounds = tuple(slice(-move, n - move) for move, n in zip(offset, target.shape, strict=True))
     box, inside = _box_to_read(request, source, bounds)
@@ -111,14 +112,17 @@ def _mask_on(request: Request, box: Box, *, as_matte: bool) -> Any:
     return request.mask_on(box)
 
 
-def _without_clear_margins(source: Input) -> Input:
-    """A source with transparency, cropped to what shows. Most of a cut-out is clear."""
+def _what_shows(source: Input) -> Input:
+    """An RGBA source without its clear margins, and thinned out if it is to shrink a lot."""
     if source.lazy or not (source.rgb and source.data.shape[-1] == 4):
         return source
-    whole = tuple(slice(0, length) for length in source.shape)
-    box, _ = crop_to_mask(whole, source.data[..., 3], range(source.ndim)[-2:], _CLEAR_MARGIN)
-    corner = translation([-side.start for side in box])
-    return replace(source, data=source.data[box], matrix=corner @ source.matrix)
+    shrinking = np.linalg.norm(source.matrix[-3:-1, :-1], axis=1)
+    steps = [1] * (source.ndim - 2) + [max(int(each / _MIN_SAMPLES), 1) for each in shrinking]
+    data = source.data[tuple(slice(None, None, step) for step in steps)]
+    whole = tuple(slice(0, length) for length in data.shape[:-1])
+    box, _ = crop_to_mask(whole, data[..., 3], range(source.ndim)[-2:], _CLEAR_MARGIN)
+    to_part = translation([-side.start for side in box]) / [*steps, 1]
+    return replace(source, data=data[box], matrix=to_part @ source.matrix)
 
 
 def _apply_transparency(

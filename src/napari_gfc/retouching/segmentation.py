@@ -169,15 +169,8 @@ def _segment(
         wanted = -pull.where(votes > 0, 0)[None]
         return solve_weighted(wanted, links, pull, inside, start=start, tolerance=_TOLERANCE)[0]
 
-    def reach(stroke: Tensor, other: Tensor) -> Tensor:
-        """From 1 under a stroke to 0 far from it, or beyond an edge."""
-        if not stroke.any():
-            return torch.zeros_like(edges)
-        pull = area * torch.where(stroke | other, _STROKE_VOTE, _STROKE_DECAY)
-        wanted = -pull.where(stroke, 0)[None]
-        return solve_weighted(wanted, weights**2, pull, tolerance=_TOLERANCE)[0].clamp(0, 1) ** 2
-
-    kept, dropped, colour_vote = reach(keep, drop), reach(drop, keep), ColourVote(colours)
+    kept, dropped = _reaches(marks, weights, area)
+    colour_vote = ColourVote(colours)
 
     def vote(guess: Tensor) -> Tensor:
         return colour_vote(guess * (1 - dropped), ((1 - guess) * (1 - kept)).where(known, 0))
@@ -194,14 +187,29 @@ def _segment(
     guess = torch.sigmoid(_THIRD_GUESS_SLOPE * (second - 0.5)).where(inside, 0)
     votes = vote(guess) + prior + _THIRD_GUESS_WEIGHT * (guess - 0.5)
     matte = solve(_THIRD_SCALE * votes, second, _THIRD_SHARPENING).clamp(0, 1)
-    if drop.any():  # Links are weak on both sides of an outline, so that stays behind as a ring.
-        beside = ndimage.maximum_filter(dropped.numpy(), 2 * _RING_WIDTH + 1) > _MIN_REACH
-        opened = ndimage.grey_opening(matte.numpy(), _RING_WIDTH + 1)
-        matte = torch.from_numpy(np.where(beside & ~keep.numpy(), opened, matte))
+    if drop.any():
+        matte = _without_rings(matte, dropped, keep)
 
     outline = (gradient((matte > 0.5).float(), unit) != 0) & linked
     has_outline = outline.any() and link_edges[outline].mean() >= _MIN_OUTLINE_STRENGTH
     return matte if has_outline or keep.any() else None
+
+
+def _reaches(marks: Marks, weights: Tensor, area: float) -> Tensor:
+    """For `keep` and for `drop`: from 1 under a stroke to 0 far from it, or beyond an edge."""
+    if not (stroked := marks.keep | marks.drop).any():
+        return torch.zeros((2, *stroked.shape))
+    pull = area * torch.where(stroked, _STROKE_VOTE, _STROKE_DECAY)
+    wanted = pull * (marks.drop.float() - marks.keep.float())
+    signed = solve_weighted(wanted[None], weights**2, pull, tolerance=_TOLERANCE)
+    return torch.cat([signed, -signed]).clamp(0, 1) ** 2
+
+
+def _without_rings(matte: Tensor, dropped: Tensor, keep: Tensor) -> Tensor:
+    """Links are weak on both sides of an outline, so that of a dropped part would stay behind."""
+    beside = ndimage.maximum_filter(dropped.numpy(), 2 * _RING_WIDTH + 1) > _MIN_REACH
+    opened = ndimage.grey_opening(matte.numpy(), _RING_WIDTH + 1)
+    return torch.from_numpy(np.where(beside & ~keep.numpy(), opened, matte))
 
 
 def _without_cracks(matte: Tensor) -> Tensor:

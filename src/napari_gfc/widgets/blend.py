@@ -6,12 +6,16 @@ from typing import Any
 from napari.layers import Image, Layer
 
 from napari_gfc.catalogue.table import OPERATIONS
+from napari_gfc.layers.calls import Call
 from napari_gfc.layers.handles import CutOut, has_matte, has_transparency
 from napari_gfc.recipes.format import KEY
 from napari_gfc.requests.blending import snapped
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.base import EditWidget
+from napari_gfc.widgets.drafts import Drafts
 from napari_gfc.widgets.placing import Placer
+
+_DRAFT_PIXELS = 1_000_000
 
 
 class BlendWidget(EditWidget):
@@ -23,6 +27,7 @@ class BlendWidget(EditWidget):
         self._covered: list[Layer] = []
         self._has_matte = False
         super().__init__(napari_viewer)
+        self._drafts = Drafts(self.live, _DRAFT_PIXELS)
         self.controls["preview"].changed.connect(self._placer.show_handle)
         self.controls["keep_colour"].changed.connect(self.show_what_applies)
         for name in ("target", "source", "mask"):
@@ -62,6 +67,15 @@ class BlendWidget(EditWidget):
             )
         return arguments
 
+    def previewed(self) -> list[Call]:
+        calls, values = super().previewed(), self.controls
+        is_object = values["mask"].value is None and self._has_matte and values["keep_colour"].value
+        return self._drafts.prepare(calls) if is_object else calls
+
+    @property
+    def settled(self) -> bool:
+        return super().settled and self._drafts.settled
+
     def show_what_applies(self, *_: Any) -> None:
         super().show_what_applies()
         keep, has = self.controls["keep_colour"], self._has_matte
@@ -99,6 +113,9 @@ class BlendWidget(EditWidget):
         super().applied(result)
         self._covered.clear()
         self.put_back()
+        if self._has_matte:  # Where it came from, the object would show beside the result.
+            source = self.controls["source"].value
+            source.visible &= source in self.workspace.family(result)
         self.viewer.layers.selection.active = result
 
     def activate(self) -> None:

@@ -1,13 +1,11 @@
 """The widget "Cut out"."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from magicgui import widgets
 from napari.layers import Labels
-from qtpy.QtCore import QTimer
 
 from napari_gfc.catalogue.table import OPERATIONS
 from napari_gfc.layers.calls import Call
@@ -15,10 +13,11 @@ from napari_gfc.layers.changes import insert
 from napari_gfc.layers.placing import DROP, KEEP, new_strokes
 from napari_gfc.widgets import controls
 from napari_gfc.widgets.base import EditWidget
+from napari_gfc.widgets.drafts import Drafts
 
 _LABELS = {"keep": KEEP, "drop": DROP}
-_DRAFT_PIXELS = 400_000
-_PAUSE = 600  # In milliseconds. After a pause this long, the preview goes to full size.
+DRAFT_PIXELS = 250_000
+_SHOWN_WHILE_MASKING = 0.6  # Of what is cut away, since the rest of the object is yet to be masked.
 
 
 class CutOutWidget(EditWidget):
@@ -28,11 +27,8 @@ class CutOutWidget(EditWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         self._strokes: Labels | None = None
-        self._wants_full_size = self._runs_full_size = False
         super().__init__(napari_viewer)
-        self._pause = QTimer(self.native)
-        self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self._refine)
+        self._drafts = Drafts(self.live, DRAFT_PIXELS)
         self.live.found.connect(self._show_background)
         self.controls["background"].changed.disconnect(self.live.refresh)
         self.controls["background"].changed.connect(self._show_background)
@@ -60,23 +56,21 @@ class CutOutWidget(EditWidget):
 
     def previewed(self) -> list[Call]:
         """The object on a chequerboard: at once as a draft, and after a pause at full size."""
-        if self._runs_full_size:
-            self.live.worker.cancel()  # A stroke must not wait for it.
-        self._runs_full_size, self._wants_full_size = self._wants_full_size, False
         call = Call(self.operation.name, self.arguments() | {"output": "rgba"})
-        mask = call.request.mask
+        mask, layer = call.request.mask, call.layers["mask"]
         if mask is not None and not mask.lazy:
+            for name in {"paint", "data"} & set(layer.events):
+                layer.events[name].connect(self.mask_changed)
             call.request.require_selection()  # A bare chequerboard would hide the image.
-        shape = call.request.main.shape
-        is_large = math.prod(shape[axis] for axis in call.request.solved[-2:]) > _DRAFT_PIXELS
-        if is_large and not self._runs_full_size:
-            call.draft_pixels = _DRAFT_PIXELS
-            self._pause.start(_PAUSE)
-        return [call]
+        return self._drafts.prepare([call])
 
     @property
     def settled(self) -> bool:
-        return super().settled and not (self.live.on and self._pause.isActive())
+        return super().settled and self._drafts.settled
+
+    def mask_changed(self, _: Any = None) -> None:
+        """A preview that has been refused follows no layer by itself."""
+        self.live.refresh()
 
     def take_brush(self, role: str) -> str:
         """Paint strokes of "keep" or "drop", on one layer that is made when it is first needed."""
@@ -89,7 +83,7 @@ class CutOutWidget(EditWidget):
         for each in _LABELS:
             self.controls[each].value = self._strokes
         image.visible = self._strokes.visible = self.controls["preview"].value = True
-        layers.selection.active = self._strokes
+        mask.mode, layers.selection.active = "pan_zoom", self._strokes
         self._strokes.mode, self._strokes.selected_label = "paint", _LABELS[role]
         return f"Stroke what to {role}. A stroke acts as far as the nearest edges."
 
@@ -126,17 +120,13 @@ class CutOutWidget(EditWidget):
         is_own = layer is not None and layer is self._strokes
         self.controls[f"{role}_label"].value = _LABELS[role] if is_own else 0
 
-    def _refine(self) -> None:
-        if self.live.on and not self.live.settled:
-            self._pause.start(_PAUSE)
-        elif self.live.on:
-            self._wants_full_size = True
-            self.live.refresh()
-
     def _show_background(self, _: Any = None) -> None:
         """The image lies under the preview, so it shows through the chequerboard."""
+        shown, mask = self.controls["background"].value, self.controls["mask"].value
+        if mask is not None and mask.mode != "pan_zoom":
+            shown = max(shown, _SHOWN_WHILE_MASKING)
         for layer in self.live.layers:
-            layer.opacity = 1 - self.controls["background"].value
+            layer.opacity = 1 - shown
 
 
 class CutOutTool(CutOutWidget):
