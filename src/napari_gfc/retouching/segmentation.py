@@ -64,7 +64,7 @@ _MIN_OUTLINE_STRENGTH = 0.3  # With a lower mean edge strength along its outline
 _STEEPNESS = 5  # Of the matte about ½. Where no edge guides it, the solve leaves a wide ramp.
 _RING_WIDTH, _MIN_REACH = 2, 0.05  # In pixels of the copy; and the reach beside which rings go.
 _CRACK_WIDTH = 4  # In pixels of the copy.
-_GUIDE_WINDOW, _GUIDE_DAMPING = 3, 0.01  # The guided filter's window in pixels, and its ε.
+_GUIDE_WINDOW, _GUIDE_DAMPING = 5, 0.01  # The guided filter's window in pixels, and its ε.
 _STRETCH = 1.5  # Of the matte about ½, so that its inside is exactly 1 and its outside 0.
 
 
