@@ -57,11 +57,12 @@ def _kept_colours() -> Panels:
 
 def _matte() -> Panels:
     cup, loose = _cup()
-    matte = gfc.cut_out(cup, loose)[..., None]
+    rgba = gfc.cut_out(cup, loose, output="rgba")
+    ground = np.full_like(cup, (75, 128, 180))
     return {
         "a loose mask": cup / 255 * np.where(loose, 1, 0.4)[..., None],
-        "the matte": matte.repeat(3, -1),
-        "on a plain ground": matte * cup / 255 + (1 - matte) * [0.3, 0.5, 0.7],
+        "the matte": rgba[..., 3:].repeat(3, -1),
+        "on a plain ground": gfc.blend(ground, rgba, keep_colour=1),
     }
 
 

@@ -34,14 +34,13 @@ _MAX_ESTIMATES = 10_000
 
 # Pulls are for each pixel, on the scale of the matting Laplacian, whose diagonal is about 5.
 _ESTIMATE_PULL, _GOOD_VARIANCE = 0.05, 0.01  # An estimate with this variance pulls half as hard.
-_ESTIMATE_STRETCH = 1.05  # About ½. Noise makes pure pixels look a little mixed.
 # Where colours cannot tell the sides apart, the segmentation pulls, or the outline would be hazy.
 _DOUBT_PULL, _MAX_VARIANCE = 8, 0.5  # The pull is this times the variance squared.
 _DEPTH_PULL = 0.002  # So it does everywhere, times the square of the depth.
 _MIN_PULL = 1e-5
 _DAMPING = 3e-7  # The Laplacian's ε: a tenth of a count of 8 bits, squared.
 _STEPS = 90
-_SNAP = 0.015  # A matte this close to 0 or 1 becomes exactly that.
+_SNAP = 0.01  # A matte this close to 0 or 1 becomes exactly that.
 
 _FULL_SIZE_PULL, _FULL_SIZE_STEPS = 0.05, 12
 _MIN_CONTRAST = 0.05  # Between the two sides. With less, a pixel's colour says little.
@@ -116,7 +115,7 @@ def _pulls(colours: Floats, trimap: _Trimap, unknown: NDArray[np.bool_]) -> tupl
         to_guess[asked] += _DOUBT_PULL * (step * variance.clip(0, _MAX_VARIANCE)) ** 2
     to_estimate, estimate = np.zeros((2, len(guess)), np.float32)
     to_estimate[asked] = _ESTIMATE_PULL * step**2 * _GOOD_VARIANCE / (variance + _GOOD_VARIANCE)
-    estimate[asked] = ((opacity - 0.5) * _ESTIMATE_STRETCH + 0.5).clip(0, 1)
+    estimate[asked] = opacity
     pull = to_guess + to_estimate
     return pull, (to_guess * guess + to_estimate * estimate) / pull
 
