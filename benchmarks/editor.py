@@ -38,7 +38,7 @@ def opening():
         command = [sys.executable, "-m", "benchmarks.editor", "--open", name]
         times[name].append(float(subprocess.check_output(command)))
     editor, widget = map(statistics.median, times.values())
-    ratio = checks.judged(editor / widget, most=1.1)
+    ratio = checks.judged(editor / widget, most=1)
     print(f"The Editor opens in {editor * 1e3:.0f} ms, and one widget in {widget * 1e3:.0f} ms.")
     print(f"The ratio, {editor / widget:.2f}, {ratio}")
 

@@ -1,7 +1,7 @@
 """The Editor itself, which joins the image, the tools and the history."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from napari.layers import Image, Layer
 from qtpy.QtCore import QSize
@@ -11,7 +11,6 @@ from napari_gfc.layers.placing import TEMPORARY
 from napari_gfc.layers.workspace import Workspace
 from napari_gfc.widgets import keys
 from napari_gfc.widgets.activity import Activity
-from napari_gfc.widgets.dock import Dock
 from napari_gfc.widgets.editor import style
 from napari_gfc.widgets.editor.commands import FileMenu
 from napari_gfc.widgets.editor.comparing import Comparison
@@ -25,6 +24,9 @@ from napari_gfc.widgets.saving import Saver
 from napari_gfc.widgets.status import Status
 from napari_gfc.widgets.warmup import start_up
 from napari_gfc.widgets.workarounds import work_around_faults
+
+if TYPE_CHECKING:  # It is imported with the first tool, so that the Editor opens sooner.
+    from napari_gfc.widgets.dock import Dock
 
 _WIDTH = 31  # In heights of a line of text. Every tool fits, so the dock never jumps.
 _NOT_APPLIED = "The preview is not in the file; press Apply to keep it."
@@ -63,7 +65,7 @@ class Editor(QWidget):
         return self._subject.choice.value
 
     @property
-    def tool(self) -> Dock | None:
+    def tool(self) -> "Dock | None":
         """The widget of the tool in use, or of the history while that shows."""
         return None if self.tabs.page is None else self.tabs.page.widget
 

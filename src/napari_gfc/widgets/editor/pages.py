@@ -4,7 +4,7 @@ import contextlib
 import math
 import pkgutil
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from magicgui import widgets
 from napari.layers import Image, Layer
@@ -14,10 +14,12 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 from napari_gfc.catalogue.tools import Tool
 from napari_gfc.recipes.format import KEY
 from napari_gfc.widgets.choices import LayerChoice
-from napari_gfc.widgets.dock import Dock
 from napari_gfc.widgets.editor.presets import Presets
 from napari_gfc.widgets.editor.style import box, styled, text
 from napari_gfc.widgets.status import Status
+
+if TYPE_CHECKING:  # It is imported with the first tool, so that the Editor opens sooner.
+    from napari_gfc.widgets.dock import Dock
 
 # The names of the controls that the Editor has once for all pages, and that only its History has.
 _EDITORS_OWN = ("all_channels", "in_place", "before", "undo", "redo", "save_image", "cancel")
