@@ -1,6 +1,6 @@
 """A threshold of 500 TIFF files, against reading and writing them alone.
 
-python -m benchmarks.batch [COUNT]
+python -m benchmarks.batch [METHOD ...]
 
 Times include the start of the workers. The copy has no checksums, thumbnails or flushes to disk.
 """
@@ -25,7 +25,7 @@ from benchmarks.checks import exit_if_missed, judged
 from benchmarks.timing import stopwatch
 from napari_gfc.files.tiff.segments import DEFLATE_LEVEL
 
-SIDE = 1024
+COUNT, SIDE = 500, 1024
 DEFLATE = {"compression": "adobe_deflate", "compressionargs": {"level": DEFLATE_LEVEL}}
 METHODS = {"stable": {"threshold": 0.1}, "adaptive": {"method": "adaptive"}}
 
@@ -89,13 +89,14 @@ def require_edited(inputs, output, count, options):
             sys.exit(f"{name} is not what the function gives for it alone")
 
 
-def main(folder, count):
+def main(folder, methods, count=COUNT):
     """Time each method, on files in an empty folder."""
     inputs, recipe, cores = folder / "raw", folder / "recipe.json", os.cpu_count()
     write_inputs(inputs, count)
     alone, shared = (copy(inputs, folder / "copy", threads) for threads in (1, cores))
     print(f"Copying {count} files takes {alone:.1f} s, or {shared:.1f} s on {cores} threads.")
-    for method, options in METHODS.items():
+    for method in methods:
+        options = METHODS[method]
         step = {"operation": "threshold_gradient", "parameters": options, "inputs": {"image": "a"}}
         recipe.write_text(json.dumps({"format": 2, **step}))
         output = folder / method
@@ -117,5 +118,5 @@ def main(folder, count):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary), int(sys.argv[1]) if sys.argv[1:] else 500)
+        main(Path(temporary), sys.argv[1:] or METHODS)
     exit_if_missed()

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from tifffile import TiffFile
+
 from napari_gfc.batches.ledger import Ledger, Survey
 from napari_gfc.batches.names import output_name, split
 from napari_gfc.batches.sources import Source, absolute
 from napari_gfc.batches.stamps import has_stamp, name_from, stamp_of
 from napari_gfc.files import FileError, Picture, read_image
-from napari_gfc.files.errors import reading
+from napari_gfc.files.errors import captured_warnings, reading
 from napari_gfc.files.folder.reading import SUFFIXES as FRAME_SUFFIXES
 from napari_gfc.files.ome_zarr.plates import Plate, read_plate
 from napari_gfc.files.series import SeveralImagesError
@@ -118,19 +120,19 @@ class Lister:
         if not (known and known.axes == axes and has_stamp(path, name, known.stamp)):
             with reading(path):
                 stamp = stamp_of(path, name, read=False)
-            series, picture = self._open(path)
-            parts = (absolute(each) for each in picture.sources if each.is_file())
+            series, sources = ((), ()) if _is_plain_tiff(path) else self._open(path)
+            parts = (absolute(each) for each in sources if each.is_file())
             others = [name_from(self.folder, each) for each in parts if each != path]
             known = Survey(stamp, axes, series, others)
             self.ledger.surveys[name] = known
         return known.series, [path, *(absolute(self.folder / each) for each in known.files)]
 
-    def _open(self, path: Path) -> tuple[Sequence[int], Picture]:
-        """The series, if there are several, and the first image."""
+    def _open(self, path: Path) -> tuple[Sequence[int], Sequence[Path]]:
+        """The series, if there are several, and the files that they are read from."""
         try:
-            return (), self._header(path, None, self.setup.axes)
+            return (), self._header(path, None, self.setup.axes).sources
         except SeveralImagesError as error:
-            return list(error.series), self._header(path, error.series[0], self.setup.axes)
+            return list(error.series), self._header(path, error.series[0], self.setup.axes).sources
 
     @staticmethod
     def _header(path: Path, series: int | None, axes: str | None) -> Picture:
@@ -176,6 +178,16 @@ def _as_depth(picture: Picture) -> str | None:
     """Other axes for frames such as "ch00042.tif", whose numbers are too many to be channels."""
     is_misread = picture.axes in ("CYX", "CYXS") and len(picture.frames) > _MAX_CHANNELS
     return picture.axes.replace("C", "Z") if is_misread else None
+
+
+def _is_plain_tiff(path: Path) -> bool:
+    """Whether a file is one page that names no other. Opening it as an image takes much longer."""
+    try:
+        with captured_warnings("tifffile"), TiffFile(path) as tiff:
+            is_alone = not (tiff.is_ome or tiff.is_ndtiff) and len(tiff.pages) == 1
+            return is_alone and tiff.series[0].axes in ("YX", "YXS")
+    except Exception:  # Its reader will say what is wrong with it.
+        return False
 
 
 def _is_one_plane(path: Path) -> bool:
