@@ -68,6 +68,7 @@ _DROP = _strokes("drop", "Marks what is surely not the object.")
     suffix="matte",
     yields="fractions",
     on_host=True,
+    copies=11,
     tools=(
         Tool(
             "Cut out",
