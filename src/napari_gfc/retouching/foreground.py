@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from napari_gfc.chunked.resampling import enlarged, reduced
+from napari_gfc.runtime.threads import sharing_cores
 from napari_gfc.solver.filters import smooth
 
 _MAX_SAMPLES = 2**17  # Of the finest copy on which the two are averaged.
@@ -39,7 +40,9 @@ def smooth_sides(colours: Tensor, matte: Tensor) -> Tensor:
     """``F`` and ``B`` on a reduced copy, one after the other on the first axis."""
     shrink = max(matte.numel() / _MAX_SAMPLES, 1) ** (1 / (matte.ndim - 1))
     shape = [math.ceil(n / shrink) for n in matte.shape[1:]]
-    return _sides(torch.cat([cast(Tensor, reduced(each, shape)) for each in (colours, matte)]))
+    planes = torch.cat([cast(Tensor, reduced(each, shape)) for each in (colours, matte)])
+    with sharing_cores(all_taken=True):  # Its many small steps gain nothing from more threads.
+        return _sides(planes)
 
 
 def _sides(planes: Tensor) -> Tensor:

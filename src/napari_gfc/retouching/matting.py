@@ -24,6 +24,7 @@ from napari_gfc.retouching.colours import normalised, principal_axes
 from napari_gfc.retouching.foreground import sampled, smooth_sides
 from napari_gfc.retouching.mixtures import estimate_mixtures
 from napari_gfc.retouching.segmentation import Marks, segment, working_shape
+from napari_gfc.runtime.threads import sharing_cores
 from napari_gfc.solver.matting import solve_matting
 from napari_gfc.solver.runs import Floats
 
@@ -89,6 +90,7 @@ def _trimap(colours: Tensor, known: Tensor, marks: Marks, spacing: Sequence[floa
     return _Trimap(front, back, outline.matte[0], depth)
 
 
+@sharing_cores(all_taken=True)  # Its many small steps gain nothing from more threads.
 def _on_copy(colours: Tensor, marks: Marks, spacing: Sequence[float]) -> Tensor:
     known = colours.sum(0).isfinite()
     trimap = _trimap(colours, known, marks, spacing)
