@@ -14,7 +14,7 @@ class Drafts(QObject):
     """Decides for each preview whether it is a draft, of at most so many `pixels`."""
 
     def __init__(self, live: Preview, pixels: int) -> None:
-        super().__init__(live)
+        super().__init__(live.parent())
         self._live, self._pixels = live, pixels
         self._wants_full_size = self._runs_full_size = False
         self._pause = QTimer(self)
