@@ -1,6 +1,7 @@
 """A preview that is too slow at full size follows the mouse as a draft, and is then refined."""
 
 import math
+from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 
@@ -14,7 +15,8 @@ class Drafts(QObject):
     """Decides for each preview whether it is a draft, of at most so many `pixels`."""
 
     def __init__(self, live: Preview, pixels: int) -> None:
-        super().__init__(live.parent())
+        dock: Any = live.parent()
+        super().__init__(dock)
         self._live, self._pixels = live, pixels
         self._wants_full_size = self._runs_full_size = False
         self._pause = QTimer(self)
