@@ -20,7 +20,8 @@ from scipy import fft, ndimage
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.mosaics.frames import RIM, Frames, sheared
-from napari_gfc.repairs.mosaics.links import link_weights, links, pooled_links
+from napari_gfc.repairs.mosaics.links import link_weights, links, pooled_links, zero_filled
+from napari_gfc.repairs.mosaics.sums import running_mean
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _GROUPS = 64  # Tiles are pooled into this many, to measure their scatter.
@@ -69,7 +70,7 @@ class Places:
         """Values on the cells, with their steps spread over the overlaps across some axes."""
         for axis in np.intersect1d(axes, np.flatnonzero(self.frames.repeats)):
             width = 2 * int(overlap * self.sides[axis] / 2) + 1
-            values = ndimage.uniform_filter1d(values, width, axis, mode="nearest")
+            values = running_mean(values, width, axis, mode="edge")
         return values
 
 
@@ -85,21 +86,21 @@ def periodic_shading(channels: Values, places: Places) -> Values:
     spectra, rims = [np.zeros(fold.bins, complex) for fold in folds], np.zeros_like(total)
     for turn in range(_ROUNDS):
         if turn in (0, 2):  # Pooling is costly, and settles at once.
-            slopes = pooled_links(channels, np.nan_to_num(links(total + rims)) if turn else None)
+            slopes = pooled_links(channels, zero_filled(links(total + rims)) if turn else None)
         weights = link_weights(slopes - links(total + rims)) * places.frames.framed[places.tile]
         for number, fold in enumerate(folds[: None if turn else len(axes)]):
-            rest = np.nan_to_num(slopes - links(total + rims))
+            rest = zero_filled(slopes - links(total + rims))
             spectrum = fold.fitted(spectra[number], rest, weights)
             total += fold.rendered(spectrum - spectra[number])
             spectra[number] = spectrum
-        rest = np.nan_to_num(slopes - links(total))
+        rest = zero_filled(slopes - links(total))
         rims = np.sum([_rim(rest, weights, places, a, end) for a in axes for end in (0, 1)], 0)
     return total + rims
 
 
 def shows_shading(slopes: Values, places: Places) -> bool:
     """Whether some `links` clearly have the tiles' period. It is far quicker than a fit."""
-    weights, slopes = link_weights(slopes), np.nan_to_num(slopes)
+    weights, slopes = link_weights(slopes), zero_filled(slopes)
     tile, scores = places.tile.ravel(), []
     for axis in np.flatnonzero(places.frames.repeats & (places.sides >= _MIN_CELLS)).tolist():
         angle = 2 * np.pi * (places.phases[axis] + 0.5 / places.sides[axis]).astype(np.float32)
@@ -125,7 +126,7 @@ def _rim(slopes: Values, weights: Values, places: Places, axis: int, end: int) -
     inwards = (1 - 2 * end) * (places.phases[axis] - end)
     t = ((inwards + beyond[tile]) / (2 * half)).clip(0, 1)
     shape = places.blended(np.where(outer[tile], (1 - t) * (2 * t - 1), 0), _OVERLAP, (1 - axis,))
-    gradient = np.nan_to_num(links(shape)[axis])
+    gradient = zero_filled(links(shape)[axis])
     # The votes are pooled in short stretches of the rim, whose scatter is the noise.
     votes, shares = (
         np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / 12)))

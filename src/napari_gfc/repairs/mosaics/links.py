@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.cells import Cells
+from napari_gfc.repairs.mosaics.sums import blurred, running_mean
 from napari_gfc.repairs.robust import median, ratio
 
 _SIDE, _LONGEST = 640, 4096  # In cells: the usual side of the reduced plane, and the longest.
@@ -24,29 +24,42 @@ def cells_for(shape: Sequence[int]) -> Cells:
 
 
 def links(levels: Values) -> Values:
-    """The differences to the next cell down and across, ``(2, rows, columns)``; NaN at the end."""
-    return np.array([np.diff(levels, axis=axis, append=np.nan) for axis in range(2)], np.float32)
+    """Differences to the next cell down and across, ``(..., 2, rows, columns)``; NaN at the end."""
+    slopes = np.empty((*levels.shape[:-2], 2, *levels.shape[-2:]), np.float32)
+    np.subtract(levels[..., 1:, :], levels[..., :-1, :], out=slopes[..., 0, :-1, :])
+    np.subtract(levels[..., 1:], levels[..., :-1], out=slopes[..., 1, :, :-1])
+    slopes[..., 0, -1, :] = slopes[..., 1, :, -1] = np.nan
+    return slopes
+
+
+def zero_filled(values: Values) -> Values:
+    """A copy with 0 for NaN. It is several times as fast as ``np.nan_to_num``."""
+    filled = values.copy()
+    np.copyto(filled, 0, where=np.isnan(values))
+    return filled
 
 
 def smoothed(levels: Values, width: float) -> Values:
     """A blur that leaves out NaN. Unequal weights would turn fine noise into broad errors."""
     known = ~np.isnan(levels)
-    sums = np.array([np.where(known, levels, 0), known], np.float32)
-    total, count = ndimage.gaussian_filter(sums, width, axes=(1, 2), truncate=2.5)
-    return ratio(total, count * known, np.nan)
+    total, count = (blurred(a, width, 0, 1, truncate=2.5) for a in (zero_filled(levels), known))
+    return np.divide(total, count, out=np.full_like(total, np.nan), where=known)
 
 
 def link_variance(residuals: Values, width: int = 3) -> Values:
     """The mean square of `links` ``(..., 2, rows, columns)``, over `width` cells round each."""
-    known = ~np.isnan(residuals)
-    sums = np.array([np.where(known, residuals, 0) ** 2, known], np.float32)
-    # From links to cells and back, both evenly: a lopsided window would favour one slope.
-    cells = sums.sum(-3)
-    cells[..., 1:, :] += sums[..., 0, :-1, :]
-    cells[..., 1:] += sums[..., 1, :, :-1]
-    cells = ndimage.uniform_filter(cells, width, axes=(-2, -1))
-    around = np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], -3)
-    return around[0].clip(0) / around[1].clip(1e-3)
+
+    def around(values: Values) -> Values:
+        # From links to cells and back, both evenly: a lopsided window would favour one slope.
+        cells = values.sum(-3, dtype=np.float32)
+        cells[..., 1:, :] += values[..., 0, :-1, :]
+        cells[..., 1:] += values[..., 1, :, :-1]
+        cells = running_mean(cells, width, -2, -1)
+        return np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], -3)
+
+    squares, missing = np.square(residuals, dtype=np.float32), np.isnan(residuals)
+    np.copyto(squares, 0, where=missing)
+    return around(squares) / np.maximum(around(~missing), 1e-3)
 
 
 def local_variance(slopes: Values) -> Values:
@@ -84,7 +97,7 @@ def pooled(values: Values, shares: Values) -> Values:
     """The mean of some channels' values on links, given their `channel_shares`."""
     if len(values) == 1:
         return values[0]
-    return (np.where(np.isnan(values), 0, values) * shares).sum(0)
+    return (zero_filled(values) * shares).sum(0)
 
 
 def pooled_links(slopes: Values, expected: Values | None = None) -> Values:
@@ -93,7 +106,7 @@ def pooled_links(slopes: Values, expected: Values | None = None) -> Values:
 
 
 def _local_mean(slopes: Values) -> Values:
-    return ndimage.uniform_filter(np.where(np.isnan(slopes), 0, slopes), _LOCAL, axes=(-2, -1))
+    return running_mean(zero_filled(slopes), _LOCAL, -2, -1)
 
 
 def above_background(light: Values) -> Values | None:
@@ -116,14 +129,12 @@ def weighted_links(light: Values) -> tuple[Values, Values]:
     if (light < 0).mean() > _MAX_NEGATIVE:
         levels = light / np.nanstd(light)
     slopes = pooled_links(np.array([links(smoothed(each, 1)) for each in levels]))
-    weights, slopes = link_weights(slopes - _local_mean(slopes)), np.nan_to_num(slopes)
+    weights, slopes = link_weights(slopes - _local_mean(slopes)), zero_filled(slopes)
     # An even slope across the specimen would otherwise show through the weights.
     slopes -= ratio((weights * slopes).sum((1, 2)), weights.sum((1, 2)))[:, None, None]
-    weights *= link_weights(slopes) ** 0.25
+    weights *= np.sqrt(np.sqrt(link_weights(slopes)))
     # Flat and busy parts count alike, or their weights would be a pattern of their own.
     for axis, own in enumerate(weights):
-        local = ndimage.uniform_filter1d(
-            own.mean(1 - axis, keepdims=True), own.shape[axis] // 10 + 1, axis
-        )
+        local = running_mean(own.mean(1 - axis, keepdims=True), own.shape[axis] // 10 + 1, axis)
         own /= local + 0.1 * own.mean() + 1e-9
     return slopes, weights

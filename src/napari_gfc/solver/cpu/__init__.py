@@ -25,6 +25,7 @@ from napari_gfc.solver.cpu.gains import merge_gains
 from napari_gfc.solver.cpu.graph import level_class
 from napari_gfc.solver.cpu.green import make_kernel
 from napari_gfc.solver.cpu.jit.compiling import CompileError
+from napari_gfc.solver.cpu.lines import summed_lines
 from napari_gfc.solver.cpu.matting import matting_stencils, stencil_product
 from napari_gfc.solver.cpu.multigrid import conjugate_gradients
 from napari_gfc.solver.cpu.patches import add_patches, patch_distances

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
-from scipy import ndimage
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array
@@ -24,6 +23,7 @@ from napari_gfc.repairs.mosaics.finder.strips import (
 from napari_gfc.repairs.mosaics.finder.tiling import Tiling, corners_on
 from napari_gfc.repairs.mosaics.finder.valleys import Repeats
 from napari_gfc.repairs.mosaics.links import above_background, cells_for, weighted_links
+from napari_gfc.repairs.mosaics.sums import for_each, running_mean
 
 Tiles = Tiling | LabelledLines
 
@@ -37,19 +37,21 @@ class Scene:
     def __init__(self, plane: Array, pitch: Sequence[float] | None) -> None:
         self.plane, self.pitch, self.shape = plane, pitch, np.array(plane.shape[1:])
         self.maps, self.cells = StepMap.of(plane), cells_for(plane.shape[1:])
+        self.samples = int(self.shape.prod())
 
     @functools.cached_property
     def shadings(self) -> list[Repeats]:
         """What repeats in the gradient of the levels; and of those above a dark background."""
 
         def sums(box: Box, piece: Values) -> tuple[Box, Values]:
-            filled = channel_sum(piece) != 0
+            filled = ~np.isnan(channel_sum(piece))
             return cells.sums(box, piece if filled.all() else np.where(filled, piece, np.nan))
 
         cells = self.cells  # Tasks must not carry the scene.
         means = cells.means(dask.compute(collect_pieces(sums, self.plane))[0])
         views = [means] if (lit := above_background(means)) is None else [means, lit]
-        return [Repeats(*weighted_links(view), cells, self.pitch) for view in views]
+        links = for_each(weighted_links, views, self.samples)
+        return [Repeats(*each, cells, self.pitch) for each in links]
 
     def comb_score(self, axis: int, pitch: float, tolerance: float, *, in_lines: bool) -> float:
         """The best `Repeats.score` of the shading. A second view pays for being a second try."""
@@ -95,7 +97,7 @@ def repeated_shading(scene: Scene) -> Iterator[Candidate]:
 
 def steps_near_lattice(scene: Scene) -> Iterator[Candidate]:
     """Sharp tiles that lie a few pixels off a lattice, as after registration."""
-    if lattice := best_lattice([each.widened() for each in scene.maps], scene.pitch):
+    if lattice := best_lattice(for_each(StepMap.widened, scene.maps, scene.samples), scene.pitch):
         corners = corners_on(lattice, scene.maps)
         yield from _sharp_tiles(scene, corners, lattice.pitch)
         yield from _snapped_tiles(scene, corners, lattice.pitch)
@@ -103,14 +105,20 @@ def steps_near_lattice(scene: Scene) -> Iterator[Candidate]:
 
 def repeated_steps(scene: Scene) -> Iterator[Candidate]:
     """Sharp tiles or strips without shading, which may be staggered or slanted."""
-    cells, powers = scene.cells, []
-    for axis, each in enumerate(scene.maps):
+    cells = scene.cells
+
+    def power_across(axis: int) -> Values:
+        each, width = scene.maps[axis], int(cells.steps[axis]) + 1
         across, along = (np.rint(cells.centres[a].ravel()).astype(int) for a in (axis, 1 - axis))
-        power = np.abs(ndimage.uniform_filter1d(each.signed.scores, 3, 1))
-        power = ndimage.maximum_filter1d(power, int(cells.steps[axis]) + 1, 0) ** 2
-        power = (power - power.mean()) * each.filled
-        powers.append(np.moveaxis(power[np.ix_(across, along // each.band)], 0, axis))
-    yield from _snapped(scene, Repeats(np.array(powers), np.array(powers) != 0, cells, scene.pitch))
+        power = running_mean(each.signed.scores, 3, 1) ** 2
+        # Each cell gets the strongest step within it.
+        near = (across + np.arange(width)[:, None] - width // 2).clip(0, len(power) - 1)
+        power = np.ascontiguousarray(power)[near].max(0)
+        power = (power - power.mean()) * each.filled[across]
+        return np.moveaxis(power[:, along // each.band], 0, axis)
+
+    powers = np.array(for_each(power_across, (0, 1), scene.samples))
+    yield from _snapped(scene, Repeats(powers, powers != 0, cells, scene.pitch))
 
 
 def long_steps(scene: Scene) -> Iterator[Candidate]:
@@ -135,9 +143,12 @@ def _snapped(scene: Scene, repeats: Repeats) -> Iterator[Candidate]:
     if lines := repeats.tiles:
         for candidate in _snapped_tiles(scene, lines.corners(), lines.pitch):
             yield replace(candidate, may_stagger=True)
-    for rough in repeats.strips:
-        if strips := snapped_strips(rough, scene.maps[rough.axis]):
-            yield _sharp_strips(scene, strips)
+
+    def on_steps(rough: Lines) -> Candidate | None:
+        strips = snapped_strips(rough, scene.maps[rough.axis])
+        return strips and _sharp_strips(scene, strips)
+
+    yield from filter(None, for_each(on_steps, repeats.strips, scene.samples))
 
 
 def _sharp_tiles(scene: Scene, corners: Values, pitch: Values) -> Iterator[Candidate]:
@@ -161,7 +172,10 @@ def _snapped_tiles(scene: Scene, rough: Values, pitch: Values) -> Iterator[Candi
 def _steps(
     scene: Scene, corners: Values, pitch: Values, *, snapped: bool
 ) -> list[sides.StepEvidence]:
-    return [sides.of_tiles(corners, pitch, scene.maps[a], a, snapped=snapped) for a in range(2)]
+    def across(axis: int) -> sides.StepEvidence:
+        return sides.of_tiles(corners, pitch, scene.maps[axis], axis, snapped=snapped)
+
+    return for_each(across, (0, 1), scene.samples)
 
 
 def _sharp_strips(scene: Scene, strips: Lines) -> Candidate:

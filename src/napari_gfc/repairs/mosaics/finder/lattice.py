@@ -17,6 +17,7 @@ from scipy import fft, ndimage
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.finder.steps import StepMap
+from napari_gfc.repairs.mosaics.sums import for_each, line_sums, running_mean
 from napari_gfc.repairs.robust import median, ratio
 
 MIN_PITCH = 24
@@ -65,7 +66,8 @@ class Lattice:
 
 def best_lattice(maps: Sequence[StepMap], pitch: Sequence[float] | None) -> Lattice | None:
     """The lattice with the most evidence, however little that is."""
-    options = [_pitches(maps[axis], pitch[axis] if pitch else None) for axis in range(2)]
+    samples = 2 * maps[0].scores.size
+    options = for_each(lambda a: _pitches(maps[a], pitch[a] if pitch else None), (0, 1), samples)
     if not all(options):
         return None
     # The pitch on one axis is the length of the other's steps of shear, so they go in turn.
@@ -74,8 +76,9 @@ def best_lattice(maps: Sequence[StepMap], pitch: Sequence[float] | None) -> Latt
         if pitch and pitch[axis] >= len(maps[axis].scores):  # A single line of tiles.
             rows[axis] = np.array([0, *np.roll([pitch[axis], 0], axis)])
             continue
-        sums = _line_sums(maps[axis], pitches[1 - axis])
-        combs = [_comb(sums, each, pitches[1 - axis]) for each in options[axis]]
+        run = pitches[1 - axis]
+        comb = functools.partial(_comb, _sums_in_lines(maps[axis], run), run=run)
+        combs = for_each(comb, options[axis], samples)
         _, phase, pitches[axis], shear = max(combs)
         options[axis] = [c[2] for c in sorted(combs, reverse=True)[:2]]
         rows[axis] = np.array([phase, *np.roll([pitches[axis], shear], axis)])
@@ -89,8 +92,8 @@ def best_lattice(maps: Sequence[StepMap], pitch: Sequence[float] | None) -> Latt
 def _pitches(step_map: StepMap, given: float | None) -> list[float]:
     """The distances at which the scores repeat best, or those near a given one."""
     length = len(step_map.scores)
-    scores = ndimage.uniform_filter1d(step_map.scores, 4, 1)[:, ::2]
-    power = (np.abs(fft.rfft(scores, 2 * length, 0)) ** 2).sum(1)
+    scores = running_mean(step_map.scores.T, 4, 0)[::2]
+    power = (np.abs(fft.rfft(scores, 2 * length)) ** 2).sum(0)
     repeats = fft.irfft(power)[:length] / np.sqrt(np.arange(length, 0, -1))
     # SciPy's median filter reads out of bounds on a line that is shorter than its window.
     padded = np.pad(repeats, _BASELINE // 2, "symmetric")
@@ -108,42 +111,43 @@ def _pitches(step_map: StepMap, given: float | None) -> list[float]:
     return best + [lag / n for lag in best[:1] for n in (2, 3) if lag / n >= MIN_PITCH]
 
 
-def _line_sums(step_map: StepMap, run: float) -> Values:
+def _sums_in_lines(step_map: StepMap, run: float) -> Values:
     """``(places, 2, starts, lines)``: the sum and count of the scores in lines `run` pixels wide.
 
-    Where the lines start is not known yet, so four starts are tried. A row of 0 is on each end.
+    Where the lines start is not known yet, so four starts are tried.
     """
-    length, bands = step_map.scores.shape
+    bands = step_map.scores.shape[1]
     half = math.ceil(bands * step_map.band / run / 2) + 1
     starts = bands * step_map.band / 2 + run * (np.arange(4)[:, None] / 4 + np.arange(-half, half))
-    sums = np.stack(step_map.along(np.arange(length)[:, None, None], starts, run), 1)
-    return np.pad(sums, [(1, 1), (0, 0), (0, 0), (0, 0)])
+    return np.moveaxis(step_map.along_all(starts, run), -1, 0).copy()
 
 
 def _comb(sums: Values, near: float, run: float) -> tuple[float, float, float, float]:
     """The score, phase, pitch and shear of the best seams that shift once in each `run`."""
-    length, count = len(sums) - 2, sums.shape[-1]
+    length, count = len(sums), sums.shape[-1]
     teeth = np.arange(-math.ceil(length / near / 2) - 1, math.ceil(length / near / 2) + 1)
-    phases = np.arange(math.ceil(near)) + length // 2
+    phases = math.ceil(near)
 
-    def folded(values: Values, pitch: float, places: Values) -> Values:
-        rows = places + np.floor(pitch * teeth + 0.5).astype(int)[:, None]
-        return values.take(rows + 1, 0, mode="clip").sum(0)
+    def folded(values: Values, pitches: Values, reach: int) -> Values:
+        """``(pitches, phases, ...)``: the sums over the teeth, with `reach` phases to spare."""
+        first = length // 2 - reach + np.floor(np.outer(pitches, teeth) + 0.5).astype(int)
+        size = values[0].size
+        flat = line_sums(values.reshape(1, -1), 0, first * size, (phases + 2 * reach) * size)
+        return flat.reshape(len(first), -1, *values.shape[1:])
 
     # Each line of tiles shows the pitch whatever its phase; the phases then show the shear.
-    pitches, scores = near + _trials(1, len(teeth)), np.ascontiguousarray(sums[:, 0, ::2])
-    pitch = max(pitches, key=lambda p: (folded(scores, p, phases).max(0).clip(0) ** 2).sum())
+    pitches = near + _trials(1, len(teeth))
+    peaks = folded(sums[:, 0, ::2], pitches, 0).max(1)
+    pitch = pitches[(peaks.clip(0) ** 2).sum((1, 2)).argmax()]
     shears = _trials(_MAX_SHEAR * run, count)
-    shifts = np.floor(np.outer(np.arange(count) - count // 2, shears) + 0.5).astype(int)
+    shifts = np.floor(np.outer(shears, np.arange(count) - count // 2) + 0.5).astype(int)
     reach = np.abs(shifts).max()
-    wide = folded(sums, pitch, np.arange(phases[0] - reach, phases[-1] + reach + 1))
-    windows = np.lib.stride_tricks.sliding_window_view(wide.T.copy(), len(phases), -1)
-    both = functools.reduce(
-        np.add, (line[:, :, shift + reach] for line, shift in zip(windows, shifts, strict=True))
-    )
-    scores = both[:, 0] / np.sqrt(both[:, 1].clip(1))
-    _, shear, phase = np.unravel_index(scores.argmax(), scores.shape)
-    return scores.max(), float(phases[phase]), pitch, float(shears[shear])
+    wide = folded(sums, pitch, reach).reshape(phases + 2 * reach, -1).T
+    lines = np.arange(len(wide)).reshape(2, -1, 1, count)
+    scores, counts = line_sums(wide, lines, shifts + reach, phases)
+    scores /= np.sqrt(np.maximum(counts, 1, out=counts), out=counts)
+    _, shear, phase = best = np.unravel_index(scores.argmax(), scores.shape)
+    return scores[best], float(length // 2 + phase), pitch, float(shears[shear])
 
 
 def _trials(most: float, count: int) -> Values:

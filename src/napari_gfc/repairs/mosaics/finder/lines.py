@@ -13,6 +13,7 @@ from napari_gfc.repairs.mosaics.frames import RIM, sheared
 
 _FAR = 1e7  # In pixels: more than any plane's side.
 _RIM_PERCENTILE = 30  # Of a ragged outline, where the mosaic is taken to start.
+_BLOCK = 8  # Pixels along a square that is labelled at once if no seam crosses it.
 _MIN_AREA = 0.01  # Of the largest tile. A smaller scrap joins its neighbour.
 
 
@@ -88,7 +89,7 @@ class LabelledLines:
     @classmethod
     def of(cls, lines: Lines, maps: Sequence[StepMap]) -> "LabelledLines":
         """Number the tiles that show."""
-        rows, bands = np.nonzero(maps[0].filled[::4])
+        bands, rows = np.nonzero(maps[0].filled[::4].T)
         tiles = lines.tile([4 * rows, (bands + 0.5) * maps[0].band])
         areas = np.bincount(tiles, minlength=lines.cuts.size)
         numbers = np.cumsum(areas > _MIN_AREA * areas.max()).clip(1).astype(np.int32)
@@ -96,9 +97,18 @@ class LabelledLines:
 
     def labels(self, box: Box) -> Values:
         """A box of the label image."""
-        rows, columns = np.ogrid[tuple(box)]
-        labels = np.empty((rows.size, columns.size), np.int32)
-        for start in range(0, len(labels), 64):  # The indices are several times a label's size.
-            part = slice(start, start + 64)
-            labels[part] = self.numbers[self.lines.tile([rows[part], columns])]
+        sides = np.ix_(*(np.arange(s.start, s.stop + _BLOCK, _BLOCK) for s in box))
+        tiles = self.lines.tile(sides)
+        first = tiles[:-1, :-1]
+        labels = self.numbers[first].repeat(_BLOCK, 1).repeat(_BLOCK, 0)
+        blocks = labels.reshape(len(first), _BLOCK, -1, _BLOCK)
+        # A tile is convex, so it holds each block whose four corners it holds.
+        crossed = (first != tiles[1:, :-1]) | (first != tiles[:-1, 1:]) | (first != tiles[1:, 1:])
+        down, across = np.nonzero(crossed)
+        columns = sides[1][0, across, None] + np.arange(_BLOCK)
+        for row in range(_BLOCK):
+            blocks[down, row, across] = self.numbers[
+                self.lines.tile([sides[0][down] + row, columns])
+            ]
+        labels = labels[*(slice(side.stop - side.start) for side in box)]
         return within_hulls(labels, box, self.hulls)

@@ -14,17 +14,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, signal
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.finder.lattice import MIN_PITCH, PITCH_TOLERANCE
+from napari_gfc.repairs.mosaics.sums import line_sums, running_mean
 
 _MIN_REPEATS = 2.7  # Periods along a side: three tiles, less their overlap with nothing.
 _MIN_GIVEN_REPEATS = 1.8  # The same for two tiles, which do if the pitch is given.
 _MIN_CELLS = 8  # In a period. Fewer hold too few harmonics.
 _HARMONICS = np.arange(1, 9)
 _WEIGHTS = np.where(_HARMONICS < 4, 1.5, 0.4)  # Smooth shading has little in its high harmonics.
-_GAPS = 0.4, 0.5, 0.6  # Where the noise is read, from one harmonic to the next.
+_GAPS = np.array([0.4, 0.5, 0.6])  # Where the noise is read, from one harmonic to the next.
 _NOISE_SAMPLES = 4  # About how many independent values those gaps hold.
 _TOOTH_COST = 0.7  # In nats: the median surprise of a tooth in noise.
 _MAX_SLOPE = 0.1  # Pixels across a seam for each along it: 5.7 degrees.
@@ -71,14 +72,12 @@ class Spectrum:
         self.best = Period()
         if not lowest < highest < length / 3 or not votes.any():
             return
-        self._transform(np.array([votes] if odd is None else [votes * ~odd, votes * odd]))
+        self._transform([votes] if odd is None else [votes * ~odd, votes * odd])
         # Steps of a sixteenth of a wave keep the last harmonic on its peak.
         self._frequencies = np.arange(lowest, highest, 1 / 16) / length
         slopes = np.linspace(-1, 1, 41 if odd is None else 21)[:, None] * _MAX_SLOPE
         staggers = np.zeros(1) if odd is None else _STAGGERS
-        teeth = self._surprises(self._frequencies, slopes, staggers, len(_HARMONICS))
-        scores = np.tensordot(_WEIGHTS, teeth - _TOOTH_COST * (teeth > 0), 1)
-        scores -= _SLOPE_COST * np.abs(slopes)
+        scores = self._combs(slopes, staggers)
         self._scores = scores.max((0, 1))
         turn, lean, cycle = np.unravel_index(scores.argmax(), scores.shape)
         self.best = self._fundamental(
@@ -93,44 +92,68 @@ class Spectrum:
         own = self.best.score if abs(pitch / self.best.pitch - 1) <= tolerance else 0.0
         return float(self._scores[near].max(initial=own))
 
-    def _transform(self, parts: Values) -> None:
-        starts = np.arange(0, parts.shape[2], self._height)
-        bands = np.add.reduceat(parts.astype(np.float32), starts, 2).swapaxes(1, 2)
+    def _transform(self, parts: Sequence[Values]) -> None:
+        length, width = parts[0].shape
+        columns = np.arange(0, width, self._height)[:, None] + np.arange(self._height)
+        bands = np.array([line_sums(part.T, columns, 0, length) for part in parts])
         # The outer tiles are wider than the others, and their rims would lengthen the period.
-        bands *= signal.windows.tukey(parts.shape[1], 0.4).astype(np.float32)
+        bands *= signal.windows.tukey(length, 0.4).astype(np.float32)
         self._bands = bands / max(np.abs(bands).max(), np.float32(1e-30))
-        self._shape = 4 * _BANDS, fft.next_fast_len(_PADDING * parts.shape[1], real=True)
-        self._spectra = fft.rfft2(self._bands, self._shape)
-        self._power = (self._spectra.real**2 + self._spectra.imag**2).sum(0) + 1e-30
-        window = 7 * self._shape[0] // bands.shape[1], 9 * _PADDING
+        self._shape = rows, padded = 4 * _BANDS, fft.next_fast_len(_PADDING * length, real=True)
+        self._spectra = fft.fft(fft.rfft(self._bands, padded), rows, 1)
+        self._power = (np.abs(self._spectra) ** 2).sum(0) + 1e-30
         logs = np.log(self._power + 1e-9 * self._power.mean())
+        logs = running_mean(logs, 7 * rows // len(columns), 0, mode="wrap")
         # The mean of an exponential variable is 1.78 times its geometric mean; of two, 1.31 times.
-        self._noise = np.exp(ndimage.uniform_filter(logs, window, mode=("wrap", "mirror")))
+        self._noise = np.exp(running_mean(logs, 9 * _PADDING, 1, mode="reflect"))
         self._noise *= 1.78 if len(parts) == 1 else 1.31
 
-    def _surprises(
-        self, frequencies: Values, slopes: Values, staggers: Values, count: int
-    ) -> Values:
-        """``(harmonics, staggers, slopes, frequencies)``: minus the log of each tooth's chance."""
+    def _combs(self, slopes: Values, staggers: Values) -> Values:
+        """The scores ``(staggers, slopes, frequencies)``. `slopes` is a column."""
+        frequencies = self._frequencies
+        scores = np.empty((len(staggers), len(slopes), len(frequencies)), np.float32)
+        scores[:], costs = -_SLOPE_COST * np.abs(slopes), np.zeros(len(frequencies), np.float32)
+        above = self._gap(0, frequencies, slopes)
+        for k, weight in zip(_HARMONICS.tolist(), _WEIGHTS.tolist(), strict=True):
+            count = np.count_nonzero(k * frequencies < 0.5)
+            below, above = above[:, :count], self._gap(k, frequencies[:count], slopes)
+            teeth = self._teeth(k * frequencies[:count], slopes, (below + above) / 2, k * staggers)
+            teeth *= weight * _NOISE_SAMPLES
+            scores[..., :count] += teeth
+            costs[:count] += weight * _TOOTH_COST
+        return np.subtract(scores, costs, out=scores)
+
+    def _index(self, frequencies: Values, slopes: Values) -> Values:
+        """The flat index into a spectrum, which counts from its end if it is negative."""
         rows, columns = self._shape
-        down, across = -frequencies * slopes * self._height * rows, frequencies * columns
+        index = frequencies.astype(np.float32) * (-slopes * self._height * rows).astype(np.float32)
+        np.rint(index, out=index)
+        index *= columns // 2 + 1
+        index += np.rint(frequencies * columns).clip(0, columns // 2).astype(np.float32)
+        return index.astype(np.intp)
 
-        def index(harmonic: float) -> Values:
-            row, column = (np.rint(harmonic * each).astype(int) for each in (down, across))
-            return row % rows * (columns // 2 + 1) + column.clip(0, columns // 2)
+    def _gap(self, harmonic: Values | int, frequencies: Values, slopes: Values) -> Values:
+        """The mean power between a harmonic and the next."""
+        between = (harmonic + _GAPS[:, None, None]) * frequencies
+        return self._power.take(self._index(between, slopes), mode="wrap").mean(0)
 
-        gaps = [
-            sum(self._power.take(index(k + gap)) for gap in _GAPS) / len(_GAPS)
-            for k in range(count + 1)
-        ]
-        surprises = np.zeros((count, len(staggers), *down.shape), np.float32)
-        for k in range(1, count + 1):
-            noise = np.maximum((gaps[k - 1] + gaps[k]) / 2, self._noise.take(place := index(k)))
-            turns = np.exp(2j * np.pi * k * np.outer(staggers, range(len(self._spectra))))
-            parts = self._spectra.reshape(len(self._spectra), -1).take(place, 1)
-            teeth = np.abs(np.tensordot(turns.astype(np.complex64), parts, 1)) ** 2
-            surprises[k - 1] = np.log1p(teeth / (_NOISE_SAMPLES * noise)) * (k * frequencies < 0.5)
-        return _NOISE_SAMPLES * surprises
+    def _teeth(self, frequencies: Values, slopes: Values, gaps: Values, turns: Values) -> Values:
+        """Minus the log of each tooth's chance, for each of the `_NOISE_SAMPLES` in its `gaps`.
+
+        The first axis is that of `turns`: the cycles by which the second part is turned back.
+        """
+        index = self._index(frequencies, slopes)
+        scale = 1 / (_NOISE_SAMPLES * np.maximum(gaps, self._noise.take(index, mode="wrap")))
+        teeth = (1 + self._power.take(index, mode="wrap") * scale)[None]
+        if len(self._spectra) == 2:
+            # |a + b exp(iθ)|² = |a|² + |b|² + 2 Re(a* b) cos θ − 2 Im(a* b) sin θ
+            a, b = (each.take(index, mode="wrap") for each in self._spectra)
+            cross, angles = a.conj() * b * scale, 2 * np.pi * turns
+            factors = np.c_[np.ones(len(turns)), 2 * np.cos(angles), -2 * np.sin(angles)]
+            teeth = np.tensordot(np.float32(factors), [teeth[0], cross.real, cross.imag], 1)
+            np.abs(teeth, out=teeth)  # Where the parts cancel, rounding may leave less than 0.
+            teeth += 1e-6
+        return np.log(teeth, out=teeth)
 
     def _fundamental(self, score: float, frequency: float, slope: float, stagger: float) -> Period:
         """The period of a comb, or the multiple of it whose further teeth stand out most."""
@@ -139,10 +162,11 @@ class Spectrum:
         for trial in _MULTIPLES:
             if stagger or frequency / trial < self._frequencies[0]:
                 break
-            count = max(len(_HARMONICS), 2 * trial)
-            lower = np.array([frequency / trial])
-            teeth = self._surprises(lower, np.array([[slope]]), np.zeros(1), count).ravel()
-            further = teeth[np.arange(1, count + 1) % trial > 0] - _EXTRA_TOOTH_COST
+            harmonics = np.arange(1, max(len(_HARMONICS), 2 * trial) + 1)
+            harmonics, lower = harmonics[harmonics % trial > 0], np.array(frequency / trial)
+            gaps = sum(self._gap(harmonics - side, lower, np.array(slope)) for side in (0, 1)) / 2
+            teeth = self._teeth(harmonics * lower, np.array(slope), gaps, np.zeros(1))
+            further = _NOISE_SAMPLES * teeth * (harmonics * lower < 0.5) - _EXTRA_TOOTH_COST
             gain, multiple = max((gain, multiple), (float(further.sum()) - _MULTIPLE_COST, trial))
         across, along = self._steps
         pitch = across * multiple / frequency
@@ -157,10 +181,11 @@ class Spectrum:
         frequencies = frequency + np.linspace(-1, 1, 17) / 12 / len(across)
         harmonics = _HARMONICS[frequency * _HARMONICS < 0.5]
         turns = np.exp(2j * np.pi * stagger * np.outer(range(len(bands)), harmonics))
-        waves = 2j * np.pi * np.outer(frequencies, harmonics)
-        sums = np.tensordot(bands, np.exp(-across[:, None, None] * waves), 1)
+        waves = 2 * np.pi * np.outer(frequencies, harmonics)
+        angles = (across[:, None, None] * waves).astype(np.float32)
+        sums = np.tensordot(bands, np.cos(angles), 1) - 1j * np.tensordot(bands, np.sin(angles), 1)
         sums = (sums * turns[:, None, None]).sum(0)
-        leans = np.exp(np.multiply.outer(np.outer(slopes, along), waves[len(waves) // 2]))
-        power = (np.abs(np.einsum("bfk,sbk->fsk", sums, leans)) ** 2).sum(2)
+        leans = np.exp(1j * np.multiply.outer(waves[len(waves) // 2], np.outer(along, slopes)))
+        power = (np.abs(sums.T @ leans) ** 2).sum(0)
         cycle, lean = np.unravel_index(power.argmax(), power.shape)
         return float(frequencies[cycle]), float(slopes[lean])

@@ -23,6 +23,7 @@ from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.finder.lines import Lines
 from napari_gfc.repairs.mosaics.finder.snapping import regular_places
 from napari_gfc.repairs.mosaics.finder.steps import BORDER, StepMap
+from napari_gfc.repairs.mosaics.sums import line_sums
 from napari_gfc.repairs.robust import ratio, spread
 
 _SHIFTS = np.arange(-32, 33)  # In pixels: the lines among which a side is ranked.
@@ -39,7 +40,7 @@ _EDGE_CAP = 8.0  # In nats: the most that one straight edge counts for.
 _RIVAL_WEIGHT = 2.0  # The best of many equal rivals is well above the next, by chance.
 _MIN_PARTS = 3  # The sides that a seam is worth, and the fewest into which a strip's is cut.
 _MIN_CHOICES = 2.5  # Places of a snapped side. With it, a lattice wins unless many sides left it.
-_MAX_SIDES = 2000  # More add nothing to a decision, and take memory.
+_MAX_SIDES = 600  # More add nothing to a decision.
 
 
 @dataclass(frozen=True)
@@ -112,15 +113,17 @@ def _chances(
     `places` and `along` broadcast to ``(lines, sides, samples)``.
     """
     length, bands = step_map.scores.shape
-    rows, band = places.astype(int) + _SHIFTS[:, None, None, None], along // step_map.band
-    inside = (rows >= BORDER) & (rows <= length - BORDER) & (band >= 0) & (band < bands)
-    index = (rows * bands + band.astype(int)) * inside
-    inside &= step_map.filled.take(index)
-    count = inside.sum(-1)
-    count *= count > _MIN_LENGTH * min(along.shape[-1], bands)
-    steps, half = step_map.signed.scores.take(index) * inside, along.shape[-1] // 2
-    halves = steps[..., :half].sum(-1), steps[..., half:].sum(-1)
-    sums = sum(halves), halves[0] - halves[1], (step_map.scores.take(index) * inside).sum(-1)
+    band, first = (along // step_map.band).astype(int), places.astype(int) - BORDER
+    band, first = np.broadcast_arrays(band, first)
+
+    def summed(values: Values, shifts: Values, weights: Values | float = 1) -> Values:
+        inner = values.T[:, BORDER : max(length - BORDER + 1, 0)]
+        return np.moveaxis(line_sums(inner, band, first + shifts[0], len(shifts), weights), -1, 0)
+
+    count, samples = summed(step_map.filled, _SHIFTS), along.shape[-1]
+    count *= count > _MIN_LENGTH * min(samples, bands)
+    halves, steps = np.where(np.arange(samples) < samples // 2, 1, -1), step_map.signed.scores
+    sums = summed(steps, _SHIFTS), summed(steps, _SHIFTS, halves), summed(step_map.scores, _SHIFTS)
     signed, turning, unsigned = (ratio(each, np.sqrt(count), np.nan) for each in sums)
     # Unequal tiles step one way along a side; staggered ones turn round in its middle; and those
     # that do not match step both ways.
@@ -134,7 +137,7 @@ def _chances(
     chances[count == 0] = np.nan
     chances[~beside & (_SHIFTS != 0)] = np.nan
     own = len(_SHIFTS) // 2
-    heights = ratio((step_map.steps.take(index[own]) * inside[own]).sum(-1), count[own])
+    heights = ratio(summed(step_map.steps, _SHIFTS[own:][:1])[0], count[own])
     return chances.clip(_MIN_CHANCE), heights
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import dask
 import numpy as np
-from scipy import ndimage
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array
 from napari_gfc.chunked.pieces import Values, collect_pieces
+from napari_gfc.repairs.mosaics.sums import blurred, for_each, line_sums, running_mean
 from napari_gfc.repairs.robust import ratio
 
 MAX_JITTER = 6
@@ -29,43 +29,46 @@ _HALO = 2  # Pixels that `sharp_steps` reads on each side.
 
 
 def channel_sum(piece: Values) -> Values:
-    """The sum over the first axis, in which what is missing counts as 0."""
+    """The sum over the first axis, in which what is missing counts as 0; NaN where that is 0."""
     if piece.dtype.kind == "f" and not (known := np.isfinite(piece)).all():
         piece = np.where(known, piece, 0)
-    return piece.sum(0, dtype=np.float64)
+    total = piece.sum(0, dtype=np.result_type(piece, np.float32))
+    total[total == 0] = np.nan
+    return total
 
 
-def sharp_steps(values: Values, axis: int) -> Values:
-    """The relative step into each pixel, less the mean of the steps beside it; NaN if empty."""
-    values = np.moveaxis(values, axis, 0)
+def sharp_steps(grey: Values) -> Values:
+    """Along the rows of a `channel_sum`, the relative step into each pixel less those beside it."""
+    values = grey.ravel()  # As one long row, whose ends are then taken out.
     sizes = np.abs(values)
-    if not 0 < sizes.min() <= sizes.max() < np.inf:
-        values = np.where(np.isfinite(values) & (values != 0), values, np.nan)
-        sizes = np.abs(values)
-    slopes = (np.diff(values, axis=0) / (sizes[1:] + sizes[:-1])).astype(np.float32)
-    steps = np.full_like(values, np.nan, np.float32)
-    steps[2:-1] = slopes[1:-1] - (slopes[:-2] + slopes[2:]) / 2
-    return np.moveaxis(steps, 0, axis)
+    slopes = np.divide(np.diff(values), sizes[1:] + sizes[:-1], dtype=np.float32)
+    steps = np.empty(grey.shape, np.float32)
+    np.subtract(slopes[1:-1], (slopes[:-2] + slopes[2:]) * 0.5, out=steps.ravel()[2:-1])
+    steps[:, :2] = steps[:, -1] = np.nan
+    return steps
 
 
 def _local_mean(sizes: Values) -> Values:
     """A running mean across seams that a few large values hardly raise."""
-    rough = ndimage.uniform_filter1d(sizes, _SURROUND, 0)
-    return ndimage.uniform_filter1d(np.minimum(sizes, 2 * rough), _SURROUND, 0)
+    rough = running_mean(sizes, _SURROUND, 0)
+    return running_mean(np.minimum(sizes, 2 * rough), _SURROUND, 0)
 
 
-def prominence(sizes: Values, surround: Values, axis: int) -> Values:
-    """From 0 to 1, how far each step stands out. It is 1/2 for one as large as `surround`."""
+def prominence(sizes: Values, surround: Values) -> Values:
+    """From 0 to 1, how far each step stands out of its column; 1/2 if it equals `surround`."""
     # A step echoes at half its height in the links beside it.
-    peaks = sizes * (sizes >= ndimage.maximum_filter1d(sizes, 3, axis))
-    return ratio(peaks**2, peaks**2 + surround**2 + 1e-9)
+    peaks = sizes**2
+    peaks[1:] *= sizes[1:] >= sizes[:-1]
+    peaks[:-1] *= sizes[:-1] >= sizes[1:]
+    return peaks / (peaks + surround**2 + 1e-9)
 
 
 @dataclass(frozen=True)
 class StepMap:
     """For the seams that cross one axis: ``scores[place on that axis, band along the other]``.
 
-    Scores have mean 0 and standard deviation 1, and are 0 where the mosaic is empty.
+    Scores have mean 0 and standard deviation 1, and are 0 where the mosaic is empty. Each band
+    is contiguous in memory.
     """
 
     scores: Values
@@ -76,6 +79,8 @@ class StepMap:
     """For each line along the axis, where the mosaic starts and stops."""
     steps: Values
     """The mean of `sharp_steps` in each band."""
+    surround: Values
+    """The usual size of the `steps` nearby."""
 
     @classmethod
     def of(cls, plane: Array) -> list["StepMap"]:
@@ -85,34 +90,35 @@ class StepMap:
 
         def work(box: Box, piece: Values) -> list[Any]:
             grey = channel_sum(piece)
-            return [_banded(box, grey, bands[0]), _banded(box[::-1], grey.T, bands[1])]
+            return [_banded(box, grey.T, bands[0]), _banded(box[::-1], grey, bands[1])]
 
         (parts,) = dask.compute(collect_pieces(work, plane, halo=_HALO), traverse=True)
-        return [
-            cls._joined([part[axis] for part in parts], shape[axis], shape[1 - axis], bands[axis])
-            for axis in range(2)
-        ]
+
+        def joined(axis: int) -> StepMap:
+            own = [part[axis] for part in parts]
+            return cls._joined(own, shape[axis], shape[1 - axis], bands[axis])
+
+        return for_each(joined, (0, 1), math.prod(shape))
 
     @classmethod
     def _joined(cls, parts: list[Any], length: int, width: int, band: int) -> "StepMap":
-        sums = np.zeros((2, length, math.ceil(width / band)))
+        sums = np.zeros((2, math.ceil(width / band), length), np.float32)
         hull = np.repeat([[length], [0]], width, 1)
         for (across, along), banded, (start, stop) in parts:
             first = along.start // band
-            sums[:, across, first : first + banded.shape[2]] += banded
+            sums[:, first : first + banded.shape[1], across] += banded
             hull[0, along] = np.minimum(hull[0, along], start)
             hull[1, along] = np.maximum(hull[1, along], stop)
-        filled, steps = sums[1] > 0, ratio(sums[0], sums[1]).astype(np.float32)
-        sizes = np.abs(steps)
-        scores = prominence(sizes, _HALF_CONTRAST * _local_mean(sizes), 0)
-        return cls(_standardised(scores, filled), filled, band, hull, steps)
+        filled, steps = sums[1].T > 0, (sums[0] / np.maximum(sums[1], 1)).T
+        surround = _local_mean(sizes := np.abs(steps))
+        scores = prominence(sizes, _HALF_CONTRAST * surround)
+        return cls(_standardised(scores, filled), filled, band, hull, steps, surround)
 
     @functools.cached_property
     def signed(self) -> "StepMap":
         """The same with the steps as scores, in units of those around them, and compressed."""
-        surround = _local_mean(np.abs(self.steps))
-        scores = np.arcsinh(ratio(self.steps, 2 * surround + 1e-3 * surround.mean() + 1e-7))
-        return replace(self, scores=scores.astype(np.float32))
+        unit = 2 * self.surround + (1e-3 * self.surround.mean() + 1e-7)
+        return replace(self, scores=np.arcsinh(self.steps / unit))
 
     @functools.cached_property
     def unscaled(self) -> "StepMap":
@@ -121,26 +127,38 @@ class StepMap:
 
     def widened(self) -> "StepMap":
         """The same for seams that lie a few pixels off their line."""
-        scores = ndimage.uniform_filter1d(self.scores, 3, 1)  # A long step counts for more.
-        scores = ndimage.gaussian_filter1d(self.scores * (scores > 1), MAX_JITTER / 2, 0)
+        scores = running_mean(self.scores, 3, 1)  # A long step counts for more.
+        scores = blurred(self.scores * (scores > 1), MAX_JITTER / 2, 0)
         return replace(self, scores=_standardised(scores, self.filled))
 
     def along(self, places: Values, starts: Values, length: float) -> tuple[Values, Values]:
         """The sum of the scores on some stretches of seam, and how many scores there are."""
-        rows = np.floor(places + 0.5).astype(int)
-        inside = (rows >= 0) & (rows < len(self.scores))
-        rows = rows * inside
-        low, high = (
-            np.rint(end / self.band).astype(int).clip(0, self.scores.shape[1])
-            for end in (starts, starts + length)
-        )
-        total, count = ((each[rows, high] - each[rows, low]) * inside for each in self._running)
+        rows = np.floor(places + 1.5).clip(0, len(self.scores) + 1).astype(np.intp)
+        low, high = (rows + end * self._running.shape[2] for end in self._ends(starts, length))
+        total, count = (each.take(high) - each.take(low) for each in self._running)
         return total, count
+
+    def along_all(self, starts: Values, length: float) -> Values:
+        """``(2, *starts.shape, places)``: `along` for every place."""
+        low, high = self._ends(starts, length)
+        return self._running[:, high, 1:-1] - self._running[:, low, 1:-1]
+
+    def _ends(self, starts: Values, length: float) -> list[Values]:
+        """The bands at which some stretches start and stop."""
+        return [
+            np.rint(end / self.band).clip(0, self.scores.shape[1]).astype(np.intp)
+            for end in (starts, starts + length)
+        ]
 
     @functools.cached_property
     def _running(self) -> Values:
-        sums = np.cumsum([self.scores, self.filled], 2, dtype=np.float32)
-        return np.pad(sums, [(0, 0), (0, 0), (1, 0)])
+        """``(2, bands + 1, places + 2)``: sums and counts before each band, between zeros."""
+        length, bands = self.scores.shape
+        sums = np.zeros((2, bands + 1, length + 2), np.float32)
+        sums[0, 1:, 1:-1], sums[1, 1:, 1:-1] = self.scores.T, self.filled.T
+        for band in range(bands):  # NumPy's `cumsum` takes several times as long on this axis.
+            sums[:, band + 1] += sums[:, band]
+        return sums
 
 
 def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
@@ -153,19 +171,23 @@ def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
 
 
 def _standardised(scores: Values, filled: Values) -> Values:
-    if filled.any():
-        scores = ratio(scores - scores[filled].mean(), scores[filled].std())
-    return np.where(filled, scores, 0).astype(np.float32)
+    count = max(np.count_nonzero(filled), 1)
+    scores = (scores - (scores * filled).sum() / np.float32(count)) * filled
+    return scores * np.float32(ratio(1, math.sqrt((scores**2).sum() / count)))
 
 
-def _banded(box: Box, piece: Values, band: int) -> tuple[Box, Values, Values]:
-    """A piece's sum and count of steps in each band, and the ends of what is not empty."""
-    inner = slice(_HALO, -_HALO)
-    steps = sharp_steps(piece[:, inner], 0)[inner]
-    _, starts = np.unique(np.arange(box[1].start, box[1].stop) // band, return_index=True)
-    known = ~np.isnan(steps)
-    terms = np.where(known, steps, 0), known
-    sums = np.array([np.add.reduceat(each, starts, 1, dtype=np.float64) for each in terms])
-    filled = np.abs(piece[inner, inner]) > 0
-    ends = [box[0].start + filled.argmax(0), box[0].stop - filled[::-1].argmax(0)]
-    return box, sums, np.where(filled.any(0), ends, [[np.iinfo(int).max], [0]])
+def _banded(box: Box, grey: Values, band: int) -> tuple[Box, Values, Values]:
+    """The sum and count of steps in each band of rows, and the ends of what is not empty.
+
+    `box` has the piece's columns first.
+    """
+    (across, along), inner = box, slice(_HALO, -_HALO)
+    grey = np.ascontiguousarray(grey[inner])
+    steps = sharp_steps(grey)
+    steps[missing := np.isnan(steps)] = 0
+    rows = np.arange(-(along.start % band), len(grey), band)[:, None] + np.arange(band)
+    length = across.stop - across.start
+    sums = np.array([line_sums(each, rows, _HALO, length) for each in (steps, ~missing)])
+    filled = ~np.isnan(grey[:, inner])
+    ends = [across.start + filled.argmax(1), across.stop - filled[:, ::-1].argmax(1)]
+    return box, sums, np.where(filled.any(1), ends, [[np.iinfo(int).max], [0]])

@@ -8,9 +8,11 @@ from napari_gfc.repairs.mosaics.finder.lattice import MIN_PITCH
 from napari_gfc.repairs.mosaics.finder.lines import Lines
 from napari_gfc.repairs.mosaics.finder.snapping import CLEAR, REACH
 from napari_gfc.repairs.mosaics.finder.steps import BORDER, StepMap
+from napari_gfc.repairs.mosaics.sums import line_sums
 from napari_gfc.repairs.robust import median, ratio, spread
 
 _SLOPE_ERROR = 0.008  # Of the slope that a period gives, in pixels for each pixel.
+_SUBPIXELS = 4  # Places that are tried for a slanted seam, in each pixel.
 _UPRIGHT_BONUS = 1.1  # Most seams are exactly upright, so that slope's score is raised.
 _CLEAR_SEAM = 1.5 * CLEAR  # In standard deviations. A long seam has more places to choose from.
 _MAX_MARGIN = 0.4  # Of the pitch. A strip at the rim may be wider than the others by its overlap.
@@ -25,25 +27,27 @@ def snapped_strips(strips: Lines, step_map: StepMap) -> Lines | None:
     axis, (length, bands) = strips.axis, step_map.scores.shape
     along = (np.arange(bands) + 0.5) * step_map.band - 0.5
     reach, centre = int(max(REACH, strips.pitch[axis] / 4)), along.mean()
-    shifts = np.arange(-reach, reach + 0.1, 0.25)
-    padded = np.pad(step_map.signed.scores, [(1, 1), (0, 0)])
+    shifts = np.arange(-reach, reach + 0.1, 1 / _SUBPIXELS)
+    signed = step_map.signed.scores.T
 
-    def scores(slope: float, shifts: Values) -> Values:
-        middles = strips.starts + strips.slopes[axis] * centre + shifts[:, None]
-        rows = np.ceil(middles[..., None] + slope * (along - centre)).astype(int)
-        return np.abs(padded[(rows + 1).clip(0, length + 1), np.arange(bands)].sum(-1))
+    def sums(slope: float, parts: int) -> Values:
+        """``(parts, seams, pixels)``, for shifts by whole pixels and by so many parts of one."""
+        fractions = np.arange(parts)[:, None] / parts
+        first = strips.starts + strips.slopes[axis] * centre + fractions - reach
+        rows = np.ceil(first[..., None] + slope * (along - centre)).astype(int)
+        return np.abs(line_sums(signed, np.arange(bands), rows, 2 * reach + 1))
 
-    def strength(slope: float, shifts: Values) -> float:
-        return float(scores(slope, shifts).max(0).sum())
+    def strength(slope: float, parts: int = _SUBPIXELS) -> float:
+        return float(sums(slope, parts).max((0, 2)).sum())
 
     # The ends of a seam first move by a pixel from one trial to the next, then by less.
     trials = [0, *(strips.slopes[axis] + np.arange(-_SLOPE_ERROR, _SLOPE_ERROR, 1 / centre))]
-    slope = max(trials, key=lambda t: strength(t, shifts[::4]) * (1 if t else _UPRIGHT_BONUS))
+    slope = max(trials, key=lambda t: strength(t, 1) * (1 if t else _UPRIGHT_BONUS))
     if slope:
-        slope = max(
-            slope + np.linspace(-1, 1, 21) / centre, key=lambda each: strength(each, shifts)
-        )
-    found = scores(slope, shifts)
+        slope = max(slope + np.linspace(-1, 1, 21) / centre, key=strength)
+    found = np.moveaxis(sums(slope, _SUBPIXELS), 2, 0).reshape(-1, len(strips.starts))[
+        : len(shifts)
+    ]
     clear = found.max(0) > _CLEAR_SEAM * spread(np.where(found > 0, found, np.nan))
     if clear.sum() < max(0.5 * found.any(0).sum(), 2):
         return None

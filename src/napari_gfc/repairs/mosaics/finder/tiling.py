@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
-from scipy import ndimage
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.arrays.kinds import Array, cropped
@@ -26,6 +25,7 @@ from napari_gfc.repairs.mosaics.finder.steps import (
     sharp_steps,
     within_hulls,
 )
+from napari_gfc.repairs.mosaics.sums import running_mean
 from napari_gfc.repairs.robust import ratio
 
 _MAX_OVERLAP = 0.3  # Of the pitch. Stitchers ask for 10 to 20 %.
@@ -125,7 +125,15 @@ class Tiling:
 
     def labels(self, box: Box) -> Values:
         """A box of the label image."""
-        labels = _topmost(self.boxes, box)
+        # The boxes are pasted on the coarse grid that their sides make.
+        ranks, lengths = self.boxes.copy(), []
+        for axis, side in enumerate(box):
+            ends = self.boxes[:, 1 + axis :: 2].clip(side.start, side.stop)
+            lines = np.union1d(ends, [side.start, side.stop])
+            ranks[:, 1 + axis :: 2] = np.searchsorted(lines, ends)
+            lengths.append(np.diff(lines))
+        coarse = _topmost(ranks, tuple(slice(0, len(each)) for each in lengths))
+        labels = coarse.repeat(lengths[1], 1).repeat(lengths[0], 0)
         return labels if self.hulls is None else within_hulls(labels, box, self.hulls)
 
 
@@ -194,7 +202,7 @@ def _best_pasting(corners: Values, pitch: Values, plane: Array) -> Pasting:
         for at in chosen
     ]
     patches = dask.compute(*(cropped(plane, window) for window in windows))
-    votes = [[_votes(grey, axis) for axis in range(2)] for grey in map(channel_sum, patches)]
+    votes = [(_votes(grey), _votes(grey.T).T) for grey in map(channel_sum, patches)]
     numbers = np.arange(corners[0].size).reshape(corners[0].shape) + 1
 
     def score(pasting: Pasting) -> float:
@@ -220,8 +228,7 @@ def _best_pasting(corners: Values, pitch: Values, plane: Array) -> Pasting:
     return best
 
 
-def _votes(patch: Values, axis: int) -> Values:
-    """Above zero for each link that looks like a seam, and below for the others."""
-    steps = ndimage.uniform_filter1d(np.nan_to_num(sharp_steps(patch, axis)), 3, 1 - axis)
-    size = np.abs(steps)
-    return prominence(size, 2 * ndimage.uniform_filter(size, 15), axis) - _LINK_COST
+def _votes(grey: Values) -> Values:
+    """Above zero for each link down a column that looks like a seam, and below for the others."""
+    size = np.abs(running_mean(np.nan_to_num(sharp_steps(grey.T).T), 3, 1))
+    return prominence(size, 2 * running_mean(size, 15, 0, 1)) - _LINK_COST

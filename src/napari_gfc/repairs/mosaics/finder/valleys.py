@@ -18,6 +18,7 @@ from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.mosaics.finder.lines import Lines
 from napari_gfc.repairs.mosaics.finder.periods import Period, Spectrum
 from napari_gfc.repairs.mosaics.frames import sheared
+from napari_gfc.repairs.mosaics.sums import for_each
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _MIN_SCORE = 10.0  # In nats. Pictures that are no mosaics often have a period that scores as much.
@@ -38,19 +39,14 @@ class Repeats:
     ) -> None:
         self._votes, self._weights = slopes * weights, weights
         self._cells, self._pitch = cells, pitch
-        self._plain = [self._spectrum(axis) for axis in range(2)]
+        self._samples = math.prod(cells.shape)
+        self._plain = for_each(self._spectrum, (0, 1), self._samples)
 
     @functools.cached_property
     def strips(self) -> list[Lines]:
         """The strips across each axis that has a period."""
-        cells, found = self._cells, []
-        for axis, spectrum in enumerate(self._plain):
-            if (period := spectrum.best).score > _MIN_SCORE:
-                line = np.zeros(cells.counts, int)
-                halves = line + (cells.centres[1 - axis] > cells.shape[1 - axis] / 2)
-                starts = self._seams(period, axis, line, halves)[0]
-                found.append(Lines.strips(axis, period.pitch, period.slope, starts))
-        return found
+        axes = [axis for axis in range(2) if self._plain[axis].best.score > _MIN_SCORE]
+        return for_each(self._strips_across, axes, self._samples)
 
     @functools.cached_property
     def tiles(self) -> Lines | None:
@@ -85,10 +81,17 @@ class Repeats:
 
     @functools.cached_property
     def _staggered(self) -> dict[int, Spectrum]:
-        return {
-            1 - each.axis: self._spectrum(1 - each.axis, each.line(self._cells.centres) % 2 == 1)
-            for each in self.strips
-        }
+        def along(strips: Lines) -> tuple[int, Spectrum]:
+            odd = strips.line(self._cells.centres) & 1 == 1
+            return 1 - strips.axis, self._spectrum(1 - strips.axis, odd)
+
+        return dict(for_each(along, self.strips, self._samples))
+
+    def _strips_across(self, axis: int) -> Lines:
+        cells, period = self._cells, self._plain[axis].best
+        halves = cells.centres[1 - axis] > cells.shape[1 - axis] / 2
+        starts = self._seams(period, axis, np.zeros((1, 1), int), halves)[0]
+        return Lines.strips(axis, period.pitch, period.slope, starts)
 
     def _period_along(self, strips: Lines) -> Period:
         plain, staggered = self._plain[1 - strips.axis].best, self._staggered[1 - strips.axis].best
@@ -109,20 +112,21 @@ class Repeats:
         For each cell, `line` is its line of tiles and `half` its half of that line.
         """
         cells, count = self._cells, line.max() + 1
-        place = cells.centres[axis] + cells.steps[axis] / 2 - period.slope * cells.centres[1 - axis]
-        place = place / period.pitch
         bins = int(min(period.pitch / cells.steps[axis], _MAX_BINS))
+        across = (cells.centres[axis] + cells.steps[axis] / 2) / period.pitch
+        lean = period.slope * cells.centres[1 - axis] / period.pitch
+        place, group = across.astype(np.float32) - lean.astype(np.float32), half * count + line
+        terms = [each[axis].astype(float).ravel() for each in (self._votes, self._weights)]
 
         def folded(offsets: Values) -> tuple[int, Values, Values, Values]:
             """The first period's number, the votes and weights in each, and the mean profile."""
-            own = place - offsets[line]
+            own = place - offsets.astype(np.float32).take(line)
             first = math.floor(own.min())
             index = ((own - first) * bins).astype(int)
             shape = 2, count, index.max() // bins + 1, bins
-            index += (half * count + line) * shape[2] * bins
+            index += group * (shape[2] * bins)
             sums, totals = (
-                np.bincount(index.ravel(), each[axis].ravel(), math.prod(shape)).reshape(shape)
-                for each in (self._votes, self._weights)
+                np.bincount(index.ravel(), each, math.prod(shape)).reshape(shape) for each in terms
             )
             mean = ratio(sums.sum((0, 1, 2)), totals.sum((0, 1, 2)))
             mean = ndimage.gaussian_filter1d(mean - mean.mean(), max(bins / 80, 0.7), mode="wrap")

@@ -1,0 +1,96 @@
+"""Sums of shifted lines, of which the filters, combs and slanted sums in this package are made."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from napari_gfc.chunked.pieces import Values
+from napari_gfc.runtime.threads import parallel_map
+from napari_gfc.solver.backend import compiled_twin
+
+Mode = Literal["symmetric", "edge", "reflect", "wrap"]
+"""How a line goes on beyond its ends, as in ``np.pad``."""
+
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+
+
+def line_sums(
+    lines: Values,
+    chosen: Values | int,
+    starts: Values | int,
+    width: int,
+    weights: Values | float = 1,
+) -> Values:
+    """``out[..., x] = Σ_k weights[k] lines[chosen[..., k], starts[..., k] + x]``, in float32.
+
+    `chosen` and `starts` broadcast. What lies off `lines` is 0.
+    """
+    *shape, count = np.broadcast(chosen, starts).shape
+    places = np.empty((2, *shape, count), np.int64)
+    places[0], places[1] = chosen, starts
+    sums = summed_lines(
+        np.ascontiguousarray(lines, np.float32),
+        places.reshape(2, math.prod(shape), count),
+        np.full(count, weights, np.float32),
+        int(width),
+    )
+    return sums.reshape(*shape, width)
+
+
+@compiled_twin
+def summed_lines(lines: Values, places: Values, weights: Values, width: int) -> Values:
+    """`line_sums` of contiguous arrays; `places` has the lines and starts, ``(2, sums, terms)``."""
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(lines, [(1, 1), (width, width)]), width, 1
+    )
+    chosen, starts = places[0].clip(-1, len(lines)), places[1].clip(-width, lines.shape[1])
+    sums = np.zeros((len(chosen), width), np.float32)
+    for line, start, weight in zip(chosen.T, starts.T, weights, strict=True):
+        sums += weight * windows[line + 1, start + width]
+    return sums
+
+
+def correlated(values: Values, weights: Values, axis: int, mode: Mode = "symmetric") -> Values:
+    """``ndimage.correlate1d`` in float32, several times as fast."""
+    if values.flags.f_contiguous and not values.flags.c_contiguous:
+        return correlated(values.T, weights, ~axis, mode).T
+    axis %= values.ndim
+    length, taps = values.shape[axis], np.arange(len(weights))
+    outer, inner = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
+    before = len(weights) // 2
+    sources = np.pad(np.arange(length), (before, len(weights) - 1 - before), mode)
+    ends = (values.take(part, axis) for part in (sources[:before], sources[before + length :]))
+    padded = np.concatenate([next(ends), values, next(ends)], axis, dtype=np.float32)
+    # Each line of the result is short enough to stay in the cache while it is summed.
+    rows, width = (np.arange(length), inner) if inner > 1 else (np.zeros(1, int), length)
+    starts = (rows[:, None] + taps) * inner
+    lines = padded.reshape(outer, len(sources) * inner)
+    sums = line_sums(lines, np.arange(outer)[:, None, None], starts, width, weights)
+    return sums.reshape(values.shape)
+
+
+def running_mean(values: Values, width: int, *axes: int, mode: Mode = "symmetric") -> Values:
+    """The mean of `width` neighbours along some axes, in float32."""
+    for axis in axes:
+        values = correlated(values, np.full(width, 1 / width), axis, mode)
+    return values
+
+
+def blurred(values: Values, sigma: float, *axes: int, truncate: float = 4.0) -> Values:
+    """A Gaussian blur along some axes, in float32, which ends at `truncate` times `sigma`."""
+    radius = int(truncate * sigma + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    for axis in axes:
+        values = correlated(values, weights / weights.sum(), axis)
+    return values
+
+
+def for_each(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], samples: int
+) -> list[_Result]:
+    """``work(item)`` for each item, on several threads if all have enough `samples` together."""
+    listed = list(items)
+    shares = parallel_map(lambda a, b: [*map(work, listed[a:b])], len(listed), samples)
+    return [result for share in shares for result in share]
