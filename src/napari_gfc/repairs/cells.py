@@ -55,9 +55,11 @@ class Cells:
             where.append(slice(cells[0], cells[-1] + 1))
 
         def summed(values: Values) -> Values:
-            for axis in reversed(range(len(box))):
-                values = np.add.reduceat(values, starts[axis], axis + 1, dtype=np.float64)
-            return values
+            # `reduceat` is slow on all axes but the last, and with few values in a cell.
+            for axis, first in enumerate(starts[:-1], 1):
+                slabs = np.split(values, first[1:], axis)
+                values = np.stack([slab.sum(axis, np.float64) for slab in slabs], axis)
+            return np.add.reduceat(values, starts[-1], -1, dtype=np.float64)
 
         if (known := np.isfinite(piece)).all():
             widths = (np.diff(s, append=n) for s, n in zip(starts, piece.shape[1:], strict=True))

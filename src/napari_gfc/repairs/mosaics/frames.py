@@ -114,10 +114,11 @@ class Frames:
     def within(self, tile: Values, places: Sequence[Values]) -> list[Values]:
         """Where pixels lie in their tiles' frames; stray ones count as near them."""
         if self.slopes.any():
-            places = [np.floor(each).astype(int) for each in sheared(places, self.slopes)]
+            places = [np.floor(each) for each in sheared(places, self.slopes)]
+        origins, sizes = self.origins.astype(np.int32), self.size.tolist()
         return [
-            (place - origins[tile]).clip(-2 * size, 3 * size)
-            for place, origins, size in zip(places, self.origins, self.size, strict=True)
+            (place.astype(np.int32) - origin.take(tile)).clip(-2 * size, 3 * size)
+            for place, origin, size in zip(places, origins, sizes, strict=True)
         ]
 
     @property
@@ -135,16 +136,26 @@ class Frames:
         """The cells of the tiles that a piece touches, and each channel's sum and count there."""
         shape, number = self.counts + 2 * self.margins, np.full(len(self.labels), -1)
         number[self.sampled] = np.where(self.framed[self.sampled], range(len(self.sampled)), -1)
-        used = (cell := number[tile]) >= 0
+        # What lies outside a frame gets a negative index.
+        total = len(self.sampled) * int(shape.prod())
+        cell = (number * shape.prod()).astype(np.int32).take(tile)
         for axis, place in enumerate(self.within(tile, np.ogrid[box])):
-            own = place * self.counts[axis] // self.size[axis] + self.margins[axis]
-            used &= (own >= 0) & (own < shape[axis])
-            cell = cell * shape[axis] + own
-        cell, values = cell[used], values[:, used]
-        (touched,) = np.nonzero(np.bincount(cell))
-        known = np.isfinite(values)
-        terms = np.where(known, values, 0), known
-        return touched, np.array([[np.bincount(cell, w)[touched] for w in t] for t in terms])
+            size, stride = int(self.size[axis]), int(shape[axis + 1 :].prod())
+            place *= int(self.counts[axis])
+            own = place // size + int(self.margins[axis])
+            cell += own * stride
+            cell[(own < 0) | (own >= int(shape[axis]))] = -2 * total
+        index = np.maximum(cell + 1, 0).ravel().astype(np.intp)
+        values, counts = values.reshape(len(values), -1), np.bincount(index)
+        touched = np.flatnonzero(counts[1:] > 0)
+
+        def summed(channel: Values) -> list[Values]:
+            if (known := np.isfinite(channel)).all():
+                return [np.bincount(index, channel), counts]
+            return [np.bincount(index, each) for each in (np.where(known, channel, 0), known)]
+
+        sums = [[each[touched + 1] for each in summed(channel)] for channel in values]
+        return touched, np.swapaxes(sums, 0, 1)
 
     def means(self, parts: list[tuple[Values, Values]]) -> Values:
         """Join the `sums` as ``(channels, tiles, *cells)``. A cell that is cut is NaN."""
@@ -178,7 +189,8 @@ def _origins(bounds: Values, seams: Values, size: int) -> Values:
 def _slopes(borders: Borders) -> tuple[Values, Borders]:
     """How the seams lean, if all are straight and lean alike; and the borders without stairs."""
     slopes, inner = np.zeros(2), borders.labels.all(0)
-    pair = np.unique(np.sort(borders.labels, 0), axis=1, return_inverse=True)[1]
+    pairs = np.sort(borders.labels[:, np.diff(borders.seam, prepend=-1) > 0], 0)
+    pair = np.unique(pairs, axis=1, return_inverse=True)[1][borders.seam]
     main = ~inner | (borders.axis == (np.bincount(pair, borders.axis - 0.5) > 0)[pair])
     for axis in range(2):
         links = borders[inner & main & (borders.axis == axis)]

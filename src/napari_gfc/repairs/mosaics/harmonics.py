@@ -11,17 +11,19 @@ multiple of their product is fitted on each side.
 """
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.mosaics.frames import RIM, Frames, sheared
 from napari_gfc.repairs.mosaics.links import link_weights, links, pooled_links, zero_filled
-from napari_gfc.repairs.mosaics.sums import running_mean
+from napari_gfc.repairs.mosaics.sums import for_each, running_mean
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _GROUPS = 64  # Tiles are pooled into this many, to measure their scatter.
@@ -53,8 +55,8 @@ class Places:
             size, (start, end) = frames.size[axis], frames.seams[axis]
             start = np.where(np.isnan(start), frames.origins[axis], start)
             width = np.nan_to_num(end - start, nan=size).clip(size / 2, 2 * size)
-            phases.append((place + 0.5 - start[tile]) / width[tile])
-        return cls(frames, cells, tile, np.array(phases))
+            phases.append((place + 0.5 - start.take(tile)) / width.take(tile))
+        return cls(frames, cells, tile, np.array(phases, np.float32))
 
     @property
     def sides(self) -> Values:
@@ -80,21 +82,27 @@ def periodic_shading(channels: Values, places: Places) -> Values:
     total = np.zeros(channels.shape[2:], np.float32)
     if not axes:
         return total
-    folds = [_Fold.of(places, (axis,), 96) for axis in axes]
+    # A fold is for one axis or both, and has so many bins on each at most.
+    kinds: list[tuple[tuple[int, ...], int]] = [((axis,), 96) for axis in axes]
     if places.sides.min() >= _MIN_CELLS:
-        folds.append(_Fold.of(places, (0, 1), 24))
+        kinds.append(((0, 1), 24))
+    folds = for_each(lambda kind: _Fold.of(places, *kind), kinds, 4 * total.size)
+    sides = itertools.product(axes, (0, 1))
+    shapes = [*filter(None, for_each(lambda side: _Rim.of(places, *side), sides, 4 * total.size))]
     spectra, rims = [np.zeros(fold.bins, complex) for fold in folds], np.zeros_like(total)
+    framed = places.frames.framed[places.tile]
     for turn in range(_ROUNDS):
         if turn in (0, 2):  # Pooling is costly, and settles at once.
             slopes = pooled_links(channels, zero_filled(links(total + rims)) if turn else None)
-        weights = link_weights(slopes - links(total + rims)) * places.frames.framed[places.tile]
+        weights = link_weights(slopes - links(total + rims)) * framed
         for number, fold in enumerate(folds[: None if turn else len(axes)]):
             rest = zero_filled(slopes - links(total + rims))
             spectrum = fold.fitted(spectra[number], rest, weights)
             total += fold.rendered(spectrum - spectra[number])
             spectra[number] = spectrum
-        rest = zero_filled(slopes - links(total))
-        rims = np.sum([_rim(rest, weights, places, a, end) for a in axes for end in (0, 1)], 0)
+        rest, rims = zero_filled(slopes - links(total)), np.zeros_like(total)
+        for rim in shapes:
+            rims[rim.box] += rim.fitted(rest, weights)
     return total + rims
 
 
@@ -114,29 +122,46 @@ def shows_shading(slopes: Values, places: Places) -> bool:
     return bool(scores) and bool(np.mean(scores) > _CLEAR_SHADING)
 
 
-def _rim(slopes: Values, weights: Values, places: Places, axis: int, end: int) -> Values:
-    """What the periodic shading lacks on one side of the mosaic."""
-    frames, tile = places.frames, places.tile
-    seam = frames.origins[axis] + end * frames.size[axis]
-    beyond = (frames.bounds[axis, end] - seam) * (2 * end - 1) / frames.size[axis]
-    outer = np.isnan(frames.seams[axis, end]) & (np.abs(beyond - RIM / 2) < RIM * 0.7)
-    half = float(median(beyond[outer]))
-    if not half * places.sides[axis] > 1:
-        return np.zeros(tile.shape, np.float32)
-    inwards = (1 - 2 * end) * (places.phases[axis] - end)
-    t = ((inwards + beyond[tile]) / (2 * half)).clip(0, 1)
-    shape = places.blended(np.where(outer[tile], (1 - t) * (2 * t - 1), 0), _OVERLAP, (1 - axis,))
-    gradient = zero_filled(links(shape)[axis])
-    # The votes are pooled in short stretches of the rim, whose scatter is the noise.
-    votes, shares = (
-        np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / 12)))
-        for each in ((weights[axis] * gradient * g).sum(axis) for g in (slopes[axis], gradient))
-    )
-    if np.count_nonzero(shares > 0.01 * weights[axis].mean() * (gradient**2).sum()) < 4:
-        return np.zeros(tile.shape, np.float32)
-    amount = ratio(votes.sum(), shares.sum())
-    noise = ratio(((votes - amount * shares) ** 2).sum(), shares.sum() ** 2)
-    return (shape * max(amount, 0) * wiener(amount**2, 2 * noise)).astype(np.float32)
+@dataclass(frozen=True)
+class _Rim:
+    """The `shape` of what the periodic shading lacks on one side of the mosaic, within a `box`."""
+
+    axis: int
+    box: Box
+    shape: Values
+
+    @classmethod
+    def of(cls, places: Places, axis: int, end: int) -> "_Rim | None":
+        frames = places.frames
+        seam = frames.origins[axis] + end * frames.size[axis]
+        beyond = (frames.bounds[axis, end] - seam) * (2 * end - 1) / frames.size[axis]
+        outer = np.isnan(frames.seams[axis, end]) & (np.abs(beyond - RIM / 2) < RIM * 0.7)
+        half = float(median(beyond[outer]))
+        lines = np.flatnonzero(outer.take(places.tile).any(1 - axis))
+        if not (half * places.sides[axis] > 1 and len(lines)):
+            return None
+        box = (*[slice(None)] * axis, slice(max(lines[0] - 1, 0), lines[-1] + 2))
+        tile, inwards = places.tile[box], (1 - 2 * end) * (places.phases[axis][box] - end)
+        t = ((inwards + beyond[tile]) / (2 * half)).clip(0, 1)
+        shape = np.where(outer[tile], (1 - t) * (2 * t - 1), 0).astype(np.float32)
+        return cls(axis, box, places.blended(shape, _OVERLAP, (1 - axis,)))
+
+    def fitted(self, slopes: Values, weights: Values) -> Values:
+        """The multiple of the shape that some `links` show."""
+        axis, gradient = self.axis, zero_filled(links(self.shape)[self.axis])
+        weighted = weights[axis][self.box] * gradient
+        # The votes are pooled in short stretches of the rim, whose scatter is the noise.
+        votes, shares = (
+            np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / 12)))
+            for each in (
+                (weighted * g).sum(axis, float) for g in (slopes[axis][self.box], gradient)
+            )
+        )
+        if np.count_nonzero(shares > 0.01 * weights[axis].mean() * (gradient**2).sum()) < 4:
+            return np.zeros_like(self.shape)
+        amount = ratio(votes.sum(), shares.sum())
+        noise = ratio(((votes - amount * shares) ** 2).sum(), shares.sum() ** 2)
+        return self.shape * np.float32(max(amount, 0) * wiener(amount**2, 2 * noise))
 
 
 @dataclass(frozen=True)
@@ -155,17 +180,18 @@ class _Fold:
     def of(cls, places: Places, axes: tuple[int, ...], most: int) -> "_Fold":
         bins = tuple(int(min(places.sides[axis], most)) for axis in axes)
 
-        def flat(phases: Values, counts: tuple[int, ...]) -> Values:
-            index = np.rint(phases[list(axes)] * np.reshape(counts, (-1, 1, 1))).astype(int)
-            return np.ravel_multi_index(tuple(index), counts, "wrap")
+        def flat(counts: tuple[int, ...], link: int | None = None) -> Values:
+            """The index of each cell, or of its link along one axis."""
+            index = np.zeros(places.tile.shape, np.float32)
+            for axis, count in zip(axes, counts, strict=True):
+                phase = places.phases[axis] + float(0.5 / places.sides[axis] * (axis == link))
+                own = np.rint(phase * count)
+                index = index * count + (own - np.floor(own / count) * count)
+            return index.astype(np.intp)
 
-        group, halves = places.tile % _GROUPS * math.prod(bins), np.diag(0.5 / places.sides)
-        indices = {
-            axis: group + flat(places.phases + halves[axis, :, None, None], bins)
-            for axis in axes
-            if places.frames.repeats[axis]
-        }
-        return cls(places, axes, bins, indices, flat(places.phases, (_FINE,) * len(axes)))
+        group = (np.arange(len(places.frames.labels)) % _GROUPS * math.prod(bins)).take(places.tile)
+        indices = {axis: group + flat(bins, axis) for axis in axes if places.frames.repeats[axis]}
+        return cls(places, axes, bins, indices, flat((_FINE,) * len(axes)))
 
     def fitted(self, spectrum: Values, rest: Values, weights: Values) -> Values:
         """The harmonics of the shading, from an earlier estimate and the gradient it leaves."""

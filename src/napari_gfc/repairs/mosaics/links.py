@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.cells import Cells
-from napari_gfc.repairs.mosaics.sums import blurred, running_mean
+from napari_gfc.repairs.mosaics.sums import blurred, for_each, running_mean
 from napari_gfc.repairs.robust import median, ratio
 
 _SIDE, _LONGEST = 640, 4096  # In cells: the usual side of the reduced plane, and the longest.
@@ -51,15 +51,20 @@ def link_variance(residuals: Values, width: int = 3) -> Values:
 
     def around(values: Values) -> Values:
         # From links to cells and back, both evenly: a lopsided window would favour one slope.
-        cells = values.sum(-3, dtype=np.float32)
-        cells[..., 1:, :] += values[..., 0, :-1, :]
-        cells[..., 1:] += values[..., 1, :, :-1]
-        cells = running_mean(cells, width, -2, -1)
-        return np.stack([cells + np.roll(cells, -1, axis) for axis in (-2, -1)], -3)
+        down, across = np.moveaxis(values, -3, 0)
+        cells = down + across
+        cells[..., 1:, :] += down[..., :-1, :]
+        cells[..., 1:] += across[..., :-1]
+        cells = running_mean(cells.astype(np.float32, copy=False), width, -2, -1)
+        out = np.empty(values.shape, np.float32)
+        np.add(cells, np.roll(cells, -1, -2), out=out[..., 0, :, :])
+        np.add(cells, np.roll(cells, -1, -1), out=out[..., 1, :, :])
+        return out
 
     squares, missing = np.square(residuals, dtype=np.float32), np.isnan(residuals)
     np.copyto(squares, 0, where=missing)
-    return around(squares) / np.maximum(around(~missing), 1e-3)
+    sums, counts = for_each(around, [squares, (~missing).view(np.uint8)], squares.size)
+    return np.divide(sums, np.maximum(counts, 1e-3, out=counts), out=sums)
 
 
 def local_variance(slopes: Values) -> Values:
@@ -70,7 +75,7 @@ def local_variance(slopes: Values) -> Values:
 def link_weights(residuals: Values) -> Values:
     """One over the local variance of some `links`: shading shows best on flat ground."""
     variance, known = link_variance(residuals), ~np.isnan(residuals)
-    if not (sample := variance[known][::5]).any():
+    if not (sample := variance.ravel()[::5][known.ravel()[::5]]).any():
         return np.zeros_like(variance)
     typical = np.float32(median(sample) + 1e-3 * sample.mean())
     return known * typical / (variance + np.float32(0.1) * typical)

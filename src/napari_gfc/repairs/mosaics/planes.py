@@ -24,7 +24,7 @@ from napari_gfc.repairs.mosaics.frames import Frames
 from napari_gfc.repairs.mosaics.links import cells_for
 from napari_gfc.repairs.mosaics.rendering import Renderer
 from napari_gfc.repairs.mosaics.seams import DEPTH, Borders
-from napari_gfc.repairs.mosaics.sharing import Repair, Settings
+from napari_gfc.repairs.mosaics.sharing import Repair, Settings, kind_of
 from napari_gfc.repairs.mosaics.survey import Survey
 
 LARGE, LARGE_REACH = 2**25, 32.0
@@ -141,19 +141,20 @@ class Planes:
             borders = _as_task(_now(borders))
         if self.common:
             frames = _as_task(self.common.frames) if is_lazy(values) else self.common.frames
+            kind = self.common.repair.kind
         else:
             frames = call_or_delay(values, Frames.of, borders)
-        kind = self.common.repair.kind if self.common else settings.seams
-        in_frames = settings.shading and kind != "blended"
+            kind = call_or_delay(values, lambda *both: kind_of(*both, settings), borders, frames)
 
-        def piece(box: Box, values: Values, labels: Values, frames: Frames) -> Any:
+        def piece(box: Box, values: Values, labels: Values, frames: Frames, kind: str) -> Any:
+            in_frames = settings.shading and kind != "blended"
             return Survey.piece(box, values, labels, frames, cells, in_frames=in_frames)
 
-        def joined(borders: Borders, frames: Frames, pieces: list[Any]) -> Survey | None:
-            return Survey.joined(borders, frames, cells, pieces)
+        def joined(kind: str, borders: Borders, frames: Frames, pieces: list[Any]) -> Survey | None:
+            return Survey.joined(kind, borders, frames, cells, pieces)
 
-        pieces = collect_pieces(piece, values, labels, given=(frames,))
-        return call_or_delay(values, joined, borders, frames, pieces)
+        pieces = collect_pieces(piece, values, labels, given=(frames, kind))
+        return call_or_delay(values, joined, kind, borders, frames, pieces)
 
     def _solved(self, plane: Plane, like: Work, given: tuple[Any, ...]) -> Work:
         """The change that takes the remaining steps out, with as many channels as `like`."""

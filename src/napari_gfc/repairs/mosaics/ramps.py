@@ -8,15 +8,17 @@ noise, and the levels are the Wiener estimate on the graph of tiles.
 import math
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.harmonics import Places
-from napari_gfc.repairs.mosaics.links import link_weights
+from napari_gfc.repairs.mosaics.links import link_weights, zero_filled
+from napari_gfc.repairs.mosaics.sums import for_each, running_mean
 from napari_gfc.repairs.robust import median, ratio, spread
 
 _OVERLAPS = 0.04, 0.1, 0.17, 0.25  # The widths that are tried, in periods.
+_EDGES = np.unique(np.outer(_OVERLAPS, np.arange(-4, 5) / 2).round(6))  # Of the zones, for all.
 
 
 def ramped_levels(slopes: Values, places: Places, margin: float = 1.0) -> Values:
@@ -24,15 +26,10 @@ def ramped_levels(slopes: Values, places: Places, margin: float = 1.0) -> Values
 
     They are 0 unless the ramps stand out `margin` times as much as chance could make them.
     """
-    # A ramp must not count as texture, so the weights are made even across a seam.
-    weights, slopes = link_weights(slopes), np.nan_to_num(slopes)
-    for axis, side in enumerate(places.sides):
-        roughness = 1 / np.where(weights[axis] > 0, weights[axis], np.inf)
-        even = ndimage.uniform_filter1d(roughness, 2 * int(side / 4) + 1, axis)
-        weights[axis] = ratio(weights[axis] > 0, even + 1e-3)
+    weights, slopes = link_weights(slopes), zero_filled(slopes)
     tiles = sparse.eye_array(len(places.frames.labels), format="csr")
     axes = np.flatnonzero(places.frames.repeats).tolist()
-    zones = [_Zones(places, axis, slopes[axis], weights[axis]) for axis in axes]
+    zones = for_each(lambda a: _Zones(places, a, slopes[a], weights[a]), axes, 2 * slopes.size)
     if not zones:
         return np.zeros(places.tile.shape)
     before, after = np.concatenate([each.pairs for each in zones], 1)
@@ -61,41 +58,53 @@ class _Zones:
     """The links along one axis, sorted by the seam that is nearest."""
 
     def __init__(self, places: Places, axis: int, slopes: Values, weights: Values) -> None:
-        self.side, self.tile, count = places.sides[axis], places.tile, len(places.frames.labels)
-        self.terms = slopes * weights, weights
-        self.phase = places.phases[axis] + 0.5 / self.side
-        self.distance = self.phase - (self.phase > 0.5)
-        index = np.indices(self.tile.shape)
-        beyond = index[axis] - self.side * (self.distance + 0.2 * np.sign(self.distance))
-        index[axis] = np.rint(beyond).clip(0, self.tile.shape[axis] - 1)
-        other = self.tile[*index]
-        keys = np.where(self.distance < 0, self.tile * count + other, other * count + self.tile)
-        keys, self.seam = np.unique(keys, return_inverse=True)
+        self.side, tile, count = float(places.sides[axis]), places.tile, len(places.frames.labels)
+        # A ramp must not count as texture, so the weights are made even across a seam.
+        roughness = 1 / np.where(weights > 0, weights, np.inf)
+        weights = (weights > 0) / (running_mean(roughness, 2 * int(self.side / 4) + 1, axis) + 1e-3)
+        phase = places.phases[axis] + 0.5 / self.side
+        distance = phase - (phase > 0.5)
+        beyond = np.indices(tile.shape, sparse=True)[axis].astype(np.float32)
+        beyond = np.rint(beyond - self.side * (distance + 0.2 * np.sign(distance)))
+        other = np.take_along_axis(tile, beyond.clip(0, tile.shape[axis] - 1).astype(int), axis)
+        keys = np.where(distance < 0, tile * count + other, other * count + tile).ravel()
+        starts = np.flatnonzero(np.diff(keys, prepend=-1) != 0)  # Neighbours are mostly alike.
+        keys, seam = np.unique(keys[starts], return_inverse=True)
+        seam = seam.repeat(np.diff(starts, append=tile.size))
         self.pairs = np.array(np.divmod(keys, count))
+        terms = np.array([slopes * weights, weights], float).reshape(2, -1)
+        self._at_seams = _running_sums(terms, seam, distance.ravel())
+        self._in_tiles = _running_sums(terms, tile.ravel(), phase.ravel() - 0.5)
 
     def at_seams(self, width: float) -> Values:
         """The climb across each seam, and its precision.
 
         What all seams climb alike is shading that was missed, and no difference of levels.
         """
-        climbs, precisions = self._climbs(self.distance, self.seam, width)
+        climbs, precisions = self._climbs(self._at_seams, 0, width)
         precisions *= self.pairs[0] != self.pairs[1]
         common = np.nan_to_num(median(climbs[precisions > 0]))
         return np.array([np.where(precisions > 0, climbs - common, 0), precisions])
 
     def in_tiles(self, width: float) -> Values:
         """The same where there is no seam."""
-        middles = 0.5 + np.array([-0.5, 0.5]) * width
-        return np.hstack([self._climbs(self.phase - each, self.tile, width) for each in middles])
+        return np.hstack(
+            [self._climbs(self._in_tiles, side * width / 2, width) for side in (-1, 1)]
+        )
 
-    def _climbs(self, distance: Values, group: Values, width: float) -> Values:
-        zone = np.floor(distance / width + 1.5).astype(int)
-        used, length = (zone >= 0) & (zone < 3), 3 * (group.max() + 1)
-        index = 3 * group[used] + zone[used]
-        sums, totals = (np.bincount(index, a[used], length).reshape(-1, 3) for a in self.terms)
+    def _climbs(self, running: Values, middle: float, width: float) -> Values:
+        edges = np.searchsorted(_EDGES, (middle + width * np.arange(-1.5, 2)).round(6))
+        sums, totals = np.diff(running[..., edges])
         run = width * self.side
         precision = 1 / (ratio(1, totals, np.inf) @ [0.25, 1, 0.25]) / run**2
         return np.array([ratio(sums, totals) @ [-0.5, 1, -0.5] * run, precision])
+
+
+def _running_sums(terms: Values, group: Values, place: Values) -> Values:
+    """``(terms, groups, edges)``: the sums over the links that lie before each of the `_EDGES`."""
+    shape = group.max() + 1, len(_EDGES) + 1
+    index = group * shape[1] + np.searchsorted(_EDGES.astype(place.dtype), place, "right")
+    return np.cumsum([np.bincount(index, t, math.prod(shape)).reshape(shape) for t in terms], 2)
 
 
 def _without_trend(levels: Values, places: Places) -> Values:

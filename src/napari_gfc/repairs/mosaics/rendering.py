@@ -59,12 +59,12 @@ class Renderer:
         parts = {part for channel in channels for part in channel.parts}
         places = [] if self.repair.kind == "blended" else self.frames.within(tile, np.ogrid[box])
         effects = {part: self._effect(part, box, tile, places) for part in parts}
-        gains, offsets = np.ones((2, len(channels), *labels.shape), np.float32)
+        gains, offsets = np.empty((2, len(channels), *labels.shape), np.float32)
         for number, channel in enumerate(channels):
             steps = [] if solved is None else [(solved[number % len(solved)], None)]
             own = [*(effects[part] for part in channel.parts), *steps]
             gains[number], offsets[number] = factors_of(channel, own)
-        if (empty := self.frames.labels[tile] != labels).any():
+        if (empty := self.frames.labels.take(tile) != labels).any():
             gains[:, empty], offsets[:, empty] = 1, 0
         return gains, offsets
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.pieces import Values
+from napari_gfc.repairs.mosaics.links import zero_filled
 from napari_gfc.repairs.robust import mean, median, ratio, wiener
 
 DEPTH = 4
@@ -52,7 +53,7 @@ class Borders:
             first = DEPTH - step * (box[axis].start == 0)
             ends = np.subtract(labels.shape, DEPTH)
             before, after = (labels[*map(slice, first + s, ends + s)] for s in (0, step))
-            start = np.array(np.nonzero(before != after)) + first[:, None]
+            start = np.divmod(np.flatnonzero(before != after), before.shape[1]) + first[:, None]
             across = (start[:, None] + np.outer(step, OFFSETS)[..., None]).clip(0)
             owners = labels[*across]
             pair = owners[DEPTH - 1 : DEPTH + 1]
@@ -97,7 +98,7 @@ class Borders:
         link, (first, last) = np.arange(len(values)), self._ends
         low, high = np.maximum(link - radius, first), np.minimum(link + radius + 1, last)
         weights = np.where(np.isnan(values), 0, weights)
-        terms = np.nan_to_num(values) * weights, weights
+        terms = zero_filled(values) * weights, weights
         top, bottom = (np.concatenate([[0], np.cumsum(term)]) for term in terms)
         return ratio(top[high] - top[low], bottom[high] - bottom[low], np.nan)
 

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import spsolve
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.frames import Frames
-from napari_gfc.repairs.mosaics.links import channel_shares, link_variance, pooled
+from napari_gfc.repairs.mosaics.links import channel_shares, link_variance, links, pooled
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _MIN_TILES = 3  # Fewer have no scatter that tells shading from the specimen.
@@ -29,11 +29,6 @@ _SCALES = (1, 2, 4)  # In cells: the blurs that separate the frequency bands.
 # Noise is counted this many times, because a false shading is worse than a weak one.
 _BROAD_NOISE_MARGIN, _FINE_NOISE_MARGIN, _GLOW_NOISE_MARGIN = 2.5, 3.0, 5.0
 _VIGNETTING_NOISE_MARGIN = 0.7  # For a tile that is darker at its rim, as nearly all are.
-
-
-def cell_gradient(values: Values) -> Values:
-    """``(..., 2, rows, columns)``, with NaN for the links that lead out."""
-    return np.stack([np.diff(values, axis=axis, append=np.nan) for axis in (-2, -1)], -3)
 
 
 @dataclass(frozen=True)
@@ -48,20 +43,23 @@ class Slopes:
     @classmethod
     def of(cls, values: Values, dimness: Values | None, maps: Values) -> "Slopes":
         """Gradients, weighted by how well `maps` explain them. `dimness` is ``1 / tile``."""
-        common = cell_gradient(maps)
+        maps = maps.astype(np.float32)
+        common = links(maps)
         if dimness is None:
             dimness, residuals = np.zeros((), values.dtype), values - common[0]
         else:
             dimness = np.nan_to_num(dimness * np.exp(maps[0] + common[0] / 2))
             residuals = values - common[0] - dimness * common[1]
         variance, known = link_variance(residuals), ~np.isnan(residuals)
-        floor = 0.1 * median(seen := variance[known][::3]) + 1e-4 * seen.mean()
+        floor = float(0.1 * median(seen := variance[known][::3]) + 1e-4 * seen.mean())
         # Where the specimen is flat, the shading is seen best.
-        return cls(np.where(known, values, 0), ratio(known, variance + floor), dimness)
+        return cls(
+            np.where(known, values, 0), known * (floor > 0) / (variance + (floor or 1)), dimness
+        )
 
     def beyond(self, maps: Values) -> Values:
         """What `maps` leave unexplained."""
-        common = np.nan_to_num(cell_gradient(maps))
+        common = np.nan_to_num(links(maps))
         return self.values - common[0] - self.dimness * common[1]
 
     def drift(self, maps: Values) -> Values:
@@ -88,7 +86,7 @@ class Shading:
     def of(cls, levels: Values, frames: Frames, *, gain: bool) -> "Shading | None":
         """Estimate it from the levels ``(channels, tiles, *cells)``, if they show anything."""
         levels = np.where((~np.isnan(levels)).sum(1, keepdims=True) < _MIN_TILES, np.nan, levels)
-        if min(frames.counts) < 4 or not (np.abs(cell_gradient(levels)) > 0).any():
+        if min(frames.counts) < 4 or not (np.abs(links(levels)) > 0).any():
             return None
         seen = np.argwhere(~np.isnan(levels).all((0, 1)))
         first, last = seen.min(0), seen.max(0)
@@ -135,12 +133,12 @@ def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
     brightness = median(levels.reshape(*levels.shape[:2], -1), 2)
     brightness -= median(brightness, 1)[:, None]
     glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
-    gradients = cell_gradient(levels)
+    gradients = links(levels)
     inverses = np.exp(-levels[:, :, None] - gradients / 2) if glow else None
     maps = np.zeros((2, *levels.shape[2:]))
     for turn in range(6 if glow else 3):
         if turn in (0, 2):  # Pooling is costly, and settles at once.
-            expected = np.nan_to_num(cell_gradient(maps[0])) if turn else None
+            expected = np.nan_to_num(links(maps[0])) if turn else None
             shares = channel_shares(gradients, expected)
             values = pooled(gradients, shares)
             dimness = None if inverses is None else pooled(inverses, shares)
@@ -156,7 +154,7 @@ def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
 def _broad_shading(slopes: Slopes, glow: bool) -> Values:
     """The vignetting, and the glow if that is asked for, as ``(2, rows, columns)``."""
     basis, degrees = _polynomials(slopes.weights.sum((0, 1)) > 0)
-    design = np.nan_to_num(cell_gradient(basis)).reshape(len(basis), -1)
+    design = np.nan_to_num(links(basis)).reshape(len(basis), -1)
     factors = [np.ones_like(slopes.values), slopes.dimness][: 1 + glow]
     maps = np.zeros((2, *basis.shape[1:]))
     terms = _fit(slopes.values, slopes.weights, factors, design, degrees)
@@ -180,18 +178,17 @@ def _fit(
 ) -> Values:
     """Weighted least squares, with each degree shrunk by how much the tiles disagree on it."""
     slopes, weights, *factors = (a.reshape(len(a), -1) for a in (slopes, weights, *factors))
-    normal = np.block(
-        [[design * (weights * f * g).sum(0) @ design.T for g in factors] for f in factors]
-    )
+    weighted, exact = [weights * f for f in factors], design.astype(float)
+    normal = np.block([[exact * (w * g).sum(0) @ exact.T for g in factors] for w in weighted])
     normal += np.diag(1e-6 * normal.diagonal() + (normal.diagonal() == 0))
     # In this basis each term holds only what the terms before it cannot explain.
     whiten = linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
 
     def votes(values: Values) -> Values:
-        return np.hstack([weights * f * values @ design.T for f in factors]) @ whiten.T
+        return np.hstack([w * values @ design.T for w in weighted]) @ whiten.T
 
     terms = votes(slopes).sum(0)
-    fields = (terms @ whiten).reshape(len(factors), -1) @ design
+    fields = (terms @ whiten).reshape(len(factors), -1).astype(np.float32) @ design
     noise = (votes(slopes - sum(f * g for f, g in zip(factors, fields, strict=True))) ** 2).sum(0)
     group = np.concatenate([degrees + k * _DEGREE for k in range(len(factors))])
     margins = np.full(group.max() + 1, _BROAD_NOISE_MARGIN)

@@ -15,11 +15,13 @@ from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.model import Lighting
 from napari_gfc.repairs.mosaics.blended import BlendedRepair, gradient
 from napari_gfc.repairs.mosaics.dark_level import DarkLevel, dark_levels, lighting_above
+from napari_gfc.repairs.mosaics.frames import Frames
 from napari_gfc.repairs.mosaics.harmonics import periodic_shading, shows_shading
 from napari_gfc.repairs.mosaics.links import links, pooled_links
 from napari_gfc.repairs.mosaics.ramps import ramped_levels
 from napari_gfc.repairs.mosaics.seams import (
     DEPTH,
+    Borders,
     are_separate,
     are_sharp,
     pooled_profile,
@@ -79,7 +81,7 @@ class Repair:
     @classmethod
     def of(cls, survey: Survey, settings: Settings, common: "Repair | None" = None) -> "Repair":
         """Estimate it from one plane, starting from the repair `common` to its stack, if any."""
-        kind = common.kind if common else _kind(survey, settings)
+        kind = survey.kind
         channels = _lit(survey, settings, kind, common)
         numbers = range(len(channels))
         if settings.shared is False:
@@ -105,14 +107,15 @@ class Repair:
         return any((a.lighting.dark, a.parts) != (b.lighting.dark, b.parts) for a, b in pairs)
 
 
-def _kind(survey: Survey, settings: Settings) -> str:
-    if settings.seams != "auto":
+def kind_of(borders: Borders, frames: Frames, settings: Settings) -> str:
+    """How the tiles were joined: ``settings.seams``, or else what their borders show."""
+    seams, lighting = borders[np.logical_and(*borders.labels)], settings.lighting
+    if settings.seams != "auto" or not len(seams.axis):
         return settings.seams
-    seams, lighting = survey.seams, settings.lighting
     levels = lighting.level(lighting.light(seams.profile))
     if are_separate(seams, levels):
         return "separate"
-    return "blended" if survey.frames.repeats.any() and not are_sharp(seams, levels) else "sharp"
+    return "blended" if frames.repeats.any() and not are_sharp(seams, levels) else "sharp"
 
 
 def _lit(survey: Survey, settings: Settings, kind: str, common: Repair | None) -> list[Channel]:

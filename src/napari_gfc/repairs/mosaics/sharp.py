@@ -100,7 +100,7 @@ class SharpRepair:
         if not self.frames.framed.all():
             change = change * (framed := self.frames.framed[tile])
             glow = None if glow is None else glow * framed
-        return change - self.levels.astype(np.float32)[tile], glow
+        return change - self.levels.astype(np.float32).take(tile), glow
 
     def at_seams(self, survey: Survey) -> tuple[Values, Values | None]:
         """The same on the seams' profiles, with the remaining steps taken out."""
@@ -114,9 +114,12 @@ class SharpRepair:
 
     def add_laplacian(self, out: Values, box: Box, spacing: tuple[float, ...]) -> None:
         """Add the divergence, in a box, of the field that takes the remaining steps out."""
-        flux = self.steps / np.square(spacing)[self.seams.axis]
+        rows = self.seams.start[0]
+        near = np.flatnonzero((rows >= box[0].start - 1) & (rows < box[0].stop))
+        seams = self.seams[near]
+        flux = self.steps[near] / np.square(spacing)[seams.axis]
         for offset, sign in enumerate((-1, 1)):
-            places = self.seams.places(offset) - [[side.start] for side in box]
+            places = seams.places(offset) - [[side.start] for side in box]
             inside = ((places >= 0) & (places < np.c_[list(out.shape)])).all(0)
             np.add.at(out, tuple(places[:, inside]), sign * flux[inside])
 

@@ -57,17 +57,21 @@ def correlated(values: Values, weights: Values, axis: int, mode: Mode = "symmetr
     if values.flags.f_contiguous and not values.flags.c_contiguous:
         return correlated(values.T, weights, ~axis, mode).T
     axis %= values.ndim
-    length, taps = values.shape[axis], np.arange(len(weights))
+    length, taps, before = values.shape[axis], np.arange(len(weights)), len(weights) // 2
     outer, inner = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
-    before = len(weights) // 2
     sources = np.pad(np.arange(length), (before, len(weights) - 1 - before), mode)
-    ends = (values.take(part, axis) for part in (sources[:before], sources[before + length :]))
-    padded = np.concatenate([next(ends), values, next(ends)], axis, dtype=np.float32)
-    # Each line of the result is short enough to stay in the cache while it is summed.
-    rows, width = (np.arange(length), inner) if inner > 1 else (np.zeros(1, int), length)
-    starts = (rows[:, None] + taps) * inner
-    lines = padded.reshape(outer, len(sources) * inner)
-    sums = line_sums(lines, np.arange(outer)[:, None, None], starts, width, weights)
+    if inner > 1:
+        lines = values.reshape(outer * length, inner)
+        chosen = (
+            length * np.arange(outer)[:, None, None] + sources[np.arange(length)[:, None] + taps]
+        )
+        return line_sums(lines, chosen, 0, inner, weights).reshape(values.shape)
+    lines = values.reshape(outer, length)
+    parts = lines[:, sources[:before]], lines, lines[:, sources[before + length :]]
+    padded = np.empty((outer, len(sources)), np.float32)
+    sums = line_sums(
+        np.concatenate(parts, 1, padded), np.arange(outer)[:, None], taps, length, weights
+    )
     return sums.reshape(values.shape)
 
 

@@ -19,6 +19,8 @@ from napari_gfc.repairs.mosaics.seams import Borders
 class Survey:
     """All that the estimates need of a plane. Its size hardly grows with the plane's."""
 
+    kind: str
+    """How the tiles were joined."""
     places: Places
     seams: Borders
     means: Values
@@ -34,17 +36,17 @@ class Survey:
         if not len(frames.labels):
             return None
         tile = frames.tile(labels[0])
-        tiled = frames.labels[tile] == labels[0]
+        tiled = frames.labels.take(tile) == labels[0]
         values = values if tiled.all() else np.where(tiled, values, np.nan)
         return (
             frames.sums(box, values, tile) if in_frames else None,
             cells.sums(box, values),
-            cells.samples(box, np.where(tiled, labels[0], 0)),
+            cells.samples(box, labels[0] if tiled.all() else np.where(tiled, labels[0], 0)),
         )
 
     @classmethod
     def joined(
-        cls, borders: Borders, frames: Frames, cells: Cells, pieces: list[Any]
+        cls, kind: str, borders: Borders, frames: Frames, cells: Cells, pieces: list[Any]
     ) -> "Survey | None":
         """That of the whole plane, if it has any seams."""
         seams = borders[np.logical_and(*borders.labels)]
@@ -55,7 +57,7 @@ class Survey:
         for where, part in samples:
             labels[where] = part
         tiles = None if in_frames[0] is None else frames.means(list(in_frames))
-        return cls(Places.of(frames, cells, labels), seams, cells.means(in_cells), tiles)
+        return cls(kind, Places.of(frames, cells, labels), seams, cells.means(in_cells), tiles)
 
     @property
     def frames(self) -> Frames:

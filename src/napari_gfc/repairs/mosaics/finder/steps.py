@@ -118,7 +118,9 @@ class StepMap:
     def signed(self) -> "StepMap":
         """The same with the steps as scores, in units of those around them, and compressed."""
         unit = 2 * self.surround + (1e-3 * self.surround.mean() + 1e-7)
-        return replace(self, scores=np.arcsinh(self.steps / unit))
+        sizes = np.abs(self.steps) / unit
+        arcsinh = np.log(sizes + np.sqrt(1 + sizes**2))  # NumPy's own takes five times as long.
+        return replace(self, scores=np.copysign(arcsinh, self.steps))
 
     @functools.cached_property
     def unscaled(self) -> "StepMap":
@@ -141,7 +143,7 @@ class StepMap:
     def along_all(self, starts: Values, length: float) -> Values:
         """``(2, *starts.shape, places)``: `along` for every place."""
         low, high = self._ends(starts, length)
-        return self._running[:, high, 1:-1] - self._running[:, low, 1:-1]
+        return (self._running[:, high] - self._running[:, low])[..., 1:-1]
 
     def _ends(self, starts: Values, length: float) -> list[Values]:
         """The bands at which some stretches start and stop."""
