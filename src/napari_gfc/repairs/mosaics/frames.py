@@ -200,7 +200,7 @@ def _slopes(borders: Borders) -> tuple[Values, Borders]:
             each - (np.bincount(links.seam, each) / np.bincount(links.seam))[links.seam]
             for each in links.start[:: 1 - 2 * axis]
         )
-        slope = ratio(across @ along, along @ along)
+        slope = ratio((across * along).sum(), (along**2).sum())
         if abs(slope) < _MAX_SLOPE and np.std(across - slope * along) < min(
             0.5, 0.8 * across.std()
         ):

@@ -14,6 +14,7 @@ import numpy as np
 from napari_gfc.arrays.indexing import Box
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.links import zero_filled
+from napari_gfc.repairs.mosaics.sums import product
 from napari_gfc.repairs.robust import mean, median, ratio, wiener
 
 DEPTH = 4
@@ -71,7 +72,8 @@ class Borders:
         return links[np.lexsort((across, along, *links.labels, links.axis))]
 
     def __getitem__(self, which: Values) -> "Borders":
-        return Borders(*(getattr(self, field.name)[..., which] for field in fields(self)))
+        which = np.flatnonzero(which) if which.dtype == bool else which
+        return Borders(*(getattr(self, field.name).take(which, -1) for field in fields(self)))
 
     @functools.cached_property
     def seam(self) -> Values:
@@ -133,10 +135,10 @@ def regressed_excess(seams: Borders, levels: Values) -> Values:
     if smooth.shape[1] < 40 * _RADIUS:
         return steps
     smooth *= np.sqrt(_weights((smooth[1:] ** 2).sum(0)))
-    normal = smooth @ smooth.T
+    normal = product(smooth, smooth.T)
     # Steps that are large beside the texture would be fitted by chance, and need no help.
     ridge = 1e-3 * normal[0, 0] * np.eye(len(sides))
-    return steps - np.linalg.lstsq(normal[1:, 1:] + ridge, normal[0, 1:])[0] @ sides
+    return steps - product(np.linalg.lstsq(normal[1:, 1:] + ridge, normal[0, 1:])[0], sides)
 
 
 def seam_steps(seams: Borders, steps: Values) -> tuple[Values, Values]:
@@ -225,8 +227,8 @@ def are_separate(seams: Borders, levels: Values) -> bool:
         detail = ratio(
             detail, np.sqrt(np.nan_to_num(seams.averaged((detail**2).sum(0), 48)).clip(0))
         )
-        across += detail[1] @ detail[2]
-        beside += (detail[0] @ detail[1] + detail[2] @ detail[3]) / 2
+        across += (detail[1] * detail[2]).sum()
+        beside += (detail[::2] * detail[1::2]).sum() / 2
         total += (detail**2).sum() / 4
     comparable = len(seams.axis) > _MIN_SEPARATE_LINKS and beside > _MIN_DETAIL * total
     return bool(comparable and across < _MAX_ACROSS * beside)

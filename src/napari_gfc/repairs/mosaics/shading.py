@@ -9,22 +9,31 @@ scatter between tiles.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import linalg, ndimage, sparse
+from scipy import ndimage, sparse
 from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import spsolve
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.frames import Frames
-from napari_gfc.repairs.mosaics.links import channel_shares, link_variance, links, pooled
+from napari_gfc.repairs.mosaics.links import (
+    channel_shares,
+    link_variance,
+    links,
+    pooled,
+    zero_filled,
+)
+from napari_gfc.repairs.mosaics.sums import for_each, product
 from napari_gfc.repairs.robust import median, ratio, wiener
 
 _MIN_TILES = 3  # Fewer have no scatter that tells shading from the specimen.
 _GLOW_CONTRAST = 2.0  # Only tiles this unequal in brightness tell a glow from vignetting.
 _DEGREE = 6  # Of the polynomials. It holds any vignetting, and no dust.
+_GROUP = 8  # Tiles that are weighed at once, which stay in the cache.
 _SCALES = (1, 2, 4)  # In cells: the blurs that separate the frequency bands.
 # Noise is counted this many times, because a false shading is worse than a weak one.
 _BROAD_NOISE_MARGIN, _FINE_NOISE_MARGIN, _GLOW_NOISE_MARGIN = 2.5, 3.0, 5.0
@@ -45,21 +54,27 @@ class Slopes:
         """Gradients, weighted by how well `maps` explain them. `dimness` is ``1 / tile``."""
         maps = maps.astype(np.float32)
         common = links(maps)
-        if dimness is None:
-            dimness, residuals = np.zeros((), values.dtype), values - common[0]
-        else:
-            dimness = np.nan_to_num(dimness * np.exp(maps[0] + common[0] / 2))
-            residuals = values - common[0] - dimness * common[1]
-        variance, known = link_variance(residuals), ~np.isnan(residuals)
+
+        def weighed(tiles: slice) -> tuple[Values, Values]:
+            residuals, own = values[tiles] - common[0], np.zeros((1, 1, 1, 1), np.float32)
+            if dimness is not None:
+                own = zero_filled(dimness[tiles] * np.exp(maps[0] + common[0] / 2))
+                residuals -= own * common[1]
+            return np.where(np.isnan(residuals), np.nan, link_variance(residuals)), own
+
+        groups = [slice(start, start + _GROUP) for start in range(0, len(values), _GROUP)]
+        variances, dims = zip(*for_each(weighed, groups, values.size), strict=True)
+        known = ~np.isnan(variance := np.concatenate(variances))
         floor = float(0.1 * median(seen := variance[known][::3]) + 1e-4 * seen.mean())
         # Where the specimen is flat, the shading is seen best.
+        weights = zero_filled(1 / (variance + floor)) if floor > 0 else np.zeros_like(variance)
         return cls(
-            np.where(known, values, 0), known * (floor > 0) / (variance + (floor or 1)), dimness
+            zero_filled(values), weights, dims[0] if dimness is None else np.concatenate(dims)
         )
 
     def beyond(self, maps: Values) -> Values:
         """What `maps` leave unexplained."""
-        common = np.nan_to_num(links(maps))
+        common = zero_filled(links(maps))
         return self.values - common[0] - self.dimness * common[1]
 
     def drift(self, maps: Values) -> Values:
@@ -134,11 +149,11 @@ def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
     brightness -= median(brightness, 1)[:, None]
     glow = gain and np.ptp(np.nanpercentile(brightness, [15, 85])) > np.log(_GLOW_CONTRAST)
     gradients = links(levels)
-    inverses = np.exp(-levels[:, :, None] - gradients / 2) if glow else None
+    inverses = np.exp(-levels[:, :, None].astype(np.float32) - gradients / 2) if glow else None
     maps = np.zeros((2, *levels.shape[2:]))
     for turn in range(6 if glow else 3):
         if turn in (0, 2):  # Pooling is costly, and settles at once.
-            expected = np.nan_to_num(links(maps[0])) if turn else None
+            expected = zero_filled(links(maps[0])) if turn else None
             shares = channel_shares(gradients, expected)
             values = pooled(gradients, shares)
             dimness = None if inverses is None else pooled(inverses, shares)
@@ -154,11 +169,11 @@ def _fitted(levels: Values, gain: bool) -> tuple[Values, Slopes]:
 def _broad_shading(slopes: Slopes, glow: bool) -> Values:
     """The vignetting, and the glow if that is asked for, as ``(2, rows, columns)``."""
     basis, degrees = _polynomials(slopes.weights.sum((0, 1)) > 0)
-    design = np.nan_to_num(links(basis)).reshape(len(basis), -1)
-    factors = [np.ones_like(slopes.values), slopes.dimness][: 1 + glow]
+    design = zero_filled(links(basis)).reshape(len(basis), -1)
+    factors = [np.ones((1, 1), np.float32), slopes.dimness][: 1 + glow]
     maps = np.zeros((2, *basis.shape[1:]))
     terms = _fit(slopes.values, slopes.weights, factors, design, degrees)
-    maps[: len(factors)] = np.tensordot(terms, basis, 1)
+    maps[: len(factors)] = np.einsum("fk,kyx->fyx", terms, basis)
     return maps
 
 
@@ -178,17 +193,28 @@ def _fit(
 ) -> Values:
     """Weighted least squares, with each degree shrunk by how much the tiles disagree on it."""
     slopes, weights, *factors = (a.reshape(len(a), -1) for a in (slopes, weights, *factors))
-    weighted, exact = [weights * f for f in factors], design.astype(float)
-    normal = np.block([[exact * (w * g).sum(0) @ exact.T for g in factors] for w in weighted])
+    weighted = [weights * f for f in factors]
+    # Links that no tile shows are left out.
+    seen = np.flatnonzero(weights.any(0))
+    exact = design.take(seen, 1).astype(float)
+
+    def block(pair: tuple[int, int]) -> Values:
+        return product(exact * (weighted[pair[0]] * factors[pair[1]]).sum(0)[seen], exact.T)
+
+    pairs = list(itertools.combinations_with_replacement(numbers := range(len(factors)), 2))
+    blocks = dict(zip(pairs, for_each(block, pairs, weights.size), strict=True))
+    normal = np.block([[blocks[min(i, j), max(i, j)] for j in numbers] for i in numbers])
     normal += np.diag(1e-6 * normal.diagonal() + (normal.diagonal() == 0))
     # In this basis each term holds only what the terms before it cannot explain.
-    whiten = linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
+    scales = 1 / np.sqrt(normal.diagonal())
+    whiten = np.linalg.inv(np.linalg.cholesky(normal * np.outer(scales, scales))) * scales
 
     def votes(values: Values) -> Values:
-        return np.hstack([w * values @ design.T for w in weighted]) @ whiten.T
+        each = for_each(lambda own: product(own * values, design.T), weighted, weights.size)
+        return product(np.hstack(each), whiten.T)
 
     terms = votes(slopes).sum(0)
-    fields = (terms @ whiten).reshape(len(factors), -1).astype(np.float32) @ design
+    fields = product((terms @ whiten).reshape(len(factors), -1).astype(np.float32), design)
     noise = (votes(slopes - sum(f * g for f, g in zip(factors, fields, strict=True))) ** 2).sum(0)
     group = np.concatenate([degrees + k * _DEGREE for k in range(len(factors))])
     margins = np.full(group.max() + 1, _BROAD_NOISE_MARGIN)
@@ -236,7 +262,7 @@ def _common_slope(residuals: Values, weights: Values, factor: Values) -> Values:
 def _blurred(values: Values, scale: float) -> Values:
     """``ndimage.gaussian_filter`` on the last two axes. On so few cells, matrices are quicker."""
     down, across = (_gaussian_matrix(length, scale) for length in values.shape[-2:])
-    return down @ values @ across.T
+    return product(down, product(values, across.T))
 
 
 @functools.lru_cache(32)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable
 from typing import Literal, TypeVar
 
 import numpy as np
+import torch
 
 from napari_gfc.chunked.pieces import Values
+from napari_gfc.runtime import openmp
 from napari_gfc.runtime.threads import parallel_map
 from napari_gfc.solver.backend import compiled_twin
 
@@ -89,6 +91,14 @@ def blurred(values: Values, sigma: float, *axes: int, truncate: float = 4.0) -> 
     for axis in axes:
         values = correlated(values, weights / weights.sum(), axis)
     return values
+
+
+def product(left: Values, right: Values) -> Values:
+    """``left @ right`` on this thread alone. NumPy's threads would spin on, and hold up ours."""
+    dtype = np.result_type(left, right)
+    a, b = (torch.from_numpy(np.require(each, dtype, "W")) for each in (left, right))
+    with openmp.limited(1):
+        return np.asarray(a @ b)
 
 
 def for_each(

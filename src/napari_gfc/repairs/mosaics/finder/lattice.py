@@ -119,7 +119,7 @@ def _sums_in_lines(step_map: StepMap, run: float) -> Values:
     bands = step_map.scores.shape[1]
     half = math.ceil(bands * step_map.band / run / 2) + 1
     starts = bands * step_map.band / 2 + run * (np.arange(4)[:, None] / 4 + np.arange(-half, half))
-    return np.moveaxis(step_map.along_all(starts, run), -1, 0).copy()
+    return step_map.along_all(starts, run)
 
 
 def _comb(sums: Values, near: float, run: float) -> tuple[float, float, float, float]:

@@ -18,7 +18,7 @@ from scipy import fft, signal
 
 from napari_gfc.chunked.pieces import Values
 from napari_gfc.repairs.mosaics.finder.lattice import MIN_PITCH, PITCH_TOLERANCE
-from napari_gfc.repairs.mosaics.sums import line_sums, running_mean
+from napari_gfc.repairs.mosaics.sums import line_sums, product, running_mean
 
 _MIN_REPEATS = 2.7  # Periods along a side: three tiles, less their overlap with nothing.
 _MIN_GIVEN_REPEATS = 1.8  # The same for two tiles, which do if the pitch is given.
@@ -33,6 +33,7 @@ _SLOPE_COST = 20.0  # In nats for a slope of 1, since most seams are upright.
 _BANDS = 48  # Along the seams: enough to tell slopes apart.
 _PADDING = 6  # Samples of the spectrum for each wave along the side.
 _STAGGERS = np.arange(3, 22) / 24  # In periods.
+_LIKELY_SLOPES = 3  # For each frequency, those at which all staggers are tried.
 _MULTIPLES = 2, 3, 4, 5, 6  # Of the strongest period, that may be the true one.
 _EXTRA_TOOTH_COST = 1.5  # In nats. It exceeds the mean surprise of noise, which is 1.
 _MULTIPLE_COST = 3.0  # In nats. It is low: a multiple of the period repairs, a fraction does not.
@@ -76,12 +77,20 @@ class Spectrum:
         # Steps of a sixteenth of a wave keep the last harmonic on its peak.
         self._frequencies = np.arange(lowest, highest, 1 / 16) / length
         slopes = np.linspace(-1, 1, 41 if odd is None else 21)[:, None] * _MAX_SLOPE
-        staggers = np.zeros(1) if odd is None else _STAGGERS
+        slopes, staggers = slopes.repeat(len(self._frequencies), 1), np.zeros(1)
         scores = self._combs(slopes, staggers)
+        if odd is not None:
+            # The power of the two kinds of line shows the slope, whatever their stagger is.
+            likely = np.argsort(-scores[0], 0, stable=True)[:_LIKELY_SLOPES]
+            slopes, staggers = np.take_along_axis(slopes, likely, 0), _STAGGERS
+            scores = self._combs(slopes, staggers)
         self._scores = scores.max((0, 1))
         turn, lean, cycle = np.unravel_index(scores.argmax(), scores.shape)
         self.best = self._fundamental(
-            float(scores.max()), self._frequencies[cycle], slopes[lean, 0], float(staggers[turn])
+            float(scores.max()),
+            self._frequencies[cycle],
+            slopes[lean, cycle],
+            float(staggers[turn]),
         )
 
     def score(self, pitch: float, tolerance: float) -> float:
@@ -109,48 +118,57 @@ class Spectrum:
         self._noise *= 1.78 if len(parts) == 1 else 1.31
 
     def _combs(self, slopes: Values, staggers: Values) -> Values:
-        """The scores ``(staggers, slopes, frequencies)``. `slopes` is a column."""
+        """The scores ``(staggers, slopes, frequencies)``. `slopes` has the last two axes.
+
+        Given a single stagger of 0, the parts' powers are added.
+        """
         frequencies = self._frequencies
         scores = np.empty((len(staggers), len(slopes), len(frequencies)), np.float32)
         scores[:], costs = -_SLOPE_COST * np.abs(slopes), np.zeros(len(frequencies), np.float32)
-        above = self._gap(0, frequencies, slopes)
+        leans = self._leans(slopes)
+        above = self._gap(0, frequencies, leans)
         for k, weight in zip(_HARMONICS.tolist(), _WEIGHTS.tolist(), strict=True):
             count = np.count_nonzero(k * frequencies < 0.5)
-            below, above = above[:, :count], self._gap(k, frequencies[:count], slopes)
-            teeth = self._teeth(k * frequencies[:count], slopes, (below + above) / 2, k * staggers)
+            frequencies, leans = frequencies[:count], leans[:, :count]
+            below, above = above[:, :count], self._gap(k, frequencies, leans)
+            teeth = self._teeth(k * frequencies, leans, (below + above) / 2, k * staggers)
             teeth *= weight * _NOISE_SAMPLES
             scores[..., :count] += teeth
             costs[:count] += weight * _TOOTH_COST
         return np.subtract(scores, costs, out=scores)
 
-    def _index(self, frequencies: Values, slopes: Values) -> Values:
+    def _leans(self, slopes: Values | float) -> Values:
+        """The row of a spectrum in which seams of these slopes show, at a frequency of 1."""
+        return np.asarray(-slopes * self._height * self._shape[0], np.float32)
+
+    def _index(self, frequencies: Values, leans: Values) -> Values:
         """The flat index into a spectrum, which counts from its end if it is negative."""
-        rows, columns = self._shape
-        index = frequencies.astype(np.float32) * (-slopes * self._height * rows).astype(np.float32)
+        index, columns = frequencies.astype(np.float32) * leans, self._shape[1]
         np.rint(index, out=index)
         index *= columns // 2 + 1
         index += np.rint(frequencies * columns).clip(0, columns // 2).astype(np.float32)
         return index.astype(np.intp)
 
-    def _gap(self, harmonic: Values | int, frequencies: Values, slopes: Values) -> Values:
+    def _gap(self, harmonic: Values | int, frequencies: Values, leans: Values) -> Values:
         """The mean power between a harmonic and the next."""
         between = (harmonic + _GAPS[:, None, None]) * frequencies
-        return self._power.take(self._index(between, slopes), mode="wrap").mean(0)
+        return self._power.take(self._index(between, leans), mode="wrap").mean(0)
 
-    def _teeth(self, frequencies: Values, slopes: Values, gaps: Values, turns: Values) -> Values:
+    def _teeth(self, frequencies: Values, leans: Values, gaps: Values, turns: Values) -> Values:
         """Minus the log of each tooth's chance, for each of the `_NOISE_SAMPLES` in its `gaps`.
 
         The first axis is that of `turns`: the cycles by which the second part is turned back.
         """
-        index = self._index(frequencies, slopes)
+        index = self._index(frequencies, leans)
         scale = 1 / (_NOISE_SAMPLES * np.maximum(gaps, self._noise.take(index, mode="wrap")))
         teeth = (1 + self._power.take(index, mode="wrap") * scale)[None]
-        if len(self._spectra) == 2:
+        if turns.any():
             # |a + b exp(iθ)|² = |a|² + |b|² + 2 Re(a* b) cos θ − 2 Im(a* b) sin θ
             a, b = (each.take(index, mode="wrap") for each in self._spectra)
             cross, angles = a.conj() * b * scale, 2 * np.pi * turns
             factors = np.c_[np.ones(len(turns)), 2 * np.cos(angles), -2 * np.sin(angles)]
-            teeth = np.tensordot(np.float32(factors), [teeth[0], cross.real, cross.imag], 1)
+            terms = np.reshape([teeth[0], cross.real, cross.imag], (3, -1))
+            teeth = product(factors.astype(np.float32), terms).reshape(-1, *index.shape)
             np.abs(teeth, out=teeth)  # Where the parts cancel, rounding may leave less than 0.
             teeth += 1e-6
         return np.log(teeth, out=teeth)
@@ -158,14 +176,14 @@ class Spectrum:
     def _fundamental(self, score: float, frequency: float, slope: float, stagger: float) -> Period:
         """The period of a comb, or the multiple of it whose further teeth stand out most."""
         frequency, slope = self._refined(frequency, slope, stagger)
-        gain, multiple = 0.0, 1
+        gain, multiple, lean = 0.0, 1, self._leans(slope)
         for trial in _MULTIPLES:
             if stagger or frequency / trial < self._frequencies[0]:
                 break
             harmonics = np.arange(1, max(len(_HARMONICS), 2 * trial) + 1)
             harmonics, lower = harmonics[harmonics % trial > 0], np.array(frequency / trial)
-            gaps = sum(self._gap(harmonics - side, lower, np.array(slope)) for side in (0, 1)) / 2
-            teeth = self._teeth(harmonics * lower, np.array(slope), gaps, np.zeros(1))
+            gaps = sum(self._gap(harmonics - side, lower, lean) for side in (0, 1)) / 2
+            teeth = self._teeth(harmonics * lower, lean, gaps, np.zeros(1))
             further = _NOISE_SAMPLES * teeth * (harmonics * lower < 0.5) - _EXTRA_TOOTH_COST
             gain, multiple = max((gain, multiple), (float(further.sum()) - _MULTIPLE_COST, trial))
         across, along = self._steps
@@ -182,9 +200,9 @@ class Spectrum:
         harmonics = _HARMONICS[frequency * _HARMONICS < 0.5]
         turns = np.exp(2j * np.pi * stagger * np.outer(range(len(bands)), harmonics))
         waves = 2 * np.pi * np.outer(frequencies, harmonics)
-        angles = (across[:, None, None] * waves).astype(np.float32)
-        sums = np.tensordot(bands, np.cos(angles), 1) - 1j * np.tensordot(bands, np.sin(angles), 1)
-        sums = (sums * turns[:, None, None]).sum(0)
+        angles = np.outer(across, waves).astype(np.float32)
+        sums = product(bands, np.cos(angles)) - 1j * product(bands, np.sin(angles))
+        sums = (sums.reshape(*bands.shape[:2], *waves.shape) * turns[:, None, None]).sum(0)
         leans = np.exp(1j * np.multiply.outer(waves[len(waves) // 2], np.outer(along, slopes)))
         power = (np.abs(sums.T @ leans) ** 2).sum(0)
         cycle, lean = np.unravel_index(power.argmax(), power.shape)

@@ -141,9 +141,9 @@ class StepMap:
         return total, count
 
     def along_all(self, starts: Values, length: float) -> Values:
-        """``(2, *starts.shape, places)``: `along` for every place."""
+        """``(places, 2, *starts.shape)``: `along` for every place."""
         low, high = self._ends(starts, length)
-        return (self._running[:, high] - self._running[:, low])[..., 1:-1]
+        return self._running_rows.take(high, 2) - self._running_rows.take(low, 2)
 
     def _ends(self, starts: Values, length: float) -> list[Values]:
         """The bands at which some stretches start and stop."""
@@ -161,6 +161,11 @@ class StepMap:
         for band in range(bands):  # NumPy's `cumsum` takes several times as long on this axis.
             sums[:, band + 1] += sums[:, band]
         return sums
+
+    @functools.cached_property
+    def _running_rows(self) -> Values:
+        """The same as ``(places, 2, bands + 1)``."""
+        return np.moveaxis(self._running[..., 1:-1], -1, 0).copy()
 
 
 def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
