@@ -144,7 +144,7 @@ class Planes:
             kind = self.common.repair.kind
         else:
             frames = call_or_delay(values, Frames.of, borders)
-            kind = call_or_delay(values, lambda *both: kind_of(*both, settings), borders, frames)
+            kind = call_or_delay(values, lambda b, f: kind_of(b, f, settings), borders, frames)
 
         def piece(box: Box, values: Values, labels: Values, frames: Frames, kind: str) -> Any:
             in_frames = settings.shading and kind != "blended"

@@ -64,8 +64,8 @@ class _Zones:
         weights = (weights > 0) / (running_mean(roughness, 2 * int(self.side / 4) + 1, axis) + 1e-3)
         phase = places.phases[axis] + 0.5 / self.side
         distance = phase - (phase > 0.5)
-        beyond = np.indices(tile.shape, sparse=True)[axis].astype(np.float32)
-        beyond = np.rint(beyond - self.side * (distance + 0.2 * np.sign(distance)))
+        place: Values = np.indices(tile.shape, np.float32, sparse=True)[axis]
+        beyond = np.rint(place - self.side * (distance + 0.2 * np.sign(distance)))
         other = np.take_along_axis(tile, beyond.clip(0, tile.shape[axis] - 1).astype(int), axis)
         keys = np.where(distance < 0, tile * count + other, other * count + tile).ravel()
         starts = np.flatnonzero(np.diff(keys, prepend=-1) != 0)  # Neighbours are mostly alike.

@@ -15,7 +15,8 @@ from napari_gfc.solver.backend import compiled_twin
 Mode = Literal["symmetric", "edge", "reflect", "wrap"]
 """How a line goes on beyond its ends, as in ``np.pad``."""
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def line_sums(
@@ -97,7 +98,7 @@ def product(left: Values, right: Values) -> Values:
     """``left @ right`` on this thread alone. NumPy's threads would spin on, and hold up ours."""
     dtype = np.result_type(left, right)
     a, b = (torch.from_numpy(np.require(each, dtype, "W")) for each in (left, right))
-    with openmp.limited(1):
+    with openmp.limited(1), torch.autocast("cpu", enabled=False):
         return np.asarray(a @ b)
 
 

@@ -146,7 +146,7 @@ def _snapped(scene: Scene, repeats: Repeats) -> Iterator[Candidate]:
 
     def on_steps(rough: Lines) -> Candidate | None:
         strips = snapped_strips(rough, scene.maps[rough.axis])
-        return strips and _sharp_strips(scene, strips)
+        return _sharp_strips(scene, strips) if strips else None
 
     yield from filter(None, for_each(on_steps, repeats.strips, scene.samples))
 

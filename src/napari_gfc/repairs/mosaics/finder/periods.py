@@ -182,7 +182,7 @@ class Spectrum:
                 break
             harmonics = np.arange(1, max(len(_HARMONICS), 2 * trial) + 1)
             harmonics, lower = harmonics[harmonics % trial > 0], np.array(frequency / trial)
-            gaps = sum(self._gap(harmonics - side, lower, lean) for side in (0, 1)) / 2
+            gaps = (self._gap(harmonics - 1, lower, lean) + self._gap(harmonics, lower, lean)) / 2
             teeth = self._teeth(harmonics * lower, lean, gaps, np.zeros(1))
             further = _NOISE_SAMPLES * teeth * (harmonics * lower < 0.5) - _EXTRA_TOOTH_COST
             gain, multiple = max((gain, multiple), (float(further.sum()) - _MULTIPLE_COST, trial))

@@ -178,7 +178,7 @@ def within_hulls(labels: Values, box: Box, hulls: Sequence[Values]) -> Values:
 
 
 def _standardised(scores: Values, filled: Values) -> Values:
-    count = max(np.count_nonzero(filled), 1)
+    count = max(int(np.count_nonzero(filled)), 1)
     scores = (scores - (scores * filled).sum() / np.float32(count)) * filled
     return scores * np.float32(ratio(1, math.sqrt((scores**2).sum() / count)))
 
