@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import torch
 from repairs.mosaics.scenes import specimen
+from scipy import linalg
 
 from napari_gfc import deflicker, find_correction
 from napari_gfc.messages import listening
+from napari_gfc.repairs.flicker.series import dropouts
+from napari_gfc.repairs.flicker.whittaker import Smoother
 
 ROOT = Path(__file__).parents[2]
 REAL = ROOT.parent / "shared/data/microscopy"
@@ -266,6 +269,26 @@ def test_even_flicker_on_such_a_specimen_gets_one_gain_a_plane(depth):
 def test_a_smooth_rise_and_fall_of_the_whole_plane_is_the_specimens():
     stack = SCENE * (0.1 + np.exp(-(((TIME - 11) / 4) ** 2)))
     assert np.allclose(deflicker(stack), stack, rtol=0.01)
+
+
+def test_a_steep_decay_stays_while_its_flicker_goes():
+    steady, lamp = SCENE * (0.1 + 0.7**TIME), LAMP[:24] ** 0.3
+    assert np.log(deflicker(steady * lamp) / steady).std() < 0.7 * np.log(lamp).std()
+
+
+def test_the_smoothers_banded_factor_solves_the_dense_equation(random):
+    series, usable = random.normal(size=(12, 2)), np.arange(12) != 4
+    variances, lags = random.uniform(0.5, 2, 10), np.abs(np.subtract.outer(*[np.arange(10)] * 2))
+    bends = np.diff(np.eye(12), 2, axis=0)
+    covariance = 0.5**lags * np.sqrt(np.outer(variances, variances))
+    matrix = np.diag(usable) + bends.T @ np.linalg.solve(covariance, bends)
+    factor = Smoother.of(usable, variances, 5)._factor(variances[None], 0.5)
+    assert np.allclose(linalg.cho_solve_banded((factor, True), matrix @ series), series)
+
+
+def test_ordinary_flicker_in_a_short_stack_is_seldom_taken_for_dropouts(random):
+    steps = np.diff(random.normal(size=(300, 6)))
+    assert np.mean([dropouts(each, np.zeros(5)).any() for each in steps]) < 0.04
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,9 @@ from napari_gfc.pipeline.plane import Plane
 from napari_gfc.repairs.cells import Cells
 from napari_gfc.repairs.correction import Estimate, Factors, Rendering
 from napari_gfc.repairs.declaring import repair
+from napari_gfc.repairs.flicker.evidence import MOST_DEGREE
 from napari_gfc.repairs.flicker.findings import findings
-from napari_gfc.repairs.flicker.levels import MOST_DEGREE, Steadying
+from napari_gfc.repairs.flicker.levels import Steadying
 from napari_gfc.repairs.flicker.lighting import lightings_of
 from napari_gfc.repairs.flicker.series import radius_of
 from napari_gfc.repairs.flicker.stack import Changes

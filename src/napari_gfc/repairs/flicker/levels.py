@@ -1,25 +1,26 @@
 """The flicker of one channel of a stack, from the levels of its coarse cells.
 
 The steps between planes are fitted by polynomials (`steps`), and summed along the stack. Of those
-series, `series` takes the part that is flicker. A plane gets one gain, and a degree of the
-polynomial is added only if its steps alternate far more than those of higher degrees do, which
-measure the specimen. What the polynomial leaves is blurred over `reach`. Of that, the part that
-rises and falls with the plane's gain is added if chance cannot explain it; and all of it, if it
-too alternates far more than the specimen does. That last case is the screened Poisson equation of
+series, `whittaker` takes the flicker that is independent from plane to plane, and `series` the
+swings and jumps that are left. A plane gets one gain, unless there is `evidence` of uneven flicker.
+Then the polynomial goes one degree beyond the last that is evident.
+
+What the polynomial leaves is blurred over `reach`. Of that, the part that rises and falls with the
+plane's gain is added if chance cannot explain it; and all of it, if it too alternates far more
+than the specimen does. That last case is the screened Poisson equation of
 Kazhdan et al. [1], ``Δd − d / reach² = (u − s) / reach²``, with ``u`` a plane's levels and ``s``
 the stack smoothed along its axis.
 
 .. [1] Kazhdan et al., "Gradient-domain processing for large EM image stacks", arXiv:1310.0041.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from napari_gfc.chunked.pieces import Values
+from napari_gfc.repairs.flicker.evidence import LEAST_PLANES, MOST_DEGREE, Evidence
 from napari_gfc.repairs.flicker.series import (
     Bands,
     alternation,
@@ -27,26 +28,22 @@ from napari_gfc.repairs.flicker.series import (
     dropouts,
     jumps_in,
     roughness,
+    summed,
+    trimmed_mean,
 )
 from napari_gfc.repairs.flicker.steps import Surfaces, detail_of, local_mean, robust_fit, weights_of
+from napari_gfc.repairs.flicker.whittaker import Smoother
 from napari_gfc.repairs.robust import median, ratio
 from napari_gfc.solver.equation import Equation
 from napari_gfc.solver.green import convolve
 
-MOST_DEGREE = 5
-_CONTROL_DEGREE = 8  # The degrees above `MOST_DEGREE`, up to this, measure the specimen.
-# How many times the specimen's roughness the alternation must be: of the plane's mean, of a
-# degree of the polynomial, and of the blurred rest.
-_EVEN_MARGIN, _UNEVEN_MARGIN, _FINE_MARGIN = 8.0, 2.0, 4.0
-_SHORT_MARGIN = 9.0  # Added to the second, over the root of the number of planes.
+_FINE_MARGIN = 4.0  # How many times the specimen's roughness the blurred rest must alternate.
 _RESPONSE_MARGIN = 3.0  # The F ratio of the usual cell's response to the gain; chance gives 0.5.
 _JUMP_MARGIN = 3.0  # How many times its usual power the rest has at a jump that is uneven.
 _EVENT = 6.0  # In standard deviations.
 _FEW_BENDS = 8  # With this many, that margin is doubled.
 _BLURS = 3  # A blur flattens slopes and borders; blurring what it left gives most of that back.
-_TRIMMED = 0.15  # The share of planes at each extreme that uneven flicker cannot rest on.
 _LEAST_UNEVEN = 0.03  # Of the even flicker. Less than this is not worth a gain for each pixel.
-_LEAST_PLANES = 5  # For uneven flicker to be evident.
 _ROUNDING = 1e-6  # Of the largest level.
 
 
@@ -63,6 +60,20 @@ class Flicker:
 
 
 @dataclass(frozen=True)
+class _Measured:
+    """The smooth changes of a stack, which hold its flicker, and what to judge them by."""
+
+    surfaces: Values
+    """``(planes, cells)``"""
+    polynomial: Surfaces
+    weights: Values
+    """Of each cell in the fits. They sum to 1."""
+    usable: Values
+    evidence: Evidence
+    bands: Bands
+
+
+@dataclass(frozen=True)
 class Steadying:
     """How to tell flicker: its time scale, and the `equation` that blurs it across the cells."""
 
@@ -74,67 +85,68 @@ class Steadying:
 
     def flicker(self, levels: Values, light: Values, shown: Values) -> Flicker:
         """For ``(planes, *cells)``, of which at least two are `shown`; `light` weighs the cells."""
-        steps = np.diff(levels[shown], axis=0)
         least = _ROUNDING * float(np.nan_to_num(np.fmax.reduce(np.abs(levels), None)))
+        measured = self._measured(levels, light, shown, least)
+        surfaces, usable, evidence = measured.surfaces, measured.usable, measured.evidence
+        series = surfaces @ measured.weights[:, None]
+        is_uneven = bool(np.ptp(surfaces, axis=1).any())
+        jumps = np.zeros(len(shown))
+        jumps[np.flatnonzero(usable)[1:]] = jumps_in(np.diff(series[usable, 0]), least)
+        smoother = None
+        evident = is_uneven or evidence.flickers(series[shown], usable[shown])
+        if self.keep_events and evident and np.count_nonzero(usable) > 3:
+            bends = np.interp(np.arange(1, len(shown) - 1), np.flatnonzero(shown), evidence.bends)
+            smoother = Smoother.of(usable, bends, self.smoothing)
+
+        def part(series: Values, steady: Values) -> Values:
+            bands = measured.bands
+            quick = bands.shared(steady, jumps) if self.keep_events else bands.quick(steady)
+            return (series - steady + quick) * shown[:, None]
+
+        even = part(series, smoother.specimen(series) if smoother else bridged(series, usable))[
+            :, 0
+        ]
+        if not is_uneven:
+            return Flicker(even, None, shown & ~usable)
+        surfaces -= series
+        steady = _by_degree(smoother, surfaces, measured) if smoother else bridged(surfaces, usable)
+        uneven = part(surfaces, steady).reshape(levels.shape)
+        matters = uneven.std() > _LEAST_UNEVEN * even.std()
+        return Flicker(even, uneven if matters else None, shown & ~usable)
+
+    def _measured(self, levels: Values, light: Values, shown: Values, least: float) -> _Measured:
+        """Fit the steps between the planes, and sum them along the stack."""
+        steps = np.diff(levels[shown], axis=0)
         detail = detail_of(steps)
-        degree, noise = self._degree(steps, weights_of(detail, steps), least)
+        evidence = Evidence.of(steps, weights_of(detail, steps), least, self.degree)
+        degree = min(evidence.degree + 1, evidence.highest) if evidence.degree else 0
+        if not self.keep_events:
+            degree = min(self.degree, 2)
         fitted, weights = robust_fit(steps, detail, degree)
+        del detail
+        rest = np.subtract(steps, fitted, out=steps)
         usual = ratio(weights.sum(0), weights.sum()).ravel()
         gains = _flat(fitted) @ usual
-        scatter = np.sqrt(_flat(weights * np.nan_to_num(steps - fitted) ** 2).sum(1))
+        scatter = np.sqrt(_flat(weights * np.nan_to_num(rest) ** 2).sum(1))
         usable = shown.copy()
         usable[shown] = ~dropouts(gains, scatter + least)
         if self.degree == MOST_DEGREE and self.equation.pull:
-            fitted += self._finer(steps - fitted, weights, gains, least)
+            finer = self._finer(rest, weights, gains, least)
+            fitted += finer
+            rest -= finer
+            del finer
 
-        def summed(steps: Values) -> Values:
+        def along_stack(steps: Values) -> Values:
             series = np.zeros((len(shown), steps[0].size))
-            series[shown] = _summed(steps)
+            series[shown] = summed(steps)
             return series
 
-        shares = _flat(np.nan_to_num(light)).clip(0)
-        own = summed(local_mean(steps - fitted))  # Noise is no change of the specimen's.
-        bands = Bands.of(bridged(own, usable), shares, usable, self.smoothing)
-
-        def part(series: Values, evident: bool) -> Values:
-            through = bridged(series, usable)
-            if self.keep_events:
-                quick = bands.flicker(through, evident=evident)
-            else:
-                quick = bands.quick(through)
-            return (series - through + quick) * shown[:, None]
-
-        surfaces = summed(fitted)
-        series = surfaces @ usual[:, None]
-        is_uneven = bool(np.ptp(surfaces, axis=1).any())
-        evident = alternation(series[usable]).sum() > _EVEN_MARGIN * noise[usable[shown]].sum()
-        even, uneven = part(series, bool(evident) or is_uneven)[:, 0], None
-        if is_uneven:
-            uneven = part(surfaces - series, True).reshape(levels.shape)
-            if uneven.std() <= _LEAST_UNEVEN * even.std():
-                uneven = None
-        return Flicker(even, uneven, shown & ~usable)
-
-    def _degree(self, steps: Values, weights: Values, least: float) -> tuple[int, Values]:
-        """The degree up to which flicker is evident; and by plane, the specimen's roughness."""
-        surfaces = Surfaces.of(steps.shape[1:], _CONTROL_DEGREE)
-        degrees, series = surfaces.degrees, _summed(surfaces.projected(steps, weights)[0])
-        highest = min(MOST_DEGREE, 2 * int(degrees.max()) // 3)
-        noise = np.zeros(len(series))
-        if degrees.max() and len(series) > 3:
-            noise[2:-1] = roughness(series[:, degrees > highest]) + least**2
-        if not self.keep_events:
-            return min(self.degree, 2), noise
-        if len(series) < _LEAST_PLANES:
-            return 0, noise
-        nearby = ndimage.gaussian_filter1d(noise[2:-1], 2)
-        margin = _UNEVEN_MARGIN + _SHORT_MARGIN / math.sqrt(len(nearby))
-        evident = [
-            degree
-            for degree in range(1, min(self.degree, highest) + 1)
-            if _trimmed_mean(ratio(alternation(series[:, degrees == degree]), nearby)) > margin
-        ]
-        return max(evident, default=0), noise
+        # Noise is no change of the specimen's.
+        own = bridged(along_stack(local_mean(rest)), usable)
+        del steps, rest, weights
+        bands = Bands.of(own, _flat(np.nan_to_num(light)).clip(0), usable, self.smoothing)
+        terms = Surfaces.of(levels.shape[1:], degree)
+        return _Measured(along_stack(fitted), terms, usual, usable, evidence, bands)
 
     def _finer(self, rest: Values, weights: Values, gains: Values, least: float) -> Values | float:
         """What is flicker of the `rest` that the polynomials leave of each step."""
@@ -144,13 +156,13 @@ class Steadying:
         quiet = known & (np.abs(rest) <= _EVENT * scatter)
         if not self.keep_events:
             return self._blurred(rest, _evenly(known))
-        if len(rest) + 1 < _LEAST_PLANES:
+        if len(rest) + 1 < LEAST_PLANES:
             return 0.0
         fine = self._blurred(rest, weights * quiet)
-        smooth, left = _summed(fine), _summed(rest - fine)
-        noise = _trimmed_mean(roughness(left)) + least**2
-        if _trimmed_mean(alternation(smooth)) > _FINE_MARGIN * noise:
+        noise = trimmed_mean(roughness(summed(rest - fine))) + least**2
+        if trimmed_mean(alternation(summed(fine))) > _FINE_MARGIN * noise:
             return fine
+        del fine
         # Where the gain jumps, the whole plane may have changed more than it ever does otherwise.
         power = median(_flat(self._blurred(rest, _evenly(known)) ** 2), 1)
         jumps = (jumps_in(gains, least) != 0) & (power > _JUMP_MARGIN * median(power) + least**2)
@@ -178,14 +190,24 @@ class Steadying:
 
         def solved(source: Values) -> Values:
             level = source.mean(tuple(range(1, source.ndim)), keepdims=True)
-            right = torch.from_numpy((level - source) * self.equation.pull)
-            return level + convolve(right, self.equation, centred=True).numpy()
+            right = torch.from_numpy(level - source).mul_(self.equation.pull)
+            return np.asarray(level + convolve(right, self.equation, centred=True).numpy())
 
         density = solved(weights) + 1e-3 / weights[0].size
         blurred = np.zeros(values.shape)
         for _ in range(_BLURS):
             blurred += solved(weights * (values - blurred)) / density
         return blurred
+
+
+def _by_degree(smoother: Smoother, surfaces: Values, measured: _Measured) -> Values:
+    """The specimen's part of some surfaces. Each degree has a flicker of its own strength."""
+    terms, degrees = measured.polynomial.orthonormal(measured.weights), measured.polynomial.degrees
+    series = surfaces @ (terms * measured.weights).T
+    steady = smoother.specimen(surfaces - series @ terms)
+    for degree in range(1, degrees.max() + 1):
+        series[:, degrees == degree] = smoother.specimen(series[:, degrees == degree])
+    return steady + series @ terms
 
 
 def _flat(values: Values) -> Values:
@@ -195,13 +217,3 @@ def _flat(values: Values) -> Values:
 def _evenly(known: Values) -> Values:
     """Equal weights that sum to 1 in each plane."""
     return ratio(known, known.sum(tuple(range(1, known.ndim)), keepdims=True))
-
-
-def _summed(steps: Values) -> Values:
-    """The series ``(planes, cells)`` that starts at 0 and has these steps."""
-    return np.insert(np.nan_to_num(_flat(steps)), 0, 0, 0).cumsum(0)
-
-
-def _trimmed_mean(values: Values) -> float:
-    cut = round(_TRIMMED * len(values))
-    return float(np.sort(values)[cut : len(values) - cut].mean())

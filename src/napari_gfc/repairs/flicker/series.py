@@ -8,16 +8,16 @@ same in all places, and its steps alternate. With ``s`` the second differences o
 has the mean ``4 σ²`` for independent flicker of variance ``σ²``, and ``σ²`` for a random walk
 with steps of that variance, such as a sawtooth's drops. For a smooth curve it is negative.
 
-The series is split into bands of time scales, up to `smoothing`. A band loses the power that
-independent flicker of that alternation has in it, as in a Wiener filter. It loses more, up to the
-power of a random walk, if it is far stronger than the cells' own changes on that scale. A series
-that swings up and down again and again may lose all.
+Flicker that is not independent, such as a beat or a sawtooth, is found in bands of time scales up
+to `smoothing`. A band must be far stronger than the cells' own changes on that scale. Then it loses
+as much power as the series' jumps would give it, or all if the series swings again and again.
 
 Series are ``(planes, columns)``. Planes that are not `usable` hold interpolated values.
 """
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,8 +35,10 @@ _SLACK = 3.0  # A measured power may be this many times the expected one by chan
 _AGREEMENT = 3.0  # A band that has this many times the cells' own power is not the specimen's.
 _LEAST_TURNS, _SHORT = 4, 8  # Turns that make a swing; a stack shorter than this needs only one.
 _JUMP = 4.0  # A jump is this many times the usual step, and the cells' scatter about it.
+_FEW_STEPS = 12  # With fewer, the usual step is uncertain, and that margin grows in proportion.
 _NEIGHBOURS = 4  # Steps on each side that say what is usual.
 _LONGEST_DROPOUT = 6  # In planes.
+_TRIMMED = 0.15  # The share of planes at each extreme.
 _FREQUENCIES = np.linspace(0, np.pi, 257)[1:]
 
 
@@ -57,9 +59,11 @@ def smoothed(series: Values, usable: Values, smoothing: float) -> Values:
     weights = usable[:, None].astype(float)
     total, first, second = (moment(weights, power) for power in range(3))
     second += 1e-9 * total  # One plane alone gives no slope.
-    top = second * moment(weights * series, 0) - first * moment(weights * series, 1)
-    bottom = total * second - first**2
-    return np.where(bottom > 0, ratio(top, bottom), series)
+    bottom, known = total * second - first**2, weights * series
+    result = moment(known, 0) * ratio(second, bottom)
+    result -= moment(known, 1) * ratio(first, bottom)
+    np.copyto(result, series, where=bottom <= 0)
+    return result
 
 
 def bridged(series: Values, usable: Values) -> Values:
@@ -84,6 +88,19 @@ def roughness(series: Values) -> Values:
     return (np.diff(series, 3, axis=0) ** 2).mean(1) / 5
 
 
+def trimmed_mean(values: Values) -> float:
+    """The mean without the extremes, so that it cannot rest on a few planes."""
+    cut = round(_TRIMMED * len(values))
+    return float(np.sort(values)[cut : len(values) - cut].mean())
+
+
+def summed(steps: Values) -> Values:
+    """The series that starts at 0 and has these steps ``(steps, *columns)``. NaN is no step."""
+    series = np.zeros((len(steps) + 1, steps[0].size))
+    np.nancumsum(steps.reshape(len(steps), -1), 0, out=series[1:])
+    return series
+
+
 def jumps_in(steps: Values, scatter: Values | float) -> Values:
     """By how much each step exceeds those round it, if that is far beyond the usual; else 0."""
     if len(steps) < 3:
@@ -95,7 +112,8 @@ def jumps_in(steps: Values, scatter: Values | float) -> Values:
     limit = np.maximum(spread(near - usual[:, None], 1), np.abs(usual) / 2).clip(spread(excess))
     if len(steps) == 4:  # The two jumps of one dim plane would be half of all steps.
         limit = np.maximum(np.sort(np.abs(excess))[1], np.abs(usual) / 2)
-    return excess * (np.abs(excess) > _JUMP * np.maximum(limit, scatter))
+    margin = _JUMP * max(_FEW_STEPS / len(steps), 1)
+    return excess * (np.abs(excess) > margin * np.maximum(limit, scatter))
 
 
 def dropouts(steps: Values, scatter: Values) -> Values:
@@ -146,15 +164,12 @@ class Bands:
         """All that is quicker than the smoothing."""
         return series - smoothed(series, self.usable, self.scales[-1])
 
-    def flicker(self, series: Values, *, evident: bool) -> Values:
-        """The part of a series that is flicker. Its alternation counts only if that is `evident`.
+    def shared(self, series: Values, jumps: Values) -> Values:
+        """The part of a series that all cells share, and that swings or follows from `jumps`.
 
         The mean square over the columns must be in the units of the cells' levels.
         """
-        strength, planes = np.zeros(len(series)), np.flatnonzero(self.usable)
-        if evident and len(planes) > 3:
-            rough = np.interp(np.arange(len(series)), planes[2:-1], alternation(series[planes]))
-            strength = np.maximum(self._nearby(rough, 0), self._nearby(rough, _LASTING)).clip(0)
+        strength = np.maximum(self._nearby(jumps**2, 0), self._nearby(jumps**2, _LASTING))
         swings = _swings(series[self.usable])
         *finer, coarsest = self.scales
         sharpened = (1 - (1 - _gaussian(_WIDER * scale)) ** 2 for scale in finer)
@@ -165,22 +180,22 @@ class Bands:
             self._split(series), self.scales, self.own, responses, strict=True
         ):
             power = self._nearby((band**2).mean(1), scale)
-            independent = _SLACK * strength / 4 * np.mean(response)
             walk = _SLACK * strength * np.mean(response / (2 * np.sin(_FREQUENCIES / 2)) ** 2)
             shared = wiener(power**2, (_AGREEMENT * own) ** 2) * (
                 power if swings else np.minimum(power, walk)
             )
-            found += band * ratio(independent + shared, power).clip(max=1)[:, None] ** 2
+            found += band * ratio(shared, power).clip(max=1)[:, None] ** 2
         return found
 
-    def _split(self, series: Values) -> list[Values]:
+    def _split(self, series: Values) -> Iterator[Values]:
         """The finer smoothings are applied to their own residuals too, so that a curve passes."""
-        ladder = [series]
+        finer = series
         for scale in self.scales[:-1]:
-            once = smoothed(series, self.usable, _WIDER * scale)
-            ladder.append(once + smoothed(series - once, self.usable, _WIDER * scale))
-        ladder.append(smoothed(series, self.usable, self.scales[-1]))
-        return [finer - coarser for finer, coarser in itertools.pairwise(ladder)]
+            coarser = smoothed(series, self.usable, _WIDER * scale)
+            coarser += smoothed(series - coarser, self.usable, _WIDER * scale)
+            yield finer - coarser
+            finer = coarser
+        yield finer - smoothed(series, self.usable, self.scales[-1])
 
     def _nearby(self, values: Values, scale: float) -> Values:
         """The mean over enough planes to judge a band of this scale."""

@@ -64,8 +64,7 @@ class Surfaces:
                 for start in range(0, len(weights), run)
             ]
         )
-        ridge = np.diag(_RIDGE * (1e-7 + self.degrees**4))
-        factors = np.linalg.cholesky(normal + ridge)
+        factors = self._factors(normal)
         right = (weights * flat) @ self.terms.T
         return np.linalg.solve(factors, right[..., None])[..., 0], factors
 
@@ -74,6 +73,13 @@ class Surfaces:
         coefficients, factors = self.projected(steps, weights)
         plain = np.linalg.solve(factors.swapaxes(1, 2), coefficients[..., None])[..., 0]
         return (plain @ self.terms).reshape(steps.shape)
+
+    def orthonormal(self, weights: Values) -> Values:
+        """The terms, made orthonormal in their order under one weight for each cell."""
+        return np.linalg.solve(self._factors((weights * self.terms) @ self.terms.T), self.terms)
+
+    def _factors(self, normal: Values) -> Values:
+        return np.linalg.cholesky(normal + np.diag(_RIDGE * (1e-7 + self.degrees**4)))
 
 
 def detail_of(steps: Values, *, in_order: bool = True) -> Values:

@@ -16,7 +16,9 @@ from napari_gfc.repairs.reading import planes_of
 
 _LEAST_WIDTH = 4  # Of a cell, in pixels. Smaller cells hold only noise.
 _MOST_CELLS, _MOST_IN_A_VOLUME = 2**14, 2**12
-# A long stack gets wider cells, because the estimate holds about fifteen float64 arrays of them.
+# A long stack gets wider cells, because the estimate holds about a dozen float64 arrays of them.
+# With one cell for five pixels of a plane, that is as much as five float32 planes.
+_PIXELS_A_CELL, _LEAST_PIXELS = 5, 2**20  # Smaller planes count as this large.
 _MOST_IN_A_STACK, _LEAST_CELLS = 2**19, 144
 
 
@@ -25,7 +27,8 @@ def cells_for(job: Job, reach: float | None, planes: int) -> Cells:
     shape = job.layout.solved_shape
     width = max(min(reach or math.inf, job.reach(None) or 0) / 2, _LEAST_WIDTH)
     most = _MOST_CELLS if len(shape) < 3 else _MOST_IN_A_VOLUME
-    most = min(most, max(_MOST_IN_A_STACK // planes, _LEAST_CELLS))
+    in_all = min(max(math.prod(shape), _LEAST_PIXELS) // _PIXELS_A_CELL, _MOST_IN_A_STACK)
+    most = min(most, max(in_all // planes, _LEAST_CELLS))
     while True:
         cells = Cells.of(shape, [width / step for step in job.spacing])
         if math.prod(cells.counts) <= most:
