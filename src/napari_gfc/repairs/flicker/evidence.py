@@ -31,8 +31,6 @@ class Evidence:
 
     degree: int
     """The highest at which flicker is evident."""
-    highest: int
-    """The highest degree that has a control."""
     noise: Values
     """By plane, the specimen's roughness in one term of the polynomial."""
     bends: Values
@@ -49,17 +47,16 @@ class Evidence:
             control = series[:, degrees > highest]
             noise[2:-1] = roughness(control) + least**2
             bends = np.pad(_own_bends(control) + least**2, 1, "edge")
-        highest = min(highest, most_degree)
         if len(series) < LEAST_PLANES:
-            return cls(0, highest, noise, bends)
+            return cls(0, noise, bends)
         nearby = ndimage.gaussian_filter1d(noise[2:-1], 2)
         margin = _UNEVEN_MARGIN + _SHORT_MARGIN / math.sqrt(len(nearby))
         evident = [
             degree
-            for degree in range(1, highest + 1)
+            for degree in range(1, min(highest, most_degree) + 1)
             if trimmed_mean(ratio(alternation(series[:, degrees == degree]), nearby)) > margin
         ]
-        return cls(max(evident, default=0), highest, noise, bends)
+        return cls(max(evident, default=0), noise, bends)
 
     def flickers(self, gains: Values, usable: Values) -> bool:
         """Whether the series of the planes' gains alternates, in those that are usable."""

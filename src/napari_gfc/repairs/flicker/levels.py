@@ -3,7 +3,6 @@
 The steps between planes are fitted by polynomials (`steps`), and summed along the stack. Of those
 series, `whittaker` takes the flicker that is independent from plane to plane, and `series` the
 swings and jumps that are left. A plane gets one gain, unless there is `evidence` of uneven flicker.
-Then the polynomial goes one degree beyond the last that is evident.
 
 What the polynomial leaves is blurred over `reach`. Of that, the part that rises and falls with the
 plane's gain is added if chance cannot explain it; and all of it, if it too alternates far more
@@ -119,9 +118,7 @@ class Steadying:
         steps = np.diff(levels[shown], axis=0)
         detail = detail_of(steps)
         evidence = Evidence.of(steps, weights_of(detail, steps), least, self.degree)
-        degree = min(evidence.degree + 1, evidence.highest) if evidence.degree else 0
-        if not self.keep_events:
-            degree = min(self.degree, 2)
+        degree = evidence.degree if self.keep_events else min(self.degree, 2)
         fitted, weights = robust_fit(steps, detail, degree)
         del detail
         rest = np.subtract(steps, fitted, out=steps)
