@@ -22,7 +22,7 @@ _CONTROL_DEGREE = 8  # The degrees above `MOST_DEGREE`, up to this, measure the 
 # degree of the polynomial.
 _EVEN_MARGIN, _UNEVEN_MARGIN = 8.0, 2.0
 _SHORT_MARGIN = 6.0  # Added to the second, over the root of the number of planes.
-_LEAST_OWN = 0.05  # The share of the control's bends that is taken to be the specimen's.
+_LEAST_OWN = 0.02  # The share of the control's bends that is taken to be the specimen's.
 
 
 @dataclass(frozen=True)
