@@ -31,21 +31,23 @@ _TIE = 1.5  # In nats. Within this, the earlier detector wins: it places seams m
 _FEW = 3.5  # Tiles along a side. With fewer there are only two seams.
 _USUAL_CAMERA, _WIDEST_CAMERA = 1.4, 1.8  # A frame's long side over its short one: 4:3 and 16:9.
 _COMB_TOLERANCE = 0.06  # The share by which the period of the shading may differ from a pitch.
-_DECISIVE_COMB = 45.0  # In nats. Steps near such shading have been sought already.
+# In nats, on each axis and on both. Steps near such shading have been sought already.
+_CLEAR_COMB, _DECISIVE_COMBS = 15.0, 70.0
 _DECISIVE_SCORE, _DECISIVE_SHARE = 30.0, 0.75  # Nats, and clear sides, on each axis.
 
 
 def best_candidate(scene: Scene) -> Candidate | None:
     """The candidate with the highest score, if that is above 0. Of near equals, the first."""
-    candidates = []
+    candidates: list[Candidate] = []
     for candidate in _proposed(scene):
+        rivals = [each for each in candidates if _shows_steps(each)]
         candidates.append(candidate)
-        if not _is_decisive(candidate, scene):
+        if not _has_decisive_steps(candidate):
             continue
-        if len(candidates) > 1:
+        if rivals:
             break
         # Long tiles on a lattice may be pairs of staggered ones, which the next detector finds.
-        if max(candidate.pitch) <= _USUAL_CAMERA * min(candidate.pitch):
+        if candidate.may_stagger or max(candidate.pitch) <= _USUAL_CAMERA * min(candidate.pitch):
             return candidate
     scores = np.array([score(each, scene) for each in candidates])
     best = (scores > 0) & (scores >= scores.max(initial=0) - _TIE)
@@ -87,15 +89,31 @@ def _axis_score(candidate: Candidate, scene: Scene, axis: int, axes: int) -> tup
 
 
 def _proposed(scene: Scene) -> Iterator[Candidate]:
+    """The candidates of each detector in turn, until one has found decisive shading."""
     for detector in DETECTORS:
-        yield from detector(scene)
+        decided = False
+        for candidate in detector(scene):
+            yield candidate
+            decided = decided or _has_decisive_shading(candidate, scene)
+        if decided:
+            return
 
 
-def _is_decisive(candidate: Candidate, scene: Scene) -> bool:
-    """Whether tiles show so clearly on both axes that the later detectors need not run."""
-    if candidate.steps:
-        return all(e.score > _DECISIVE_SCORE and e.clear > _DECISIVE_SHARE for e in candidate.steps)
-    return all(
-        scene.comb_score(axis, pitch, _COMB_TOLERANCE, in_lines=True) > _DECISIVE_COMB
-        for axis, pitch in enumerate(candidate.pitch)
+def _shows_steps(candidate: Candidate) -> bool:
+    return any(each.score > _STEPS_COST for each in candidate.steps or ())
+
+
+def _has_decisive_steps(candidate: Candidate) -> bool:
+    """Whether sharp tiles show so clearly on both axes that no further candidate is needed."""
+    return candidate.steps is not None and all(
+        each.score > _DECISIVE_SCORE and each.clear > _DECISIVE_SHARE for each in candidate.steps
     )
+
+
+def _has_decisive_shading(candidate: Candidate, scene: Scene) -> bool:
+    """Whether blended tiles show so clearly that the later detectors need not run."""
+    if candidate.steps:
+        return False
+    pitches = enumerate(candidate.pitch)
+    combs = [scene.comb_score(a, pitch, _COMB_TOLERANCE, in_lines=True) for a, pitch in pitches]
+    return min(combs) > _CLEAR_COMB and sum(combs) > _DECISIVE_COMBS

@@ -40,7 +40,6 @@ class Repeats:
         self._votes, self._weights = slopes * weights, weights
         self._cells, self._pitch = cells, pitch
         self._samples = math.prod(cells.shape)
-        self._plain = for_each(self._spectrum, (0, 1), self._samples)
 
     @functools.cached_property
     def strips(self) -> list[Lines]:
@@ -78,6 +77,10 @@ class Repeats:
         if staggered.score - _STAGGER_COST > best.score > _MIN_SCORE:
             return abs(2 * pitch / staggered.pitch - 1) <= tolerance
         return best.multiple > 1 and abs(pitch * best.multiple / best.pitch - 1) <= tolerance
+
+    @functools.cached_property
+    def _plain(self) -> list[Spectrum]:
+        return for_each(self._spectrum, (0, 1), self._samples)
 
     @functools.cached_property
     def _staggered(self) -> dict[int, Spectrum]:
