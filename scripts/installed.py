@@ -31,9 +31,10 @@ for name in ("Blend", "Threshold gradient", "Merge edges (GDM)"):
     assert results[0].data.shape == target.data.shape
     assert (results[0].data != target.data).any()
     viewer.window.remove_dock_widget(dock)
-learned = gfc.merge_edges(
-    target.data, gfc.detect_edges(target.data, detector="learned"), value_range=(0, 255)
-)
+edges = gfc.detect_edges(target.data, detector="learned")
+learned = gfc.merge_edges(target.data, edges, method="adaptive")
 np.testing.assert_allclose(results[0].data.astype(int), learned, atol=1)
+viewer.window.add_plugin_dock_widget("napari-gfc", "Editor")
+QApplication.processEvents()
 viewer.close()
 print(f"The plugin blends, thresholds and merges learned edges, with {qtpy.API_NAME}.")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from napari_gfc.arrays.kinds import padded
 from napari_gfc.chunked.pieces import collect_pieces
 
 
@@ -20,3 +21,10 @@ def test_pieces_cover_the_plane_and_carry_their_halo(monkeypatch, kind, halo):
         np.testing.assert_array_equal(piece, padded[:, *grown])
         visits[box] += 1
     assert (visits == 1).all()
+
+
+def test_a_tiny_lazy_array_is_padded_with_few_chunks():
+    widths = [(0, 0), (3, 400), (0, 500)]
+    result = padded(da.ones((1, 1, 2)), widths, 7)
+    assert result.npartitions <= 9
+    np.testing.assert_array_equal(result, np.pad(np.ones((1, 1, 2)), widths, constant_values=7))

@@ -63,6 +63,7 @@ def test_a_fused_edit_equals_its_definition(name, shape, masked, dtype, random):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:source has 8 bits")
 def test_a_source_is_blended_where_it_lies_as_if_padded(shape, size, offset, mode, dtypes, random):
     target, source = (
         random.integers(0, np.iinfo(dtype).max if dtype[0] == "u" else 255, (*s, 3)).astype(dtype)

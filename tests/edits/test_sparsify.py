@@ -57,7 +57,8 @@ def test_one_declaration_gives_a_layer_function_a_recipe_and_a_command(tmp_path)
     assert_array_equal(layers.replay(result.metadata["napari_gfc"], viewer).data, expected)
     tifffile.imwrite(tmp_path / "in.tif", image)
     options = ["--strength", "0.01", "--value-range", "0", "255"]
-    command = [Path(sys.executable).with_name("napari-gfc"), "sparsify", "in.tif", "out.tif"]
+    command = [sys.executable, "-c", "from napari_gfc.cli import main; main()"]
+    command += ["sparsify", "in.tif", "out.tif"]
     subprocess.run([*command, *options], cwd=tmp_path, check=True)
     assert_array_equal(tifffile.imread(tmp_path / "out.tif"), expected)
 

@@ -49,6 +49,7 @@ def press_profile():
     """A printer's profile of one table, in which each ink moves the colour by a step in Lab."""
     steps = np.array([[-35, -30, -45], [-45, 70, -5], [-8, -4, 85], [-70, 0, 0]])
     corners = (np.indices((2,) * 4).reshape(4, -1).T @ steps + (100, 128, 128)) * (2.55, 1, 1)
+    corners[-1] = 8, 128, 128  # ICC's own black, on which all versions of littleCMS agree.
     unit, same = struct.pack(">9i", *(65536 * np.eye(3, dtype=int)).flat), bytes(range(256))
     table = b"mft1" + struct.pack(">4x3Bx", 4, 3, 2) + unit + 4 * same
     table += corners.clip(0, 255).astype("u1").tobytes() + 3 * same
@@ -146,7 +147,8 @@ def test_light_and_a_picture_are_converted_into_each_other(tmp_path):
 @pytest.mark.parametrize("bits", [8, 10, 12])
 def test_avif_is_read_at_its_own_depth(tmp_path, bits):
     stored = PHOTO if bits == 8 else np.uint16(PHOTO / 255 * (2**bits - 1))
-    encoded = imagecodecs.avif_encode(stored, 100, speed=10, bitspersample=bits, pixelformat="444")
+    full = imagecodecs.AVIF.PIXEL_FORMAT.YUV444
+    encoded = imagecodecs.avif_encode(stored, 100, speed=10, bitspersample=bits, pixelformat=full)
     (tmp_path / "a").write_bytes(encoded)
     found = read_image(tmp_path / "a").data
     assert_allclose(found / np.iinfo(stored.dtype).max, PHOTO / 255, atol=0.01)

@@ -114,7 +114,18 @@ def padded(array: SameT, widths: Sequence[tuple[int, int]], fill: float = 0) -> 
         backwards = [width for pair in widths[::-1] for width in pair]
         return cast(SameT, torch.nn.functional.pad(array, backwards, value=fill))
     widths = [(0, 0)] * (array.ndim - len(widths)) + list(widths)
+    if is_lazy(array):
+        return cast(SameT, _padded_lazily(array, widths, fill))
     return cast(SameT, np.pad(array, widths, constant_values=fill))
+
+
+def _padded_lazily(array: da.Array, widths: Sequence[tuple[int, int]], fill: float) -> da.Array:
+    """Dask's own pad cuts the margins like the array, so a tiny one gives a chunk a pixel."""
+    for axis, pair in enumerate(widths):
+        shapes = ((*array.shape[:axis], width, *array.shape[axis + 1 :]) for width in pair)
+        before, after = ([da.full(s, fill, dtype=array.dtype)] if all(s) else [] for s in shapes)
+        array = da.concatenate([*before, array, *after], axis)
+    return array
 
 
 def total(array: SameT, ndim: int) -> SameT:

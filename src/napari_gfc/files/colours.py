@@ -149,10 +149,9 @@ def _made_profile(channels: int, curve: Curve | bytes, chromaticities: Chromatic
     if isinstance(curve, bytes | str):
         table = _curve_of(curve if isinstance(curve, bytes) else SRGB.icc(3))
         shape = {"transferfunction": np.rint(65535 * table.clip(0, 1)).astype(np.uint16)}
-    white, primaries = chromaticities[:2], chromaticities[2:]
-    return imagecodecs.cms_profile(
-        _SPACES[channels], whitepoint=white, primaries=primaries, **shape
-    )
+    if channels == 3:
+        shape["primaries"] = chromaticities[2:]
+    return imagecodecs.cms_profile(_SPACES[channels], whitepoint=chromaticities[:2], **shape)
 
 
 @functools.lru_cache(32)

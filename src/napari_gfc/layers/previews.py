@@ -38,19 +38,7 @@ class View:
         shown = [axis for axis in range(layer.ndim) if axis not in at]
         corner = [at.get(axis, 0) for axis in range(layer.ndim)]
         template = ResultTemplate.of(layer, request, corner)
-        caveat = ""
-        if any(
-            request.operation.all_roles[role].content == "edges"
-            and given.kind == "image"
-            and given.data.dtype.kind == "u"
-            and given.ndim > len(shown)
-            for role, given in request.inputs.items()
-        ):
-            caveat = "The preview scales the edges by this plane, so it approximates the result."
-        if at and shares_planes(request) and not is_small(request):
-            caveat = "The preview sees only this plane; Apply also learns from the others."
-        if any(axis in at for axis in request.solved):
-            caveat = "The preview solves only the plane on screen, so it approximates the result."
+        caveat = _caveat(request, at, len(shown))
         sizes = [math.prod(int(shape[axis]) for axis in shown) for shape in layer.level_shapes]
         del sizes[1 + len(call.template.levels) :]
         level = next((level for level, size in enumerate(sizes) if size <= _MAX_PIXELS), None)
@@ -70,6 +58,23 @@ class View:
             caveat = "The preview uses a coarser level, so it only approximates the result."
             caveat = caveat if level else "This is a draft; the full size follows."
         return cls(request, at, template, caveat)
+
+
+def _caveat(request: Request, at: dict[int, int], shown_axes: int) -> str:
+    """Why the plane `at` may differ from what Apply gives; empty if it does not."""
+    if any(axis in at for axis in request.solved):
+        return "The preview solves only the plane on screen, so it approximates the result."
+    if at and shares_planes(request) and not is_small(request):
+        return "The preview sees only this plane; Apply also learns from the others."
+    if any(
+        request.operation.all_roles[role].content == "edges"
+        and given.kind == "image"
+        and given.data.dtype.kind == "u"
+        and given.ndim > shown_axes
+        for role, given in request.inputs.items()
+    ):
+        return "The preview scales the edges by this plane, so it approximates the result."
+    return ""
 
 
 def _with_shorter_lengths(request: Request, factor: float) -> Request:

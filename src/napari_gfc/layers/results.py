@@ -73,13 +73,7 @@ class ResultTemplate:
         """The template for a result over `layer`, or over its part from the index `corner` on."""
         yields, limits_range = yields or request.operation.yields, None
         same_values = yields == "intensities" or (yields == "cut-out" and request.main.rgb)
-        left_out = _OF_ONE_LAYER + (() if same_values else _OF_THE_VALUES)
-        own = {} if layer is None else metadata_of(layer)
-        metadata = {key: value for key, value in own.items() if key not in left_out}
-        encoding = result_encoding(request) if same_values else None
-        is_recoded = encoding != encoding_in(own)
-        if is_recoded or not same_values:
-            metadata = with_encoding(metadata, encoding)
+        metadata, is_recoded = _inherited(layer, request, same_values=same_values)
         curves = yields == "picture"
         keywords = {} if layer is None else placement_of(layer, corner, 2 if curves else None)
         if yields == "intensities" and isinstance(layer, Image):
@@ -153,3 +147,17 @@ class ResultTemplate:
         half_range = float(np.nan_to_num(departures).max()) or _MIN_HALF_RANGE
         limits = idle - half_range, idle + half_range
         return with_first_axis(self.keywords, stretch) | {"contrast_limits": limits}
+
+
+def _inherited(
+    layer: Layer | None, request: Request, *, same_values: bool
+) -> tuple[dict[str, Any], bool]:
+    """The metadata that a result takes from its layer, and whether its colour encoding differs."""
+    left_out = _OF_ONE_LAYER + (() if same_values else _OF_THE_VALUES)
+    own = {} if layer is None else metadata_of(layer)
+    metadata = {key: value for key, value in own.items() if key not in left_out}
+    encoding = result_encoding(request) if same_values else None
+    is_recoded = encoding != encoding_in(own)
+    if is_recoded or not same_values:
+        metadata = with_encoding(metadata, encoding)
+    return metadata, is_recoded

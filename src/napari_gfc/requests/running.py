@@ -39,10 +39,9 @@ def run(request: Request, *, device: Any = None, progress: Progress = None) -> A
         "channel_axis": "auto" if main.rgb else request.channel,
     }
     arguments = {k: v for k, v in {**offered, **request.parameters}.items() if operation.takes(k)}
-    if operation.takes("positions") and arguments.get("positions") is None:
-        arguments["positions"] = _tile_positions(request)
-    if operation.takes("linear") and arguments.get("linear") is None:
-        arguments["linear"] = is_linear(main)
+    for name, read in ("positions", _tile_positions), ("linear", lambda _: is_linear(main)):
+        if operation.takes(name) and arguments.get(name) is None:
+            arguments[name] = read(request)
     takes_nodata = operation.takes("nodata")
     arguments[operation.required[0]] = main.data if takes_nodata else main.with_nan(main.data)
     if operation.pasted and operation.main_mask:

@@ -29,7 +29,7 @@ _FLAT = 0.03  # A difference of L. All smaller ones get about the same, largest 
 _TOLERANCE = 1e-4
 _DETAIL_VARIANCE = 0.03  # Of L, in a window. Well below this, the lighting does not follow L.
 _MAX_DETAIL = 1.5  # A difference of L. Beyond it lies an edge too fine for the copy, as of a twig.
-_WINDOW = (0.25, 0.5, 0.25)
+_WINDOW = (1 / 9, 2 / 9, 3 / 9, 2 / 9, 1 / 9)  # Wider than what enlarging mixes.
 
 
 def lighting_maps(logs: Work, spacing: tuple[float, ...]) -> Work:
@@ -67,7 +67,7 @@ def _fitted(logs: Tensor, spacing: tuple[float, ...]) -> Tensor:
     covariance = _window_mean(logs * base) - mean_logs * mean_base
     variance = _window_mean(logs.square()) - mean_logs.square()
     slope = covariance / (variance + _DETAIL_VARIANCE)
-    return _window_mean(torch.cat([slope, mean_base - slope * mean_logs]))
+    return torch.cat([slope, base - slope * logs])
 
 
 def _window_mean(values: Tensor) -> Tensor:

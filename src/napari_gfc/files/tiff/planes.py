@@ -77,7 +77,24 @@ class _Band:
                 page = TiffPage(tiff, index=0)
                 if self.rows.stop - self.rows.start >= page.imagelength:
                     return page.asarray(maxworkers=1)[None]
-                import zarr  # Not at the top: it is slow to load, and few files need it.
+                return _decoded_rows(page, self.rows)[None]
 
-                with page.aszarr() as store:
-                    return np.asarray(zarr.open_array(store, mode="r")[region])[None]
+
+def _decoded_rows(page: TiffPage, rows: slice) -> NDArray[Any]:
+    """Decode the tiles or strips of a band, which starts where one of them does."""
+    planes, depth, height, width, samples = page.shaped
+    top, bottom, _ = rows.indices(height)
+    band = np.full((planes, depth, bottom - top, width, samples), page.nodata, page.dtype)
+    file = page.parent.filehandle
+    for index, (offset, size) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=True)):
+        _, (plane, z, y, x, _), _ = page.decode(None, index)
+        if size and top <= y < bottom:
+            file.seek(offset)
+            tables = {"jpegtables": page.jpegtables, "jpegheader": page.jpegheader}
+            segment: Any = page.decode(file.read(size), index, **tables)[0]
+            segment = segment[: depth - z, : bottom - y, : width - x]
+            deep, high, wide, _ = segment.shape
+            band[plane, z : z + deep, y - top : y - top + high, x : x + wide] = segment
+    shape = list(page.shape)
+    shape[page.axes.index("Y")] = bottom - top
+    return band.reshape(shape)
