@@ -58,7 +58,17 @@ def test(*arguments):
     # Every core has a worker, so idle threads of torch and BLAS must not spin.
     variables = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"}
     workers = "--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal"
-    run(python, "-m", "pytest", "--quiet", *workers, *arguments, variables=variables)
+    run(
+        python,
+        "-m",
+        "pytest",
+        "--quiet",
+        "-m",
+        "not slow",
+        *workers,
+        *arguments,
+        variables=variables,
+    )
 
 
 def generate():

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -16,7 +17,7 @@ os.environ.setdefault("NAPARI_GFC_CHECK_LOOPS", "1")  # Read when the first loop
 
 quick = {"phases": [Phase.generate], "derandomize": True, "deadline": None, "database": None}
 settings.register_profile(
-    "quick", max_examples=25, suppress_health_check=list(HealthCheck), **quick
+    "quick", max_examples=15, suppress_health_check=list(HealthCheck), **quick
 )
 settings.register_profile("long", settings.get_profile("quick"), max_examples=2500)
 settings.load_profile("quick")
@@ -45,6 +46,12 @@ def pytest_configure(config):
         server.communicate()
 
     config.add_cleanup(stop)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, and run it less often."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

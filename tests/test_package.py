@@ -149,7 +149,8 @@ def test_importing_loads_neither_torch_nor_napari_nor_qt():
 def test_the_manifest_is_valid_and_its_commands_import():
     manifest = npe2.PluginManifest.from_distribution("napari-gfc")
     manifest.validate_imports()
-    in_menus = {item.command for items in manifest.contributions.menus.values() for item in items}
+    items = [item for menu in manifest.contributions.menus.values() for item in menu]
+    in_menus = {item.command for item in items if not hasattr(item, "submenu")}
     assert in_menus == {widget.command for widget in manifest.contributions.widgets}
 
 

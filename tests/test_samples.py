@@ -18,13 +18,6 @@ def opened(key):
     return ViewerModel().open_sample("napari-gfc", key)
 
 
-def test_the_manifest_is_valid_and_lists_every_widget_in_the_layers_menu():
-    MANIFEST.validate_imports()
-    offered = MANIFEST.contributions
-    in_menu = [item.command for item in offered.menus["napari/layers/filter"]]
-    assert in_menu == [widget.command for widget in offered.widgets]
-
-
 @pytest.mark.parametrize("key", [each.key for each in MANIFEST.contributions.sample_data])
 def test_a_sample_opens(key):
     assert [layer.name for layer in opened(key)] == [

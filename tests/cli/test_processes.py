@@ -91,6 +91,7 @@ def cluster():
         yield cluster
 
 
+@pytest.mark.slow
 def test_scheduler_runs_a_global_solve_on_the_cluster(cli, images, cluster):
     with dask.config.set({"array.chunk-size": "100KiB"}):
         cli(f"threshold stack.tif out.tif --volume --scheduler {cluster.scheduler_address}")

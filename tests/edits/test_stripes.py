@@ -76,6 +76,7 @@ def test_outside_a_mask_every_bit_stays():
 
 
 @pytest.mark.parametrize("limit", ["128MiB", "128KiB"])
+@pytest.mark.slow
 def test_each_plane_of_a_lazy_stack_gets_its_own_angle(limit):
     stack = np.stack([SCENE * gains(10), SCENE * gains(90), SCENE])
     with dask.config.set({"array.chunk-size": limit}):

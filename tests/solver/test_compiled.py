@@ -111,6 +111,7 @@ print(LANES)
 
 
 @pytest.mark.subprocess
+@pytest.mark.slow
 def test_a_plain_processor_with_the_other_number_of_lanes_gives_the_same(tmp_path, random):
     image, file = random.integers(0, 256, (400, 501, 3), np.uint8), tmp_path / "image.npy"
     np.save(file, image)

@@ -54,13 +54,13 @@ def fail_after(monkeypatch, plan_for_threads):
     plan_for_threads(2)
 
     def start(successes):
-        def failing(loop, *arguments, **keywords):
-            variant, record = packed(loop, *arguments, **keywords)
-            if variant.address not in compiled:
+        def failing(loop, arguments, numbers=0):
+            variant = loop._definition, loop._kinds + compiling.flatten(arguments, []), numbers
+            if variant not in compiled:
                 if len(compiled) == successes:
                     raise cpu.CompileError(f"{loop.name} was made to fail")
-                compiled.append(variant.address)
-            return variant, record
+                compiled.append(variant)
+            return packed(loop, arguments, numbers)
 
         compiled = []
         monkeypatch.setattr(compiling.Loop, "packed", failing)

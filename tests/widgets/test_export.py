@@ -7,10 +7,7 @@ from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication, QFileDialog
 from skimage import data
 
-from napari_gfc.widgets.editor.commands import COMMANDS
 from napari_gfc.widgets.export import ExportDialog
-
-(EXPORT,) = (each for each in COMMANDS if each.title == "Export…")
 
 
 @pytest.fixture
@@ -39,7 +36,7 @@ def test_a_small_copy_is_upright_and_does_not_tell_the_place(
     shown = []
     monkeypatch.setattr(ExportDialog, "exec", fill_in)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "web"), ""))
-    EXPORT.run(editor)
+    editor.menu.entries["Export…"].trigger()
     qtbot.waitUntil(lambda: (tmp_path / "web.jpg").exists() and not editor.saver.worker.busy)
     assert shown == ["As the original (83)", "40 × 60 pixels, 8 bits"]
     with Image.open(tmp_path / "web.jpg") as image:

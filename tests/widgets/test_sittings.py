@@ -91,6 +91,7 @@ def check_saved_and_replayed(results, raw, next_day):
     assert_array_equal(files.read_image(replayed).data, files.read_image("edited.tif").data)
 
 
+@pytest.mark.slow
 def test_retouching_a_photograph(user, next_day):
     viewer, truth = user.viewer, data.coffee()
     Image.fromarray(damaged := samples.scratched()[0][0]).save("coffee.png")
@@ -165,6 +166,7 @@ def test_retouching_a_photograph(user, next_day):
     check_saved_and_replayed([work], "coffee.png", next_day)
 
 
+@pytest.mark.slow
 def test_dusting_a_stack_of_three_channels(user, next_day, monkeypatch):
     viewer, tissue = user.viewer, 255 - data.immunohistochemistry()
     truth = np.stack([tissue[4 * z : 4 * z + 96, 200:328] for z in range(30)]).astype("u2") * 9
@@ -228,6 +230,7 @@ def test_dusting_a_stack_of_three_channels(user, next_day, monkeypatch):
     check_saved_and_replayed(results, "stack.tif", next_day)
 
 
+@pytest.mark.slow
 def test_repairing_a_mosaic_and_thresholding_it(user, next_day, monkeypatch):
     viewer, mosaic = user.viewer, samples.mosaic()[0][0][:600, :800]
     tifffile.imwrite("mosaic.ome.tif", mosaic, metadata={"PhysicalSizeX": 2, "PhysicalSizeY": 2})

@@ -143,7 +143,9 @@ def _edit(request: Request, sources: dict[str, int]) -> Entry:
     if parameters.get("amount") == 1:
         del parameters["amount"]
     if parameters.get("dtype") is not None:
-        parameters["dtype"] = np.dtype(parameters["dtype"]).name
+        from napari_gfc.arrays.dtypes import result_dtype  # It loads torch.
+
+        parameters["dtype"] = result_dtype(parameters["dtype"], np.empty(0)).name
     nodata = parameters.get("nodata")
     if isinstance(nodata, float | np.floating) and not math.isfinite(nodata):
         parameters["nodata"] = "none"  # NaN and infinity are missing in any case.

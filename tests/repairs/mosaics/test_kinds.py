@@ -127,6 +127,7 @@ def test_hidden_values_reach_no_other_pixel(blend):
 
 
 @pytest.mark.parametrize("blend", [False, True])
+@pytest.mark.slow
 def test_a_large_lazy_mosaic_is_repaired_chunk_by_chunk(blend, monkeypatch, caplog):
     for module in seams, planes:
         monkeypatch.setattr(module, "LARGE", 1000)

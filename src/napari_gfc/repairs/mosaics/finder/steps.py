@@ -25,6 +25,7 @@ _MAX_BANDS = 256  # Along a seam. This bounds the memory for a whole slide.
 _MIN_BAND = 8  # Pixels along a seam over which texture averages out.
 _SURROUND = 21  # Pixels across a seam against which it must stand out.
 _HALF_CONTRAST = 3.0  # A step of this many times those around it has a prominence of 1/2.
+_ROUNDER = np.float32(48)  # Round it, float32 numbers are 2⁻¹⁸ apart.
 _HALO = 2  # Pixels that `sharp_steps` reads on each side.
 
 
@@ -192,6 +193,9 @@ def _banded(box: Box, grey: Values, band: int) -> tuple[Box, Values, Values]:
     grey = np.ascontiguousarray(grey[inner])
     steps = sharp_steps(grey)
     steps[missing := np.isnan(steps)] = 0
+    # Rounded to multiples of 2⁻¹⁸, steps add up exactly, so no chunking can tip a tie.
+    steps += _ROUNDER
+    steps -= _ROUNDER
     rows = np.arange(-(along.start % band), len(grey), band)[:, None] + np.arange(band)
     length = across.stop - across.start
     sums = np.array([line_sums(each, rows, _HALO, length) for each in (steps, ~missing)])
