@@ -46,6 +46,7 @@ def _edits(gfc, image, **axes):
     inside = np.broadcast_to(ellipse(shape[-2:]), shape).copy()
     edges = np.random.default_rng(0).random(shape, np.float32)
     source = np.flip(image, 0).copy()
+    lifted = np.maximum(image, image.max() // 16)  # Version 0.2.0 turned black grey.
     return {
         "threshold": lambda: gfc.threshold_gradient(image, 0.1, method="stable", **axes),
         "published threshold": lambda: gfc.threshold_gradient(image, method="published", **axes),
@@ -54,7 +55,7 @@ def _edits(gfc, image, **axes):
         "merge": lambda: gfc.merge_edges(image, edges, method="stable", **axes),
         "sharpen": lambda: gfc.sharpen_edges(image, edges, **axes),
         "scale": lambda: gfc.scale_gradient(image, 1.5, mask=inside, **axes),
-        "compress": lambda: gfc.compress_gradient(image, **axes),
+        "compress": lambda: gfc.compress_gradient(lifted, **axes),
         "heal": lambda: gfc.heal(image, inside, **axes),
         "edit": lambda: gfc.edit_gradient(image, lambda field: field.clamp(-9, 9), **axes),
     }

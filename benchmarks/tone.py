@@ -3,6 +3,7 @@
 python -m benchmarks.tone FOLDER
 """
 
+import functools
 import sys
 from pathlib import Path
 
@@ -20,21 +21,19 @@ GAMMA, CELL = 2.2, (360, 260)
 
 
 def speed():
-    """In thresholds, for a photograph and for linear light."""
+    """In thresholds of the same image, for a photograph and for linear light."""
     image = photograph((3024, 4032))
     light = (image / np.float32(100)) ** np.float32(GAMMA)
-    jobs = {
-        "threshold": lambda: gfc.threshold_gradient(image, 0.1, detail="auto"),
-        "RGB uint8": lambda: gfc.adjust_tone(image),
-        "linear float32": lambda: gfc.adjust_tone(light),
-    }
-    checks.require_thresholded("the threshold", jobs["threshold"](), image)
-    for name in list(jobs)[1:]:
-        result, small = (answers.reduced(each, (378, 504)) for each in (jobs[name](), image))
+    checks.require_thresholded("the threshold", gfc.threshold_gradient(image), image)
+    for name, each in ("RGB uint8", image), ("linear float32", light):
+        jobs = {
+            "threshold": functools.partial(gfc.threshold_gradient, each, 0.1, detail="auto"),
+            "tone": functools.partial(gfc.adjust_tone, each),
+        }
+        result, small = (answers.reduced(e, (378, 504)) for e in (jobs["tone"](), image))
         checks.require_correlated(name, result, small, least=0.95)
-    seconds = race(jobs, 3)
-    for name in list(jobs)[1:]:
-        ratio = seconds[name] / seconds["threshold"]
+        seconds = race(jobs, 3)
+        ratio = seconds["tone"] / seconds["threshold"]
         print(f"{name}: {ratio:.1f} thresholds; {checks.judged(ratio, most=5)}")
 
 

@@ -149,7 +149,7 @@ def write_exr(path: Path, picture: Picture, writing: Writing) -> None:
     channels = {a: np.ascontiguousarray(each) for a, each in zip(letters, planes, strict=False)}
     attributes |= {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
     OpenEXR.File(attributes, channels).write(encoded := BytesIO())
-    path.write_bytes(encoded.getbuffer())
+    path.write_bytes(encoded.getvalue())
 
 
 def read_radiance(path: Path) -> Picture:

@@ -169,7 +169,7 @@ def write_jpeg(path: Path, picture: Picture, writing: Writing) -> None:
         extra=extra,
         **options,
     )
-    path.write_bytes(encoded.getbuffer())
+    path.write_bytes(encoded.getvalue())
 
 
 def _exif_block(picture: Picture, writing: Writing) -> bytes | None:

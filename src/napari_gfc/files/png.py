@@ -158,7 +158,7 @@ def write_png(path: Path, picture: Picture, _: Writing) -> None:
         image, buffer, channels = Image.fromarray(plane), BytesIO(), 3
         image.putpalette(display.lut)
         image.save(buffer, "PNG")
-        encoded = buffer.getbuffer()
+        encoded = memoryview(buffer.getvalue())
     else:
         encoded = memoryview(imagecodecs.png_encode(plane))
     with path.open("wb") as file:

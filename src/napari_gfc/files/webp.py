@@ -67,4 +67,4 @@ def write_webp(path: Path, picture: Picture, writing: Writing) -> None:
         xmp=xmp_with_notes(picture) or b"",
         **(_LOSSLESS if writing.quality is None else {"quality": writing.quality}),
     )
-    path.write_bytes(encoded.getbuffer())
+    path.write_bytes(encoded.getvalue())

@@ -53,7 +53,7 @@ def white_level(brightness: NDArray[Any], dtype: np.dtype[Any], *, rgb: bool) ->
 def srgb_encoded(light: Tensor) -> Tensor:
     """Linear light in 0..1, with the curve of sRGB."""
     curved = (light.clamp_min(0.0031308).log() / 2.4).exp() * 1.055 - 0.055
-    return torch.where(light < 0.0031308, light * 12.92, curved)
+    return torch.minimum(light * 12.92, curved)
 
 
 def srgb_decoded(values: Tensor) -> Tensor:
